@@ -1,0 +1,96 @@
+//! The exact check. Each term sees only the pairs that the terms before it left
+//! undecided, so that a guard such as `y <> 0 AND x / y > 1` holds.
+
+use datafusion::arrow::buffer::BooleanBuffer;
+use datafusion::common::Result;
+
+use super::formula::{Formula, Input};
+use super::{Predicate, Scope, Slots};
+use crate::index::Role;
+
+/// Whether one-sided parts are computed once for each row, ahead of the check.
+#[derive(Clone, Copy, PartialEq)]
+pub(crate) enum Hoisting {
+    On,
+    /// For rows on which a hoisted part fails, since it might be guarded.
+    Off,
+}
+
+pub(crate) enum Check {
+    Formula(Formula),
+    All(Vec<Check>),
+    Any(Vec<Check>),
+    NotTrue(Box<Check>),
+}
+
+/// Gives a slot's values for the pairs under check.
+pub(crate) type Inputs<'a> = &'a dyn Fn(Role, usize) -> Result<Input>;
+
+impl Check {
+    /// Adds the values that the check reads to `slots`.
+    pub fn compile(
+        predicate: &Predicate,
+        scope: &Scope,
+        hoisting: Hoisting,
+        slots: &mut Slots,
+    ) -> Result<Self> {
+        let is_one_sided = || hoisting == Hoisting::On && predicate.reads(scope).role().is_some();
+        let mut compile_all = |parts: &[Predicate]| {
+            parts
+                .iter()
+                .map(|part| Self::compile(part, scope, hoisting, slots))
+                .collect::<Result<_>>()
+        };
+        Ok(match predicate {
+            Predicate::All(parts) if parts.is_empty() || !is_one_sided() => {
+                Self::All(compile_all(parts)?)
+            }
+            Predicate::Any(parts) if !is_one_sided() => Self::Any(compile_all(parts)?),
+            Predicate::NotTrue(inner) => {
+                Self::NotTrue(Box::new(Self::compile(inner, scope, hoisting, slots)?))
+            }
+            _ => Self::Formula(Formula::compile(&predicate.to_expr(), scope, hoisting, slots)?),
+        })
+    }
+
+    pub fn accepts_all(&self) -> bool {
+        matches!(self, Self::All(parts) if parts.is_empty())
+    }
+
+    /// Whether every term runs on our vector kernels, so that a run of pairs costs very little.
+    pub fn is_cheap(&self) -> bool {
+        match self {
+            Self::Formula(formula) => formula.is_cheap(),
+            Self::All(parts) | Self::Any(parts) => parts.iter().all(Self::is_cheap),
+            Self::NotTrue(inner) => inner.is_cheap(),
+        }
+    }
+
+    /// Those of the `live` pairs that pass.
+    pub fn evaluate(&self, inputs: Inputs, live: BooleanBuffer) -> Result<BooleanBuffer> {
+        match self {
+            Self::Formula(formula) => formula.evaluate(inputs, &live),
+            Self::All(parts) => {
+                let mut live = live;
+                for (nth, part) in parts.iter().enumerate() {
+                    if nth > 0 && live.count_set_bits() == 0 {
+                        break;
+                    }
+                    live = part.evaluate(inputs, live)?;
+                }
+                Ok(live)
+            }
+            Self::Any(parts) => {
+                let mut undecided = live.clone();
+                for part in parts {
+                    if undecided.count_set_bits() == 0 {
+                        break;
+                    }
+                    undecided = &undecided ^ &part.evaluate(inputs, undecided.clone())?;
+                }
+                Ok(&live ^ &undecided)
+            }
+            Self::NotTrue(inner) => Ok(&live ^ &inner.evaluate(inputs, live.clone())?),
+        }
+    }
+}

@@ -1,0 +1,140 @@
+//! One term of the exact check, evaluated on many pairs at once.
+
+use std::sync::Arc;
+
+use datafusion::arrow::array::{
+    Array, ArrayRef, AsArray, BooleanArray, RecordBatch, RecordBatchOptions, UInt32Array,
+};
+use datafusion::arrow::buffer::BooleanBuffer;
+use datafusion::arrow::compute::{cast, take};
+use datafusion::arrow::datatypes::{DataType, Field, Schema, SchemaRef};
+use datafusion::common::tree_node::{Transformed, TransformedResult, TreeNode, TreeNodeRecursion};
+use datafusion::common::{Result, ScalarValue};
+use datafusion::physical_expr::PhysicalExprRef;
+use datafusion::physical_expr::expressions::{Column, LambdaExpr, Literal};
+
+use super::check::{Hoisting, Inputs};
+use super::kernel::Kernel;
+use super::scope::{Reads, renumber};
+use super::{Scope, Slots};
+use crate::index::Role;
+
+/// Each hoisted part is a column held in memory, so a huge condition must not hoist them all.
+const MAX_SLOTS: usize = 64;
+
+/// The values of one slot.
+pub(crate) enum Input {
+    /// One for each pair.
+    Each(ArrayRef),
+    /// A single value, the same for all pairs.
+    Same(ArrayRef),
+}
+
+pub(crate) struct Formula {
+    /// Column `n` is the slot `inputs[n]`.
+    expr: PhysicalExprRef,
+    inputs: Vec<(Role, usize)>,
+    schema: SchemaRef,
+    kernel: Option<Kernel>,
+    /// A volatile function of constants might be called once instead of once for each pair.
+    takes_constants: bool,
+}
+
+impl Formula {
+    pub fn compile(
+        expr: &PhysicalExprRef,
+        scope: &Scope,
+        hoisting: Hoisting,
+        slots: &mut Slots,
+    ) -> Result<Self> {
+        let is_opaque = scope.reads(expr) == Reads::Opaque;
+        let has_lambda = expr.exists(|node| Ok(node.is::<LambdaExpr>()))?;
+        let hoists = hoisting == Hoisting::On && !is_opaque && !has_lambda;
+        let (mut inputs, mut fields) = (vec![], vec![]);
+        let replaced = Arc::clone(expr).transform_down(|node| {
+            let is_column = node.is::<Column>();
+            let reads = if is_column || hoists { scope.reads(&node) } else { Reads::Opaque };
+            let role = match reads {
+                Reads::Only(role) if is_column || slots.len(role) < MAX_SLOTS => role,
+                _ => return Ok(Transformed::no(node)),
+            };
+            let input = (role, slots.add(role, &node));
+            let index = inputs.iter().position(|known| *known == input).unwrap_or(inputs.len());
+            if index == inputs.len() {
+                inputs.push(input);
+                fields.push(Field::clone(&*scope.field(&node)?).with_nullable(true));
+            }
+            let column: PhysicalExprRef = Arc::new(Column::new(fields[index].name(), index));
+            Ok(Transformed::new(column, true, TreeNodeRecursion::Jump))
+        });
+        let expr = renumber(&replaced.data()?, scope.width(), inputs.len(), |column| column)?;
+        let schema = Arc::new(Schema::new(fields));
+        let kernel = if is_opaque { None } else { Kernel::compile(&expr, &schema) };
+        Ok(Self { expr, inputs, schema, kernel, takes_constants: !is_opaque && !has_lambda })
+    }
+
+    pub fn is_cheap(&self) -> bool {
+        self.kernel.is_some() || self.expr.is::<Column>()
+    }
+
+    pub fn evaluate(&self, inputs: Inputs, live: &BooleanBuffer) -> Result<BooleanBuffer> {
+        let values: Vec<Input> =
+            self.inputs.iter().map(|&(role, slot)| inputs(role, slot)).collect::<Result<_>>()?;
+        if let Some(passed) = self.kernel.as_ref().and_then(|kernel| kernel.evaluate(&values, live))
+        {
+            return Ok(passed);
+        }
+        let (expr, batch) = self.bind(values, live.len())?;
+        // Selecting costs a copy, so try all pairs if most are live. An error may come from the others.
+        let on_all = (2 * live.count_set_bits() > live.len()).then(|| expr.evaluate(&batch));
+        let result = match on_all {
+            Some(Ok(result)) => result,
+            _ => expr.evaluate_selection(&batch, &BooleanArray::new(live.clone(), None))?,
+        };
+        let result = cast(&result.into_array(live.len())?, &DataType::Boolean)?;
+        let passed = result.as_boolean().values() & live;
+        Ok(result.nulls().map_or_else(|| passed.clone(), |nulls| &passed & nulls.inner()))
+    }
+
+    /// Puts a value that all pairs share into the expression, instead of repeating it.
+    fn bind(&self, values: Vec<Input>, pairs: usize) -> Result<(PhysicalExprRef, RecordBatch)> {
+        let (mut fields, mut columns) = (vec![], vec![]);
+        let mut replacements: Vec<PhysicalExprRef> = vec![];
+        for (value, field) in values.into_iter().zip(self.schema.fields()) {
+            let data_type = field.data_type();
+            let is_plain = data_type.is_primitive()
+                || data_type.is_string()
+                || *data_type == DataType::Boolean;
+            let column = match value {
+                Input::Same(one)
+                    if self.takes_constants && is_plain && field.metadata().is_empty() =>
+                {
+                    replacements
+                        .push(Arc::new(Literal::new(ScalarValue::try_from_array(&one, 0)?)));
+                    continue;
+                }
+                Input::Same(one) => take(&one, &UInt32Array::from(vec![0; pairs]), None)?,
+                Input::Each(column) => column,
+            };
+            replacements.push(Arc::new(Column::new(field.name(), columns.len())));
+            fields.push(Arc::clone(field));
+            columns.push(column);
+        }
+        let mut expr = Arc::clone(&self.expr);
+        if columns.len() < replacements.len() {
+            let replace = |node: PhysicalExprRef| {
+                Ok(match node.downcast_ref::<Column>() {
+                    Some(column) => Transformed::yes(Arc::clone(&replacements[column.index()])),
+                    None => Transformed::no(node),
+                })
+            };
+            expr = expr.transform_up(replace).data()?;
+        }
+        let options =
+            RecordBatchOptions::new().with_row_count(Some(pairs)).with_match_field_names(false);
+        Ok((
+            expr,
+            RecordBatch::try_new_with_options(Arc::new(Schema::new(fields)), columns, &options)?,
+        ))
+    }
+}

@@ -1,0 +1,134 @@
+//! The loops over one tile. They are plain enough for the compiler to vectorise.
+
+pub(super) const LANES: usize = 256;
+pub(super) type Lanes = [i64; LANES];
+
+/// Magnitudes below this have their remainder taken exactly in floats.
+pub(super) const EXACT_IN_FLOATS: i64 = 1 << 51;
+
+#[derive(Clone, Copy)]
+pub(super) enum Arithmetic {
+    Add,
+    Subtract,
+    Multiply,
+    FloatAdd,
+    FloatSubtract,
+    FloatMultiply,
+    FloatDivide,
+}
+
+#[derive(Clone, Copy)]
+pub(super) enum Unary {
+    /// Wraps to 32 bits.
+    Narrow,
+    /// Fails on the least value of the type, which has no magnitude.
+    Magnitude {
+        least: i64,
+    },
+    /// By a positive divisor below [`EXACT_IN_FLOATS`].
+    Remainder(i64),
+    ToFloat,
+    FloatMagnitude,
+    /// To an integer that compares as DataFusion compares the floats.
+    FloatOrder,
+}
+
+#[inline(always)]
+fn float(bits: i64) -> f64 {
+    f64::from_bits(bits as u64)
+}
+
+#[inline(always)]
+fn bits(float: f64) -> i64 {
+    float.to_bits() as i64
+}
+
+#[inline(always)]
+fn map(from: &Lanes, out: &mut Lanes, operation: impl Fn(i64) -> i64) {
+    for lane in 0..LANES {
+        out[lane] = operation(from[lane]);
+    }
+}
+
+#[inline(always)]
+fn zip(left: &Lanes, right: &Lanes, out: &mut Lanes, operation: impl Fn(i64, i64) -> i64) {
+    for lane in 0..LANES {
+        out[lane] = operation(left[lane], right[lane]);
+    }
+}
+
+impl Arithmetic {
+    #[inline(always)]
+    pub fn apply(self, left: &Lanes, right: &Lanes, out: &mut Lanes) {
+        match self {
+            Self::Add => zip(left, right, out, i64::wrapping_add),
+            Self::Subtract => zip(left, right, out, i64::wrapping_sub),
+            Self::Multiply => zip(left, right, out, i64::wrapping_mul),
+            Self::FloatAdd => zip(left, right, out, |a, b| bits(float(a) + float(b))),
+            Self::FloatSubtract => zip(left, right, out, |a, b| bits(float(a) - float(b))),
+            Self::FloatMultiply => zip(left, right, out, |a, b| bits(float(a) * float(b))),
+            Self::FloatDivide => zip(left, right, out, |a, b| bits(float(a) / float(b))),
+        }
+    }
+}
+
+impl Unary {
+    #[inline(always)]
+    pub fn apply(self, from: &Lanes, out: &mut Lanes) -> Option<()> {
+        match self {
+            Self::Narrow => map(from, out, |value| (value as i32).into()),
+            Self::Magnitude { least } => {
+                if from.iter().fold(false, |found, &value| found | (value == least)) {
+                    return None;
+                }
+                map(from, out, i64::wrapping_abs);
+            }
+            Self::Remainder(divisor) => remainder(from, divisor, out),
+            Self::ToFloat => map(from, out, |value| bits(value as f64)),
+            Self::FloatMagnitude => map(from, out, |bits| bits & i64::MAX),
+            Self::FloatOrder => {
+                map(
+                    from,
+                    out,
+                    |bits| {
+                        if bits == i64::MIN { 0 } else { bits ^ ((bits >> 63) & i64::MAX) }
+                    },
+                )
+            }
+        }
+        Some(())
+    }
+}
+
+/// No processor divides vectors of integers, so small values are divided as floats.
+#[inline(always)]
+fn remainder(from: &Lanes, divisor: i64, out: &mut Lanes) {
+    // Adding this to a small float rounds it, and leaves the integer in the low bits.
+    const SHIFT: f64 = (1u64 << 52) as f64;
+    if from.iter().fold(0, |seen, value| seen | value.unsigned_abs()) >= EXACT_IN_FLOATS as u64 {
+        return map(from, out, |value| value % divisor);
+    }
+    let (divisor, inverse) = (divisor as f64, 1.0 / divisor as f64);
+    map(from, out, |value| {
+        let magnitude = float(value.wrapping_abs() | bits(SHIFT)) - SHIFT;
+        let rest = magnitude - (magnitude * inverse + SHIFT - SHIFT) * divisor;
+        let rest = bits(if rest < 0.0 { rest + divisor } else { rest } + SHIFT) - bits(SHIFT);
+        if value < 0 { -rest } else { rest }
+    });
+}
+
+/// A bit for each lane.
+#[inline(always)]
+pub(super) fn compare(
+    left: &Lanes,
+    right: &Lanes,
+    passes: impl Fn(i64, i64) -> bool,
+) -> [u64; LANES / 64] {
+    let mut words = [0; LANES / 64];
+    for (at, word) in words.iter_mut().enumerate() {
+        for bit in 0..64 {
+            *word |= u64::from(passes(left[at * 64 + bit], right[at * 64 + bit])) << bit;
+        }
+    }
+    words
+}

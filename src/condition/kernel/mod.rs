@@ -1,0 +1,122 @@
+//! Comparisons of integer and float arithmetic, run a tile at a time in vector registers.
+//!
+//! The results are DataFusion's, bit for bit. Whatever could raise an error is
+//! left to DataFusion, at compile time or when such a value turns up.
+
+mod compile;
+mod lanes;
+
+use datafusion::arrow::array::{Array, ArrayRef};
+use datafusion::arrow::buffer::{BooleanBuffer, Buffer, ScalarBuffer};
+
+use super::Input;
+use crate::simd::vectorised;
+use lanes::{Arithmetic, LANES, Lanes, Unary};
+
+/// Each step fills one register from an input or from earlier registers.
+/// A float is held as its bits.
+#[derive(Clone, Copy)]
+enum Step {
+    Load(usize),
+    Constant(i64),
+    Unary(Unary, usize),
+    Binary(Arithmetic, usize, usize),
+}
+
+/// The last step: `left = right` or `left < right`, perhaps negated.
+struct Comparison {
+    left: usize,
+    right: usize,
+    is_equality: bool,
+    negated: bool,
+}
+
+pub(super) struct Kernel {
+    steps: Vec<Step>,
+    comparison: Comparison,
+}
+
+enum Values {
+    Narrow(ScalarBuffer<i32>),
+    Wide(ScalarBuffer<i64>),
+}
+
+impl Values {
+    fn of(array: &ArrayRef) -> Self {
+        let data = array.to_data();
+        let (buffer, offset, len) = (data.buffers()[0].clone(), data.offset(), data.len());
+        match array.data_type().primitive_width() {
+            Some(4) => Self::Narrow(ScalarBuffer::new(buffer, offset, len)),
+            _ => Self::Wide(ScalarBuffer::new(buffer, offset, len)),
+        }
+    }
+
+    #[inline(always)]
+    fn load(&self, start: usize, out: &mut Lanes) {
+        match self {
+            Self::Narrow(all) => {
+                out.iter_mut().zip(&all[start..]).for_each(|(to, &from)| *to = from.into())
+            }
+            Self::Wide(all) => out.iter_mut().zip(&all[start..]).for_each(|(to, &from)| *to = from),
+        }
+    }
+}
+
+impl Kernel {
+    /// Those of the `live` pairs that pass, or `None` if DataFusion must decide.
+    pub fn evaluate(&self, inputs: &[Input], live: &BooleanBuffer) -> Option<BooleanBuffer> {
+        let mut valid = live.clone();
+        let mut values = Vec::with_capacity(inputs.len());
+        for input in inputs {
+            let (Input::Each(array) | Input::Same(array)) = input;
+            match (input, array.nulls().filter(|nulls| nulls.null_count() > 0)) {
+                (Input::Same(_), Some(_)) => return Some(BooleanBuffer::new_unset(live.len())),
+                (Input::Each(_), Some(nulls)) => valid = &valid & nulls.inner(),
+                (_, None) => {}
+            }
+            values.push((Values::of(array), matches!(input, Input::Same(_))));
+        }
+        let words = vectorised(
+            #[inline(always)]
+            || self.run(&values, live.len()),
+        )?;
+        Some(&BooleanBuffer::new(Buffer::from_vec(words), 0, live.len()) & &valid)
+    }
+
+    #[inline(always)]
+    fn run(&self, inputs: &[(Values, bool)], pairs: usize) -> Option<Vec<u64>> {
+        let mut registers = vec![[0; LANES]; self.steps.len()];
+        let mut words = Vec::with_capacity(pairs.next_multiple_of(LANES) / 64);
+        for start in (0..pairs).step_by(LANES) {
+            for (at, &step) in self.steps.iter().enumerate() {
+                let (earlier, later) = registers.split_at_mut(at);
+                let out = &mut later[0];
+                match step {
+                    Step::Load(input) => match &inputs[input] {
+                        (values, false) => values.load(start, out),
+                        (value, true) if start == 0 => {
+                            value.load(0, out);
+                            *out = [out[0]; LANES];
+                        }
+                        _ => {}
+                    },
+                    Step::Constant(value) if start == 0 => *out = [value; LANES],
+                    Step::Constant(_) => {}
+                    Step::Unary(unary, from) => unary.apply(&earlier[from], out)?,
+                    Step::Binary(binary, left, right) => {
+                        binary.apply(&earlier[left], &earlier[right], out)
+                    }
+                }
+            }
+            let Comparison { left, right, is_equality, negated } = self.comparison;
+            let (left, right) = (&registers[left], &registers[right]);
+            let passed = if is_equality {
+                lanes::compare(left, right, |left, right| left == right)
+            } else {
+                lanes::compare(left, right, |left, right| left < right)
+            };
+            words.extend(passed.map(|word| (if negated { !word } else { word }).to_le()));
+        }
+        Some(words)
+    }
+}

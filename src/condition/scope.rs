@@ -1,0 +1,180 @@
+//! Which input an expression reads, and expressions renumbered to read one input.
+
+use std::collections::HashMap;
+use std::sync::Arc;
+
+use datafusion::arrow::datatypes::{DataType, FieldRef, SchemaRef};
+use datafusion::common::tree_node::{Transformed, TransformedResult, TreeNode};
+use datafusion::common::{JoinSide, Result};
+use datafusion::physical_expr::PhysicalExprRef;
+use datafusion::physical_expr::expressions::{Column, LambdaVariable};
+
+use crate::index::{PerRole, Role};
+
+/// An expression nested deeper than this is evaluated as it is, which bounds our recursion.
+const MAX_DEPTH: usize = 64;
+
+/// The inputs that an expression depends on.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub(super) enum Reads {
+    Nothing,
+    Only(Role),
+    Both,
+    /// It is volatile or too deep, so it must not be taken apart or moved.
+    Opaque,
+}
+
+impl Reads {
+    pub fn and(self, other: Self) -> Self {
+        match (self, other) {
+            (Self::Opaque, _) | (_, Self::Opaque) => Self::Opaque,
+            (Self::Nothing, only) | (only, Self::Nothing) => only,
+            _ if self == other => self,
+            _ => Self::Both,
+        }
+    }
+
+    /// The side that can evaluate it alone. Constants go with the probe side.
+    pub fn role(self) -> Option<Role> {
+        match self {
+            Self::Nothing => Some(Role::Probe),
+            Self::Only(role) => Some(role),
+            Self::Both | Self::Opaque => None,
+        }
+    }
+}
+
+/// The columns of both inputs, and the role of each.
+#[derive(Clone, Debug)]
+pub(crate) struct Scope {
+    schema: SchemaRef,
+    left_width: usize,
+    left_role: Role,
+}
+
+impl Scope {
+    pub(super) fn new(schema: SchemaRef, left_width: usize, broadcast: JoinSide) -> Self {
+        let left_role = if broadcast == JoinSide::Left { Role::Broadcast } else { Role::Probe };
+        Self { schema, left_width, left_role }
+    }
+
+    pub(super) fn width(&self) -> usize {
+        self.schema.fields().len()
+    }
+
+    /// The first column of an input, and how many it has.
+    fn columns_of(&self, role: Role) -> (usize, usize) {
+        if role == self.left_role {
+            (0, self.left_width)
+        } else {
+            (self.left_width, self.width() - self.left_width)
+        }
+    }
+
+    /// The expression that reads one column of an input.
+    pub fn column(&self, role: Role, index: usize) -> PhysicalExprRef {
+        let index = self.columns_of(role).0 + index;
+        Arc::new(Column::new(self.schema.field(index).name(), index))
+    }
+
+    pub(super) fn reads(&self, expr: &PhysicalExprRef) -> Reads {
+        let mut reads = Reads::Nothing;
+        let mut pending = vec![(expr, 0)];
+        while let Some((node, depth)) = pending.pop() {
+            if node.is_volatile_node() || depth > MAX_DEPTH {
+                return Reads::Opaque;
+            }
+            if let Some(column) = node.downcast_ref::<Column>() {
+                let is_left = column.index() < self.left_width;
+                let role = if is_left { self.left_role } else { self.left_role.other() };
+                reads = reads.and(Reads::Only(role));
+            }
+            pending.extend(node.children().into_iter().map(|child| (child, depth + 1)));
+        }
+        reads
+    }
+
+    /// Sorts two expressions by role, if each reads a different input.
+    pub(super) fn opposed<'a>(
+        &self,
+        first: &'a PhysicalExprRef,
+        second: &'a PhysicalExprRef,
+    ) -> Option<(PerRole<&'a PhysicalExprRef>, Role)> {
+        match (self.reads(first), self.reads(second)) {
+            (Reads::Only(Role::Broadcast), Reads::Only(Role::Probe)) => {
+                Some((PerRole { broadcast: first, probe: second }, Role::Broadcast))
+            }
+            (Reads::Only(Role::Probe), Reads::Only(Role::Broadcast)) => {
+                Some((PerRole { broadcast: second, probe: first }, Role::Probe))
+            }
+            _ => None,
+        }
+    }
+
+    pub(super) fn data_type(&self, expr: &PhysicalExprRef) -> Option<DataType> {
+        expr.data_type(&self.schema).ok()
+    }
+
+    pub(super) fn field(&self, expr: &PhysicalExprRef) -> Result<FieldRef> {
+        expr.return_field(&self.schema)
+    }
+}
+
+/// Numbers the distinct one-sided expressions that something needs.
+#[derive(Clone, Debug, Default)]
+pub(crate) struct Slots {
+    exprs: PerRole<Vec<PhysicalExprRef>>,
+    numbers: HashMap<(Role, PhysicalExprRef), usize>,
+}
+
+impl Slots {
+    pub fn add(&mut self, role: Role, expr: &PhysicalExprRef) -> usize {
+        *self.numbers.entry((role, Arc::clone(expr))).or_insert_with(|| {
+            self.exprs[role].push(Arc::clone(expr));
+            self.exprs[role].len() - 1
+        })
+    }
+
+    pub(super) fn add_both(&mut self, exprs: PerRole<&PhysicalExprRef>) -> PerRole<usize> {
+        PerRole {
+            broadcast: self.add(Role::Broadcast, exprs.broadcast),
+            probe: self.add(Role::Probe, exprs.probe),
+        }
+    }
+
+    pub fn len(&self, role: Role) -> usize {
+        self.exprs[role].len()
+    }
+
+    /// The expressions, ready to be evaluated on batches of their own input.
+    pub fn bind(&self, scope: &Scope) -> Result<PerRole<Vec<PhysicalExprRef>>> {
+        let bind = |role| {
+            let (first, width) = scope.columns_of(role);
+            let bind = |expr| renumber(expr, scope.width(), width, |column| column - first);
+            self.exprs[role].iter().map(bind).collect::<Result<_>>()
+        };
+        Ok(PerRole { broadcast: bind(Role::Broadcast)?, probe: bind(Role::Probe)? })
+    }
+}
+
+/// Moves an expression from a schema of `old_width` columns to one of `new_width`.
+pub(super) fn renumber(
+    expr: &PhysicalExprRef,
+    old_width: usize,
+    new_width: usize,
+    mut new_index: impl FnMut(usize) -> usize,
+) -> Result<PhysicalExprRef> {
+    let renumbered = Arc::clone(expr).transform_up(|node| {
+        let moved: PhysicalExprRef = if let Some(column) = node.downcast_ref::<Column>() {
+            Arc::new(Column::new(column.name(), new_index(column.index())))
+        } else if let Some(variable) = node.downcast_ref::<LambdaVariable>() {
+            // A lambda's parameters are numbered after the last column.
+            let index = (variable.index() + new_width).saturating_sub(old_width);
+            Arc::new(LambdaVariable::new(index, Arc::clone(variable.field())))
+        } else {
+            return Ok(Transformed::no(node));
+        };
+        Ok(Transformed::yes(moved))
+    });
+    renumbered.data()
+}

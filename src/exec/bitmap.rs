@@ -1,0 +1,58 @@
+//! Which broadcast rows have matched, shared by all partitions.
+
+use std::ops::Range;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+
+use datafusion::arrow::buffer::BooleanBuffer;
+
+/// Bits are only ever set. Whoever reads them all must first see every writer finish.
+pub(super) struct SharedBitmap {
+    words: Vec<AtomicU64>,
+}
+
+impl SharedBitmap {
+    pub fn new(bits: usize) -> Self {
+        Self { words: (0..bits.div_ceil(64)).map(|_| AtomicU64::new(0)).collect() }
+    }
+
+    #[inline]
+    pub fn get(&self, bit: usize) -> bool {
+        self.words[bit / 64].load(Relaxed) >> (bit % 64) & 1 == 1
+    }
+
+    #[inline]
+    pub fn set(&self, bit: usize) {
+        self.set_in_word(bit / 64, 1 << (bit % 64));
+    }
+
+    pub fn set_range(&self, bits: Range<usize>) {
+        for (word, mask) in word_masks(bits) {
+            self.set_in_word(word, mask);
+        }
+    }
+
+    pub fn has_all(&self, bits: Range<usize>) -> bool {
+        word_masks(bits).all(|(word, mask)| self.words[word].load(Relaxed) & mask == mask)
+    }
+
+    pub fn slice(&self, bits: Range<usize>) -> BooleanBuffer {
+        BooleanBuffer::collect_bool(bits.len(), |at| self.get(bits.start + at))
+    }
+
+    /// Reads first, since a write takes the cache line from the other cores.
+    #[inline]
+    fn set_in_word(&self, word: usize, mask: u64) {
+        if self.words[word].load(Relaxed) & mask != mask {
+            self.words[word].fetch_or(mask, Relaxed);
+        }
+    }
+}
+
+fn word_masks(bits: Range<usize>) -> impl Iterator<Item = (usize, u64)> {
+    let words = if bits.is_empty() { 0..0 } else { bits.start / 64..bits.end.div_ceil(64) };
+    words.map(move |word| {
+        let skipped_low = bits.start.saturating_sub(word * 64);
+        let skipped_high = (word * 64 + 64).saturating_sub(bits.end);
+        (word, u64::MAX << skipped_low & u64::MAX >> skipped_high)
+    })
+}

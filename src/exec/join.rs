@@ -1,0 +1,156 @@
+//! Everything about a join that is settled when it is planned.
+
+use std::fmt::{self, Display};
+use std::sync::Arc;
+
+use datafusion::arrow::datatypes::{Schema, SchemaRef};
+use datafusion::common::{JoinSide, JoinType, Result};
+use datafusion::physical_plan::joins::utils::build_join_schema;
+
+use crate::condition::{Access, Condition, Scope};
+use crate::index::{PerRole, Role};
+
+/// Why a side is broadcast.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub(crate) enum Reason {
+    Hint,
+    Setting,
+    Auto,
+    /// Broadcasting was ruled out, but a join without equality keys has to hold one side.
+    NoKeys {
+        despite: &'static str,
+    },
+}
+
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Choice {
+    pub side: JoinSide,
+    pub reason: Reason,
+}
+
+impl Display for Choice {
+    fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
+        write!(f, "{} ", self.side)?;
+        match self.reason {
+            Reason::Hint => f.write_str("(hint)"),
+            Reason::Setting => f.write_str("(setting)"),
+            Reason::Auto | Reason::NoKeys { .. } => f.write_str("(auto)"),
+        }
+    }
+}
+
+impl Choice {
+    pub(super) fn caveat(&self) -> Option<String> {
+        let Reason::NoKeys { despite } = self.reason else { return None };
+        Some(format!("no equality keys to partition by, so one side is held despite {despite}"))
+    }
+}
+
+/// Which rows of a side come out on their own, once their matches are known.
+#[derive(Clone, Copy, Debug, Default, PartialEq)]
+pub(super) enum Singles {
+    #[default]
+    None,
+    Unmatched,
+    Matched,
+    AllMarked,
+}
+
+#[derive(Clone, Copy, Debug)]
+pub(super) enum OutputColumn {
+    Of(Role, usize),
+    Mark,
+}
+
+#[derive(Clone, Debug)]
+pub(crate) struct Join {
+    pub(super) join_type: JoinType,
+    pub(super) choice: Choice,
+    pub(super) condition: Condition,
+    pub(super) scope: Scope,
+    /// The most promising first; never empty.
+    pub(super) accesses: Arc<[Access]>,
+    pub(super) emits_pairs: bool,
+    pub(super) singles: PerRole<Singles>,
+    pub(super) columns: Vec<OutputColumn>,
+    pub(super) schema: SchemaRef,
+    /// The places of `columns` in the join's whole schema, if they are not all of it.
+    pub(super) projection: Option<Vec<usize>>,
+}
+
+impl Join {
+    /// `accesses` must be those of the chosen side. With none, the plain loop runs.
+    pub fn new(
+        [left, right]: [&Schema; 2],
+        join_type: JoinType,
+        condition: Condition,
+        choice: Choice,
+        mut accesses: Vec<Access>,
+    ) -> Self {
+        let role = |side| if side == choice.side { Role::Broadcast } else { Role::Probe };
+        let (of_left, of_right) = match join_type {
+            JoinType::Inner => (Singles::None, Singles::None),
+            JoinType::Left | JoinType::LeftAnti => (Singles::Unmatched, Singles::None),
+            JoinType::Right | JoinType::RightAnti => (Singles::None, Singles::Unmatched),
+            JoinType::Full => (Singles::Unmatched, Singles::Unmatched),
+            JoinType::LeftSemi => (Singles::Matched, Singles::None),
+            JoinType::RightSemi => (Singles::None, Singles::Matched),
+            JoinType::LeftMark => (Singles::AllMarked, Singles::None),
+            JoinType::RightMark => (Singles::None, Singles::AllMarked),
+        };
+        let mut singles = PerRole::default();
+        (singles[role(JoinSide::Left)], singles[role(JoinSide::Right)]) = (of_left, of_right);
+        let (schema, sources) = build_join_schema(left, right, &join_type);
+        let columns = sources.iter().map(|source| match source.side {
+            JoinSide::None => OutputColumn::Mark,
+            side => OutputColumn::Of(role(side), source.index),
+        });
+        if accesses.is_empty() {
+            accesses.push(Access::default());
+        }
+        Self {
+            join_type,
+            choice,
+            scope: condition.scope(choice.side),
+            condition,
+            accesses: accesses.into(),
+            emits_pairs: join_type == JoinType::Inner || join_type.is_outer(),
+            singles,
+            columns: columns.collect(),
+            schema: Arc::new(schema),
+            projection: None,
+        }
+    }
+
+    /// Keeps these of the present output columns.
+    pub fn project(mut self, kept: &[usize]) -> Result<Self> {
+        self.schema = Arc::new(self.schema.project(kept)?);
+        self.columns = kept.iter().map(|&at| self.columns[at]).collect();
+        let in_whole = |&at: &usize| self.projection.as_ref().map_or(at, |earlier| earlier[at]);
+        self.projection = Some(kept.iter().map(in_whole).collect());
+        Ok(self)
+    }
+
+    pub(super) fn tracks(&self, role: Role) -> bool {
+        self.singles[role] != Singles::None
+    }
+
+    pub(super) fn keeps_unmatched(&self, role: Role) -> bool {
+        matches!(self.singles[role], Singles::Unmatched | Singles::AllMarked)
+    }
+
+    /// The side whose rows are finished at their first match.
+    pub(super) fn stops_early(&self) -> Option<Role> {
+        [Role::Probe, Role::Broadcast]
+            .into_iter()
+            .find(|&role| !self.emits_pairs && self.tracks(role))
+    }
+
+    /// The input columns of one side that the output holds.
+    pub(super) fn output_columns(&self, role: Role) -> impl Iterator<Item = usize> {
+        self.columns.iter().filter_map(move |column| match *column {
+            OutputColumn::Of(of, index) if of == role => Some(index),
+            _ => None,
+        })
+    }
+}

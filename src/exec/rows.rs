@@ -1,0 +1,176 @@
+//! Row numbers in three compact forms, and the gathering of their values.
+
+use std::ops::Range;
+
+use datafusion::arrow::array::{
+    Array, ArrayRef, PrimitiveArray, UInt32Array, downcast_primitive_array,
+};
+use datafusion::arrow::buffer::{BooleanBuffer, ScalarBuffer};
+use datafusion::arrow::compute::take;
+use datafusion::arrow::datatypes::ArrowPrimitiveType;
+use datafusion::common::Result;
+
+use crate::condition::Input;
+use crate::index::{PerRole, Run};
+
+#[derive(Clone)]
+pub(super) enum Rows {
+    Repeated { row: u32, times: usize },
+    Range(Range<u32>),
+    Listed(ScalarBuffer<u32>),
+}
+
+impl Rows {
+    pub fn len(&self) -> usize {
+        match self {
+            Self::Repeated { times, .. } => *times,
+            Self::Range(range) => range.len(),
+            Self::Listed(rows) => rows.len(),
+        }
+    }
+
+    pub fn slice(&self, offset: usize, len: usize) -> Self {
+        match self {
+            Self::Repeated { row, .. } => Self::Repeated { row: *row, times: len },
+            Self::Range(range) => {
+                let start = range.start + offset as u32;
+                Self::Range(start..start + len as u32)
+            }
+            Self::Listed(rows) => Self::Listed(rows.slice(offset, len)),
+        }
+    }
+
+    pub fn append_to(&self, out: &mut Vec<u32>) {
+        match self {
+            Self::Repeated { row, times } => out.resize(out.len() + times, *row),
+            Self::Range(range) => out.extend(range.clone()),
+            Self::Listed(rows) => out.extend_from_slice(rows),
+        }
+    }
+
+    /// Replaces each row by its entry in `mapping`.
+    pub fn mapped(&self, mapping: &ScalarBuffer<u32>) -> Self {
+        match self {
+            Self::Repeated { row, times } => {
+                Self::Repeated { row: mapping[*row as usize], times: *times }
+            }
+            Self::Range(range) => Self::Listed(mapping.slice(range.start as usize, range.len())),
+            Self::Listed(rows) => {
+                Self::Listed(rows.iter().map(|&row| mapping[row as usize]).collect())
+            }
+        }
+    }
+
+    /// The rows at the `count` set bits of `kept`.
+    pub fn filter(&self, kept: &BooleanBuffer, count: usize) -> Self {
+        let listed = |row_at: &dyn Fn(&mut Vec<u32>)| {
+            let mut rows = Vec::with_capacity(count);
+            row_at(&mut rows);
+            Self::Listed(rows.into())
+        };
+        match self {
+            _ if count == self.len() => self.clone(),
+            Self::Repeated { row, .. } => Self::Repeated { row: *row, times: count },
+            Self::Range(range) => {
+                listed(&|out| out.extend(kept.set_indices_u32().map(|at| range.start + at)))
+            }
+            Self::Listed(rows) => listed(&|out| out.extend(kept.set_indices().map(|at| rows[at]))),
+        }
+    }
+
+    pub fn gather(&self, column: &ArrayRef) -> Result<ArrayRef> {
+        let indices = match self {
+            Self::Range(range) => return Ok(column.slice(range.start as usize, range.len())),
+            &Self::Repeated { row, times } => match repeat_primitive(column, row as usize, times) {
+                Some(repeated) => return Ok(repeated),
+                None => vec![row; times].into(),
+            },
+            Self::Listed(rows) => rows.clone(),
+        };
+        Ok(take(column, &UInt32Array::new(indices, None), None)?)
+    }
+
+    /// As [`Self::gather`], but without repeating a value.
+    pub fn input(&self, gather: impl Fn(&Self) -> Result<ArrayRef>) -> Result<Input> {
+        match *self {
+            Self::Repeated { row, .. } => gather(&Self::Range(row..row + 1)).map(Input::Same),
+            _ => gather(self).map(Input::Each),
+        }
+    }
+
+    /// A list of consecutive rows becomes a range, whose values need no copy.
+    pub fn simplified(self) -> Self {
+        let Self::Listed(rows) = &self else { return self };
+        let (Some(&first), Some(&last)) = (rows.first(), rows.last()) else { return self };
+        let is_consecutive = last.wrapping_sub(first) as usize == rows.len() - 1
+            && rows.iter().zip(&rows[1..]).fold(true, |all, (&row, &next)| all & (row + 1 == next));
+        if is_consecutive { Self::Range(first..last + 1) } else { self }
+    }
+}
+
+fn repeat_primitive(column: &ArrayRef, row: usize, times: usize) -> Option<ArrayRef> {
+    fn repeat<T: ArrowPrimitiveType>(
+        column: &PrimitiveArray<T>,
+        row: usize,
+        times: usize,
+    ) -> ArrayRef {
+        let values = PrimitiveArray::<T>::from_value(column.value(row), times);
+        std::sync::Arc::new(values.with_data_type(column.data_type().clone()))
+    }
+    let column = column.as_ref();
+    downcast_primitive_array! {
+        column => column.is_valid(row).then(|| repeat(column, row, times)),
+        _ => None
+    }
+}
+
+/// Probe rows and the broadcast positions that they are paired with.
+pub(super) type Pairs = PerRole<Rows>;
+
+impl Pairs {
+    pub(super) fn listed(probe: &[u32], broadcast: &[u32]) -> Self {
+        Self {
+            probe: Rows::Listed(probe.to_vec().into()),
+            broadcast: Rows::Listed(broadcast.to_vec().into()),
+        }
+    }
+
+    pub(super) fn of_run(run: Run) -> Self {
+        let times = run.len();
+        if run.probe.len() == 1 {
+            Self {
+                probe: Rows::Repeated { row: run.probe.start, times },
+                broadcast: Rows::Range(run.broadcast),
+            }
+        } else {
+            Self {
+                probe: Rows::Range(run.probe),
+                broadcast: Rows::Repeated { row: run.broadcast.start, times },
+            }
+        }
+    }
+
+    pub(super) fn len(&self) -> usize {
+        self.probe.len()
+    }
+
+    /// Pieces of at most `limit` pairs, of about equal length.
+    pub(super) fn pieces(&self, limit: usize) -> impl Iterator<Item = Self> {
+        let step = self.len().div_ceil(self.len().div_ceil(limit).max(1)).max(1);
+        (0..self.len()).step_by(step).map(move |offset| {
+            let len = step.min(self.len() - offset);
+            Self {
+                probe: self.probe.slice(offset, len),
+                broadcast: self.broadcast.slice(offset, len),
+            }
+        })
+    }
+
+    pub(super) fn filter(&self, kept: &BooleanBuffer) -> Self {
+        let count = kept.count_set_bits();
+        Self {
+            probe: self.probe.filter(kept, count),
+            broadcast: self.broadcast.filter(kept, count),
+        }
+    }
+}

@@ -1,0 +1,64 @@
+//! The plain loop: every broadcast row is a candidate for every probe row.
+
+use super::{Candidates, Cursor, Demand, Role, Run};
+
+/// Rows of the inner side that stay in the cache while the outer side passes by.
+const BLOCK_ROWS: usize = 4096;
+/// Runs shorter than this do not repay their set-up.
+const SHORT_RUN: usize = 64;
+
+/// Yields runs along one side, a block at a time, for each row of the other.
+pub(crate) struct AllPairs {
+    along: Role,
+    inner_rows: usize,
+    outer_rows: usize,
+    block_start: usize,
+    outer_row: usize,
+}
+
+impl AllPairs {
+    /// Runs lie along the longer side. If a row of `stops_early` is done at its
+    /// first match they lie along the other, so that the row can be skipped.
+    pub fn new(probe_rows: usize, broadcast_rows: usize, stops_early: Option<Role>) -> Self {
+        let along_probe = match stops_early {
+            Some(Role::Probe) if broadcast_rows >= 8 * SHORT_RUN => false,
+            Some(Role::Broadcast) if probe_rows >= 8 * SHORT_RUN => true,
+            _ => probe_rows > broadcast_rows && probe_rows >= SHORT_RUN,
+        };
+        let (along, inner_rows, outer_rows) = if along_probe {
+            (Role::Probe, probe_rows, broadcast_rows)
+        } else {
+            (Role::Broadcast, broadcast_rows, probe_rows)
+        };
+        Self { along, inner_rows, outer_rows, block_start: 0, outer_row: 0 }
+    }
+}
+
+impl Cursor for AllPairs {
+    fn fill(&mut self, demand: Demand, out: &mut Candidates) -> bool {
+        while self.block_start < self.inner_rows {
+            let block_end = self.inner_rows.min(self.block_start + BLOCK_ROWS);
+            let block = self.block_start as u32..block_end as u32;
+            while self.outer_row < self.outer_rows {
+                if out.is_full() {
+                    return true;
+                }
+                let row = self.outer_row;
+                let single = row as u32..row as u32 + 1;
+                self.outer_row += 1;
+                match self.along {
+                    Role::Probe => out.runs.push(Run { probe: block.clone(), broadcast: single }),
+                    Role::Broadcast if !demand.wants(row) => {}
+                    Role::Broadcast if block.len() < SHORT_RUN => {
+                        out.push_range(row, block.clone())
+                    }
+                    Role::Broadcast => {
+                        out.runs.push(Run { probe: single, broadcast: block.clone() })
+                    }
+                }
+            }
+            (self.block_start, self.outer_row) = (block_end, 0);
+        }
+        false
+    }
+}

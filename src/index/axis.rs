@@ -1,0 +1,183 @@
+//! Maps an ordered key to small integer codes, so that one set of kernels serves all types.
+//!
+//! Broadcast values get the codes `2..=top - 2`. A probe value outside them
+//! gets `1` or `top - 1`, and `0` and `top` are left for NULLs. Codes are small
+//! enough for `group * (top + 1) + code` to fit in a word, which is how a
+//! search stays within an equality group.
+
+use std::slice::from_ref;
+
+use datafusion::arrow::array::{Array, ArrayRef, AsArray, BinaryViewArray, UInt32Array};
+use datafusion::arrow::compute::take;
+use datafusion::common::Result;
+
+use super::directory::SortedWords;
+use super::keys::{byte_strings, fit_words, for_each_null, words};
+use super::{Bound, Direction};
+use crate::workers::Workers;
+
+const LEAST_CODE: u64 = 2;
+
+pub(super) struct Axis {
+    ranks: Ranks,
+    least: u64,
+    pub top: u64,
+}
+
+/// Keys too wide for a code are replaced by their rank among the broadcast
+/// keys: `2 * rank + 1` for one of them, `2 * rank` for a key between two.
+enum Ranks {
+    NotNeeded,
+    Words(SortedWords),
+    Bytes(SortedBytes),
+}
+
+impl Axis {
+    /// Returns the axis and each broadcast row's code, which is arbitrary for a NULL.
+    pub fn build(
+        chunks: &[ArrayRef],
+        group_count: usize,
+        workers: &Workers,
+    ) -> Result<(Self, Vec<u64>)> {
+        let (mut ranks, mut codes) = if fit_words(chunks)? {
+            (Ranks::NotNeeded, words(chunks)?)
+        } else {
+            let (sorted, ranked) = SortedBytes::build(&byte_strings(chunks)?, workers)?;
+            (Ranks::Bytes(sorted), ranked)
+        };
+        // Whatever lies under a NULL must not stretch the axis.
+        let mut first_valid = 0;
+        for_each_null(chunks, |row| first_valid += usize::from(row == first_valid));
+        let stand_in = codes.get(first_valid).copied().unwrap_or(0);
+        for_each_null(chunks, |row| codes[row] = stand_in);
+
+        let (mut least, mut span) = extent(&codes);
+        let width = span.checked_add(2 * LEAST_CODE + 1);
+        if width.and_then(|width| width.checked_mul(group_count as u64)).is_none() {
+            let mut distinct = codes.clone();
+            workers.sort(&mut distinct)?;
+            distinct.dedup();
+            let sorted = SortedWords::new(distinct);
+            workers.check_cancelled()?;
+            codes.iter_mut().for_each(|word| *word = sorted.rank(*word) as u64 * 2 + 1);
+            (least, span) = extent(&codes);
+            ranks = Ranks::Words(sorted);
+        }
+        codes.iter_mut().for_each(|code| *code = *code - least + LEAST_CODE);
+        Ok((Self { ranks, least, top: span + 2 * LEAST_CODE }, codes))
+    }
+
+    /// The code of each probe key, which is arbitrary for a NULL.
+    pub fn codes(&self, keys: &ArrayRef) -> Result<Vec<u64>> {
+        let keys = from_ref(keys);
+        let mut codes = match &self.ranks {
+            Ranks::NotNeeded => words(keys)?,
+            Ranks::Words(sorted) => {
+                let ranked = |word| {
+                    let rank = sorted.rank(word);
+                    rank as u64 * 2 + u64::from(sorted.get(rank) == Some(word))
+                };
+                words(keys)?.into_iter().map(ranked).collect()
+            }
+            Ranks::Bytes(sorted) => {
+                let keys = byte_strings(keys)?;
+                (0..keys.len()).map(|row| sorted.ranked(keys.value(row))).collect()
+            }
+        };
+        let (least, beyond) = (self.least, self.top - 1 - LEAST_CODE);
+        for code in &mut codes {
+            *code = if *code < least { 1 } else { (*code - least).min(beyond) + LEAST_CODE };
+        }
+        Ok(codes)
+    }
+
+    /// For each probe key, the last code in the bound's direction that satisfies it.
+    pub fn limits(&self, keys: &ArrayRef, bound: &Bound) -> Result<Vec<u64>> {
+        let mut limits = self.codes(keys)?;
+        let top = self.top;
+        match bound.direction {
+            _ if !bound.strict => {}
+            Direction::AtMost => limits.iter_mut().for_each(|code| *code = (*code - 1).max(1)),
+            Direction::AtLeast => {
+                limits.iter_mut().for_each(|code| *code = (*code + 1).min(top - 1))
+            }
+        }
+        let for_null = self.null_code(bound.direction, !bound.null_passes.probe);
+        for_each_null(from_ref(keys), |row| limits[row] = for_null);
+        Ok(limits)
+    }
+
+    /// The code that satisfies every limit in `direction` if `passes`, or else the opposite end.
+    pub fn null_code(&self, direction: Direction, passes: bool) -> u64 {
+        if passes == (direction == Direction::AtMost) { 0 } else { self.top }
+    }
+
+    pub fn bytes(&self) -> usize {
+        match &self.ranks {
+            Ranks::NotNeeded => 0,
+            Ranks::Words(sorted) => sorted.bytes(),
+            Ranks::Bytes(sorted) => sorted.heads.bytes() + sorted.distinct.views().inner().len(),
+        }
+    }
+}
+
+/// The least word, and the distance to the greatest.
+fn extent(words: &[u64]) -> (u64, u64) {
+    let least = words.iter().copied().min().unwrap_or(0);
+    (least, words.iter().copied().max().unwrap_or(0) - least)
+}
+
+/// Distinct byte strings in order, found through the eight bytes after their common prefix.
+struct SortedBytes {
+    prefix: Vec<u8>,
+    heads: SortedWords,
+    distinct: BinaryViewArray,
+}
+
+impl SortedBytes {
+    fn build(keys: &BinaryViewArray, workers: &Workers) -> Result<(Self, Vec<u64>)> {
+        let prefix = keys.iter().flatten().reduce(|prefix, key| {
+            &prefix[..prefix.iter().zip(key).take_while(|(a, b)| a == b).count()]
+        });
+        let prefix = prefix.unwrap_or_default();
+        let mut sorted: Vec<(u64, &[u8], u32)> = Vec::with_capacity(keys.len());
+        for (row, key) in keys.iter().enumerate() {
+            sorted.extend(key.map(|key| (head(&key[prefix.len()..]), key, row as u32)));
+        }
+        workers.sort(&mut sorted)?;
+        let mut ranked = vec![0; keys.len()];
+        let (mut heads, mut rows) = (vec![], vec![]);
+        for equal in sorted.chunk_by(|a, b| (a.0, a.1) == (b.0, b.1)) {
+            equal.iter().for_each(|key| ranked[key.2 as usize] = heads.len() as u64 * 2 + 1);
+            heads.push(equal[0].0);
+            rows.push(equal[0].2);
+        }
+        drop(sorted);
+        let distinct = take(keys, &UInt32Array::from(rows), None)?.as_binary_view().clone();
+        Ok((Self { prefix: prefix.to_vec(), heads: SortedWords::new(heads), distinct }, ranked))
+    }
+
+    fn ranked(&self, key: &[u8]) -> u64 {
+        let Some(rest) = key.strip_prefix(self.prefix.as_slice()) else {
+            return if key < self.prefix.as_slice() { 0 } else { self.distinct.len() as u64 * 2 };
+        };
+        let mut range = self.heads.equal_range(head(rest));
+        while !range.is_empty() {
+            let middle = range.start.midpoint(range.end);
+            match self.distinct.value(middle).cmp(key) {
+                std::cmp::Ordering::Less => range.start = middle + 1,
+                std::cmp::Ordering::Equal => return middle as u64 * 2 + 1,
+                std::cmp::Ordering::Greater => range.end = middle,
+            }
+        }
+        range.start as u64 * 2
+    }
+}
+
+fn head(bytes: &[u8]) -> u64 {
+    let first = bytes
+        .first_chunk()
+        .copied()
+        .unwrap_or_else(|| std::array::from_fn(|at| bytes.get(at).copied().unwrap_or(0)));
+    u64::from_be_bytes(first)
+}

@@ -1,0 +1,133 @@
+//! What an index answers with: bounded chunks of row pairs and runs.
+
+use std::ops::Range;
+
+/// A range at least this long stays a run instead of being listed pair by pair.
+const LONG_RUN: usize = 512;
+/// A cursor may add this many pairs to a chunk that is not yet full.
+pub(super) const PAIRS_PER_STEP: usize = 16;
+const MAX_RUNS: usize = 32;
+
+/// Every combination of some probe rows and some broadcast positions.
+/// One of the two ranges has a single element.
+#[derive(Clone, Debug)]
+pub(crate) struct Run {
+    pub probe: Range<u32>,
+    pub broadcast: Range<u32>,
+}
+
+impl Run {
+    pub fn len(&self) -> usize {
+        self.probe.len() * self.broadcast.len()
+    }
+
+    /// The probe row and broadcast position of the pair at `offset`.
+    pub fn pair(&self, offset: usize) -> (u32, u32) {
+        if self.probe.len() == 1 {
+            (self.probe.start, self.broadcast.start + offset as u32)
+        } else {
+            (self.probe.start + offset as u32, self.broadcast.start)
+        }
+    }
+
+    /// Removes and returns the first `len` pairs, unless no others would be left.
+    pub fn split_front(&mut self, len: usize) -> Option<Self> {
+        if self.len() <= len {
+            return None;
+        }
+        let mut front = self.clone();
+        let (taken, rest) = if self.probe.len() == 1 {
+            (&mut front.broadcast, &mut self.broadcast)
+        } else {
+            (&mut front.probe, &mut self.probe)
+        };
+        rest.start += len as u32;
+        taken.end = rest.start;
+        Some(front)
+    }
+}
+
+/// What the caller still needs to know.
+#[derive(Clone, Copy, Default)]
+pub(crate) struct Demand<'a> {
+    /// Probe rows that need no more candidates. Empty if all do.
+    pub settled: &'a [bool],
+    /// One candidate for each probe row is enough.
+    pub first_only: bool,
+}
+
+impl Demand<'_> {
+    #[inline(always)]
+    pub fn wants(&self, row: usize) -> bool {
+        self.settled.get(row) != Some(&true)
+    }
+}
+
+/// A search in progress. It finds each pair at most once.
+pub(crate) trait Cursor: Send {
+    /// Adds candidates until `out` is full or a bounded amount of work is
+    /// done. Returns whether there is more to search.
+    fn fill(&mut self, demand: Demand, out: &mut Candidates) -> bool;
+}
+
+/// A reusable chunk of candidates.
+pub(crate) struct Candidates {
+    /// Longer than `len`, so that a pair can be written before it is known to count.
+    probe: Vec<u32>,
+    broadcast: Vec<u32>,
+    len: usize,
+    limit: usize,
+    pub runs: Vec<Run>,
+}
+
+impl Candidates {
+    /// A chunk that is full at about `limit` pairs.
+    pub fn new(limit: usize) -> Self {
+        let capacity = limit + LONG_RUN + PAIRS_PER_STEP;
+        Self { probe: vec![0; capacity], broadcast: vec![0; capacity], len: 0, limit, runs: vec![] }
+    }
+
+    #[inline(always)]
+    pub fn is_full(&self) -> bool {
+        self.len >= self.limit || self.runs.len() >= MAX_RUNS
+    }
+
+    #[inline(always)]
+    pub fn pair_count(&self) -> usize {
+        self.len
+    }
+
+    /// The probe rows and the broadcast positions of the listed pairs.
+    pub fn pairs(&self) -> (&[u32], &[u32]) {
+        (&self.probe[..self.len], &self.broadcast[..self.len])
+    }
+
+    pub fn clear_pairs(&mut self) {
+        self.len = 0;
+    }
+
+    /// Adds the pair if `found`, without a branch.
+    #[inline(always)]
+    pub(super) fn push_if(&mut self, found: bool, row: usize, position: usize) {
+        self.probe[self.len] = row as u32;
+        self.broadcast[self.len] = position as u32;
+        self.len += usize::from(found);
+    }
+
+    /// Adds a probe row's pairs with each of `positions`.
+    #[inline(always)]
+    pub(super) fn push_range(&mut self, row: usize, positions: Range<u32>) {
+        let end = self.len + positions.len();
+        if positions.len() >= LONG_RUN || end > self.limit + LONG_RUN {
+            if !positions.is_empty() {
+                self.runs.push(Run { probe: row as u32..row as u32 + 1, broadcast: positions });
+            }
+            return;
+        }
+        let slots = self.probe[self.len..end].iter_mut().zip(&mut self.broadcast[self.len..end]);
+        for ((probe, broadcast), position) in slots.zip(positions) {
+            (*probe, *broadcast) = (row as u32, position);
+        }
+        self.len = end;
+    }
+}

@@ -1,0 +1,125 @@
+//! Finds a word's place among sorted words in about one memory access.
+
+use super::vec_bytes;
+
+/// Marks an entry that names a nested level instead of a position.
+const NESTED: u32 = 1 << 31;
+/// The words that [`SortedWords::rank`] compares after the directory has answered.
+const SCAN: usize = 4;
+
+/// Cuts a range of words into equal buckets.
+#[derive(Clone, Copy, Default)]
+struct Level {
+    least: u64,
+    shift: u32,
+    first_entry: usize,
+    /// The bucket of everything above the greatest word.
+    last_bucket: u64,
+}
+
+/// A radix directory. A crowded bucket gets a directory of its own, so skewed
+/// words cost one more access, not a search.
+#[derive(Default)]
+pub(super) struct Directory {
+    root: Level,
+    nested: Vec<Level>,
+    entries: Vec<u32>,
+}
+
+impl Directory {
+    /// `scan` is how many words the caller will compare one by one.
+    pub fn new(sorted: &[u64], scan: usize) -> Self {
+        let mut directory = Self::default();
+        directory.root = directory.add_level(sorted, 0, scan);
+        directory.entries.shrink_to_fit();
+        directory
+    }
+
+    fn add_level(&mut self, sorted: &[u64], first_position: usize, scan: usize) -> Level {
+        let least = sorted.first().copied().unwrap_or(0);
+        let span = sorted.last().map_or(0, |greatest| greatest - least);
+        let bucket_bits = sorted.len().max(2).next_power_of_two().ilog2();
+        let shift = (u64::BITS - span.leading_zeros()).saturating_sub(bucket_bits);
+        let last_bucket = (span >> shift) + 1;
+        let first_entry = self.entries.len();
+        let entries = first_entry..first_entry + last_bucket as usize + 1;
+        self.entries.resize(entries.end, 0);
+        for word in sorted {
+            self.entries[first_entry + ((word - least) >> shift) as usize] += 1;
+        }
+        let mut start = 0;
+        for entry in entries {
+            let count = self.entries[entry] as usize;
+            // Without a shift a bucket holds equal words only, and none is below another.
+            self.entries[entry] = if count > scan && shift > 0 {
+                let level =
+                    self.add_level(&sorted[start..start + count], first_position + start, scan);
+                self.nested.push(level);
+                NESTED | (self.nested.len() - 1) as u32
+            } else {
+                (first_position + start) as u32
+            };
+            start += count;
+        }
+        Level { least, shift, first_entry, last_bucket }
+    }
+
+    /// A position before which every word is below `word`, and from which at most `scan` are.
+    #[inline(always)]
+    pub fn floor(&self, word: u64) -> usize {
+        let mut level = &self.root;
+        loop {
+            let bucket = (word.saturating_sub(level.least) >> level.shift).min(level.last_bucket);
+            let entry = self.entries[level.first_entry + bucket as usize];
+            if entry & NESTED == 0 {
+                return entry as usize;
+            }
+            level = &self.nested[(entry & !NESTED) as usize];
+        }
+    }
+
+    pub fn bytes(&self) -> usize {
+        vec_bytes(&self.nested) + vec_bytes(&self.entries)
+    }
+}
+
+/// Sorted words with their directory.
+pub(super) struct SortedWords {
+    /// Followed by padding, so that a scan needs no end test.
+    words: Vec<u64>,
+    directory: Directory,
+}
+
+impl SortedWords {
+    pub fn new(mut words: Vec<u64>) -> Self {
+        let directory = Directory::new(&words, SCAN);
+        words.reserve_exact(SCAN);
+        words.extend([u64::MAX; SCAN]);
+        words.shrink_to_fit();
+        Self { words, directory }
+    }
+
+    pub fn len(&self) -> usize {
+        self.words.len() - SCAN
+    }
+
+    pub fn get(&self, position: usize) -> Option<u64> {
+        self.words[..self.len()].get(position).copied()
+    }
+
+    /// How many words are below `word`.
+    #[inline(always)]
+    pub fn rank(&self, word: u64) -> usize {
+        let floor = self.directory.floor(word);
+        floor + self.words[floor..floor + SCAN].iter().filter(|&&known| known < word).count()
+    }
+
+    /// The positions of the words that equal `word`.
+    pub fn equal_range(&self, word: u64) -> std::ops::Range<usize> {
+        self.rank(word)..word.checked_add(1).map_or(self.len(), |next| self.rank(next))
+    }
+
+    pub fn bytes(&self) -> usize {
+        vec_bytes(&self.words) + self.directory.bytes()
+    }
+}

@@ -1,0 +1,161 @@
+//! Brings keys of every type into one of two forms, 64-bit words or byte
+//! strings, that compare as DataFusion's operators compare the values.
+
+use std::sync::Arc;
+
+use datafusion::arrow::array::{Array, ArrayRef, AsArray, BinaryViewArray, StringViewArray};
+use datafusion::arrow::buffer::ScalarBuffer;
+use datafusion::arrow::compute::{cast, concat};
+use datafusion::arrow::datatypes::{ArrowNativeType, DataType, Decimal128Type, IntervalUnit};
+use datafusion::arrow::row::{RowConverter, SortField};
+use datafusion::common::{Result, internal_err};
+
+const SIGN: u64 = 1 << 63;
+
+/// The type of the values, whether or not they are in a dictionary.
+pub(crate) fn value_type(data_type: &DataType) -> &DataType {
+    match data_type {
+        DataType::Dictionary(_, values) => values,
+        plain => plain,
+    }
+}
+
+/// Whether keys of this type can be used in an inequality.
+pub(crate) fn is_ordered(data_type: &DataType) -> bool {
+    let values = value_type(data_type);
+    values.is_primitive()
+        || values.is_string()
+        || values.is_binary()
+        || *values == DataType::Boolean
+}
+
+/// Whether keys of this type can be used in an equality.
+pub(crate) fn is_hashable(data_type: &DataType) -> bool {
+    let is_container = matches!(
+        data_type,
+        DataType::List(_)
+            | DataType::LargeList(_)
+            | DataType::FixedSizeList(..)
+            | DataType::Struct(_)
+    );
+    is_ordered(data_type)
+        || is_container && RowConverter::supports_fields(&[SortField::new(data_type.clone())])
+}
+
+fn without_dictionary(array: &ArrayRef) -> Result<ArrayRef> {
+    Ok(cast(array, value_type(array.data_type()))?)
+}
+
+/// Whether words tell these broadcast keys from each other and from any probe key.
+pub(super) fn fit_words(chunks: &[ArrayRef]) -> Result<bool> {
+    Ok(match value_type(chunks[0].data_type()) {
+        DataType::Boolean => true,
+        DataType::Interval(IntervalUnit::DayTime) => false,
+        DataType::Decimal128(..) => {
+            // The two extreme words stand for all probe keys beyond them.
+            let inside = i128::from(i64::MIN + 1)..i128::from(i64::MAX);
+            for chunk in chunks {
+                let plain = without_dictionary(chunk)?;
+                let mut values = plain.as_primitive::<Decimal128Type>().iter().flatten();
+                if !values.all(|value| inside.contains(&value)) {
+                    return Ok(false);
+                }
+            }
+            true
+        }
+        other => other.primitive_width().is_some_and(|width| width <= 8),
+    })
+}
+
+/// Appends one word for each key. The word of a NULL is arbitrary.
+fn append_words(array: &ArrayRef, out: &mut Vec<u64>) -> Result<()> {
+    // DataFusion treats the two zeros as equal, except inside a dictionary.
+    let fold_zeros = array.data_type().is_floating();
+    let array = without_dictionary(array)?;
+    let signed = |value: i64| value as u64 ^ SIGN;
+    let float = |bits: i64, magnitude: i64| {
+        let bits = if fold_zeros && bits == !magnitude { 0 } else { bits };
+        signed(bits ^ ((bits >> 63) & magnitude))
+    };
+    match (array.data_type(), array.data_type().primitive_width()) {
+        (DataType::Boolean, _) => out.extend(array.as_boolean().values().iter().map(u64::from)),
+        (DataType::UInt8, _) => append(&array, out, |value: u8| value.into()),
+        (DataType::UInt16, _) => append(&array, out, |value: u16| value.into()),
+        (DataType::UInt32, _) => append(&array, out, |value: u32| value.into()),
+        (DataType::UInt64, _) => append(&array, out, |value: u64| value),
+        (DataType::Float16, _) => {
+            append(&array, out, |bits: i16| float(bits.into(), i16::MAX.into()))
+        }
+        (DataType::Float32, _) => {
+            append(&array, out, |bits: i32| float(bits.into(), i32::MAX.into()))
+        }
+        (DataType::Float64, _) => append(&array, out, |bits: i64| float(bits, i64::MAX)),
+        (DataType::Decimal128(..), _) => append(&array, out, |value: i128| {
+            signed(value.clamp(i64::MIN.into(), i64::MAX.into()) as i64)
+        }),
+        (_, Some(1)) => append(&array, out, |value: i8| signed(value.into())),
+        (_, Some(2)) => append(&array, out, |value: i16| signed(value.into())),
+        (_, Some(4)) => append(&array, out, |value: i32| signed(value.into())),
+        (_, Some(8)) => append(&array, out, signed),
+        (other, _) => return internal_err!("a key of type {other} does not fit in a word"),
+    }
+    Ok(())
+}
+
+fn append<T: ArrowNativeType>(array: &ArrayRef, out: &mut Vec<u64>, word: impl Fn(T) -> u64) {
+    let data = array.to_data();
+    let values = ScalarBuffer::<T>::new(data.buffers()[0].clone(), data.offset(), data.len());
+    out.extend(values.iter().map(|&value| word(value)));
+}
+
+pub(super) fn words(chunks: &[ArrayRef]) -> Result<Vec<u64>> {
+    let mut words = Vec::with_capacity(chunks.iter().map(|chunk| chunk.len()).sum());
+    for chunk in chunks {
+        append_words(chunk, &mut words)?;
+    }
+    Ok(words)
+}
+
+/// Calls `visit` with the number of each NULL row, counted through all chunks.
+pub(super) fn for_each_null(chunks: &[ArrayRef], mut visit: impl FnMut(usize)) {
+    let mut first_row = 0;
+    for chunk in chunks {
+        if let Some(nulls) = chunk.logical_nulls().filter(|nulls| nulls.null_count() > 0) {
+            (!nulls.inner()).set_indices().for_each(|row| visit(first_row + row));
+        }
+        first_row += chunk.len();
+    }
+}
+
+/// The keys as byte strings. Strings are viewed, not copied.
+pub(super) fn byte_strings(chunks: &[ArrayRef]) -> Result<BinaryViewArray> {
+    let viewed = concat_converted(chunks, |plain| {
+        let data_type = plain.data_type();
+        if data_type.is_string() {
+            return Ok(Arc::new(
+                cast(plain, &DataType::Utf8View)?.as_string_view().clone().to_binary_view(),
+            ));
+        }
+        if data_type.is_binary() {
+            return Ok(cast(plain, &DataType::BinaryView)?);
+        }
+        let converter = RowConverter::new(vec![SortField::new(data_type.clone())])?;
+        let rows = converter.convert_columns(std::slice::from_ref(plain))?;
+        Ok(cast(&rows.try_into_binary()?, &DataType::BinaryView)?)
+    })?;
+    Ok(viewed.as_binary_view().clone())
+}
+
+pub(super) fn strings(chunks: &[ArrayRef]) -> Result<StringViewArray> {
+    let viewed = concat_converted(chunks, |plain| Ok(cast(plain, &DataType::Utf8View)?))?;
+    Ok(viewed.as_string_view().clone())
+}
+
+fn concat_converted(
+    chunks: &[ArrayRef],
+    convert: impl Fn(&ArrayRef) -> Result<ArrayRef>,
+) -> Result<ArrayRef> {
+    let converted: Vec<ArrayRef> =
+        chunks.iter().map(|chunk| convert(&without_dictionary(chunk)?)).collect::<Result<_>>()?;
+    Ok(concat(&converted.iter().map(AsRef::as_ref).collect::<Vec<_>>())?)
+}

@@ -1,0 +1,147 @@
+//! Rows sorted by group and one key: every answer is a range of positions.
+
+use std::ops::Range;
+use std::slice::from_ref;
+
+use datafusion::common::Result;
+
+use super::axis::Axis;
+use super::directory::SortedWords;
+use super::groups::NO_GROUP;
+use super::keys::for_each_null;
+use super::ordered::Codes;
+use super::{Built, Candidates, Cursor, Demand, KeyBatch, PerRole, Search, Source};
+use crate::workers::Workers;
+
+/// One word that orders rows by group, then by code.
+#[inline(always)]
+pub(super) fn in_group(group: u32, code: u64, top: u64) -> u64 {
+    u64::from(group) * (top + 1) + code
+}
+
+/// The rows that have a group, ordered by [`in_group`], and those words.
+pub(super) fn sort_rows(
+    codes: &Codes,
+    groups: &[u32],
+    workers: &Workers,
+) -> Result<(Vec<u32>, Vec<u64>)> {
+    let keyed = || {
+        let rows = groups.iter().zip(&codes.values).zip(0u32..);
+        let live = rows.filter(|((group, _), _)| **group != NO_GROUP);
+        live.map(|((&group, &code), row)| (in_group(group, code, codes.top), row))
+    };
+    let row_bits = groups.len().next_power_of_two().ilog2();
+    if keyed().fold(0, |bits, (word, _)| bits | word).leading_zeros() < row_bits {
+        let mut pairs = Vec::with_capacity(groups.len());
+        pairs.extend(keyed());
+        workers.sort(&mut pairs)?;
+        return Ok(pairs.iter().map(|&(word, row)| (row, word)).unzip());
+    }
+    // Single words sort about twice as fast as pairs.
+    let mut packed = Vec::with_capacity(groups.len());
+    packed.extend(keyed().map(|(word, row)| word << row_bits | u64::from(row)));
+    workers.sort(&mut packed)?;
+    let rows = packed.iter().map(|word| (word & ((1 << row_bits) - 1)) as u32).collect();
+    packed.iter_mut().for_each(|word| *word >>= row_bits);
+    Ok((rows, packed))
+}
+
+pub(super) struct SortedRows {
+    words: SortedWords,
+    top: u64,
+}
+
+impl SortedRows {
+    pub fn build(codes: &Codes, groups: &[u32], workers: &Workers) -> Result<(Self, Vec<u32>)> {
+        let (order, words) = sort_rows(codes, groups, workers)?;
+        Ok((Self { words: SortedWords::new(words), top: codes.top }, order))
+    }
+
+    /// The positions in `group` whose code is in `codes`.
+    #[inline(always)]
+    fn positions(&self, group: u32, codes: Range<u64>) -> Range<u32> {
+        if group == NO_GROUP {
+            return 0..0;
+        }
+        let rank = |code| self.words.rank(in_group(group, code, self.top)) as u32;
+        rank(codes.start)..rank(codes.end)
+    }
+
+    /// Finds the codes between each probe row's inclusive limits.
+    pub fn between(&self, lower: Option<&[u64]>, upper: Option<&[u64]>, groups: &[u32]) -> Ranges {
+        let ranges = groups.iter().enumerate().map(|(row, &group)| {
+            let first = lower.map_or(0, |limits| limits[row]);
+            let last = upper.map_or(self.top, |limits| limits[row]);
+            self.positions(group, first..last + 1)
+        });
+        Ranges { ranges: ranges.collect(), rows: groups.len(), next: 0 }
+    }
+
+    pub fn bytes(&self) -> usize {
+        self.words.bytes()
+    }
+}
+
+/// One range for each probe row, then perhaps a second for each.
+pub(super) struct Ranges {
+    ranges: Vec<Range<u32>>,
+    rows: usize,
+    next: usize,
+}
+
+impl Cursor for Ranges {
+    fn fill(&mut self, demand: Demand, out: &mut Candidates) -> bool {
+        while self.next < self.ranges.len() && !out.is_full() {
+            let range = self.ranges[self.next].clone();
+            let row = if self.next < self.rows { self.next } else { self.next - self.rows };
+            self.next += 1;
+            if demand.first_only || range.len() <= 1 {
+                out.push_if(!range.is_empty() & demand.wants(row), row, range.start as usize);
+            } else if demand.wants(row) {
+                out.push_range(row, range);
+            }
+        }
+        self.next < self.ranges.len()
+    }
+}
+
+/// Finds the keys that differ from the probe's: those below it and those above.
+struct NotEqual {
+    probe_key: usize,
+    axis: Axis,
+    sorted: SortedRows,
+}
+
+pub(super) fn build_not_equal(
+    keys: PerRole<usize>,
+    mut source: Source,
+    workers: &Workers,
+) -> Result<Built> {
+    let chunks = source.column(keys.broadcast);
+    for_each_null(&chunks, |row| source.groups[row] = NO_GROUP);
+    let (axis, values) = Axis::build(&chunks, source.group_count, workers)?;
+    let (sorted, order) =
+        SortedRows::build(&Codes { values, top: axis.top }, &source.groups, workers)?;
+    Ok((Box::new(NotEqual { probe_key: keys.probe, axis, sorted }), order))
+}
+
+impl Search for NotEqual {
+    fn cursor(&self, keys: &KeyBatch, mut groups: Vec<u32>) -> Result<Box<dyn Cursor + '_>> {
+        let key = &keys.columns[self.probe_key];
+        for_each_null(from_ref(key), |row| groups[row] = NO_GROUP);
+        let codes = self.axis.codes(key)?;
+        let rows = || groups.iter().zip(&codes);
+        let below = rows().map(|(&group, &code)| self.sorted.positions(group, 0..code));
+        let above =
+            rows().map(|(&group, &code)| self.sorted.positions(group, code + 1..self.axis.top));
+        Ok(Box::new(Ranges { ranges: below.chain(above).collect(), rows: keys.rows, next: 0 }))
+    }
+
+    fn kind(&self) -> &'static str {
+        "sorted"
+    }
+
+    fn bytes(&self) -> usize {
+        self.axis.bytes() + self.sorted.bytes()
+    }
+}

@@ -1,0 +1,152 @@
+//! The description of an index: which keys it compares, and how.
+
+use std::ops::{Index, IndexMut};
+
+use super::{Band, EditLimit, TextMatch};
+
+/// The part that an input plays in the join.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub(crate) enum Role {
+    Broadcast,
+    Probe,
+}
+
+impl Role {
+    pub fn other(self) -> Self {
+        match self {
+            Self::Broadcast => Self::Probe,
+            Self::Probe => Self::Broadcast,
+        }
+    }
+}
+
+/// One value for each input.
+#[derive(Clone, Copy, Debug, Default, PartialEq)]
+pub(crate) struct PerRole<T> {
+    pub broadcast: T,
+    pub probe: T,
+}
+
+impl<T> Index<Role> for PerRole<T> {
+    type Output = T;
+
+    fn index(&self, role: Role) -> &T {
+        match role {
+            Role::Broadcast => &self.broadcast,
+            Role::Probe => &self.probe,
+        }
+    }
+}
+
+impl<T> IndexMut<Role> for PerRole<T> {
+    fn index_mut(&mut self, role: Role) -> &mut T {
+        match role {
+            Role::Broadcast => &mut self.broadcast,
+            Role::Probe => &mut self.probe,
+        }
+    }
+}
+
+/// Where the broadcast key must lie, seen from the probe key.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub(crate) enum Direction {
+    AtMost,
+    AtLeast,
+}
+
+/// An inequality between a broadcast key and a probe key of the same type.
+#[derive(Clone, Debug)]
+pub(crate) struct Bound {
+    pub keys: PerRole<usize>,
+    pub direction: Direction,
+    pub strict: bool,
+    /// Whether a NULL on that side satisfies the bound, as an open end does.
+    pub null_passes: PerRole<bool>,
+}
+
+impl Bound {
+    /// Open ends give NULL a place in the order, which suits this bound alone.
+    pub fn shares_axis_with(&self, other: &Self) -> bool {
+        let closed = |bound: &Self| bound.null_passes == PerRole::default();
+        self.keys.broadcast == other.keys.broadcast && closed(self) && closed(other)
+    }
+}
+
+#[derive(Clone, Debug)]
+pub(crate) struct Equality {
+    pub keys: PerRole<usize>,
+    pub nulls_match: bool,
+}
+
+/// What an index searches for among the rows with equal keys.
+#[derive(Clone, Debug)]
+pub(crate) enum Shape {
+    /// All of these hold. With none, every row with equal keys is found.
+    Ordered {
+        bounds: Vec<Bound>,
+        bands: Vec<Band>,
+    },
+    NotEqual(PerRole<usize>),
+    /// One side's key holds patterns, and the other's the text that they must match.
+    Text {
+        keys: PerRole<usize>,
+        patterns: Role,
+        matching: TextMatch,
+    },
+    EditDistance {
+        keys: PerRole<usize>,
+        limit: EditLimit,
+    },
+}
+
+#[derive(Clone, Debug)]
+pub(crate) struct IndexSpec {
+    /// Boolean keys that must be true for a row to match anything.
+    pub filters: PerRole<Vec<usize>>,
+    pub equalities: Vec<Equality>,
+    pub shape: Shape,
+}
+
+impl IndexSpec {
+    /// The name that `EXPLAIN` shows.
+    pub fn kind(&self) -> &'static str {
+        match &self.shape {
+            Shape::Ordered { bounds, bands } => match (&bounds[..], &bands[..]) {
+                ([], []) if self.equalities.is_empty() => "filter",
+                ([], []) => "hash",
+                ([first, rest @ ..], []) if rest.iter().all(|b| b.shares_axis_with(first)) => {
+                    "sorted"
+                }
+                ([first, second], []) if first.direction != second.direction => "interval",
+                ([], bands) if bands.iter().all(|band| band.sums.len() == 1) => "band",
+                _ => "box",
+            },
+            Shape::NotEqual(_) => "sorted",
+            Shape::Text { .. } => "text",
+            Shape::EditDistance { .. } => "edit_distance",
+        }
+    }
+
+    /// Whether the patterns are on the probe side, so that each probe batch
+    /// needs a pass over all broadcast rows.
+    pub fn is_flipped(&self) -> bool {
+        matches!(self.shape, Shape::Text { patterns: Role::Probe, .. })
+    }
+
+    /// An estimate of the most memory that building takes, scratch space
+    /// included, for `rows` rows whose strings are `text_bytes` long in all.
+    pub fn peak_bytes(&self, rows: usize, text_bytes: usize) -> usize {
+        let (per_row, for_text) = match &self.shape {
+            Shape::Ordered { bounds, bands } => {
+                let band_axes: usize = bands.iter().map(|band| 2 * band.sums.len()).sum();
+                (28 + 18 * (bounds.len() + band_axes) + 8 * band_axes, 0)
+            }
+            Shape::NotEqual(_) => (48, 0),
+            Shape::Text { patterns: Role::Probe, .. } => (32, 0),
+            Shape::Text { matching, .. } => matching.peak_bytes(text_bytes),
+            Shape::EditDistance { limit, .. } => limit.peak_bytes(text_bytes),
+        };
+        let for_ranks = if text_bytes > 0 { 48 } else { 0 };
+        rows * (per_row + for_ranks + 32 * self.equalities.len()) + for_text
+    }
+}

@@ -1,0 +1,105 @@
+//! Text on the broadcast side, patterns on the probe side: each probe batch is
+//! indexed in turn, and all broadcast texts are scanned against it.
+
+use std::slice::from_ref;
+
+use datafusion::arrow::array::{Array, StringViewArray};
+use datafusion::arrow::buffer::ScalarBuffer;
+use datafusion::common::Result;
+
+use super::TextMatch;
+use super::pattern_set::{PatternSet, Scan};
+use crate::index::keys::strings;
+use crate::index::{Built, Candidates, Cursor, Demand, KeyBatch, Search};
+use crate::workers::Workers;
+
+const SCANNED_PAIRS: usize = 4096;
+
+struct BroadcastTexts {
+    probe_key: usize,
+    matching: TextMatch,
+    texts: StringViewArray,
+    groups: ScalarBuffer<u32>,
+}
+
+pub(super) fn build(
+    probe_key: usize,
+    matching: TextMatch,
+    texts: StringViewArray,
+    groups: Vec<u32>,
+) -> Built {
+    let order = (0..texts.len() as u32).collect();
+    (Box::new(BroadcastTexts { probe_key, matching, texts, groups: groups.into() }), order)
+}
+
+impl Search for BroadcastTexts {
+    fn cursor(&self, keys: &KeyBatch, groups: Vec<u32>) -> Result<Box<dyn Cursor + '_>> {
+        let column = strings(from_ref(&keys.columns[self.probe_key]))?;
+        let (patterns, probe_rows) =
+            PatternSet::build(self.matching, &column, &groups, &Workers::new(1))?;
+        Ok(Box::new(FlippedCursor {
+            patterns,
+            probe_rows,
+            scan: Scan::new(self.texts.clone(), self.groups.clone()),
+            scan_has_more: true,
+            scanned: Candidates::new(SCANNED_PAIRS),
+            handed_over: 0,
+        }))
+    }
+
+    fn kind(&self) -> &'static str {
+        "text"
+    }
+
+    fn bytes(&self) -> usize {
+        self.texts.views().inner().len() + self.groups.inner().len()
+    }
+}
+
+struct FlippedCursor {
+    patterns: PatternSet,
+    /// The probe row at each position of `patterns`.
+    probe_rows: Vec<u32>,
+    scan: Scan,
+    scan_has_more: bool,
+    /// What the scan found, with the sides exchanged, and how many of its pairs are passed on.
+    scanned: Candidates,
+    handed_over: usize,
+}
+
+impl FlippedCursor {
+    /// The next scanned pair, as (text, pattern position).
+    fn next_scanned(&mut self) -> Option<(u32, u32)> {
+        let (texts, patterns) = self.scanned.pairs();
+        if self.handed_over < texts.len() {
+            self.handed_over += 1;
+            return Some((texts[self.handed_over - 1], patterns[self.handed_over - 1]));
+        }
+        let run = self.scanned.runs.last_mut()?;
+        let first = run.pair(0);
+        if run.split_front(1).is_none() {
+            self.scanned.runs.pop();
+        }
+        Some(first)
+    }
+}
+
+impl Cursor for FlippedCursor {
+    fn fill(&mut self, demand: Demand, out: &mut Candidates) -> bool {
+        while !out.is_full() {
+            let Some((text, pattern)) = self.next_scanned() else {
+                if !self.scan_has_more {
+                    return false;
+                }
+                self.scanned.clear_pairs();
+                self.handed_over = 0;
+                self.scan_has_more =
+                    self.scan.fill(&self.patterns, Demand::default(), &mut self.scanned);
+                break;
+            };
+            let row = self.probe_rows[pattern as usize] as usize;
+            out.push_if(demand.wants(row), row, text as usize);
+        }
+        true
+    }
+}

@@ -1,0 +1,101 @@
+//! Finds which of many literals a text starts with, ends with or contains.
+
+use std::collections::BTreeSet;
+
+use aho_corasick::{AhoCorasick, AhoCorasickKind};
+use datafusion::common::{Result, exec_datafusion_err};
+use hashbrown::HashMap;
+
+/// A dense automaton is faster, but may take this much for each byte of a literal.
+const DENSE_BYTES_PER_BYTE: usize = 1024;
+const MAX_DENSE_LITERAL_BYTES: usize = 1 << 14;
+
+/// The most that a dense automaton can take for literals of this total length.
+pub(super) fn dense_automaton_bytes(literal_bytes: usize) -> usize {
+    literal_bytes.min(MAX_DENSE_LITERAL_BYTES) * DENSE_BYTES_PER_BYTE
+}
+
+/// Where in a text a literal must be.
+#[derive(Clone, Copy)]
+pub(super) enum Place {
+    Start,
+    End,
+    Anywhere,
+}
+
+/// The ids of the literals for one place.
+#[derive(Default)]
+struct Table {
+    ids: HashMap<Box<[u8]>, u32>,
+    lengths: BTreeSet<usize>,
+}
+
+#[derive(Default)]
+pub(super) struct Literals {
+    at_start: Table,
+    at_end: Table,
+    anywhere: Table,
+    /// Replaces `anywhere` once all are added, with the id of each of its patterns.
+    automaton: Option<(AhoCorasick, Vec<u32>)>,
+    count: u32,
+}
+
+impl Literals {
+    /// Returns the literal's id. Ids count up from zero.
+    pub fn add(&mut self, place: Place, literal: Vec<u8>) -> u32 {
+        let table = match place {
+            Place::Anywhere if !literal.is_empty() => &mut self.anywhere,
+            Place::End => &mut self.at_end,
+            _ => &mut self.at_start,
+        };
+        table.lengths.insert(literal.len());
+        *table.ids.entry(literal.into()).or_insert_with(|| {
+            self.count += 1;
+            self.count - 1
+        })
+    }
+
+    pub fn finish(&mut self) -> Result<()> {
+        let anywhere = std::mem::take(&mut self.anywhere).ids;
+        if anywhere.is_empty() {
+            return Ok(());
+        }
+        let is_small =
+            anywhere.keys().map(|literal| literal.len()).sum::<usize>() <= MAX_DENSE_LITERAL_BYTES;
+        let automaton = AhoCorasick::builder()
+            .kind(is_small.then_some(AhoCorasickKind::DFA))
+            .build(anywhere.keys())
+            .map_err(|cause| exec_datafusion_err!("cannot index the text patterns: {cause}"))?;
+        self.automaton = Some((automaton, anywhere.values().copied().collect()));
+        Ok(())
+    }
+
+    pub fn count(&self) -> usize {
+        self.count as usize
+    }
+
+    /// Calls `found` with the id of each literal in `text`, once for each occurrence.
+    pub fn find(&self, text: &[u8], mut found: impl FnMut(u32)) {
+        for &length in self.at_start.lengths.range(..=text.len()) {
+            self.at_start.ids.get(&text[..length]).inspect(|&&id| found(id));
+        }
+        for &length in self.at_end.lengths.range(..=text.len()) {
+            self.at_end.ids.get(&text[text.len() - length..]).inspect(|&&id| found(id));
+        }
+        if let Some((automaton, ids)) = &self.automaton {
+            automaton
+                .find_overlapping_iter(text)
+                .for_each(|hit| found(ids[hit.pattern().as_usize()]));
+        }
+    }
+
+    pub fn bytes(&self) -> usize {
+        let of_table = |table: &Table| {
+            table.ids.allocation_size()
+                + table.ids.keys().map(|literal| literal.len()).sum::<usize>()
+        };
+        let of_automaton =
+            self.automaton.iter().map(|(automaton, ids)| automaton.memory_usage() + 4 * ids.len());
+        of_table(&self.at_start) + of_table(&self.at_end) + of_automaton.sum::<usize>()
+    }
+}

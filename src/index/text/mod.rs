@@ -1,0 +1,67 @@
+//! Matches text against a column of patterns.
+//!
+//! Every pattern names a literal that a matching text must hold. One pass over
+//! a text finds its literals, and only their patterns are tried.
+
+mod flipped;
+mod like;
+mod literals;
+mod pattern;
+mod pattern_set;
+
+use std::slice::from_ref;
+
+use datafusion::common::Result;
+
+pub(crate) use pattern::TextMatch;
+use pattern_set::{PatternSet, Scan};
+
+use super::keys::strings;
+use super::{Built, Candidates, Cursor, Demand, KeyBatch, PerRole, Role, Search, Source};
+use crate::workers::Workers;
+
+pub(super) fn build(
+    keys: PerRole<usize>,
+    patterns: Role,
+    matching: TextMatch,
+    source: Source,
+    workers: &Workers,
+) -> Result<Built> {
+    let column = strings(&source.column(keys.broadcast))?;
+    if patterns == Role::Probe {
+        return Ok(flipped::build(keys.probe, matching, column, source.groups));
+    }
+    let (patterns, order) = PatternSet::build(matching, &column, &source.groups, workers)?;
+    Ok((Box::new(TextIndex { probe_key: keys.probe, patterns }), order))
+}
+
+struct TextIndex {
+    probe_key: usize,
+    patterns: PatternSet,
+}
+
+impl Search for TextIndex {
+    fn cursor(&self, keys: &KeyBatch, groups: Vec<u32>) -> Result<Box<dyn Cursor + '_>> {
+        let texts = strings(from_ref(&keys.columns[self.probe_key]))?;
+        Ok(Box::new(TextCursor { patterns: &self.patterns, scan: Scan::new(texts, groups.into()) }))
+    }
+
+    fn kind(&self) -> &'static str {
+        "text"
+    }
+
+    fn bytes(&self) -> usize {
+        self.patterns.bytes()
+    }
+}
+
+struct TextCursor<'a> {
+    patterns: &'a PatternSet,
+    scan: Scan,
+}
+
+impl Cursor for TextCursor<'_> {
+    fn fill(&mut self, demand: Demand, out: &mut Candidates) -> bool {
+        self.scan.fill(self.patterns, demand, out)
+    }
+}

@@ -1,0 +1,115 @@
+//! Takes one pattern apart into a literal to look for and a test to finish with.
+
+use datafusion::common::{Result, exec_datafusion_err};
+use regex_automata::meta::Regex;
+use regex_syntax::hir::literal::Extractor;
+
+use super::like::{self, Piece};
+use super::literals::Place;
+
+/// What it means for a text to match a pattern.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub(crate) enum TextMatch {
+    Contains,
+    StartsWith,
+    EndsWith,
+    Like,
+    ILike,
+    Regex { ignore_case: bool },
+}
+
+impl TextMatch {
+    /// Bytes for each row, and for all the text.
+    pub(in crate::index) fn peak_bytes(self, text_bytes: usize) -> (usize, usize) {
+        let automaton = 64 * text_bytes + super::literals::dense_automaton_bytes(text_bytes);
+        match self {
+            Self::StartsWith | Self::EndsWith => (160, 2 * text_bytes),
+            Self::Contains | Self::Like | Self::ILike => (256, automaton),
+            Self::Regex { .. } => (8192, automaton),
+        }
+    }
+}
+
+/// What remains to be tested once a pattern's literal is found.
+pub(super) enum Test {
+    Like(Vec<Piece>),
+    Regex(Regex),
+}
+
+impl Test {
+    pub fn passes(&self, text: &str) -> bool {
+        match self {
+            Self::Like(pieces) => like::matches(pieces, text),
+            Self::Regex(regex) => regex.is_match(text),
+        }
+    }
+
+    pub fn bytes(&self) -> usize {
+        match self {
+            Self::Like(pieces) => 2 * size_of_val(pieces.as_slice()),
+            Self::Regex(regex) => regex.memory_usage(),
+        }
+    }
+}
+
+pub(super) struct Pattern {
+    pub place: Place,
+    pub literal: Vec<u8>,
+    pub test: Option<Test>,
+}
+
+impl Pattern {
+    pub fn parse(matching: TextMatch, pattern: &str) -> Result<Self> {
+        let plain = |place| Self { place, literal: pattern.into(), test: None };
+        Ok(match matching {
+            TextMatch::Contains => plain(Place::Anywhere),
+            TextMatch::StartsWith => plain(Place::Start),
+            TextMatch::EndsWith => plain(Place::End),
+            TextMatch::Like => Self::from_like(pattern),
+            TextMatch::ILike => {
+                let mut folded = String::new();
+                like::fold_case(pattern, &mut folded);
+                Self::from_like(&folded)
+            }
+            TextMatch::Regex { ignore_case } => Self::from_regex(pattern, ignore_case)?,
+        })
+    }
+
+    fn from_like(pattern: &str) -> Self {
+        let pieces = like::parse(pattern);
+        let literals = pieces.iter().enumerate().filter_map(|(at, piece)| match piece {
+            Piece::Literal(literal) => Some((at, literal.as_bytes())),
+            _ => None,
+        });
+        let (at, literal) = literals.max_by_key(|(_, literal)| literal.len()).unwrap_or_default();
+        let place = match at {
+            0 => Place::Start,
+            _ if at + 1 == pieces.len() => Place::End,
+            _ => Place::Anywhere,
+        };
+        let literal_decides = matches!(
+            pieces[..],
+            [Piece::AnyCharacters]
+                | [Piece::Literal(_), Piece::AnyCharacters]
+                | [Piece::AnyCharacters, Piece::Literal(_)]
+                | [Piece::AnyCharacters, Piece::Literal(_), Piece::AnyCharacters]
+        );
+        Self {
+            place,
+            literal: literal.into(),
+            test: (!literal_decides).then(|| Test::Like(pieces)),
+        }
+    }
+
+    fn from_regex(pattern: &str, ignore_case: bool) -> Result<Self> {
+        let invalid = |cause: &dyn std::error::Error| {
+            exec_datafusion_err!("the regular expression {pattern:?} is not valid: {cause}")
+        };
+        let mut parser = regex_syntax::ParserBuilder::new().case_insensitive(ignore_case).build();
+        let syntax = parser.parse(pattern).map_err(|cause| invalid(&cause))?;
+        let regex = Regex::builder().build_from_hir(&syntax).map_err(|cause| invalid(&cause))?;
+        let beginnings = Extractor::new().extract(&syntax);
+        let literal = beginnings.longest_common_prefix().unwrap_or_default().into();
+        Ok(Self { place: Place::Anywhere, literal, test: Some(Test::Regex(regex)) })
+    }
+}

@@ -1,0 +1,168 @@
+//! A column of patterns, and the scan of a column of texts against it.
+
+use std::ops::Range;
+
+use datafusion::arrow::array::{Array, StringViewArray};
+use datafusion::arrow::buffer::ScalarBuffer;
+use datafusion::common::Result;
+use hashbrown::{HashMap, HashSet};
+
+use super::like::fold_case;
+use super::literals::Literals;
+use super::pattern::{Pattern, Test, TextMatch};
+use crate::index::groups::NO_GROUP;
+use crate::index::{Candidates, Demand, vec_bytes};
+use crate::workers::Workers;
+
+const NO_TEST: u32 = u32::MAX;
+/// Bytes of text that a scan reads before it lets other work run.
+const WORK_PER_FILL: usize = 1 << 20;
+
+/// Positions are ordered by literal, then group, then test.
+pub(super) struct PatternSet {
+    folds_case: bool,
+    literals: Literals,
+    /// One for each distinct pattern that needs one.
+    tests: Vec<Test>,
+    /// The first position of each literal, and the end of the last.
+    literal_starts: Vec<u32>,
+    /// The group and the test at each position.
+    entries: Vec<(u32, u32)>,
+}
+
+impl PatternSet {
+    /// Returns the set and the row at each position.
+    pub fn build(
+        matching: TextMatch,
+        patterns: &StringViewArray,
+        groups: &[u32],
+        workers: &Workers,
+    ) -> Result<(Self, Vec<u32>)> {
+        let (mut literals, mut tests) = (Literals::default(), vec![]);
+        let mut parsed: HashMap<&str, (u32, u32)> = HashMap::new();
+        let mut rows = vec![];
+        for (row, (pattern, &group)) in patterns.iter().zip(groups).enumerate() {
+            let Some(pattern) = pattern.filter(|_| group != NO_GROUP) else { continue };
+            let (literal, test) = match parsed.get(pattern) {
+                Some(&known) => known,
+                None => {
+                    workers.check_cancelled()?;
+                    let Pattern { place, literal, test } = Pattern::parse(matching, pattern)?;
+                    let test_id = if test.is_some() { tests.len() as u32 } else { NO_TEST };
+                    tests.extend(test);
+                    *parsed.entry(pattern).or_insert((literals.add(place, literal), test_id))
+                }
+            };
+            rows.push((literal, group, test, row as u32));
+        }
+        drop(parsed);
+        literals.finish()?;
+        workers.sort(&mut rows)?;
+        let mut literal_starts = vec![rows.len() as u32; literals.count() + 1];
+        for (position, &(literal, ..)) in rows.iter().enumerate().rev() {
+            literal_starts[literal as usize] = position as u32;
+        }
+        let (entries, order) =
+            rows.into_iter().map(|(_, group, test, row)| ((group, test), row)).unzip();
+        let folds_case = matching == TextMatch::ILike;
+        Ok((Self { folds_case, literals, tests, literal_starts, entries }, order))
+    }
+
+    fn positions(&self, literal: u32, group: u32) -> Range<usize> {
+        let start = self.literal_starts[literal as usize] as usize;
+        let entries = &self.entries[start..self.literal_starts[literal as usize + 1] as usize];
+        start + entries.partition_point(|entry| entry.0 < group)
+            ..start + entries.partition_point(|entry| entry.0 <= group)
+    }
+
+    pub fn bytes(&self) -> usize {
+        let tests: usize = self.tests.iter().map(Test::bytes).sum();
+        self.literals.bytes() + tests + vec_bytes(&self.literal_starts) + vec_bytes(&self.entries)
+    }
+}
+
+pub(super) struct Scan {
+    texts: StringViewArray,
+    groups: ScalarBuffer<u32>,
+    next_row: usize,
+    /// For the row before `next_row`: its text with the case folded, if needed,
+    /// the literals seen in it, and their positions that are still to be tried.
+    folded: String,
+    seen: HashSet<u32>,
+    untried: Vec<Range<usize>>,
+}
+
+impl Scan {
+    pub fn new(texts: StringViewArray, groups: ScalarBuffer<u32>) -> Self {
+        Self {
+            texts,
+            groups,
+            next_row: 0,
+            folded: String::new(),
+            seen: HashSet::new(),
+            untried: vec![],
+        }
+    }
+
+    /// As [`Cursor::fill`](crate::index::Cursor::fill), with the texts as probe rows.
+    pub fn fill(&mut self, patterns: &PatternSet, demand: Demand, out: &mut Candidates) -> bool {
+        let mut work = 0;
+        while !out.is_full() && work < WORK_PER_FILL {
+            work += 32
+                + match self.untried.pop() {
+                    Some(positions) => self.try_first_pattern(patterns, positions, demand, out),
+                    None if self.next_row == self.texts.len() => return false,
+                    None => self.start_next_row(patterns, demand),
+                };
+        }
+        true
+    }
+
+    /// Returns the bytes read.
+    fn start_next_row(&mut self, patterns: &PatternSet, demand: Demand) -> usize {
+        let (row, group) = (self.next_row, self.groups[self.next_row]);
+        self.next_row += 1;
+        if group == NO_GROUP || self.texts.is_null(row) || !demand.wants(row) {
+            return 0;
+        }
+        let mut text = self.texts.value(row);
+        if patterns.folds_case {
+            fold_case(text, &mut self.folded);
+            text = &self.folded;
+        }
+        self.seen.clear();
+        patterns.literals.find(text.as_bytes(), |literal| {
+            if self.seen.insert(literal) {
+                self.untried.extend(
+                    Some(patterns.positions(literal, group)).filter(|found| !found.is_empty()),
+                );
+            }
+        });
+        text.len()
+    }
+
+    /// Tries the leading positions that share a test. Returns the bytes read.
+    fn try_first_pattern(
+        &mut self,
+        patterns: &PatternSet,
+        positions: Range<usize>,
+        demand: Demand,
+        out: &mut Candidates,
+    ) -> usize {
+        let row = self.next_row - 1;
+        let text = if patterns.folds_case { &self.folded } else { self.texts.value(row) };
+        let entries = &patterns.entries[positions.clone()];
+        let end = positions.start + entries.partition_point(|entry| *entry == entries[0]);
+        if end < positions.end {
+            self.untried.push(end..positions.end);
+        }
+        let test = patterns.tests.get(entries[0].1 as usize);
+        if test.is_none_or(|test| test.passes(text)) {
+            out.push_range(row, positions.start as u32..end as u32);
+            if demand.first_only {
+                self.untried.clear();
+            }
+        }
+        test.map_or(0, |_| text.len())
+    }
+}

@@ -1,0 +1,55 @@
+//! Indexed broadcast joins and Spark-style join hints for Apache DataFusion.
+//!
+//! DataFusion compares every pair of rows in a join on a range, an overlap, a
+//! band, an `OR` or a text pattern. After one line of registration, such a join
+//! holds one side in memory, indexes it, and probes it from every core.
+//!
+//! ```
+//! use datafusion::execution::SessionStateBuilder;
+//! use datafusion::prelude::*;
+//! use datafusion_broadcast_join::prelude::*;
+//!
+//! # #[tokio::main]
+//! # async fn main() -> datafusion::error::Result<()> {
+//! let state = SessionStateBuilder::new().with_default_features().with_broadcast_join().build();
+//! let ctx = SessionContext::new_with_state(state);
+//! ctx.sql("CREATE TABLE hits (ip INT) AS VALUES (5), (17), (99)").await?;
+//! ctx.sql("CREATE TABLE nets (lo INT, hi INT) AS VALUES (0, 9), (10, 19)").await?;
+//!
+//! // Indexed, with no hint needed.
+//! let found = ctx.sql("SELECT * FROM hits JOIN nets ON ip BETWEEN lo AND hi").await?;
+//! assert_eq!(found.count().await?, 2);
+//!
+//! // A hint picks the side.
+//! let sql = "SELECT /*+ BROADCAST(nets) */ * FROM hits LEFT JOIN nets ON ip BETWEEN lo AND hi";
+//! assert_eq!(ctx.sql_with_hints(sql).await?.count().await?, 3);
+//!
+//! // So does `broadcast()`.
+//! let (hits, nets) = (ctx.table("hits").await?, ctx.table("nets").await?);
+//! let inside = col("ip").between(col("lo"), col("hi"));
+//! let missed = hits.join_on(nets.broadcast()?, JoinType::LeftAnti, [inside])?;
+//! assert_eq!(missed.count().await?, 1);
+//! # Ok(())
+//! # }
+//! ```
+#![deny(unsafe_code)]
+#![warn(missing_docs)]
+
+mod condition;
+mod exec;
+mod hint;
+mod index;
+mod options;
+mod planner;
+mod session;
+mod simd;
+mod workers;
+
+pub use hint::HintWarning;
+pub use options::{BroadcastJoinOptions, BroadcastMode, IndexMode};
+pub use session::{DataFrameExt, SessionContextExt, SessionStateBuilderExt};
+
+/// The traits that add our methods to DataFusion's types.
+pub mod prelude {
+    pub use crate::{DataFrameExt, SessionContextExt, SessionStateBuilderExt};
+}

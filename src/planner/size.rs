@@ -1,0 +1,68 @@
+//! Estimates how large an input is.
+
+use datafusion::common::Statistics;
+use datafusion::datasource::physical_plan::FileScanConfig;
+use datafusion::datasource::source::DataSourceExec;
+use datafusion::physical_plan::statistics::{StatisticsArgs, StatisticsContext};
+
+use super::Plan;
+
+/// Assumed for a string or nested value of unknown length.
+const VARIABLE_WIDTH: f64 = 32.0;
+/// Assumed for one field of a text file.
+const FIELD_BYTES: f64 = 8.0;
+const INDEX_BYTES_PER_ROW: f64 = 64.0;
+
+#[derive(Clone, Copy)]
+pub(super) struct Size {
+    rows: f64,
+    pub bytes: f64,
+}
+
+impl Size {
+    /// Stands in for an unknown size: a known side is preferred unless it is large.
+    pub const UNKNOWN: Self = Self { rows: 4e6, bytes: 2.56e8 };
+
+    /// Of holding and indexing it.
+    pub fn cost(self) -> f64 {
+        self.bytes + INDEX_BYTES_PER_ROW * self.rows
+    }
+}
+
+pub(super) fn size_of_plan(plan: &Plan) -> Option<Size> {
+    let context = StatisticsContext::new();
+    let statistics_of = |plan: &Plan| context.compute(plan.as_ref(), &StatisticsArgs::new()).ok();
+    // Where an operator has no estimate, it is taken to pass on all the rows of its inputs.
+    let (mut rows, mut pending) = (0.0, vec![plan]);
+    while let Some(next) = pending.pop() {
+        match statistics_of(next).and_then(|known| known.num_rows.get_value().copied()) {
+            Some(known) => rows += known as f64,
+            None if next.children().is_empty() => rows += rows_in_files(next)?,
+            None => pending.extend(next.children()),
+        }
+    }
+    let statistics = statistics_of(plan);
+    let schema = plan.schema();
+    let widths = schema.fields().iter().enumerate().map(|(column, field)| {
+        let fixed = field.data_type().primitive_width().map(|width| width as f64);
+        fixed.or_else(|| measured_width(statistics.as_deref()?, column)).unwrap_or(VARIABLE_WIDTH)
+    });
+    Some(Size { rows, bytes: rows * widths.sum::<f64>() })
+}
+
+fn measured_width(statistics: &Statistics, column: usize) -> Option<f64> {
+    let bytes = *statistics.column_statistics.get(column)?.byte_size.get_value()?;
+    Some(bytes as f64 / (*statistics.num_rows.get_value()?).max(1) as f64)
+}
+
+fn rows_in_files(scan: &Plan) -> Option<f64> {
+    let config =
+        scan.downcast_ref::<DataSourceExec>()?.data_source().downcast_ref::<FileScanConfig>()?;
+    let bytes: u64 = config
+        .file_groups
+        .iter()
+        .flat_map(|group| group.iter())
+        .map(|file| file.effective_size())
+        .sum();
+    Some(bytes as f64 / (FIELD_BYTES * config.file_schema().fields().len().max(1) as f64))
+}

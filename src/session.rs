@@ -1,0 +1,158 @@
+//! Registration, and the methods that we add to DataFusion's types.
+
+use std::collections::HashMap;
+use std::sync::Arc;
+
+use datafusion::catalog::TableFunction;
+use datafusion::common::Result;
+use datafusion::execution::{SessionState, SessionStateBuilder};
+use datafusion::optimizer::OptimizerRule;
+use datafusion::physical_optimizer::PhysicalOptimizerRule;
+use datafusion::physical_optimizer::join_selection::JoinSelection;
+use datafusion::prelude::{DataFrame, SessionContext};
+
+use crate::hint::{
+    BROADCAST_FUNCTION, BroadcastFunction, HintWarning, Mark, Planned, Strategy, TagJoins,
+    UntagJoins, plan_statement,
+};
+use crate::options::BroadcastJoinOptions;
+use crate::planner::{PlanBroadcastJoins, UnpinJoins};
+
+mod sealed {
+    /// Only this crate implements its traits, so that they can gain methods.
+    pub trait Sealed {}
+    impl Sealed for super::SessionStateBuilder {}
+    impl Sealed for super::SessionContext {}
+    impl Sealed for super::DataFrame {}
+}
+
+/// Registers the extension on a new session.
+pub trait SessionStateBuilderExt: sealed::Sealed {
+    /// Adds the optimizer rules, the settings and `broadcast()`, and keeps everything else.
+    ///
+    /// Call it after the methods that replace the configuration or a whole list of rules,
+    /// such as `with_config`. A second call changes nothing.
+    #[must_use]
+    fn with_broadcast_join(self) -> Self;
+}
+
+impl SessionStateBuilderExt for SessionStateBuilder {
+    fn with_broadcast_join(mut self) -> Self {
+        let extensions = &mut self.config().get_or_insert_default().options_mut().extensions;
+        if extensions.get::<BroadcastJoinOptions>().is_none() {
+            extensions.insert(BroadcastJoinOptions::default());
+        }
+
+        let logical = &mut self.optimizer().get_or_insert_default().rules;
+        if !logical.iter().any(|rule| rule.name() == TagJoins.name()) {
+            logical.insert(0, Arc::new(UntagJoins));
+            logical.push(Arc::new(TagJoins));
+        }
+
+        let physical = &mut self.physical_optimizers().get_or_insert_default().rules;
+        if !physical.iter().any(|rule| rule.name() == PlanBroadcastJoins.name()) {
+            let selection =
+                physical.iter().position(|rule| rule.name() == JoinSelection::new().name());
+            physical.insert(selection.map_or(0, |at| at + 1), Arc::new(UnpinJoins));
+            physical.insert(selection.unwrap_or(0), Arc::new(PlanBroadcastJoins));
+        }
+
+        let functions = self.table_functions().get_or_insert_default();
+        if !functions.contains_key(BROADCAST_FUNCTION) {
+            let function =
+                TableFunction::new(BROADCAST_FUNCTION.into(), Arc::new(BroadcastFunction));
+            functions.insert(BROADCAST_FUNCTION.into(), Arc::new(function));
+            self.relation_planners().get_or_insert_default().push(Arc::new(BroadcastFunction));
+        }
+        self
+    }
+}
+
+/// Registers the extension on an existing session, and runs SQL with hints.
+pub trait SessionContextExt: sealed::Sealed {
+    /// Registers the extension on this session, and returns another handle to it.
+    ///
+    /// Tables, functions, rules and settings stay. Statements made with `PREPARE`
+    /// before the first call do not, since DataFusion cannot hand them over.
+    fn enable_broadcast_join(&self) -> SessionContext;
+
+    /// As [`SessionContext::sql`], but follows `/*+ ... */` join hints.
+    ///
+    /// A hint that is not followed is reported through the `log` crate, as a warning.
+    fn sql_with_hints(&self, sql: &str) -> impl Future<Output = Result<DataFrame>> + Send;
+
+    /// As [`Self::sql_with_hints`], but returns the warnings instead of logging them.
+    fn sql_with_hint_warnings(
+        &self,
+        sql: &str,
+    ) -> impl Future<Output = Result<(DataFrame, Vec<HintWarning>)>> + Send;
+}
+
+impl SessionContextExt for SessionContext {
+    fn enable_broadcast_join(&self) -> SessionContext {
+        let shared = self.state_ref();
+        let mut state = shared.write();
+        let has_rule =
+            state.physical_optimizers().iter().any(|rule| rule.name() == PlanBroadcastJoins.name());
+        if !has_rule || state.config_options().extensions.get::<BroadcastJoinOptions>().is_none() {
+            *state = with_extension(&state);
+        }
+        self.clone()
+    }
+
+    async fn sql_with_hints(&self, sql: &str) -> Result<DataFrame> {
+        let (frame, warnings) = self.sql_with_hint_warnings(sql).await?;
+        warnings.iter().for_each(|warning| log::warn!("{warning}"));
+        Ok(frame)
+    }
+
+    async fn sql_with_hint_warnings(&self, sql: &str) -> Result<(DataFrame, Vec<HintWarning>)> {
+        let Planned { plan, warnings } = plan_statement(self.state(), sql).await?;
+        Ok((self.execute_logical_plan(plan).await?, warnings))
+    }
+}
+
+/// Physical rules can be added only by building the state anew.
+fn with_extension(old: &SessionState) -> SessionState {
+    let mut builder = SessionStateBuilder::new_from_existing(old.clone());
+    *builder.scalar_functions() =
+        Some(in_registration_order(old.scalar_functions(), |f| (f.name(), f.aliases())));
+    *builder.aggregate_functions() =
+        Some(in_registration_order(old.aggregate_functions(), |f| (f.name(), f.aliases())));
+    *builder.window_functions() =
+        Some(in_registration_order(old.window_functions(), |f| (f.name(), f.aliases())));
+    let mut state = builder.with_session_id(old.session_id().into()).with_broadcast_join().build();
+    let creates_catalog = old.config().create_default_catalog_and_schema();
+    state.config_mut().options_mut().catalog.create_default_catalog_and_schema = creates_catalog;
+    state
+}
+
+/// A function that lost one of its names to another must come first, to lose it again.
+/// DataFusion's own order is arbitrary, and could bring back a built-in that was overridden.
+fn in_registration_order<F>(
+    by_name: &HashMap<String, Arc<F>>,
+    names: impl Fn(&F) -> (&str, &[String]),
+) -> Vec<Arc<F>> {
+    let mut functions: Vec<Arc<F>> = by_name.values().cloned().collect();
+    functions.sort_by_cached_key(|function| {
+        let (name, aliases) = names(function);
+        let holds =
+            |name: &str| by_name.get(name).is_some_and(|holder| Arc::ptr_eq(holder, function));
+        holds(name) && aliases.iter().all(|alias| holds(alias))
+    });
+    functions
+}
+
+/// Marks a [`DataFrame`] for the join that it goes into.
+pub trait DataFrameExt: sealed::Sealed {
+    /// Asks the next join to broadcast these rows, as a `BROADCAST` hint does.
+    fn broadcast(self) -> Result<DataFrame>;
+}
+
+impl DataFrameExt for DataFrame {
+    fn broadcast(self) -> Result<DataFrame> {
+        let (state, plan) = self.into_parts();
+        let mark = Mark { strategy: Strategy::Broadcast, name: String::new() };
+        Ok(DataFrame::new(state, mark.put_on(plan)?))
+    }
+}
