@@ -32,3 +32,15 @@ pub(crate) fn vectorised<R>(work: impl FnOnce() -> R) -> R {
     }
     work()
 }
+
+#[inline]
+pub(crate) fn map_in_place(words: &mut [u64], change: impl Fn(u64) -> u64) {
+    vectorised(
+        #[inline(always)]
+        || {
+            for word in words {
+                *word = change(*word);
+            }
+        },
+    );
+}

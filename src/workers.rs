@@ -7,9 +7,9 @@ use std::sync::atomic::{AtomicBool, Ordering};
 use datafusion::common::{Result, exec_err};
 
 /// Below this many rows, starting a thread costs more than it saves.
-pub(crate) const PARALLEL_ROWS: usize = 1 << 15;
-/// The longest piece that is sorted without looking for cancellation.
-const UNINTERRUPTED_SORT: usize = 1 << 20;
+const PARALLEL_ROWS: usize = 1 << 15;
+/// The longest piece that is sorted or filled without looking for cancellation.
+const UNINTERRUPTED_ROWS: usize = 1 << 20;
 
 /// A budget of threads, and the flag that cancels their work.
 #[derive(Clone)]
@@ -89,9 +89,30 @@ impl Workers {
         Ok(results)
     }
 
+    /// Sets each item to the value for its place, which counts from `first`.
+    pub fn fill<T: Send>(
+        &self,
+        items: &mut [T],
+        first: usize,
+        value: &(impl Fn(usize) -> T + Sync),
+    ) -> Result<()> {
+        let workers = self.for_rows(items.len());
+        if workers.threads < 2 && items.len() <= UNINTERRUPTED_ROWS {
+            items.iter_mut().enumerate().for_each(|(at, item)| *item = value(first + at));
+            return Ok(());
+        }
+        let middle = items.len() / 2;
+        let (lower, upper) = items.split_at_mut(middle);
+        workers.join(
+            |workers| workers.fill(lower, first, value),
+            |workers| workers.fill(upper, first + middle, value),
+        )?;
+        Ok(())
+    }
+
     pub fn sort<T: Ord + Send>(&self, items: &mut [T]) -> Result<()> {
         let workers = self.for_rows(items.len());
-        if workers.threads < 2 && items.len() <= UNINTERRUPTED_SORT {
+        if workers.threads < 2 && items.len() <= UNINTERRUPTED_ROWS {
             items.sort_unstable();
             return Ok(());
         }

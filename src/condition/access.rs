@@ -208,7 +208,7 @@ fn branches(conjunct: &Predicate, scope: &Scope) -> Option<(Vec<Predicate>, bool
     is_union.then_some((branches, exact))
 }
 
-/// `IN` and `IS DISTINCT FROM` as alternatives.
+/// `IN`, `IS DISTINCT FROM` and `(a < b) IS NULL` as alternatives.
 fn spelled_out(part: &Predicate) -> Option<(Vec<Predicate>, bool)> {
     let Predicate::Leaf(expr) = part else { return None };
     let compare = |left: &PhysicalExprRef, operator, right: &PhysicalExprRef| {
@@ -219,11 +219,19 @@ fn spelled_out(part: &Predicate) -> Option<(Vec<Predicate>, bool)> {
         let equal = list.list().iter().map(|item| compare(list.expr(), Operator::Eq, item));
         return Some((equal.collect(), false));
     }
+    let is_null =
+        |expr: &PhysicalExprRef| Predicate::Leaf(Arc::new(IsNullExpr::new(Arc::clone(expr))));
+    if let Some(test) = expr.downcast_ref::<IsNullExpr>() {
+        use Operator::{Eq, Gt, GtEq, Lt, LtEq, NotEq};
+        let inner = test.arg().downcast_ref::<BinaryExpr>()?;
+        let is_comparison = matches!(inner.op(), Eq | NotEq | Lt | LtEq | Gt | GtEq);
+        return is_comparison.then(|| (vec![is_null(inner.left()), is_null(inner.right())], true));
+    }
     let distinct = expr.downcast_ref::<BinaryExpr>();
     let distinct = distinct.filter(|binary| *binary.op() == Operator::IsDistinctFrom)?;
     let only_null = |null: &PhysicalExprRef, other: &PhysicalExprRef| {
         Predicate::All(vec![
-            Predicate::Leaf(Arc::new(IsNullExpr::new(Arc::clone(null)))),
+            is_null(null),
             Predicate::Leaf(Arc::new(IsNotNullExpr::new(Arc::clone(other)))),
         ])
     };

@@ -2,9 +2,10 @@
 
 use std::sync::Arc;
 
+use datafusion::common::ScalarValue;
 use datafusion::logical_expr::Operator;
 use datafusion::physical_expr::PhysicalExprRef;
-use datafusion::physical_expr::expressions::{BinaryExpr, lit};
+use datafusion::physical_expr::expressions::{BinaryExpr, Literal, lit};
 
 use super::scope::{Reads, Scope};
 
@@ -25,6 +26,11 @@ impl Predicate {
     }
 
     fn parse_nested(expr: &PhysicalExprRef, nesting: usize) -> Self {
+        if nesting > 0
+            && let Some(plain) = without_truth_test(expr)
+        {
+            return Self::parse_nested(&plain, nesting - 1);
+        }
         let operator = match expr.downcast_ref::<BinaryExpr>().map(BinaryExpr::op) {
             Some(operator @ (Operator::And | Operator::Or)) if nesting > 0 => operator,
             _ => return Self::Leaf(Arc::clone(expr)),
@@ -67,6 +73,22 @@ impl Predicate {
             }
             Self::NotTrue(inner) => inner.reads(scope),
         }
+    }
+}
+
+/// `x IS TRUE` as `x`, and `(a < b) IS FALSE` as `a >= b`. `ANY` and `ALL` subqueries come this way.
+fn without_truth_test(expr: &PhysicalExprRef) -> Option<PhysicalExprRef> {
+    let test = expr
+        .downcast_ref::<BinaryExpr>()
+        .filter(|test| *test.op() == Operator::IsNotDistinctFrom)?;
+    let inner = test.left().downcast_ref::<BinaryExpr>()?;
+    match test.right().downcast_ref::<Literal>()?.value() {
+        ScalarValue::Boolean(Some(true)) => Some(Arc::clone(test.left())),
+        ScalarValue::Boolean(Some(false)) => {
+            let (left, right) = (Arc::clone(inner.left()), Arc::clone(inner.right()));
+            Some(Arc::new(BinaryExpr::new(left, inner.op().negate()?, right)))
+        }
+        _ => None,
     }
 }
 

@@ -18,6 +18,7 @@ use futures::future::{BoxFuture, Shared};
 use parking_lot::Mutex;
 
 use super::collect::{Collected, collect};
+use super::feed::Backlog;
 use super::join::Join;
 use super::metrics::Metrics;
 use super::spill::Spilled;
@@ -96,6 +97,7 @@ pub(super) struct Execution {
     pub join: Arc<Join>,
     pub context: Arc<TaskContext>,
     pub partitions: usize,
+    pub backlog: Backlog,
     broadcast: SharedWork<BroadcastSide>,
     unfinished: AtomicUsize,
     failure: OnceLock<Arc<DataFusionError>>,
@@ -134,7 +136,16 @@ impl Execution {
             }
         });
         let unfinished = AtomicUsize::new(partitions);
-        Ok(Self { join, context, partitions, broadcast, unfinished, failure: OnceLock::new() })
+        let backlog = Backlog::new(partitions, join.prefers_long_batches());
+        Ok(Self {
+            join,
+            context,
+            partitions,
+            backlog,
+            broadcast,
+            unfinished,
+            failure: OnceLock::new(),
+        })
     }
 
     pub async fn broadcast_side(&self) -> Result<Arc<BroadcastSide>> {

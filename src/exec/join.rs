@@ -146,6 +146,11 @@ impl Join {
             .find(|&role| !self.emits_pairs && self.tracks(role))
     }
 
+    /// Whether each probe batch costs a pass over the broadcast side, however few its rows.
+    pub(super) fn prefers_long_batches(&self) -> bool {
+        self.accesses.iter().flat_map(|access| &access.passes).any(|pass| pass.spec.is_flipped())
+    }
+
     /// The input columns of one side that the output holds.
     pub(super) fn output_columns(&self, role: Role) -> impl Iterator<Item = usize> {
         self.columns.iter().filter_map(move |column| match *column {

@@ -3,6 +3,7 @@
 mod bitmap;
 mod collect;
 mod execution;
+mod feed;
 mod footprint;
 mod join;
 mod keys;

@@ -13,6 +13,7 @@ use datafusion::physical_plan::stream::RecordBatchStreamAdapter;
 use futures::TryStreamExt;
 
 use super::execution::{BroadcastSide, Execution, Held, catching};
+use super::feed::ProbeBatches;
 use super::metrics::Metrics;
 use super::output::Output;
 use super::probe::{Probe, Scratch};
@@ -23,8 +24,6 @@ use crate::index::Role;
 
 /// How long a partition keeps its thread before other tasks get a turn.
 const TURN: Duration = Duration::from_millis(4);
-/// Longer probe batches are cut, which bounds the time and memory that their keys take.
-const MAX_PROBE_ROWS: usize = 1 << 16;
 
 pub(super) struct ProbeSide {
     pub batches: SendableRecordBatchStream,
@@ -52,36 +51,6 @@ pub(super) fn stream(
         result.map_err(|error| execution.fail(error))
     });
     Box::pin(RecordBatchStreamAdapter::new(schema, batches))
-}
-
-/// A stream cut into batches that are neither empty nor too long.
-struct ProbeBatches {
-    input: SendableRecordBatchStream,
-    rest: Option<RecordBatch>,
-}
-
-impl ProbeBatches {
-    fn new(input: SendableRecordBatchStream) -> Self {
-        Self { input, rest: None }
-    }
-
-    async fn next(&mut self) -> Result<Option<RecordBatch>> {
-        loop {
-            let batch = match self.rest.take() {
-                Some(rest) => Some(rest),
-                None => self.input.try_next().await?,
-            };
-            match batch {
-                Some(batch) if batch.num_rows() == 0 => {}
-                Some(batch) if batch.num_rows() > MAX_PROBE_ROWS => {
-                    self.rest =
-                        Some(batch.slice(MAX_PROBE_ROWS, batch.num_rows() - MAX_PROBE_ROWS));
-                    return Ok(Some(batch.slice(0, MAX_PROBE_ROWS)));
-                }
-                other => return Ok(other),
-            }
-        }
-    }
 }
 
 struct Partition<'a> {
@@ -123,7 +92,15 @@ impl Partition<'_> {
 
     async fn join_in_memory(&mut self, held: &Held, mut input: ProbeBatches) -> Result<()> {
         let mut scratch = Scratch::new(self.batch_size);
-        while let Some(batch) = input.next().await? {
+        loop {
+            let Some(batch) = input.next_shared(&self.execution.backlog).await? else {
+                // The partition that started the build has put its other batches in the backlog.
+                held.table_if_built().await?;
+                if self.execution.backlog.is_empty() {
+                    break;
+                }
+                continue;
+            };
             let table = held.table(self.execution, &batch, self.metrics).await?;
             let mut matched = vec![false; batch.num_rows()];
             self.probe(&table, &batch, &mut matched, &mut scratch).await?;
@@ -161,7 +138,7 @@ impl Partition<'_> {
     /// Probes one chunk after another. The probe rows are saved during the first, for the others.
     async fn join_in_chunks(&mut self, spilled: &Spilled, mut input: ProbeBatches) -> Result<()> {
         let (execution, join) = (self.execution, &self.execution.join);
-        let manager = spill_manager(input.input.schema(), &execution.context, self.metrics);
+        let manager = spill_manager(input.schema(), &execution.context, self.metrics);
         let mut saving = Some(manager.create_in_progress_file("joining").map_err(cannot_spill)?);
         let mut saved = None;
         let (mut ever_matched, bits_memory) =

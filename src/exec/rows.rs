@@ -1,6 +1,7 @@
 //! Row numbers in three compact forms, and the gathering of their values.
 
 use std::ops::Range;
+use std::sync::Arc;
 
 use datafusion::arrow::array::{
     Array, ArrayRef, PrimitiveArray, UInt32Array, downcast_primitive_array,
@@ -12,6 +13,7 @@ use datafusion::common::Result;
 
 use crate::condition::Input;
 use crate::index::{PerRole, Run};
+use crate::simd::vectorised;
 
 #[derive(Clone)]
 pub(super) enum Rows {
@@ -114,8 +116,13 @@ fn repeat_primitive(column: &ArrayRef, row: usize, times: usize) -> Option<Array
         row: usize,
         times: usize,
     ) -> ArrayRef {
-        let values = PrimitiveArray::<T>::from_value(column.value(row), times);
-        std::sync::Arc::new(values.with_data_type(column.data_type().clone()))
+        let (value, mut values) = (column.value(row), Vec::with_capacity(times));
+        vectorised(
+            #[inline(always)]
+            || values.extend((0..times).map(|_| value)),
+        );
+        let values = PrimitiveArray::<T>::new(values.into(), None);
+        Arc::new(values.with_data_type(column.data_type().clone()))
     }
     let column = column.as_ref();
     downcast_primitive_array! {

@@ -18,6 +18,8 @@ fn is_set_operation(join: &Join) -> bool {
     let is_subquery = matches!(&*join.right, LogicalPlan::SubqueryAlias(right) if right.alias.table().starts_with("__correlated_sq"));
     matches!(join.join_type, JoinType::LeftSemi | JoinType::LeftAnti)
         && join.null_equality == NullEquality::NullEqualsNull
+        && join.filter.is_none()
+        && join.on.len() >= join.left.schema().fields().len()
         && !is_subquery
 }
 

@@ -14,6 +14,7 @@ use datafusion::common::Result;
 use super::directory::SortedWords;
 use super::keys::{byte_strings, fit_words, for_each_null, words};
 use super::{Bound, Direction};
+use crate::simd::{map_in_place, vectorised};
 use crate::workers::Workers;
 
 const LEAST_CODE: u64 = 2;
@@ -63,7 +64,7 @@ impl Axis {
             (least, span) = extent(&codes);
             ranks = Ranks::Words(sorted);
         }
-        codes.iter_mut().for_each(|code| *code = *code - least + LEAST_CODE);
+        map_in_place(&mut codes, |code| code - least + LEAST_CODE);
         Ok((Self { ranks, least, top: span + 2 * LEAST_CODE }, codes))
     }
 
@@ -73,11 +74,11 @@ impl Axis {
         let mut codes = match &self.ranks {
             Ranks::NotNeeded => words(keys)?,
             Ranks::Words(sorted) => {
-                let ranked = |word| {
-                    let rank = sorted.rank(word);
-                    rank as u64 * 2 + u64::from(sorted.get(rank) == Some(word))
+                let words = words(keys)?;
+                let ranked = |(rank, word)| {
+                    u64::from(rank) * 2 + u64::from(sorted.get(rank as usize) == Some(word))
                 };
-                words(keys)?.into_iter().map(ranked).collect()
+                sorted.ranks(&words).into_iter().zip(words).map(ranked).collect()
             }
             Ranks::Bytes(sorted) => {
                 let keys = byte_strings(keys)?;
@@ -85,9 +86,9 @@ impl Axis {
             }
         };
         let (least, beyond) = (self.least, self.top - 1 - LEAST_CODE);
-        for code in &mut codes {
-            *code = if *code < least { 1 } else { (*code - least).min(beyond) + LEAST_CODE };
-        }
+        map_in_place(&mut codes, |code| {
+            if code < least { 1 } else { code.wrapping_sub(least).min(beyond) + LEAST_CODE }
+        });
         Ok(codes)
     }
 
@@ -97,10 +98,8 @@ impl Axis {
         let top = self.top;
         match bound.direction {
             _ if !bound.strict => {}
-            Direction::AtMost => limits.iter_mut().for_each(|code| *code = (*code - 1).max(1)),
-            Direction::AtLeast => {
-                limits.iter_mut().for_each(|code| *code = (*code + 1).min(top - 1))
-            }
+            Direction::AtMost => map_in_place(&mut limits, |code| (code - 1).max(1)),
+            Direction::AtLeast => map_in_place(&mut limits, |code| (code + 1).min(top - 1)),
         }
         let for_null = self.null_code(bound.direction, !bound.null_passes.probe);
         for_each_null(from_ref(keys), |row| limits[row] = for_null);
@@ -122,9 +121,18 @@ impl Axis {
 }
 
 /// The least word, and the distance to the greatest.
-fn extent(words: &[u64]) -> (u64, u64) {
-    let least = words.iter().copied().min().unwrap_or(0);
-    (least, words.iter().copied().max().unwrap_or(0) - least)
+pub(super) fn extent(words: &[u64]) -> (u64, u64) {
+    let (least, greatest) = vectorised(
+        #[inline(always)]
+        || {
+            let (mut least, mut greatest) = (u64::MAX, 0);
+            for &word in words {
+                (least, greatest) = (word.min(least), word.max(greatest));
+            }
+            (least.min(greatest), greatest)
+        },
+    );
+    (least, greatest - least)
 }
 
 /// Distinct byte strings in order, found through the eight bytes after their common prefix.

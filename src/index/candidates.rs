@@ -70,6 +70,26 @@ pub(crate) trait Cursor: Send {
     fn fill(&mut self, demand: Demand, out: &mut Candidates) -> bool;
 }
 
+/// The unused part of a chunk.
+pub(super) struct Slots<'a> {
+    probe: &'a mut [u32],
+    broadcast: &'a mut [u32],
+}
+
+impl Slots<'_> {
+    #[inline(always)]
+    pub fn write(&mut self, slot: usize, row: u32, position: u32) {
+        (self.probe[slot], self.broadcast[slot]) = (row, position);
+    }
+
+    /// Fills four slots with consecutive positions.
+    #[inline(always)]
+    pub fn write_range(&mut self, slot: usize, row: u32, first: u32) {
+        self.probe[slot..][..4].fill(row);
+        self.broadcast[slot..][..4].copy_from_slice(&[first, first + 1, first + 2, first + 3]);
+    }
+}
+
 /// A reusable chunk of candidates.
 pub(crate) struct Candidates {
     /// Longer than `len`, so that a pair can be written before it is known to count.
@@ -104,6 +124,15 @@ impl Candidates {
 
     pub fn clear_pairs(&mut self) {
         self.len = 0;
+    }
+
+    /// Lets a tight loop write pairs and keep its count in a register. `write` gets the room that
+    /// is left, may go over it by one step, and returns how many of its slots count.
+    #[inline(always)]
+    pub(super) fn append(&mut self, write: impl FnOnce(&mut Slots, usize) -> usize) {
+        let probe = &mut self.probe[self.len..];
+        let broadcast = &mut self.broadcast[self.len..][..probe.len()];
+        self.len += write(&mut Slots { probe, broadcast }, self.limit.saturating_sub(self.len));
     }
 
     /// Adds the pair if `found`, without a branch.

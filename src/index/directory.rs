@@ -1,6 +1,7 @@
 //! Finds a word's place among sorted words in about one memory access.
 
 use super::vec_bytes;
+use crate::simd::vectorised;
 
 /// Marks an entry that names a nested level instead of a position.
 const NESTED: u32 = 1 << 31;
@@ -15,6 +16,13 @@ struct Level {
     first_entry: usize,
     /// The bucket of everything above the greatest word.
     last_bucket: u64,
+}
+
+impl Level {
+    #[inline(always)]
+    fn bucket(&self, word: u64) -> usize {
+        (word.saturating_sub(self.least) >> self.shift).min(self.last_bucket) as usize
+    }
 }
 
 /// A radix directory. A crowded bucket gets a directory of its own, so skewed
@@ -67,15 +75,38 @@ impl Directory {
     /// A position before which every word is below `word`, and from which at most `scan` are.
     #[inline(always)]
     pub fn floor(&self, word: u64) -> usize {
-        let mut level = &self.root;
-        loop {
-            let bucket = (word.saturating_sub(level.least) >> level.shift).min(level.last_bucket);
-            let entry = self.entries[level.first_entry + bucket as usize];
-            if entry & NESTED == 0 {
-                return entry as usize;
+        self.descend(self.entries[self.root.bucket(word)], word) as usize
+    }
+
+    /// [`Self::floor`] of many words, a level at a time, so that their cache misses overlap.
+    pub fn floors(&self, words: &[u64]) -> Vec<u32> {
+        let (root, entries) = (self.root, self.entries.as_slice());
+        let mut floors = vec![0; words.len()];
+        vectorised(
+            #[inline(always)]
+            || {
+                floors
+                    .iter_mut()
+                    .zip(words)
+                    .for_each(|(floor, &word)| *floor = root.bucket(word) as u32)
+            },
+        );
+        floors.iter_mut().for_each(|floor| *floor = entries[*floor as usize]);
+        if !self.nested.is_empty() {
+            for (floor, &word) in floors.iter_mut().zip(words) {
+                *floor = self.descend(*floor, word);
             }
-            level = &self.nested[(entry & !NESTED) as usize];
         }
+        floors
+    }
+
+    #[inline(always)]
+    fn descend(&self, mut entry: u32, word: u64) -> u32 {
+        while entry & NESTED != 0 {
+            let level = &self.nested[(entry & !NESTED) as usize];
+            entry = self.entries[level.first_entry + level.bucket(word)];
+        }
+        entry
     }
 
     pub fn bytes(&self) -> usize {
@@ -112,6 +143,16 @@ impl SortedWords {
     pub fn rank(&self, word: u64) -> usize {
         let floor = self.directory.floor(word);
         floor + self.words[floor..floor + SCAN].iter().filter(|&&known| known < word).count()
+    }
+
+    /// [`Self::rank`] of many words.
+    pub fn ranks(&self, words: &[u64]) -> Vec<u32> {
+        let mut ranks = self.directory.floors(words);
+        for (rank, &word) in ranks.iter_mut().zip(words) {
+            let nearby = &self.words[*rank as usize..][..SCAN];
+            *rank += nearby.iter().filter(|&&known| known < word).count() as u32;
+        }
+        ranks
     }
 
     /// The positions of the words that equal `word`.

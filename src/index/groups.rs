@@ -9,6 +9,7 @@ use datafusion::arrow::datatypes::DataType;
 use datafusion::common::Result;
 use hashbrown::{DefaultHashBuilder, HashMap, HashTable};
 
+use super::axis::extent;
 use super::keys::{byte_strings, fit_words, for_each_null, words};
 use super::{Equality, IndexSpec, KeyBatch};
 use crate::workers::Workers;
@@ -161,8 +162,7 @@ enum WordIds {
 
 impl WordIds {
     fn build(words: &[u64], workers: &Workers) -> Result<(Self, Vec<u32>)> {
-        let least = words.iter().copied().min().unwrap_or(0);
-        let span = words.iter().copied().max().unwrap_or(0) - least;
+        let (least, span) = extent(words);
         if span < 2 * words.len() as u64 {
             let dense = Self::Dense { least, count: span + 1 };
             let ids = dense.look_up(words);

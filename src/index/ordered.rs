@@ -6,16 +6,18 @@ use super::axis::Axis;
 use super::band::BandKeys;
 use super::box_tree::BoxTree;
 use super::groups::NO_GROUP;
-use super::interval::Intervals;
+use super::interval::{Intervals, Layering};
 use super::keys::for_each_null;
 use super::sorted::SortedRows;
 use super::{Band, Bound, Built, Cursor, Direction, KeyBatch, Search, Source};
+use crate::simd::map_in_place;
 use crate::workers::Workers;
 
 /// Codes from `0` to `top`, one for each row of a side.
 ///
 /// [`Intervals`] and [`BoxTree`] take several of these for each side, and find
 /// the pairs where every broadcast code is at most the probe's.
+#[derive(Default)]
 pub(super) struct Codes {
     pub values: Vec<u64>,
     pub top: u64,
@@ -25,7 +27,7 @@ impl Codes {
     /// Turns "at least" into "at most".
     fn facing(mut values: Vec<u64>, top: u64, direction: Direction) -> Self {
         if direction == Direction::AtLeast {
-            values.iter_mut().for_each(|code| *code = top - *code);
+            map_in_place(&mut values, |code| top - code);
         }
         Self { values, top }
     }
@@ -153,8 +155,10 @@ fn build_structure(
         }
     }
     if let [starts, ends] = &faced[..]
-        && let Some((intervals, order)) = Intervals::build(starts, ends, groups, workers)?
+        && let Some(layering) = Layering::new(starts, ends, groups, workers)?
     {
+        drop(faced);
+        let (intervals, order) = layering.build(workers)?;
         return Ok((Structure::Intervals(intervals), order));
     }
     let (tree, order) = BoxTree::build(faced, groups, group_count, workers)?;
@@ -192,7 +196,7 @@ impl Search for Ordered {
                 Box::new(sorted.between(lower.as_deref(), upper.as_deref(), &groups))
             }
             Structure::Intervals(intervals) => {
-                Box::new(intervals.cursor(&self.faced_limits(&keys)?, &groups))
+                Box::new(intervals.cursor(self.faced_limits(&keys)?, &groups))
             }
             Structure::Tree(tree) => Box::new(tree.cursor(self.faced_limits(&keys)?, groups)),
         })

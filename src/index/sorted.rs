@@ -69,11 +69,20 @@ impl SortedRows {
 
     /// Finds the codes between each probe row's inclusive limits.
     pub fn between(&self, lower: Option<&[u64]>, upper: Option<&[u64]>, groups: &[u32]) -> Ranges {
-        let ranges = groups.iter().enumerate().map(|(row, &group)| {
-            let first = lower.map_or(0, |limits| limits[row]);
-            let last = upper.map_or(self.top, |limits| limits[row]);
-            self.positions(group, first..last + 1)
-        });
+        // A row without a group gets the empty range at zero.
+        let ranks = |limits: Option<&[u64]>, unlimited: u64, beyond: u64| {
+            let words = groups.iter().enumerate().map(|(row, &group)| match group {
+                NO_GROUP => 0,
+                _ => in_group(
+                    group,
+                    limits.map_or(unlimited, |limits| limits[row]) + beyond,
+                    self.top,
+                ),
+            });
+            self.words.ranks(&words.collect::<Vec<_>>())
+        };
+        let (firsts, ends) = (ranks(lower, 0, 0), ranks(upper, self.top, 1));
+        let ranges = firsts.into_iter().zip(ends).map(|(first, end)| first..end);
         Ranges { ranges: ranges.collect(), rows: groups.len(), next: 0 }
     }
 

@@ -1,7 +1,14 @@
 //! All integration tests are in one binary, since each further one links DataFusion again.
+#![cfg(feature = "cli")]
 
 mod data;
+mod memory;
 mod oracle;
 mod property;
+mod registration;
+mod running;
+mod shell;
+mod sources;
 mod spellings;
+mod sql_files;
 mod support;

@@ -25,6 +25,9 @@ pub fn matching_pairs(
     let pairs: Vec<_> = (0..a.num_rows())
         .flat_map(|left| (0..b.num_rows()).map(move |right| (left, right)))
         .collect();
+    if pairs.is_empty() {
+        return Ok(pairs);
+    }
     let (mut fields, mut columns) = (vec![], vec![]);
     for column in condition.column_refs() {
         let is_left = column.relation == Some("a".into());

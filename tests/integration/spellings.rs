@@ -33,6 +33,8 @@ pub const SPELLINGS: &[(&str, &str)] = &[
     ("a.bytes > b.bytes", "sorted"),
     ("a.coded <= b.s", "sorted"),
     ("a.coded_number < b.coded_number", "sorted"),
+    ("(a.x < b.y) IS TRUE", "sorted"),
+    ("(a.f < b.g) IS FALSE", "sorted"),
     ("a.x <> b.x", "sorted"),
     ("a.f <> b.f", "sorted"),
     // Ranges: an interval index on the side with two keys, a sorted one on the side with the point.
@@ -60,6 +62,7 @@ pub const SPELLINGS: &[(&str, &str)] = &[
     ("a.x >= b.lo AND (a.x <= b.hi OR b.hi IS NULL)", "interval"),
     ("a.x <= coalesce(b.hi, 20)", "sorted"),
     ("a.x <= coalesce(b.hi, a.x)", "sorted"),
+    ("coalesce(a.x <= b.hi, true)", "union(sorted|filter|filter)"),
     // Bands.
     ("abs(a.x - b.x) <= 3", "band"),
     ("3 > abs(b.x - a.y)", "band"),
@@ -97,6 +100,7 @@ pub const SPELLINGS: &[(&str, &str)] = &[
     ("a.f IN (b.f, b.g, b.f + 1, -b.g)", "union(hash|hash|hash|hash)"),
     ("a.x NOT BETWEEN b.lo AND b.hi", "union(sorted|sorted)"),
     ("a.x IS DISTINCT FROM b.x", "union(sorted|filter|filter)"),
+    ("(a.x < b.x) IS NULL", "union(filter|filter)"),
     ("a.w = 3 OR a.x = b.x", "union(filter|hash)"),
     ("(a.k = b.k AND a.x < b.x) OR starts_with(a.s, b.t)", "union(sorted|text)"),
     // Text.

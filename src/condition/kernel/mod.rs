@@ -36,6 +36,11 @@ pub(super) struct Kernel {
     comparison: Comparison,
 }
 
+/// Aligned, so that no vector load straddles two cache lines.
+#[derive(Clone)]
+#[repr(align(64))]
+struct Register(Lanes);
+
 enum Values {
     Narrow(ScalarBuffer<i32>),
     Wide(ScalarBuffer<i64>),
@@ -85,15 +90,24 @@ impl Kernel {
 
     #[inline(always)]
     fn run(&self, inputs: &[(Values, bool)], pairs: usize) -> Option<Vec<u64>> {
-        let mut registers = vec![[0; LANES]; self.steps.len()];
+        let mut registers = vec![Register([0; LANES]); self.steps.len()];
         let mut words = Vec::with_capacity(pairs.next_multiple_of(LANES) / 64);
         for start in (0..pairs).step_by(LANES) {
+            // A whole tile of 64-bit values is read where it lies.
+            let in_place = |at: usize| match self.steps[at] {
+                Step::Load(input) => match &inputs[input] {
+                    (Values::Wide(all), false) => all[start..].first_chunk::<LANES>(),
+                    _ => None,
+                },
+                _ => None,
+            };
             for (at, &step) in self.steps.iter().enumerate() {
                 let (earlier, later) = registers.split_at_mut(at);
-                let out = &mut later[0];
+                let (read, out) =
+                    (|at: usize| in_place(at).unwrap_or(&earlier[at].0), &mut later[0].0);
                 match step {
                     Step::Load(input) => match &inputs[input] {
-                        (values, false) => values.load(start, out),
+                        (values, false) if in_place(at).is_none() => values.load(start, out),
                         (value, true) if start == 0 => {
                             value.load(0, out);
                             *out = [out[0]; LANES];
@@ -102,14 +116,12 @@ impl Kernel {
                     },
                     Step::Constant(value) if start == 0 => *out = [value; LANES],
                     Step::Constant(_) => {}
-                    Step::Unary(unary, from) => unary.apply(&earlier[from], out)?,
-                    Step::Binary(binary, left, right) => {
-                        binary.apply(&earlier[left], &earlier[right], out)
-                    }
+                    Step::Unary(unary, from) => unary.apply(read(from), out)?,
+                    Step::Binary(binary, left, right) => binary.apply(read(left), read(right), out),
                 }
             }
             let Comparison { left, right, is_equality, negated } = self.comparison;
-            let (left, right) = (&registers[left], &registers[right]);
+            let [left, right] = [left, right].map(|at| in_place(at).unwrap_or(&registers[at].0));
             let passed = if is_equality {
                 lanes::compare(left, right, |left, right| left == right)
             } else {
