@@ -70,6 +70,10 @@ impl Axis {
 
     /// The code of each probe key, which is arbitrary for a NULL.
     pub fn codes(&self, keys: &ArrayRef) -> Result<Vec<u64>> {
+        self.shifted_codes(keys, 0)
+    }
+
+    fn shifted_codes(&self, keys: &ArrayRef, shift: i64) -> Result<Vec<u64>> {
         let keys = from_ref(keys);
         let mut codes = match &self.ranks {
             Ranks::NotNeeded => words(keys)?,
@@ -80,27 +84,21 @@ impl Axis {
                 };
                 sorted.ranks(&words).into_iter().zip(words).map(ranked).collect()
             }
-            Ranks::Bytes(sorted) => {
-                let keys = byte_strings(keys)?;
-                (0..keys.len()).map(|row| sorted.ranked(keys.value(row))).collect()
-            }
+            Ranks::Bytes(sorted) => sorted.all_ranked(&byte_strings(keys)?),
         };
-        let (least, beyond) = (self.least, self.top - 1 - LEAST_CODE);
+        let (least, beyond, top) = (self.least, self.top - 1 - LEAST_CODE, self.top);
         map_in_place(&mut codes, |code| {
-            if code < least { 1 } else { code.wrapping_sub(least).min(beyond) + LEAST_CODE }
+            let code =
+                if code < least { 1 } else { code.wrapping_sub(least).min(beyond) + LEAST_CODE };
+            code.wrapping_add_signed(shift).max(1).min(top - 1)
         });
         Ok(codes)
     }
 
     /// For each probe key, the last code in the bound's direction that satisfies it.
     pub fn limits(&self, keys: &ArrayRef, bound: &Bound) -> Result<Vec<u64>> {
-        let mut limits = self.codes(keys)?;
-        let top = self.top;
-        match bound.direction {
-            _ if !bound.strict => {}
-            Direction::AtMost => map_in_place(&mut limits, |code| (code - 1).max(1)),
-            Direction::AtLeast => map_in_place(&mut limits, |code| (code + 1).min(top - 1)),
-        }
+        let inward = if bound.direction == Direction::AtMost { -1 } else { 1 };
+        let mut limits = self.shifted_codes(keys, if bound.strict { inward } else { 0 })?;
         let for_null = self.null_code(bound.direction, !bound.null_passes.probe);
         for_each_null(from_ref(keys), |row| limits[row] = for_null);
         Ok(limits)
@@ -165,11 +163,23 @@ impl SortedBytes {
         Ok((Self { prefix: prefix.to_vec(), heads: SortedWords::new(heads), distinct }, ranked))
     }
 
-    fn ranked(&self, key: &[u8]) -> u64 {
-        let Some(rest) = key.strip_prefix(self.prefix.as_slice()) else {
+    fn all_ranked(&self, keys: &BinaryViewArray) -> Vec<u64> {
+        let each = || (0..keys.len()).map(|row| keys.value(row));
+        let heads: Vec<u64> =
+            each().map(|key| head(key.get(self.prefix.len()..).unwrap_or_default())).collect();
+        let ranks = self.heads.ranks(&heads).into_iter().zip(heads);
+        each().zip(ranks).map(|(key, (rank, head))| self.ranked(key, head, rank as usize)).collect()
+    }
+
+    /// `rank` is that of the key's `head` among the heads.
+    fn ranked(&self, key: &[u8], head: u64, rank: usize) -> u64 {
+        if !self.prefix.is_empty() && !key.starts_with(&self.prefix) {
             return if key < self.prefix.as_slice() { 0 } else { self.distinct.len() as u64 * 2 };
-        };
-        let mut range = self.heads.equal_range(head(rest));
+        }
+        if self.heads.get(rank) != Some(head) {
+            return rank as u64 * 2;
+        }
+        let mut range = self.heads.equal_range(head);
         while !range.is_empty() {
             let middle = range.start.midpoint(range.end);
             match self.distinct.value(middle).cmp(key) {

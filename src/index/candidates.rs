@@ -82,11 +82,12 @@ impl Slots<'_> {
         (self.probe[slot], self.broadcast[slot]) = (row, position);
     }
 
-    /// Fills four slots with consecutive positions.
+    /// Fills `COUNT` slots with consecutive positions.
     #[inline(always)]
-    pub fn write_range(&mut self, slot: usize, row: u32, first: u32) {
-        self.probe[slot..][..4].fill(row);
-        self.broadcast[slot..][..4].copy_from_slice(&[first, first + 1, first + 2, first + 3]);
+    pub fn write_range<const COUNT: usize>(&mut self, slot: usize, row: u32, first: u32) {
+        self.probe[slot..][..COUNT].fill(row);
+        let positions: [u32; COUNT] = std::array::from_fn(|nth| first + nth as u32);
+        self.broadcast[slot..][..COUNT].copy_from_slice(&positions);
     }
 }
 

@@ -17,7 +17,6 @@ use crate::workers::Workers;
 ///
 /// [`Intervals`] and [`BoxTree`] take several of these for each side, and find
 /// the pairs where every broadcast code is at most the probe's.
-#[derive(Default)]
 pub(super) struct Codes {
     pub values: Vec<u64>,
     pub top: u64,
@@ -114,6 +113,12 @@ fn build_dimensions(
             None => by_key.push(vec![bound]),
         }
     }
+    // Intervals take the first key for their start, and need no mirroring if it is limited from above.
+    if let [first, _] = &by_key[..]
+        && first[0].direction == Direction::AtLeast
+    {
+        by_key.reverse();
+    }
     let mut built = workers.map(by_key, &|bounds: Vec<Bound>, workers| {
         let chunks = source.column(bounds[0].keys.broadcast);
         let (axis, codes) = Axis::build(&chunks, source.group_count, workers)?;
@@ -166,17 +171,18 @@ fn build_structure(
 }
 
 impl Ordered {
-    fn faced_limits(&self, keys: &KeyBatch) -> Result<Vec<Codes>> {
-        let mut faced = vec![];
+    /// In the order of the broadcast side's [`Codes`], but not yet faced.
+    fn limits(&self, keys: &KeyBatch) -> Result<Vec<(Codes, Direction)>> {
+        let mut all = vec![];
         for dimension in &self.dimensions {
             for direction in dimension.directions() {
                 let limits = dimension.limits(keys, direction)?;
-                faced.extend(
-                    limits.map(|limits| Codes::facing(limits, dimension.axis.top, direction)),
+                all.extend(
+                    limits.map(|values| (Codes { values, top: dimension.axis.top }, direction)),
                 );
             }
         }
-        Ok(faced)
+        Ok(all)
     }
 }
 
@@ -196,9 +202,15 @@ impl Search for Ordered {
                 Box::new(sorted.between(lower.as_deref(), upper.as_deref(), &groups))
             }
             Structure::Intervals(intervals) => {
-                Box::new(intervals.cursor(self.faced_limits(&keys)?, &groups))
+                Box::new(intervals.cursor(self.limits(&keys)?, &groups))
             }
-            Structure::Tree(tree) => Box::new(tree.cursor(self.faced_limits(&keys)?, groups)),
+            Structure::Tree(tree) => {
+                let faced = self
+                    .limits(&keys)?
+                    .into_iter()
+                    .map(|(codes, direction)| Codes::facing(codes.values, codes.top, direction));
+                Box::new(tree.cursor(faced.collect(), groups))
+            }
         })
     }
 

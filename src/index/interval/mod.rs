@@ -15,7 +15,7 @@ use super::directory::Directory;
 use super::groups::NO_GROUP;
 use super::ordered::Codes;
 use super::sorted::in_group;
-use super::vec_bytes;
+use super::{Direction, vec_bytes};
 use crate::simd::vectorised;
 
 /// Rows that are tested together, without a branch between them.
@@ -52,23 +52,32 @@ fn end_of(code: u64, group: u32, top: u64) -> u64 {
 
 impl Intervals {
     /// `limits` are those of the starts and of the ends.
-    pub fn cursor(&self, limits: Vec<Codes>, groups: &[u32]) -> IntervalCursor<'_> {
-        let mut limits = limits.into_iter();
-        let (mut starts, mut ends) = limits.next().zip(limits.next()).unwrap_or_default();
-        vectorised(
-            #[inline(always)]
-            || {
-                for ((start, end), &group) in
-                    starts.values.iter_mut().zip(&mut ends.values).zip(groups)
-                {
-                    // No row starts at zero and ends at the greatest word.
-                    let live = if group == NO_GROUP { 0 } else { group };
-                    *start = if group == NO_GROUP { 0 } else { in_group(live, *start, starts.top) };
-                    *end = if group == NO_GROUP { u64::MAX } else { end_of(*end, live, ends.top) };
+    pub fn cursor(&self, limits: Vec<(Codes, Direction)>, groups: &[u32]) -> IntervalCursor<'_> {
+        // No row both starts at zero and ends at the greatest word.
+        let sides = [(Direction::AtMost, 0), (Direction::AtLeast, u64::MAX)];
+        let mut queries =
+            limits.into_iter().zip(sides).map(|((codes, direction), (wanted, for_no_group))| {
+                let Codes { mut values, top } = codes;
+                let is_mirrored = direction != wanted;
+                if is_mirrored || groups.iter().fold(0, |seen, group| seen | group) != 0 {
+                    vectorised(
+                        #[inline(always)]
+                        || {
+                            for (value, &group) in values.iter_mut().zip(groups) {
+                                let code = if is_mirrored { top - *value } else { *value };
+                                *value = if group == NO_GROUP {
+                                    for_no_group
+                                } else {
+                                    in_group(group, code, top)
+                                };
+                            }
+                        },
+                    );
                 }
-            },
-        );
-        IntervalCursor::new(&self.layers, starts.values, ends.values)
+                values
+            });
+        let (starts, ends) = queries.next().zip(queries.next()).unwrap_or_default();
+        IntervalCursor::new(&self.layers, starts, ends)
     }
 
     pub fn bytes(&self) -> usize {

@@ -45,7 +45,12 @@ impl<'a> IntervalCursor<'a> {
     }
 
     /// Gives the next rows one window each, as many as `out` has room for.
-    fn scan_windows(&mut self, layer: &Layer, first_only: bool, out: &mut Candidates) {
+    fn scan_windows<const WIDTH: usize>(
+        &mut self,
+        layer: &Layer,
+        first_only: bool,
+        out: &mut Candidates,
+    ) {
         let (rows, first_position) = (layer.rows.as_slice(), layer.first_position as u32);
         let (starts, ends, open) =
             (self.starts.as_slice(), &self.ends[..self.starts.len()], self.open.as_mut_slice());
@@ -55,12 +60,12 @@ impl<'a> IntervalCursor<'a> {
             while next < open.len() && found < room {
                 let Open { row, at } = open[next];
                 let (start, end) = (starts[row as usize], ends[row as usize]);
-                let window = &rows[at as usize..][..WINDOW];
-                let (found_before, mut goes_on) = (found, window[WINDOW - 1].start <= start);
+                let window = &rows[at as usize..][..WIDTH];
+                let (found_before, mut goes_on) = (found, window[WIDTH - 1].start <= start);
                 if layer.is_monotone {
                     let too_early = window.iter().filter(|known| known.end < end).count();
                     let in_time = window.iter().filter(|known| known.start <= start).count();
-                    slots.write_range(found, row, first_position + at + too_early as u32);
+                    slots.write_range::<WIDTH>(found, row, first_position + at + too_early as u32);
                     found += in_time.saturating_sub(too_early);
                 } else {
                     for (known, position) in window.iter().zip(first_position + at..) {
@@ -69,7 +74,7 @@ impl<'a> IntervalCursor<'a> {
                     }
                 }
                 goes_on &= !(first_only & (found > found_before));
-                open[kept] = Open { row, at: at + WINDOW as u32 };
+                open[kept] = Open { row, at: at + WIDTH as u32 };
                 (next, kept) = (next + 1, kept + usize::from(goes_on));
             }
             found
@@ -121,8 +126,11 @@ impl Cursor for IntervalCursor<'_> {
             if self.round == 0 {
                 self.open_rows(layer, demand);
                 self.round = 1;
+            } else if self.next < self.open.len() && self.round == 1 && layer.is_monotone {
+                // In a lookup table, one row matches and the next ends the scan.
+                self.scan_windows::<2>(layer, demand.first_only, out);
             } else if self.next < self.open.len() && self.round <= ROUNDS {
-                self.scan_windows(layer, demand.first_only, out);
+                self.scan_windows::<WINDOW>(layer, demand.first_only, out);
             } else if self.next < self.open.len() {
                 self.scan_alone(layer, demand, out);
             } else {
