@@ -43,6 +43,7 @@ mod options;
 mod planner;
 mod session;
 mod simd;
+mod suggest;
 mod workers;
 
 pub use hint::HintWarning;

@@ -65,7 +65,7 @@ impl Default for BroadcastJoinOptions {
         Self {
             enabled: true,
             mode: BroadcastMode::Auto,
-            auto_threshold: 128 << 20,
+            auto_threshold: 512 << 20,
             timeout: None,
             index: IndexMode::Auto,
         }

@@ -12,6 +12,7 @@ use datafusion::sql::sqlparser::tokenizer::{Location, Span};
 
 use super::syntax::{Hint, Value, malformed};
 use super::{HintWarning, Mark, STRATEGIES, Strategy};
+use crate::suggest::did_you_mean;
 
 /// Spark and Databricks know these, so they are no typing mistakes.
 const OTHER_HINTS: [&str; 7] = [
@@ -91,14 +92,6 @@ fn relations_of(select: &mut Select) -> Vec<&mut TableFactor> {
     let mut relations = vec![];
     select.from.iter_mut().for_each(|from| collect_relations(from, &mut relations));
     relations
-}
-
-fn did_you_mean<'a>(written: &str, known: impl Iterator<Item = &'a str>) -> Option<String> {
-    let distance =
-        |name: &str| strsim::damerau_levenshtein(&written.to_lowercase(), &name.to_lowercase());
-    let closest = known.min_by_key(|name| distance(name))?;
-    (distance(closest) <= written.chars().count().div_ceil(3).min(3))
-        .then(|| format!("; did you mean {closest}?"))
 }
 
 impl VisitorMut for Resolver<'_> {

@@ -122,3 +122,10 @@ fn a_closed_pipe_ends_it_quietly() {
     let output = child.wait_with_output().unwrap();
     assert_eq!((output.status.code(), output.stderr), (Some(0), vec![]));
 }
+
+#[test]
+fn the_readmes_join_runs() {
+    let readme = include_str!("../../README.md");
+    let sql = readme.split_once("cargo run -- -c \"").unwrap().1.split_once('"').unwrap().0;
+    assert_eq!(bjoin(&["--format", "csv", "-c", sql]).out, "lo,readings\n0,100\n10,100\n20,100\n");
+}

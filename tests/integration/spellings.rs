@@ -111,6 +111,7 @@ pub const SPELLINGS: &[(&str, &str)] = &[
     ("b.s ILIKE a.pattern", "text"),
     ("a.coded LIKE b.pattern", "text"),
     ("contains(a.s, b.t)", "text"),
+    ("contains(a.s || 'ab' || a.large, 'ab' || b.t || 'a')", "text"),
     ("starts_with(a.s, b.t)", "text"),
     ("ends_with(b.large, a.t)", "text"),
     ("strpos(a.s, b.t) > 0", "text"),
@@ -134,6 +135,8 @@ pub const SPELLINGS: &[(&str, &str)] = &[
     // Nothing to index.
     ("(a.x * b.y + b.x) % 7 = 3", "none"),
     ("(a.i32 * b.i32 - a.i32) % 5 < -1", "none"),
+    ("a.x % (b.w + 2) = a.y / (b.w + 2)", "none"),
+    ("a.i32 / (b.w + 5)::INT > a.i32 % (2 * b.w + 1)::INT", "none"),
     ("a.f * b.f >= a.g / b.g", "none"),
     ("a.x * b.f = b.g", "none"),
     ("a.s || b.t = b.s", "none"),

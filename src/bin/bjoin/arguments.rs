@@ -20,7 +20,7 @@ Examples:
 #[derive(Parser)]
 #[command(name = "bjoin", version, after_help = EXAMPLES)]
 pub struct Arguments {
-    /// Makes a file or folder available as a table
+    /// Makes a CSV, Parquet or JSON file available as a table
     #[arg(long = "table", value_name = "NAME=PATH", value_parser = parse_named_path)]
     pub tables: Vec<NamedPath>,
 

@@ -48,7 +48,8 @@ fn run_on_runtime(arguments: Arguments) -> Result<()> {
 async fn run(arguments: Arguments) -> Result<()> {
     let shell = Shell::new(&arguments)?;
     for table in &arguments.tables {
-        tables::register(&shell.context, table).await?;
+        tables::register(&shell.context, table.name.as_str().into(), &table.path, &|_| false)
+            .await?;
     }
     for script in &arguments.commands {
         shell.run_script(script).await?;

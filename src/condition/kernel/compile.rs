@@ -119,11 +119,13 @@ impl Program<'_> {
             (Operator::Minus, true) => Arithmetic::FloatSubtract,
             (Operator::Multiply, true) => Arithmetic::FloatMultiply,
             (Operator::Divide, true) => Arithmetic::FloatDivide,
-            (Operator::Modulo, false) => {
-                let divisor =
-                    constant(right).filter(|divisor| (1..EXACT_IN_FLOATS).contains(divisor))?;
-                return self.push(Step::Unary(Unary::Remainder(divisor), left));
-            }
+            (Operator::Divide, false) => Arithmetic::Quotient,
+            (Operator::Modulo, false) => match constant(right) {
+                Some(divisor @ 1..EXACT_IN_FLOATS) => {
+                    return self.push(Step::Unary(Unary::Remainder(divisor), left));
+                }
+                _ => Arithmetic::Remainder,
+            },
             _ => return None,
         };
         let right = self.value(right)?;

@@ -3,7 +3,7 @@
 pub(super) const LANES: usize = 256;
 pub(super) type Lanes = [i64; LANES];
 
-/// Magnitudes below this have their remainder taken exactly in floats.
+/// Magnitudes below this are divided exactly in floats.
 pub(super) const EXACT_IN_FLOATS: i64 = 1 << 51;
 
 #[derive(Clone, Copy)]
@@ -11,6 +11,9 @@ pub(super) enum Arithmetic {
     Add,
     Subtract,
     Multiply,
+    /// These two fail unless every divisor is positive.
+    Quotient,
+    Remainder,
     FloatAdd,
     FloatSubtract,
     FloatMultiply,
@@ -59,16 +62,30 @@ fn zip(left: &Lanes, right: &Lanes, out: &mut Lanes, operation: impl Fn(i64, i64
 
 impl Arithmetic {
     #[inline(always)]
-    pub fn apply(self, left: &Lanes, right: &Lanes, out: &mut Lanes) {
+    pub fn apply(self, left: &Lanes, right: &Lanes, out: &mut Lanes) -> Option<()> {
         match self {
             Self::Add => zip(left, right, out, i64::wrapping_add),
             Self::Subtract => zip(left, right, out, i64::wrapping_sub),
             Self::Multiply => zip(left, right, out, i64::wrapping_mul),
+            Self::Quotient | Self::Remainder
+                if right.iter().fold(i64::MAX, |least, &next| least.min(next)) <= 0 =>
+            {
+                return None;
+            }
+            Self::Quotient if is_small(left) && is_small(right) => {
+                zip(left, right, out, |a, b| divide(a, b, |a, b| a / b).0)
+            }
+            Self::Remainder if is_small(left) && is_small(right) => {
+                zip(left, right, out, |a, b| divide(a, b, |a, b| a / b).1)
+            }
+            Self::Quotient => zip(left, right, out, |a, b| a / b),
+            Self::Remainder => zip(left, right, out, |a, b| a % b),
             Self::FloatAdd => zip(left, right, out, |a, b| bits(float(a) + float(b))),
             Self::FloatSubtract => zip(left, right, out, |a, b| bits(float(a) - float(b))),
             Self::FloatMultiply => zip(left, right, out, |a, b| bits(float(a) * float(b))),
             Self::FloatDivide => zip(left, right, out, |a, b| bits(float(a) / float(b))),
         }
+        Some(())
     }
 }
 
@@ -83,7 +100,13 @@ impl Unary {
                 }
                 map(from, out, i64::wrapping_abs);
             }
-            Self::Remainder(divisor) => remainder(from, divisor, out),
+            Self::Remainder(divisor) if is_small(from) => {
+                let inverse = 1.0 / divisor as f64;
+                map(from, out, |value| {
+                    divide(value, divisor, |magnitude, _| magnitude * inverse).1
+                });
+            }
+            Self::Remainder(divisor) => map(from, out, |value| value % divisor),
             Self::ToFloat => map(from, out, |value| bits(value as f64)),
             Self::FloatMagnitude => map(from, out, |bits| bits & i64::MAX),
             Self::FloatOrder => {
@@ -100,21 +123,25 @@ impl Unary {
     }
 }
 
-/// No processor divides vectors of integers, so small values are divided as floats.
 #[inline(always)]
-fn remainder(from: &Lanes, divisor: i64, out: &mut Lanes) {
+fn is_small(values: &Lanes) -> bool {
+    values.iter().fold(0, |seen, value| seen | value.unsigned_abs()) < EXACT_IN_FLOATS as u64
+}
+
+/// The quotient and the remainder. No processor divides vectors of integers, so small values are
+/// divided as floats: the `estimate` is within one of the quotient, and the remainder corrects it.
+#[inline(always)]
+fn divide(value: i64, divisor: i64, estimate: impl Fn(f64, f64) -> f64) -> (i64, i64) {
     // Adding this to a small float rounds it, and leaves the integer in the low bits.
     const SHIFT: f64 = (1u64 << 52) as f64;
-    if from.iter().fold(0, |seen, value| seen | value.unsigned_abs()) >= EXACT_IN_FLOATS as u64 {
-        return map(from, out, |value| value % divisor);
-    }
-    let (divisor, inverse) = (divisor as f64, 1.0 / divisor as f64);
-    map(from, out, |value| {
-        let magnitude = float(value.wrapping_abs() | bits(SHIFT)) - SHIFT;
-        let rest = magnitude - (magnitude * inverse + SHIFT - SHIFT) * divisor;
-        let rest = bits(if rest < 0.0 { rest + divisor } else { rest } + SHIFT) - bits(SHIFT);
-        if value < 0 { -rest } else { rest }
-    });
+    let magnitude = float(value.wrapping_abs() | bits(SHIFT)) - SHIFT;
+    let divisor = float(divisor | bits(SHIFT)) - SHIFT;
+    let quotient = estimate(magnitude, divisor) + SHIFT - SHIFT;
+    let rest = magnitude - quotient * divisor;
+    let (quotient, rest) =
+        if rest < 0.0 { (quotient - 1.0, rest + divisor) } else { (quotient, rest) };
+    let (quotient, rest) = (bits(quotient + SHIFT) - bits(SHIFT), bits(rest + SHIFT) - bits(SHIFT));
+    if value < 0 { (-quotient, -rest) } else { (quotient, rest) }
 }
 
 /// A bit for each lane.

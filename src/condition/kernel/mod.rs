@@ -56,14 +56,21 @@ impl Values {
         }
     }
 
+    /// Lanes past the end repeat the first, which can be no more of an error than it is.
     #[inline(always)]
     fn load(&self, start: usize, out: &mut Lanes) {
-        match self {
+        let available = match self {
             Self::Narrow(all) => {
-                out.iter_mut().zip(&all[start..]).for_each(|(to, &from)| *to = from.into())
+                out.iter_mut().zip(&all[start..]).for_each(|(to, &from)| *to = from.into());
+                all.len() - start
             }
-            Self::Wide(all) => out.iter_mut().zip(&all[start..]).for_each(|(to, &from)| *to = from),
-        }
+            Self::Wide(all) => {
+                out.iter_mut().zip(&all[start..]).for_each(|(to, &from)| *to = from);
+                all.len() - start
+            }
+        };
+        let first = out[0];
+        out[available.min(LANES)..].fill(first);
     }
 }
 
@@ -108,16 +115,15 @@ impl Kernel {
                 match step {
                     Step::Load(input) => match &inputs[input] {
                         (values, false) if in_place(at).is_none() => values.load(start, out),
-                        (value, true) if start == 0 => {
-                            value.load(0, out);
-                            *out = [out[0]; LANES];
-                        }
+                        (value, true) if start == 0 => value.load(0, out),
                         _ => {}
                     },
                     Step::Constant(value) if start == 0 => *out = [value; LANES],
                     Step::Constant(_) => {}
                     Step::Unary(unary, from) => unary.apply(read(from), out)?,
-                    Step::Binary(binary, left, right) => binary.apply(read(left), read(right), out),
+                    Step::Binary(binary, left, right) => {
+                        binary.apply(read(left), read(right), out)?
+                    }
                 }
             }
             let Comparison { left, right, is_equality, negated } = self.comparison;

@@ -1,13 +1,20 @@
 //! Scans the layers for a batch of probe rows.
 //!
-//! All rows get one window before any gets a second. The loops have no branch
+//! All rows of a tile get one window before any gets a second. The loops have no branch
 //! that depends on the data, so the cache misses of many rows overlap.
+
+use std::hint::black_box;
 
 use super::{Interval, Layer, WINDOW};
 use crate::index::{Candidates, Cursor, Demand};
 
 /// After this many windows a row has so many matches that it is best scanned alone.
 const ROUNDS: usize = 4;
+
+/// So few probe rows find what they fetched still in the cache when they scan it.
+const TILE_ROWS: usize = 512;
+/// A layer larger than this is fetched ahead of the scan.
+const CACHED_BYTES: usize = 1 << 19;
 
 /// A probe row, and where in the layer its scan goes on.
 #[derive(Clone, Copy, Default)]
@@ -22,6 +29,8 @@ pub(in crate::index) struct IntervalCursor<'a> {
     /// For each probe row, the latest start and the earliest end that match.
     starts: Vec<u64>,
     ends: Vec<u64>,
+    /// The first probe row after the current tile.
+    tile_end: usize,
     /// The rows of this round from `next` on. Those for the next round gather before `kept`.
     open: Vec<Open>,
     next: usize,
@@ -31,15 +40,27 @@ pub(in crate::index) struct IntervalCursor<'a> {
 
 impl<'a> IntervalCursor<'a> {
     pub(super) fn new(layers: &'a [Layer], starts: Vec<u64>, ends: Vec<u64>) -> Self {
-        Self { layers, starts, ends, open: vec![], next: 0, kept: 0, round: 0 }
+        Self { layers, starts, ends, tile_end: 0, open: vec![], next: 0, kept: 0, round: 0 }
     }
 
     fn open_rows(&mut self, layer: &Layer, demand: Demand) {
-        let floors = layer.directory.floors(&self.ends);
-        self.open.extend(floors.into_iter().zip(&self.ends).zip(0..).map(|((at, &end), row)| {
-            Open { row, at: at + u32::from(layer.rows[at as usize].end < end) }
-        }));
-        if demand.settled.contains(&true) {
+        let tile = self.tile_end..self.ends.len().min(self.tile_end + TILE_ROWS);
+        self.tile_end = tile.end;
+        let ends = &self.ends[tile.clone()];
+        let floors = layer.directory.floors(ends);
+        let rows = layer.rows.as_slice();
+        if size_of_val(rows) > CACHED_BYTES {
+            // The shorter a loop, the more of its cache misses are under way at once.
+            black_box(
+                floors
+                    .iter()
+                    .fold(0, |seen, &at| seen ^ rows[at as usize].end ^ rows[at as usize + 2].end),
+            );
+        }
+        self.open.extend(floors.into_iter().zip(ends).zip(tile.start as u32..).map(
+            |((at, &end), row)| Open { row, at: at + u32::from(rows[at as usize].end < end) },
+        ));
+        if demand.settled.get(tile).is_some_and(|settled| settled.contains(&true)) {
             self.open.retain(|open| demand.wants(open.row as usize));
         }
     }
@@ -137,7 +158,10 @@ impl Cursor for IntervalCursor<'_> {
                 self.open.truncate(self.kept);
                 (self.next, self.kept, self.round) = (0, 0, self.round + 1);
                 if self.open.is_empty() {
-                    (self.layers, self.round) = (later, 0);
+                    self.round = 0;
+                    if self.tile_end == self.ends.len() {
+                        (self.layers, self.tile_end) = (later, 0);
+                    }
                 }
             }
         }

@@ -1,10 +1,13 @@
 //! Finds which of many literals a text starts with, ends with or contains.
 
 use std::collections::BTreeSet;
+use std::ops::Range;
 
 use aho_corasick::{AhoCorasick, AhoCorasickKind};
 use datafusion::common::{Result, exec_datafusion_err};
 use hashbrown::HashMap;
+
+use super::sieve::Sieve;
 
 /// A dense automaton is faster, but may take this much for each byte of a literal.
 const DENSE_BYTES_PER_BYTE: usize = 1024;
@@ -37,6 +40,7 @@ pub(super) struct Literals {
     anywhere: Table,
     /// Replaces `anywhere` once all are added, with the id of each of its patterns.
     automaton: Option<(AhoCorasick, Vec<u32>)>,
+    sieve: Option<Sieve>,
     count: u32,
 }
 
@@ -66,6 +70,7 @@ impl Literals {
             .kind(is_small.then_some(AhoCorasickKind::DFA))
             .build(anywhere.keys())
             .map_err(|cause| exec_datafusion_err!("cannot index the text patterns: {cause}"))?;
+        self.sieve = Sieve::new(anywhere.keys().map(AsRef::as_ref));
         self.automaton = Some((automaton, anywhere.values().copied().collect()));
         Ok(())
     }
@@ -82,10 +87,17 @@ impl Literals {
         for &length in self.at_end.lengths.range(..=text.len()) {
             self.at_end.ids.get(&text[text.len() - length..]).inspect(|&&id| found(id));
         }
-        if let Some((automaton, ids)) = &self.automaton {
-            automaton
-                .find_overlapping_iter(text)
-                .for_each(|hit| found(ids[hit.pattern().as_usize()]));
+        let Some((automaton, ids)) = &self.automaton else { return };
+        let mut search = |stretch: Range<usize>| {
+            if !stretch.is_empty() {
+                automaton
+                    .find_overlapping_iter(&text[stretch])
+                    .for_each(|hit| found(ids[hit.pattern().as_usize()]));
+            }
+        };
+        match &self.sieve {
+            Some(sieve) => sieve.stretches(text, search),
+            None => search(0..text.len()),
         }
     }
 
@@ -96,6 +108,9 @@ impl Literals {
         };
         let of_automaton =
             self.automaton.iter().map(|(automaton, ids)| automaton.memory_usage() + 4 * ids.len());
-        of_table(&self.at_start) + of_table(&self.at_end) + of_automaton.sum::<usize>()
+        of_table(&self.at_start)
+            + of_table(&self.at_end)
+            + of_automaton.sum::<usize>()
+            + self.sieve.as_ref().map_or(0, Sieve::bytes)
     }
 }

@@ -8,6 +8,7 @@ mod like;
 mod literals;
 mod pattern;
 mod pattern_set;
+mod sieve;
 
 use std::slice::from_ref;
 
