@@ -36,6 +36,8 @@
 #![warn(missing_docs)]
 
 mod condition;
+#[cfg(feature = "dataflow")]
+mod dataflow;
 mod exec;
 mod hint;
 mod index;
@@ -46,6 +48,8 @@ mod simd;
 mod suggest;
 mod workers;
 
+#[cfg(feature = "dataflow")]
+pub use dataflow::DataFlow;
 pub use hint::HintWarning;
 pub use options::{BroadcastJoinOptions, BroadcastMode, IndexMode};
 pub use session::{DataFrameExt, SessionContextExt, SessionStateBuilderExt};

@@ -152,7 +152,6 @@ pub trait DataFrameExt: sealed::Sealed {
 impl DataFrameExt for DataFrame {
     fn broadcast(self) -> Result<DataFrame> {
         let (state, plan) = self.into_parts();
-        let mark = Mark { strategy: Strategy::Broadcast, name: String::new() };
-        Ok(DataFrame::new(state, mark.put_on(plan)?))
+        Ok(DataFrame::new(state, Mark::of_input(Strategy::Broadcast).put_on(plan)?))
     }
 }

@@ -13,7 +13,7 @@ use super::{HintWarning, JoinHints, Mark, Strategy};
 use crate::index::is_ordered;
 use crate::options::BroadcastJoinOptions;
 
-/// `INTERSECT` and `EXCEPT` are planned as joins, but take no hints.
+/// `INTERSECT` and `EXCEPT` are planned as joins, but take no SQL hints.
 fn is_set_operation(join: &Join) -> bool {
     let is_subquery = matches!(&*join.right, LogicalPlan::SubqueryAlias(right) if right.alias.table().starts_with("__correlated_sq"));
     matches!(join.join_type, JoinType::LeftSemi | JoinType::LeftAnti)
@@ -21,6 +21,15 @@ fn is_set_operation(join: &Join) -> bool {
         && join.filter.is_none()
         && join.on.len() >= join.left.schema().fields().len()
         && !is_subquery
+        && ![&join.left, &join.right].into_iter().any(|input| is_marked_for_it(input))
+}
+
+fn is_marked_for_it(input: &LogicalPlan) -> bool {
+    let mut chain = std::iter::successors(Some(input), |plan| match plan.inputs()[..] {
+        [only] => Some(only),
+        _ => None,
+    });
+    chain.any(|plan| Mark::of(plan).is_some_and(|mark| mark.is_of_input()))
 }
 
 /// The marks that reach the top of a plan, outermost first.

@@ -10,6 +10,8 @@ use super::{HintWarning, Strategy};
 const SCHEMA_PREFIX: &str = "__hint_";
 /// Stands for the name of a hint that has none.
 const RESULT: &str = "__result";
+/// The name of a mark that a program put on an input of a join.
+const INPUT: &str = "__input";
 
 #[derive(Clone, Debug, PartialEq)]
 pub(crate) struct Mark {
@@ -19,6 +21,14 @@ pub(crate) struct Mark {
 }
 
 impl Mark {
+    pub fn of_input(strategy: Strategy) -> Self {
+        Self { strategy, name: INPUT.into() }
+    }
+
+    pub(super) fn is_of_input(&self) -> bool {
+        self.name == INPUT
+    }
+
     pub(super) fn alias(&self, schema_prefix: &str) -> TableReference {
         let schema = format!("{schema_prefix}{}", self.strategy).to_ascii_lowercase();
         TableReference::partial(schema, if self.name.is_empty() { RESULT } else { &self.name })
@@ -50,7 +60,7 @@ impl Mark {
 impl Display for Mark {
     fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
         match self.name.as_str() {
-            "" => write!(f, "{}", self.strategy),
+            "" | INPUT => write!(f, "{}", self.strategy),
             name => write!(f, "{}({name})", self.strategy),
         }
     }

@@ -2,6 +2,7 @@
 #![cfg(feature = "cli")]
 
 mod data;
+mod flow;
 mod memory;
 mod oracle;
 mod property;

@@ -123,7 +123,7 @@ impl Case {
 }
 
 /// Seeds for `per_round` cases in each round.
-fn seeds(per_round: usize) -> impl Iterator<Item = u64> {
+pub fn seeds(per_round: usize) -> impl Iterator<Item = u64> {
     let rounds = std::env::var("BJOIN_TEST_ROUNDS").map_or(1, |rounds| rounds.parse().unwrap());
     0..rounds * per_round as u64
 }

@@ -1,4 +1,4 @@
-//! Errors, as one line each.
+//! Errors, as one line each unless they quote a script.
 
 use std::error::Error;
 use std::io::ErrorKind;
@@ -11,6 +11,7 @@ pub fn report(error: &DataFusionError) {
 
 pub fn describe(error: &DataFusionError) -> String {
     let text = match error.find_root() {
+        DataFusionError::Plan(report) if report.contains("--> ") => return report.clone(),
         DataFusionError::SQL(cause, _) => cause.to_string(),
         DataFusionError::Execution(message) | DataFusionError::Plan(message) => message.clone(),
         other => other.strip_backtrace(),

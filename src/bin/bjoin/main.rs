@@ -2,14 +2,16 @@
 
 mod arguments;
 mod failure;
+mod flow;
 mod print;
 mod shell;
+mod sink;
 mod statements;
 mod tables;
 
 use std::process::ExitCode;
 
-use arguments::Arguments;
+use arguments::{Arguments, Command};
 use datafusion::common::Result;
 use shell::Shell;
 
@@ -47,6 +49,9 @@ fn run_on_runtime(arguments: Arguments) -> Result<()> {
 
 async fn run(arguments: Arguments) -> Result<()> {
     let shell = Shell::new(&arguments)?;
+    if let Some(Command::Flow(flow)) = &arguments.command {
+        return flow::run(&shell.context, flow, &arguments.tables, arguments.format).await;
+    }
     for table in &arguments.tables {
         tables::register(&shell.context, table.name.as_str().into(), &table.path, &|_| false)
             .await?;

@@ -1,6 +1,6 @@
-//! Writes results to standard output.
+//! Writes results as text.
 
-use std::io::{Write, stdout};
+use std::io::Write;
 use std::sync::Arc;
 
 use datafusion::arrow::array::{Array, ArrayRef, RecordBatch, StringArray};
@@ -15,7 +15,13 @@ use futures::TryStreamExt;
 use crate::arguments::Format;
 
 /// Every format but the table is written as the rows arrive.
-pub async fn print(mut rows: SendableRecordBatchStream, format: Format) -> Result<()> {
+pub async fn print(
+    mut rows: SendableRecordBatchStream,
+    format: Format,
+    mut out: impl Write,
+) -> Result<()> {
+    // Arrow's writers get a buffer, because they turn a closed pipe into an error of their own.
+    let mut write = |bytes: &[u8]| Result::Ok(out.write_all(bytes).and_then(|()| out.flush())?);
     let schema = rows.schema();
     if schema.fields().is_empty() {
         return rows.try_for_each(async |_| Ok(())).await;
@@ -58,13 +64,6 @@ pub async fn print(mut rows: SendableRecordBatchStream, format: Format) -> Resul
             write(if is_first { b"[]\n" } else { b"]\n" })
         }
     }
-}
-
-/// Arrow's writers get a buffer, because they turn a closed pipe into an error of their own.
-fn write(bytes: &[u8]) -> Result<()> {
-    let mut out = stdout().lock();
-    out.write_all(bytes)?;
-    Ok(out.flush()?)
 }
 
 fn delimited(batch: &RecordBatch, delimiter: u8, has_header: bool) -> Result<Vec<u8>> {

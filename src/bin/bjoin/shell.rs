@@ -1,6 +1,6 @@
 //! The session, and the running of statements in it.
 
-use std::io::{IsTerminal, stdin};
+use std::io::{IsTerminal, stdin, stdout};
 use std::time::Instant;
 
 use datafusion::common::Result;
@@ -92,7 +92,7 @@ impl Shell {
         let start = Instant::now();
         let (frame, warnings) = self.context.sql_with_hint_warnings(sql).await?;
         warnings.iter().for_each(|warning| eprintln!("warning: {warning}"));
-        print(frame.execute_stream().await?, self.format).await?;
+        print(frame.execute_stream().await?, self.format, stdout()).await?;
         if !self.quiet {
             eprintln!("Elapsed {:.6} seconds.", start.elapsed().as_secs_f64());
         }

@@ -1,0 +1,83 @@
+//! What is wrong with a script, and where.
+
+use std::ops::Range;
+
+use annotate_snippets::{AnnotationKind, Level, Renderer, Snippet};
+use datafusion::common::DataFusionError;
+
+use crate::suggest::did_you_mean;
+
+/// Bytes of the script.
+pub(super) type Span = Range<usize>;
+pub(super) type Checked<T> = Result<T, Fault>;
+
+#[derive(Debug)]
+pub(super) struct Fault {
+    message: String,
+    span: Option<Span>,
+}
+
+impl Fault {
+    pub fn new(message: impl Into<String>) -> Self {
+        Self { message: message.into(), span: None }
+    }
+
+    pub fn unknown<'a>(what: &str, name: &str, known: impl IntoIterator<Item = &'a str>) -> Self {
+        Self::new(format!("{what} '{name}'{}", did_you_mean(name, known).unwrap_or_default()))
+    }
+
+    /// Keeps the place that it has, which is the more exact one.
+    pub fn at(mut self, span: impl Into<Option<Span>>) -> Self {
+        self.span = self.span.or(span.into());
+        self
+    }
+}
+
+impl From<DataFusionError> for Fault {
+    fn from(error: DataFusionError) -> Self {
+        Self::new(error.find_root().message().lines().next().unwrap_or_default())
+    }
+}
+
+pub(super) fn fail<T>(message: impl Into<String>) -> Checked<T> {
+    Err(Fault::new(message))
+}
+
+pub(super) trait At<T> {
+    fn at(self, span: &Span) -> Checked<T>;
+}
+
+impl<T, E: Into<Fault>> At<T> for Result<T, E> {
+    fn at(self, span: &Span) -> Checked<T> {
+        self.map_err(|error| error.into().at(span.clone()))
+    }
+}
+
+/// A script and the name that messages give it.
+#[derive(Debug)]
+pub(super) struct Text {
+    pub name: String,
+    pub content: String,
+}
+
+impl Text {
+    pub fn error(&self, fault: &Fault) -> DataFusionError {
+        let Some(span) = &fault.span else { return DataFusionError::Plan(self.locate(fault)) };
+        // One line of it is enough to find it by.
+        let end =
+            self.content[span.clone()].find('\n').map_or(span.end, |length| span.start + length);
+        let marked = AnnotationKind::Primary.span(span.start..end);
+        let snippet = Snippet::source(&self.content).path(&self.name).annotation(marked);
+        let report = Renderer::plain()
+            .render(&[Level::ERROR.primary_title(&fault.message).element(snippet)]);
+        DataFusionError::Plan(report.trim_start_matches("error: ").into())
+    }
+
+    /// The message on one line.
+    pub fn locate(&self, fault: &Fault) -> String {
+        let Some(span) = &fault.span else { return format!("{}: {}", self.name, fault.message) };
+        let before = &self.content[..span.start];
+        let column = before.chars().rev().take_while(|&c| c != '\n').count() + 1;
+        format!("{}:{}:{column}: {}", self.name, before.matches('\n').count() + 1, fault.message)
+    }
+}

@@ -1,0 +1,213 @@
+//! Strings and hashes.
+
+use std::sync::Arc;
+
+use datafusion::arrow::array::{AsArray, Float64Array, StringArray};
+use datafusion::arrow::datatypes::DataType;
+use datafusion::common::ScalarValue;
+use datafusion::functions::expr_fn::*;
+use datafusion::functions_nested::expr_fn::{array_to_string, string_to_array};
+use datafusion::logical_expr::{Expr, Operator, binary_expr, lit, when};
+
+use super::{Call, Function, MANY, convert, custom, function, integer};
+use crate::dataflow::fault::{Checked, fail};
+use crate::dataflow::script::INTERPOLATE;
+
+const WHITESPACE: &str = " \t\r\n";
+
+pub(super) const FUNCTIONS: &[Function] = &[
+    function("concat", 1..=MANY, |call| Ok(joined(&call.texts(0)?))),
+    function(INTERPOLATE, 1..=MANY, |call| Ok(joined(&call.texts(0)?))),
+    function("concatWS", 2..=MANY, |call| Ok(concat_ws(call.text(0)?, call.texts(1)?))),
+    function("split", 2..=2, |call| {
+        Ok(string_to_array(call.text(0)?, call.text(1)?, lit(ScalarValue::Utf8(None))))
+    }),
+    function("length", 1..=1, |call| Ok(integer(character_length(call.text(0)?)))),
+    function("upper", 1..=1, |call| Ok(upper(call.text(0)?))),
+    function("lower", 1..=1, |call| Ok(lower(call.text(0)?))),
+    function("initCap", 1..=1, |call| Ok(mapped("initCap", call.text(0)?, capitalised))),
+    function("soundex", 1..=1, |call| Ok(mapped("soundex", call.text(0)?, soundex))),
+    function("replace", 2..=3, replaced),
+    function("left", 2..=2, |call| Ok(left(call.text(0)?, not_negative(call.long(1)?)?))),
+    function("right", 2..=2, |call| Ok(right(call.text(0)?, not_negative(call.long(1)?)?))),
+    function("substring", 2..=3, part),
+    function("trim", 1..=2, |call| Ok(btrim(vec![call.text(0)?, call.text_or(1, WHITESPACE)?]))),
+    function("ltrim", 1..=2, |call| Ok(ltrim(vec![call.text(0)?, call.text_or(1, WHITESPACE)?]))),
+    function("rtrim", 1..=2, |call| Ok(rtrim(vec![call.text(0)?, call.text_or(1, WHITESPACE)?]))),
+    function("lpad", 3..=3, |call| Ok(lpad(vec![call.text(0)?, call.long(1)?, call.text(2)?]))),
+    function("rpad", 3..=3, |call| Ok(rpad(vec![call.text(0)?, call.long(1)?, call.text(2)?]))),
+    function("instr", 2..=2, |call| Ok(integer(strpos(call.text(0)?, call.text(1)?)))),
+    function("locate", 2..=3, locate),
+    function("startsWith", 2..=2, |call| Ok(starts_with(call.text(0)?, call.text(1)?))),
+    function("endsWith", 2..=2, |call| Ok(ends_with(call.text(0)?, call.text(1)?))),
+    function("like", 2..=2, |call| Ok(call.text(0)?.like(call.text(1)?))),
+    function("regexMatch", 2..=2, |call| Ok(regexp_like(call.text(0)?, call.text(1)?, None))),
+    function("rlike", 2..=2, |call| Ok(regexp_like(call.text(0)?, call.text(1)?, None))),
+    function("regexReplace", 3..=3, regex_replace),
+    function("regexExtract", 2..=3, regex_extract),
+    function("levenshtein", 2..=2, |call| Ok(levenshtein(call.text(0)?, call.text(1)?))),
+    function("jaroWinkler", 2..=2, jaro_winkler),
+    function("md5", 1..=MANY, |call| Ok(md5(serialised(call, 0)?))),
+    function("sha2", 2..=MANY, sha2),
+];
+
+/// One null makes the result null, unlike DataFusion's `concat`.
+fn joined(texts: &[Expr]) -> Expr {
+    match texts {
+        [only] => only.clone(),
+        _ => {
+            let (front, back) = texts.split_at(texts.len() / 2);
+            binary_expr(joined(front), Operator::StringConcat, joined(back))
+        }
+    }
+}
+
+fn mapped(name: &str, text: Expr, map: fn(&str) -> String) -> Expr {
+    custom(name, vec![(text, DataType::Utf8)], DataType::Utf8, move |arrays| {
+        Ok(Arc::new(
+            arrays[0].as_string::<i32>().iter().map(|text| text.map(map)).collect::<StringArray>(),
+        ))
+    })
+}
+
+pub(in crate::dataflow) fn without_spaces(text: Expr) -> Expr {
+    mapped("withoutSpaces", text, |text| text.split_whitespace().collect())
+}
+
+fn capitalised(text: &str) -> String {
+    let words = text.split_inclusive(char::is_whitespace).map(|word| {
+        let mut letters = word.chars();
+        letters.next().into_iter().flat_map(char::to_uppercase).collect::<String>()
+            + &letters.as_str().to_lowercase()
+    });
+    words.collect()
+}
+
+/// American Soundex. A string that does not start with a letter stays as it is, as in Spark.
+fn soundex(text: &str) -> String {
+    const GROUPS: [&str; 6] = ["BFPV", "CGJKQSXZ", "DT", "L", "MN", "R"];
+    let digit = |letter| {
+        GROUPS.iter().zip('1'..).find(|(group, _)| group.contains(letter)).map(|(_, digit)| digit)
+    };
+    let mut letters = text.chars().map(|letter| letter.to_ascii_uppercase());
+    let Some(first) = letters.next().filter(char::is_ascii_alphabetic) else { return text.into() };
+    let (mut code, mut previous) = (String::from(first), digit(first));
+    for next in letters.filter(|letter| !matches!(letter, 'H' | 'W')).map(digit) {
+        code.extend(next.filter(|_| next != previous));
+        previous = next;
+    }
+    format!("{code:0<4.4}")
+}
+
+fn not_negative(count: Expr) -> Checked<Expr> {
+    Ok(when(count.clone().lt(lit(0i64)), lit(0i64)).otherwise(count)?)
+}
+
+fn replaced(call: &Call) -> Checked<Expr> {
+    Ok(replace(call.text(0)?, call.text(1)?, call.text_or(2, "")?))
+}
+
+/// As in Spark, a start of 0 acts as 1, and a negative one counts from the end.
+fn part(call: &Call) -> Checked<Expr> {
+    let start = call.long(1)?;
+    let start = match call.constant_long(1) {
+        Ok(Some(known @ 0..)) => lit(known.max(1)),
+        _ => when(
+            start.clone().lt(lit(0i64)),
+            character_length(call.text(0)?) + start.clone() + lit(1i64),
+        )
+        .when(start.clone().eq(lit(0i64)), lit(1i64))
+        .otherwise(start)?,
+    };
+    Ok(if call.has(2) {
+        substring(call.text(0)?, start, not_negative(call.long(2)?)?)
+    } else {
+        substr(call.text(0)?, start)
+    })
+}
+
+fn locate(call: &Call) -> Checked<Expr> {
+    if !call.has(2) {
+        return Ok(integer(strpos(call.text(1)?, call.text(0)?)));
+    }
+    let (start, found) =
+        (call.long(2)?, strpos(substr(call.text(1)?, call.long(2)?), call.text(0)?));
+    let is_missing = found.clone().eq(lit(0)).or(start.clone().lt(lit(1i64)));
+    Ok(integer(when(is_missing, lit(0i64)).otherwise(found + start - lit(1i64))?))
+}
+
+fn regex_replace(call: &Call) -> Checked<Expr> {
+    // Java reads `$1x` as group 1 and an x, where Rust would look for a group named `1x`.
+    let replacement = mapped("javaReplacement", call.text(2)?, |java| {
+        let (mut rust, mut characters) = (String::new(), java.chars().peekable());
+        while let Some(next) = characters.next() {
+            match (
+                next,
+                characters.next_if(|after| next == '\\' || next == '$' && after.is_ascii_digit()),
+            ) {
+                ('$', Some(group)) => rust.extend(['$', '{', group, '}']),
+                ('\\', Some('$')) => rust.push_str("$$"),
+                (_, escaped) => rust.push(escaped.unwrap_or(next)),
+            }
+        }
+        rust
+    });
+    Ok(regexp_replace(call.text(0)?, call.text(1)?, replacement, Some(lit("g"))))
+}
+
+/// The empty string where there is no match, as in Spark.
+fn regex_extract(call: &Call) -> Checked<Expr> {
+    let pattern = call.constant_text(1)?.unwrap_or_default();
+    let Ok(regex) = regex_automata::meta::Regex::new(&pattern) else {
+        return fail(format!("'{pattern}' is not a valid regular expression"));
+    };
+    let group = usize::try_from(call.constant_long(2)?.unwrap_or(1)).unwrap_or(usize::MAX);
+    if group >= regex.captures_len() {
+        return fail(format!("'{pattern}' has no such group"));
+    }
+    Ok(custom(
+        "regexExtract",
+        vec![(call.text(0)?, DataType::Utf8)],
+        DataType::Utf8,
+        move |arrays| {
+            let mut captures = regex.create_captures();
+            let extracted = arrays[0].as_string::<i32>().iter().map(|text| {
+                regex.captures(text?, &mut captures);
+                text.map(|text| captures.get_group(group).map_or("", |found| &text[found.range()]))
+            });
+            Ok(Arc::new(extracted.collect::<StringArray>()))
+        },
+    ))
+}
+
+fn jaro_winkler(call: &Call) -> Checked<Expr> {
+    let texts = call.texts(0)?.into_iter().map(|text| (text, DataType::Utf8)).collect();
+    Ok(custom("jaroWinkler", texts, DataType::Float64, |arrays| {
+        let pairs = arrays[0].as_string::<i32>().iter().zip(arrays[1].as_string::<i32>());
+        Ok(Arc::new(
+            pairs
+                .map(|(one, other)| Some(strsim::jaro_winkler(one?, other?)))
+                .collect::<Float64Array>(),
+        ))
+    }))
+}
+
+/// The values as text, one after another, without the nulls.
+fn serialised(call: &Call, from: usize) -> Checked<Expr> {
+    let texts = call.values[from..].iter().map(|value| match value.data_type {
+        DataType::List(_) => Ok(array_to_string(value.expr.clone(), lit(""))),
+        _ => convert(value, &DataType::Utf8, None),
+    });
+    Ok(concat(texts.collect::<Checked<_>>()?))
+}
+
+fn sha2(call: &Call) -> Checked<Expr> {
+    let hash = match call.constant_long(0)? {
+        Some(224) => sha224,
+        Some(0 | 256) => sha256,
+        Some(384) => sha384,
+        Some(512) => sha512,
+        _ => return fail("sha2() takes 224, 256, 384 or 512 bits"),
+    };
+    Ok(encode(hash(serialised(call, 1)?), lit("hex")))
+}

@@ -1,0 +1,125 @@
+//! `source`: a table of the session, read as the script declares it.
+
+use std::sync::Arc;
+
+use datafusion::arrow::datatypes::{DataType, Field, Schema, SchemaRef};
+use datafusion::common::ScalarValue;
+use datafusion::logical_expr::{Expr, LogicalPlan, cast, lit};
+
+use super::arguments::declarations;
+use super::{Outputs, Step};
+use crate::dataflow::fault::{At, Checked, Fault, fail};
+use crate::dataflow::functions::convert;
+use crate::dataflow::script::{Declared, Script};
+use crate::dataflow::stream::{Ids, Stream, StreamColumn};
+
+const CHANGING_DATA: [&str; 8] = [
+    "query",
+    "procedureName",
+    "rowUrlColumn",
+    "partitionRootPath",
+    "skipLines",
+    "enableCdc",
+    "enableNativeCdc",
+    "nullValue",
+];
+
+pub(in crate::dataflow) fn declared_schema(
+    script: &Script,
+    source: &str,
+) -> Checked<Option<SchemaRef>> {
+    let statement = script.find(source).map(|step| &script.statements[step]);
+    let Some(statement) = statement.filter(|statement| statement.kind == "source") else {
+        return Ok(None);
+    };
+    let arguments = script.arguments(statement)?;
+    let declared = declarations(
+        arguments.iter().find_map(|argument| argument.clause("output")).unwrap_or_default(),
+    )?;
+    let fields: Vec<Field> = declared
+        .into_iter()
+        .map(|column| Field::new(column.name, column.data_type, true))
+        .collect();
+    Ok((!fields.is_empty()).then(|| Arc::new(Schema::new(fields))))
+}
+
+/// A table's columns under their own names and types.
+pub(super) fn whole_table(name: &str, table: &LogicalPlan, ids: &mut Ids) -> Checked<Stream> {
+    let columns = table
+        .schema()
+        .columns()
+        .into_iter()
+        .map(|column| (ids.column(name, &column.name), Expr::Column(column)));
+    Stream::new(table.clone()).project(columns.collect())
+}
+
+pub(super) fn source(step: &mut Step, _: Vec<Stream>) -> Checked<Outputs> {
+    let name = step.name();
+    let declared = step.arguments.declarations()?;
+    let allows_drift = step.arguments.flag("allowSchemaDrift")?.unwrap_or(false);
+    let validates = step.arguments.flag("validateSchema")?.unwrap_or(false);
+    let limit = step.arguments.option("limit");
+    step.arguments.skip_options(&CHANGING_DATA)?;
+    let unbound =
+        || Fault::new(format!("no table is bound to the source '{name}'; use --table {name}=PATH"));
+    let mut stream = Stream::new(step.tables.get(name).ok_or_else(unbound)?.clone());
+    if let Some(limit) = limit {
+        let rows = step.constants.scope().constant(&limit)?.cast_to(&DataType::UInt32);
+        let Ok(ScalarValue::UInt32(Some(rows))) = rows else {
+            return fail("expected a number of rows").at(&limit.span);
+        };
+        stream.plan = stream.builder().limit(0, Some(rows as usize))?.build()?;
+    }
+
+    let mut unused = stream.plan.schema().columns();
+    let headers =
+        unused.iter().map(|column| format!("'{}'", column.name)).collect::<Vec<_>>().join(", ");
+    let mut found = vec![None; declared.len()];
+    let comparisons: [fn(&str, &str) -> bool; 2] =
+        [|a, b| a == b, |a, b| a.trim().to_lowercase() == b.trim().to_lowercase()];
+    for is_same in comparisons {
+        for (place, wanted) in found.iter_mut().zip(&declared).filter(|(place, _)| place.is_none())
+        {
+            *place = unused
+                .iter()
+                .position(|column| is_same(&column.name, &wanted.name))
+                .map(|at| unused.remove(at));
+        }
+    }
+    let has_none = found.iter().all(Option::is_none);
+    let mut columns = vec![];
+    for (found, Declared { name: wanted, data_type, format, span }) in
+        found.into_iter().zip(&declared)
+    {
+        let missing = || {
+            Fault::new(format!("the data of {name} has no column '{wanted}', only {headers}"))
+                .at(span.clone())
+        };
+        let expr = match found {
+            Some(column) => {
+                let value = step.scope(&stream).typed(Expr::Column(column))?;
+                // A file's structures may have more fields than are declared, or fewer.
+                let is_kept = value.data_type.is_nested() && data_type.is_nested();
+                if is_kept {
+                    value.expr
+                } else {
+                    convert(&value, data_type, format.as_deref()).at(span)?
+                }
+            }
+            None if validates || has_none => return Err(missing()),
+            None => {
+                step.warnings.push(missing());
+                cast(lit(ScalarValue::Null), data_type.clone())
+            }
+        };
+        columns.push((step.ids.column(name, wanted), expr));
+    }
+    for column in unused.into_iter().filter(|_| allows_drift || declared.is_empty()) {
+        let drifted = StreamColumn {
+            is_drifted: !declared.is_empty(),
+            ..step.ids.column(name, &column.name)
+        };
+        columns.push((drifted, Expr::Column(column)));
+    }
+    Ok(vec![stream.project(columns)?])
+}

@@ -1,0 +1,171 @@
+//! A stream: a plan, and the script's view of its columns.
+
+use std::collections::{HashMap, HashSet};
+
+use datafusion::common::TableReference;
+use datafusion::logical_expr::{Expr, LogicalPlan, LogicalPlanBuilder, SortExpr, ident};
+
+use super::fault::{Checked, fail};
+use crate::suggest::closest;
+
+#[derive(Clone)]
+pub(super) struct StreamColumn {
+    /// The step that made it or last changed it.
+    pub origin: String,
+    pub name: String,
+    /// Its name in the plan, where names must be unique.
+    pub id: String,
+    /// Earlier origins and the joins' inputs that it came through, which can qualify it too.
+    pub passed: Vec<String>,
+    /// Whether it is in the data but not declared. A declared column of its name comes first.
+    pub is_drifted: bool,
+}
+
+impl StreamColumn {
+    pub fn expr(&self) -> Expr {
+        ident(&self.id)
+    }
+}
+
+#[derive(Clone)]
+pub(super) struct Stream {
+    pub plan: LogicalPlan,
+    pub columns: Vec<StreamColumn>,
+    /// For each lookup so far, a hidden column that is NULL where it found nothing.
+    pub match_flags: Vec<StreamColumn>,
+    /// Of the last sort, while its columns last.
+    pub order: Vec<SortExpr>,
+}
+
+/// Makes columns, each with an id that no other in the flow has.
+#[derive(Default)]
+pub(super) struct Ids {
+    taken: HashSet<String>,
+    uses: HashMap<String, usize>,
+}
+
+impl Ids {
+    pub fn column(&mut self, origin: &str, name: &str) -> StreamColumn {
+        let uses = self.uses.entry(name.into()).or_default();
+        let mut id = name.to_string();
+        while !self.taken.insert(id.clone()) {
+            *uses += 1;
+            id = format!("{name}#{uses}");
+        }
+        StreamColumn {
+            origin: origin.into(),
+            name: name.into(),
+            id,
+            passed: vec![],
+            is_drifted: false,
+        }
+    }
+}
+
+impl Stream {
+    pub fn new(plan: LogicalPlan) -> Self {
+        Self { plan, columns: vec![], match_flags: vec![], order: vec![] }
+    }
+
+    pub fn builder(&self) -> LogicalPlanBuilder {
+        LogicalPlanBuilder::from(self.plan.clone())
+    }
+
+    /// These columns in place of the present ones. The match flags stay.
+    pub fn project(&self, columns: Vec<(StreamColumn, Expr)>) -> Checked<Self> {
+        let exprs = columns.iter().map(|(column, expr)| {
+            if *expr == column.expr() { expr.clone() } else { expr.clone().alias(&column.id) }
+        });
+        let plan = self
+            .builder()
+            .project(exprs.chain(self.match_flags.iter().map(StreamColumn::expr)))?
+            .build()?;
+        let survives = |key: &SortExpr| {
+            key.expr.column_refs().iter().all(|used| plan.schema().has_column(used))
+        };
+        let order = if self.order.iter().all(survives) { self.order.clone() } else { vec![] };
+        let columns = columns.into_iter().map(|(column, _)| column).collect();
+        Ok(Self { plan, columns, match_flags: self.match_flags.clone(), order })
+    }
+
+    /// The present columns, as [`Self::project`] takes them.
+    pub fn unchanged(&self) -> Vec<(StreamColumn, Expr)> {
+        self.columns.iter().map(|column| (column.clone(), column.expr())).collect()
+    }
+
+    pub fn find(&self, origin: Option<&str>, name: &str) -> Checked<&StreamColumn> {
+        let found = self.candidates(origin, name);
+        // The editor sometimes puts the qualifier inside the braces.
+        let inside = name.rsplit_once('@').filter(|_| found.is_empty() && origin.is_none());
+        match inside.map_or(found, |(origin, name)| self.candidates(Some(origin), name))[..] {
+            [only] => Ok(only),
+            [] => fail(format!(
+                "there is no column '{}'{}",
+                written(origin, name),
+                self.suggest(origin, name).unwrap_or_default()
+            )),
+            ref several => {
+                let choices: Vec<String> = several
+                    .iter()
+                    .map(|column| written(Some(&column.origin), &column.name))
+                    .collect();
+                let advice = if choices[0] == choices[1] {
+                    "; pass one side through a select first"
+                } else {
+                    ""
+                };
+                fail(format!(
+                    "'{}' is ambiguous: it could be {}{advice}",
+                    written(origin, name),
+                    choices.join(" or ")
+                ))
+            }
+        }
+    }
+
+    fn suggest(&self, origin: Option<&str>, name: &str) -> Option<String> {
+        let name = closest(name, self.columns.iter().map(|column| column.name.as_str()))?;
+        let column =
+            self.candidates(origin, name).pop().or_else(|| self.candidates(None, name).pop())?;
+        Some(format!("; did you mean {}?", written(origin.map(|_| column.origin.as_str()), name)))
+    }
+
+    /// The columns that fit a name best.
+    pub fn candidates(&self, origin: Option<&str>, name: &str) -> Vec<&StreamColumn> {
+        let lower_name = name.to_lowercase();
+        let misfit = |column: &StreamColumn| {
+            let is_origin = origin.is_none_or(|origin| column.origin.eq_ignore_ascii_case(origin));
+            let has_passed = origin.is_some_and(|origin| {
+                column.passed.iter().any(|step| step.eq_ignore_ascii_case(origin))
+            });
+            let fits = (is_origin || has_passed)
+                && (column.name == name || column.name.to_lowercase() == lower_name);
+            fits.then_some((!is_origin, column.is_drifted, column.name != name, !has_passed))
+        };
+        let best = self.columns.iter().filter_map(misfit).min();
+        self.columns.iter().filter(|column| best.is_some() && misfit(column) == best).collect()
+    }
+
+    /// The plan under the script's names. Columns that share a name are told apart by a qualifier.
+    pub fn into_output(self) -> Checked<LogicalPlan> {
+        let mut counts: HashMap<&str, usize> = HashMap::new();
+        self.columns.iter().for_each(|column| *counts.entry(&column.name).or_default() += 1);
+        let mut taken = HashSet::new();
+        let named = self.columns.iter().enumerate().map(|(at, column)| {
+            let is_first = taken.insert((&column.origin, &column.name));
+            let qualifier =
+                if is_first { column.origin.clone() } else { format!("{}#{at}", column.origin) };
+            let qualifier =
+                (counts[column.name.as_str()] > 1).then(|| TableReference::bare(qualifier));
+            column.expr().alias_qualified(qualifier, &column.name)
+        });
+        Ok(self.builder().project(named)?.build()?)
+    }
+}
+
+fn written(origin: Option<&str>, name: &str) -> String {
+    let is_plain = name.starts_with(char::is_alphabetic)
+        && name.chars().all(|c| c.is_alphanumeric() || c == '_');
+    let name = if is_plain { name.into() } else { format!("{{{name}}}") };
+    origin.map_or(name.clone(), |origin| format!("{origin}@{name}"))
+}

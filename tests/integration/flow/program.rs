@@ -1,0 +1,130 @@
+//! `bjoin flow`.
+
+use std::fs;
+use std::path::Path;
+
+use tempfile::TempDir;
+
+use crate::shell::{Outcome, bjoin_in};
+
+const SCRIPT: &str = include_str!("../../../examples/flow/pricing.dfs");
+const PRICED: &str = "ride,day,cab,price\n001,2024-03-01,city,11.20\n002,2024-03-01,city,35.90\n003,2024-03-02,van,125.30\n004,2024-03-02,bike,\n";
+
+fn example() -> TempDir {
+    let folder = tempfile::tempdir().unwrap();
+    for file in fs::read_dir(concat!(env!("CARGO_MANIFEST_DIR"), "/examples/flow")).unwrap() {
+        let file = file.unwrap();
+        fs::copy(file.path(), folder.path().join(file.file_name())).unwrap();
+    }
+    folder
+}
+
+fn flow(folder: &Path, script: &str, more: &[&str]) -> Outcome {
+    let common = [
+        "flow",
+        script,
+        "--table",
+        "Rides=rides.csv",
+        "--table",
+        "Fares=fares.csv",
+        "--format",
+        "csv",
+    ];
+    bjoin_in(folder, &[&common, more].concat(), "")
+}
+
+#[test]
+fn the_example_runs_however_its_script_is_stored() {
+    let folder = example();
+    let lines: Vec<String> = SCRIPT.lines().map(|line| format!("{line:?}")).collect();
+    let properties = format!(
+        r#""properties": {{"type": "MappingDataFlow", "typeProperties": {{"scriptLines": [{}]}}}}"#,
+        lines.join(",")
+    );
+    let other =
+        r#"{"name": "Other", "properties": {"typeProperties": {"script": "source() ~> S"}}}"#;
+    let template = format!(
+        r#"{{"resources": [{other}, {{"name": "[concat(parameters('factoryName'), '/Pricing')]", {properties}}}]}}"#
+    );
+    let windows = format!("\u{feff}{}", SCRIPT.replace('\n', "\r\n"));
+    let stored: [(Vec<u8>, &[&str]); 6] = [
+        (SCRIPT.into(), &[]),
+        (windows.clone().into(), &[]),
+        (windows.encode_utf16().flat_map(u16::to_le_bytes).collect(), &[]),
+        (SCRIPT.encode_utf16().flat_map(u16::to_be_bytes).collect(), &[]),
+        (format!("{{{properties}}}").into(), &[]),
+        (template.into(), &["--flow", "Pricing"]),
+    ];
+    for (bytes, picks) in stored {
+        fs::write(folder.path().join("stored"), bytes).unwrap();
+        let outcome = flow(folder.path(), "stored", &[&["--preview", "Out"], picks].concat());
+        assert_eq!((outcome.out.as_str(), outcome.errors.as_str()), (PRICED, ""));
+    }
+    let outcome = flow(folder.path(), "stored", &["--preview", "Out"]);
+    assert!(
+        outcome.status == 1 && outcome.errors.contains("--flow: Other, Pricing"),
+        "{}",
+        outcome.errors
+    );
+
+    let outcome = flow(
+        folder.path(),
+        "pricing.dfs",
+        &["--preview", "Out", "--rows", "1", "--param", "baseFare=0"],
+    );
+    assert_eq!(outcome.out, "ride,day,cab,price\n001,2024-03-01,city,7.70\n");
+}
+
+#[test]
+fn sinks_are_written_whole_or_not_at_all() {
+    let folder = example();
+    let read = |name| fs::read_to_string(folder.path().join(name)).unwrap();
+    let outcome = flow(
+        folder.path(),
+        "pricing.dfs",
+        &["--sink", "Out=o.csv", "--sink", "Out=o.parquet", "--sink", "Out=o.json"],
+    );
+    assert_eq!((outcome.status, outcome.out.as_str(), read("o.csv").as_str()), (0, "", PRICED));
+    assert!(
+        read("o.json")
+            .starts_with(r#"{"ride":"001","day":"2024-03-01","cab":"city","price":11.20}"#)
+    );
+    assert_eq!(
+        bjoin_in(folder.path(), &["--format", "csv", "-c", "SELECT * FROM 'o.parquet'"], "").out,
+        PRICED
+    );
+
+    // The second sink has two columns named cab, and fails after the first is written.
+    let outcome = flow(
+        folder.path(),
+        "pricing.dfs",
+        &["--sink", "Fares=o.csv", "--sink", "Matched=new.parquet"],
+    );
+    assert!(
+        outcome.status == 1 && outcome.errors.contains("two columns are named 'cab'"),
+        "{}",
+        outcome.errors
+    );
+    assert_eq!((read("o.csv").as_str(), fs::read_dir(folder.path()).unwrap().count()), (PRICED, 6));
+}
+
+#[test]
+fn explain_needs_no_data_and_a_bad_script_shows_its_line() {
+    let folder = example();
+    let outcome = bjoin_in(folder.path(), &["flow", "pricing.dfs", "--explain"], "");
+    assert!(
+        outcome.out.contains("join_type=Left, broadcast=right (hint), index=interval"),
+        "{}",
+        outcome.errors
+    );
+    assert_eq!(bjoin_in(folder.path(), &["flow", "pricing.dfs"], "").status, 2);
+
+    fs::write(folder.path().join("bad.dfs"), SCRIPT.replace("km < {to km}", "km < {tokm}"))
+        .unwrap();
+    let outcome = flow(folder.path(), "bad.dfs", &["--explain"]);
+    assert!(
+        outcome.status == 1 && outcome.errors.contains("did you mean {to km}?\n --> bad.dfs:8:"),
+        "{}",
+        outcome.errors
+    );
+}
