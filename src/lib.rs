@@ -38,6 +38,8 @@
 mod condition;
 #[cfg(feature = "dataflow")]
 mod dataflow;
+#[cfg(feature = "ballista")]
+mod distributed;
 mod exec;
 mod hint;
 mod index;
@@ -50,6 +52,8 @@ mod workers;
 
 #[cfg(feature = "dataflow")]
 pub use dataflow::DataFlow;
+#[cfg(feature = "ballista")]
+pub use distributed::{ClusterConfigExt, connect_to_cluster};
 pub use hint::HintWarning;
 pub use options::{BroadcastJoinOptions, BroadcastMode, IndexMode};
 pub use session::{DataFrameExt, SessionContextExt, SessionStateBuilderExt};

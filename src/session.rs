@@ -50,11 +50,11 @@ impl SessionStateBuilderExt for SessionStateBuilder {
         }
 
         let physical = &mut self.physical_optimizers().get_or_insert_default().rules;
-        if !physical.iter().any(|rule| rule.name() == PlanBroadcastJoins.name()) {
+        if !physical.iter().any(|rule| rule.name() == PlanBroadcastJoins::NAME) {
             let selection =
                 physical.iter().position(|rule| rule.name() == JoinSelection::new().name());
             physical.insert(selection.map_or(0, |at| at + 1), Arc::new(UnpinJoins));
-            physical.insert(selection.unwrap_or(0), Arc::new(PlanBroadcastJoins));
+            physical.insert(selection.unwrap_or(0), Arc::new(PlanBroadcastJoins::default()));
         }
 
         let functions = self.table_functions().get_or_insert_default();
@@ -93,9 +93,9 @@ impl SessionContextExt for SessionContext {
         let shared = self.state_ref();
         let mut state = shared.write();
         let has_rule =
-            state.physical_optimizers().iter().any(|rule| rule.name() == PlanBroadcastJoins.name());
+            state.physical_optimizers().iter().any(|rule| rule.name() == PlanBroadcastJoins::NAME);
         if !has_rule || state.config_options().extensions.get::<BroadcastJoinOptions>().is_none() {
-            *state = with_extension(&state);
+            *state = rebuild(&state, SessionStateBuilder::with_broadcast_join);
         }
         self.clone()
     }
@@ -112,8 +112,11 @@ impl SessionContextExt for SessionContext {
     }
 }
 
-/// Physical rules can be added only by building the state anew.
-fn with_extension(old: &SessionState) -> SessionState {
+/// Physical rules and planners can be changed only by building the state anew.
+pub(crate) fn rebuild(
+    old: &SessionState,
+    change: impl FnOnce(SessionStateBuilder) -> SessionStateBuilder,
+) -> SessionState {
     let mut builder = SessionStateBuilder::new_from_existing(old.clone());
     *builder.scalar_functions() =
         Some(in_registration_order(old.scalar_functions(), |f| (f.name(), f.aliases())));
@@ -121,7 +124,7 @@ fn with_extension(old: &SessionState) -> SessionState {
         Some(in_registration_order(old.aggregate_functions(), |f| (f.name(), f.aliases())));
     *builder.window_functions() =
         Some(in_registration_order(old.window_functions(), |f| (f.name(), f.aliases())));
-    let mut state = builder.with_session_id(old.session_id().into()).with_broadcast_join().build();
+    let mut state = change(builder.with_session_id(old.session_id().into())).build();
     let creates_catalog = old.config().create_default_catalog_and_schema();
     state.config_mut().options_mut().catalog.create_default_catalog_and_schema = creates_catalog;
     state

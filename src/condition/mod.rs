@@ -79,6 +79,12 @@ impl Condition {
         Predicate::All(self.conjuncts.clone())
     }
 
+    /// The terms that neither input can settle alone.
+    pub fn across_inputs(&self, scope: &Scope) -> Predicate {
+        let across = self.conjuncts.iter().filter(|term| term.reads(scope).role().is_none());
+        Predicate::All(across.cloned().collect())
+    }
+
     pub fn scope(&self, broadcast: JoinSide) -> Scope {
         Scope::new(Arc::clone(&self.schema), self.left_width, broadcast)
     }

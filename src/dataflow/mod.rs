@@ -93,6 +93,8 @@ impl DataFlow {
     }
 
     /// The columns that a source declares. `None` if it declares none, or is no source.
+    ///
+    /// A column's date or number pattern is in its field's metadata, under `format`.
     pub fn declared_schema(&self, source: &str) -> Result<Option<SchemaRef>> {
         steps::declared_schema(&self.script, source).map_err(|fault| self.error(&fault))
     }

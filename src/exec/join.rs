@@ -17,9 +17,8 @@ pub(crate) enum Reason {
     Setting,
     Auto,
     /// Broadcasting was ruled out, but a join without equality keys has to hold one side.
-    NoKeys {
-        despite: &'static str,
-    },
+    DespiteHint,
+    DespiteSetting,
 }
 
 #[derive(Clone, Copy, Debug)]
@@ -34,21 +33,25 @@ impl Display for Choice {
         match self.reason {
             Reason::Hint => f.write_str("(hint)"),
             Reason::Setting => f.write_str("(setting)"),
-            Reason::Auto | Reason::NoKeys { .. } => f.write_str("(auto)"),
+            Reason::Auto | Reason::DespiteHint | Reason::DespiteSetting => f.write_str("(auto)"),
         }
     }
 }
 
 impl Choice {
     pub(super) fn caveat(&self) -> Option<String> {
-        let Reason::NoKeys { despite } = self.reason else { return None };
+        let despite = match self.reason {
+            Reason::DespiteHint => "NO_BROADCAST",
+            Reason::DespiteSetting => "broadcast_join.mode = off",
+            _ => return None,
+        };
         Some(format!("no equality keys to partition by, so one side is held despite {despite}"))
     }
 }
 
 /// Which rows of a side come out on their own, once their matches are known.
 #[derive(Clone, Copy, Debug, Default, PartialEq)]
-pub(super) enum Singles {
+pub(crate) enum Singles {
     #[default]
     None,
     Unmatched,
@@ -64,18 +67,18 @@ pub(super) enum OutputColumn {
 
 #[derive(Clone, Debug)]
 pub(crate) struct Join {
-    pub(super) join_type: JoinType,
-    pub(super) choice: Choice,
-    pub(super) condition: Condition,
+    pub join_type: JoinType,
+    pub choice: Choice,
+    pub condition: Condition,
     pub(super) scope: Scope,
     /// The most promising first; never empty.
-    pub(super) accesses: Arc<[Access]>,
+    pub accesses: Arc<[Access]>,
     pub(super) emits_pairs: bool,
-    pub(super) singles: PerRole<Singles>,
+    pub singles: PerRole<Singles>,
     pub(super) columns: Vec<OutputColumn>,
-    pub(super) schema: SchemaRef,
+    pub schema: SchemaRef,
     /// The places of `columns` in the join's whole schema, if they are not all of it.
-    pub(super) projection: Option<Vec<usize>>,
+    pub projection: Option<Vec<usize>>,
 }
 
 impl Join {

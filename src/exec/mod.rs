@@ -1,6 +1,7 @@
 //! The operator. Join types, memory, output and metrics are written once, for every index.
 
 mod bitmap;
+mod broadcast;
 mod collect;
 mod execution;
 mod feed;
@@ -19,8 +20,13 @@ mod sampling;
 mod spill;
 mod store;
 mod table;
+#[cfg(feature = "ballista")]
+mod task;
 mod timeout;
+mod unindexed;
 
 pub(crate) use join::{Choice, Join, Reason};
 pub(crate) use plan::BroadcastNestedLoopJoinExec;
 pub(crate) use timeout::BroadcastTimeoutExec;
+#[cfg(feature = "ballista")]
+pub(crate) use {broadcast::Broadcast, join::Singles, task::Load};

@@ -12,11 +12,13 @@ use datafusion::physical_plan::metrics::RecordOutput;
 use datafusion::physical_plan::stream::RecordBatchStreamAdapter;
 use futures::TryStreamExt;
 
-use super::execution::{BroadcastSide, Execution, Held, catching};
+use super::bitmap::SharedBitmap;
+use super::broadcast::{BroadcastSide, Held, catching};
+use super::execution::Execution;
 use super::feed::ProbeBatches;
 use super::metrics::Metrics;
 use super::output::Output;
-use super::probe::{Probe, Scratch};
+use super::probe::{Matched, Probe, Scratch};
 use super::rows::Rows;
 use super::spill::{Spilled, cannot_spill, spill_manager};
 use super::table::{Material, Table};
@@ -65,16 +67,18 @@ struct Partition<'a> {
 impl Partition<'_> {
     async fn run(mut self, input: ProbeSide) -> Result<()> {
         let batches = ProbeBatches::new(input.batches);
-        match &*self.execution.broadcast_side().await? {
+        let side = self.execution.broadcast.side().await?;
+        let found = self.execution.matched(&side);
+        match &*side {
             BroadcastSide::Empty => self.join_with_nothing(batches).await?,
-            BroadcastSide::InMemory(held) => self.join_in_memory(held, batches).await?,
+            BroadcastSide::InMemory(held) => self.join_in_memory(held, batches, found).await?,
             BroadcastSide::OnDisk(_) if input.is_unbounded => {
                 return resources_err!(
                     "the broadcast side of a join does not fit in memory, and it cannot spill \
                      because the other side never ends. Raise datafusion.runtime.memory_limit"
                 );
             }
-            BroadcastSide::OnDisk(spilled) => self.join_in_chunks(spilled, batches).await?,
+            BroadcastSide::OnDisk(spilled) => self.join_in_chunks(spilled, batches, found).await?,
         }
         self.execution.check_failure()
     }
@@ -90,7 +94,12 @@ impl Partition<'_> {
         Ok(())
     }
 
-    async fn join_in_memory(&mut self, held: &Held, mut input: ProbeBatches) -> Result<()> {
+    async fn join_in_memory(
+        &mut self,
+        held: &Held,
+        mut input: ProbeBatches,
+        found: &SharedBitmap,
+    ) -> Result<()> {
         let mut scratch = Scratch::new(self.batch_size);
         loop {
             let Some(batch) = input.next_shared(&self.execution.backlog).await? else {
@@ -101,9 +110,10 @@ impl Partition<'_> {
                 }
                 continue;
             };
-            let table = held.table(self.execution, &batch, self.metrics).await?;
+            let table = held.table(&batch, || self.execution.threads(), self.metrics).await?;
             let mut matched = vec![false; batch.num_rows()];
-            self.probe(&table, &batch, &mut matched, &mut scratch).await?;
+            let both = Matched { probe: &mut matched, broadcast: found };
+            self.probe(&table, &batch, both, &mut scratch).await?;
             if self.execution.join.tracks(Role::Probe) {
                 self.emit_singles(Role::Probe, &batch, &packed(&matched)).await?;
             }
@@ -125,7 +135,7 @@ impl Partition<'_> {
         let step = self.batch_size.max(1024);
         for start in (0..table.rows).step_by(step) {
             let positions = start..table.rows.min(start + step);
-            let matched = table.matched.slice(positions.clone());
+            let matched = found.slice(positions.clone());
             let positions = (positions.start as u32..positions.end as u32).collect();
             self.output.push_singles(Role::Broadcast, &matched, |nth, rows: &Rows| {
                 table.store.gather(table.output_slots[nth], &rows.mapped(&positions).simplified())
@@ -136,7 +146,12 @@ impl Partition<'_> {
     }
 
     /// Probes one chunk after another. The probe rows are saved during the first, for the others.
-    async fn join_in_chunks(&mut self, spilled: &Spilled, mut input: ProbeBatches) -> Result<()> {
+    async fn join_in_chunks(
+        &mut self,
+        spilled: &Spilled,
+        mut input: ProbeBatches,
+        found: &SharedBitmap,
+    ) -> Result<()> {
         let (execution, join) = (self.execution, &self.execution.join);
         let manager = spill_manager(input.schema(), &execution.context, self.metrics);
         let mut saving = Some(manager.create_in_progress_file("joining").map_err(cannot_spill)?);
@@ -154,7 +169,7 @@ impl Partition<'_> {
             let table = material.build(execution.threads().div_ceil(execution.partitions)).await?;
             let is_last = first_row + table.rows == spilled.rows;
             let (mut scratch, mut seen) = (Scratch::new(self.batch_size), 0);
-            let mut next = Some(first_batch);
+            let (found_in_chunk, mut next) = (execution.new_bitmap(table.rows), Some(first_batch));
             while let Some(batch) = next {
                 let mut matched = vec![false; batch.num_rows()];
                 if let Some(file) = saving.as_mut().filter(|_| !is_last) {
@@ -168,7 +183,8 @@ impl Partition<'_> {
                         .zip(seen..)
                         .for_each(|(flag, row)| *flag = ever_matched.get_bit(row));
                 }
-                self.probe(&table, &batch, &mut matched, &mut scratch).await?;
+                let both = Matched { probe: &mut matched, broadcast: &found_in_chunk };
+                self.probe(&table, &batch, both, &mut scratch).await?;
                 if is_last {
                     self.emit_singles(Role::Probe, &batch, &packed(&matched)).await?;
                 } else if join.tracks(Role::Probe) {
@@ -181,13 +197,7 @@ impl Partition<'_> {
                 next = input.next().await?;
             }
             if join.tracks(Role::Broadcast) {
-                let rows = table
-                    .store
-                    .rows
-                    .iter()
-                    .enumerate()
-                    .filter(|(position, _)| table.matched.get(*position));
-                rows.for_each(|(_, &row)| spilled.matched.set(first_row + row as usize));
+                table.rows_at(&found_in_chunk).for_each(|row| found.set(first_row + row));
             }
             first_row += table.rows;
             if let Some(mut file) = saving.take() {
@@ -199,7 +209,7 @@ impl Partition<'_> {
         if self.owes_broadcast_rows() {
             let (mut batches, mut first_row) = (spilled.read()?, 0);
             while let Some(batch) = batches.try_next().await? {
-                let matched = spilled.matched.slice(first_row..first_row + batch.num_rows());
+                let matched = found.slice(first_row..first_row + batch.num_rows());
                 first_row += batch.num_rows();
                 self.emit_singles(Role::Broadcast, &batch, &matched).await?;
             }
@@ -209,17 +219,21 @@ impl Partition<'_> {
 
     /// Call once, when this partition has finished probing.
     fn owes_broadcast_rows(&self) -> bool {
-        self.execution.finish_partition() && self.execution.join.tracks(Role::Broadcast)
+        let execution = self.execution;
+        execution.emits_broadcast_rows
+            && execution.finish_partition()
+            && execution.join.tracks(Role::Broadcast)
     }
 
     async fn probe(
         &mut self,
         table: &Table,
         batch: &RecordBatch,
-        matched: &mut [bool],
+        matched: Matched<'_>,
         scratch: &mut Scratch,
     ) -> Result<()> {
         let (join, metrics) = (&self.execution.join, self.metrics);
+        self.execution.unindexed.add(join, batch.num_rows().saturating_mul(table.rows));
         let mut timer = metrics.baseline.elapsed_compute().timer();
         let mut probe = Probe::start(join, table, batch, matched, metrics)?;
         loop {

@@ -15,9 +15,10 @@ use datafusion::physical_plan::projection::{
 use datafusion::physical_plan::statistics::{ChildStats, StatisticsArgs};
 use datafusion::physical_plan::{
     DisplayAs, DisplayFormatType, ExecutionPlan, ExecutionPlanProperties,
-    InputDistributionRequirements, PlanProperties, apply_expression_roots,
+    InputDistributionRequirements, PlanProperties, apply_expression_roots, execute_stream,
 };
 
+use super::broadcast::Broadcast;
 use super::execution::{Execution, Executions};
 use super::join::Join;
 use super::metrics::Metrics;
@@ -27,8 +28,8 @@ use crate::index::PerRole;
 
 /// Collects and indexes one input, and streams each partition of the other past it.
 pub(crate) struct BroadcastNestedLoopJoinExec {
-    join: Arc<Join>,
-    inputs: PerRole<Arc<dyn ExecutionPlan>>,
+    pub join: Arc<Join>,
+    pub inputs: PerRole<Arc<dyn ExecutionPlan>>,
     properties: Arc<PlanProperties>,
     executions: Executions,
     metrics: ExecutionPlanMetricsSet,
@@ -45,6 +46,26 @@ impl BroadcastNestedLoopJoinExec {
             executions: Executions::default(),
             metrics: ExecutionPlanMetricsSet::new(),
         }
+    }
+
+    /// `begin` gets the number of partitions, and is called by the first of them only.
+    pub(super) fn start(
+        &self,
+        partition: usize,
+        context: &Arc<TaskContext>,
+        begin: impl FnOnce(usize, Metrics) -> Result<Execution>,
+    ) -> Result<(SendableRecordBatchStream, Arc<Execution>)> {
+        let partitions = self.properties.partitioning.partition_count();
+        if partition >= partitions {
+            return internal_err!("{} has no partition {partition}", self.name());
+        }
+        let metrics = Metrics::new(&self.metrics, partition);
+        let execution = self.executions.join(partition, || begin(partitions, metrics.clone()))?;
+        let batches = self.inputs.probe.execute(partition, Arc::clone(context));
+        let batches = batches.map_err(|error| execution.fail(error))?;
+        let is_unbounded = self.inputs.probe.boundedness().is_unbounded();
+        let input = ProbeSide { batches, is_unbounded };
+        Ok((partition::stream(Arc::clone(&execution), input, metrics), execution))
     }
 
     fn filter(&self) -> Option<PhysicalExprRef> {
@@ -154,19 +175,14 @@ impl ExecutionPlan for BroadcastNestedLoopJoinExec {
         partition: usize,
         context: Arc<TaskContext>,
     ) -> Result<SendableRecordBatchStream> {
-        let partitions = self.properties.partitioning.partition_count();
-        if partition >= partitions {
-            return internal_err!("{} has no partition {partition}", self.name());
-        }
-        let metrics = Metrics::new(&self.metrics, partition);
-        let execution = self.executions.join(partition, || {
-            let (join, input) = (Arc::clone(&self.join), Arc::clone(&self.inputs.broadcast));
-            Execution::new(join, input, partitions, Arc::clone(&context), metrics.clone())
-        })?;
-        let batches =
-            self.inputs.probe.execute(partition, context).map_err(|error| execution.fail(error))?;
-        let is_unbounded = self.inputs.probe.boundedness().is_unbounded();
-        Ok(partition::stream(execution, ProbeSide { batches, is_unbounded }, metrics))
+        let started = self.start(partition, &context, |partitions, metrics| {
+            let (join, context) = (Arc::clone(&self.join), Arc::clone(&context));
+            let input = execute_stream(Arc::clone(&self.inputs.broadcast), Arc::clone(&context))?;
+            let broadcast =
+                Broadcast::new(Arc::clone(&join), input, partitions, Arc::clone(&context), metrics);
+            Ok(Execution::new(join, Arc::new(broadcast), partitions, context))
+        });
+        started.map(|(rows, _)| rows)
     }
 
     fn metrics(&self) -> Option<MetricsSet> {

@@ -6,6 +6,7 @@ use datafusion::arrow::array::{ArrayRef, RecordBatch};
 use datafusion::arrow::buffer::{BooleanBuffer, ScalarBuffer};
 use datafusion::common::{Result, internal_datafusion_err};
 
+use super::bitmap::SharedBitmap;
 use super::join::Join;
 use super::keys::{evaluate, evaluate_keys};
 use super::metrics::Metrics;
@@ -45,6 +46,13 @@ impl Scratch {
     }
 }
 
+/// The rows that have had a match. Each side is kept up only if the join needs to know.
+pub(super) struct Matched<'a> {
+    pub probe: &'a mut [bool],
+    /// By position.
+    pub broadcast: &'a SharedBitmap,
+}
+
 pub(super) struct Probe<'a> {
     join: &'a Join,
     table: &'a Table,
@@ -54,8 +62,7 @@ pub(super) struct Probe<'a> {
     slots: Vec<Option<ArrayRef>>,
     /// The current one is last.
     searches: Vec<Search<'a>>,
-    /// For each probe row, if the join needs to know.
-    matched: &'a mut [bool],
+    matched: Matched<'a>,
 }
 
 impl<'a> Probe<'a> {
@@ -63,7 +70,7 @@ impl<'a> Probe<'a> {
         join: &'a Join,
         table: &'a Table,
         batch: &'a RecordBatch,
-        matched: &'a mut [bool],
+        matched: Matched<'a>,
         metrics: &'a Metrics,
     ) -> Result<Self> {
         let slots: Vec<_> =
@@ -143,7 +150,7 @@ impl<'a> Probe<'a> {
             Pairs::of_run(front.unwrap_or_else(|| candidates.runs.pop().unwrap_or(whole)))
         } else if search.has_more {
             let settles = stops_early == Some(Role::Probe);
-            let settled = if settles { &*self.matched } else { &[] };
+            let settled = if settles { &*self.matched.probe } else { &[] };
             let demand = Demand { settled, first_only: settles && check.accepts_all() };
             search.has_more = search.cursor.fill(demand, candidates);
             candidates.runs.reverse();
@@ -176,13 +183,13 @@ impl<'a> Probe<'a> {
     fn unsettled(&self, pairs: Pairs) -> Option<Pairs> {
         let Some(role) = self.join.stops_early() else { return Some(pairs) };
         let is_settled = |row: u32| match role {
-            Role::Probe => self.matched[row as usize],
-            Role::Broadcast => self.table.matched.get(row as usize),
+            Role::Probe => self.matched.probe[row as usize],
+            Role::Broadcast => self.matched.broadcast.get(row as usize),
         };
         match &pairs[role] {
             Rows::Repeated { row, .. } => (!is_settled(*row)).then_some(pairs),
             Rows::Range(rows) if role == Role::Broadcast => {
-                (!self.table.matched.has_all(rows.start as usize..rows.end as usize))
+                (!self.matched.broadcast.has_all(rows.start as usize..rows.end as usize))
                     .then_some(pairs)
             }
             Rows::Range(rows) => (!rows.clone().all(is_settled)).then_some(pairs),
@@ -210,19 +217,19 @@ impl<'a> Probe<'a> {
     fn mark(&mut self, pairs: &Pairs, covered: &mut Range<u32>) {
         if self.join.tracks(Role::Probe) {
             match &pairs.probe {
-                Rows::Repeated { row, .. } => self.matched[*row as usize] = true,
+                Rows::Repeated { row, .. } => self.matched.probe[*row as usize] = true,
                 Rows::Range(rows) => {
-                    self.matched[rows.start as usize..rows.end as usize].fill(true)
+                    self.matched.probe[rows.start as usize..rows.end as usize].fill(true)
                 }
                 Rows::Listed(rows) => {
-                    rows.iter().for_each(|&row| self.matched[row as usize] = true)
+                    rows.iter().for_each(|&row| self.matched.probe[row as usize] = true)
                 }
             }
         }
         if !self.join.tracks(Role::Broadcast) {
             return;
         }
-        let matched = &self.table.matched;
+        let matched = self.matched.broadcast;
         let set_range = |start: u32, end: u32| matched.set_range(start as usize..end as usize);
         match &pairs.broadcast {
             Rows::Repeated { row, .. } => matched.set(*row as usize),

@@ -11,7 +11,6 @@ use datafusion::physical_plan::SpillManager;
 use datafusion::physical_plan::metrics::SpillMetrics;
 use futures::{Stream, TryStreamExt};
 
-use super::bitmap::SharedBitmap;
 use super::footprint::{Footprint, own_bytes};
 use super::join::Join;
 use super::metrics::Metrics;
@@ -53,8 +52,6 @@ pub(super) struct Spilled {
     manager: SpillManager,
     file: Arc<dyn SpillFile>,
     pub rows: usize,
-    /// By row, in the order of the file. Empty unless the join needs it.
-    pub matched: SharedBitmap,
     /// Each partition's part of the reservation, so that none has to wait for memory.
     share: usize,
     reservation: MemoryReservation,
@@ -108,14 +105,7 @@ impl<'a> Spiller<'a> {
         reservation.try_grow(bits / 8).map_err(cannot_spill)?;
         let file = file.finish().map_err(cannot_spill)?;
         let file = file.ok_or_else(|| resources_datafusion_err!("a join's spill file is empty"))?;
-        Ok(Spilled {
-            manager: self.manager,
-            file,
-            rows,
-            matched: SharedBitmap::new(bits),
-            share,
-            reservation,
-        })
+        Ok(Spilled { manager: self.manager, file, rows, share, reservation })
     }
 
     fn needs(&self, slice: &RecordBatch) -> usize {

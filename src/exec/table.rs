@@ -17,7 +17,7 @@ use super::metrics::Metrics;
 use super::sampling;
 use super::store::Store;
 use crate::condition::{Hoisting, Pass};
-use crate::index::{Index, Role};
+use crate::index::Index;
 use crate::workers::Workers;
 
 /// So few rows are indexed on the spot, without the cost of another thread.
@@ -42,8 +42,6 @@ pub(super) struct Table {
     pub output_slots: Vec<usize>,
     /// Positions on which a key failed.
     pub suspects: Vec<u32>,
-    /// By position. Empty unless the join needs it.
-    pub matched: SharedBitmap,
 }
 
 /// What a table is built from.
@@ -104,7 +102,6 @@ impl Material {
             probe_slots: layout.slots.probe,
             output_slots: layout.output_slots,
             suspects,
-            matched: SharedBitmap::new(if join.tracks(Role::Broadcast) { rows } else { 0 }),
         };
         metrics.index_bytes.set_max(table.index_bytes());
         for pass in &table.passes {
@@ -180,7 +177,13 @@ impl Table {
         self.passes.iter().map(|pass| pass.index.bytes() + of_positions(pass)).sum()
     }
 
-    /// All the memory that it keeps alive.
+    /// The input rows at the positions that are set.
+    pub fn rows_at(&self, positions: &SharedBitmap) -> impl Iterator<Item = usize> {
+        let rows = self.store.rows.iter().enumerate();
+        rows.filter(|(position, _)| positions.get(*position)).map(|(_, &row)| row as usize)
+    }
+
+    /// All the memory that it keeps alive, and a bit for each row's matches.
     pub fn bytes(&self) -> usize {
         self.index_bytes()
             + array_bytes(self.store.arrays())

@@ -7,12 +7,10 @@ use std::time::Duration;
 use datafusion::common::tree_node::TreeNodeRecursion;
 use datafusion::common::{Result, Statistics, exec_err, internal_err};
 use datafusion::execution::{SendableRecordBatchStream, TaskContext, async_try_stream};
-use datafusion::physical_expr::{Distribution, PhysicalExprRef};
+use datafusion::physical_expr::PhysicalExprRef;
 use datafusion::physical_plan::statistics::{ChildStats, StatisticsArgs};
 use datafusion::physical_plan::stream::RecordBatchStreamAdapter;
-use datafusion::physical_plan::{
-    DisplayAs, DisplayFormatType, ExecutionPlan, InputDistributionRequirements, PlanProperties,
-};
+use datafusion::physical_plan::{DisplayAs, DisplayFormatType, ExecutionPlan, PlanProperties};
 use futures::TryStreamExt;
 
 use crate::options::Timeout;
@@ -35,7 +33,7 @@ pub(super) async fn within<T>(
     }
 }
 
-/// Passes its input on, and fails if that has not ended in time.
+/// Passes its input on, and fails if a partition of that has not ended in time.
 #[derive(Debug)]
 pub(crate) struct BroadcastTimeoutExec {
     pub input: Arc<dyn ExecutionPlan>,
@@ -64,8 +62,8 @@ impl ExecutionPlan for BroadcastTimeoutExec {
         vec![&self.input]
     }
 
-    fn input_distribution_requirements(&self) -> InputDistributionRequirements {
-        InputDistributionRequirements::new(vec![Distribution::SinglePartition])
+    fn benefits_from_input_partitioning(&self) -> Vec<bool> {
+        vec![false]
     }
 
     fn maintains_input_order(&self) -> Vec<bool> {

@@ -21,15 +21,19 @@ const FLIPPED_TEXT_PENALTY: f64 = 20.0;
 const HELD_RESULT_PENALTY: f64 = 2.0;
 
 /// `None` leaves the join as DataFusion planned it.
-pub(super) fn decide(join: JoinNode, options: &BroadcastJoinOptions) -> Result<Option<Plan>> {
-    let planner = Planner { join, options };
+pub(super) fn decide(
+    join: JoinNode,
+    options: &BroadcastJoinOptions,
+    is_on_cluster: bool,
+) -> Result<Option<Plan>> {
+    let planner = Planner { join, options, is_on_cluster };
     let Some((strategy, sides)) = planner.join.hints.strongest() else {
         return match options.mode {
             BroadcastMode::Auto => planner.automatic(),
             BroadcastMode::Left => planner.broadcast(&[JoinSide::Left], Reason::Setting),
             BroadcastMode::Right => planner.broadcast(&[JoinSide::Right], Reason::Setting),
             BroadcastMode::Both => planner.broadcast(&BOTH, Reason::Setting),
-            BroadcastMode::Off => planner.avoid_broadcast(&BOTH, "broadcast_join.mode = off"),
+            BroadcastMode::Off => planner.avoid_broadcast(&BOTH, Reason::DespiteSetting),
         };
     };
     match strategy {
@@ -37,7 +41,7 @@ pub(super) fn decide(join: JoinNode, options: &BroadcastJoinOptions) -> Result<O
             let sides = planner.join.as_spark_would(sides);
             planner.broadcast(&sides, Reason::Hint)
         }
-        Strategy::NoBroadcast => planner.avoid_broadcast(&sides, "NO_BROADCAST"),
+        Strategy::NoBroadcast => planner.avoid_broadcast(&sides, Reason::DespiteHint),
         _ if !BOTH.into_iter().all(|side| planner.is_bounded(side)) => Ok(None),
         Strategy::Merge => planner.join.into_sort_merge().map(Some),
         Strategy::Replicate => planner.join.into_filtered_product().map(Some),
@@ -79,6 +83,7 @@ struct Candidate {
 struct Planner<'a> {
     join: JoinNode,
     options: &'a BroadcastJoinOptions,
+    is_on_cluster: bool,
 }
 
 impl Planner<'_> {
@@ -111,7 +116,10 @@ impl Planner<'_> {
             log::warn!("a join's {} side is not broadcast, because it never ends", sides[0]);
             return self.automatic();
         };
-        if keys > 0 {
+        // A hash join cannot tell which of its held rows matched in another process.
+        let is_preserved = self.join.join_type == JoinType::Full
+            || self.join.preserved_side() == Some(chosen.side);
+        if keys > 0 && !(self.is_on_cluster && is_preserved) {
             chosen.accesses.retain(|access| access.goes_beyond(keys));
             if chosen.accesses.is_empty() {
                 return self.join.into_broadcast_hash(chosen.side, self.options.timeout).map(Some);
@@ -120,7 +128,7 @@ impl Planner<'_> {
         self.into_loop(condition, chosen, reason).map(Some)
     }
 
-    fn avoid_broadcast(self, sides: &[JoinSide], despite: &'static str) -> Result<Option<Plan>> {
+    fn avoid_broadcast(self, sides: &[JoinSide], despite: Reason) -> Result<Option<Plan>> {
         if !self.join.keys.is_empty() {
             return Ok(Some(match self.join.is_sort_merge {
                 true => self.join.into_sort_merge()?,
@@ -133,9 +141,7 @@ impl Planner<'_> {
             candidates.retain(|candidate| !sides.contains(&candidate.side));
         }
         let chosen = self.cheapest(candidates);
-        chosen
-            .map(|chosen| self.into_loop(condition, chosen, Reason::NoKeys { despite }))
-            .transpose()
+        chosen.map(|chosen| self.into_loop(condition, chosen, despite)).transpose()
     }
 
     fn into_loop(self, condition: Condition, chosen: Candidate, reason: Reason) -> Result<Plan> {

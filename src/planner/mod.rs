@@ -23,14 +23,22 @@ use datafusion::physical_optimizer::PhysicalOptimizerRule;
 use datafusion::physical_plan::ExecutionPlan;
 
 use node::JoinNode;
+#[cfg(feature = "ballista")]
+pub(crate) use pin::PinnedJoinExec;
 pub(crate) use pin::UnpinJoins;
 
 use crate::options::BroadcastJoinOptions;
 
 type Plan = Arc<dyn ExecutionPlan>;
 
-#[derive(Debug)]
-pub(crate) struct PlanBroadcastJoins;
+#[derive(Debug, Default)]
+pub(crate) struct PlanBroadcastJoins {
+    pub is_on_cluster: bool,
+}
+
+impl PlanBroadcastJoins {
+    pub const NAME: &str = "broadcast_join";
+}
 
 impl PhysicalOptimizerRule for PlanBroadcastJoins {
     fn optimize(&self, plan: Plan, config: &ConfigOptions) -> Result<Plan> {
@@ -41,14 +49,14 @@ impl PhysicalOptimizerRule for PlanBroadcastJoins {
         let plan = plan.transform_up(filter::fold_into_join).data()?;
         let planned = plan.transform_up(|plan| {
             let Some(join) = JoinNode::read(&plan) else { return Ok(Transformed::no(plan)) };
-            Ok(decision::decide(join, &options)?
+            Ok(decision::decide(join, &options, self.is_on_cluster)?
                 .map_or_else(|| Transformed::no(plan), Transformed::yes))
         });
         planned.data()
     }
 
     fn name(&self) -> &str {
-        "broadcast_join"
+        Self::NAME
     }
 
     fn schema_check(&self) -> bool {

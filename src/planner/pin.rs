@@ -15,6 +15,7 @@ use datafusion::physical_expr::PhysicalExprRef;
 use datafusion::physical_optimizer::PhysicalOptimizerRule;
 use datafusion::physical_plan::execution_plan::replace_children_if_necessary;
 use datafusion::physical_plan::joins::HashJoinExec;
+use datafusion::physical_plan::metrics::MetricsSet;
 use datafusion::physical_plan::statistics::{ChildStats, StatisticsArgs};
 use datafusion::physical_plan::{
     DisplayAs, DisplayFormatType, ExecutionPlan, InputDistributionRequirements, PlanProperties,
@@ -31,7 +32,7 @@ pub(super) fn pin(plan: Plan) -> Result<Plan> {
 }
 
 #[derive(Debug)]
-struct PinnedJoinExec(Plan);
+pub(crate) struct PinnedJoinExec(pub Plan);
 
 impl DisplayAs for PinnedJoinExec {
     fn fmt_as(&self, format: DisplayFormatType, f: &mut fmt::Formatter) -> fmt::Result {
@@ -41,7 +42,7 @@ impl DisplayAs for PinnedJoinExec {
 
 impl ExecutionPlan for PinnedJoinExec {
     fn name(&self) -> &str {
-        Self::static_name()
+        self.0.name()
     }
 
     fn properties(&self) -> &Arc<PlanProperties> {
@@ -56,6 +57,10 @@ impl ExecutionPlan for PinnedJoinExec {
         self.0.input_distribution_requirements()
     }
 
+    fn maintains_input_order(&self) -> Vec<bool> {
+        self.0.maintains_input_order()
+    }
+
     fn apply_expressions(
         &self,
         visit: &mut dyn FnMut(&PhysicalExprRef) -> Result<TreeNodeRecursion>,
@@ -67,12 +72,20 @@ impl ExecutionPlan for PinnedJoinExec {
         Ok(Arc::new(Self(replace_children_if_necessary(Arc::clone(&self.0), children)?)))
     }
 
+    fn reset_state(self: Arc<Self>) -> Result<Plan> {
+        Ok(Arc::new(Self(Arc::clone(&self.0).reset_state()?)))
+    }
+
     fn execute(
         &self,
         partition: usize,
         context: Arc<TaskContext>,
     ) -> Result<SendableRecordBatchStream> {
         self.0.execute(partition, context)
+    }
+
+    fn metrics(&self) -> Option<MetricsSet> {
+        self.0.metrics()
     }
 
     fn child_stats_requests(&self, partition: Option<usize>) -> Vec<ChildStats> {

@@ -1,7 +1,10 @@
 //! All integration tests are in one binary, since each further one links DataFusion again.
 #![cfg(feature = "cli")]
 
+#[cfg(feature = "ballista")]
+mod cluster;
 mod data;
+mod files;
 mod flow;
 mod memory;
 mod oracle;

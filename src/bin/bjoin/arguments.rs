@@ -1,19 +1,26 @@
 //! The command line.
 
-use std::path::PathBuf;
+use std::fmt::{self, Display};
+use std::net::IpAddr;
+use std::path::{Path, PathBuf};
 use std::process::ExitCode;
 
-use clap::{ArgGroup, Args, Parser, Subcommand, ValueEnum};
+use clap::error::ErrorKind;
+use clap::{ArgGroup, Args, CommandFactory, Parser, Subcommand, ValueEnum};
 use datafusion::prelude::SessionContext;
+
+use crate::files::{READ_HELP, ReadOption};
+use crate::notices::say;
 
 const BAD_USAGE: u8 = 2;
 
-const EXAMPLES: &str = "\
-Examples:
-  bjoin --table hits=hits.parquet --table nets=nets.csv \\
+const EXAMPLES: &str = r#"Examples:
+  bjoin --table hits=hits.parquet --table nets=nets.csv \
         -c 'SELECT /*+ BROADCAST(nets) */ * FROM hits JOIN nets ON ip BETWEEN lo AND hi'
+  bjoin --table nets=blocks.csv --read nets.columns=lo,hi,owner -c 'SELECT * FROM nets'
+  bjoin --cluster localhost:50050 -c "SELECT count(*) FROM '/data/hits/'"
   bjoin --format csv -q -f report.sql > report.csv
-  bjoin flow pricing.json --table Rides=rides.csv --table Fares=fares.csv --sink Out=priced.parquet";
+  bjoin flow pricing.json --table Rides=rides.csv --table Fares=fares.csv --sink Out=priced.parquet"#;
 
 /// Runs SQL on Apache DataFusion, with indexed broadcast joins and join hints.
 ///
@@ -24,9 +31,13 @@ pub struct Arguments {
     #[command(subcommand)]
     pub command: Option<Command>,
 
-    /// Makes a CSV, Parquet or JSON file available as a table
+    /// Makes a table of a file, folder or glob: CSV, TSV, BED, xlsx, JSON, Parquet or Arrow
     #[arg(long = "table", global = true, value_name = "NAME=PATH", value_parser = parse_named_path)]
     pub tables: Vec<NamedPath>,
+
+    /// Says how to read a file, as in nets.header=false; --help lists the options
+    #[arg(long = "read", global = true, value_name = "[TABLE.]OPTION=VALUE", value_parser = ReadOption::parse, long_help = READ_HELP)]
+    pub read_options: Vec<ReadOption>,
 
     /// Runs these statements
     #[arg(
@@ -53,12 +64,67 @@ pub struct Arguments {
     /// Leaves out the time of each statement
     #[arg(short, long, global = true)]
     pub quiet: bool,
+
+    /// Runs queries on the Ballista cluster that has this scheduler
+    #[arg(long, global = true, value_name = "HOST:PORT", value_parser = parse_address)]
+    pub cluster: Option<Address>,
 }
 
 #[derive(Subcommand)]
 pub enum Command {
     /// Runs an Azure Data Factory data flow
     Flow(FlowArguments),
+    /// Starts a cluster's scheduler
+    Scheduler(SchedulerArguments),
+    /// Starts one of a cluster's executors
+    Executor(ExecutorArguments),
+}
+
+#[derive(Args)]
+pub struct SchedulerArguments {
+    #[command(flatten)]
+    pub listening: Listening,
+
+    /// The port to listen on; 0 picks a free one
+    #[arg(long, value_name = "N", default_value_t = 50050)]
+    pub port: u16,
+}
+
+#[derive(Args)]
+pub struct ExecutorArguments {
+    /// The scheduler to work for
+    #[arg(long, value_name = "HOST:PORT", value_parser = parse_address)]
+    pub scheduler: Address,
+
+    #[command(flatten)]
+    pub listening: Listening,
+
+    /// Listens on this port and the next; 0 picks free ones
+    #[arg(long, value_name = "N", default_value_t = 0)]
+    pub port: u16,
+}
+
+#[derive(Args)]
+pub struct Listening {
+    /// The IP address to listen on. Ballista has no authentication, so mind who can reach it
+    #[arg(long, value_name = "ADDRESS", default_value = "127.0.0.1", value_parser = parse_bind)]
+    pub bind: IpAddr,
+
+    /// The name by which other machines reach this one, if it is not the --bind address
+    #[arg(long, value_name = "HOST")]
+    pub advertise: Option<String>,
+}
+
+#[derive(Clone)]
+pub struct Address {
+    pub host: String,
+    pub port: u16,
+}
+
+impl Display for Address {
+    fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(out, "{}:{}", self.host, self.port)
+    }
 }
 
 #[derive(Args)]
@@ -111,7 +177,7 @@ pub struct NamedPath {
 impl Arguments {
     /// Prints help, the version or the cause of bad usage, and then fails with the exit status.
     pub fn from_command_line() -> Result<Self, ExitCode> {
-        Self::try_parse().map_err(|error| {
+        Self::try_parse().and_then(Self::checked).map_err(|error| {
             if !error.use_stderr() {
                 _ = error.print();
                 return ExitCode::SUCCESS;
@@ -119,10 +185,38 @@ impl Arguments {
             let text = error.to_string();
             let cause: Vec<&str> =
                 text.lines().take_while(|line| !line.is_empty()).map(str::trim).collect();
-            eprintln!("{} (see bjoin --help)", cause.join(" "));
+            say(&format!("{} (see bjoin --help)", cause.join(" ")));
             ExitCode::from(BAD_USAGE)
         })
     }
+
+    fn checked(self) -> Result<Self, clap::Error> {
+        let is_known = |name: &&String| {
+            self.tables.iter().any(|table| table.name.eq_ignore_ascii_case(name))
+                || name.contains(['.', '/', '*'])
+                || Path::new(name).exists()
+        };
+        let mut named = self.read_options.iter().filter_map(|option| option.table.as_ref());
+        match named.find(|name| !is_known(name)) {
+            Some(name) => {
+                let message = format!("--read names '{name}', which is no --table and no file");
+                Err(Self::command().error(ErrorKind::InvalidValue, message))
+            }
+            None => Ok(self),
+        }
+    }
+}
+
+fn parse_address(text: &str) -> Result<Address, &'static str> {
+    let parts = text.rsplit_once(':').filter(|(host, _)| !host.is_empty() && !host.contains('/'));
+    let address = parts
+        .and_then(|(host, port)| Some(Address { host: host.into(), port: port.parse().ok()? }));
+    address.ok_or("expected HOST:PORT, such as localhost:50050")
+}
+
+fn parse_bind(text: &str) -> Result<IpAddr, &'static str> {
+    let text = if text == "localhost" { "127.0.0.1" } else { text };
+    text.parse().map_err(|_| "expected an IP address")
 }
 
 fn parse_named_path(text: &str) -> Result<NamedPath, &'static str> {

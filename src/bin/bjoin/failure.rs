@@ -3,10 +3,21 @@
 use std::error::Error;
 use std::io::ErrorKind;
 
-use datafusion::common::DataFusionError;
+use datafusion::common::{DataFusionError, Result};
+
+use crate::notices::say;
+
+/// Ctrl-C drops the work, which cancels it.
+pub async fn interruptible(work: impl Future<Output = Result<()>>) -> Result<()> {
+    tokio::select! {
+        biased;
+        Ok(()) = tokio::signal::ctrl_c() => Err(std::io::Error::new(ErrorKind::Interrupted, "cancelled").into()),
+        outcome = work => outcome,
+    }
+}
 
 pub fn report(error: &DataFusionError) {
-    eprintln!("error: {}", describe(error));
+    say(&format!("error: {}", describe(error)));
 }
 
 pub fn describe(error: &DataFusionError) -> String {
@@ -14,6 +25,7 @@ pub fn describe(error: &DataFusionError) -> String {
         DataFusionError::Plan(report) if report.contains("--> ") => return report.clone(),
         DataFusionError::SQL(cause, _) => cause.to_string(),
         DataFusionError::Execution(message) | DataFusionError::Plan(message) => message.clone(),
+        DataFusionError::IoError(cause) => cause.to_string(),
         other => other.strip_backtrace(),
     };
     text.lines().map(str::trim).filter(|line| !line.is_empty()).collect::<Vec<_>>().join(" ")
@@ -21,8 +33,14 @@ pub fn describe(error: &DataFusionError) -> String {
 
 /// Whether the reader of our output has had enough, as `head` does.
 pub fn is_closed_pipe(error: &DataFusionError) -> bool {
+    is_caused_by(error, ErrorKind::BrokenPipe)
+}
+
+pub fn is_interrupt(error: &DataFusionError) -> bool {
+    is_caused_by(error, ErrorKind::Interrupted)
+}
+
+fn is_caused_by(error: &DataFusionError, kind: ErrorKind) -> bool {
     let mut causes = std::iter::successors(Some(error as &dyn Error), |&cause| cause.source());
-    causes.any(|cause| {
-        cause.downcast_ref::<std::io::Error>().is_some_and(|io| io.kind() == ErrorKind::BrokenPipe)
-    })
+    causes.any(|cause| cause.downcast_ref::<std::io::Error>().is_some_and(|io| io.kind() == kind))
 }

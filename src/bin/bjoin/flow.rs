@@ -1,7 +1,6 @@
 //! `bjoin flow`.
 
-use std::collections::HashSet;
-use std::io::{Write, stdout};
+use std::io::Write;
 use std::sync::Arc;
 
 use datafusion::common::{Result, TableReference, exec_err};
@@ -10,23 +9,26 @@ use datafusion::physical_plan::displayable;
 use datafusion::prelude::{DataFrame, SessionContext};
 use datafusion_broadcast_join::DataFlow;
 
-use crate::arguments::{FlowArguments, Format, NamedPath};
+use crate::arguments::{FlowArguments, NamedPath};
+use crate::files::Purpose;
+use crate::notices::{Results, warn};
 use crate::print::print;
+use crate::shell::{Shell, rows_of};
 use crate::sink::Sink;
-use crate::tables;
 
-pub async fn run(
-    context: &SessionContext,
-    arguments: &FlowArguments,
-    tables: &[NamedPath],
-    format: Format,
-) -> Result<()> {
+pub async fn run(shell: &Shell, arguments: &FlowArguments, tables: &[NamedPath]) -> Result<()> {
+    let context = &shell.context;
     let mut flow = DataFlow::read(&arguments.script, arguments.flow.as_deref())?;
     for (name, value) in &arguments.parameters {
         flow = flow.with_parameter(name, value)?;
     }
-    bind_tables(context, &flow, tables).await?;
-    let mut streams = Streams { context, flow: &flow, warned: HashSet::new() };
+    for NamedPath { name, path } in tables {
+        // A source that cannot be parsed is reported if it is needed.
+        let declared = flow.declared_schema(name).unwrap_or_default();
+        let table = shell.files.read(name, path, Purpose::Flow(declared)).await?;
+        context.register_table(TableReference::bare(name.to_lowercase()), table)?;
+    }
+    let streams = Streams { context, flow: &flow };
     if arguments.explain {
         return explain(streams, arguments).await;
     }
@@ -46,39 +48,17 @@ pub async fn run(
         None => None,
     };
     for (frame, sink) in &mut sinks {
-        sink.write(frame.clone().execute_stream().await?).await?;
+        sink.write(rows_of(frame.clone()).await?).await?;
     }
     sinks.into_iter().try_for_each(|(_, sink)| sink.put_in_place())?;
     match preview {
-        Some(frame) => print(frame.execute_stream().await?, format, stdout()).await,
+        Some(frame) => print(rows_of(frame).await?, shell.format, Results).await,
         None => Ok(()),
     }
 }
 
-/// Declared columns are read as text, so that the flow converts them and `007` stays `007`.
-async fn bind_tables(
-    context: &SessionContext,
-    flow: &DataFlow,
-    tables: &[NamedPath],
-) -> Result<()> {
-    let key = |name: &str| name.trim().to_lowercase();
-    for NamedPath { name, path } in tables {
-        // A source that cannot be parsed is reported if it is needed.
-        let declared = flow.declared_schema(name).unwrap_or_default();
-        let declared: HashSet<String> = declared
-            .iter()
-            .flat_map(|schema| schema.fields())
-            .map(|field| key(field.name()))
-            .collect();
-        let is_text = |header: &str| declared.contains(&key(header));
-        tables::register(context, TableReference::bare(name.to_lowercase()), path, &is_text)
-            .await?;
-    }
-    Ok(())
-}
-
-async fn explain(mut streams: Streams<'_>, arguments: &FlowArguments) -> Result<()> {
-    let Streams { context, flow, .. } = streams;
+async fn explain(streams: Streams<'_>, arguments: &FlowArguments) -> Result<()> {
+    let Streams { context, flow } = streams;
     for source in flow.sources() {
         let name = TableReference::bare(source.to_lowercase());
         if !context.table_exist(name.clone())?
@@ -100,21 +80,18 @@ async fn explain(mut streams: Streams<'_>, arguments: &FlowArguments) -> Result<
         let plan = streams.frame(name).await?.create_physical_plan().await?;
         plans += &format!("{name}:\n{}", displayable(plan.as_ref()).indent(false));
     }
-    Ok(stdout().write_all(plans.as_bytes())?)
+    Ok(Results.write_all(plans.as_bytes())?)
 }
 
 struct Streams<'a> {
     context: &'a SessionContext,
     flow: &'a DataFlow,
-    warned: HashSet<String>,
 }
 
 impl Streams<'_> {
-    async fn frame(&mut self, name: &str) -> Result<DataFrame> {
+    async fn frame(&self, name: &str) -> Result<DataFrame> {
         let (frame, warnings) = self.flow.stream_with_warnings(self.context, name).await?;
-        for warning in warnings.into_iter().filter(|warning| self.warned.insert(warning.clone())) {
-            eprintln!("warning: {warning}");
-        }
+        warnings.into_iter().for_each(warn);
         Ok(frame)
     }
 }

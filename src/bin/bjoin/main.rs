@@ -1,18 +1,27 @@
 //! `bjoin`, a SQL shell with the extension registered.
 
 mod arguments;
+mod cluster;
 mod failure;
+mod files;
 mod flow;
+mod letter_case;
+mod notices;
 mod print;
+mod prompt;
 mod shell;
 mod sink;
 mod statements;
-mod tables;
 
+use std::io::{IsTerminal, stdin};
 use std::process::ExitCode;
+use std::time::Duration;
 
-use arguments::{Arguments, Command};
+use arguments::{Arguments, Command, NamedPath};
 use datafusion::common::Result;
+use failure::interruptible;
+use files::Purpose;
+use notices::{Logger, Progress};
 use shell::Shell;
 
 #[global_allocator]
@@ -20,6 +29,10 @@ static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
 
 /// DataFusion recurses over expressions, some of it without a guard.
 const STACK_BYTES: usize = 64 << 20;
+/// As a shell reports a program that Ctrl-C has ended.
+const INTERRUPTED: u8 = 130;
+/// For cancelled work to delete its spill files, and to tell a cluster.
+const TIDYING_TIME: Duration = Duration::from_millis(300);
 
 fn main() -> ExitCode {
     let arguments = match Arguments::from_command_line() {
@@ -31,7 +44,7 @@ fn main() -> ExitCode {
         Err(error) if failure::is_closed_pipe(&error) => ExitCode::SUCCESS,
         Err(error) => {
             failure::report(&error);
-            ExitCode::FAILURE
+            if failure::is_interrupt(&error) { INTERRUPTED.into() } else { ExitCode::FAILURE }
         }
     }
 }
@@ -41,29 +54,56 @@ fn run_on_runtime(arguments: Arguments) -> Result<()> {
         .thread_stack_size(STACK_BYTES)
         .enable_all()
         .build()?;
-    let shell = std::thread::Builder::new()
-        .stack_size(STACK_BYTES)
-        .spawn(move || runtime.block_on(run(arguments)))?;
+    let shell = std::thread::Builder::new().stack_size(STACK_BYTES).spawn(move || {
+        let outcome = runtime.block_on(run(&arguments));
+        if outcome.is_err() && arguments.cluster.is_some() {
+            std::thread::sleep(TIDYING_TIME);
+        }
+        runtime.shutdown_timeout(TIDYING_TIME);
+        outcome
+    })?;
     shell.join().unwrap_or_else(|panic| std::panic::resume_unwind(panic))
 }
 
-async fn run(arguments: Arguments) -> Result<()> {
-    let shell = Shell::new(&arguments)?;
-    if let Some(Command::Flow(flow)) = &arguments.command {
-        return flow::run(&shell.context, flow, &arguments.tables, arguments.format).await;
+async fn run(arguments: &Arguments) -> Result<()> {
+    match &arguments.command {
+        Some(Command::Scheduler(scheduler)) => {
+            Logger { is_server: true }.install();
+            cluster::run_scheduler(scheduler).await
+        }
+        Some(Command::Executor(executor)) => {
+            Logger { is_server: true }.install();
+            cluster::run_executor(executor, arguments.memory_limit).await
+        }
+        Some(Command::Flow(flow)) => {
+            Logger { is_server: false }.install();
+            let (shell, _progress) = (Shell::new(arguments).await?, Progress::start());
+            interruptible(shell.watched(flow::run(&shell, flow, &arguments.tables))).await
+        }
+        None => {
+            Logger { is_server: false }.install();
+            run_sql(arguments).await
+        }
     }
-    for table in &arguments.tables {
-        tables::register(&shell.context, table.name.as_str().into(), &table.path, &|_| false)
-            .await?;
+}
+
+async fn run_sql(arguments: &Arguments) -> Result<()> {
+    let shell = Shell::new(arguments).await?;
+    for NamedPath { name, path } in &arguments.tables {
+        let _progress = Progress::start();
+        shell.context.register_table(name, shell.files.read(name, path, Purpose::Sql).await?)?;
     }
-    for script in &arguments.commands {
-        shell.run_script(script).await?;
-    }
-    for path in &arguments.files {
-        shell.run_script(&statements::read_script(path)?).await?;
-    }
-    if arguments.commands.is_empty() && arguments.files.is_empty() {
-        shell.run_standard_input().await?;
-    }
-    Ok(())
+    let scripts = match (&arguments.commands[..], &arguments.files[..]) {
+        ([], []) if stdin().is_terminal() => return prompt::run(&shell).await,
+        ([], []) => vec![files::read_standard_input()?],
+        ([], paths) => paths.iter().map(|path| files::read_script(path)).collect::<Result<_>>()?,
+        (commands, _) => commands.to_vec(),
+    };
+    interruptible(async {
+        for script in &scripts {
+            shell.run_script(script).await?;
+        }
+        Ok(())
+    })
+    .await
 }

@@ -1,28 +1,34 @@
 //! The session, and the running of statements in it.
 
-use std::io::{IsTerminal, stdin, stdout};
+use std::sync::Arc;
 use std::time::Instant;
 
-use datafusion::common::Result;
+use datafusion::catalog::DynamicFileCatalog;
 use datafusion::common::config::Dialect;
-use datafusion::execution::SessionStateBuilder;
+use datafusion::common::{DataFusionError, Result};
 use datafusion::execution::runtime_env::RuntimeEnvBuilder;
-use datafusion::prelude::{SessionConfig, SessionContext};
+use datafusion::execution::{SendableRecordBatchStream, SessionStateBuilder};
+use datafusion::physical_plan::execute_stream;
+use datafusion::prelude::{DataFrame, SessionConfig, SessionContext};
 use datafusion_broadcast_join::prelude::*;
 
 use crate::arguments::{Arguments, Format};
-use crate::failure;
+use crate::files::Files;
+use crate::notices::{Progress, Results, say, warn};
 use crate::print::print;
 use crate::statements::split;
+use crate::{cluster, letter_case};
 
 pub struct Shell {
     pub context: SessionContext,
-    format: Format,
-    quiet: bool,
+    pub files: Arc<Files>,
+    pub format: Format,
+    pub is_quiet: bool,
+    scheduler: Option<String>,
 }
 
 impl Shell {
-    pub fn new(arguments: &Arguments) -> Result<Self> {
+    pub async fn new(arguments: &Arguments) -> Result<Self> {
         let mut runtime = RuntimeEnvBuilder::new();
         if let Some(bytes) = arguments.memory_limit {
             runtime = runtime.with_memory_limit(bytes, 1.0);
@@ -33,28 +39,36 @@ impl Shell {
             .with_default_features()
             .with_broadcast_join()
             .build();
-        let context = SessionContext::new_with_state(state).enable_url_table();
-        Ok(Self { context, format: arguments.format, quiet: arguments.quiet })
+        let scheduler = arguments.cluster.as_ref().map(ToString::to_string);
+        let context = match &scheduler {
+            Some(scheduler) => cluster::connect(state, scheduler).await?,
+            None => SessionContext::new_with_state(state),
+        };
+        let files = Arc::new(Files::new(&context, &arguments.read_options));
+        let catalogs = Arc::clone(context.state().catalog_list());
+        context.register_catalog_list(Arc::new(DynamicFileCatalog::new(
+            catalogs,
+            Arc::clone(&files) as _,
+        )));
+        Ok(Self { context, files, format: arguments.format, is_quiet: arguments.quiet, scheduler })
     }
 
     fn dialect(&self) -> Dialect {
         self.context.state_ref().read().config_options().sql_parser.dialect
     }
 
-    /// Stops at the first statement that fails.
-    pub async fn run_script(&self, script: &str) -> Result<()> {
-        match self.run_complete(script).await? {
-            "" => Ok(()),
-            last => self.run_statement(last).await,
-        }
+    /// Whether the last statement lacks its semicolon.
+    pub fn is_unfinished(&self, script: &str) -> bool {
+        split(script, self.dialect()).unfinished.is_some()
     }
 
-    /// Runs the statements that end in a semicolon, and returns what follows them.
-    async fn run_complete<'a>(&self, mut script: &'a str) -> Result<&'a str> {
+    /// Stops at the first statement that fails.
+    pub async fn run_script(&self, mut script: &str) -> Result<()> {
         'split: loop {
             let dialect = self.dialect();
             let statements = split(script, dialect);
-            for statement in statements.complete {
+            let last = statements.unfinished.map(|start| start..script.len());
+            for statement in statements.complete.into_iter().chain(last) {
                 self.run_statement(&script[statement.clone()]).await?;
                 // Dialects differ in where a string ends.
                 if self.dialect() != dialect {
@@ -62,40 +76,61 @@ impl Shell {
                     continue 'split;
                 }
             }
-            return Ok(statements.unfinished.map_or("", |start| &script[start..]));
-        }
-    }
-
-    /// On a terminal this is a prompt, which outlives a failed statement.
-    pub async fn run_standard_input(&self) -> Result<()> {
-        if !stdin().is_terminal() {
-            return self.run_script(&std::io::read_to_string(stdin())?).await;
-        }
-        let mut typed = String::new();
-        loop {
-            eprint!("{}", if typed.is_empty() { "bjoin> " } else { "   ..> " });
-            if stdin().read_line(&mut typed)? == 0
-                || matches!(typed.trim(), "\\q" | "quit" | "exit")
-            {
-                return Ok(());
-            }
-            typed = self
-                .run_complete(&typed)
-                .await
-                .inspect_err(failure::report)
-                .unwrap_or_default()
-                .into();
+            return Ok(());
         }
     }
 
     async fn run_statement(&self, sql: &str) -> Result<()> {
-        let start = Instant::now();
-        let (frame, warnings) = self.context.sql_with_hint_warnings(sql).await?;
-        warnings.iter().for_each(|warning| eprintln!("warning: {warning}"));
-        print(frame.execute_stream().await?, self.format, stdout()).await?;
-        if !self.quiet {
-            eprintln!("Elapsed {:.6} seconds.", start.elapsed().as_secs_f64());
+        let (start, progress) = (Instant::now(), Progress::start());
+        self.watched(async {
+            print(rows_of(self.plan(sql).await?).await?, self.format, Results).await
+        })
+        .await?;
+        drop(progress);
+        if !self.is_quiet {
+            say(&format!("Elapsed {:.6} seconds.", start.elapsed().as_secs_f64()));
         }
         Ok(())
     }
+
+    /// Fails where the work would wait for ever on a cluster without executors.
+    pub async fn watched(&self, work: impl Future<Output = Result<()>>) -> Result<()> {
+        match &self.scheduler {
+            Some(scheduler) => cluster::while_it_has_executors(scheduler, work).await,
+            None => work.await,
+        }
+    }
+
+    async fn plan(&self, sql: &str) -> Result<DataFrame> {
+        self.files.set_statement(sql);
+        let (mut tried, mut errors) = (vec![sql.to_owned()], vec![]);
+        loop {
+            let sql = &tried[errors.len()];
+            let error = match self.context.sql_with_hint_warnings(sql).await {
+                Ok((frame, warnings)) => {
+                    warnings.iter().for_each(|warning| warn(warning.to_string()));
+                    return Ok(frame);
+                }
+                Err(error) => error,
+            };
+            match letter_case::corrected(sql, self.dialect(), &error)
+                .filter(|sql| !tried.contains(sql))
+            {
+                Some(corrected) => tried.push(corrected),
+                // A correction has hit a keyword.
+                None if matches!(error.find_root(), DataFusionError::SQL(..)) => {
+                    return Err(errors.pop().unwrap_or(error));
+                }
+                None => return Err(error),
+            }
+            errors.push(error);
+        }
+    }
+}
+
+/// Starts a query, with its progress shown.
+pub async fn rows_of(frame: DataFrame) -> Result<SendableRecordBatchStream> {
+    let (context, plan) = (Arc::new(frame.task_ctx()), frame.create_physical_plan().await?);
+    Progress::follow(&plan);
+    execute_stream(plan, context)
 }

@@ -14,7 +14,6 @@ use tempfile::NamedTempFile;
 
 use crate::arguments::Format;
 use crate::print::print;
-use crate::tables::extension;
 
 pub struct Sink {
     path: PathBuf,
@@ -32,7 +31,8 @@ impl Sink {
     pub fn create(name: &str) -> Result<Self> {
         // Through a link, the file that it points to is replaced.
         let path = std::fs::canonicalize(name).or_else(|_| std::path::absolute(name))?;
-        let text_format = match extension(name).to_ascii_lowercase().as_str() {
+        let extension = Path::new(name).extension().unwrap_or_default().to_string_lossy();
+        let text_format = match extension.to_ascii_lowercase().as_str() {
             "parquet" => None,
             "csv" => Some(Format::Csv),
             "tsv" => Some(Format::Tsv),

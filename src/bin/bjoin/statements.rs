@@ -1,18 +1,10 @@
 //! Cuts a script into statements.
 
 use std::ops::Range;
-use std::path::Path;
 
 use datafusion::common::config::Dialect;
-use datafusion::common::{Result, exec_datafusion_err};
 use datafusion::sql::sqlparser::dialect::{GenericDialect, dialect_from_str};
 use datafusion::sql::sqlparser::tokenizer::{Location, Token, Tokenizer};
-
-pub fn read_script(path: &Path) -> Result<String> {
-    let text = std::fs::read_to_string(path)
-        .map_err(|cause| exec_datafusion_err!("cannot read {}: {cause}", path.display()))?;
-    Ok(text.trim_start_matches('\u{feff}').into())
-}
 
 pub struct Split {
     /// Each includes its semicolon.
@@ -23,6 +15,21 @@ pub struct Split {
 
 /// Semicolons inside strings and comments do not count, and neither do empty statements.
 pub fn split(script: &str, dialect: Dialect) -> Split {
+    let (tokens, is_cut_short) = tokens(script, dialect);
+    let (mut complete, mut start) = (vec![], None);
+    for (token, span) in &tokens {
+        match token {
+            Token::SemiColon => complete.extend(start.take().map(|start| start..span.end)),
+            Token::Whitespace(_) => {}
+            _ => _ = start.get_or_insert(span.start),
+        }
+    }
+    let after_tokens = tokens.last().map_or(0, |(_, span)| span.end);
+    Split { complete, unfinished: start.or(is_cut_short.then_some(after_tokens)) }
+}
+
+/// The tokens with their bytes, and whether they stop at a fault such as an open string.
+pub fn tokens(script: &str, dialect: Dialect) -> (Vec<(Token, Range<usize>)>, bool) {
     let dialect = dialect_from_str(dialect).unwrap_or_else(|| Box::new(GenericDialect));
     let mut tokens = vec![];
     let is_cut_short = Tokenizer::new(dialect.as_ref(), script)
@@ -42,16 +49,8 @@ pub fn split(script: &str, dialect: Dialect) -> Split {
         }
         offset
     };
-    let (mut complete, mut start) = (vec![], None);
-    for next in &tokens {
-        match next.token {
-            Token::SemiColon => {
-                complete.extend(start.take().map(|start| start..offset_of(next.span.end)))
-            }
-            Token::Whitespace(_) => {}
-            _ => _ = start.get_or_insert_with(|| offset_of(next.span.start)),
-        }
-    }
-    let after_tokens = tokens.last().map_or(0, |last| offset_of(last.span.end));
-    Split { complete, unfinished: start.or(is_cut_short.then_some(after_tokens)) }
+    let tokens = tokens
+        .into_iter()
+        .map(|next| (next.token, offset_of(next.span.start)..offset_of(next.span.end)));
+    (tokens.collect(), is_cut_short)
 }

@@ -38,7 +38,11 @@ pub(in crate::dataflow) fn declared_schema(
     )?;
     let fields: Vec<Field> = declared
         .into_iter()
-        .map(|column| Field::new(column.name, column.data_type, true))
+        .map(|column| {
+            let format = column.format.map(|format| ("format".to_owned(), format));
+            Field::new(column.name, column.data_type, true)
+                .with_metadata(format.into_iter().collect())
+        })
         .collect();
     Ok((!fields.is_empty()).then(|| Arc::new(Schema::new(fields))))
 }

@@ -1,0 +1,131 @@
+//! Ballista's scheduler and executor, with the extension registered.
+
+use std::net::{IpAddr, SocketAddr};
+use std::sync::Arc;
+use std::time::Duration;
+
+use ballista_executor::executor_process::{ExecutorProcessConfig, start_executor_process};
+use ballista_scheduler::cluster::BallistaCluster;
+use ballista_scheduler::config::{SchedulerConfig, TaskDistributionPolicy};
+use ballista_scheduler::scheduler_process::{create_scheduler, start_grpc_service_with_listener};
+use datafusion::common::{DataFusionError, Result, exec_datafusion_err, exec_err};
+use datafusion_broadcast_join::ClusterConfigExt;
+use datafusion_proto::protobuf::{LogicalPlanNode, PhysicalPlanNode};
+use tokio::net::{TcpListener, TcpStream};
+
+use crate::arguments::{Address, ExecutorArguments, Listening, SchedulerArguments};
+use crate::notices::{say, warn};
+
+// Ballista's defaults take over three minutes to notice a dead executor.
+const HEARTBEAT_SECONDS: u64 = 2;
+const DEAD_AFTER_SECONDS: u64 = 12;
+/// An executor may be started together with its scheduler.
+const SCHEDULER_WAIT: Duration = Duration::from_secs(5);
+
+fn failed(cause: impl std::fmt::Display) -> DataFusionError {
+    exec_datafusion_err!("{cause}")
+}
+
+pub async fn run_scheduler(
+    SchedulerArguments { listening, port }: &SchedulerArguments,
+) -> Result<()> {
+    let listener = listen(listening, *port).await?;
+    let address = listener.local_addr()?;
+    let config = SchedulerConfig {
+        bind_host: host(listening.bind),
+        bind_port: address.port(),
+        external_host: match advertised(listening) {
+            Some(host) => host,
+            None => {
+                warn(
+                    "only executors on this machine can report back; name it with --advertise"
+                        .into(),
+                );
+                "localhost".into()
+            }
+        },
+        task_distribution: TaskDistributionPolicy::RoundRobin,
+        executor_timeout_seconds: DEAD_AFTER_SECONDS,
+        expire_dead_executor_interval_seconds: 1,
+        no_executors_grace_period_seconds: DEAD_AFTER_SECONDS,
+        ..SchedulerConfig::default()
+    };
+    let config = Arc::new(config.with_broadcast_join());
+    let cluster = BallistaCluster::new_from_config(&config).await.map_err(failed)?;
+    let scheduler = create_scheduler::<LogicalPlanNode, PhysicalPlanNode>(cluster, config);
+    let scheduler = scheduler.await.map_err(failed)?;
+    say(&format!("The scheduler listens on {address}."));
+    start_grpc_service_with_listener(listener, scheduler).await.map_err(failed)
+}
+
+pub async fn run_executor(
+    arguments: &ExecutorArguments,
+    memory_limit: Option<usize>,
+) -> Result<()> {
+    let ExecutorArguments { scheduler, listening, port } = arguments;
+    // Ballista binds them later, and would end without saying that one is taken.
+    let rows = listen(listening, *port).await?;
+    let Some(next_port) = (if *port == 0 { Some(0) } else { port.checked_add(1) }) else {
+        return exec_err!("an executor also needs the port after {port}");
+    };
+    let tasks = TcpListener::bind((listening.bind, next_port)).await;
+    let tasks = tasks.map_err(|cause| cannot_listen(listening.bind, next_port, &cause))?;
+    let (address, grpc_port) = (rows.local_addr()?, tasks.local_addr()?.port());
+    wait_for(scheduler).await?;
+
+    let shuffles = tempfile::Builder::new().prefix("bjoin-executor-").tempdir()?;
+    let config = ExecutorProcessConfig {
+        bind_host: host(listening.bind),
+        // Without it, the scheduler uses the address that the executor calls from.
+        external_host: advertised(listening),
+        port: address.port(),
+        grpc_port,
+        scheduler_host: scheduler.host.clone(),
+        scheduler_port: scheduler.port,
+        work_dir: Some(shuffles.path().to_string_lossy().into()),
+        executor_heartbeat_interval_seconds: HEARTBEAT_SECONDS,
+        memory_pool_size: memory_limit.map(|bytes| bytes as u64),
+        ..ExecutorProcessConfig::default()
+    };
+    say(&format!("The executor listens on {address} and port {grpc_port}, for {scheduler}."));
+    drop((rows, tasks));
+    start_executor_process(Arc::new(config.with_broadcast_join())).await.map_err(failed)
+}
+
+async fn listen(Listening { bind, .. }: &Listening, port: u16) -> Result<TcpListener> {
+    if !bind.is_loopback() {
+        warn(format!(
+            "Ballista has no authentication: whoever can reach {} can read and write files as this user",
+            SocketAddr::new(*bind, port)
+        ));
+    }
+    TcpListener::bind((*bind, port)).await.map_err(|cause| cannot_listen(*bind, port, &cause))
+}
+
+fn cannot_listen(address: IpAddr, port: u16, cause: &std::io::Error) -> DataFusionError {
+    exec_datafusion_err!(
+        "cannot listen on {}: {cause}; pick another --port or --bind",
+        SocketAddr::new(address, port)
+    )
+}
+
+async fn wait_for(scheduler: &Address) -> Result<()> {
+    let mut cause = "no answer".to_owned();
+    let reached = tokio::time::timeout(SCHEDULER_WAIT, async {
+        while let Err(error) = TcpStream::connect(scheduler.to_string()).await {
+            cause = error.to_string();
+            tokio::time::sleep(Duration::from_millis(100)).await;
+        }
+    });
+    let reached = reached.await;
+    reached.map_err(|_| exec_datafusion_err!("cannot reach a scheduler at {scheduler}: {cause}"))
+}
+
+/// As it stands before `:port`.
+fn host(address: IpAddr) -> String {
+    if address.is_ipv6() { format!("[{address}]") } else { address.to_string() }
+}
+
+fn advertised(Listening { bind, advertise }: &Listening) -> Option<String> {
+    advertise.clone().or_else(|| (!bind.is_unspecified()).then(|| host(*bind)))
+}

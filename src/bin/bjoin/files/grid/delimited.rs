@@ -1,0 +1,158 @@
+//! Cuts text into rows and cells.
+//!
+//! The `csv` crate does not say whether a cell was quoted, takes `a, "b, c"` for three cells,
+//! and lets a quote that is never closed swallow the rest of the file.
+
+use datafusion::common::{Result, exec_err};
+use encoding_rs::{Encoding, UTF_8};
+
+use super::row::Row;
+use crate::files::encoding::{Text, decoded};
+use crate::files::location::File;
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub(super) struct Dialect {
+    pub encoding: &'static Encoding,
+    /// A space stands for any run of spaces.
+    pub delimiter: Option<char>,
+    pub quote: Option<char>,
+}
+
+pub(super) struct Splitter {
+    text: Text,
+    dialect: Dialect,
+    /// The lines of the current row.
+    record: String,
+    bytes: Vec<u8>,
+    lines_read: usize,
+}
+
+impl Splitter {
+    /// The first `skip` lines need not be well formed.
+    pub fn new(file: &File, dialect: Dialect, skip: usize) -> Result<Self> {
+        let text = decoded(file.open()?, dialect.encoding);
+        let mut splitter =
+            Self { text, dialect, record: String::new(), bytes: vec![], lines_read: 0 };
+        while splitter.lines_read < skip && splitter.read_line()? {}
+        Ok(splitter)
+    }
+
+    /// A line ends in LF, CRLF or CR.
+    fn read_line(&mut self) -> Result<bool> {
+        self.bytes.clear();
+        self.lines_read += 1;
+        loop {
+            let ready = self.text.fill_buf()?;
+            let Some(end) = ready.iter().position(|byte| matches!(byte, b'\n' | b'\r')) else {
+                if ready.is_empty() {
+                    return Ok(!self.bytes.is_empty());
+                }
+                self.bytes.extend(ready);
+                let length = ready.len();
+                self.text.consume(length);
+                continue;
+            };
+            self.bytes.extend(&ready[..end]);
+            let is_return = ready[end] == b'\r';
+            self.text.consume(end + 1);
+            if is_return && self.text.fill_buf()?.starts_with(b"\n") {
+                self.text.consume(1);
+            }
+            return Ok(true);
+        }
+    }
+
+    fn append_line(&mut self) -> Result<bool> {
+        // DOS ends a file with Ctrl-Z.
+        if !self.read_line()? || self.bytes == b"\x1a" {
+            return Ok(false);
+        }
+        let (line, encoding) = (self.lines_read, self.dialect.encoding);
+        match std::str::from_utf8(&self.bytes) {
+            _ if self.bytes.contains(&0) => {
+                exec_err!("it is not text: line {line} has a zero byte")
+            }
+            Ok(text) if encoding == UTF_8 || !text.contains(char::REPLACEMENT_CHARACTER) => {
+                self.record.push_str(text);
+                Ok(true)
+            }
+            _ => exec_err!(
+                "line {line} is not valid {}; mend it, or name the encoding with --read encoding=NAME",
+                encoding.name()
+            ),
+        }
+    }
+
+    fn split_record(&mut self) -> Result<Row> {
+        let (mut row, mut at) = (Row::new(self.lines_read, self.record.len()), 0);
+        let Dialect { delimiter, quote, .. } = self.dialect;
+        loop {
+            let unpadded = self.record.len() - self.record[at..].trim_start_matches(' ').len();
+            if delimiter == Some(' ') {
+                at = unpadded;
+            }
+            let opening = quote.filter(|&quote| self.record[unpadded..].starts_with(quote));
+            let end = match opening {
+                Some(quote) => self.push_quoted(quote, unpadded + quote.len_utf8(), &mut row)?,
+                None => None,
+            };
+            at = end.unwrap_or_else(|| {
+                let rest = &self.record[at..];
+                let length = delimiter.and_then(|it| rest.find(it)).unwrap_or(rest.len());
+                row.push(&rest[..length], false);
+                at + length
+            });
+            match delimiter {
+                Some(delimiter) if at < self.record.len() => at += delimiter.len_utf8(),
+                _ => return Ok(row),
+            }
+        }
+    }
+
+    /// Returns where the cell ends, or `None` if the quotes are part of its text, as in `"A" grade`.
+    fn push_quoted(&mut self, quote: char, start: usize, row: &mut Row) -> Result<Option<usize>> {
+        let (first_line, mut at) = (self.lines_read, start);
+        loop {
+            let Some(offset) = self.record[at..].find(quote) else {
+                at = self.record.len();
+                self.record.push('\n');
+                if self.append_line()? { continue } else { break }
+            };
+            let inside = &self.record[start..at + offset];
+            at += offset + quote.len_utf8();
+            if self.record[at..].starts_with(quote) {
+                at += quote.len_utf8();
+                continue;
+            }
+            let is_delimiter = |next| Some(next) == self.dialect.delimiter;
+            let after =
+                self.record[at..].trim_start_matches(|next| next == ' ' && !is_delimiter(next));
+            if after.is_empty() || after.starts_with(is_delimiter) {
+                match inside.contains(quote) {
+                    true => row.push(
+                        &inside.replace(&format!("{quote}{quote}"), &quote.to_string()),
+                        true,
+                    ),
+                    false => row.push(inside, true),
+                }
+                return Ok(Some(self.record.len() - after.len()));
+            }
+            if self.lines_read == first_line { return Ok(None) } else { break }
+        }
+        exec_err!(
+            "the quote that opens on line {first_line} is not closed; \
+             if quotes are plain text here, use --read quote=none"
+        )
+    }
+}
+
+impl Iterator for Splitter {
+    type Item = Result<Row>;
+
+    fn next(&mut self) -> Option<Result<Row>> {
+        self.record.clear();
+        self.append_line()
+            .and_then(|more| more.then(|| self.split_record()).transpose())
+            .transpose()
+    }
+}

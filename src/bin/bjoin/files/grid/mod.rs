@@ -1,0 +1,65 @@
+//! Tables that people keep: delimited text and workbooks.
+//!
+//! ```text
+//! delimiter, delimited ─┐
+//!                       ├─► source, layout ─► survey: profile, typing ─┬─► clean: DataFusion's reader
+//! sheet ────────────────┘                                              └─► table: in memory or streamed
+//! ```
+
+mod clean;
+mod dates;
+mod delimited;
+mod delimiter;
+mod layout;
+mod notation;
+mod numbers;
+mod profile;
+mod row;
+mod sheet;
+mod source;
+mod survey;
+mod table;
+mod typing;
+
+use datafusion::arrow::datatypes::DataType;
+use datafusion::common::Result;
+
+pub(super) use notation::Notation;
+use survey::{Depth, Survey, survey};
+
+use super::location::{Kind, Location};
+use super::options::ReadOptions;
+use super::{Opened, SMALL_BYTES};
+use crate::notices::warn;
+
+/// The rows that the delimiter and the header are judged from.
+const SAMPLE_ROWS: usize = 200;
+/// A larger table is read again for each query.
+const MOST_CELLS_IN_MEMORY: usize = 4_000_000;
+
+pub(super) fn open(location: &Location, mut options: ReadOptions) -> Result<Opened> {
+    if location.kind == Kind::Bed && options.columns.is_none() && options.header.is_none() {
+        // Chromosomes 1 to 22 are names too.
+        options.types.insert(0, ("chrom".into(), DataType::Utf8));
+    }
+    let is_large = location.bytes() > SMALL_BYTES && location.kind != Kind::Workbook;
+    if is_large
+        && let Ok(Survey { grid, warnings, .. }) = survey(location, &options, Depth::Start)
+        && let Some(listing) = clean::listing(&grid, location, &options)
+    {
+        warnings.into_iter().for_each(warn);
+        return Ok(Opened::Listed(listing));
+    }
+    let Survey { grid, cells, warnings } = survey(location, &options, Depth::Whole)?;
+    warnings.into_iter().for_each(warn);
+    match is_large.then(|| clean::listing(&grid, location, &options)).flatten() {
+        Some(listing) => Ok(Opened::Listed(listing)),
+        None if cells <= MOST_CELLS_IN_MEMORY => grid.into_memory(&options).map(Opened::Read),
+        None => grid.into_stream(options).map(Opened::Read),
+    }
+}
+
+/// A name as SQL spells it without quotes. A header that wraps in its cell becomes one line.
+fn key(name: &str) -> String {
+    name.split_whitespace().collect::<Vec<_>>().join(" ").to_lowercase()
+}

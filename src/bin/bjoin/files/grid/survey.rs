@@ -1,0 +1,167 @@
+//! The first pass over the rows, which settles the table's columns.
+
+use datafusion::common::{Result, exec_err};
+
+use super::key;
+use super::profile::Profile;
+use super::row::Row;
+use super::source::Source;
+use super::table::{Column, Grid};
+use super::typing::Typing;
+use crate::files::SMALL_BYTES;
+use crate::files::location::Location;
+use crate::files::options::{Purpose, ReadOptions};
+
+/// How much of each file is looked at.
+#[derive(Clone, Copy, PartialEq)]
+pub(super) enum Depth {
+    Start,
+    Whole,
+}
+
+const START_ROWS: usize = 2000;
+
+pub(super) struct Survey {
+    pub grid: Grid,
+    pub cells: usize,
+    pub warnings: Vec<String>,
+}
+
+pub(super) fn survey(location: &Location, options: &ReadOptions, depth: Depth) -> Result<Survey> {
+    let (most_bytes, most_rows) = match depth {
+        Depth::Start => (SMALL_BYTES, (START_ROWS / location.files.len()).max(100)),
+        Depth::Whole => (u64::MAX, usize::MAX),
+    };
+    let (mut names, mut profiles) = (Vec::<String>::new(), vec![]);
+    let (mut sources, mut warnings) = (vec![], vec![]);
+    for file in &location.files {
+        let mut own_warnings = vec![];
+        let mut add = || -> Result<()> {
+            let source = Source::open(file, location.kind, options, most_bytes, &mut own_warnings)?;
+            // Files are matched by their columns' names.
+            let mut places = vec![];
+            for name in distinct_names(&source.layout.names, &options.purpose) {
+                places.push(names.iter().position(|known| *known == name).unwrap_or_else(|| {
+                    names.push(name);
+                    profiles.push(Profile::new());
+                    names.len() - 1
+                }));
+            }
+            let mut oddities = Oddities::default();
+            for row in source.rows(options)?.take(most_rows) {
+                let row = row?;
+                for (at, &place) in places.iter().enumerate() {
+                    profiles[place].add(&row, at, &options.nulls);
+                }
+                oddities.add(row, &source);
+            }
+            own_warnings.extend(oddities.warnings(options, depth));
+            sources.push((source, places));
+            Ok(())
+        };
+        add().map_err(|cause| file.blame(cause))?;
+        warnings.extend(own_warnings.iter().map(|text| format!("{}: {text}", file.path.display())));
+    }
+    if let Some((unknown, _)) =
+        options.types.iter().find(|(name, _)| !names.iter().any(|known| key(known) == key(name)))
+    {
+        warnings.push(format!("{} has no column {unknown} to give a type to", options.table));
+    }
+
+    let (mut columns, mut type_warnings) = (vec![], vec![]);
+    let dialect = sources[0].0.dialect();
+    let mut typing = Typing { options, dialect, profiles: &profiles, warnings: &mut type_warnings };
+    for (place, (name, profile)) in names.into_iter().zip(&profiles).enumerate() {
+        let position =
+            |(_, places): &(Source, Vec<usize>)| places.iter().position(|&it| it == place);
+        let positions: Vec<Option<usize>> = sources.iter().map(position).collect();
+        let mut written = sources
+            .iter()
+            .zip(&positions)
+            .filter_map(|((source, _), at)| Some(&source.layout.names[(*at)?]));
+        // A separator at the end of each row, or a sheet's margin.
+        if profile.cells == 0 && written.all(|name| name.trim().is_empty()) {
+            continue;
+        }
+        if let Some(at) = positions.iter().position(Option::is_none) {
+            warnings.push(format!(
+                "{} has no column {name}, which is NULL there",
+                sources[at].0.file.path.display()
+            ));
+        }
+        columns.push(Column { reading: typing.choose(&name, profile)?, name, positions });
+    }
+    if columns.is_empty() {
+        return exec_err!("it is empty");
+    }
+    warnings.extend(type_warnings.iter().map(|text| format!("{}: {text}", options.table)));
+
+    let sources: Vec<Source> = sources.into_iter().map(|(source, _)| source).collect();
+    let mut headers = sources.iter().filter_map(|source| source.layout.header.as_ref());
+    let is_padded = profiles.iter().any(|profile| profile.is_padded)
+        || headers.any(|header| (0..header.width()).any(|at| header.is_padded(at)));
+    // Spaces that only text has may be meant, as in the keyword ` cat `.
+    let trims = options.trim.unwrap_or(is_padded && matches!(options.purpose, Purpose::Sql));
+    let cells = profiles.iter().map(|profile| profile.cells).sum();
+    Ok(Survey { grid: Grid::new(sources, columns, trims), cells, warnings })
+}
+
+fn distinct_names(written: &[String], purpose: &Purpose) -> Vec<String> {
+    let mut names: Vec<String> = vec![];
+    for (at, name) in written.iter().enumerate() {
+        let name = match purpose {
+            _ if name.trim().is_empty() => format!("column_{}", at + 1),
+            Purpose::Sql => key(name),
+            Purpose::Flow(_) => name.clone(),
+        };
+        let numbered = (2..).map(|nth| format!("{name}_{nth}"));
+        let mut choices = std::iter::once(name.clone()).chain(numbered);
+        names.extend(choices.find(|choice| !names.contains(choice)));
+    }
+    names
+}
+
+/// Rows that are read, although they may not be data.
+#[derive(Default)]
+struct Oddities {
+    first_short_line: Option<usize>,
+    last: Option<Row>,
+    is_last_apart: bool,
+}
+
+impl Oddities {
+    fn add(&mut self, row: Row, source: &Source) {
+        let named = source.layout.header.as_ref().map_or(source.layout.names.len(), Row::extent);
+        if row.width() < named {
+            self.first_short_line.get_or_insert(row.line);
+        }
+        self.is_last_apart =
+            named > 1 && self.last.as_ref().is_some_and(|last| row.line > last.line + 1);
+        self.last = Some(row);
+    }
+
+    fn warnings(&self, options: &ReadOptions, depth: Depth) -> Vec<String> {
+        let is_footer = |row: &&Row| {
+            let label = (0..row.width()).find(|&at| row.is_filled(at)).map(|at| key(row.cell(at)));
+            let words =
+                ["total", "totals", "grand total", "sum", "summe", "gesamt", "totaal", "totale"];
+            label.is_some_and(|label| words.contains(&label.trim_end_matches(':')))
+                && row.width() > 1
+                || row.filled() == 1
+                    && (self.is_last_apart || self.first_short_line == Some(row.line))
+        };
+        let footer = self
+            .last
+            .as_ref()
+            .filter(is_footer)
+            .filter(|_| depth == Depth::Whole && options.footer.is_none());
+        let footer = footer.map(|row| row.line);
+        let short = self.first_short_line.filter(|&line| Some(line) != footer);
+        let (drop, keep) = (options.flag("footer=1"), options.flag("footer=0"));
+        let warnings = [
+            short.map(|line| format!("line {line} has too few cells, and the missing ones are NULL")),
+            footer.map(|line| format!("line {line} looks like a total or a note, but is read as a row; {drop} leaves it out, and {keep} confirms it")),
+        ];
+        warnings.into_iter().flatten().collect()
+    }
+}

@@ -1,0 +1,69 @@
+//! JSON: an array of objects, or one object after another.
+
+use std::sync::Arc;
+
+use datafusion::arrow::json::ReaderBuilder;
+use datafusion::arrow::json::reader::infer_json_schema_from_iterator;
+use datafusion::common::{Result, exec_datafusion_err, exec_err};
+use datafusion::datasource::MemTable;
+use encoding_rs::UTF_8;
+use serde_json::{Deserializer, Value};
+
+use super::encoding::{Detected, decoded};
+use super::listing::Listing;
+use super::location::{File, Location};
+use super::options::ReadOptions;
+use super::{Opened, SMALL_BYTES};
+use crate::notices::warn;
+
+const BATCH_ROWS: usize = 8192;
+
+pub(super) fn open(location: &Location, options: &ReadOptions) -> Result<Opened> {
+    let is_large = location.bytes() > SMALL_BYTES && location.can_be_listed();
+    if location.partitioned.is_some()
+        || is_large && location.files.iter().all(|file| is_plain(file, options))
+    {
+        return Listing::of(location).map(Opened::Listed);
+    }
+    let mut objects = vec![];
+    for file in &location.files {
+        objects.extend(objects_in(file, options).map_err(|cause| file.blame(cause))?);
+    }
+    let schema = Arc::new(infer_json_schema_from_iterator(objects.iter().map(Ok))?);
+    if schema.fields().is_empty() {
+        return exec_err!("it holds no object with a field");
+    }
+    let reader = ReaderBuilder::new(Arc::clone(&schema)).with_coerce_primitive(true);
+    let (mut decoder, mut batches) = (reader.build_decoder()?, vec![]);
+    for objects in objects.chunks(BATCH_ROWS) {
+        decoder.serialize(objects)?;
+        batches.extend(decoder.flush()?);
+    }
+    Ok(Opened::Read(Arc::new(MemTable::try_new(schema, vec![batches])?)))
+}
+
+/// Whether it is UTF-8 without a byte-order mark, and holds an array or an object a line.
+fn is_plain(file: &File, options: &ReadOptions) -> bool {
+    let start = file.start(SMALL_BYTES).unwrap_or_default();
+    let first_line = start.trim_ascii_start().split(|&byte| byte == b'\n').next();
+    matches!(first_line.map(<[u8]>::trim_ascii), Some([b'[', ..] | [b'{', .., b'}']))
+        && Detected::of(file, options, u64::MAX).is_ok_and(|found| found.encoding == UTF_8)
+}
+
+fn objects_in(file: &File, options: &ReadOptions) -> Result<Vec<Value>> {
+    let detected = Detected::of(file, options, u64::MAX)?;
+    if let Some(warning) = detected.warning(options) {
+        warn(format!("{}: {warning}", file.path.display()));
+    }
+    let mut objects = vec![];
+    for value in Deserializer::from_reader(decoded(file.open()?, detected.encoding)).into_iter() {
+        match value.map_err(|cause| exec_datafusion_err!("it is not valid JSON: {cause}"))? {
+            Value::Array(items) => objects.extend(items),
+            value => objects.push(value),
+        }
+    }
+    match objects.iter().position(|value| !value.is_object()) {
+        Some(at) => exec_err!("item {} is not an object, so it cannot be a row", at + 1),
+        None => Ok(objects),
+    }
+}

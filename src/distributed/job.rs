@@ -1,0 +1,155 @@
+//! A plan that the cluster runs, as a stream of rows.
+
+use std::error::Error;
+use std::sync::Arc;
+use std::time::Duration;
+
+use ballista_core::execution_plans::{DistributedExplainAnalyzeExec, DistributedQueryExec};
+use ballista_core::extension::SessionConfigExt;
+use ballista_core::serde::protobuf::scheduler_grpc_client::SchedulerGrpcClient;
+use ballista_core::serde::protobuf::{CancelJobParams, GetJobStatusParams};
+use ballista_core::utils::create_grpc_client_endpoint;
+use datafusion::arrow::datatypes::SchemaRef;
+
+use datafusion::common::error::GenericError;
+use datafusion::common::{DataFusionError, Result, exec_datafusion_err};
+use datafusion::execution::{SendableRecordBatchStream, TaskContext, async_try_stream};
+use datafusion::logical_expr::LogicalPlan;
+use datafusion::physical_plan::stream::RecordBatchStreamAdapter;
+use datafusion::physical_plan::streaming::{PartitionStream, StreamingTableExec};
+use datafusion::prelude::SessionConfig;
+use datafusion_proto::protobuf::LogicalPlanNode;
+use futures::TryStreamExt;
+
+use super::Plan;
+use super::prepared::{LogicalCodec, prepared};
+
+const CONNECT_TIMEOUT: Duration = Duration::from_secs(3);
+
+#[derive(Clone, Debug)]
+pub(super) struct Scheduler {
+    /// As `host:port`.
+    pub address: String,
+}
+
+impl Scheduler {
+    pub fn url(&self) -> String {
+        format!("http://{}", self.address)
+    }
+
+    /// Cancels a job, or with none only sees that the scheduler answers.
+    pub async fn call(&self, config: &SessionConfig, cancel: Option<String>) -> Result<()> {
+        let call = async {
+            let mut endpoint = create_grpc_client_endpoint(self.url(), None)?;
+            if let Some(customize) = config.ballista_override_create_grpc_client_endpoint() {
+                endpoint = customize.configure_endpoint(endpoint)?;
+            }
+            let metadata = config.ballista_grpc_interceptor().as_ref().clone();
+            let mut client =
+                SchedulerGrpcClient::with_interceptor(endpoint.connect().await?, metadata);
+            match cancel {
+                Some(job_id) => _ = client.cancel_job(CancelJobParams { job_id }).await?,
+                None => _ = client.get_job_status(GetJobStatusParams::default()).await?,
+            }
+            Ok::<(), GenericError>(())
+        };
+        let cause = match tokio::time::timeout(CONNECT_TIMEOUT, call).await {
+            Ok(Ok(())) => return Ok(()),
+            Ok(Err(error)) => {
+                let causes = std::iter::successors(Some(&*error as &dyn Error), |&at| at.source());
+                causes.last().map(ToString::to_string).unwrap_or_default()
+            }
+            Err(_) => format!("no answer in {} seconds", CONNECT_TIMEOUT.as_secs()),
+        };
+        Err(exec_datafusion_err!("cannot reach a scheduler at {}: {cause}", self.address))
+    }
+}
+
+#[derive(Debug)]
+pub(super) struct Job {
+    pub scheduler: Scheduler,
+    pub physical_plan: Vec<u8>,
+    pub schema: SchemaRef,
+    /// Whether it yields the plan with its metrics, in place of the rows.
+    pub is_analyzed: bool,
+}
+
+impl Job {
+    pub fn into_plan(self) -> Result<Plan> {
+        let schema = Arc::clone(&self.schema);
+        Ok(Arc::new(StreamingTableExec::try_new(
+            schema,
+            vec![Arc::new(self)],
+            None,
+            [],
+            false,
+            None,
+        )?))
+    }
+}
+
+impl PartitionStream for Job {
+    fn schema(&self) -> &SchemaRef {
+        &self.schema
+    }
+
+    fn execute(&self, context: Arc<TaskContext>) -> SendableRecordBatchStream {
+        let config = context.session_config().clone().with_ballista_adaptive_query_planner(false);
+        let query = Arc::new(DistributedQueryExec::<LogicalPlanNode>::with_extension(
+            self.scheduler.url(),
+            config.ballista_config(),
+            LogicalPlan::Extension(prepared(&self.physical_plan)),
+            Arc::new(LogicalCodec { inner: config.ballista_logical_extension_codec() }),
+            context.session_id(),
+        ));
+        let plan: Plan = match self.is_analyzed {
+            true => {
+                let (url, schema) = (self.scheduler.url(), Arc::clone(&self.schema));
+                Arc::new(DistributedExplainAnalyzeExec::new(Arc::clone(&query), url, schema, false))
+            }
+            false => Arc::clone(&query) as Plan,
+        };
+        let mut running = Running { scheduler: self.scheduler.clone(), config, query: Some(query) };
+        let rows = async_try_stream(|mut emitter| async move {
+            running.scheduler.call(&running.config, None).await?;
+            let context = TaskContext::default().with_session_config(running.config.clone());
+            let mut rows = plan.execute(0, Arc::new(context))?;
+            loop {
+                let next = rows.try_next().await;
+                // Rows come only from a job that has ended.
+                running.query.take();
+                let Some(batch) = next.map_err(explained)? else { return Ok(()) };
+                emitter.emit(batch).await;
+            }
+        });
+        Box::pin(RecordBatchStreamAdapter::new(Arc::clone(&self.schema), rows))
+    }
+}
+
+fn explained(error: DataFusionError) -> DataFusionError {
+    match error.to_string().contains("ExtensionCodec is not provided") {
+        true => exec_datafusion_err!(
+            "a server of the cluster has not registered the broadcast join: {}",
+            error.find_root().message()
+        ),
+        false => error,
+    }
+}
+
+/// Cancels the job if it is dropped while `query` is set. Ballista would let it run on.
+struct Running {
+    scheduler: Scheduler,
+    config: SessionConfig,
+    query: Option<Arc<DistributedQueryExec<LogicalPlanNode>>>,
+}
+
+impl Drop for Running {
+    fn drop(&mut self) {
+        if let Some(job) = self.query.as_ref().and_then(|query| query.job_id())
+            && let Ok(runtime) = tokio::runtime::Handle::try_current()
+        {
+            let (scheduler, config) = (self.scheduler.clone(), self.config.clone());
+            runtime.spawn(async move { scheduler.call(&config, Some(job.to_string())).await });
+        }
+    }
+}

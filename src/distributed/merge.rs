@@ -1,0 +1,192 @@
+//! Decides, from the reports of all tasks, which broadcast rows come out on their own.
+//!
+//! Reports reach it through Ballista's shuffle, so a failed or repeated task counts once.
+
+use std::fmt;
+use std::sync::Arc;
+
+use datafusion::arrow::array::{ArrayRef, BooleanArray, RecordBatch};
+use datafusion::arrow::buffer::BooleanBuffer;
+use datafusion::arrow::compute::filter_record_batch;
+use datafusion::arrow::datatypes::SchemaRef;
+use datafusion::common::tree_node::TreeNodeRecursion;
+use datafusion::common::{DataFusionError, Result, internal_err};
+use datafusion::execution::memory_pool::MemoryConsumer;
+use datafusion::execution::{SendableRecordBatchStream, TaskContext, TryEmitter, async_try_stream};
+use datafusion::physical_expr::{EquivalenceProperties, Partitioning, PhysicalExprRef};
+use datafusion::physical_plan::execution_plan::EmissionType;
+use datafusion::physical_plan::metrics::{
+    BaselineMetrics, ExecutionPlanMetricsSet, MetricsSet, RecordOutput, SpillMetrics,
+};
+use datafusion::physical_plan::stream::RecordBatchStreamAdapter;
+use datafusion::physical_plan::{
+    DisplayAs, DisplayFormatType, ExecutionPlan, ExecutionPlanProperties, PlanProperties,
+    SpillManager,
+};
+use futures::{StreamExt, TryStreamExt, stream};
+
+use super::Plan;
+use super::messages::Messages;
+use crate::exec::{Join, Singles};
+
+/// What the merge needs to know of its join.
+#[derive(Clone, Debug)]
+pub(super) struct Merging {
+    pub schema: SchemaRef,
+    pub keeps: Singles,
+    pub mark_columns: Vec<usize>,
+}
+
+impl Merging {
+    pub fn of(join: &Join) -> Self {
+        Self {
+            schema: Arc::clone(&join.schema),
+            keeps: join.singles.broadcast,
+            mark_columns: join.mark_columns().collect(),
+        }
+    }
+
+    async fn run(
+        &self,
+        mut input: SendableRecordBatchStream,
+        context: &TaskContext,
+        spills: SpillManager,
+        emitter: &mut TryEmitter<RecordBatch, DataFusionError>,
+    ) -> Result<()> {
+        let messages = Messages::new(&self.schema);
+        let consumer = MemoryConsumer::new(MergeMatchesExec::static_name()).with_can_spill(true);
+        let memory = consumer.register(context.memory_pool());
+        let (mut matched, mut held, mut spilled) = (Vec::<u8>::new(), vec![], None);
+        while let Some(batch) = input.try_next().await? {
+            for (first_row, bits) in messages.reports_in(&batch) {
+                matched.resize(matched.len().max(first_row / 8 + bits.len()), 0);
+                matched[first_row / 8..].iter_mut().zip(bits).for_each(|(all, own)| *all |= own);
+            }
+            emitter.emit(messages.finished_in(&batch)?).await;
+            let carried = messages.carried_in(&batch)?;
+            if carried.num_rows() == 0 {
+                continue;
+            }
+            match &mut spilled {
+                None if memory.try_grow(carried.get_array_memory_size()).is_ok() => {
+                    held.push(carried)
+                }
+                None => {
+                    _ = spilled
+                        .insert(spills.create_in_progress_file("merging")?)
+                        .append_batch(&carried)?
+                }
+                Some(file) => _ = file.append_batch(&carried)?,
+            }
+        }
+        let file = spilled.map(|mut file| file.finish()).transpose()?.flatten();
+        let on_disk = file.map(|file| spills.read_spill_as_stream(file, None)).transpose()?;
+        let mut carried = stream::iter(held).map(Ok).chain(stream::iter(on_disk).flatten());
+        while let Some(batch) = carried.try_next().await? {
+            let places = messages.places(&batch).values();
+            let is_matched = BooleanBuffer::collect_bool(places.len(), |at| {
+                let row = places[at] as usize;
+                matched.get(row / 8).is_some_and(|bits| bits >> (row % 8) & 1 == 1)
+            });
+            emitter.emit(self.decide(&messages.output_of(&batch)?, is_matched)?).await;
+        }
+        Ok(())
+    }
+
+    fn decide(&self, rows: &RecordBatch, matched: BooleanBuffer) -> Result<RecordBatch> {
+        Ok(match self.keeps {
+            Singles::Unmatched => filter_record_batch(rows, &(!&matched).into())?,
+            Singles::Matched => filter_record_batch(rows, &matched.into())?,
+            _ if self.mark_columns.is_empty() => rows.clone(),
+            _ => {
+                let mut columns = rows.columns().to_vec();
+                let marks: ArrayRef = Arc::new(BooleanArray::from(matched));
+                self.mark_columns.iter().for_each(|&at| columns[at] = Arc::clone(&marks));
+                RecordBatch::try_new(rows.schema(), columns)?
+            }
+        })
+    }
+}
+
+#[derive(Debug)]
+pub(super) struct MergeMatchesExec {
+    pub merging: Merging,
+    input: Plan,
+    properties: Arc<PlanProperties>,
+    metrics: ExecutionPlanMetricsSet,
+}
+
+impl MergeMatchesExec {
+    pub fn new(merging: Merging, input: Plan) -> Self {
+        let properties = Arc::new(PlanProperties::new(
+            EquivalenceProperties::new(Arc::clone(&merging.schema)),
+            Partitioning::UnknownPartitioning(input.output_partitioning().partition_count()),
+            EmissionType::Both,
+            input.boundedness(),
+        ));
+        Self { merging, input, properties, metrics: ExecutionPlanMetricsSet::new() }
+    }
+}
+
+impl DisplayAs for MergeMatchesExec {
+    fn fmt_as(&self, format: DisplayFormatType, f: &mut fmt::Formatter) -> fmt::Result {
+        if format != DisplayFormatType::TreeRender {
+            write!(f, "{}: ", self.name())?;
+        }
+        write!(f, "broadcast_rows={:?}", self.merging.keeps)
+    }
+}
+
+impl ExecutionPlan for MergeMatchesExec {
+    fn name(&self) -> &str {
+        Self::static_name()
+    }
+
+    fn properties(&self) -> &Arc<PlanProperties> {
+        &self.properties
+    }
+
+    fn children(&self) -> Vec<&Plan> {
+        vec![&self.input]
+    }
+
+    fn benefits_from_input_partitioning(&self) -> Vec<bool> {
+        vec![false]
+    }
+
+    fn apply_expressions(
+        &self,
+        _: &mut dyn FnMut(&PhysicalExprRef) -> Result<TreeNodeRecursion>,
+    ) -> Result<TreeNodeRecursion> {
+        Ok(TreeNodeRecursion::Continue)
+    }
+
+    fn with_new_children(self: Arc<Self>, children: Vec<Plan>) -> Result<Plan> {
+        let Ok([input]) = <[_; 1]>::try_from(children) else {
+            return internal_err!("{} needs one input", self.name());
+        };
+        Ok(Arc::new(Self::new(self.merging.clone(), input)))
+    }
+
+    fn execute(
+        &self,
+        partition: usize,
+        context: Arc<TaskContext>,
+    ) -> Result<SendableRecordBatchStream> {
+        let input = self.input.execute(partition, Arc::clone(&context))?;
+        let spill_metrics = SpillMetrics::new(&self.metrics, partition);
+        let spills = SpillManager::new(context.runtime_env(), spill_metrics, input.schema());
+        let (merging, baseline) =
+            (self.merging.clone(), BaselineMetrics::new(&self.metrics, partition));
+        let merged = async_try_stream(|mut emitter| async move {
+            merging.run(input, &context, spills, &mut emitter).await
+        });
+        let merged = merged.try_filter(|batch| std::future::ready(batch.num_rows() > 0));
+        let merged = merged.map_ok(move |batch| batch.record_output(&baseline));
+        Ok(Box::pin(RecordBatchStreamAdapter::new(self.schema(), merged)))
+    }
+
+    fn metrics(&self) -> Option<MetricsSet> {
+        Some(self.metrics.clone_inner())
+    }
+}

@@ -1,0 +1,59 @@
+//! The same joins on a Ballista cluster.
+//!
+//! ```text
+//! client:    SQL ─► physical plan ─ stages ─► plan for tasks ─ codec ─► a job
+//! scheduler: takes the job's plan as it is, and cuts it at each shuffle
+//! executor:  task_join (one index, in `sharing`) ─ for preserved rows ─► merge
+//! ```
+//!
+//! The client plans, because Ballista's adaptive planner drops a session's physical rules,
+//! and its static one overrules hints.
+
+mod client;
+mod codec;
+mod job;
+mod merge;
+mod messages;
+mod prepared;
+mod servers;
+mod sharing;
+mod stages;
+mod task_join;
+
+use std::sync::Arc;
+
+pub use client::connect_to_cluster;
+use datafusion::physical_plan::ExecutionPlan;
+pub use servers::ClusterConfigExt;
+
+type Plan = Arc<dyn ExecutionPlan>;
+
+/// Writes trait methods that pass their arguments on to `self.inner`.
+macro_rules! delegate {
+    ($(fn $name:ident($($argument:ident: $type:ty),*) -> $result:ty;)*) => {$(
+        fn $name(&self, $($argument: $type),*) -> Result<$result> {
+            self.inner.$name($($argument),*)
+        }
+    )*};
+}
+use delegate;
+
+/// The methods for functions, which the logical and the physical codec have alike.
+macro_rules! delegate_functions {
+    () => {
+        $crate::distributed::delegate! {
+            fn try_decode_udf(name: &str, bytes: &[u8]) -> Arc<ScalarUDF>;
+            fn try_encode_udf(function: &ScalarUDF, bytes: &mut Vec<u8>) -> ();
+            fn try_decode_udaf(name: &str, bytes: &[u8]) -> Arc<AggregateUDF>;
+            fn try_encode_udaf(function: &AggregateUDF, bytes: &mut Vec<u8>) -> ();
+            fn try_decode_udwf(name: &str, bytes: &[u8]) -> Arc<WindowUDF>;
+            fn try_encode_udwf(function: &WindowUDF, bytes: &mut Vec<u8>) -> ();
+            fn try_decode_higher_order_function(name: &str, bytes: &[u8]) -> Arc<HigherOrderUDF>;
+            fn try_encode_higher_order_function(function: &HigherOrderUDF, bytes: &mut Vec<u8>) -> ();
+        }
+    };
+}
+use delegate_functions;
+
+/// Starts whatever we encode, so that anything else goes to the deployment's own codec.
+const PREFIX: &[u8] = b"\0broadcast-join 1\0";

@@ -1,0 +1,72 @@
+//! Registration on a scheduler and on an executor.
+
+use std::sync::Arc;
+
+use ballista_core::serde::{BallistaLogicalExtensionCodec, BallistaPhysicalExtensionCodec};
+use ballista_core::utils::default_session_builder;
+use ballista_executor::executor_process::ExecutorProcessConfig;
+use ballista_scheduler::config::SchedulerConfig;
+
+use datafusion_proto::physical_plan::PhysicalExtensionCodec;
+
+use super::codec::PhysicalCodec;
+use super::prepared::{LogicalCodec, SchedulerPlanner};
+use crate::session::rebuild;
+
+mod sealed {
+    pub trait Sealed {}
+    impl Sealed for super::SchedulerConfig {}
+    impl Sealed for super::ExecutorProcessConfig {}
+}
+
+/// Registers the extension on Ballista's scheduler and executors.
+///
+/// ```
+/// use ballista_executor::executor_process::ExecutorProcessConfig;
+/// use ballista_scheduler::config::SchedulerConfig;
+/// use datafusion_broadcast_join::ClusterConfigExt;
+///
+/// let scheduler = SchedulerConfig::default().with_broadcast_join();
+/// let executor = ExecutorProcessConfig::default().with_broadcast_join();
+/// ```
+pub trait ClusterConfigExt: sealed::Sealed {
+    /// Lets the server run the jobs of [`connect_to_cluster`](crate::connect_to_cluster).
+    ///
+    /// Call it after setting your own codecs and session builder, which stay in force.
+    /// Jobs of other clients run as before.
+    #[must_use]
+    fn with_broadcast_join(self) -> Self;
+}
+
+fn with_our_nodes(own: Option<Arc<dyn PhysicalExtensionCodec>>) -> Arc<dyn PhysicalExtensionCodec> {
+    let inner = own.unwrap_or_else(|| Arc::new(BallistaPhysicalExtensionCodec::default()));
+    Arc::new(PhysicalCodec { inner })
+}
+
+impl ClusterConfigExt for SchedulerConfig {
+    fn with_broadcast_join(mut self) -> Self {
+        let codec = with_our_nodes(self.override_physical_codec.take());
+        self.override_physical_codec = Some(Arc::clone(&codec));
+
+        let inner = self.override_logical_codec.take();
+        let inner = inner.unwrap_or_else(|| Arc::new(BallistaLogicalExtensionCodec::default()));
+        self.override_logical_codec = Some(Arc::new(LogicalCodec { inner }));
+
+        let build = self.override_session_builder.take();
+        let build = build.unwrap_or_else(|| Arc::new(default_session_builder));
+        self.override_session_builder = Some(Arc::new(move |config| {
+            let state = build(config)?;
+            let inner = Arc::clone(state.query_planner());
+            let planner = Arc::new(SchedulerPlanner { inner, codec: Arc::clone(&codec) });
+            Ok(rebuild(&state, |builder| builder.with_query_planner(planner)))
+        }));
+        self
+    }
+}
+
+impl ClusterConfigExt for ExecutorProcessConfig {
+    fn with_broadcast_join(mut self) -> Self {
+        self.override_physical_codec = Some(with_our_nodes(self.override_physical_codec.take()));
+        self
+    }
+}

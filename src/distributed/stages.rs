@@ -1,0 +1,123 @@
+//! Makes a plan right for tasks that share no memory. Ballista cuts a stage below each
+//! `CoalescePartitionsExec` and each hash `RepartitionExec`.
+//!
+//! ```text
+//! join, broadcast rows preserved         MergeMatchesExec
+//!   broadcast                      ──►     RepartitionExec
+//!   probe                                    join, in each task
+//!                                              CoalescePartitionsExec
+//!                                                broadcast
+//!                                              UnionExec
+//!                                                probe
+//!                                                EmptyExec, for the task that carries the rows
+//! ```
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use datafusion::common::config::ConfigOptions;
+use datafusion::common::tree_node::{Transformed, TransformedResult, TreeNode};
+use datafusion::common::{JoinType, Result};
+use datafusion::physical_expr::Partitioning;
+use datafusion::physical_optimizer::PhysicalOptimizerRule;
+use datafusion::physical_plan::ExecutionPlanProperties;
+use datafusion::physical_plan::coalesce_partitions::CoalescePartitionsExec;
+use datafusion::physical_plan::empty::EmptyExec;
+use datafusion::physical_plan::execution_plan::replace_children_if_necessary;
+use datafusion::physical_plan::joins::{HashJoinExec, PartitionMode};
+use datafusion::physical_plan::repartition::RepartitionExec;
+use datafusion::physical_plan::union::UnionExec;
+
+use super::Plan;
+use super::merge::{MergeMatchesExec, Merging};
+use super::messages::route_column;
+use super::task_join::TaskJoinExec;
+use crate::exec::{BroadcastNestedLoopJoinExec, BroadcastTimeoutExec, Singles};
+use crate::planner::PinnedJoinExec;
+
+/// Partitions the hash joins that DataFusion made broadcast although they preserve their held rows.
+/// It runs before the shuffles are planned.
+#[derive(Debug)]
+pub(super) struct PartitionPreservedSides;
+
+impl PhysicalOptimizerRule for PartitionPreservedSides {
+    fn optimize(&self, plan: Plan, _: &ConfigOptions) -> Result<Plan> {
+        use JoinType::{Full, Left, LeftAnti, LeftMark, LeftSemi};
+        let partitioned = plan.transform_up(|plan| match plan.downcast_ref::<HashJoinExec>() {
+            Some(join)
+                if join.mode == PartitionMode::CollectLeft
+                    && !join.null_aware
+                    && matches!(join.join_type, Left | Full | LeftSemi | LeftAnti | LeftMark) =>
+            {
+                let join = join.builder().with_partition_mode(PartitionMode::Partitioned);
+                join.recompute_properties().build_exec().map(Transformed::yes)
+            }
+            _ => Ok(Transformed::no(plan)),
+        });
+        partitioned.data()
+    }
+
+    fn name(&self) -> &str {
+        "partition_preserved_sides"
+    }
+
+    fn schema_check(&self) -> bool {
+        true
+    }
+}
+
+/// The client's limits, which executors do not otherwise learn.
+#[derive(Clone, Copy)]
+pub(super) struct Limits {
+    pub memory: Option<usize>,
+    pub timeout: Option<Duration>,
+}
+
+pub(super) fn for_tasks(plan: Plan, limits: Limits) -> Result<Plan> {
+    let rewritten = plan.transform_up(|plan| {
+        if let Some(join) = plan.downcast_ref::<BroadcastNestedLoopJoinExec>() {
+            return join_for_tasks(join, limits).map(Transformed::yes);
+        }
+        match plan.downcast_ref::<HashJoinExec>() {
+            // Ballista gives a null-aware join a single task, which it needs.
+            Some(join) if !join.null_aware => {
+                let mut inputs = vec![Arc::clone(join.left()), Arc::clone(join.right())];
+                if join.mode == PartitionMode::CollectLeft {
+                    inputs[0] = own_stage(&inputs[0], None);
+                }
+                // Ballista would choose its mode and its sides again, by size.
+                let pinned = PinnedJoinExec(replace_children_if_necessary(plan, inputs)?);
+                Ok(Transformed::yes(Arc::new(pinned) as Plan))
+            }
+            _ => Ok(Transformed::no(plan)),
+        }
+    });
+    rewritten.data()
+}
+
+fn join_for_tasks(operator: &BroadcastNestedLoopJoinExec, limits: Limits) -> Result<Plan> {
+    let (join, probe) = (Arc::clone(&operator.join), Arc::clone(&operator.inputs.probe));
+    let broadcast = own_stage(&operator.inputs.broadcast, limits.timeout);
+    if join.singles.broadcast == Singles::None {
+        return Ok(Arc::new(TaskJoinExec::new(join, [broadcast, probe], limits.memory)?));
+    }
+    let (merging, partitions) = (Merging::of(&join), probe.output_partitioning().partition_count());
+    let carrier = Arc::new(EmptyExec::new(probe.schema()));
+    let inputs = [broadcast, UnionExec::try_new(vec![probe, carrier])?];
+    let tasks = Arc::new(TaskJoinExec::new(join, inputs, limits.memory)?);
+    let routes = Partitioning::Hash(vec![route_column(&merging.schema)], partitions.max(1));
+    let shuffled = Arc::new(RepartitionExec::try_new(tasks, routes)?);
+    Ok(Arc::new(MergeMatchesExec::new(merging, shuffled)))
+}
+
+/// Left in the join's stage, even a single partition would be computed by every task.
+fn own_stage(input: &Plan, timeout: Option<Duration>) -> Plan {
+    let input = match input.downcast_ref::<CoalescePartitionsExec>() {
+        Some(coalesce) if input.fetch().is_none() => Arc::clone(coalesce.input()),
+        _ => Arc::clone(input),
+    };
+    Arc::new(CoalescePartitionsExec::new(match timeout {
+        Some(timeout) => Arc::new(BroadcastTimeoutExec { input, timeout }),
+        None => input,
+    }))
+}

@@ -1,0 +1,219 @@
+//! The operator in a stage of tasks.
+//!
+//! A task cannot know whether a broadcast row matches in another. So where that matters, each
+//! reports the rows that it matched, one more carries the rows themselves, and `merge` decides.
+
+use std::fmt;
+use std::hash::{BuildHasher, RandomState};
+use std::sync::Arc;
+
+use datafusion::common::tree_node::TreeNodeRecursion;
+use datafusion::common::{JoinSide, Result, Statistics, internal_err};
+use datafusion::execution::memory_pool::MemoryLimit;
+use datafusion::execution::runtime_env::RuntimeEnvBuilder;
+use datafusion::execution::{SendableRecordBatchStream, TaskContext, async_try_stream};
+use datafusion::physical_expr::expressions::Column;
+use datafusion::physical_expr::utils::collect_columns;
+use datafusion::physical_expr::{
+    EquivalenceProperties, LexOrdering, PhysicalExprRef, PhysicalSortExpr,
+};
+use datafusion::physical_expr_common::physical_expr::is_volatile;
+use datafusion::physical_plan::coalesce_partitions::CoalescePartitionsExec;
+use datafusion::physical_plan::metrics::MetricsSet;
+use datafusion::physical_plan::sorts::sort::SortExec;
+use datafusion::physical_plan::statistics::{ChildStats, StatisticsArgs};
+use datafusion::physical_plan::stream::RecordBatchStreamAdapter;
+use datafusion::physical_plan::union::UnionExec;
+use datafusion::physical_plan::{
+    DisplayAs, DisplayFormatType, ExecutionPlan, ExecutionPlanProperties,
+    InputDistributionRequirements, Partitioning, PlanProperties, execute_stream,
+};
+use futures::TryStreamExt;
+
+use super::Plan;
+use super::messages::Messages;
+use super::sharing::shared_side;
+use crate::exec::{BroadcastNestedLoopJoinExec, Join, Singles};
+use crate::index::PerRole;
+
+#[derive(Debug)]
+pub(super) struct TaskJoinExec {
+    pub operator: BroadcastNestedLoopJoinExec,
+    pub memory_limit: Option<usize>,
+    /// The broadcast side, and the probe side. If `messages` is set, the latter is in a union
+    /// whose last partition has no rows: Ballista gives it to one task, which is the carrier.
+    inputs: [Plan; 2],
+    messages: Option<Messages>,
+    properties: Arc<PlanProperties>,
+}
+
+impl TaskJoinExec {
+    pub fn new(join: Arc<Join>, inputs: [Plan; 2], memory_limit: Option<usize>) -> Result<Self> {
+        let [mut broadcast, mut probe] = inputs.clone();
+        let partitions = probe.output_partitioning().partition_count();
+        let messages =
+            (join.singles.broadcast != Singles::None).then(|| Messages::new(&join.schema));
+        if messages.is_some() {
+            let (true, [rows, _]) = (inputs[1].is::<UnionExec>(), &inputs[1].children()[..]) else {
+                return internal_err!(
+                    "a join on a cluster has lost the task that carries its rows"
+                );
+            };
+            probe = Arc::clone(rows);
+            broadcast = in_agreed_order(&join, broadcast, probe.schema().fields().len());
+        }
+        let schema = Arc::clone(messages.as_ref().map_or(&join.schema, Messages::schema));
+        let operator = BroadcastNestedLoopJoinExec::new(join, PerRole { broadcast, probe });
+        let properties = PlanProperties::clone(operator.properties())
+            .with_eq_properties(EquivalenceProperties::new(schema))
+            .with_partitioning(Partitioning::UnknownPartitioning(partitions));
+        Ok(Self { operator, memory_limit, inputs, messages, properties: Arc::new(properties) })
+    }
+
+    /// The task's context, with the client's memory limit if that is the lower one.
+    fn limited(&self, context: &Arc<TaskContext>) -> Result<Arc<TaskContext>> {
+        let limit = match (self.memory_limit, context.memory_pool().memory_limit()) {
+            (Some(limit), MemoryLimit::Finite(own)) if own <= limit => {
+                return Ok(Arc::clone(context));
+            }
+            (Some(limit), _) => limit,
+            (None, _) => return Ok(Arc::clone(context)),
+        };
+        let runtime = RuntimeEnvBuilder::from_runtime_env(&context.runtime_env());
+        let limited = TaskContext::default()
+            .with_session_config(context.session_config().clone())
+            .with_runtime(runtime.with_memory_limit(limit, 1.0).build_arc()?);
+        Ok(Arc::new(limited))
+    }
+
+    fn carry(
+        &self,
+        messages: Messages,
+        context: Arc<TaskContext>,
+    ) -> Result<SendableRecordBatchStream> {
+        let join = Arc::clone(&self.operator.join);
+        let mut rows = execute_stream(Arc::clone(&self.operator.inputs.broadcast), context)?;
+        let carried = async_try_stream(|mut emitter| async move {
+            let mut first_row = 0;
+            while let Some(batch) = rows.try_next().await? {
+                if let Some(singles) = join.as_singles(&batch)? {
+                    emitter.emit(messages.carried(&singles, first_row)?).await;
+                }
+                first_row += batch.num_rows();
+            }
+            Ok(())
+        });
+        Ok(Box::pin(RecordBatchStreamAdapter::new(self.schema(), carried)))
+    }
+}
+
+/// Tasks name a broadcast row by its place in this order, which holds even if the side has to
+/// be computed again. Rows that tie meet the same probe rows, so their places do not matter.
+fn in_agreed_order(join: &Join, broadcast: Plan, probe_width: usize) -> Plan {
+    let condition = join.condition.predicate().to_expr();
+    let read: Vec<usize> = collect_columns(&condition).iter().map(Column::index).collect();
+    let first = if join.choice.side == JoinSide::Left { 0 } else { probe_width };
+    let (schema, is_volatile) = (broadcast.schema(), is_volatile(&condition));
+    let columns = schema.fields().iter().enumerate();
+    let keys = columns
+        .filter(|(at, _)| is_volatile || read.contains(&(first + at)))
+        .map(|(at, field)| PhysicalSortExpr::new_default(Arc::new(Column::new(field.name(), at))));
+    match LexOrdering::new(keys) {
+        Some(keys) => {
+            Arc::new(SortExec::new(keys, Arc::new(CoalescePartitionsExec::new(broadcast))))
+        }
+        None => broadcast,
+    }
+}
+
+impl DisplayAs for TaskJoinExec {
+    fn fmt_as(&self, format: DisplayFormatType, f: &mut fmt::Formatter) -> fmt::Result {
+        self.operator.fmt_as(format, f)
+    }
+}
+
+impl ExecutionPlan for TaskJoinExec {
+    fn name(&self) -> &str {
+        self.operator.name()
+    }
+
+    fn properties(&self) -> &Arc<PlanProperties> {
+        &self.properties
+    }
+
+    fn children(&self) -> Vec<&Plan> {
+        self.inputs.iter().collect()
+    }
+
+    fn input_distribution_requirements(&self) -> InputDistributionRequirements {
+        self.operator.input_distribution_requirements()
+    }
+
+    fn benefits_from_input_partitioning(&self) -> Vec<bool> {
+        vec![false; 2]
+    }
+
+    fn apply_expressions(
+        &self,
+        visit: &mut dyn FnMut(&PhysicalExprRef) -> Result<TreeNodeRecursion>,
+    ) -> Result<TreeNodeRecursion> {
+        self.operator.apply_expressions(visit)
+    }
+
+    fn with_new_children(self: Arc<Self>, children: Vec<Plan>) -> Result<Plan> {
+        let Ok(inputs) = children.try_into() else {
+            return internal_err!("{} needs two inputs", self.name());
+        };
+        Ok(Arc::new(Self::new(Arc::clone(&self.operator.join), inputs, self.memory_limit)?))
+    }
+
+    fn execute(
+        &self,
+        partition: usize,
+        context: Arc<TaskContext>,
+    ) -> Result<SendableRecordBatchStream> {
+        let probing = self.operator.properties().partitioning.partition_count();
+        if let Some(messages) = self.messages.clone().filter(|_| partition == probing) {
+            return self.carry(messages, context);
+        }
+        let own = self.limited(&context)?;
+        let (mut rows, matches) =
+            self.operator.execute_in_task(partition, context, own, |load| {
+                shared_side(&self.inputs[0], load)
+            })?;
+        let Some(messages) = self.messages.clone() else { return Ok(rows) };
+        // Finished rows may go anywhere, so long as the tasks do not all choose alike.
+        let first_route = RandomState::new().hash_one(partition);
+        let reported = async_try_stream(move |mut emitter| async move {
+            let mut route = first_route;
+            while let Some(batch) = rows.try_next().await? {
+                route = route.wrapping_add(1);
+                emitter.emit(messages.finished(&batch, route)?).await;
+            }
+            if let Some(matched) = matches.finish().await? {
+                for report in messages.reports(&matched) {
+                    emitter.emit(report?).await;
+                }
+            }
+            Ok(())
+        });
+        Ok(Box::pin(RecordBatchStreamAdapter::new(self.schema(), reported)))
+    }
+
+    fn metrics(&self) -> Option<MetricsSet> {
+        self.operator.metrics()
+    }
+
+    fn child_stats_requests(&self, partition: Option<usize>) -> Vec<ChildStats> {
+        self.operator.child_stats_requests(partition)
+    }
+
+    fn statistics_from_inputs(
+        &self,
+        inputs: &[Arc<Statistics>],
+        args: &StatisticsArgs,
+    ) -> Result<Arc<Statistics>> {
+        let num_rows = self.operator.statistics_from_inputs(inputs, args)?.num_rows;
+        Ok(Arc::new(Statistics { num_rows, ..Statistics::new_unknown(&self.schema()) }))
+    }
+}

@@ -1,0 +1,244 @@
+//! A scheduler and two executors, each a process on loopback.
+
+use std::io::{BufRead, BufReader};
+use std::path::Path;
+use std::process::{Child, Command, Stdio};
+use std::time::Duration;
+
+use tempfile::TempDir;
+
+use crate::shell::{Outcome, bjoin_in};
+
+const TABLES: [&str; 4] = ["--table", "hits=hits", "--table", "nets=nets"];
+const INSIDE: &str = "ip BETWEEN lo AND hi";
+
+struct Server {
+    process: Child,
+    address: String,
+}
+
+impl Server {
+    fn start(folder: &Path, arguments: &[&str]) -> Self {
+        let mut command = Command::new(env!("CARGO_BIN_EXE_bjoin"));
+        command.args(arguments).args(["--port", "0"]).env("TMPDIR", folder);
+        let mut process = command.stderr(Stdio::piped()).spawn().unwrap();
+        let mut lines = BufReader::new(process.stderr.take().unwrap()).lines();
+        let greeting = lines.next().unwrap().unwrap();
+        std::thread::spawn(|| lines.for_each(drop));
+        let address = greeting.split(' ').find(|word| word.starts_with("127.0.0.1:"));
+        Self { address: address.expect(&greeting).trim_end_matches('.').into(), process }
+    }
+}
+
+impl Drop for Server {
+    fn drop(&mut self) {
+        self.process.kill().unwrap();
+        self.process.wait().unwrap();
+    }
+}
+
+struct Cluster {
+    executors: Vec<Server>,
+    scheduler: Server,
+    folder: TempDir,
+}
+
+impl Cluster {
+    /// Some nets match the hits of one file only, some of several, and some of none.
+    fn start(executors: usize) -> Self {
+        let folder = tempfile::tempdir().unwrap();
+        let mut script = String::new();
+        for file in 0..6 {
+            script += &format!(
+                "COPY (SELECT value AS hit, nullif(value * 7 % 1500 + {file} * 1000, 77) AS ip, value % 5 AS site \
+                 FROM range({file} * 500, {file} * 500 + 500)) TO 'hits/{file}.parquet';"
+            );
+        }
+        for file in 0..2 {
+            script += &format!(
+                "COPY (SELECT value AS net, nullif(value * 37 % 9000, 74) AS lo, value * 37 % 9000 + value % 9 - 1 AS hi, \
+                 value % 7 AS zone, repeat('n', 200) || value AS owner FROM range({file}, 600, 2)) TO 'nets/{file}.parquet';"
+            );
+        }
+        assert_eq!(bjoin_in(folder.path(), &["-q"], &script).errors, "");
+        let scheduler = Server::start(folder.path(), &["scheduler"]);
+        let join =
+            |_| Server::start(folder.path(), &["executor", "--scheduler", &scheduler.address]);
+        Self { executors: (0..executors).map(join).collect(), scheduler, folder }
+    }
+
+    fn run_with(&self, flags: &[&str], script: &str) -> Outcome {
+        let arguments = [&TABLES[..], &["-q", "--format", "csv"], flags].concat();
+        bjoin_in(self.folder.path(), &arguments, script)
+    }
+
+    fn run(&self, script: &str) -> Outcome {
+        self.run_with(&["--cluster", &self.scheduler.address], script)
+    }
+
+    /// No warning means that the client ran nothing in the cluster's place.
+    fn assert_as_local(&self, flags: &[&str], queries: &[String]) {
+        let script: String =
+            queries.iter().map(|sql| format!("SELECT 1 AS next; {sql};")).collect();
+        let remote =
+            self.run_with(&[&["--cluster", &self.scheduler.address], flags].concat(), &script);
+        let local = self.run_with(&[], &script);
+        assert_eq!((local.status, &remote.errors), (0, &local.errors));
+        let (remote, local) = (results(&remote.out), results(&local.out));
+        assert_eq!(remote.len(), queries.len());
+        for ((sql, remote), local) in queries.iter().zip(remote).zip(local) {
+            assert!(
+                local.len() > 1 && remote == local,
+                "{} and {} rows: {sql}",
+                remote.len(),
+                local.len()
+            );
+        }
+    }
+}
+
+fn results(out: &str) -> Vec<Vec<&str>> {
+    let results = out.split("next\n1\n").skip(1).map(|result| {
+        let mut rows: Vec<&str> = result.lines().collect();
+        rows.sort_unstable();
+        rows
+    });
+    results.collect()
+}
+
+fn every_join(hint: &str, condition: &str) -> Vec<String> {
+    let joins = [
+        ("JOIN", "hit, net"),
+        ("LEFT JOIN", "hit, net"),
+        ("RIGHT JOIN", "hit, owner"),
+        ("FULL JOIN", "hit, net"),
+        ("LEFT SEMI JOIN", "hit"),
+        ("LEFT ANTI JOIN", "hit"),
+        ("RIGHT SEMI JOIN", "net"),
+        ("RIGHT ANTI JOIN", "net"),
+        ("FULL JOIN", "count(*)"),
+    ];
+    let joins = joins.map(|(join, columns)| {
+        format!("SELECT {hint} {columns} FROM hits {join} nets ON {condition}")
+    });
+    let mark = format!(
+        "SELECT {hint} hit FROM hits WHERE hit = 3 OR EXISTS (SELECT 1 FROM nets WHERE {condition})"
+    );
+    joins.into_iter().chain([mark]).collect()
+}
+
+#[test]
+fn every_join_type_and_hint_gives_the_local_rows() {
+    let cluster = Cluster::start(2);
+    let mut queries = vec![];
+    for hint in ["", "/*+ BROADCAST(hits) */", "/*+ BROADCAST(nets) */"] {
+        queries.extend(every_join(hint, INSIDE));
+        queries.extend(every_join(hint, "ip = lo"));
+    }
+    for hint in ["MERGE", "SHUFFLE_HASH", "SHUFFLE_REPLICATE_NL"] {
+        queries.extend(every_join(
+            &format!("/*+ {hint}(hits) */"),
+            &format!("site = zone AND {INSIDE}"),
+        ));
+    }
+    queries.extend(
+        [
+            "SELECT hit FROM hits WHERE ip NOT IN (SELECT hi FROM nets)",
+            "SELECT count(*) FROM hits LEFT JOIN broadcast(nets) ON abs(ip - lo) < 3 OR levenshtein(owner, 'n') = ip",
+            "SELECT /*+ BROADCAST(n) */ count(*) FROM hits RIGHT JOIN (SELECT * FROM nets WHERE hi % 2 = 5) n ON ip < lo",
+            "SELECT /*+ BROADCAST(nets) */ net FROM (SELECT * FROM hits WHERE ip % 2 = 5) RIGHT JOIN nets ON ip < lo",
+            "SELECT /*+ BROADCAST(t) */ hit, t.at FROM hits FULL JOIN (VALUES (5), (-1)) t(at) ON ip < t.at",
+            "SELECT hit, net FROM hits JOIN nets ON ip BETWEEN lo AND hi ORDER BY hit DESC, net LIMIT 7",
+        ]
+        .map(String::from),
+    );
+    cluster.assert_as_local(&[], &queries);
+}
+
+#[test]
+fn each_executor_builds_one_index_and_keeps_to_the_settings() {
+    let cluster = Cluster::start(2);
+    let join =
+        format!("SELECT /*+ BROADCAST(nets) */ hit, owner FROM hits RIGHT JOIN nets ON {INSIDE}");
+    let plan = cluster.run(&format!("EXPLAIN {join}")).out;
+    let stages = plan.split_once("distributed_plan").expect(&plan).1;
+    assert!(
+        stages.contains("broadcast=right (hint), index=interval")
+            && stages.contains("MergeMatchesExec"),
+        "{plan}"
+    );
+    let plan = cluster.run(&format!("SET broadcast_join.index = none; EXPLAIN ANALYZE {join}")).out;
+    assert!(plan.contains("index=none") && !plan.contains("built_interval"), "{plan}");
+
+    // The second executor may still be registering.
+    let analyze = || cluster.run(&format!("EXPLAIN ANALYZE {join}")).out;
+    let plan = (0..20).map(|_| analyze()).find(|plan| !plan.contains("built_interval=1,")).unwrap();
+    assert!(plan.contains("built_interval=2,"), "{plan}");
+
+    let limited = ["--cluster", &cluster.scheduler.address, "-m", "150k"];
+    let plan = cluster.run_with(&limited, &format!("EXPLAIN ANALYZE {join}"));
+    let operator =
+        plan.out.lines().find(|line| line.contains("index=interval")).expect(&plan.errors);
+    assert!(operator.contains("spill_count=") && !operator.contains("spill_count=0"), "{operator}");
+    cluster.assert_as_local(&limited[2..], &[join]);
+
+    let slow = "(SELECT max(md5(value::text)) AS most FROM range(1000000000000))";
+    let late = format!(
+        "SET broadcast_join.timeout = '50ms'; SELECT /*+ BROADCAST(s) */ 1 FROM nets JOIN {slow} s ON owner < most"
+    );
+    let late = cluster.run(&late);
+    assert!(late.status == 1 && late.errors.contains("broadcast_join.timeout"), "{}", late.errors);
+}
+
+#[test]
+fn a_killed_executor_gives_the_right_rows_or_an_error() {
+    let mut cluster = Cluster::start(2);
+    let condition = format!("{INSIDE} OR md5(concat(hit, owner)) < '000'");
+    let join = format!(
+        "SELECT /*+ BROADCAST(nets) */ hit, net FROM hits FULL JOIN nets ON hit % 20 = 0 AND ({condition})"
+    );
+    let script = format!("SELECT 1 AS next; {join};").repeat(2);
+    let expected = cluster.run_with(&[], &script).out;
+    cluster.run(&format!("SELECT count(*) FROM hits JOIN nets ON {INSIDE}"));
+
+    let doomed = cluster.executors.pop();
+    let outcome = std::thread::scope(|scope| {
+        let running = scope.spawn(|| cluster.run(&script));
+        std::thread::sleep(Duration::from_millis(1000));
+        drop(doomed);
+        running.join().unwrap()
+    });
+    match outcome.status {
+        0 => assert!(results(&outcome.out) == results(&expected)),
+        _ => assert!(outcome.errors.starts_with("error: "), "{}", outcome.errors),
+    }
+
+    cluster.executors.clear();
+    let outcome = cluster.run(&join);
+    assert!(outcome.status == 1 && outcome.errors.contains("executor"), "{}", outcome.errors);
+}
+
+#[test]
+fn a_cluster_that_cannot_work_is_an_error() {
+    let cluster = Cluster::start(0);
+    let outcome = cluster.run("SELECT sum(ip) FROM hits");
+    assert!(outcome.status == 1 && outcome.errors.contains("no executor"), "{}", outcome.errors);
+
+    let (folder, address) = (cluster.folder.path(), &cluster.scheduler.address);
+    let taken = bjoin_in(folder, &["scheduler", "--port", address.split_once(':').unwrap().1], "");
+    assert!(taken.status == 1 && taken.errors.contains("cannot listen"), "{}", taken.errors);
+
+    // It accepts connections, and never answers.
+    let silent = std::net::TcpListener::bind("127.0.0.1:0").unwrap();
+    let address = silent.local_addr().unwrap().to_string();
+    let expect_failure = || {
+        let outcome = cluster.run_with(&["--cluster", &address], "");
+        assert!(
+            outcome.status == 1
+                && outcome.errors.contains(&format!("cannot reach a scheduler at {address}"))
+        );
+    };
+    expect_failure();
+    drop(silent);
+    expect_failure();
+}
