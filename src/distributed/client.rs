@@ -17,6 +17,9 @@ use datafusion::execution::context::QueryPlanner;
 use datafusion::execution::memory_pool::MemoryLimit;
 use datafusion::logical_expr::{Explain, LogicalPlan};
 use datafusion::physical_optimizer::PhysicalOptimizerRule;
+use datafusion::physical_plan::memory::LazyMemoryExec;
+use datafusion::physical_plan::projection::ProjectionExec;
+use datafusion::physical_plan::union::UnionExec;
 use datafusion::physical_plan::{collect, displayable};
 use datafusion::prelude::SessionContext;
 use datafusion_proto::bytes::{
@@ -216,7 +219,20 @@ fn first_change<'a>(sent: &'a Plan, received: &Plan) -> Option<&'a str> {
         let types: Vec<_> = plan.schema().fields().iter().map(|f| f.data_type().clone()).collect();
         (plan.name().to_owned(), types, plan.fetch(), plan.children().len())
     };
+    // It arrives with the right schema, and then yields a column too many.
+    let is_bare_series = sent.is::<LazyMemoryExec>() && sent.schema().fields().is_empty();
+    let is_changed = is_bare_series || outline(sent) != outline(received);
+    if is_changed {
+        return Some(sent.name());
+    }
     let mut inputs = sent.children().into_iter().zip(received.children());
-    let below = inputs.find_map(|(sent, received)| first_change(sent, received));
-    below.or_else(|| (outline(sent) != outline(received)).then(|| sent.name()))
+    let is_union = sent.is::<UnionExec>();
+    inputs.find_map(|(sent, received)| {
+        let change = first_change(sent, received)?;
+        // A decoded union may cast an input once more, to make it nullable.
+        match received.downcast_ref::<ProjectionExec>().filter(|_| is_union) {
+            Some(cast) => first_change(sent, cast.input()),
+            None => Some(change),
+        }
+    })
 }

@@ -19,6 +19,7 @@ mod servers;
 mod sharing;
 mod stages;
 mod task_join;
+mod unions;
 
 use std::sync::Arc;
 

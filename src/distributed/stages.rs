@@ -32,6 +32,7 @@ use super::Plan;
 use super::merge::{MergeMatchesExec, Merging};
 use super::messages::route_column;
 use super::task_join::TaskJoinExec;
+use super::unions::with_divisible_unions;
 use crate::exec::{BroadcastNestedLoopJoinExec, BroadcastTimeoutExec, Singles};
 use crate::planner::PinnedJoinExec;
 
@@ -92,7 +93,7 @@ pub(super) fn for_tasks(plan: Plan, limits: Limits) -> Result<Plan> {
             _ => Ok(Transformed::no(plan)),
         }
     });
-    rewritten.data()
+    with_divisible_unions(rewritten.data()?)
 }
 
 fn join_for_tasks(operator: &BroadcastNestedLoopJoinExec, limits: Limits) -> Result<Plan> {

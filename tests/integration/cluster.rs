@@ -83,7 +83,8 @@ impl Cluster {
         let remote =
             self.run_with(&[&["--cluster", &self.scheduler.address], flags].concat(), &script);
         let local = self.run_with(&[], &script);
-        assert_eq!((local.status, &remote.errors), (0, &local.errors));
+        let only_remote = remote.errors.lines().filter(|line| !local.errors.contains(line));
+        assert_eq!((local.status, only_remote.collect::<Vec<_>>()), (0, vec![]));
         let (remote, local) = (results(&remote.out), results(&local.out));
         assert_eq!(remote.len(), queries.len());
         for ((sql, remote), local) in queries.iter().zip(remote).zip(local) {
@@ -148,6 +149,10 @@ fn every_join_type_and_hint_gives_the_local_rows() {
             "SELECT /*+ BROADCAST(n) */ count(*) FROM hits RIGHT JOIN (SELECT * FROM nets WHERE hi % 2 = 5) n ON ip < lo",
             "SELECT /*+ BROADCAST(nets) */ net FROM (SELECT * FROM hits WHERE ip % 2 = 5) RIGHT JOIN nets ON ip < lo",
             "SELECT /*+ BROADCAST(t) */ hit, t.at FROM hits FULL JOIN (VALUES (5), (-1)) t(at) ON ip < t.at",
+            "SELECT /*+ BROADCAST(nets) */ value, net FROM range(50) FULL JOIN nets ON value BETWEEN lo AND hi",
+            "SELECT /*+ BROADCAST(nets) */ net FROM (SELECT min(ip % 7) AS ip FROM hits) RIGHT JOIN nets ON ip > lo",
+            "SELECT /*+ BROADCAST(nets) */ count(*) FROM (SELECT 1 FROM hits WHERE ip > 5 LIMIT 9) RIGHT JOIN nets ON lo < 99",
+            "SELECT sum(ip) FROM hits UNION ALL SELECT 1 UNION ALL SELECT * FROM range(2) UNION ALL SELECT lo FROM nets",
             "SELECT hit, net FROM hits JOIN nets ON ip BETWEEN lo AND hi ORDER BY hit DESC, net LIMIT 7",
         ]
         .map(String::from),

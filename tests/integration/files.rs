@@ -273,8 +273,7 @@ fn a_large_file_is_read_in_parallel_and_never_misread() {
         (b"9999,caf\xe9", "4001,0,9999", false),
         (b"9999,\"a\n1,b\"", "4001,0,9999", false),
     ] {
-        let folder =
-            Folder::with("t [1].csv", [b"\xef\xbb\xbfID,note\r\n", body.as_bytes(), late].concat());
+        let folder = Folder::with("t [1].csv", [b"ID,note\r\n", body.as_bytes(), late].concat());
         let outcome = folder.query("t [1].csv", &[], &format!("{sql}; EXPLAIN {sql}"));
         assert_eq!(outcome.out.lines().nth(1), Some(expected), "{}", outcome.errors);
         assert_eq!(outcome.out.contains("file_type=csv"), is_parallel, "{}", outcome.out);

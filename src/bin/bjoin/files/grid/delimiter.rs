@@ -28,9 +28,11 @@ pub(super) fn sniff(
     dialect: Dialect,
     skip: usize,
 ) -> Result<Option<char>> {
-    let candidates = if kind == Kind::Bed { &['\t', ' '][..] } else { &CANDIDATES };
+    if kind == Kind::Bed {
+        return Ok(Some(if sample(file, dialect)?.contains(&b'\t') { '\t' } else { ' ' }));
+    }
     let mut scored = vec![];
-    for &delimiter in candidates {
+    for delimiter in CANDIDATES {
         let rows = Splitter::new(file, Dialect { delimiter: Some(delimiter), ..dialect }, skip)?;
         let rows = rows.map_while(Result::ok).filter(|row| !row.is_blank()).take(SAMPLE_ROWS);
         let score = score(&rows.map(|row| row.width()).collect::<Vec<_>>());
@@ -40,13 +42,17 @@ pub(super) fn sniff(
     scored.retain(|&(score, _)| Some(score) == best);
     if scored.len() > 1 {
         // The sniffer also weighs what the cells hold. Alone, it would split a word list.
-        let mut sample = vec![];
-        decoded(file.open()?, dialect.encoding).take(SAMPLE_BYTES).read_to_end(&mut sample)?;
-        let sniffed = Sniffer::new().sniff_bytes(&sample).ok();
+        let sniffed = Sniffer::new().sniff_bytes(&sample(file, dialect)?).ok();
         let sniffed = sniffed.map(|found| char::from(found.dialect.delimiter));
         scored.sort_by_key(|&(_, delimiter)| Some(delimiter) != sniffed);
     }
     Ok(scored.first().map(|&(_, delimiter)| delimiter))
+}
+
+fn sample(file: &File, dialect: Dialect) -> Result<Vec<u8>> {
+    let mut sample = vec![];
+    decoded(file.open()?, dialect.encoding).take(SAMPLE_BYTES).read_to_end(&mut sample)?;
+    Ok(sample)
 }
 
 /// How many rows are split at all, and how many into the commonest number of cells.

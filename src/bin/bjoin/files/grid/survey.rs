@@ -69,7 +69,9 @@ pub(super) fn survey(location: &Location, options: &ReadOptions, depth: Depth) -
     }
 
     let (mut columns, mut type_warnings) = (vec![], vec![]);
-    let dialect = sources[0].0.dialect();
+    // Where files differ, semicolons leave the most doubt about numbers.
+    let dialects = sources.iter().filter_map(|(source, _)| source.dialect());
+    let dialect = dialects.max_by_key(|dialect| dialect.delimiter == Some(';'));
     let mut typing = Typing { options, dialect, profiles: &profiles, warnings: &mut type_warnings };
     for (place, (name, profile)) in names.into_iter().zip(&profiles).enumerate() {
         let position =
