@@ -58,6 +58,11 @@ pub use hint::HintWarning;
 pub use options::{BroadcastJoinOptions, BroadcastMode, IndexMode};
 pub use session::{DataFrameExt, SessionContextExt, SessionStateBuilderExt};
 
+/// Runs the README's Rust as a test.
+#[cfg(doctest)]
+#[doc = include_str!("../README.md")]
+struct Readme;
+
 /// The traits that add our methods to DataFusion's types.
 pub mod prelude {
     pub use crate::{DataFrameExt, SessionContextExt, SessionStateBuilderExt};

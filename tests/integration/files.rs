@@ -108,6 +108,7 @@ fn reads_every_format_and_compression() {
         );
         assert_quiet(folder.query(path, &[], ALL), ROWS);
     }
+    assert_quiet(folder.query("a.jsonl", &[], "SELECT * FROM t LIMIT 0"), "name,lo,hi,code\n");
     let array = "\u{feff}[\r\n {\"Lo\": 1, \"on\": true},\r\n {\"Lo\": 2.5, \"é\": \"x\"}\r\n]";
     folder.write("array.JSON", utf16(array));
     assert_quiet(folder.query("array.JSON", &[], "SELECT lo, \"é\" FROM t"), "Lo,é\n1.0,\n2.5,x\n");
@@ -284,7 +285,7 @@ fn a_large_file_is_read_in_parallel_and_never_misread() {
 fn a_flow_keeps_headers_and_converts_what_it_declares() {
     let folder = Folder::with(
         "t.csv",
-        "Fares\ncode; code;Rate;Day;Other\n007;b;1,50;31.01.2024;01/02/2024\n",
+        "Fares\ncode; code;Rate;Day;Other\n007;b;15,0E-1;31.01.2024;01/02/2024\n",
     );
     let script = "source(output(code as string, { code} as string, rate as decimal(6,2), day as date, \
         other as date 'MM/dd/yyyy')) ~> T";

@@ -6,6 +6,7 @@ mod cluster;
 mod data;
 mod files;
 mod flow;
+mod manual;
 mod memory;
 mod oracle;
 mod property;

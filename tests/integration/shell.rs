@@ -1,6 +1,6 @@
 //! The `bjoin` program, run as a user runs it.
 
-use std::io::Write;
+use std::io::{BufRead, BufReader, Write};
 use std::path::Path;
 use std::process::{Command, Stdio};
 
@@ -92,7 +92,7 @@ fn prints_every_format() {
 
 #[test]
 fn a_failure_is_one_line_and_an_exit_status() {
-    let cases: [(&[&str], i32, &str); 9] = [
+    let cases: [(&[&str], i32, &str); 12] = [
         (&["--table", "t=missing.csv", "-c", "SELECT 1"], 1, "missing.csv"),
         (&["-f", "missing.sql"], 1, "missing.sql"),
         (&["-c", "SELECT * FROM 'missing.parquet'"], 1, "missing.parquet"),
@@ -101,6 +101,9 @@ fn a_failure_is_one_line_and_an_exit_status() {
         (&["--tabel", "x"], 2, "--tabel"),
         (&["--table", "x"], 2, "NAME=PATH"),
         (&["--format", "xml"], 2, "nd-json"),
+        (&["--read", "dates=ymd"], 2, "dmy or mdy"),
+        (&["--read", "typo.skip=1"], 2, "typo"),
+        (&["--cluster", "localhost"], 2, "HOST:PORT"),
         (&["-m", "lots"], 2, "512m"),
     ];
     for (arguments, status, cause) in cases {
@@ -125,8 +128,49 @@ fn a_closed_pipe_ends_it_quietly() {
 }
 
 #[test]
-fn the_readmes_join_runs() {
-    let readme = include_str!("../../README.md");
-    let sql = readme.split_once("cargo run -- -c \"").unwrap().1.split_once('"').unwrap().0;
-    assert_eq!(bjoin(&["--format", "csv", "-c", sql]).out, "lo,readings\n0,100\n10,100\n20,100\n");
+fn a_large_join_without_an_index_warns_once() {
+    let join = |condition: &str| {
+        let sql =
+            format!("SELECT count(*) FROM range(9000) a(x) JOIN range(5000) b(y) ON {condition}");
+        bjoin(&["-q", "-c", &sql]).errors
+    };
+    let warning =
+        "warning: a large join compares every pair of rows, because no index fits x * y = 77\n";
+    assert_eq!(join("x > 2 AND x * y = 77"), warning);
+    assert_eq!(join("x BETWEEN y AND y + 1"), "");
+}
+
+#[cfg(unix)]
+#[test]
+fn ctrl_c_cancels_a_statement() {
+    let endless =
+        "SELECT 1; SELECT count(*) FROM range(1000000) a(x) JOIN range(1000000) b(y) ON x * y = 77";
+    let mut command = Command::new(env!("CARGO_BIN_EXE_bjoin"));
+    let mut child =
+        command.args(["-c", endless]).stdout(Stdio::null()).stderr(Stdio::piped()).spawn().unwrap();
+    let mut errors = BufReader::new(child.stderr.take().unwrap()).lines();
+    assert!(errors.next().unwrap().unwrap().starts_with("Elapsed"));
+    let kill = Command::new("sh").args(["-c", "kill -INT $0", &child.id().to_string()]).status();
+    assert!(kill.unwrap().success());
+    assert_eq!(errors.last().unwrap().unwrap(), "error: cancelled");
+    assert_eq!(child.wait().unwrap().code(), Some(130));
+}
+
+#[test]
+fn a_column_is_found_in_any_letter_case() {
+    let tables = "CREATE TABLE a (\"Lo\" INT) AS VALUES (1); CREATE TABLE b (lo INT) AS VALUES (1)";
+    let sql = format!(
+        "{tables}; SELECT a.lo + b.\"LO\" AS n FROM a JOIN b ON a.lo = b.lo; SELECT lo, hi FROM a"
+    );
+    let outcome = bjoin(&["-q", "--format", "csv", "-c", &sql]);
+    assert_eq!(outcome.out, "n\n2\n");
+    assert!(outcome.errors.contains("No field named hi"), "{}", outcome.errors);
+}
+
+#[cfg(not(feature = "ballista"))]
+#[test]
+fn a_build_without_ballista_says_how_to_get_it() {
+    for arguments in [&["scheduler"][..], &["--cluster", "localhost:1"]] {
+        assert!(bjoin(arguments).errors.contains("--features ballista"));
+    }
 }

@@ -2,6 +2,7 @@
 
 use std::sync::Arc;
 
+use datafusion::arrow::datatypes::{Schema, SchemaRef};
 use datafusion::arrow::json::ReaderBuilder;
 use datafusion::arrow::json::reader::infer_json_schema_from_iterator;
 use datafusion::common::{Result, exec_datafusion_err, exec_err};
@@ -17,6 +18,7 @@ use super::{Opened, SMALL_BYTES};
 use crate::notices::warn;
 
 const BATCH_ROWS: usize = 8192;
+const KEY_BYTES: u64 = 1 << 16;
 
 pub(super) fn open(location: &Location, options: &ReadOptions) -> Result<Opened> {
     let is_large = location.bytes() > SMALL_BYTES && location.can_be_listed();
@@ -29,7 +31,8 @@ pub(super) fn open(location: &Location, options: &ReadOptions) -> Result<Opened>
     for file in &location.files {
         objects.extend(objects_in(file, options).map_err(|cause| file.blame(cause))?);
     }
-    let schema = Arc::new(infer_json_schema_from_iterator(objects.iter().map(Ok))?);
+    let schema = infer_json_schema_from_iterator(objects.iter().map(Ok))?;
+    let schema = in_written_order(&schema, &location.files[0]);
     if schema.fields().is_empty() {
         return exec_err!("it holds no object with a field");
     }
@@ -40,6 +43,21 @@ pub(super) fn open(location: &Location, options: &ReadOptions) -> Result<Opened>
         batches.extend(decoder.flush()?);
     }
     Ok(Opened::Read(Arc::new(MemTable::try_new(schema, vec![batches])?)))
+}
+
+/// Arrow sorts the keys by name.
+pub(super) fn in_written_order(schema: &Schema, file: &File) -> SchemaRef {
+    // Without its zero bytes, UTF-16 shows its ASCII keys.
+    let start =
+        String::from_utf8_lossy(&file.start(KEY_BYTES).unwrap_or_default()).replace('\0', "");
+    let mut fields = schema.fields().to_vec();
+    fields.sort_by_cached_key(|field| {
+        let key = Value::from(field.name().as_str()).to_string();
+        let is_key =
+            |&(at, _): &(usize, &str)| start[at + key.len()..].trim_start().starts_with(':');
+        start.match_indices(&key).find(is_key).map_or(usize::MAX, |(at, _)| at)
+    });
+    Arc::new(Schema::new(fields))
 }
 
 /// Whether it is UTF-8 without a byte-order mark, and holds an array or an object a line.

@@ -1,6 +1,6 @@
 //! Hands files to DataFusion's own readers.
 
-use std::path::{Path, PathBuf};
+use std::path::Path;
 use std::sync::Arc;
 
 use datafusion::arrow::datatypes::SchemaRef;
@@ -18,11 +18,11 @@ use datafusion::object_store::ObjectStoreExt;
 use url::Url;
 
 use super::Table;
+use super::json::in_written_order;
 use super::location::{Kind, Location};
 
 pub(super) struct Listing {
-    files: Vec<PathBuf>,
-    partitioned: Option<PathBuf>,
+    location: Location,
     /// `None` for Parquet, whose options come from the session.
     pub format: Option<Arc<dyn FileFormat>>,
     /// `None` if the reader is to find it.
@@ -53,15 +53,15 @@ impl Listing {
                     .with_schema_infer_max_rec(usize::MAX),
             )),
         };
-        let files = location.files.iter().map(|file| file.path.clone()).collect();
-        Ok(Self { files, partitioned: location.partitioned.clone(), format, schema: None })
+        Ok(Self { location: location.clone(), format, schema: None })
     }
 
     pub async fn into_table(self, state: &SessionState) -> Result<Table> {
         let format = self.format.unwrap_or_else(|| {
             Arc::new(ParquetFormat::new().with_options(state.default_table_options().parquet))
         });
-        let urls = self.files.iter().map(|path| url_of(path)).collect::<Result<Vec<_>>>()?;
+        let Location { files, kind, partitioned } = self.location;
+        let urls = files.iter().map(|file| url_of(&file.path)).collect::<Result<Vec<_>>>()?;
         let schema = match self.schema {
             Some(schema) => schema,
             None => {
@@ -69,13 +69,14 @@ impl Listing {
                 for url in &urls {
                     objects.push(store.head(url.prefix()).await?);
                 }
-                format.infer_schema(state, &store, &objects).await?
+                let schema = format.infer_schema(state, &store, &objects).await?;
+                if kind == Kind::Json { in_written_order(&schema, &files[0]) } else { schema }
             }
         };
         let options = ListingOptions::new(format);
-        let config = match self.partitioned {
+        let config = match partitioned {
             Some(folder) => {
-                let extension = self.files[0].extension().unwrap_or_default().to_string_lossy();
+                let extension = files[0].path.extension().unwrap_or_default().to_string_lossy();
                 let config = ListingTableConfig::new(url_of(&folder)?);
                 let config = config.with_listing_options(options.with_file_extension(extension));
                 config.infer_partitions_from_path(state).await?

@@ -111,6 +111,7 @@ impl File {
     }
 }
 
+#[derive(Clone)]
 pub(super) struct Location {
     /// At least one.
     pub files: Vec<File>,

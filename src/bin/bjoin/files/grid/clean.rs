@@ -27,7 +27,7 @@ const BLOCK_BYTES: u64 = 1 << 18;
 const AUTOMATON_BYTES: usize = 128 << 20;
 
 const DATE: &str = "[0-9]{4}-(?:0[1-9]|1[0-2])-(?:0[1-9]|[12][0-9]|3[01])";
-const FRACTION: &str = r"(?:\.[0-9]+)?(?:[eE][-+]?[0-9]{1,3})?|NaN|-?inf";
+const FLOAT: &str = r"-?(?:0|[1-9][0-9]*)(?:\.[0-9]+)?(?:[eE][-+]?[0-9]{1,3})?|NaN|-?inf";
 
 /// `None` unless every line is as plain as the columns' types assume.
 pub(super) fn listing(grid: &Grid, location: &Location, options: &ReadOptions) -> Option<Listing> {
@@ -166,8 +166,8 @@ fn pattern(Reading { data_type, notation }: &Reading) -> Option<String> {
             moment(6)
         }
         (_, Some(Notation::DecimalComma)) => return None,
-        (DataType::Float64, _) => format!("-?(?:0|[1-9][0-9]*){FRACTION}"),
-        _ => format!("-?[0-9]+{FRACTION}"),
+        (DataType::Float64, _) => FLOAT.into(),
+        _ => r"-?[0-9]+(?:\.[0-9]+)?".into(),
     })
 }
 

@@ -47,8 +47,9 @@ pub(super) fn read(cell: &str, mark: char) -> Option<Value<'_>> {
             Some(fraction) => [sign, &whole, ".", fraction, exponent].concat(),
             None => [sign, &whole, exponent].concat(),
         };
-        text.parse::<f64>().ok().filter(|value| value.is_finite())?;
-        (text, Width::Float)
+        let value = text.parse::<f64>().ok().filter(|value| value.is_finite())?;
+        // Arrow's cast to a decimal takes no exponent.
+        (if exponent.is_empty() { text } else { value.to_string() }, Width::Float)
     };
     let is_phone =
         cell.starts_with('+') && is_digits(digits) && digits.len() >= SHORTEST_PHONE_NUMBER;

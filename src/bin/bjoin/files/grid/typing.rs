@@ -129,6 +129,7 @@ impl Typing<'_> {
             (None, true, Some(';')) => by_others.unwrap_or(Notation::DecimalComma),
             (None, true, _) | (None, false, Some(';')) => by_others?,
             (None, false, Some('\t')) => by_others.unwrap_or(Notation::DecimalPoint),
+            (None, false, _) if by_others == Some(Notation::DecimalComma) => return None,
             (None, false, _) => Notation::DecimalPoint,
         };
         // Between commas, "1,5" may as well be a list.

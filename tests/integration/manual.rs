@@ -1,0 +1,37 @@
+//! The examples in the README and the recipes.
+
+use std::path::Path;
+
+use crate::shell::bjoin_in;
+
+fn bjoin(sql: &str) -> String {
+    let outcome = bjoin_in(Path::new("examples/recipes"), &["-q"], sql);
+    assert_eq!(outcome.errors, "", "{sql}");
+    outcome.out
+}
+
+fn block<'a>(page: &'a str, opening: &str) -> &'a str {
+    page.split_once(opening).unwrap().1.split_once("```").unwrap().0
+}
+
+#[test]
+fn the_readmes_join_runs() {
+    let sql = block(include_str!("../../README.md"), "cargo run -- -c \"");
+    assert!(
+        bjoin(sql.trim_end().trim_end_matches('"'))
+            .contains("| 10 | 100      |\n| 20 | 100      |")
+    );
+}
+
+#[test]
+fn each_recipe_prints_what_it_shows_and_uses_its_index() {
+    let recipes: Vec<&str> = include_str!("../../docs/recipes.md").split("\n## ").skip(1).collect();
+    assert_eq!(recipes.len(), 6);
+    for recipe in recipes {
+        let sql = block(recipe, "```sql\n");
+        assert_eq!(bjoin(sql), block(recipe, "```text\n"));
+        let index = recipe.split('`').find(|code| code.starts_with("index=")).unwrap();
+        let (setup, query) = sql.split_at(sql.rfind("\nSELECT").map_or(0, |at| at + 1));
+        assert!(bjoin(&format!("{setup} EXPLAIN {query}")).contains(index), "{sql}");
+    }
+}
