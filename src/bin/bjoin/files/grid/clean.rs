@@ -14,6 +14,7 @@ use parking_lot::Mutex;
 use regex_automata::meta::Regex;
 
 use super::delimited::Dialect;
+use super::line_matcher::LineMatcher;
 use super::notation::Notation;
 use super::source::Source;
 use super::table::Grid;
@@ -23,8 +24,6 @@ use crate::files::location::Location;
 use crate::files::options::ReadOptions;
 
 const BLOCK_BYTES: u64 = 1 << 18;
-/// Enough for the automaton of a thousand columns.
-const AUTOMATON_BYTES: usize = 128 << 20;
 
 const DATE: &str = "[0-9]{4}-(?:0[1-9]|1[0-2])-(?:0[1-9]|[12][0-9]|3[01])";
 const FLOAT: &str = r"-?(?:0|[1-9][0-9]*)(?:\.[0-9]+)?(?:[eE][-+]?[0-9]{1,3})?|NaN|-?inf";
@@ -72,7 +71,7 @@ pub(super) fn listing(grid: &Grid, location: &Location, options: &ReadOptions) -
 
 /// For a block of whole lines, with a line break at each end.
 struct Grammar {
-    rows: Regex,
+    rows: LineMatcher,
     separators_only: Regex,
 }
 
@@ -94,16 +93,13 @@ impl Grammar {
                 format!("(?:{bare})?")
             });
         }
-        let limits = Regex::config().nfa_size_limit(None).hybrid_cache_capacity(AUTOMATON_BYTES);
-        let build =
-            |pattern: String| Regex::builder().configure(limits.clone()).build(&pattern).ok();
-        let more = cells.len() - 1;
+        let blank = match cells.len() - 1 {
+            0 => r"\n +\r?\n".into(),
+            more => format!(r#"\n(?:""| +)?(?:{delimiter}(?:""| +)?){{{more}}}\r?\n"#),
+        };
         Some(Self {
-            rows: build(format!(r"\A(?:(?:{})?\r?\n)*\z", cells.join(&delimiter)))?,
-            separators_only: build(match more {
-                0 => r"\n +\r?\n".into(),
-                _ => format!(r#"\n(?:""| +)?(?:{delimiter}(?:""| +)?){{{more}}}\r?\n"#),
-            })?,
+            rows: LineMatcher::new(&cells.join(&delimiter))?,
+            separators_only: Regex::new(&blank).ok()?,
         })
     }
 
@@ -123,8 +119,8 @@ impl Grammar {
                 match read {
                     Ok(0) => break,
                     Ok(_)
-                        if self.rows.is_match(&block) && !self.separators_only.is_match(&block) => {
-                    }
+                        if self.rows.matches_all(&block)
+                            && !self.separators_only.is_match(&block) => {}
                     _ => is_clean.store(false, Relaxed),
                 }
             }

@@ -1,15 +1,22 @@
 //! Dates and times as people and spreadsheets write them.
 
 use chrono::{FixedOffset, NaiveDate, NaiveTime, Timelike};
+use datafusion::arrow::compute::kernels::cast_utils::Parser;
+use datafusion::arrow::datatypes::Date32Type;
 
 use super::notation::{Evidence, Value, Width};
 
 const LENGTHS: std::ops::RangeInclusive<usize> = 6..=40;
 
 /// A time with an offset becomes UTC, as in DataFusion's reader.
-pub(super) fn read(cell: &str, is_day_first: bool) -> Option<Value<'static>> {
-    if !LENGTHS.contains(&cell.len()) {
+pub(super) fn read(cell: &str, is_day_first: bool) -> Option<Value<'_>> {
+    if !LENGTHS.contains(&cell.len()) || cell.bytes().all(|byte| byte.is_ascii_digit()) {
         return None;
+    }
+    if matches!(cell.as_bytes(), [b'0'..=b'9', _, _, _, b'-', _, _, b'-', _, _])
+        && Date32Type::parse(cell).is_some()
+    {
+        return Some(Value { text: cell.into(), width: Width::Date, evidence: Evidence::Strong });
     }
     let Some(colon) = cell.find(':') else {
         let (date, evidence) = date(cell, is_day_first)?;

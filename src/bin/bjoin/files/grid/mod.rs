@@ -11,6 +11,7 @@ mod dates;
 mod delimited;
 mod delimiter;
 mod layout;
+mod line_matcher;
 mod notation;
 mod numbers;
 mod profile;

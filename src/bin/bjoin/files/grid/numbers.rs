@@ -14,6 +14,9 @@ pub(super) fn read(cell: &str, mark: char) -> Option<Value<'_>> {
         let evidence = if has_leading_zero(cell) { Evidence::Code } else { Evidence::Strong };
         return Some(Value { text: cell.into(), width: Width::Integer, evidence });
     }
+    if cell.starts_with(|first: char| first.is_ascii_alphabetic()) && !is_word_for_number(cell) {
+        return None;
+    }
     let cell: Cow<str> =
         if cell.is_ascii() { cell.into() } else { cell.chars().map(plain).collect() };
     let bracketed = || cell.strip_prefix('(')?.strip_suffix(')');
@@ -23,7 +26,7 @@ pub(super) fn read(cell: &str, mark: char) -> Option<Value<'_>> {
             (None, Some(rest)) => ("-", rest, true),
             (None, None) => ("", cell.strip_prefix('+').unwrap_or(&cell), false),
         };
-    if ["inf", "infinity", "nan"].iter().any(|word| digits.eq_ignore_ascii_case(word)) {
+    if is_word_for_number(digits) {
         let text = format!("{sign}{digits}").into();
         return Some(Value { text, width: Width::Float, evidence: Evidence::Weak });
     }
@@ -62,6 +65,10 @@ pub(super) fn read(cell: &str, mark: char) -> Option<Value<'_>> {
     Some(Value { text: text.into(), width, evidence })
 }
 
+fn is_word_for_number(text: &str) -> bool {
+    ["inf", "infinity", "nan"].iter().any(|word| text.eq_ignore_ascii_case(word))
+}
+
 fn is_digits(text: &str) -> bool {
     !text.is_empty() && text.bytes().all(|byte| byte.is_ascii_digit())
 }
@@ -81,14 +88,15 @@ fn plain(character: char) -> char {
 }
 
 fn ungrouped(whole: &str, separator: char) -> Option<String> {
+    if !".,' ".contains(separator) || whole.rsplit(separator).next()?.len() != 3 {
+        return None;
+    }
     let groups: Vec<&str> = whole.split(separator).collect();
-    let [first, middle @ .., last] = &groups[..] else { return None };
+    let [first, middle @ .., _] = &groups[..] else { return None };
     // India writes 12,34,567.
     let is_group = |group: &&str| group.len() == 3 || group.len() == 2 && separator == ',';
-    let is_grouped = ".,' ".contains(separator)
-        && groups.iter().all(|group| is_digits(group))
+    let is_grouped = groups.iter().all(|group| is_digits(group))
         && (first.len() <= 3 && !first.starts_with('0'))
-        && middle.iter().all(is_group)
-        && last.len() == 3;
+        && middle.iter().all(is_group);
     (is_grouped && whole.parse::<Ipv4Addr>().is_err()).then(|| groups.concat())
 }
