@@ -247,6 +247,12 @@ fn a_broken_file_is_an_error_that_names_the_cause() {
 }
 
 #[test]
+fn rows_cannot_be_inserted_into_a_file() {
+    let outcome = Folder::with("t.csv", "a\n1\n").query("t.csv", &[], "INSERT INTO t VALUES (2)");
+    assert!(outcome.status == 1 && outcome.errors.contains("Insert"), "{}", outcome.errors);
+}
+
+#[test]
 fn files_without_a_header_keep_their_first_row() {
     let folder = Folder::with("t.bed", "track name=x\n# a note\n1\t5\t9\t\"a\t0\t+\n");
     let sql = "SELECT chrom || '!' AS chrom, t.end - start AS length, name, strand FROM t";

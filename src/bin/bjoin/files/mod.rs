@@ -11,8 +11,10 @@ use std::sync::{Arc, Weak};
 
 use async_trait::async_trait;
 use datafusion::catalog::{TableProvider, UrlTableFactory};
-use datafusion::common::{Result, exec_datafusion_err, internal_datafusion_err};
+use datafusion::common::{Result, TableReference, exec_datafusion_err, internal_datafusion_err};
+use datafusion::datasource::{ViewTable, provider_as_source};
 use datafusion::execution::SessionState;
+use datafusion::logical_expr::LogicalPlanBuilder;
 use datafusion::prelude::SessionContext;
 use parking_lot::{Mutex, RwLock};
 
@@ -59,7 +61,15 @@ impl Files {
             let (options, path) = (ReadOptions::of(name, &self.options, purpose), path.to_owned());
             let opened = tokio::task::spawn_blocking(move || open(&path, options)).await;
             match opened.map_err(|_| exec_datafusion_err!("it is damaged"))?? {
-                Opened::Read(table) => Ok(table),
+                Opened::Read(table) => {
+                    // A view refuses an INSERT, whose rows would never reach the file.
+                    let rows = LogicalPlanBuilder::scan(
+                        TableReference::bare(name),
+                        provider_as_source(table),
+                        None,
+                    )?;
+                    Ok(Arc::new(ViewTable::new(rows.build()?, None)) as Table)
+                }
                 Opened::Listed(listing) => {
                     let state = self.session.upgrade().map(|state| state.read().clone());
                     let state = state.ok_or_else(|| internal_datafusion_err!("no session"))?;
