@@ -140,7 +140,7 @@ fn reads_a_workbook() {
     for (row, code, price, day) in [(3, "007", 1.234, 2), (5, "12", 3.0, 3)] {
         sheet.write(row, 1, code).unwrap().write(row, 2, price).unwrap();
         sheet
-            .write_with_format(row, 3, &ExcelDateTime::from_ymd(2024, 1, day).unwrap(), &date)
+            .write_with_format(row, 3, ExcelDateTime::from_ymd(2024, 1, day).unwrap(), &date)
             .unwrap();
     }
     workbook
