@@ -117,7 +117,7 @@ impl QueryPlanner for ClientPlanner {
         match pack(&physical, session) {
             Some(Shipment { bytes, .. }) => {
                 let scheduler = self.scheduler.clone();
-                Job { scheduler, physical_plan: bytes, schema, is_analyzed }.into_plan()
+                Job { scheduler, physical_plan: bytes.into(), schema, is_analyzed }.into_plan()
             }
             None if is_analyzed => self.local.create_physical_plan(plan, session).await,
             None => Ok(physical),

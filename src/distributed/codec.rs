@@ -19,6 +19,7 @@ use datafusion_proto::protobuf::{self, PhysicalExprNode, PhysicalPlanNode};
 use prost::{Message, Oneof};
 
 use super::merge::{MergeMatchesExec, Merging};
+use super::rollback::RollbackGuardExec;
 use super::task_join::TaskJoinExec;
 use super::{PREFIX, Plan, delegate, delegate_functions};
 use crate::condition::{Condition, accesses};
@@ -51,7 +52,7 @@ fn unreadable(cause: impl std::fmt::Display) -> datafusion::common::DataFusionEr
 
 #[derive(Message)]
 struct Envelope {
-    #[prost(oneof = "Node", tags = "1, 2, 3, 4")]
+    #[prost(oneof = "Node", tags = "1, 2, 3, 4, 5")]
     node: Option<Node>,
 }
 
@@ -66,6 +67,8 @@ enum Node {
     Pinned(Box<PhysicalPlanNode>),
     #[prost(uint64, tag = 4)]
     TimeoutNanoseconds(u64),
+    #[prost(bool, tag = 5)]
+    IsRolledBack(bool),
 }
 
 #[derive(Message)]
@@ -152,6 +155,8 @@ impl PhysicalCodec {
             Node::Pinned(Box::new(converter.execution_plan_to_proto(&bare, self)?))
         } else if let Some(BroadcastTimeoutExec { timeout, .. }) = plan.downcast_ref() {
             Node::TimeoutNanoseconds(timeout.as_nanos().try_into().unwrap_or(u64::MAX))
+        } else if let Some(RollbackGuardExec { is_rolled_back, .. }) = plan.downcast_ref() {
+            Node::IsRolledBack(*is_rolled_back)
         } else {
             return Ok(None);
         }))
@@ -218,6 +223,9 @@ impl PhysicalExtensionCodec for PhysicalCodec {
             (Some(Node::TimeoutNanoseconds(timeout)), [input]) => {
                 let (input, timeout) = (Arc::clone(input), Duration::from_nanos(timeout));
                 Ok(Arc::new(BroadcastTimeoutExec { input, timeout }))
+            }
+            (Some(Node::IsRolledBack(is_rolled_back)), [input]) => {
+                Ok(Arc::new(RollbackGuardExec { input: Arc::clone(input), is_rolled_back }))
             }
             _ => Err(unreadable("it has an unknown node")),
         }

@@ -23,7 +23,9 @@ use futures::TryStreamExt;
 
 use super::Plan;
 use super::prepared::{LogicalCodec, prepared};
+use super::rollback::ROLLED_BACK;
 
+const ATTEMPTS: usize = 3;
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(3);
 
 #[derive(Clone, Debug)]
@@ -65,13 +67,44 @@ impl Scheduler {
     }
 }
 
-#[derive(Debug)]
+#[derive(Clone, Debug)]
 pub(super) struct Job {
     pub scheduler: Scheduler,
-    pub physical_plan: Vec<u8>,
+    pub physical_plan: Arc<[u8]>,
     pub schema: SchemaRef,
     /// Whether it yields the plan with its metrics, in place of the rows.
     pub is_analyzed: bool,
+}
+
+impl PartitionStream for Job {
+    fn schema(&self) -> &SchemaRef {
+        &self.schema
+    }
+
+    fn execute(&self, context: Arc<TaskContext>) -> SendableRecordBatchStream {
+        let job = self.clone();
+        let rows = async_try_stream(|mut emitter| async move {
+            let mut attempts = 1;
+            let (mut rows, mut next) = loop {
+                let mut rows = job.submit(&context);
+                match rows.try_next().await {
+                    Err(error)
+                        if attempts < ATTEMPTS && error.to_string().contains(ROLLED_BACK) =>
+                    {
+                        log::warn!("the query starts again, because {ROLLED_BACK}");
+                        attempts += 1;
+                    }
+                    first => break (rows, first?),
+                }
+            };
+            while let Some(batch) = next {
+                emitter.emit(batch).await;
+                next = rows.try_next().await?;
+            }
+            Ok(())
+        });
+        Box::pin(RecordBatchStreamAdapter::new(Arc::clone(&self.schema), rows))
+    }
 }
 
 impl Job {
@@ -86,14 +119,8 @@ impl Job {
             None,
         )?))
     }
-}
 
-impl PartitionStream for Job {
-    fn schema(&self) -> &SchemaRef {
-        &self.schema
-    }
-
-    fn execute(&self, context: Arc<TaskContext>) -> SendableRecordBatchStream {
+    fn submit(&self, context: &TaskContext) -> SendableRecordBatchStream {
         let config = context.session_config().clone().with_ballista_adaptive_query_planner(false);
         let query = Arc::new(DistributedQueryExec::<LogicalPlanNode>::with_extension(
             self.scheduler.url(),
@@ -118,7 +145,8 @@ impl PartitionStream for Job {
                 let next = rows.try_next().await;
                 // Rows come only from a job that has ended.
                 running.query.take();
-                let Some(batch) = next.map_err(explained)? else { return Ok(()) };
+                let next = next.map_err(|error| explained(error, &running.scheduler));
+                let Some(batch) = next? else { return Ok(()) };
                 emitter.emit(batch).await;
             }
         });
@@ -126,14 +154,17 @@ impl PartitionStream for Job {
     }
 }
 
-fn explained(error: DataFusionError) -> DataFusionError {
-    match error.to_string().contains("ExtensionCodec is not provided") {
-        true => exec_datafusion_err!(
-            "a server of the cluster has not registered the broadcast join: {}",
-            error.find_root().message()
-        ),
-        false => error,
-    }
+fn explained(error: DataFusionError, scheduler: &Scheduler) -> DataFusionError {
+    let cause = error.find_root().message();
+    let advice = match cause.contains("ExtensionCodec is not provided") {
+        true => " Has each of its servers registered the broadcast join?",
+        false => "",
+    };
+    exec_datafusion_err!(
+        "the cluster at {} failed: {}.{advice}",
+        scheduler.address,
+        cause.trim_end()
+    )
 }
 
 /// Cancels the job if it is dropped while `query` is set. Ballista would let it run on.

@@ -11,15 +11,17 @@
 
 mod client;
 mod codec;
+mod cores;
 mod job;
+mod leaves;
 mod merge;
 mod messages;
 mod prepared;
+mod rollback;
 mod servers;
 mod sharing;
 mod stages;
 mod task_join;
-mod unions;
 
 use std::sync::Arc;
 

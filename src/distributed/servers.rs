@@ -5,17 +5,19 @@ use std::sync::Arc;
 use ballista_core::serde::{BallistaLogicalExtensionCodec, BallistaPhysicalExtensionCodec};
 use ballista_core::utils::default_session_builder;
 use ballista_executor::executor_process::ExecutorProcessConfig;
+use ballista_scheduler::cluster::BallistaCluster;
 use ballista_scheduler::config::SchedulerConfig;
-
 use datafusion_proto::physical_plan::PhysicalExtensionCodec;
 
 use super::codec::PhysicalCodec;
+use super::cores::CountedCores;
 use super::prepared::{LogicalCodec, SchedulerPlanner};
 use crate::session::rebuild;
 
 mod sealed {
     pub trait Sealed {}
     impl Sealed for super::SchedulerConfig {}
+    impl Sealed for super::BallistaCluster {}
     impl Sealed for super::ExecutorProcessConfig {}
 }
 
@@ -23,17 +25,24 @@ mod sealed {
 ///
 /// ```
 /// use ballista_executor::executor_process::ExecutorProcessConfig;
+/// use ballista_scheduler::cluster::BallistaCluster;
 /// use ballista_scheduler::config::SchedulerConfig;
 /// use datafusion_broadcast_join::ClusterConfigExt;
 ///
+/// # #[tokio::main]
+/// # async fn main() -> ballista_core::error::Result<()> {
 /// let scheduler = SchedulerConfig::default().with_broadcast_join();
+/// let cluster = BallistaCluster::new_from_config(&scheduler).await?.with_broadcast_join();
 /// let executor = ExecutorProcessConfig::default().with_broadcast_join();
+/// # Ok(())
+/// # }
 /// ```
 pub trait ClusterConfigExt: sealed::Sealed {
     /// Lets the server run the jobs of [`connect_to_cluster`](crate::connect_to_cluster).
     ///
     /// Call it after setting your own codecs and session builder, which stay in force.
-    /// Jobs of other clients run as before.
+    /// Jobs of other clients run as before. On a `BallistaCluster`, it frees the cores of failed
+    /// jobs and rolled-back stages, which Ballista would lose.
     #[must_use]
     fn with_broadcast_join(self) -> Self;
 }
@@ -61,6 +70,12 @@ impl ClusterConfigExt for SchedulerConfig {
             Ok(rebuild(&state, |builder| builder.with_query_planner(planner)))
         }));
         self
+    }
+}
+
+impl ClusterConfigExt for BallistaCluster {
+    fn with_broadcast_join(self) -> Self {
+        Self::new(Arc::new(CountedCores::new(self.cluster_state())), self.job_state())
     }
 }
 

@@ -29,10 +29,11 @@ use datafusion::physical_plan::repartition::RepartitionExec;
 use datafusion::physical_plan::union::UnionExec;
 
 use super::Plan;
+use super::leaves::with_scans_as_leaves;
 use super::merge::{MergeMatchesExec, Merging};
 use super::messages::route_column;
+use super::rollback::guarded;
 use super::task_join::TaskJoinExec;
-use super::unions::with_divisible_unions;
 use crate::exec::{BroadcastNestedLoopJoinExec, BroadcastTimeoutExec, Singles};
 use crate::planner::PinnedJoinExec;
 
@@ -93,7 +94,7 @@ pub(super) fn for_tasks(plan: Plan, limits: Limits) -> Result<Plan> {
             _ => Ok(Transformed::no(plan)),
         }
     });
-    with_divisible_unions(rewritten.data()?)
+    guarded(with_scans_as_leaves(rewritten.data()?)?)
 }
 
 fn join_for_tasks(operator: &BroadcastNestedLoopJoinExec, limits: Limits) -> Result<Plan> {

@@ -153,6 +153,7 @@ fn every_join_type_and_hint_gives_the_local_rows() {
             "SELECT /*+ BROADCAST(nets) */ net FROM (SELECT min(ip % 7) AS ip FROM hits) RIGHT JOIN nets ON ip > lo",
             "SELECT /*+ BROADCAST(nets) */ count(*) FROM (SELECT 1 FROM hits WHERE ip > 5 LIMIT 9) RIGHT JOIN nets ON lo < 99",
             "SELECT sum(ip) FROM hits UNION ALL SELECT 1 UNION ALL SELECT * FROM range(2) UNION ALL SELECT lo FROM nets",
+            "SELECT /*+ BROADCAST(n) */ hit, ends FROM hits RIGHT JOIN (SELECT lo, [lo, hi] AS ends FROM nets) n ON ip < lo - 6400",
             "SELECT hit, net FROM hits JOIN nets ON ip BETWEEN lo AND hi ORDER BY hit DESC, net LIMIT 7",
         ]
         .map(String::from),
@@ -195,32 +196,55 @@ fn each_executor_builds_one_index_and_keeps_to_the_settings() {
     assert!(late.status == 1 && late.errors.contains("broadcast_join.timeout"), "{}", late.errors);
 }
 
+/// How many files or folders the executors have made for this stage of any job.
+fn outputs_of_stage(folder: &Path, stage: &str) -> usize {
+    let inside =
+        |folder: &Path| folder.read_dir().into_iter().flatten().flatten().map(|entry| entry.path());
+    let jobs = inside(folder).flat_map(|executor| inside(&executor));
+    jobs.map(|job| inside(&job.join(stage)).count()).sum()
+}
+
 #[test]
 fn a_killed_executor_gives_the_right_rows_or_an_error() {
     let mut cluster = Cluster::start(2);
-    let condition = format!("{INSIDE} OR md5(concat(hit, owner)) < '000'");
+    let probes = ["SELECT * FROM nets"; 12].join(" UNION ALL ");
     let join = format!(
-        "SELECT /*+ BROADCAST(nets) */ hit, net FROM hits FULL JOIN nets ON hit % 20 = 0 AND ({condition})"
+        "SELECT /*+ BROADCAST(hits) */ count(*), count(hit), sum(net) FROM hits FULL JOIN ({probes}) \
+         ON ip BETWEEN lo AND hi + 30 AND md5(concat(hit, owner)) < '1'"
     );
-    let script = format!("SELECT 1 AS next; {join};").repeat(2);
-    let expected = cluster.run_with(&[], &script).out;
-    cluster.run(&format!("SELECT count(*) FROM hits JOIN nets ON {INSIDE}"));
+    let expected = cluster.run_with(&[], &join).out;
 
+    // Some of the join's tasks have finished, and some have not.
     let doomed = cluster.executors.pop();
     let outcome = std::thread::scope(|scope| {
-        let running = scope.spawn(|| cluster.run(&script));
-        std::thread::sleep(Duration::from_millis(1000));
+        let running = scope.spawn(|| cluster.run(&join));
+        while outputs_of_stage(cluster.folder.path(), "2") < 5 && !running.is_finished() {
+            std::thread::sleep(Duration::from_millis(2));
+        }
         drop(doomed);
         running.join().unwrap()
     });
-    match outcome.status {
-        0 => assert!(results(&outcome.out) == results(&expected)),
-        _ => assert!(outcome.errors.starts_with("error: "), "{}", outcome.errors),
-    }
+    assert!(
+        outcome.out == expected || outcome.status == 1 && outcome.errors.contains("the cluster at")
+    );
 
     cluster.executors.clear();
     let outcome = cluster.run(&join);
     assert!(outcome.status == 1 && outcome.errors.contains("executor"), "{}", outcome.errors);
+}
+
+#[test]
+fn failed_jobs_leave_the_cluster_working() {
+    let cluster = Cluster::start(1);
+    for _ in 0..4 {
+        let outcome = cluster.run("SELECT count(*) FROM hits JOIN nets ON ip / (lo - lo) > hi");
+        assert!(
+            outcome.status == 1 && outcome.errors.contains("DivideByZero"),
+            "{}",
+            outcome.errors
+        );
+    }
+    assert_eq!(cluster.run("SELECT sum(site) AS n FROM hits").out, "n\n6000\n");
 }
 
 #[test]

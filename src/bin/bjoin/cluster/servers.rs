@@ -9,6 +9,7 @@ use ballista_scheduler::cluster::BallistaCluster;
 use ballista_scheduler::config::{SchedulerConfig, TaskDistributionPolicy};
 use ballista_scheduler::scheduler_process::{create_scheduler, start_grpc_service_with_listener};
 use datafusion::common::{DataFusionError, Result, exec_datafusion_err, exec_err};
+use datafusion::prelude::SessionContext;
 use datafusion_broadcast_join::ClusterConfigExt;
 use datafusion_proto::protobuf::{LogicalPlanNode, PhysicalPlanNode};
 use tokio::net::{TcpListener, TcpStream};
@@ -52,7 +53,10 @@ pub async fn run_scheduler(
     };
     let config = Arc::new(config.with_broadcast_join());
     let cluster = BallistaCluster::new_from_config(&config).await.map_err(failed)?;
-    let scheduler = create_scheduler::<LogicalPlanNode, PhysicalPlanNode>(cluster, config);
+    let scheduler = create_scheduler::<LogicalPlanNode, PhysicalPlanNode>(
+        cluster.with_broadcast_join(),
+        config,
+    );
     let scheduler = scheduler.await.map_err(failed)?;
     say(&format!("The scheduler listens on {address}."));
     start_grpc_service_with_listener(listener, scheduler).await.map_err(failed)
@@ -84,6 +88,8 @@ pub async fn run_executor(
         scheduler_port: scheduler.port,
         work_dir: Some(shuffles.path().to_string_lossy().into()),
         executor_heartbeat_interval_seconds: HEARTBEAT_SECONDS,
+        // Ballista's own list lacks the functions on arrays.
+        override_function_registry: Some(Arc::new((&SessionContext::new().state()).into())),
         memory_pool_size: memory_limit.map(|bytes| bytes as u64),
         ..ExecutorProcessConfig::default()
     };

@@ -1,0 +1,123 @@
+//! Keeps a lost executor from doubling rows.
+//!
+//! When a stage's input is lost, Ballista runs all of that stage again, but the next stage keeps the
+//! output of the tasks that had already finished. So a stage that has been rolled back fails its
+//! job, and the client starts another.
+
+use std::fmt;
+use std::sync::Arc;
+
+use ballista_core::execution_plans::UnresolvedShuffleExec;
+use datafusion::common::tree_node::{Transformed, TransformedResult, TreeNode, TreeNodeRecursion};
+use datafusion::common::{Result, exec_err, internal_err};
+use datafusion::execution::{SendableRecordBatchStream, TaskContext};
+use datafusion::physical_expr::{Partitioning, PhysicalExprRef};
+use datafusion::physical_plan::coalesce_partitions::CoalescePartitionsExec;
+use datafusion::physical_plan::joins::HashJoinExec;
+use datafusion::physical_plan::repartition::RepartitionExec;
+use datafusion::physical_plan::sorts::sort_preserving_merge::SortPreservingMergeExec;
+use datafusion::physical_plan::union::UnionExec;
+use datafusion::physical_plan::{
+    DisplayAs, DisplayFormatType, ExecutionPlan, ExecutionPlanProperties, PlanProperties,
+};
+
+use super::Plan;
+
+/// How the client knows this failure.
+pub(super) const ROLLED_BACK: &str = "an executor was lost in the middle of a stage";
+
+/// Puts a guard at the top of each stage that reads another.
+pub(super) fn guarded(plan: Plan) -> Result<Plan> {
+    let below_cuts = plan.transform_up(|plan| match may_cut(&plan) {
+        true => plan.map_children(|input| with_guard(input).map(Transformed::yes)),
+        false => Ok(Transformed::no(plan)),
+    });
+    with_guard(below_cuts.data()?)
+}
+
+/// Whether Ballista may give this node's inputs stages of their own.
+fn may_cut(plan: &Plan) -> bool {
+    let is_hashed = matches!(plan.output_partitioning(), Partitioning::Hash(..));
+    merges(plan)
+        || plan.is::<RepartitionExec>() && is_hashed
+        || plan.is::<UnionExec>()
+        || plan.is::<HashJoinExec>()
+}
+
+fn merges(plan: &Plan) -> bool {
+    plan.is::<CoalescePartitionsExec>() || plan.is::<SortPreservingMergeExec>()
+}
+
+fn with_guard(input: Plan) -> Result<Plan> {
+    // A merge is a single task, so none has finished before a rollback.
+    if merges(&input) || !input.exists(|node| Ok(may_cut(node)))? {
+        return Ok(input);
+    }
+    Ok(Arc::new(RollbackGuardExec { input, is_rolled_back: false }))
+}
+
+#[derive(Debug)]
+pub(super) struct RollbackGuardExec {
+    pub input: Plan,
+    pub is_rolled_back: bool,
+}
+
+impl DisplayAs for RollbackGuardExec {
+    fn fmt_as(&self, format: DisplayFormatType, f: &mut fmt::Formatter) -> fmt::Result {
+        if format == DisplayFormatType::TreeRender { Ok(()) } else { f.write_str(self.name()) }
+    }
+}
+
+impl ExecutionPlan for RollbackGuardExec {
+    fn name(&self) -> &str {
+        Self::static_name()
+    }
+
+    fn properties(&self) -> &Arc<PlanProperties> {
+        self.input.properties()
+    }
+
+    fn children(&self) -> Vec<&Plan> {
+        vec![&self.input]
+    }
+
+    fn maintains_input_order(&self) -> Vec<bool> {
+        vec![true]
+    }
+
+    fn benefits_from_input_partitioning(&self) -> Vec<bool> {
+        vec![false]
+    }
+
+    fn apply_expressions(
+        &self,
+        _: &mut dyn FnMut(&PhysicalExprRef) -> Result<TreeNodeRecursion>,
+    ) -> Result<TreeNodeRecursion> {
+        Ok(TreeNodeRecursion::Continue)
+    }
+
+    /// A rollback is the one rewrite that turns the stage's readers back into placeholders.
+    fn with_new_children(self: Arc<Self>, children: Vec<Plan>) -> Result<Plan> {
+        let Ok([input]) = <[Plan; 1]>::try_from(children) else {
+            return internal_err!("{} needs one input", self.name());
+        };
+        let had_readers =
+            self.input.exists(|node| Ok(node.name().ends_with("ShuffleReaderExec")))?;
+        let is_waiting = input.exists(|node| Ok(node.is::<UnresolvedShuffleExec>()))?;
+        Ok(Arc::new(Self {
+            input,
+            is_rolled_back: self.is_rolled_back || had_readers && is_waiting,
+        }))
+    }
+
+    fn execute(
+        &self,
+        partition: usize,
+        context: Arc<TaskContext>,
+    ) -> Result<SendableRecordBatchStream> {
+        match self.is_rolled_back {
+            true => exec_err!("{ROLLED_BACK}"),
+            false => self.input.execute(partition, context),
+        }
+    }
+}
