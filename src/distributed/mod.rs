@@ -20,6 +20,7 @@ mod prepared;
 mod rollback;
 mod servers;
 mod sharing;
+mod shipment;
 mod stages;
 mod task_join;
 

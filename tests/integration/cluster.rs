@@ -176,8 +176,10 @@ fn each_executor_builds_one_index_and_keeps_to_the_settings() {
     let plan = cluster.run(&format!("SET broadcast_join.index = none; EXPLAIN ANALYZE {join}")).out;
     assert!(plan.contains("index=none") && !plan.contains("built_interval"), "{plan}");
 
+    // With many cores, one task would take every partition.
+    let spread = "SET ballista.scheduler.max_partitions_per_task = 1";
+    let analyze = || cluster.run(&format!("{spread}; EXPLAIN ANALYZE {join}")).out;
     // The second executor may still be registering.
-    let analyze = || cluster.run(&format!("EXPLAIN ANALYZE {join}")).out;
     let plan = (0..20).map(|_| analyze()).find(|plan| !plan.contains("built_interval=1,")).unwrap();
     assert!(plan.contains("built_interval=2,"), "{plan}");
 

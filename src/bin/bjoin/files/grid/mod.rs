@@ -14,6 +14,7 @@ mod layout;
 mod line_matcher;
 mod notation;
 mod numbers;
+mod oddities;
 mod profile;
 mod row;
 mod sheet;
