@@ -299,3 +299,13 @@ fn a_flow_keeps_headers_and_converts_what_it_declares() {
     let outcome = folder.run(&["flow", "flow.dfs", "--table", "T=t.csv", "--preview", "T"]);
     assert_quiet(outcome, "code, code,rate,day,other\n007,b,1.50,2024-01-31,2024-01-02\n");
 }
+
+#[test]
+fn a_flow_says_when_it_keeps_spaces() {
+    let folder = Folder::with("t.csv", "n, code\n1, a\n 2, b\n");
+    folder.write("flow.dfs", "source(output({ code} as string)) ~> T");
+    let flow = ["flow", "flow.dfs", "--table", "T=t.csv", "--preview", "T"];
+    let outcome = folder.run(&flow);
+    assert!(outcome.out == " code\n a\n b\n" && outcome.errors.contains("--read T.trim=true"));
+    assert_quiet(folder.run(&[&flow[..], &["--read", "trim=true"]].concat()), " code\na\nb\n");
+}

@@ -100,10 +100,18 @@ pub(super) fn survey(location: &Location, options: &ReadOptions, depth: Depth) -
 
     let sources: Vec<Source> = sources.into_iter().map(|(source, _)| source).collect();
     let mut headers = sources.iter().filter_map(|source| source.layout.header.as_ref());
-    let is_padded = profiles.iter().any(|profile| profile.is_padded)
+    let has_padded_values = profiles.iter().any(|profile| profile.is_padded);
+    let is_padded = has_padded_values
         || headers.any(|header| (0..header.width()).any(|at| header.is_padded(at)));
     // Spaces that only text has may be meant, as in the keyword ` cat `.
     let trims = options.trim.unwrap_or(is_padded && matches!(options.purpose, Purpose::Sql));
+    if has_padded_values && !trims && options.trim.is_none() {
+        let (table, drop, keep) =
+            (&options.table, options.flag("trim=true"), options.flag("trim=false"));
+        warnings.push(format!(
+            "{table}: text keeps the spaces around it; {drop} drops them, and {keep} confirms them"
+        ));
+    }
     let cells = profiles.iter().map(|profile| profile.cells).sum();
     Ok(Survey { grid: Grid::new(sources, columns, trims), cells, warnings })
 }
