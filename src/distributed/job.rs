@@ -125,7 +125,7 @@ impl Job {
         let query = Arc::new(DistributedQueryExec::<LogicalPlanNode>::with_extension(
             self.scheduler.url(),
             config.ballista_config(),
-            LogicalPlan::Extension(prepared(&self.physical_plan)),
+            LogicalPlan::Extension(prepared(Arc::clone(&self.physical_plan))),
             Arc::new(LogicalCodec { inner: config.ballista_logical_extension_codec() }),
             context.session_id(),
         ));

@@ -10,7 +10,7 @@ use datafusion::arrow::buffer::BooleanBuffer;
 use datafusion::arrow::compute::filter_record_batch;
 use datafusion::arrow::datatypes::SchemaRef;
 use datafusion::common::tree_node::TreeNodeRecursion;
-use datafusion::common::{DataFusionError, Result, internal_err};
+use datafusion::common::{DataFusionError, Result};
 use datafusion::execution::memory_pool::MemoryConsumer;
 use datafusion::execution::{SendableRecordBatchStream, TaskContext, TryEmitter, async_try_stream};
 use datafusion::physical_expr::{EquivalenceProperties, Partitioning, PhysicalExprRef};
@@ -27,7 +27,7 @@ use futures::{StreamExt, TryStreamExt, stream};
 
 use super::Plan;
 use super::messages::Messages;
-use crate::exec::{Join, Singles};
+use crate::exec::{Join, Singles, only_input};
 
 /// What the merge needs to know of its join.
 #[derive(Clone, Debug)]
@@ -162,9 +162,7 @@ impl ExecutionPlan for MergeMatchesExec {
     }
 
     fn with_new_children(self: Arc<Self>, children: Vec<Plan>) -> Result<Plan> {
-        let Ok([input]) = <[_; 1]>::try_from(children) else {
-            return internal_err!("{} needs one input", self.name());
-        };
+        let input = only_input(self.as_ref(), children)?;
         Ok(Arc::new(Self::new(self.merging.clone(), input)))
     }
 

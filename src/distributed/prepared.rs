@@ -24,8 +24,8 @@ use super::{PREFIX, Plan, delegate, delegate_functions};
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Hash)]
 struct Prepared(Arc<[u8]>);
 
-pub(super) fn prepared(physical_plan: &[u8]) -> Extension {
-    Extension { node: Arc::new(Prepared(physical_plan.into())) }
+pub(super) fn prepared(physical_plan: Arc<[u8]>) -> Extension {
+    Extension { node: Arc::new(Prepared(physical_plan)) }
 }
 
 fn physical_plan_in(extension: &Extension) -> Option<&[u8]> {
@@ -74,7 +74,7 @@ impl LogicalExtensionCodec for LogicalCodec {
         context: &TaskContext,
     ) -> Result<Extension> {
         match bytes.strip_prefix(PREFIX) {
-            Some(plan) => Ok(prepared(plan)),
+            Some(plan) => Ok(prepared(plan.into())),
             None => self.inner.try_decode(bytes, inputs, context),
         }
     }

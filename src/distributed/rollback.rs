@@ -9,7 +9,7 @@ use std::sync::Arc;
 
 use ballista_core::execution_plans::UnresolvedShuffleExec;
 use datafusion::common::tree_node::{Transformed, TransformedResult, TreeNode, TreeNodeRecursion};
-use datafusion::common::{Result, exec_err, internal_err};
+use datafusion::common::{Result, exec_err};
 use datafusion::execution::{SendableRecordBatchStream, TaskContext};
 use datafusion::physical_expr::{Partitioning, PhysicalExprRef};
 use datafusion::physical_plan::coalesce_partitions::CoalescePartitionsExec;
@@ -22,6 +22,7 @@ use datafusion::physical_plan::{
 };
 
 use super::Plan;
+use crate::exec::only_input;
 
 /// How the client knows this failure.
 pub(super) const ROLLED_BACK: &str = "an executor was lost in the middle of a stage";
@@ -98,9 +99,7 @@ impl ExecutionPlan for RollbackGuardExec {
 
     /// A rollback is the one rewrite that turns the stage's readers back into placeholders.
     fn with_new_children(self: Arc<Self>, children: Vec<Plan>) -> Result<Plan> {
-        let Ok([input]) = <[Plan; 1]>::try_from(children) else {
-            return internal_err!("{} needs one input", self.name());
-        };
+        let input = only_input(self.as_ref(), children)?;
         let had_readers =
             self.input.exists(|node| Ok(node.name().ends_with("ShuffleReaderExec")))?;
         let is_waiting = input.exists(|node| Ok(node.is::<UnresolvedShuffleExec>()))?;

@@ -5,6 +5,7 @@
 use std::sync::atomic::{AtomicUsize, Ordering};
 use std::sync::{Arc, OnceLock};
 
+use datafusion::common::utils::get_available_parallelism;
 use datafusion::common::{DataFusionError, Result};
 use datafusion::execution::TaskContext;
 use parking_lot::Mutex;
@@ -15,10 +16,6 @@ use super::feed::Backlog;
 use super::join::Join;
 use super::unindexed::UnindexedPairs;
 use crate::index::Role;
-
-pub(super) fn cores() -> usize {
-    std::thread::available_parallelism().map_or(1, usize::from)
-}
 
 pub(super) struct Execution {
     pub join: Arc<Join>,
@@ -66,7 +63,7 @@ impl Execution {
     }
 
     pub fn threads(&self) -> usize {
-        cores().min(self.context.session_config().target_partitions())
+        get_available_parallelism().min(self.context.session_config().target_partitions())
     }
 
     /// Returns whether every partition has now finished probing. If so, all their marks are visible.

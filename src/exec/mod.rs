@@ -10,6 +10,7 @@ mod join;
 mod keys;
 mod layout;
 mod metrics;
+mod only_input;
 mod output;
 mod partition;
 mod plan;
@@ -26,6 +27,8 @@ mod timeout;
 mod unindexed;
 
 pub(crate) use join::{Choice, Join, Reason};
+#[cfg(feature = "ballista")]
+pub(crate) use only_input::only_input;
 pub(crate) use plan::BroadcastNestedLoopJoinExec;
 pub(crate) use timeout::BroadcastTimeoutExec;
 #[cfg(feature = "ballista")]

@@ -5,11 +5,12 @@ use std::sync::Arc;
 use datafusion::arrow::array::{BooleanBufferBuilder, RecordBatch};
 use datafusion::arrow::buffer::BooleanBuffer;
 use datafusion::common::Result;
+use datafusion::common::utils::get_available_parallelism;
 use datafusion::execution::{SendableRecordBatchStream, TaskContext};
 use datafusion::physical_plan::execute_stream;
 
 use super::broadcast::{Broadcast, BroadcastSide};
-use super::execution::{Execution, cores};
+use super::execution::Execution;
 use super::join::{Join, OutputColumn, Singles};
 use super::output::Output;
 use super::plan::BroadcastNestedLoopJoinExec;
@@ -33,7 +34,8 @@ impl BroadcastNestedLoopJoinExec {
             let broadcast = share(&|| {
                 let input =
                     execute_stream(Arc::clone(&self.inputs.broadcast), Arc::clone(&context))?;
-                let (join, readers) = (Arc::clone(&self.join), partitions.max(cores()));
+                let (join, readers) =
+                    (Arc::clone(&self.join), partitions.max(get_available_parallelism()));
                 Ok(Broadcast::new(join, input, readers, Arc::clone(&own), metrics.clone()))
             })?;
             let mut execution = Execution::new(Arc::clone(&self.join), broadcast, partitions, own);

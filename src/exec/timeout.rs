@@ -5,7 +5,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use datafusion::common::tree_node::TreeNodeRecursion;
-use datafusion::common::{Result, Statistics, exec_err, internal_err};
+use datafusion::common::{Result, Statistics, exec_err};
 use datafusion::execution::{SendableRecordBatchStream, TaskContext, async_try_stream};
 use datafusion::physical_expr::PhysicalExprRef;
 use datafusion::physical_plan::statistics::{ChildStats, StatisticsArgs};
@@ -13,6 +13,7 @@ use datafusion::physical_plan::stream::RecordBatchStreamAdapter;
 use datafusion::physical_plan::{DisplayAs, DisplayFormatType, ExecutionPlan, PlanProperties};
 use futures::TryStreamExt;
 
+use super::only_input::only_input;
 use crate::options::Timeout;
 
 pub(super) async fn within<T>(
@@ -81,9 +82,7 @@ impl ExecutionPlan for BroadcastTimeoutExec {
         self: Arc<Self>,
         children: Vec<Arc<dyn ExecutionPlan>>,
     ) -> Result<Arc<dyn ExecutionPlan>> {
-        let Ok([input]) = <[_; 1]>::try_from(children) else {
-            return internal_err!("{} needs one input", self.name());
-        };
+        let input = only_input(self.as_ref(), children)?;
         Ok(Arc::new(Self { input, timeout: self.timeout }))
     }
 

@@ -6,12 +6,12 @@ use std::sync::Arc;
 use datafusion::common::{Result, TableReference, exec_err};
 use datafusion::datasource::MemTable;
 use datafusion::physical_plan::displayable;
-use datafusion::prelude::{DataFrame, SessionContext};
+use datafusion::prelude::SessionContext;
 use datafusion_broadcast_join::DataFlow;
 
 use crate::arguments::{FlowArguments, NamedPath};
 use crate::files::Purpose;
-use crate::notices::{Results, warn};
+use crate::notices::Results;
 use crate::print::print;
 use crate::shell::{Shell, rows_of};
 use crate::sink::Sink;
@@ -28,9 +28,8 @@ pub async fn run(shell: &Shell, arguments: &FlowArguments, tables: &[NamedPath])
         let table = shell.files.read(name, path, Purpose::Flow(declared)).await?;
         context.register_table(TableReference::bare(name.to_lowercase()), table)?;
     }
-    let streams = Streams { context, flow: &flow };
     if arguments.explain {
-        return explain(streams, arguments).await;
+        return explain(context, &flow, arguments).await;
     }
 
     // Everything is planned, then written, and only then put in place.
@@ -39,12 +38,12 @@ pub async fn run(shell: &Shell, arguments: &FlowArguments, tables: &[NamedPath])
         if arguments.sinks.iter().filter(|other| other.path == *path).count() > 1 {
             return exec_err!("two sinks cannot both be written to {path}");
         }
-        sinks.push((streams.frame(name).await?, Sink::create(path)?));
+        sinks.push((flow.stream(context, name).await?, Sink::create(path)?));
     }
     let preview = match &arguments.preview {
-        Some(name) => {
-            Some(streams.frame(name).await?.limit(0, arguments.rows.map(|rows| rows as usize))?)
-        }
+        Some(name) => Some(
+            flow.stream(context, name).await?.limit(0, arguments.rows.map(|rows| rows as usize))?,
+        ),
         None => None,
     };
     for (frame, sink) in &mut sinks {
@@ -57,8 +56,11 @@ pub async fn run(shell: &Shell, arguments: &FlowArguments, tables: &[NamedPath])
     }
 }
 
-async fn explain(streams: Streams<'_>, arguments: &FlowArguments) -> Result<()> {
-    let Streams { context, flow } = streams;
+async fn explain(
+    context: &SessionContext,
+    flow: &DataFlow,
+    arguments: &FlowArguments,
+) -> Result<()> {
     for source in flow.sources() {
         let name = TableReference::bare(source.to_lowercase());
         if !context.table_exist(name.clone())?
@@ -77,21 +79,8 @@ async fn explain(streams: Streams<'_>, arguments: &FlowArguments) -> Result<()> 
     }
     let mut plans = String::new();
     for name in names {
-        let plan = streams.frame(name).await?.create_physical_plan().await?;
+        let plan = flow.stream(context, name).await?.create_physical_plan().await?;
         plans += &format!("{name}:\n{}", displayable(plan.as_ref()).indent(false));
     }
     Ok(Results.write_all(plans.as_bytes())?)
-}
-
-struct Streams<'a> {
-    context: &'a SessionContext,
-    flow: &'a DataFlow,
-}
-
-impl Streams<'_> {
-    async fn frame(&self, name: &str) -> Result<DataFrame> {
-        let (frame, warnings) = self.flow.stream_with_warnings(self.context, name).await?;
-        warnings.into_iter().for_each(warn);
-        Ok(frame)
-    }
 }

@@ -72,8 +72,7 @@ pub async fn run_executor(
     let Some(next_port) = (if *port == 0 { Some(0) } else { port.checked_add(1) }) else {
         return exec_err!("an executor also needs the port after {port}");
     };
-    let tasks = TcpListener::bind((listening.bind, next_port)).await;
-    let tasks = tasks.map_err(|cause| cannot_listen(listening.bind, next_port, &cause))?;
+    let tasks = bind_port(listening.bind, next_port).await?;
     let (address, grpc_port) = (rows.local_addr()?, tasks.local_addr()?.port());
     wait_for(scheduler).await?;
 
@@ -105,14 +104,14 @@ async fn listen(Listening { bind, .. }: &Listening, port: u16) -> Result<TcpList
             SocketAddr::new(*bind, port)
         ));
     }
-    TcpListener::bind((*bind, port)).await.map_err(|cause| cannot_listen(*bind, port, &cause))
+    bind_port(*bind, port).await
 }
 
-fn cannot_listen(address: IpAddr, port: u16, cause: &std::io::Error) -> DataFusionError {
-    exec_datafusion_err!(
-        "cannot listen on {}: {cause}; pick another --port or --bind",
-        SocketAddr::new(address, port)
-    )
+async fn bind_port(address: IpAddr, port: u16) -> Result<TcpListener> {
+    let address = SocketAddr::new(address, port);
+    TcpListener::bind(address).await.map_err(|cause| {
+        exec_datafusion_err!("cannot listen on {address}: {cause}; pick another --port or --bind")
+    })
 }
 
 async fn wait_for(scheduler: &Address) -> Result<()> {

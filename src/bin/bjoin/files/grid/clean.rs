@@ -8,6 +8,7 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
 use datafusion::arrow::datatypes::{DataType, TimeUnit};
+use datafusion::common::utils::get_available_parallelism;
 use datafusion::datasource::file_format::csv::CsvFormat;
 use encoding_rs::UTF_8;
 use parking_lot::Mutex;
@@ -125,7 +126,7 @@ impl Grammar {
                 }
             }
         };
-        let cores = std::thread::available_parallelism().map_or(1, usize::from);
+        let cores = get_available_parallelism();
         let helpers = (cores - 1).min((source.file.bytes / BLOCK_BYTES) as usize);
         std::thread::scope(|scope| {
             (0..helpers).for_each(|_| _ = scope.spawn(check));

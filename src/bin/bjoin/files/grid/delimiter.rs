@@ -41,7 +41,7 @@ pub(super) fn sniff(
     let best = scored.iter().map(|&(score, _)| score).max();
     scored.retain(|&(score, _)| Some(score) == best);
     if scored.len() > 1 {
-        // The sniffer also weighs what the cells hold. Alone, it would split a word list.
+        // The sniffer also weighs what the cells hold.
         let sniffed = Sniffer::new().sniff_bytes(&sample(file, dialect)?).ok();
         let sniffed = sniffed.map(|found| char::from(found.dialect.delimiter));
         scored.sort_by_key(|&(_, delimiter)| Some(delimiter) != sniffed);

@@ -4,8 +4,9 @@ use datafusion::common::{Result, exec_err};
 
 use super::notation::is_value;
 use super::row::Row;
+use super::{declared, key};
 use crate::files::location::Kind;
-use crate::files::options::{Purpose, ReadOptions};
+use crate::files::options::ReadOptions;
 
 const MOST_TITLE_ROWS: usize = 30;
 /// More lines than this are not passed over in silence.
@@ -196,10 +197,7 @@ fn has_years(row: &Row) -> bool {
 
 /// Whether it starts with a name that the user or the flow has given to a column.
 fn has_known_names(row: &Row, options: &ReadOptions) -> bool {
-    let is_first = |name: &str| super::key(name) == super::key(row.cell(0));
-    let declared = match &options.purpose {
-        Purpose::Flow(Some(schema)) => schema.fields().iter().any(|field| is_first(field.name())),
-        _ => false,
-    };
-    declared || options.columns.as_ref().is_some_and(|names| is_first(&names[0]))
+    let first = row.cell(0);
+    declared(options, first).is_some()
+        || options.columns.as_ref().is_some_and(|names| key(&names[0]) == key(first))
 }

@@ -23,14 +23,14 @@ mod survey;
 mod table;
 mod typing;
 
-use datafusion::arrow::datatypes::DataType;
+use datafusion::arrow::datatypes::{DataType, FieldRef};
 use datafusion::common::Result;
 
 pub(super) use notation::Notation;
 use survey::{Depth, Survey, survey};
 
 use super::location::{Kind, Location};
-use super::options::ReadOptions;
+use super::options::{Purpose, ReadOptions};
 use super::{Opened, SMALL_BYTES};
 use crate::notices::warn;
 
@@ -59,6 +59,13 @@ pub(super) fn open(location: &Location, mut options: ReadOptions) -> Result<Open
         None if cells <= MOST_CELLS_IN_MEMORY => grid.into_memory(&options).map(Opened::Read),
         None => grid.into_stream(options).map(Opened::Read),
     }
+}
+
+/// The column of this name that a flow declares.
+fn declared<'a>(options: &'a ReadOptions, name: &str) -> Option<&'a FieldRef> {
+    let Purpose::Flow(Some(schema)) = &options.purpose else { return None };
+    let name = key(name);
+    schema.fields().iter().find(|field| key(field.name()) == name)
 }
 
 /// A name as SQL spells it without quotes. A header that wraps in its cell becomes one line.

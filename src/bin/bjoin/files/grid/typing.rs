@@ -4,10 +4,10 @@ use datafusion::arrow::datatypes::DataType;
 use datafusion::common::{Result, exec_err};
 
 use super::delimited::Dialect;
-use super::key;
 use super::notation::{Evidence, Notation};
 use super::profile::{Example, Profile, Rivals};
-use crate::files::options::{Purpose, ReadOptions};
+use super::{declared, key};
+use crate::files::options::ReadOptions;
 
 #[derive(Debug)]
 pub(super) struct Reading {
@@ -39,9 +39,7 @@ impl Typing<'_> {
             let notation = rivals.map(|rivals| self.notation(name, rivals)).transpose()?;
             return Ok(Reading { data_type: data_type.clone(), notation });
         }
-        if let Purpose::Flow(Some(schema)) = &self.options.purpose
-            && let Some(field) = schema.fields().iter().find(|field| key(field.name()) == key(name))
-        {
+        if let Some(field) = declared(self.options, name) {
             // It stays text, so that `007` and long decimals reach the flow whole.
             let has_format = field.metadata().contains_key("format") && self.dialect.is_some();
             let rivals = rivals_for(field.data_type(), profile).filter(|_| !has_format);
