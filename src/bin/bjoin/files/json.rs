@@ -6,43 +6,53 @@ use datafusion::arrow::datatypes::{Schema, SchemaRef};
 use datafusion::arrow::json::ReaderBuilder;
 use datafusion::arrow::json::reader::infer_json_schema_from_iterator;
 use datafusion::common::{Result, exec_datafusion_err, exec_err};
-use datafusion::datasource::MemTable;
 use encoding_rs::UTF_8;
 use serde_json::{Deserializer, Value};
 
 use super::encoding::{Detected, decoded};
-use super::listing::Listing;
+use super::listing::{Format, Listing};
 use super::location::{File, Location};
 use super::options::ReadOptions;
+use super::reader::{self, BATCH_ROWS, Batches, Reader};
 use super::{Opened, SMALL_BYTES};
 use crate::notices::warn;
 
-const BATCH_ROWS: usize = 8192;
 const KEY_BYTES: u64 = 1 << 16;
 
 pub(super) fn open(location: &Location, options: &ReadOptions) -> Result<Opened> {
     let is_large = location.bytes() > SMALL_BYTES && location.can_be_listed();
-    if location.partitioned.is_some()
-        || is_large && location.files.iter().all(|file| is_plain(file, options))
-    {
-        return Listing::of(location).map(Opened::Listed);
+    if is_large && location.files.iter().all(|file| is_plain(file, options)) {
+        return Ok(Opened::Listed(Listing { location: location.clone(), format: Format::Json }));
     }
-    let mut objects = vec![];
-    for file in &location.files {
-        objects.extend(objects_in(file, options).map_err(|cause| file.blame(cause))?);
-    }
-    let schema = infer_json_schema_from_iterator(objects.iter().map(Ok))?;
+    let objects = |file| objects_in(file, options).map_err(|cause| file.blame(cause));
+    let by_file = location.files.iter().map(objects).collect::<Result<Vec<_>>>()?;
+    let schema = infer_json_schema_from_iterator(by_file.iter().flatten().map(Ok))?;
     let schema = in_written_order(&schema, &location.files[0]);
     if schema.fields().is_empty() {
         return exec_err!("it holds no object with a field");
     }
-    let reader = ReaderBuilder::new(Arc::clone(&schema)).with_coerce_primitive(true);
-    let (mut decoder, mut batches) = (reader.build_decoder()?, vec![]);
-    for objects in objects.chunks(BATCH_ROWS) {
-        decoder.serialize(objects)?;
-        batches.extend(decoder.flush()?);
+    reader::in_memory(Objects { schema, by_file }, location)
+}
+
+#[derive(Debug)]
+struct Objects {
+    schema: SchemaRef,
+    by_file: Vec<Vec<Value>>,
+}
+
+impl Reader for Objects {
+    fn schema(&self) -> &Schema {
+        &self.schema
     }
-    Ok(Opened::Read(Arc::new(MemTable::try_new(schema, vec![batches])?)))
+
+    fn batches(&self, nth: usize) -> Result<Batches<'_>> {
+        let builder = ReaderBuilder::new(Arc::clone(&self.schema)).with_coerce_primitive(true);
+        let mut decoder = builder.build_decoder()?;
+        Ok(Box::new(self.by_file[nth].chunks(BATCH_ROWS).filter_map(move |objects| {
+            let batch = decoder.serialize(objects).and_then(|()| decoder.flush());
+            batch.map_err(Into::into).transpose()
+        })))
+    }
 }
 
 /// Arrow sorts the keys by name.
@@ -71,7 +81,7 @@ fn is_plain(file: &File, options: &ReadOptions) -> bool {
 fn objects_in(file: &File, options: &ReadOptions) -> Result<Vec<Value>> {
     let detected = Detected::of(file, options, u64::MAX)?;
     if let Some(warning) = detected.warning(options) {
-        warn(format!("{}: {warning}", file.path.display()));
+        warn(file.about(&warning));
     }
     let mut objects = vec![];
     for value in Deserializer::from_reader(decoded(file.open()?, detected.encoding)).into_iter() {

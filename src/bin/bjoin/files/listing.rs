@@ -19,73 +19,83 @@ use url::Url;
 
 use super::Table;
 use super::json::in_written_order;
-use super::location::{Kind, Location};
+use super::location::Location;
 
+/// The location [can be listed](Location::can_be_listed).
 pub(super) struct Listing {
-    location: Location,
-    /// `None` for Parquet, whose options come from the session.
-    pub format: Option<Arc<dyn FileFormat>>,
-    /// `None` if the reader is to find it.
-    pub schema: Option<SchemaRef>,
+    pub location: Location,
+    pub format: Format,
+}
+
+pub(super) enum Format {
+    Parquet,
+    Arrow,
+    Json,
+    Delimited { delimiter: u8, has_header: bool, schema: SchemaRef },
 }
 
 impl Listing {
-    pub fn of(location: &Location) -> Result<Self> {
-        let first = &location.files[0];
-        let is_binary = matches!(location.kind, Kind::Parquet | Kind::Arrow);
-        if !location.can_be_listed() || is_binary && first.compression.is_compressed() {
-            return exec_err!("this format is read from plain files; unpack or save it first");
-        }
-        // Types come from every row, since a later one may not fit the first thousand.
-        let format: Option<Arc<dyn FileFormat>> = match location.kind {
-            Kind::Parquet => None,
-            Kind::Arrow => Some(Arc::new(ArrowFormat)),
-            Kind::Json => Some(Arc::new(
+    pub async fn into_table(self, state: &SessionState) -> Result<Table> {
+        let (Location { files, subfolders, .. }, reader) = (&self.location, self.reader(state)?);
+        let urls = files.iter().map(|file| url_of(&file.path)).collect::<Result<Vec<_>>>()?;
+        let schema = match &self.format {
+            Format::Delimited { schema, .. } => Arc::clone(schema),
+            Format::Json => in_written_order(&*infer(&*reader, &urls, state).await?, &files[0]),
+            Format::Parquet | Format::Arrow => infer(&*reader, &urls, state).await?,
+        };
+        let (options, added) = (ListingOptions::new(reader), subfolders.fields_beyond(&schema));
+        let config = if added.is_empty() {
+            ListingTableConfig::new_with_multi_paths(urls)
+                .with_listing_options(options.with_file_extension(""))
+        } else if added.len() == subfolders.names.len() {
+            let columns = added.iter().map(|it| (it.name().clone(), it.data_type().clone()));
+            let options = options.with_table_partition_cols(columns.collect());
+            ListingTableConfig::new(url_of(&subfolders.root)?)
+                .with_listing_options(options.with_file_extension(files[0].extension()))
+        } else {
+            return exec_err!(
+                "its files hold some of the columns {} that the subfolders name, but not all; \
+                 read them with a glob, which leaves the subfolders' names out",
+                subfolders.names.join(", ")
+            );
+        };
+        Ok(Arc::new(ListingTable::try_new(config.with_schema(schema))?))
+    }
+
+    fn reader(&self, state: &SessionState) -> Result<Arc<dyn FileFormat>> {
+        let first = &self.location.files[0];
+        Ok(match self.format {
+            Format::Parquet => {
+                Arc::new(ParquetFormat::new().with_options(state.default_table_options().parquet))
+            }
+            Format::Arrow => Arc::new(ArrowFormat),
+            // Types come from every row, since a later one may not fit the first thousand.
+            Format::Json => Arc::new(
                 JsonFormat::default()
                     .with_file_compression_type(first.compression)
                     .with_newline_delimited(!first.start(256)?.trim_ascii_start().starts_with(b"["))
                     .with_schema_infer_max_rec(usize::MAX),
-            )),
-            kind => Some(Arc::new(
+            ),
+            Format::Delimited { delimiter, has_header, .. } => Arc::new(
                 CsvFormat::default()
                     .with_file_compression_type(first.compression)
-                    .with_delimiter(if kind == Kind::Tsv { b'\t' } else { b',' })
-                    .with_schema_infer_max_rec(usize::MAX),
-            )),
-        };
-        Ok(Self { location: location.clone(), format, schema: None })
+                    .with_delimiter(delimiter)
+                    .with_has_header(has_header),
+            ),
+        })
     }
+}
 
-    pub async fn into_table(self, state: &SessionState) -> Result<Table> {
-        let format = self.format.unwrap_or_else(|| {
-            Arc::new(ParquetFormat::new().with_options(state.default_table_options().parquet))
-        });
-        let Location { files, kind, partitioned } = self.location;
-        let urls = files.iter().map(|file| url_of(&file.path)).collect::<Result<Vec<_>>>()?;
-        let schema = match self.schema {
-            Some(schema) => schema,
-            None => {
-                let (store, mut objects) = (state.runtime_env().object_store(&urls[0])?, vec![]);
-                for url in &urls {
-                    objects.push(store.head(url.prefix()).await?);
-                }
-                let schema = format.infer_schema(state, &store, &objects).await?;
-                if kind == Kind::Json { in_written_order(&schema, &files[0]) } else { schema }
-            }
-        };
-        let options = ListingOptions::new(format);
-        let config = match partitioned {
-            Some(folder) => {
-                let extension = files[0].path.extension().unwrap_or_default().to_string_lossy();
-                let config = ListingTableConfig::new(url_of(&folder)?);
-                let config = config.with_listing_options(options.with_file_extension(extension));
-                config.infer_partitions_from_path(state).await?
-            }
-            None => ListingTableConfig::new_with_multi_paths(urls)
-                .with_listing_options(options.with_file_extension("")),
-        };
-        Ok(Arc::new(ListingTable::try_new(config.with_schema(schema))?))
+async fn infer(
+    reader: &dyn FileFormat,
+    urls: &[ListingTableUrl],
+    state: &SessionState,
+) -> Result<SchemaRef> {
+    let (store, mut objects) = (state.runtime_env().object_store(&urls[0])?, vec![]);
+    for url in urls {
+        objects.push(store.head(url.prefix()).await?);
     }
+    reader.infer_schema(state, &store, &objects).await
 }
 
 /// Parsing the path as a URL would take its brackets for a glob.

@@ -9,6 +9,7 @@ use datafusion::datasource::file_format::file_compression_type::FileCompressionT
 use datafusion::datasource::listing::ListingTableUrl;
 
 use super::options::ReadOptions;
+use super::subfolders::Subfolders;
 use crate::failure::describe;
 
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -98,26 +99,33 @@ impl File {
         Ok(start)
     }
 
+    pub fn extension(&self) -> String {
+        self.path.extension().unwrap_or_default().to_string_lossy().into()
+    }
+
     pub fn is_pipe(&self) -> bool {
         self.piped.is_some()
+    }
+
+    pub fn about(&self, message: &str) -> String {
+        format!("{}: {message}", self.path.display())
     }
 
     /// Says which file of a folder or glob is at fault.
     pub fn blame(&self, cause: DataFusionError) -> DataFusionError {
         match self.is_one_of_many {
-            true => exec_datafusion_err!("{}: {}", self.path.display(), describe(&cause)),
+            true => exec_datafusion_err!("{}", self.about(&describe(&cause))),
             false => cause,
         }
     }
 }
 
-#[derive(Clone)]
+#[derive(Clone, Debug)]
 pub(super) struct Location {
     /// At least one.
     pub files: Vec<File>,
     pub kind: Kind,
-    /// The folder, if the files lie in subfolders named `column=value`.
-    pub partitioned: Option<PathBuf>,
+    pub subfolders: Subfolders,
 }
 
 impl Location {
@@ -147,9 +155,7 @@ impl Location {
                 );
             }
         }
-        let subfolder = first.path.strip_prefix(&path).ok().and_then(Path::parent);
-        let is_partitioned = subfolder.is_some_and(|name| name.to_string_lossy().contains('='));
-        Ok(Self { files, kind, partitioned: is_partitioned.then_some(path) })
+        Ok(Self { subfolders: Subfolders::of(path, &files), files, kind })
     }
 
     pub fn bytes(&self) -> u64 {
@@ -160,6 +166,7 @@ impl Location {
     pub fn can_be_listed(&self) -> bool {
         let compression = self.files[0].compression;
         self.files.iter().all(|file| !file.is_pipe() && file.compression == compression)
+            && self.subfolders.are_regular(&self.files)
     }
 }
 

@@ -1,11 +1,14 @@
 //! Files as tables: `--table`, `FROM 'file'` and a flow's sources.
 
+mod columnar;
 mod encoding;
 mod grid;
 mod json;
 mod listing;
 mod location;
 mod options;
+mod reader;
+mod subfolders;
 
 use std::sync::{Arc, Weak};
 
@@ -86,11 +89,7 @@ fn open(path: &str, options: ReadOptions) -> Result<Opened> {
     let location = Location::find(path, &options)?;
     match location.kind {
         Kind::Json => json::open(&location, &options),
-        Kind::Parquet | Kind::Arrow => Listing::of(&location).map(Opened::Listed),
-        // A program wrote these, and the folders' names hold columns.
-        Kind::Csv | Kind::Tsv if location.partitioned.is_some() => {
-            Listing::of(&location).map(Opened::Listed)
-        }
+        Kind::Parquet | Kind::Arrow => columnar::open(&location),
         _ => grid::open(&location, options),
     }
 }

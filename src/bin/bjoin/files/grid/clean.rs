@@ -3,34 +3,33 @@
 //! That reader would take a late `007` for 7, and a row of separators for a row of NULLs. So the
 //! columns' types become a regular expression, and every line has to match it.
 
-use std::io::{BufRead, BufReader, Read};
+use std::io::{BufRead, BufReader, Cursor, Read};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
-use datafusion::arrow::datatypes::{DataType, TimeUnit};
 use datafusion::common::utils::get_available_parallelism;
-use datafusion::datasource::file_format::csv::CsvFormat;
 use encoding_rs::UTF_8;
 use parking_lot::Mutex;
-use regex_automata::meta::Regex;
 
-use super::delimited::Dialect;
-use super::line_matcher::LineMatcher;
-use super::notation::Notation;
+use super::delimited::{Dialect, Splitter};
+use super::grammar::Grammar;
+use super::oddities::Oddities;
 use super::source::Source;
 use super::table::Grid;
-use super::typing::Reading;
-use crate::files::listing::Listing;
+use crate::files::listing::{Format, Listing};
 use crate::files::location::Location;
 use crate::files::options::ReadOptions;
 
 const BLOCK_BYTES: u64 = 1 << 18;
 
-const DATE: &str = "[0-9]{4}-(?:0[1-9]|1[0-2])-(?:0[1-9]|[12][0-9]|3[01])";
-const FLOAT: &str = r"-?(?:0|[1-9][0-9]*)(?:\.[0-9]+)?(?:[eE][-+]?[0-9]{1,3})?|NaN|-?inf";
+pub(super) struct Clean {
+    pub listing: Listing,
+    /// The warnings about last rows, which a survey of the files' starts cannot give.
+    pub footers: Vec<String>,
+}
 
 /// `None` unless every line is as plain as the columns' types assume.
-pub(super) fn listing(grid: &Grid, location: &Location, options: &ReadOptions) -> Option<Listing> {
+pub(super) fn check(grid: &Grid, location: &Location, options: &ReadOptions) -> Option<Clean> {
     let first = &grid.sources[0];
     let (dialect, has_header) = (first.dialect()?, first.layout.header.is_some());
     let Dialect { encoding, delimiter, quote } = dialect;
@@ -43,8 +42,10 @@ pub(super) fn listing(grid: &Grid, location: &Location, options: &ReadOptions) -
             && source.layout.header.as_ref().is_none_or(|row| row.width() == grid.columns.len())
             && (has_header || !has_mark)
     };
+    let added = location.subfolders.fields_beyond(&grid.schema).len();
     let mut columns = grid.columns.iter().enumerate();
     let is_plain = location.can_be_listed()
+        && [0, location.subfolders.names.len()].contains(&added)
         && encoding == UTF_8
         && quote.is_none_or(|quote| quote == '"')
         && ",;\t|".contains(delimiter)
@@ -56,124 +57,69 @@ pub(super) fn listing(grid: &Grid, location: &Location, options: &ReadOptions) -
     if !is_plain {
         return None;
     }
-    let grammar = Grammar::new(grid, delimiter, quote.is_some())?;
-    if !grid.sources.iter().all(|source| grammar.accepts(source, has_header) == Some(true)) {
-        return None;
+    let (grammar, mut footers) = (Grammar::new(grid, delimiter, quote.is_some())?, vec![]);
+    for source in &grid.sources {
+        let ending = checked_ending(source, &grammar)?;
+        let mut oddities = Oddities::default();
+        let rows = Splitter::over(Box::new(Cursor::new(ending)), dialect).flatten();
+        rows.filter(|row| !row.is_blank()).for_each(|row| oddities.add(row, source));
+        footers.extend(oddities.footer_warning(options).map(|text| source.file.about(&text)));
     }
-    let format = CsvFormat::default()
-        .with_has_header(has_header)
-        .with_delimiter(delimiter as u8)
-        .with_file_compression_type(first.file.compression);
-    let mut listing = Listing::of(location).ok()?;
-    (listing.format, listing.schema) =
-        (Some(Arc::new(format) as _), Some(Arc::clone(&grid.schema)));
-    Some(listing)
+    let schema = Arc::clone(&grid.schema);
+    let format = Format::Delimited { delimiter: delimiter as u8, has_header, schema };
+    Some(Clean { listing: Listing { location: location.clone(), format }, footers })
 }
 
-/// For a block of whole lines, with a line break at each end.
-struct Grammar {
-    rows: LineMatcher,
-    separators_only: Regex,
-}
-
-impl Grammar {
-    fn new(grid: &Grid, delimiter: char, has_quotes: bool) -> Option<Self> {
-        let delimiter = format!(r"\x{:02x}", delimiter as u8);
-        let mut cells = vec![];
-        for column in &grid.columns {
-            let (bare, quoted) = match column.reading {
-                Reading { data_type: DataType::Utf8, notation: None } => (
-                    format!(r#" *(?:[^ "\x00\r\n{delimiter}][^\x00\r\n{delimiter}]*)?"#),
-                    r#"(?:[^"\x00\r\n]|"")*"#.into(),
-                ),
-                ref reading => pattern(reading).map(|value| (value.clone(), value))?,
-            };
-            cells.push(if has_quotes {
-                format!(r#"(?:{bare}|"(?:{quoted})?")?"#)
-            } else {
-                format!("(?:{bare})?")
-            });
+/// The file's last lines, if the grammar accepts all of it.
+fn checked_ending(source: &Source, grammar: &Grammar) -> Option<Vec<u8>> {
+    let (mut bytes, mut header) = (BufReader::new(source.file.open().ok()?), vec![]);
+    if source.layout.header.is_some() {
+        bytes.by_ref().take(BLOCK_BYTES).read_until(b'\n', &mut header).ok()?;
+        if header.strip_suffix(b"\n")?.trim_ascii_end().contains(&b'\r') {
+            return None;
         }
-        let blank = match cells.len() - 1 {
-            0 => r"\n +\r?\n".into(),
-            more => format!(r#"\n(?:""| +)?(?:{delimiter}(?:""| +)?){{{more}}}\r?\n"#),
-        };
-        Some(Self {
-            rows: LineMatcher::new(&cells.join(&delimiter))?,
-            separators_only: Regex::new(&blank).ok()?,
-        })
     }
-
-    fn accepts(&self, source: &Source, has_header: bool) -> Option<bool> {
-        let (mut bytes, mut header) = (BufReader::new(source.file.open().ok()?), vec![]);
-        if has_header {
-            bytes.by_ref().take(BLOCK_BYTES).read_until(b'\n', &mut header).ok()?;
-            if header.strip_suffix(b"\n")?.trim_ascii_end().contains(&b'\r') {
-                return Some(false);
+    let (blocks, is_clean) = (Mutex::new(Blocks { bytes, ending: vec![] }), AtomicBool::new(true));
+    let check = || {
+        let mut block = Vec::with_capacity(2 * BLOCK_BYTES as usize);
+        while is_clean.load(Relaxed) {
+            let has_more = blocks.lock().read(&mut block);
+            match has_more {
+                Ok(false) => break,
+                Ok(true) if grammar.accepts(&block) => {}
+                _ => is_clean.store(false, Relaxed),
             }
         }
-        let (bytes, is_clean) = (Mutex::new(bytes), AtomicBool::new(true));
-        let check = || {
-            let mut block = Vec::with_capacity(2 * BLOCK_BYTES as usize);
-            while is_clean.load(Relaxed) {
-                let read = next_block(&mut *bytes.lock(), &mut block);
-                match read {
-                    Ok(0) => break,
-                    Ok(_)
-                        if self.rows.matches_all(&block)
-                            && !self.separators_only.is_match(&block) => {}
-                    _ => is_clean.store(false, Relaxed),
-                }
-            }
-        };
-        let cores = get_available_parallelism();
-        let helpers = (cores - 1).min((source.file.bytes / BLOCK_BYTES) as usize);
-        std::thread::scope(|scope| {
-            (0..helpers).for_each(|_| _ = scope.spawn(check));
-            check();
-        });
-        Some(is_clean.into_inner())
-    }
-}
-
-fn next_block(bytes: &mut impl BufRead, block: &mut Vec<u8>) -> std::io::Result<usize> {
-    block.clear();
-    block.push(b'\n');
-    let length = bytes.take(BLOCK_BYTES).read_to_end(block)?;
-    bytes.read_until(b'\n', block)?;
-    block.push(b'\n');
-    Ok(length)
-}
-
-/// The cells that both readers take for the same value.
-fn pattern(Reading { data_type, notation }: &Reading) -> Option<String> {
-    let moment = |digits: usize| {
-        format!(
-            r"{DATE}(?:[T ][0-9]{{2}}:[0-9]{{2}}:[0-9]{{2}}(?:\.[0-9]{{1,{digits}}})?(?:Z|[-+][0-9]{{2}}:[0-9]{{2}})?)?"
-        )
     };
-    Some(match (data_type, notation) {
-        (DataType::Null, _) => String::new(),
-        (DataType::Boolean, _) => "(?i-u:true|false)".into(),
-        (DataType::Int64, _) => format!("-?(?:0|[1-9][0-9]{{0,17}}|{})", nineteen_digits()),
-        (DataType::Decimal128(..), _) => "-?(?:0|[1-9][0-9]{0,37})".into(),
-        (DataType::Date32, _) => DATE.into(),
-        (DataType::Timestamp(TimeUnit::Nanosecond, _), _) => moment(9),
-        (DataType::Timestamp(..), _) | (_, Some(Notation::DayFirst | Notation::MonthFirst)) => {
-            moment(6)
-        }
-        (_, Some(Notation::DecimalComma)) => return None,
-        (DataType::Float64, _) => FLOAT.into(),
-        _ => r"-?[0-9]+(?:\.[0-9]+)?".into(),
-    })
+    let helpers = (get_available_parallelism() - 1).min((source.file.bytes / BLOCK_BYTES) as usize);
+    std::thread::scope(|scope| {
+        (0..helpers).for_each(|_| _ = scope.spawn(check));
+        check();
+    });
+    is_clean.into_inner().then(|| blocks.into_inner().ending)
 }
 
-/// The numbers of 19 digits up to `i64::MAX`.
-fn nineteen_digits() -> String {
-    let most = i64::MAX.to_string();
-    let smaller = most.bytes().enumerate().filter(|&(_, digit)| digit > b'0').map(|(at, digit)| {
-        let lowest = u8::from(at == 0);
-        format!("{}[{lowest}-{}][0-9]{{{}}}|", &most[..at], digit - b'1', most.len() - at - 1)
-    });
-    smaller.collect::<String>() + &most
+struct Blocks<Bytes> {
+    bytes: Bytes,
+    /// What has been read, from at least two rows before its end.
+    ending: Vec<u8>,
+}
+
+impl<Bytes: BufRead> Blocks<Bytes> {
+    /// Fills `block` with whole lines and a line break at each end. Returns whether there were any.
+    fn read(&mut self, block: &mut Vec<u8>) -> std::io::Result<bool> {
+        block.clear();
+        block.push(b'\n');
+        let length = self.bytes.by_ref().take(BLOCK_BYTES).read_to_end(block)?;
+        self.bytes.read_until(b'\n', block)?;
+        let lines = &block[1..];
+        let break_before_last_row =
+            |end: usize| lines[..end].trim_ascii_end().iter().rposition(|&byte| byte == b'\n');
+        match break_before_last_row(lines.len()).and_then(break_before_last_row) {
+            Some(at) => lines[at + 1..].clone_into(&mut self.ending),
+            None => self.ending.extend(lines),
+        }
+        block.push(b'\n');
+        Ok(length > 0)
+    }
 }

@@ -30,11 +30,13 @@ pub(super) struct Splitter {
 impl Splitter {
     /// The first `skip` lines need not be well formed.
     pub fn new(file: &File, dialect: Dialect, skip: usize) -> Result<Self> {
-        let text = decoded(file.open()?, dialect.encoding);
-        let mut splitter =
-            Self { text, dialect, record: String::new(), bytes: vec![], lines_read: 0 };
+        let mut splitter = Self::over(decoded(file.open()?, dialect.encoding), dialect);
         while splitter.lines_read < skip && splitter.read_line()? {}
         Ok(splitter)
+    }
+
+    pub fn over(text: Text, dialect: Dialect) -> Self {
+        Self { text, dialect, record: String::new(), bytes: vec![], lines_read: 0 }
     }
 
     /// A line ends in LF, CRLF or CR.

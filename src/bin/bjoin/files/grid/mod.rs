@@ -3,13 +3,14 @@
 //! ```text
 //! delimiter, delimited ─┐
 //!                       ├─► source, layout ─► survey: profile, typing ─┬─► clean: DataFusion's reader
-//! sheet ────────────────┘                                              └─► table: in memory or streamed
+//! sheet ────────────────┘                                              └─► table: our own reader
 //! ```
 
 mod clean;
 mod dates;
 mod delimited;
 mod delimiter;
+mod grammar;
 mod layout;
 mod line_matcher;
 mod notation;
@@ -26,12 +27,14 @@ mod typing;
 use datafusion::arrow::datatypes::{DataType, FieldRef};
 use datafusion::common::Result;
 
+use clean::Clean;
 pub(super) use notation::Notation;
 use survey::{Depth, Survey, survey};
+use table::GridReader;
 
 use super::location::{Kind, Location};
 use super::options::{Purpose, ReadOptions};
-use super::{Opened, SMALL_BYTES};
+use super::{Opened, SMALL_BYTES, reader};
 use crate::notices::warn;
 
 /// The rows that the delimiter and the header are judged from.
@@ -47,17 +50,19 @@ pub(super) fn open(location: &Location, mut options: ReadOptions) -> Result<Open
     let is_large = location.bytes() > SMALL_BYTES && location.kind != Kind::Workbook;
     if is_large
         && let Ok(Survey { grid, warnings, .. }) = survey(location, &options, Depth::Start)
-        && let Some(listing) = clean::listing(&grid, location, &options)
+        && let Some(Clean { listing, footers }) = clean::check(&grid, location, &options)
     {
-        warnings.into_iter().for_each(warn);
+        warnings.into_iter().chain(footers).for_each(warn);
         return Ok(Opened::Listed(listing));
     }
     let Survey { grid, cells, warnings } = survey(location, &options, Depth::Whole)?;
     warnings.into_iter().for_each(warn);
-    match is_large.then(|| clean::listing(&grid, location, &options)).flatten() {
-        Some(listing) => Ok(Opened::Listed(listing)),
-        None if cells <= MOST_CELLS_IN_MEMORY => grid.into_memory(&options).map(Opened::Read),
-        None => grid.into_stream(options).map(Opened::Read),
+    match is_large.then(|| clean::check(&grid, location, &options)).flatten() {
+        Some(clean) => Ok(Opened::Listed(clean.listing)),
+        None if cells <= MOST_CELLS_IN_MEMORY => {
+            reader::in_memory(GridReader { grid, options }, location)
+        }
+        None => reader::streamed(GridReader { grid, options }, location),
     }
 }
 

@@ -5,6 +5,9 @@ use super::row::Row;
 use super::source::Source;
 use crate::files::options::ReadOptions;
 
+const TOTALS: [&str; 8] =
+    ["total", "totals", "grand total", "sum", "summe", "gesamt", "totaal", "totale"];
+
 #[derive(Default)]
 pub(super) struct Oddities {
     first_short_line: Option<usize>,
@@ -23,28 +26,29 @@ impl Oddities {
         self.last = Some(row);
     }
 
-    pub fn warnings(&self, options: &ReadOptions, has_seen_all: bool) -> Vec<String> {
-        let is_footer = |row: &&Row| {
-            let label = (0..row.width()).find(|&at| row.is_filled(at)).map(|at| key(row.cell(at)));
-            let words =
-                ["total", "totals", "grand total", "sum", "summe", "gesamt", "totaal", "totale"];
-            label.is_some_and(|label| words.contains(&label.trim_end_matches(':')))
-                && row.width() > 1
-                || row.filled() == 1
-                    && (self.is_last_apart || self.first_short_line == Some(row.line))
-        };
-        let footer = self
-            .last
-            .as_ref()
-            .filter(is_footer)
-            .filter(|_| has_seen_all && options.footer.is_none());
-        let footer = footer.map(|row| row.line);
-        let short = self.first_short_line.filter(|&line| Some(line) != footer);
+    pub fn short_row_warning(&self, options: &ReadOptions) -> Option<String> {
+        let footer = self.footer(options).map(|row| row.line);
+        let line = self.first_short_line.filter(|&line| Some(line) != footer)?;
+        Some(format!("line {line} has too few cells, and the missing ones are NULL"))
+    }
+
+    /// For when the file's last row has been added.
+    pub fn footer_warning(&self, options: &ReadOptions) -> Option<String> {
         let (drop, keep) = (options.flag("footer=1"), options.flag("footer=0"));
-        let warnings = [
-            short.map(|line| format!("line {line} has too few cells, and the missing ones are NULL")),
-            footer.map(|line| format!("line {line} looks like a total or a note, but is read as a row; {drop} leaves it out, and {keep} confirms it")),
-        ];
-        warnings.into_iter().flatten().collect()
+        self.footer(options).map(|_| {
+            format!(
+                "its last line looks like a total or a note, but is read as a row; \
+                 {drop} leaves it out, and {keep} confirms it"
+            )
+        })
+    }
+
+    fn footer(&self, options: &ReadOptions) -> Option<&Row> {
+        let row = self.last.as_ref().filter(|_| options.footer.is_none())?;
+        let label = key(row.cell((0..row.width()).find(|&at| row.is_filled(at))?));
+        let is_total = row.width() > 1 && TOTALS.contains(&label.trim_end_matches(':'));
+        let is_note =
+            row.filled() == 1 && (self.is_last_apart || self.first_short_line == Some(row.line));
+        (is_total || is_note).then_some(row)
     }
 }

@@ -55,12 +55,13 @@ pub(super) fn survey(location: &Location, options: &ReadOptions, depth: Depth) -
                 }
                 oddities.add(row, &source);
             }
-            own_warnings.extend(oddities.warnings(options, depth == Depth::Whole));
+            own_warnings.extend(oddities.short_row_warning(options));
+            own_warnings.extend(oddities.footer_warning(options).filter(|_| depth == Depth::Whole));
             sources.push((source, places));
             Ok(())
         };
         add().map_err(|cause| file.blame(cause))?;
-        warnings.extend(own_warnings.iter().map(|text| format!("{}: {text}", file.path.display())));
+        warnings.extend(own_warnings.iter().map(|text| file.about(text)));
     }
     if let Some((unknown, _)) =
         options.types.iter().find(|(name, _)| !names.iter().any(|known| key(known) == key(name)))
