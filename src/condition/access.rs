@@ -1,20 +1,15 @@
 //! The ways in which indexes can find a condition's matches.
 
-use std::sync::Arc;
-
 use datafusion::common::Result;
-use datafusion::logical_expr::Operator;
 use datafusion::physical_expr::PhysicalExprRef;
-use datafusion::physical_expr::expressions::{BinaryExpr, InListExpr, IsNotNullExpr, IsNullExpr};
 
-use super::scope::Reads;
+use super::branches::branches;
 use super::terms::{Term, recognise};
 use super::{Condition, Predicate, Scope, Slots};
 use crate::index::{Band, IndexSpec, PerRole, Shape};
 
 /// Limits that keep planning and building quick, however long the condition.
 const MAX_CONJUNCTS: usize = 256;
-const MAX_BRANCHES: usize = 16;
 const MAX_BOUNDS: usize = 8;
 const MAX_OF_A_KIND: usize = 3;
 
@@ -48,8 +43,7 @@ impl Access {
     pub fn narrows(&self, keys: usize) -> bool {
         let narrows = |spec: &IndexSpec| {
             spec.equalities.len() > keys
-                || !matches!(spec.kind(), "filter" | "hash")
-                    && !matches!(spec.shape, Shape::NotEqual(_))
+                || spec.has_search() && !matches!(spec.shape, Shape::NotEqual(_))
         };
         self.uses_keys(keys) && self.passes.iter().any(|pass| narrows(&pass.spec))
     }
@@ -175,67 +169,4 @@ fn pass(conjuncts: &[Predicate], chosen: &[usize], scope: &Scope) -> Result<Pass
         keys: keys.bind(scope)?,
         remainder: Predicate::All(remainder),
     })
-}
-
-/// Alternatives that can each be indexed, and whether they say exactly what the conjunct says.
-fn branches(conjunct: &Predicate, scope: &Scope) -> Option<(Vec<Predicate>, bool)> {
-    let is_indexable = |part: &Predicate| recognise(part, scope, &mut Slots::default()).is_some();
-    if conjunct.reads(scope) != Reads::Both {
-        return None;
-    }
-    let parts = match conjunct {
-        Predicate::Any(parts) => parts.as_slice(),
-        other => std::slice::from_ref(other),
-    };
-    if parts.len() > MAX_BRANCHES || is_indexable(conjunct) {
-        return None;
-    }
-    let (mut branches, mut exact) = (vec![], true);
-    for part in parts {
-        match spelled_out(part).filter(|_| !is_indexable(part)) {
-            Some((alternatives, is_exact)) => {
-                branches.extend(alternatives);
-                exact &= is_exact;
-            }
-            None => branches.push(part.clone()),
-        }
-    }
-    let is_useful = |branch: &Predicate| match branch {
-        Predicate::All(parts) => parts.iter().any(is_indexable),
-        other => is_indexable(other),
-    };
-    let is_union = (2..=MAX_BRANCHES).contains(&branches.len()) && branches.iter().all(is_useful);
-    is_union.then_some((branches, exact))
-}
-
-/// `IN`, `IS DISTINCT FROM` and `(a < b) IS NULL` as alternatives.
-fn spelled_out(part: &Predicate) -> Option<(Vec<Predicate>, bool)> {
-    let Predicate::Leaf(expr) = part else { return None };
-    let compare = |left: &PhysicalExprRef, operator, right: &PhysicalExprRef| {
-        Predicate::Leaf(Arc::new(BinaryExpr::new(Arc::clone(left), operator, Arc::clone(right))))
-    };
-    if let Some(list) = expr.downcast_ref::<InListExpr>().filter(|list| !list.negated()) {
-        // `IN` may tell the two zeros apart where `=` does not.
-        let equal = list.list().iter().map(|item| compare(list.expr(), Operator::Eq, item));
-        return Some((equal.collect(), false));
-    }
-    let is_null =
-        |expr: &PhysicalExprRef| Predicate::Leaf(Arc::new(IsNullExpr::new(Arc::clone(expr))));
-    if let Some(test) = expr.downcast_ref::<IsNullExpr>() {
-        use Operator::{Eq, Gt, GtEq, Lt, LtEq, NotEq};
-        let inner = test.arg().downcast_ref::<BinaryExpr>()?;
-        let is_comparison = matches!(inner.op(), Eq | NotEq | Lt | LtEq | Gt | GtEq);
-        return is_comparison.then(|| (vec![is_null(inner.left()), is_null(inner.right())], true));
-    }
-    let distinct = expr.downcast_ref::<BinaryExpr>();
-    let distinct = distinct.filter(|binary| *binary.op() == Operator::IsDistinctFrom)?;
-    let only_null = |null: &PhysicalExprRef, other: &PhysicalExprRef| {
-        Predicate::All(vec![
-            is_null(null),
-            Predicate::Leaf(Arc::new(IsNotNullExpr::new(Arc::clone(other)))),
-        ])
-    };
-    let (left, right) = (distinct.left(), distinct.right());
-    let differs = compare(left, Operator::NotEq, right);
-    Some((vec![differs, only_null(left, right), only_null(right, left)], true))
 }

@@ -1,6 +1,7 @@
 //! A join condition, taken apart into what an index can search for and what must be checked.
 
 mod access;
+mod branches;
 mod check;
 mod formula;
 mod kernel;

@@ -1,10 +1,10 @@
-//! Our plan nodes as bytes. Hints have become choices in those nodes by then.
+//! Encodes and decodes our plan nodes. Hints have become choices in those nodes by then.
 
 use std::sync::Arc;
 use std::time::Duration;
 
 use datafusion::arrow::datatypes::Schema;
-use datafusion::common::{JoinSide, JoinType, Result, exec_datafusion_err};
+use datafusion::common::{JoinSide, Result};
 use datafusion::execution::TaskContext;
 use datafusion::logical_expr::{AggregateUDF, HigherOrderUDF, ScalarUDF, WindowUDF};
 use datafusion::physical_expr::PhysicalExprRef;
@@ -15,108 +15,19 @@ use datafusion::physical_plan::execution_plan::replace_children_if_necessary;
 use datafusion_proto::physical_plan::{
     PhysicalExtensionCodec, PhysicalPlanDecodeContext, PhysicalProtoConverterExtension,
 };
-use datafusion_proto::protobuf::{self, PhysicalExprNode, PhysicalPlanNode};
-use prost::{Message, Oneof};
+use prost::Message;
 
 use super::merge::{MergeMatchesExec, Merging};
 use super::rollback::RollbackGuardExec;
 use super::task_join::TaskJoinExec;
+use super::wire::{
+    Columns, Envelope, JOIN_TYPES, JoinNode, MergeNode, Node, REASONS, SIDES, SINGLES, number_of,
+    numbered, unreadable,
+};
 use super::{PREFIX, Plan, delegate, delegate_functions};
 use crate::condition::{Condition, accesses};
-use crate::exec::{BroadcastTimeoutExec, Choice, Join, Reason, Singles};
+use crate::exec::{BroadcastTimeoutExec, Choice, Join};
 use crate::planner::PinnedJoinExec;
-
-// A value is sent as its place in one of these lists, so add only to their ends.
-const JOIN_TYPES: [JoinType; 10] = {
-    use JoinType::*;
-    [Inner, Left, Right, Full, LeftSemi, RightSemi, LeftAnti, RightAnti, LeftMark, RightMark]
-};
-const SIDES: [JoinSide; 2] = [JoinSide::Left, JoinSide::Right];
-const REASONS: [Reason; 5] =
-    [Reason::Hint, Reason::Setting, Reason::Auto, Reason::DespiteHint, Reason::DespiteSetting];
-const SINGLES: [Singles; 3] = [Singles::Unmatched, Singles::Matched, Singles::AllMarked];
-
-fn number_of<T: PartialEq>(list: &[T], value: T) -> u32 {
-    list.iter().take_while(|known| **known != value).count() as u32
-}
-
-fn numbered<T: Copy>(list: &[T], number: u32) -> Result<T> {
-    list.get(number as usize).copied().ok_or_else(|| unreadable("it has an unknown choice"))
-}
-
-fn unreadable(cause: impl std::fmt::Display) -> datafusion::common::DataFusionError {
-    exec_datafusion_err!(
-        "cannot read a broadcast join's plan: {cause}. Use one release on the whole cluster"
-    )
-}
-
-#[derive(Message)]
-struct Envelope {
-    #[prost(oneof = "Node", tags = "1, 2, 3, 4, 5")]
-    node: Option<Node>,
-}
-
-#[derive(Oneof)]
-enum Node {
-    #[prost(message, boxed, tag = 1)]
-    Join(Box<JoinNode>),
-    #[prost(message, tag = 2)]
-    Merge(MergeNode),
-    /// The hash join, over empty inputs.
-    #[prost(message, boxed, tag = 3)]
-    Pinned(Box<PhysicalPlanNode>),
-    #[prost(uint64, tag = 4)]
-    TimeoutNanoseconds(u64),
-    #[prost(bool, tag = 5)]
-    IsRolledBack(bool),
-}
-
-#[derive(Message)]
-struct JoinNode {
-    #[prost(uint32, tag = 1)]
-    join_type: u32,
-    #[prost(uint32, tag = 2)]
-    side: u32,
-    #[prost(uint32, tag = 3)]
-    reason: u32,
-    #[prost(message, optional, tag = 4)]
-    condition: Option<PhysicalExprNode>,
-    /// The kinds that the planner allowed. The indexes are found again from the condition.
-    #[prost(string, repeated, tag = 5)]
-    indexes: Vec<String>,
-    #[prost(message, optional, tag = 6)]
-    projection: Option<Columns>,
-    #[prost(uint64, optional, tag = 7)]
-    memory_limit: Option<u64>,
-}
-
-#[derive(Message)]
-struct MergeNode {
-    #[prost(message, required, tag = 1)]
-    schema: protobuf::Schema,
-    #[prost(uint32, tag = 2)]
-    keeps: u32,
-    #[prost(message, required, tag = 3)]
-    marks: Columns,
-}
-
-#[derive(Message)]
-struct Columns {
-    #[prost(uint32, repeated, tag = 1)]
-    places: Vec<u32>,
-}
-
-impl Columns {
-    fn new(places: &[usize]) -> Self {
-        Self { places: places.iter().map(|&at| at as u32).collect() }
-    }
-
-    fn within(&self, schema: &Schema) -> Result<Vec<usize>> {
-        let places: Vec<usize> = self.places.iter().map(|&at| at as usize).collect();
-        schema.project(&places).map_err(unreadable)?;
-        Ok(places)
-    }
-}
 
 type Converter<'a> = &'a dyn PhysicalProtoConverterExtension;
 

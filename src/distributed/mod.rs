@@ -23,6 +23,7 @@ mod sharing;
 mod shipment;
 mod stages;
 mod task_join;
+mod wire;
 
 use std::sync::Arc;
 

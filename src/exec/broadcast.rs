@@ -14,11 +14,12 @@ use futures::FutureExt;
 use futures::future::{BoxFuture, Shared};
 use parking_lot::Mutex;
 
+use super::build::Material;
 use super::collect::{Collected, collect};
 use super::join::Join;
 use super::metrics::Metrics;
 use super::spill::Spilled;
-use super::table::{Material, Table};
+use super::table::Table;
 use super::timeout::within;
 use crate::options::BroadcastJoinOptions;
 

@@ -81,12 +81,7 @@ impl<'a> Footprint<'a> {
         }
     }
 
-    /// The bytes of the batches as they arrived.
-    pub fn held(&self) -> usize {
-        self.buffers.memory_usage()
-    }
-
-    /// What building a table takes on top of [`Self::held`].
+    /// What building a table takes on top of the batches as they arrived.
     pub fn to_build(&self) -> usize {
         let of_pass = |pass: &Pass| {
             let read: Vec<usize> = key_columns(pass).collect();
@@ -101,6 +96,6 @@ impl<'a> Footprint<'a> {
     }
 
     pub fn peak(&self) -> usize {
-        self.held() + self.to_build()
+        self.buffers.memory_usage() + self.to_build()
     }
 }

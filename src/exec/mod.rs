@@ -2,6 +2,7 @@
 
 mod bitmap;
 mod broadcast;
+mod build;
 mod collect;
 mod execution;
 mod feed;
@@ -12,6 +13,7 @@ mod layout;
 mod metrics;
 mod only_input;
 mod output;
+mod pairs;
 mod partition;
 mod plan;
 mod probe;

@@ -10,7 +10,8 @@ use datafusion::arrow::buffer::BooleanBuffer;
 use datafusion::common::Result;
 
 use super::join::{Join, OutputColumn, Singles};
-use super::rows::{Pairs, Rows};
+use super::pairs::Pairs;
+use super::rows::Rows;
 use super::table::Table;
 use crate::index::{PerRole, Role};
 

@@ -12,7 +12,6 @@ use datafusion::arrow::datatypes::ArrowPrimitiveType;
 use datafusion::common::Result;
 
 use crate::condition::Input;
-use crate::index::{PerRole, Run};
 use crate::simd::vectorised;
 
 #[derive(Clone)]
@@ -128,56 +127,5 @@ fn repeat_primitive(column: &ArrayRef, row: usize, times: usize) -> Option<Array
     downcast_primitive_array! {
         column => column.is_valid(row).then(|| repeat(column, row, times)),
         _ => None
-    }
-}
-
-/// Probe rows and the broadcast positions that they are paired with.
-pub(super) type Pairs = PerRole<Rows>;
-
-impl Pairs {
-    pub(super) fn listed(probe: &[u32], broadcast: &[u32]) -> Self {
-        Self {
-            probe: Rows::Listed(probe.to_vec().into()),
-            broadcast: Rows::Listed(broadcast.to_vec().into()),
-        }
-    }
-
-    pub(super) fn of_run(run: Run) -> Self {
-        let times = run.len();
-        if run.probe.len() == 1 {
-            Self {
-                probe: Rows::Repeated { row: run.probe.start, times },
-                broadcast: Rows::Range(run.broadcast),
-            }
-        } else {
-            Self {
-                probe: Rows::Range(run.probe),
-                broadcast: Rows::Repeated { row: run.broadcast.start, times },
-            }
-        }
-    }
-
-    pub(super) fn len(&self) -> usize {
-        self.probe.len()
-    }
-
-    /// Pieces of at most `limit` pairs, of about equal length.
-    pub(super) fn pieces(&self, limit: usize) -> impl Iterator<Item = Self> {
-        let step = self.len().div_ceil(self.len().div_ceil(limit).max(1)).max(1);
-        (0..self.len()).step_by(step).map(move |offset| {
-            let len = step.min(self.len() - offset);
-            Self {
-                probe: self.probe.slice(offset, len),
-                broadcast: self.broadcast.slice(offset, len),
-            }
-        })
-    }
-
-    pub(super) fn filter(&self, kept: &BooleanBuffer) -> Self {
-        let count = kept.count_set_bits();
-        Self {
-            probe: self.probe.filter(kept, count),
-            broadcast: self.broadcast.filter(kept, count),
-        }
     }
 }

@@ -21,7 +21,7 @@ impl UnindexedPairs {
         let mut passes = join.accesses.iter().flat_map(|access| &access.passes);
         let options = BroadcastJoinOptions::of(context.session_config().options());
         let is_news =
-            options.index != IndexMode::None && passes.all(|pass| pass.spec.kind() == "filter");
+            options.index != IndexMode::None && !passes.any(|pass| pass.spec.compares_inputs());
         Self(AtomicUsize::new(if is_news { LARGE_PAIRS } else { 0 }))
     }
 

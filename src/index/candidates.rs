@@ -71,12 +71,12 @@ pub(crate) trait Cursor: Send {
 }
 
 /// The unused part of a chunk.
-pub(super) struct Slots<'a> {
+pub(super) struct FreeSlots<'a> {
     probe: &'a mut [u32],
     broadcast: &'a mut [u32],
 }
 
-impl Slots<'_> {
+impl FreeSlots<'_> {
     #[inline(always)]
     pub fn write(&mut self, slot: usize, row: u32, position: u32) {
         (self.probe[slot], self.broadcast[slot]) = (row, position);
@@ -130,10 +130,10 @@ impl Candidates {
     /// Lets a tight loop write pairs and keep its count in a register. `write` gets the room that
     /// is left, may go over it by one step, and returns how many of its slots count.
     #[inline(always)]
-    pub(super) fn append(&mut self, write: impl FnOnce(&mut Slots, usize) -> usize) {
+    pub(super) fn append(&mut self, write: impl FnOnce(&mut FreeSlots, usize) -> usize) {
         let probe = &mut self.probe[self.len..];
         let broadcast = &mut self.broadcast[self.len..][..probe.len()];
-        self.len += write(&mut Slots { probe, broadcast }, self.limit.saturating_sub(self.len));
+        self.len += write(&mut FreeSlots { probe, broadcast }, self.limit.saturating_sub(self.len));
     }
 
     /// Adds the pair if `found`, without a branch.

@@ -11,10 +11,14 @@ mod candidates;
 mod directory;
 mod edit_distance;
 mod groups;
+mod ids;
 mod interval;
 mod keys;
+mod not_equal;
 mod ordered;
+mod role;
 mod sorted;
+mod sorted_bytes;
 mod spec;
 mod text;
 
@@ -27,7 +31,8 @@ pub(crate) use candidates::{Candidates, Cursor, Demand, Run};
 pub(crate) use edit_distance::EditLimit;
 use groups::Groups;
 pub(crate) use keys::{is_hashable, is_ordered, value_type};
-pub(crate) use spec::{Bound, Direction, Equality, IndexSpec, PerRole, Role, Shape};
+pub(crate) use role::{PerRole, Role};
+pub(crate) use spec::{Bound, Direction, Equality, IndexSpec, Shape};
 pub(crate) use text::TextMatch;
 
 use crate::workers::Workers;
@@ -84,7 +89,7 @@ impl Index {
         let source = Source { batches, groups: row_groups, group_count: groups.count() };
         let (search, order) = match &spec.shape {
             Shape::Ordered { bounds, bands } => ordered::build(bounds, bands, source, workers)?,
-            Shape::NotEqual(keys) => sorted::build_not_equal(*keys, source, workers)?,
+            Shape::NotEqual(keys) => not_equal::build(*keys, source, workers)?,
             Shape::Text { keys, patterns, matching } => {
                 text::build(*keys, *patterns, *matching, source, workers)?
             }

@@ -1,16 +1,13 @@
 //! Rows sorted by group and one key: every answer is a range of positions.
 
 use std::ops::Range;
-use std::slice::from_ref;
 
 use datafusion::common::Result;
 
-use super::axis::Axis;
 use super::directory::SortedWords;
 use super::groups::NO_GROUP;
-use super::keys::for_each_null;
 use super::ordered::Codes;
-use super::{Built, Candidates, Cursor, Demand, KeyBatch, PerRole, Search, Source};
+use super::{Candidates, Cursor, Demand};
 use crate::workers::Workers;
 
 /// One word that orders rows by group, then by code.
@@ -59,7 +56,7 @@ impl SortedRows {
 
     /// The positions in `group` whose code is in `codes`.
     #[inline(always)]
-    fn positions(&self, group: u32, codes: Range<u64>) -> Range<u32> {
+    pub fn positions(&self, group: u32, codes: Range<u64>) -> Range<u32> {
         if group == NO_GROUP {
             return 0..0;
         }
@@ -83,7 +80,7 @@ impl SortedRows {
         };
         let (firsts, ends) = (ranks(lower, 0, 0), ranks(upper, self.top, 1));
         let ranges = firsts.into_iter().zip(ends).map(|(first, end)| first..end);
-        Ranges { ranges: ranges.collect(), rows: groups.len(), next: 0 }
+        Ranges::new(ranges.collect(), groups.len())
     }
 
     pub fn bytes(&self) -> usize {
@@ -96,6 +93,12 @@ pub(super) struct Ranges {
     ranges: Vec<Range<u32>>,
     rows: usize,
     next: usize,
+}
+
+impl Ranges {
+    pub fn new(ranges: Vec<Range<u32>>, rows: usize) -> Self {
+        Self { ranges, rows, next: 0 }
+    }
 }
 
 impl Cursor for Ranges {
@@ -111,46 +114,5 @@ impl Cursor for Ranges {
             }
         }
         self.next < self.ranges.len()
-    }
-}
-
-/// Finds the keys that differ from the probe's: those below it and those above.
-struct NotEqual {
-    probe_key: usize,
-    axis: Axis,
-    sorted: SortedRows,
-}
-
-pub(super) fn build_not_equal(
-    keys: PerRole<usize>,
-    mut source: Source,
-    workers: &Workers,
-) -> Result<Built> {
-    let chunks = source.column(keys.broadcast);
-    for_each_null(&chunks, |row| source.groups[row] = NO_GROUP);
-    let (axis, values) = Axis::build(&chunks, source.group_count, workers)?;
-    let (sorted, order) =
-        SortedRows::build(&Codes { values, top: axis.top }, &source.groups, workers)?;
-    Ok((Box::new(NotEqual { probe_key: keys.probe, axis, sorted }), order))
-}
-
-impl Search for NotEqual {
-    fn cursor(&self, keys: &KeyBatch, mut groups: Vec<u32>) -> Result<Box<dyn Cursor + '_>> {
-        let key = &keys.columns[self.probe_key];
-        for_each_null(from_ref(key), |row| groups[row] = NO_GROUP);
-        let codes = self.axis.codes(key)?;
-        let rows = || groups.iter().zip(&codes);
-        let below = rows().map(|(&group, &code)| self.sorted.positions(group, 0..code));
-        let above =
-            rows().map(|(&group, &code)| self.sorted.positions(group, code + 1..self.axis.top));
-        Ok(Box::new(Ranges { ranges: below.chain(above).collect(), rows: keys.rows, next: 0 }))
-    }
-
-    fn kind(&self) -> &'static str {
-        "sorted"
-    }
-
-    fn bytes(&self) -> usize {
-        self.axis.bytes() + self.sorted.bytes()
     }
 }

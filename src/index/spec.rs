@@ -1,51 +1,6 @@
 //! The description of an index: which keys it compares, and how.
 
-use std::ops::{Index, IndexMut};
-
-use super::{Band, EditLimit, TextMatch};
-
-/// The part that an input plays in the join.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
-pub(crate) enum Role {
-    Broadcast,
-    Probe,
-}
-
-impl Role {
-    pub fn other(self) -> Self {
-        match self {
-            Self::Broadcast => Self::Probe,
-            Self::Probe => Self::Broadcast,
-        }
-    }
-}
-
-/// One value for each input.
-#[derive(Clone, Copy, Debug, Default, PartialEq)]
-pub(crate) struct PerRole<T> {
-    pub broadcast: T,
-    pub probe: T,
-}
-
-impl<T> Index<Role> for PerRole<T> {
-    type Output = T;
-
-    fn index(&self, role: Role) -> &T {
-        match role {
-            Role::Broadcast => &self.broadcast,
-            Role::Probe => &self.probe,
-        }
-    }
-}
-
-impl<T> IndexMut<Role> for PerRole<T> {
-    fn index_mut(&mut self, role: Role) -> &mut T {
-        match role {
-            Role::Broadcast => &mut self.broadcast,
-            Role::Probe => &mut self.probe,
-        }
-    }
-}
+use super::{Band, EditLimit, PerRole, Role, TextMatch};
 
 /// Where the broadcast key must lie, seen from the probe key.
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -125,6 +80,15 @@ impl IndexSpec {
             Shape::Text { .. } => "text",
             Shape::EditDistance { .. } => "edit_distance",
         }
+    }
+
+    /// Whether it searches among the rows with equal keys, instead of finding them all.
+    pub fn has_search(&self) -> bool {
+        !matches!(&self.shape, Shape::Ordered { bounds, bands } if bounds.is_empty() && bands.is_empty())
+    }
+
+    pub fn compares_inputs(&self) -> bool {
+        self.has_search() || !self.equalities.is_empty()
     }
 
     /// Whether the patterns are on the probe side, so that each probe batch

@@ -4,6 +4,7 @@ mod aggregates;
 mod columns;
 mod conversions;
 mod date_patterns;
+mod hashes;
 mod logic;
 mod number_patterns;
 mod numbers;
@@ -46,6 +47,7 @@ pub(super) fn find(name: &str, allows_aggregates: bool) -> Checked<&'static Func
         logic::FUNCTIONS,
         numbers::FUNCTIONS,
         text::FUNCTIONS,
+        hashes::FUNCTIONS,
         time::FUNCTIONS,
         conversions::FUNCTIONS,
         columns::FUNCTIONS,

@@ -1,4 +1,4 @@
-//! Strings and hashes.
+//! Strings.
 
 use std::sync::Arc;
 
@@ -6,10 +6,10 @@ use datafusion::arrow::array::{AsArray, Float64Array, StringArray};
 use datafusion::arrow::datatypes::DataType;
 use datafusion::common::ScalarValue;
 use datafusion::functions::expr_fn::*;
-use datafusion::functions_nested::expr_fn::{array_to_string, string_to_array};
+use datafusion::functions_nested::expr_fn::string_to_array;
 use datafusion::logical_expr::{Expr, Operator, binary_expr, lit, when};
 
-use super::{Call, Function, MANY, convert, custom, function, integer};
+use super::{Call, Function, MANY, custom, function, integer};
 use crate::dataflow::fault::{Checked, fail};
 use crate::dataflow::script::INTERPOLATE;
 
@@ -47,8 +47,6 @@ pub(super) const FUNCTIONS: &[Function] = &[
     function("regexExtract", 2..=3, regex_extract),
     function("levenshtein", 2..=2, |call| Ok(levenshtein(call.text(0)?, call.text(1)?))),
     function("jaroWinkler", 2..=2, jaro_winkler),
-    function("md5", 1..=MANY, |call| Ok(md5(serialised(call, 0)?))),
-    function("sha2", 2..=MANY, sha2),
 ];
 
 /// One null makes the result null, unlike DataFusion's `concat`.
@@ -190,24 +188,4 @@ fn jaro_winkler(call: &Call) -> Checked<Expr> {
                 .collect::<Float64Array>(),
         ))
     }))
-}
-
-/// The values as text, one after another, without the nulls.
-fn serialised(call: &Call, from: usize) -> Checked<Expr> {
-    let texts = call.values[from..].iter().map(|value| match value.data_type {
-        DataType::List(_) => Ok(array_to_string(value.expr.clone(), lit(""))),
-        _ => convert(value, &DataType::Utf8, None),
-    });
-    Ok(concat(texts.collect::<Checked<_>>()?))
-}
-
-fn sha2(call: &Call) -> Checked<Expr> {
-    let hash = match call.constant_long(0)? {
-        Some(224) => sha224,
-        Some(0 | 256) => sha256,
-        Some(384) => sha384,
-        Some(512) => sha512,
-        _ => return fail("sha2() takes 224, 256, 384 or 512 bits"),
-    };
-    Ok(encode(hash(serialised(call, 1)?), lit("hex")))
 }

@@ -1,19 +1,17 @@
-//! `join` and `exists`, and what `lookup` shares with them.
-
-use std::collections::HashSet;
+//! `join` and `exists`.
 
 use datafusion::arrow::datatypes::DataType;
 use datafusion::common::{JoinType, ScalarValue};
 use datafusion::functions::expr_fn::{character_length, greatest, least, levenshtein};
 use datafusion::logical_expr::{Expr, cast, lit};
 
+use super::sides::Sides;
 use super::{Outputs, Step};
 use crate::dataflow::expression::Scope;
 use crate::dataflow::fault::{At, Checked, Fault, fail};
 use crate::dataflow::functions::{convert, without_spaces};
 use crate::dataflow::script::{Argument, Kind, Node};
 use crate::dataflow::stream::{Stream, StreamColumn};
-use crate::hint::{Mark, Strategy};
 
 /// With whether it is the custom cross join.
 const JOIN_TYPES: [(&str, (JoinType, bool)); 8] = [
@@ -27,75 +25,8 @@ const JOIN_TYPES: [(&str, (JoinType, bool)); 8] = [
     ("cross", (JoinType::Inner, true)),
 ];
 
-const BROADCASTS: [(&str, [Option<Strategy>; 2]); 6] = [
-    ("auto", [None, None]),
-    ("left", [Some(Strategy::Broadcast), None]),
-    ("right", [None, Some(Strategy::Broadcast)]),
-    ("both", [Some(Strategy::Broadcast); 2]),
-    ("off", [Some(Strategy::NoBroadcast); 2]),
-    ("none", [None, None]),
-];
-
 /// Keeps a pair that lies exactly on the threshold from being lost to rounding.
 const THRESHOLD_SLACK: f64 = 1e-9;
-
-/// The two inputs of a step, marked as its `broadcast` option asks, with no id in common.
-pub(super) struct Sides {
-    left: Stream,
-    right: Stream,
-    /// The columns of both, for the condition to be lowered on.
-    pub both: Stream,
-}
-
-impl Sides {
-    pub fn new(step: &mut Step, mut inputs: Vec<Stream>) -> Checked<Self> {
-        let strategies = step.arguments.choice("broadcast", &BROADCASTS)?;
-        let left_ids: HashSet<String> =
-            inputs[0].plan.schema().fields().iter().map(|field| field.name().clone()).collect();
-        let right = &mut inputs[1];
-        let mut renamed = vec![];
-        for column in right.columns.iter_mut().chain(&mut right.match_flags) {
-            let old = column.expr();
-            if left_ids.contains(&column.id) {
-                column.id = step.ids.column("", &column.name).id;
-            }
-            renamed.push(if old == column.expr() { old } else { old.alias(&column.id) });
-        }
-        right.plan = right.builder().project(renamed)?.build()?;
-        for ((input, strategy), name) in
-            inputs.iter_mut().zip(strategies).zip(&step.statement.inputs)
-        {
-            input.columns.iter_mut().for_each(|column| column.passed.push(name.to_string()));
-            if let Some(strategy) = strategy {
-                input.plan = Mark::of_input(strategy).put_on(input.plan.clone())?;
-            }
-        }
-        let (right, left) = (inputs.remove(1), inputs.remove(0));
-        let both = Stream {
-            columns: [&left.columns[..], &right.columns].concat(),
-            match_flags: [&left.match_flags[..], &right.match_flags].concat(),
-            ..Stream::new(left.builder().cross_join(right.plan.clone())?.build()?)
-        };
-        Ok(Self { left, right, both })
-    }
-
-    pub fn join(self, join_type: JoinType, condition: Expr) -> Checked<Stream> {
-        let plan = self.left.builder().join_on(self.right.plan, join_type, [condition])?.build()?;
-        let columns = if matches!(join_type, JoinType::LeftSemi | JoinType::LeftAnti) {
-            self.left
-        } else {
-            self.both
-        };
-        Ok(Stream { plan, order: vec![], ..columns })
-    }
-
-    fn are_both_read_by(&self, condition: &Expr) -> bool {
-        let is_read = |side: &Stream| {
-            condition.column_refs().iter().any(|column| side.plan.schema().has_column(column))
-        };
-        is_read(&self.left) && is_read(&self.right)
-    }
-}
 
 pub(super) fn exists(step: &mut Step, inputs: Vec<Stream>) -> Checked<Outputs> {
     let negates = step.arguments.flag("negate")?.unwrap_or(false);

@@ -5,7 +5,7 @@ use datafusion::functions_window::expr_fn::row_number;
 use datafusion::logical_expr::{ExprFunctionExt, lit};
 
 use super::arguments::sort_keys;
-use super::join::Sides;
+use super::sides::Sides;
 use super::{Outputs, Step};
 use crate::dataflow::fault::{Checked, fail};
 use crate::dataflow::stream::Stream;

@@ -7,6 +7,7 @@ mod join;
 mod lookup;
 mod rows;
 mod rules;
+mod sides;
 mod source;
 
 use std::collections::HashMap;

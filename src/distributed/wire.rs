@@ -1,0 +1,100 @@
+//! The protobuf form of our plan nodes.
+
+use datafusion::arrow::datatypes::Schema;
+use datafusion::common::{JoinSide, JoinType, Result, exec_datafusion_err};
+use datafusion_proto::protobuf::{self, PhysicalExprNode, PhysicalPlanNode};
+use prost::{Message, Oneof};
+
+use crate::exec::{Reason, Singles};
+
+// A value is sent as its place in one of these lists, so add only to their ends.
+pub(super) const JOIN_TYPES: [JoinType; 10] = {
+    use JoinType::*;
+    [Inner, Left, Right, Full, LeftSemi, RightSemi, LeftAnti, RightAnti, LeftMark, RightMark]
+};
+pub(super) const SIDES: [JoinSide; 2] = [JoinSide::Left, JoinSide::Right];
+pub(super) const REASONS: [Reason; 5] =
+    [Reason::Hint, Reason::Setting, Reason::Auto, Reason::DespiteHint, Reason::DespiteSetting];
+pub(super) const SINGLES: [Singles; 3] = [Singles::Unmatched, Singles::Matched, Singles::AllMarked];
+
+pub(super) fn number_of<T: PartialEq>(list: &[T], value: T) -> u32 {
+    list.iter().take_while(|known| **known != value).count() as u32
+}
+
+pub(super) fn numbered<T: Copy>(list: &[T], number: u32) -> Result<T> {
+    list.get(number as usize).copied().ok_or_else(|| unreadable("it has an unknown choice"))
+}
+
+pub(super) fn unreadable(cause: impl std::fmt::Display) -> datafusion::common::DataFusionError {
+    exec_datafusion_err!(
+        "cannot read a broadcast join's plan: {cause}. Use one release on the whole cluster"
+    )
+}
+
+#[derive(Message)]
+pub(super) struct Envelope {
+    #[prost(oneof = "Node", tags = "1, 2, 3, 4, 5")]
+    pub node: Option<Node>,
+}
+
+#[derive(Oneof)]
+pub(super) enum Node {
+    #[prost(message, boxed, tag = 1)]
+    Join(Box<JoinNode>),
+    #[prost(message, tag = 2)]
+    Merge(MergeNode),
+    /// The hash join, over empty inputs.
+    #[prost(message, boxed, tag = 3)]
+    Pinned(Box<PhysicalPlanNode>),
+    #[prost(uint64, tag = 4)]
+    TimeoutNanoseconds(u64),
+    #[prost(bool, tag = 5)]
+    IsRolledBack(bool),
+}
+
+#[derive(Message)]
+pub(super) struct JoinNode {
+    #[prost(uint32, tag = 1)]
+    pub join_type: u32,
+    #[prost(uint32, tag = 2)]
+    pub side: u32,
+    #[prost(uint32, tag = 3)]
+    pub reason: u32,
+    #[prost(message, optional, tag = 4)]
+    pub condition: Option<PhysicalExprNode>,
+    /// The kinds that the planner allowed. The indexes are found again from the condition.
+    #[prost(string, repeated, tag = 5)]
+    pub indexes: Vec<String>,
+    #[prost(message, optional, tag = 6)]
+    pub projection: Option<Columns>,
+    #[prost(uint64, optional, tag = 7)]
+    pub memory_limit: Option<u64>,
+}
+
+#[derive(Message)]
+pub(super) struct MergeNode {
+    #[prost(message, required, tag = 1)]
+    pub schema: protobuf::Schema,
+    #[prost(uint32, tag = 2)]
+    pub keeps: u32,
+    #[prost(message, required, tag = 3)]
+    pub marks: Columns,
+}
+
+#[derive(Message)]
+pub(super) struct Columns {
+    #[prost(uint32, repeated, tag = 1)]
+    pub places: Vec<u32>,
+}
+
+impl Columns {
+    pub fn new(places: &[usize]) -> Self {
+        Self { places: places.iter().map(|&at| at as u32).collect() }
+    }
+
+    pub fn within(&self, schema: &Schema) -> Result<Vec<usize>> {
+        let places: Vec<usize> = self.places.iter().map(|&at| at as usize).collect();
+        schema.project(&places).map_err(unreadable)?;
+        Ok(places)
+    }
+}

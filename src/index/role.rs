@@ -1,0 +1,46 @@
+//! The two inputs, by what the join does with them.
+
+use std::ops::{Index, IndexMut};
+
+/// The part that an input plays in the join.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub(crate) enum Role {
+    Broadcast,
+    Probe,
+}
+
+impl Role {
+    pub fn other(self) -> Self {
+        match self {
+            Self::Broadcast => Self::Probe,
+            Self::Probe => Self::Broadcast,
+        }
+    }
+}
+
+/// One value for each input.
+#[derive(Clone, Copy, Debug, Default, PartialEq)]
+pub(crate) struct PerRole<T> {
+    pub broadcast: T,
+    pub probe: T,
+}
+
+impl<T> Index<Role> for PerRole<T> {
+    type Output = T;
+
+    fn index(&self, role: Role) -> &T {
+        match role {
+            Role::Broadcast => &self.broadcast,
+            Role::Probe => &self.probe,
+        }
+    }
+}
+
+impl<T> IndexMut<Role> for PerRole<T> {
+    fn index_mut(&mut self, role: Role) -> &mut T {
+        match role {
+            Role::Broadcast => &mut self.broadcast,
+            Role::Probe => &mut self.probe,
+        }
+    }
+}
