@@ -17,3 +17,5 @@ mod sources;
 mod spellings;
 mod sql_files;
 mod support;
+#[cfg(target_os = "linux")]
+mod terminal;
