@@ -18,7 +18,6 @@ use datafusion::object_store::ObjectStoreExt;
 use url::Url;
 
 use super::Table;
-use super::json::in_written_order;
 use super::location::Location;
 
 /// The location [can be listed](Location::can_be_listed).
@@ -30,17 +29,16 @@ pub(super) struct Listing {
 pub(super) enum Format {
     Parquet,
     Arrow,
-    Json,
+    JsonLines { schema: SchemaRef },
     Delimited { delimiter: u8, has_header: bool, schema: SchemaRef },
 }
 
 impl Listing {
     pub async fn into_table(self, state: &SessionState) -> Result<Table> {
-        let (Location { files, subfolders, .. }, reader) = (&self.location, self.reader(state)?);
+        let (Location { files, subfolders, .. }, reader) = (&self.location, self.reader(state));
         let urls = files.iter().map(|file| url_of(&file.path)).collect::<Result<Vec<_>>>()?;
         let schema = match &self.format {
-            Format::Delimited { schema, .. } => Arc::clone(schema),
-            Format::Json => in_written_order(&*infer(&*reader, &urls, state).await?, &files[0]),
+            Format::JsonLines { schema } | Format::Delimited { schema, .. } => Arc::clone(schema),
             Format::Parquet | Format::Arrow => infer(&*reader, &urls, state).await?,
         };
         let (options, added) = (ListingOptions::new(reader), subfolders.fields_beyond(&schema));
@@ -62,27 +60,23 @@ impl Listing {
         Ok(Arc::new(ListingTable::try_new(config.with_schema(schema))?))
     }
 
-    fn reader(&self, state: &SessionState) -> Result<Arc<dyn FileFormat>> {
+    fn reader(&self, state: &SessionState) -> Arc<dyn FileFormat> {
         let first = &self.location.files[0];
-        Ok(match self.format {
+        match self.format {
             Format::Parquet => {
                 Arc::new(ParquetFormat::new().with_options(state.default_table_options().parquet))
             }
             Format::Arrow => Arc::new(ArrowFormat),
-            // Types come from every row, since a later one may not fit the first thousand.
-            Format::Json => Arc::new(
-                JsonFormat::default()
-                    .with_file_compression_type(first.compression)
-                    .with_newline_delimited(!first.start(256)?.trim_ascii_start().starts_with(b"["))
-                    .with_schema_infer_max_rec(usize::MAX),
-            ),
+            Format::JsonLines { .. } => {
+                Arc::new(JsonFormat::default().with_file_compression_type(first.compression))
+            }
             Format::Delimited { delimiter, has_header, .. } => Arc::new(
                 CsvFormat::default()
                     .with_file_compression_type(first.compression)
                     .with_delimiter(delimiter)
                     .with_has_header(has_header),
             ),
-        })
+        }
     }
 }
 

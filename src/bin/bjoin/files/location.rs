@@ -99,6 +99,10 @@ impl File {
         Ok(start)
     }
 
+    pub fn has_byte_order_mark(&self) -> bool {
+        self.start(3).is_ok_and(|start| start == "\u{feff}".as_bytes())
+    }
+
     pub fn extension(&self) -> String {
         self.path.extension().unwrap_or_default().to_string_lossy().into()
     }

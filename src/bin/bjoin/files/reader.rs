@@ -18,6 +18,8 @@ use super::Opened;
 use super::location::Location;
 
 pub(super) const BATCH_ROWS: usize = 8192;
+/// A larger table is read again for each query.
+const MOST_CELLS_IN_MEMORY: usize = 4_000_000;
 
 pub(super) type Batches<'a> = Box<dyn Iterator<Item = Result<RecordBatch>> + 'a>;
 
@@ -27,6 +29,14 @@ pub(super) trait Reader: Debug + Send + Sync + 'static {
 
     /// Those of the location's `nth` file, which may lack some columns.
     fn batches(&self, nth: usize) -> Result<Batches<'_>>;
+}
+
+pub(super) fn by_size(reader: impl Reader, location: &Location, cells: usize) -> Result<Opened> {
+    if cells <= MOST_CELLS_IN_MEMORY {
+        in_memory(reader, location)
+    } else {
+        streamed(reader, location)
+    }
 }
 
 pub(super) fn in_memory(reader: impl Reader, location: &Location) -> Result<Opened> {

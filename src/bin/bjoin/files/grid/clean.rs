@@ -35,12 +35,11 @@ pub(super) fn check(grid: &Grid, location: &Location, options: &ReadOptions) -> 
     let Dialect { encoding, delimiter, quote } = dialect;
     let delimiter = delimiter.unwrap_or(',');
     let is_alike = |source: &Source| {
-        let has_mark = source.file.start(3).is_ok_and(|start| start == "\u{feff}".as_bytes());
         source.dialect() == Some(dialect)
             && source.layout.header.is_some() == has_header
             && source.layout.lines_above == usize::from(has_header)
             && source.layout.header.as_ref().is_none_or(|row| row.width() == grid.columns.len())
-            && (has_header || !has_mark)
+            && (has_header || !source.file.has_byte_order_mark())
     };
     let added = location.subfolders.fields_beyond(&grid.schema).len();
     let mut columns = grid.columns.iter().enumerate();

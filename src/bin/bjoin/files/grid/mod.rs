@@ -39,8 +39,6 @@ use crate::notices::warn;
 
 /// The rows that the delimiter and the header are judged from.
 const SAMPLE_ROWS: usize = 200;
-/// A larger table is read again for each query.
-const MOST_CELLS_IN_MEMORY: usize = 4_000_000;
 
 pub(super) fn open(location: &Location, mut options: ReadOptions) -> Result<Opened> {
     if location.kind == Kind::Bed && options.columns.is_none() && options.header.is_none() {
@@ -59,10 +57,7 @@ pub(super) fn open(location: &Location, mut options: ReadOptions) -> Result<Open
     warnings.into_iter().for_each(warn);
     match is_large.then(|| clean::check(&grid, location, &options)).flatten() {
         Some(clean) => Ok(Opened::Listed(clean.listing)),
-        None if cells <= MOST_CELLS_IN_MEMORY => {
-            reader::in_memory(GridReader { grid, options }, location)
-        }
-        None => reader::streamed(GridReader { grid, options }, location),
+        None => reader::by_size(GridReader { grid, options }, location, cells),
     }
 }
 

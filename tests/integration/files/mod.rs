@@ -1,5 +1,9 @@
 //! Files as people save them.
 
+mod folders;
+mod json;
+mod large;
+
 use datafusion::common::GetExt;
 use datafusion::datasource::file_format::file_compression_type::FileCompressionType;
 use futures::executor::block_on;
@@ -119,22 +123,6 @@ fn reads_every_format_and_compression() {
 }
 
 #[test]
-fn folders_and_globs_match_columns_by_name() {
-    let folder = Folder::with("in/a.csv", "lo,hi\n1,2\n");
-    folder.write("in/b.CSV", "HI;LO\n4,5;3\n");
-    for stray in ["in/_SUCCESS", "in/README.md", "in/.hidden.csv", "in/notes.txt"] {
-        folder.write(stray, "not, a, table");
-    }
-    for path in ["in", "in/", "in/*.csv"] {
-        let sql = format!(
-            "CREATE TABLE \"in.x\" AS SELECT * FROM '{path}'; SELECT * FROM \"in.x\" ORDER BY lo"
-        );
-        assert_quiet(folder.run(&["-c", &sql]), "lo,hi\n1,2.0\n3,4.5\n");
-    }
-    assert!(folder.query("in/*.tsv", &[], "").errors.contains("no file"));
-}
-
-#[test]
 fn parquet_and_arrow_may_be_packed() {
     let folder = Folder::with("t.csv", CLEAN);
     for (name, packing) in
@@ -147,54 +135,6 @@ fn parquet_and_arrow_may_be_packed() {
         let name = format!("{name}{}", packing.get_ext());
         folder.write(&name, packed.concat());
         assert_quiet(folder.query(&name, &[], ALL), ROWS);
-    }
-}
-
-#[test]
-fn subfolders_add_columns_and_change_nothing_else() {
-    let sql = "SELECT DISTINCT code, lo, land, arrow_typeof(land) AS type FROM t ORDER BY code";
-    let rows = "code,lo,land,type\n007,1.5,a+b/c,TYPE\n012,,,TYPE\n";
-    let rows = rows.replace("TYPE", "\"Dictionary(UInt16, Utf8)\"");
-    let folder = Folder::new();
-    let write = |root: &str, first: &str, second: &str| {
-        folder.write(&format!("{root}/land=a+b%2Fc/1.{root}"), first);
-        folder.write(&format!("{root}/land=__HIVE_DEFAULT_PARTITION__/2.{root}"), second);
-    };
-    write("csv", "Code;Lo\n007;1,5\n", "lo,code\nn/a,012\n");
-    assert_quiet(folder.query("csv", &["null=n/a"], sql), &rows);
-    write("json", "\u{feff}{\"code\": \"007\", \"lo\": 1.5}", "[{\"code\": \"012\"}]");
-    assert_quiet(folder.query("json", &[], sql), &rows);
-
-    write("tsv", &format!("code\tlo\n{}", "007\t1.5\n".repeat(150_000)), "code\tlo\n012\t\n");
-    let outcome = folder.query("./tsv/", &[], &format!("{sql}; EXPLAIN {sql}"));
-    assert!(outcome.out.starts_with(&rows) && outcome.out.contains("file_type=csv"));
-}
-
-#[test]
-fn no_file_in_irregular_subfolders_is_lost_or_read_twice() {
-    let sql = "SELECT n, a FROM t ORDER BY n";
-    for (path, row) in [
-        ("a=y/2.PARQUET", "2,y\n"),
-        ("a=y/more/2.parquet", "2,y\n"),
-        ("more/a=y/2.parquet", "2,y\n"),
-        ("b=z/a=y/2.parquet", "2,y\n"),
-        ("2.parquet", "2,\n"),
-        ("a=x/.2.parquet", ""),
-        ("_temporary/a=x/2.parquet", ""),
-    ] {
-        let folder = Folder::new();
-        let copy = |n, path| format!("COPY (SELECT {n} AS n) TO 't/{path}' STORED AS PARQUET;");
-        assert_eq!(folder.run(&["-c", &(copy(1, "a=x/1.parquet") + &copy(2, path))]).errors, "");
-        assert_quiet(folder.query("t", &[], sql), &format!("n,a\n1,x\n{row}"));
-    }
-}
-
-#[test]
-fn a_column_in_both_the_files_and_the_subfolders_is_read_once() {
-    let folder = Folder::with("csv/a=1/t.csv", "A,n\n1,2\n");
-    folder.run(&["-c", "COPY (SELECT 1 AS a, 2 AS n) TO 'parquet/a=1/t.parquet'"]);
-    for root in ["csv", "parquet"] {
-        assert_quiet(folder.query(root, &[], "SELECT * FROM t"), "a,n\n1,2\n");
     }
 }
 
@@ -293,7 +233,7 @@ fn a_doubt_names_the_option_that_settles_it() {
 
 #[test]
 fn a_broken_file_is_an_error_that_names_the_cause() {
-    let cases: [(&str, &[u8], &str); 9] = [
+    let cases: [(&str, &[u8], &str); 8] = [
         ("t.csv", b"", "empty"),
         ("t.csv", b"a,b\n1,2\n3,4,5\n6,7\n8,9\n", "line 3 has 3 cells"),
         ("t.csv", b"a\n\xc3\xa9\n\xff\n", "line 3 is not valid UTF-8"),
@@ -302,7 +242,6 @@ fn a_broken_file_is_an_error_that_names_the_cause() {
         ("t.csv.gz", b"\x1f\x8b\x08\0\0\0", "t.csv.gz"),
         ("t.xlsx", b"PK\x03\x04", "damaged"),
         ("t.parquet", b"a,b\n1,2\n3,4\n", "Parquet"),
-        ("t.json", b"[{\"a\": 1}, 2]", "item 2"),
     ];
     for (name, contents, cause) in cases {
         let outcome = Folder::with(name, contents).query(name, &[], "SELECT * FROM t");
@@ -330,49 +269,6 @@ fn files_without_a_header_keep_their_first_row() {
         folder.query("words.txt", &[], "SELECT * FROM t").out,
         "column_1\ncat\n\"dog, hot\"\nfox\n"
     );
-}
-
-#[test]
-fn a_large_file_is_read_in_parallel_and_never_misread() {
-    let filler = "x".repeat(300);
-    let body: String = (0..4000).map(|row| format!("{row},\"{filler},\"\r\n")).collect();
-    let sql = "SELECT count(*) AS n, min(id::text) AS low, max(id::text) AS high FROM t";
-    for (late, expected, is_parallel) in [
-        (&b"999,a"[..], "4001,0,999", true),
-        (b"999.5,a", "4001,0.0,999.5", true),
-        (b"-007,a", "4001,-007,999", true),
-        (b"9999999999999999999,a", "4001,0,9999999999999999999", true),
-        (b"A1,a", "4001,0,A1", true),
-        (b",", "4000,0,999", false),
-        (b" 9999 ,a", "4001,0,9999", false),
-        (b"9999,caf\xe9", "4001,0,9999", false),
-        (b"9999,\"a\n1,b\"", "4001,0,9999", false),
-    ] {
-        let folder = Folder::with("t [1].csv", [b"ID,note\r\n", body.as_bytes(), late].concat());
-        let outcome = folder.query("t [1].csv", &[], &format!("{sql}; EXPLAIN {sql}"));
-        assert_eq!(outcome.out.lines().nth(1), Some(expected), "{}", outcome.errors);
-        assert_eq!(outcome.out.contains("file_type=csv"), is_parallel, "{}", outcome.out);
-    }
-}
-
-#[test]
-fn a_large_file_is_warned_about_as_a_small_one_is() {
-    let row = format!("{},1\r\n", "x".repeat(1020));
-    // At 1285 rows, the ending has a block of the check to itself.
-    for (rows, ending, is_odd) in [
-        (1100, "Total,9", true),
-        (1100, "Total,9\r\n\r\n", true),
-        (1285, "\r\nSource: us,\r\n", true),
-        (1285, "last,\r\n\r\n", false),
-        (1100, "Total,9\r\nlast,1\r\n", false),
-    ] {
-        for rows in [3, rows] {
-            let folder = Folder::with("t.csv", format!("name,n\r\n{}{ending}", row.repeat(rows)));
-            let outcome = folder.query("t.csv", &[], "EXPLAIN SELECT * FROM t");
-            assert_eq!(outcome.errors.contains("--read t.footer=1"), is_odd, "{rows} {ending}");
-            assert_eq!(outcome.out.contains("file_type=csv"), rows > 3);
-        }
-    }
 }
 
 #[test]

@@ -1,0 +1,95 @@
+//! The first pass over JSON, which settles the columns from every row.
+
+use std::collections::HashSet;
+
+use datafusion::arrow::datatypes::{DataType, Schema};
+use datafusion::arrow::json::reader::infer_json_schema_from_iterator;
+use datafusion::common::{Result, exec_datafusion_err, exec_err};
+use serde_json::Value;
+
+use super::Source;
+
+/// How much of the first objects is searched for the order of their keys.
+const KEY_BYTES: usize = 1 << 16;
+
+#[derive(Default)]
+pub(super) struct Survey {
+    pub rows: usize,
+    /// Whether any file is more than one object to a line.
+    pub is_free_form: bool,
+    /// The keys that have a number beyond 64 bits.
+    pub with_huge_numbers: HashSet<String>,
+    /// The keys that have a number or a boolean.
+    with_bare_values: HashSet<String>,
+    start: String,
+}
+
+impl Survey {
+    pub fn of(sources: &[Source]) -> Result<(Self, Schema)> {
+        let (mut survey, mut failure, mut bytes) = (Self::default(), None, vec![]);
+        let (mut sources, mut open) = (sources.iter().peekable(), None);
+        let mut next_object = || -> Result<Option<Value>> {
+            while let Some(source) = sources.peek() {
+                let blame = |cause| source.file.blame(cause);
+                let objects = match &mut open {
+                    Some(objects) => objects,
+                    None => open.insert(source.objects().map_err(blame)?),
+                };
+                if objects.read(&mut bytes).map_err(blame)? {
+                    let object = serde_json::from_slice(&bytes).map_err(|cause| {
+                        let place = objects.place();
+                        blame(exec_datafusion_err!(
+                            "{place} is not valid JSON: {cause} of the item"
+                        ))
+                    })?;
+                    survey.add(&object, &bytes);
+                    return Ok(Some(object));
+                }
+                survey.is_free_form |= !objects.are_lines;
+                (open, _) = (None, sources.next());
+            }
+            Ok(None)
+        };
+        let objects = std::iter::from_fn(|| next_object().map_err(|it| failure = Some(it)).ok()?);
+        let schema = infer_json_schema_from_iterator(objects.map(Ok));
+        failure.map_or(Ok(()), Err)?;
+        let schema = survey.in_written_order(&schema?);
+        if schema.fields().is_empty() {
+            return exec_err!("it holds no object with a field");
+        }
+        Ok((survey, schema))
+    }
+
+    /// Whether a column of text has other values too, which DataFusion's reader refuses.
+    pub fn has_mixed_column(&self, schema: &Schema) -> bool {
+        let mut texts = schema.fields().iter().filter(|it| *it.data_type() == DataType::Utf8);
+        texts.any(|field| self.with_bare_values.contains(field.name()))
+    }
+
+    fn add(&mut self, object: &Value, bytes: &[u8]) {
+        self.rows += 1;
+        if self.start.len() < KEY_BYTES {
+            self.start += &String::from_utf8_lossy(bytes);
+        }
+        for (key, value) in object.as_object().into_iter().flatten() {
+            if (value.is_number() || value.is_boolean()) && !self.with_bare_values.contains(key) {
+                self.with_bare_values.insert(key.clone());
+            }
+            if value.as_f64().is_some_and(|number| number.abs() >= i64::MAX as f64) {
+                self.with_huge_numbers.insert(key.clone());
+            }
+        }
+    }
+
+    /// Arrow sorts the keys by name.
+    fn in_written_order(&self, schema: &Schema) -> Schema {
+        let (start, mut fields) = (&self.start, schema.fields().to_vec());
+        fields.sort_by_cached_key(|field| {
+            let key = Value::from(field.name().as_str()).to_string();
+            let is_key =
+                |&(at, _): &(usize, &str)| start[at + key.len()..].trim_start().starts_with(':');
+            start.match_indices(&key).find(is_key).map_or(usize::MAX, |(at, _)| at)
+        });
+        Schema::new(fields)
+    }
+}

@@ -1,0 +1,60 @@
+//! JSON, read by us when it is small and by DataFusion when it is large.
+
+use super::{Folder, assert_quiet};
+
+#[test]
+fn a_late_value_is_read_exactly() {
+    let filler = format!("{{\"n\": 1, \"text\": \"\\\\\\\"}}]{}\"}}", "x".repeat(1000));
+    let too_long = "9".repeat(39);
+    for (late, expected, is_parallel) in [
+        ("18446744073709551615", "1\n18446744073709551615", true),
+        ("-9223372036854775809", "-9223372036854775809\n1", true),
+        (&too_long, &format!("1\n{too_long}"), false),
+        ("1e30", "1.0\n1e30", true),
+        ("0.30000000000000004", "0.30000000000000004\n1.0", true),
+        ("\"007\"", "007\n1", false),
+    ] {
+        let (folder, mut script) = (Folder::new(), String::new());
+        for (name, rows) in [("small", 1), ("large", 1100)] {
+            let mut objects = vec![filler.clone(); rows];
+            objects.push(format!("{{\"n\": {late}}}"));
+            folder.write(&format!("{name}.jsonl"), objects.join("\r\n"));
+            folder.write(&format!("{name}.json"), format!("[{}]\n", objects.join(",")));
+            for extension in ["jsonl", "json"] {
+                script += &format!("SELECT DISTINCT n FROM '{name}.{extension}' ORDER BY n;");
+            }
+        }
+        assert_quiet(folder.run(&["-c", &script]), &format!("n\n{expected}\n").repeat(4));
+        let plan = folder.query("large.jsonl", &[], "EXPLAIN SELECT * FROM t").out;
+        assert_eq!(plan.contains("file_type=json"), is_parallel, "{late}");
+    }
+}
+
+#[test]
+fn objects_may_be_laid_out_in_any_way() {
+    let row = format!("{{\"n\": 1, \"text\": \"{}\"}}", "x".repeat(120));
+    let (lines, items) = (format!("{row}\n").repeat(9000), vec![row; 9000].join(","));
+    for contents in [
+        format!("{lines}{{\"n\": 1}}{{\n\"n\": 1\n}}"),
+        format!("{lines}[{{\"n\": 1}}, {{\"n\": 1}}]"),
+        format!("[{items}]\n[{{\"n\": 1}}, {{\"n\": 1}}]"),
+        format!("[{items}]\n{{\"n\": 1}}\n{{\"n\": 1}}"),
+    ] {
+        let folder = Folder::with("t.json", contents);
+        assert_quiet(folder.query("t.json", &[], "SELECT sum(n) AS n FROM t"), "n\n9002\n");
+    }
+}
+
+#[test]
+fn a_fault_is_named_with_its_place() {
+    for (contents, cause) in [
+        ("[{\"a\": 1},\n2]", "item 2 on line 2 is not a JSON object"),
+        ("{\"a\": 1}\n\n{\"a\": }", "item 2 on line 3 is not valid JSON"),
+        ("{\"a\": 1}\n{\"a\": \"}", "item 2 on line 2 is not closed"),
+        ("[{\"a\": 1},", "its array is not closed"),
+        ("[]", "no object"),
+    ] {
+        let outcome = Folder::with("t.json", contents).query("t.json", &[], "SELECT * FROM t");
+        assert!(outcome.status == 1 && outcome.errors.contains(cause), "{}", outcome.errors);
+    }
+}

@@ -1,0 +1,46 @@
+//! Files that are large enough for DataFusion's own readers.
+
+use super::Folder;
+
+#[test]
+fn a_large_file_is_read_in_parallel_and_never_misread() {
+    let filler = "x".repeat(300);
+    let body: String = (0..4000).map(|row| format!("{row},\"{filler},\"\r\n")).collect();
+    let sql = "SELECT count(*) AS n, min(id::text) AS low, max(id::text) AS high FROM t";
+    for (late, expected, is_parallel) in [
+        (&b"999,a"[..], "4001,0,999", true),
+        (b"999.5,a", "4001,0.0,999.5", true),
+        (b"-007,a", "4001,-007,999", true),
+        (b"9999999999999999999,a", "4001,0,9999999999999999999", true),
+        (b"A1,a", "4001,0,A1", true),
+        (b",", "4000,0,999", false),
+        (b" 9999 ,a", "4001,0,9999", false),
+        (b"9999,caf\xe9", "4001,0,9999", false),
+        (b"9999,\"a\n1,b\"", "4001,0,9999", false),
+    ] {
+        let folder = Folder::with("t [1].csv", [b"ID,note\r\n", body.as_bytes(), late].concat());
+        let outcome = folder.query("t [1].csv", &[], &format!("{sql}; EXPLAIN {sql}"));
+        assert_eq!(outcome.out.lines().nth(1), Some(expected), "{}", outcome.errors);
+        assert_eq!(outcome.out.contains("file_type=csv"), is_parallel, "{}", outcome.out);
+    }
+}
+
+#[test]
+fn a_large_file_is_warned_about_as_a_small_one_is() {
+    let row = format!("{},1\r\n", "x".repeat(1020));
+    // At 1285 rows, the ending has a block of the check to itself.
+    for (rows, ending, is_odd) in [
+        (1100, "Total,9", true),
+        (1100, "Total,9\r\n\r\n", true),
+        (1285, "\r\nSource: us,\r\n", true),
+        (1285, "last,\r\n\r\n", false),
+        (1100, "Total,9\r\nlast,1\r\n", false),
+    ] {
+        for rows in [3, rows] {
+            let folder = Folder::with("t.csv", format!("name,n\r\n{}{ending}", row.repeat(rows)));
+            let outcome = folder.query("t.csv", &[], "EXPLAIN SELECT * FROM t");
+            assert_eq!(outcome.errors.contains("--read t.footer=1"), is_odd, "{rows} {ending}");
+            assert_eq!(outcome.out.contains("file_type=csv"), rows > 3);
+        }
+    }
+}
