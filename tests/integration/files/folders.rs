@@ -65,3 +65,19 @@ fn a_column_in_both_the_files_and_the_subfolders_is_read_once() {
         assert_quiet(folder.query(root, &[], "SELECT * FROM t"), "a,n\n1,2\n");
     }
 }
+
+#[test]
+fn files_of_any_format_are_matched_by_column_name() {
+    for format in ["arrow", "parquet", "json"] {
+        let folder = Folder::new();
+        let copies = format!(
+            "COPY (SELECT 1 AS lo, 2 AS hi) TO 't/1.{format}';
+             COPY (SELECT 4 AS hi, 3 AS lo) TO 't/2.{format}';
+             COPY (SELECT 6 AS hi) TO 't/3.{format}'"
+        );
+        assert_eq!(folder.run(&["-c", &copies]).errors, "");
+        let sql = "SELECT * FROM t ORDER BY hi";
+        assert_quiet(folder.query(&format!("t/[12].{format}"), &[], sql), "lo,hi\n1,2\n3,4\n");
+        assert_quiet(folder.query("t", &[], sql), "lo,hi\n1,2\n3,4\n,6\n");
+    }
+}

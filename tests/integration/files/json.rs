@@ -58,3 +58,11 @@ fn a_fault_is_named_with_its_place() {
         assert!(outcome.status == 1 && outcome.errors.contains(cause), "{}", outcome.errors);
     }
 }
+
+#[test]
+fn a_nested_value_may_change_its_type() {
+    let row = format!("{{\"a\": {{\"b\": [1]}}, \"text\": \"{}\"}}\n", "x".repeat(1000));
+    let folder = Folder::with("t.json", row.repeat(1100) + "{\"a\": {\"b\": [\"007\"]}}");
+    let sql = "SELECT DISTINCT a['b'][1] AS b FROM t ORDER BY b";
+    assert_quiet(folder.query("t.json", &[], sql), "b\n007\n1\n");
+}

@@ -44,3 +44,25 @@ fn a_large_file_is_warned_about_as_a_small_one_is() {
         }
     }
 }
+
+#[test]
+fn a_late_row_that_is_no_date_or_repeats_the_header_gets_a_warning() {
+    for (usual, late, warning) in [
+        ("2024-01-31", "2000-02-29", None),
+        ("2024-01-31", "2024-02-29", None),
+        ("2024-01-31", "1900-02-29", Some("because of '1900-02-29'")),
+        ("2024-01-31", "2024-04-31", Some("because of '2024-04-31'")),
+        ("2024-01-31T23:59:59", "2024-01-31T23:61:00", Some("because of")),
+        ("Monday", "day", Some("line 2102 repeats the header")),
+    ] {
+        let rows = format!("{usual},{}\n", "x".repeat(500)).repeat(2100);
+        let folder = Folder::with("t.csv", format!("day,note\n{rows}{late},note\n"));
+        let sql = "SELECT count(day) AS n FROM t";
+        let outcome = folder.query("t.csv", &[], &format!("{sql}; EXPLAIN {sql}"));
+        assert!(outcome.out.starts_with("n\n2101\n"), "{late}: {}", outcome.errors);
+        match warning {
+            Some(warning) => assert!(outcome.errors.contains(warning), "{late}"),
+            None => assert!(outcome.errors.is_empty() && outcome.out.contains("file_type=csv")),
+        }
+    }
+}

@@ -3,27 +3,30 @@
 use std::io::{BufReader, Seek};
 
 use datafusion::arrow::array::RecordBatchReader;
-use datafusion::arrow::datatypes::{Field, FieldRef, Schema};
+use datafusion::arrow::datatypes::Schema;
 use datafusion::arrow::ipc::reader::{FileReader, StreamReader};
 use datafusion::common::Result;
 use datafusion::parquet::arrow::arrow_reader::ParquetRecordBatchReader;
 
-use super::listing::{Format, Listing};
+use super::listing::{Format, Listing, nullable};
 use super::location::{File, Kind, Location};
 use super::reader::{self, BATCH_ROWS, Batches, Reader};
 use super::{Opened, SMALL_BYTES};
 
 pub(super) fn open(location: &Location) -> Result<Opened> {
-    if location.can_be_listed() && !location.files[0].compression.is_compressed() {
-        let format = if location.kind == Kind::Parquet { Format::Parquet } else { Format::Arrow };
-        return Ok(Opened::Listed(Listing { location: location.clone(), format }));
+    let listed = |format| Ok(Opened::Listed(Listing { location: location.clone(), format }));
+    let is_plain = location.can_be_listed() && !location.files[0].compression.is_compressed();
+    if is_plain && location.kind == Kind::Parquet {
+        return listed(Format::Parquet);
     }
     let mut schemas = vec![];
     for file in &location.files {
         let schema = batches_in(file, location.kind).map_err(|cause| file.blame(cause))?.schema();
-        // Another file may lack the column.
-        let nullable = |field: &FieldRef| Field::new(field.name(), field.data_type().clone(), true);
-        schemas.push(Schema::new(schema.fields().iter().map(nullable).collect::<Vec<_>>()));
+        schemas.push(nullable(&schema));
+    }
+    // DataFusion matches the columns of Arrow files by position.
+    if is_plain && schemas.iter().all(|schema| *schema == schemas[0]) {
+        return listed(Format::Arrow);
     }
     let files = Columnar { schema: Schema::try_merge(schemas)?, location: location.clone() };
     match location.bytes() > SMALL_BYTES {
@@ -32,7 +35,7 @@ pub(super) fn open(location: &Location) -> Result<Opened> {
     }
 }
 
-/// For what DataFusion cannot open: packed files, pipes and irregular subfolders.
+/// For packed files, pipes, irregular subfolders, and Arrow files whose columns differ.
 #[derive(Debug)]
 struct Columnar {
     schema: Schema,

@@ -3,7 +3,7 @@
 use std::path::Path;
 use std::sync::Arc;
 
-use datafusion::arrow::datatypes::SchemaRef;
+use datafusion::arrow::datatypes::{Field, Schema, SchemaRef};
 use datafusion::common::{Result, exec_datafusion_err, exec_err};
 use datafusion::datasource::file_format::FileFormat;
 use datafusion::datasource::file_format::arrow::ArrowFormat;
@@ -89,7 +89,14 @@ async fn infer(
     for url in urls {
         objects.push(store.head(url.prefix()).await?);
     }
-    reader.infer_schema(state, &store, &objects).await
+    let schema = reader.infer_schema(state, &store, &objects).await?;
+    Ok(if urls.len() > 1 { Arc::new(nullable(&schema)) } else { schema })
+}
+
+/// For a table of several files, since one may lack a column that another requires.
+pub(super) fn nullable(schema: &Schema) -> Schema {
+    let fields = schema.fields().iter().map(|field| Field::clone(field).with_nullable(true));
+    Schema::new(fields.collect::<Vec<_>>())
 }
 
 /// Parsing the path as a URL would take its brackets for a glob.

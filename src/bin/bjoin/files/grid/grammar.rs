@@ -2,18 +2,26 @@
 
 use datafusion::arrow::datatypes::{DataType, TimeUnit};
 use regex_automata::meta::Regex;
+use regex_syntax::escape;
 
 use super::line_matcher::LineMatcher;
 use super::notation::Notation;
 use super::table::Grid;
 use super::typing::Reading;
 
-const DATE: &str = "[0-9]{4}-(?:0[1-9]|1[0-2])-(?:0[1-9]|[12][0-9]|3[01])";
+const DATE: &str = "(?x:
+    [0-9]{4}-(?:
+        (?:0[1-9]|1[0-2])-(?:0[1-9]|1[0-9]|2[0-8]) | (?:0[13-9]|1[0-2])-(?:29|30) | (?:0[13578]|1[02])-31
+    )
+    | (?:[0-9]{2}(?:0[48]|[2468][048]|[13579][26]) | (?:[02468][048]|[13579][26])00)-02-29
+)";
+const HOUR_AND_MINUTE: &str = "(?:[01][0-9]|2[0-3]):[0-5][0-9]";
 const FLOAT: &str = r"-?(?:0|[1-9][0-9]*)(?:\.[0-9]+)?(?:[eE][-+]?[0-9]{1,3})?|NaN|-?inf";
 
 pub(super) struct Grammar {
     rows: LineMatcher,
-    separators_only: Regex,
+    /// Lines that fit the types, but hold only separators or repeat the header.
+    no_data: Regex,
 }
 
 impl Grammar {
@@ -34,19 +42,27 @@ impl Grammar {
                 format!("(?:{bare})?")
             });
         }
-        let blank = match cells.len() - 1 {
+        let mut no_data: String = match cells.len() - 1 {
             0 => r"\n +\r?\n".into(),
             more => format!(r#"\n(?:""| +)?(?:{delimiter}(?:""| +)?){{{more}}}\r?\n"#),
         };
+        let is_all_text = grid.schema.fields().iter().all(|field| field.data_type().is_string());
+        if let Some(header) = &grid.sources[0].layout.header
+            && is_all_text
+            && cells.len() > 1
+        {
+            let names = (0..header.width()).map(|at| format!(r#""?{}"?"#, escape(header.cell(at))));
+            no_data += &format!(r"|\n{}\r?\n", names.collect::<Vec<_>>().join(&delimiter));
+        }
         Some(Self {
             rows: LineMatcher::new(&cells.join(&delimiter))?,
-            separators_only: Regex::new(&blank).ok()?,
+            no_data: Regex::new(&no_data).ok()?,
         })
     }
 
     /// `lines` has a line break at each end.
     pub fn accepts(&self, lines: &[u8]) -> bool {
-        self.rows.matches_all(lines) && !self.separators_only.is_match(lines)
+        self.rows.matches_all(lines) && !self.no_data.is_match(lines)
     }
 }
 
@@ -54,7 +70,7 @@ impl Grammar {
 fn pattern(Reading { data_type, notation }: &Reading) -> Option<String> {
     let moment = |digits: usize| {
         format!(
-            r"{DATE}(?:[T ][0-9]{{2}}:[0-9]{{2}}:[0-9]{{2}}(?:\.[0-9]{{1,{digits}}})?(?:Z|[-+][0-9]{{2}}:[0-9]{{2}})?)?"
+            r"{DATE}(?:[T ]{HOUR_AND_MINUTE}:[0-5][0-9](?:\.[0-9]{{1,{digits}}})?(?:Z|[-+]{HOUR_AND_MINUTE})?)?"
         )
     };
     Some(match (data_type, notation) {

@@ -11,6 +11,7 @@ const TOTALS: [&str; 8] =
 #[derive(Default)]
 pub(super) struct Oddities {
     first_short_line: Option<usize>,
+    first_header_line: Option<usize>,
     last: Option<Row>,
     is_last_apart: bool,
 }
@@ -21,6 +22,10 @@ impl Oddities {
         if row.width() < named {
             self.first_short_line.get_or_insert(row.line);
         }
+        let repeats = |header: &Row| (0..named).all(|at| row.cell(at) == header.cell(at));
+        if named > 1 && source.layout.header.as_ref().is_some_and(repeats) {
+            self.first_header_line.get_or_insert(row.line);
+        }
         self.is_last_apart =
             named > 1 && self.last.as_ref().is_some_and(|last| row.line > last.line + 1);
         self.last = Some(row);
@@ -30,6 +35,12 @@ impl Oddities {
         let footer = self.footer(options).map(|row| row.line);
         let line = self.first_short_line.filter(|&line| Some(line) != footer)?;
         Some(format!("line {line} has too few cells, and the missing ones are NULL"))
+    }
+
+    /// As when files have been pasted together.
+    pub fn header_warning(&self) -> Option<String> {
+        let line = self.first_header_line?;
+        Some(format!("line {line} repeats the header, but is read as a row"))
     }
 
     /// For when the file's last row has been added.

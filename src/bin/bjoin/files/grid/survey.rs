@@ -55,6 +55,7 @@ pub(super) fn survey(location: &Location, options: &ReadOptions, depth: Depth) -
                 }
                 oddities.add(row, &source);
             }
+            own_warnings.extend(oddities.header_warning());
             own_warnings.extend(oddities.short_row_warning(options));
             own_warnings.extend(oddities.footer_warning(options).filter(|_| depth == Depth::Whole));
             sources.push((source, places));

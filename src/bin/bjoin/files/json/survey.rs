@@ -1,10 +1,9 @@
 //! The first pass over JSON, which settles the columns from every row.
 
-use std::collections::HashSet;
-
 use datafusion::arrow::datatypes::{DataType, Schema};
 use datafusion::arrow::json::reader::infer_json_schema_from_iterator;
 use datafusion::common::{Result, exec_datafusion_err, exec_err};
+use hashbrown::{HashMap, HashSet};
 use serde_json::Value;
 
 use super::Source;
@@ -19,8 +18,7 @@ pub(super) struct Survey {
     pub is_free_form: bool,
     /// The keys that have a number beyond 64 bits.
     pub with_huge_numbers: HashSet<String>,
-    /// The keys that have a number or a boolean.
-    with_bare_values: HashSet<String>,
+    bare_values: BareValues,
     start: String,
 }
 
@@ -60,21 +58,18 @@ impl Survey {
         Ok((survey, schema))
     }
 
-    /// Whether a column of text has other values too, which DataFusion's reader refuses.
+    /// Whether a column or a field of text has other values too, which DataFusion's reader refuses.
     pub fn has_mixed_column(&self, schema: &Schema) -> bool {
-        let mut texts = schema.fields().iter().filter(|it| *it.data_type() == DataType::Utf8);
-        texts.any(|field| self.with_bare_values.contains(field.name()))
+        self.bare_values.meet_text(&DataType::Struct(schema.fields().clone()))
     }
 
     fn add(&mut self, object: &Value, bytes: &[u8]) {
         self.rows += 1;
+        self.bare_values.add(object);
         if self.start.len() < KEY_BYTES {
             self.start += &String::from_utf8_lossy(bytes);
         }
         for (key, value) in object.as_object().into_iter().flatten() {
-            if (value.is_number() || value.is_boolean()) && !self.with_bare_values.contains(key) {
-                self.with_bare_values.insert(key.clone());
-            }
             if value.as_f64().is_some_and(|number| number.abs() >= i64::MAX as f64) {
                 self.with_huge_numbers.insert(key.clone());
             }
@@ -91,5 +86,35 @@ impl Survey {
             start.match_indices(&key).find(is_key).map_or(usize::MAX, |(at, _)| at)
         });
         Schema::new(fields)
+    }
+}
+
+/// Where numbers and booleans have been seen.
+#[derive(Default)]
+struct BareValues {
+    is_here: bool,
+    fields: HashMap<String, Self>,
+}
+
+impl BareValues {
+    fn add(&mut self, value: &Value) {
+        match value {
+            Value::Number(_) | Value::Bool(_) => self.is_here = true,
+            Value::Array(items) => items.iter().for_each(|item| self.add(item)),
+            Value::Object(fields) => fields
+                .iter()
+                .for_each(|(key, value)| self.fields.entry_ref(key).or_default().add(value)),
+            Value::Null | Value::String(_) => {}
+        }
+    }
+
+    fn meet_text(&self, data_type: &DataType) -> bool {
+        match data_type {
+            DataType::List(item) => self.meet_text(item.data_type()),
+            DataType::Struct(fields) => fields.iter().any(|field| {
+                self.fields.get(field.name()).is_some_and(|seen| seen.meet_text(field.data_type()))
+            }),
+            other => self.is_here && other.is_string(),
+        }
     }
 }
