@@ -46,13 +46,15 @@ fn a_large_file_is_warned_about_as_a_small_one_is() {
 }
 
 #[test]
-fn a_late_row_that_is_no_date_or_repeats_the_header_gets_a_warning() {
+fn a_late_row_that_does_not_fit_or_repeats_the_header_gets_a_warning() {
     for (usual, late, warning) in [
         ("2024-01-31", "2000-02-29", None),
         ("2024-01-31", "2024-02-29", None),
         ("2024-01-31", "1900-02-29", Some("because of '1900-02-29'")),
         ("2024-01-31", "2024-04-31", Some("because of '2024-04-31'")),
         ("2024-01-31T23:59:59", "2024-01-31T23:61:00", Some("because of")),
+        ("1.5", "1.7976931348623157e308", None),
+        ("1.5", "1e999", Some("because of '1e999'")),
         ("Monday", "day", Some("line 2102 repeats the header")),
     ] {
         let rows = format!("{usual},{}\n", "x".repeat(500)).repeat(2100);

@@ -199,12 +199,18 @@ fn values_are_read_as_meant() {
 #[test]
 fn a_doubt_names_the_option_that_settles_it() {
     let cyrillic = b"word\n\xcf\xf0\xe8\xe2\xe5\xf2\n".to_vec();
-    let cases: [(Vec<u8>, i32, &str, &str); 13] = [
+    let cases: [(Vec<u8>, i32, &str, &str); 14] = [
         ("a\n01/02/2024\n".into(), 1, "t.dates=dmy", "a\n2024-02-01\n"),
         ("a\n01/02/2024\n".into(), 1, "t.dates=mdy", "a\n2024-01-02\n"),
         ("a;b\n1.250;2\n".into(), 1, "t.decimal=comma", "a,b\n1250,2\n"),
         ("a,b\n\"1,250\",2\n".into(), 1, "t.decimal=point", "a,b\n1250,2\n"),
         ("a,b\n\"1,2\",2\n".into(), 1, "t.types=a:text", "a,b\n\"1,2\",2\n"),
+        (
+            "a\n9999-12-31 23:59:59.9999999\n".into(),
+            1,
+            "t.types=a:timestamp",
+            "a\n9999-12-31T23:59:59.999999\n",
+        ),
         ("km\n1,5\n2,5\n".into(), 1, "t.delimiter=none", "km\n1.5\n2.5\n"),
         ("a,b\nkm,kg\n1,2\n3,4\n".into(), 1, "t.header=2", "a,b\n1,2\n3,4\n"),
         ("a,b\n\"x,1\ny,2\n".into(), 1, "quote=none", "a,b\n\"\"\"x\",1\ny,2\n"),

@@ -9,14 +9,14 @@ use super::notation::Notation;
 use super::table::Grid;
 use super::typing::Reading;
 
-const DATE: &str = "(?x:
-    [0-9]{4}-(?:
-        (?:0[1-9]|1[0-2])-(?:0[1-9]|1[0-9]|2[0-8]) | (?:0[13-9]|1[0-2])-(?:29|30) | (?:0[13578]|1[02])-31
-    )
-    | (?:[0-9]{2}(?:0[48]|[2468][048]|[13579][26]) | (?:[02468][048]|[13579][26])00)-02-29
-)";
+const ANY_CENTURY: &str = "[0-9]{2}";
+const NANOSECOND_CENTURY: &str = "(?:1[7-9]|2[01])";
 const HOUR_AND_MINUTE: &str = "(?:[01][0-9]|2[0-3]):[0-5][0-9]";
-const FLOAT: &str = r"-?(?:0|[1-9][0-9]*)(?:\.[0-9]+)?(?:[eE][-+]?[0-9]{1,3})?|NaN|-?inf";
+/// A whole number of over 38 digits is a code.
+const FLOAT: &str = r"(?x: NaN | -?inf |
+    -? (?: 0 | [1-9][0-9]{0,37} | (?:0|[1-9][0-9]*)\.[0-9]+ )
+    (?:[eE] (?: -[0-9]{1,3} | \+?(?:[0-2]?[0-9]{1,2}|30[0-8]) ))?
+)";
 
 pub(super) struct Grammar {
     rows: LineMatcher,
@@ -68,25 +68,32 @@ impl Grammar {
 
 /// The cells that both readers take for the same value.
 fn pattern(Reading { data_type, notation }: &Reading) -> Option<String> {
-    let moment = |digits: usize| {
-        format!(
-            r"{DATE}(?:[T ]{HOUR_AND_MINUTE}:[0-5][0-9](?:\.[0-9]{{1,{digits}}})?(?:Z|[-+]{HOUR_AND_MINUTE})?)?"
-        )
-    };
     Some(match (data_type, notation) {
         (DataType::Null, _) => String::new(),
         (DataType::Boolean, _) => "(?i-u:true|false)".into(),
         (DataType::Int64, _) => format!("-?(?:0|[1-9][0-9]{{0,17}}|{})", nineteen_digits()),
         (DataType::Decimal128(..), _) => "-?(?:0|[1-9][0-9]{0,37})".into(),
-        (DataType::Date32, _) => DATE.into(),
-        (DataType::Timestamp(TimeUnit::Nanosecond, _), _) => moment(9),
+        (DataType::Date32, _) => date(ANY_CENTURY),
+        (DataType::Timestamp(TimeUnit::Nanosecond, _), _) => moment(NANOSECOND_CENTURY, 9),
         (DataType::Timestamp(..), _) | (_, Some(Notation::DayFirst | Notation::MonthFirst)) => {
-            moment(6)
+            moment(ANY_CENTURY, 6)
         }
         (_, Some(Notation::DecimalComma)) => return None,
         (DataType::Float64, _) => FLOAT.into(),
         _ => r"-?[0-9]+(?:\.[0-9]+)?".into(),
     })
+}
+
+fn date(century: &str) -> String {
+    let day = "(?:0[1-9]|1[0-2])-(?:0[1-9]|1[0-9]|2[0-8])\
+        |(?:0[13-9]|1[0-2])-(?:29|30)|(?:0[13578]|1[02])-31";
+    let leap_year = format!("{century}(?:0[48]|[2468][048]|[13579][26])|2000");
+    format!("(?:{century}[0-9]{{2}}-(?:{day})|(?:{leap_year})-02-29)")
+}
+
+fn moment(century: &str, decimals: usize) -> String {
+    let time = format!(r"{HOUR_AND_MINUTE}:[0-5][0-9](?:\.[0-9]{{1,{decimals}}})?");
+    format!("{}(?:[T ]{time}(?:Z|[-+]{HOUR_AND_MINUTE})?)?", date(century))
 }
 
 /// The numbers of 19 digits up to `i64::MAX`.

@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use datafusion::arrow::array::{ArrayRef, NullArray, RecordBatch, StringBuilder};
 use datafusion::arrow::compute::{CastOptions, cast_with_options};
-use datafusion::arrow::datatypes::{DataType, Field, Schema, SchemaRef};
+use datafusion::arrow::datatypes::{DataType, Field, Schema, SchemaRef, TimeUnit};
 use datafusion::common::{Result, exec_datafusion_err};
 
 use super::row::Row;
@@ -62,8 +62,15 @@ impl Grid {
             }
         }
         let strict = CastOptions { safe: false, ..CastOptions::default() };
-        cast_with_options(&texts.finish(), data_type, &strict)
-            .map_err(|cause| exec_datafusion_err!("column {}: {cause}", column.name))
+        cast_with_options(&texts.finish(), data_type, &strict).map_err(|cause| {
+            let name = &column.name;
+            let advice =
+                matches!(data_type, DataType::Timestamp(TimeUnit::Nanosecond, _)).then(|| {
+                    let flag = options.flag(&format!("types={name}:timestamp"));
+                    format!("; {flag} cuts them to microseconds, which reach further")
+                });
+            exec_datafusion_err!("column {name}: {cause}{}", advice.unwrap_or_default())
+        })
     }
 }
 
