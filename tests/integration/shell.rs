@@ -14,6 +14,7 @@ pub fn bjoin_in(folder: &Path, arguments: &[&str], input: &str) -> Outcome {
     let mut command = Command::new(env!("CARGO_BIN_EXE_bjoin"));
     command
         .current_dir(folder)
+        .env_remove("RUST_BACKTRACE")
         .args(arguments)
         .stdin(Stdio::piped())
         .stdout(Stdio::piped())

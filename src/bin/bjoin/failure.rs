@@ -2,8 +2,10 @@
 
 use std::error::Error;
 use std::io::ErrorKind;
+use std::panic::AssertUnwindSafe;
 
-use datafusion::common::{DataFusionError, Result};
+use datafusion::common::{DataFusionError, Result, exec_err};
+use futures::FutureExt;
 
 use crate::notices::say;
 
@@ -12,7 +14,23 @@ pub async fn interruptible(work: impl Future<Output = Result<()>>) -> Result<()>
     tokio::select! {
         biased;
         Ok(()) = tokio::signal::ctrl_c() => Err(std::io::Error::new(ErrorKind::Interrupted, "cancelled").into()),
-        outcome = work => outcome,
+        outcome = catching(work) => outcome,
+    }
+}
+
+/// Arrow's and Parquet's readers panic on some damaged files.
+pub async fn catching<T>(work: impl Future<Output = Result<T>>) -> Result<T> {
+    AssertUnwindSafe(work).catch_unwind().await.unwrap_or_else(|panic| {
+        let text = panic.downcast_ref::<String>().map(String::as_str);
+        let check = text.or(panic.downcast_ref().copied()).unwrap_or("no message");
+        exec_err!("a file is damaged, or this is a bug; an internal check failed: {check}")
+    })
+}
+
+/// Leaves it to [`catching`] to report a panic, unless a backtrace is asked for.
+pub fn quieten_panics() {
+    if std::env::var_os("RUST_BACKTRACE").is_none_or(|wanted| wanted == "0") {
+        std::panic::set_hook(Box::new(|_| {}));
     }
 }
 

@@ -55,7 +55,7 @@ fn run_on_runtime(arguments: Arguments) -> Result<()> {
         .enable_all()
         .build()?;
     let shell = std::thread::Builder::new().stack_size(STACK_BYTES).spawn(move || {
-        let outcome = runtime.block_on(run(&arguments));
+        let outcome = runtime.block_on(failure::catching(run(&arguments)));
         if outcome.is_err() && arguments.cluster.is_some() {
             std::thread::sleep(TIDYING_TIME);
         }
@@ -66,24 +66,22 @@ fn run_on_runtime(arguments: Arguments) -> Result<()> {
 }
 
 async fn run(arguments: &Arguments) -> Result<()> {
+    if let Some(Command::Scheduler(_) | Command::Executor(_)) = arguments.command {
+        Logger { is_server: true }.install();
+    } else {
+        Logger { is_server: false }.install();
+        failure::quieten_panics();
+    }
     match &arguments.command {
-        Some(Command::Scheduler(scheduler)) => {
-            Logger { is_server: true }.install();
-            cluster::run_scheduler(scheduler).await
-        }
+        Some(Command::Scheduler(scheduler)) => cluster::run_scheduler(scheduler).await,
         Some(Command::Executor(executor)) => {
-            Logger { is_server: true }.install();
             cluster::run_executor(executor, arguments.memory_limit).await
         }
         Some(Command::Flow(flow)) => {
-            Logger { is_server: false }.install();
             let (shell, _progress) = (Shell::new(arguments).await?, Progress::start());
             interruptible(shell.watched(flow::run(&shell, flow, &arguments.tables))).await
         }
-        None => {
-            Logger { is_server: false }.install();
-            run_sql(arguments).await
-        }
+        None => run_sql(arguments).await,
     }
 }
 

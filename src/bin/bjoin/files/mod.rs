@@ -27,7 +27,7 @@ use location::{Kind, Location};
 use options::ReadOptions;
 pub use options::{Purpose, READ_HELP, ReadOption};
 
-use crate::failure::describe;
+use crate::failure::{catching, describe};
 
 type Table = Arc<dyn TableProvider>;
 
@@ -80,7 +80,7 @@ impl Files {
                 }
             }
         };
-        let table: Result<Table> = table.await;
+        let table = catching(table).await;
         table.map_err(|cause| exec_datafusion_err!("cannot read {path}: {}", describe(&cause)))
     }
 }
