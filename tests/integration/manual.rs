@@ -17,10 +17,9 @@ fn block<'a>(page: &'a str, opening: &str) -> &'a str {
 #[test]
 fn the_readmes_join_runs() {
     let sql = block(include_str!("../../README.md"), "cargo run -- -c \"");
-    assert!(
-        bjoin(sql.trim_end().trim_end_matches('"'))
-            .contains("| 10 | 100      |\n| 20 | 100      |")
-    );
+    let outcome =
+        bjoin_in(Path::new("."), &["-q", "--format", "csv"], sql.split('"').next().unwrap());
+    assert_eq!((&*outcome.errors, &*outcome.out), ("", "lo,readings\n0,100\n10,100\n20,100\n"));
 }
 
 #[test]
