@@ -80,6 +80,11 @@ impl Condition {
         Predicate::All(self.conjuncts.clone())
     }
 
+    /// As one expression, unless every pair meets it.
+    pub fn to_filter(&self) -> Option<PhysicalExprRef> {
+        (!self.is_always()).then(|| self.predicate().to_expr())
+    }
+
     /// The terms that neither input can settle alone.
     pub fn across_inputs(&self, scope: &Scope) -> Predicate {
         let across = self.conjuncts.iter().filter(|term| term.reads(scope).role().is_none());

@@ -41,9 +41,10 @@ impl PhysicalCodec {
     fn node_of(&self, plan: &Plan, converter: Converter) -> Result<Option<Node>> {
         Ok(Some(if let Some(task) = plan.downcast_ref::<TaskJoinExec>() {
             let join = &task.operator.join;
-            let condition = (!join.condition.is_always()).then(|| {
-                converter.physical_expr_to_proto(&join.condition.predicate().to_expr(), self)
-            });
+            let condition = join
+                .condition
+                .to_filter()
+                .map(|expr| converter.physical_expr_to_proto(&expr, self));
             Node::Join(Box::new(JoinNode {
                 join_type: number_of(&JOIN_TYPES, join.join_type),
                 side: number_of(&SIDES, join.choice.side),

@@ -67,10 +67,6 @@ impl BroadcastNestedLoopJoinExec {
         let input = ProbeSide { batches, is_unbounded };
         Ok((partition::stream(Arc::clone(&execution), input, metrics), execution))
     }
-
-    fn filter(&self) -> Option<PhysicalExprRef> {
-        (!self.join.condition.is_always()).then(|| self.join.condition.predicate().to_expr())
-    }
 }
 
 impl fmt::Debug for BroadcastNestedLoopJoinExec {
@@ -96,7 +92,7 @@ impl DisplayAs for BroadcastNestedLoopJoinExec {
             fields.push(("alternatives", format!("[{}]", kinds.join(", "))));
         }
         fields.extend(join.choice.caveat().map(|caveat| ("reason", caveat)));
-        if let Some(filter) = self.filter() {
+        if let Some(filter) = join.condition.to_filter() {
             let text =
                 if is_tree { fmt_sql(filter.as_ref()).to_string() } else { filter.to_string() };
             fields.push(("filter", text));
@@ -150,7 +146,7 @@ impl ExecutionPlan for BroadcastNestedLoopJoinExec {
         &self,
         visit: &mut dyn FnMut(&PhysicalExprRef) -> Result<TreeNodeRecursion>,
     ) -> Result<TreeNodeRecursion> {
-        apply_expression_roots(self.filter(), visit)
+        apply_expression_roots(self.join.condition.to_filter(), visit)
     }
 
     fn with_new_children(

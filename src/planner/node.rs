@@ -168,8 +168,8 @@ impl JoinNode {
     pub fn into_filtered_product(self) -> Result<Plan> {
         let condition = self.condition()?;
         let mut plan: Plan = Arc::new(CrossJoinExec::new(self.left, self.right));
-        if !condition.is_always() {
-            plan = Arc::new(FilterExec::try_new(condition.predicate().to_expr(), plan)?);
+        if let Some(filter) = condition.to_filter() {
+            plan = Arc::new(FilterExec::try_new(filter, plan)?);
         }
         projected(plan, self.projection)
     }

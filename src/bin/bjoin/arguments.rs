@@ -2,14 +2,14 @@
 
 use std::fmt::{self, Display};
 use std::net::IpAddr;
-use std::path::{Path, PathBuf};
+use std::path::PathBuf;
 use std::process::ExitCode;
 
 use clap::error::ErrorKind;
 use clap::{ArgGroup, Args, CommandFactory, Parser, Subcommand, ValueEnum};
 use datafusion::prelude::SessionContext;
 
-use crate::files::{READ_HELP, ReadOption};
+use crate::files::{READ_HELP, ReadOption, signs_of_a_file};
 use crate::notices::say;
 
 const BAD_USAGE: u8 = 2;
@@ -193,8 +193,7 @@ impl Arguments {
     fn checked(self) -> Result<Self, clap::Error> {
         let is_known = |name: &&String| {
             self.tables.iter().any(|table| table.name.eq_ignore_ascii_case(name))
-                || name.contains(['.', '/', '*'])
-                || Path::new(name).exists()
+                || signs_of_a_file(name) > 0
         };
         let mut named = self.read_options.iter().filter_map(|option| option.table.as_ref());
         match named.find(|name| !is_known(name)) {

@@ -14,7 +14,7 @@ use datafusion_broadcast_join::prelude::*;
 
 use crate::arguments::{Arguments, Format};
 use crate::files::Files;
-use crate::notices::{Progress, Results, say, warn};
+use crate::notices::{Progress, Results, say};
 use crate::print::print;
 use crate::statements::split;
 use crate::{cluster, letter_case};
@@ -106,11 +106,8 @@ impl Shell {
         let (mut tried, mut errors) = (vec![sql.to_owned()], vec![]);
         loop {
             let sql = &tried[errors.len()];
-            let error = match self.context.sql_with_hint_warnings(sql).await {
-                Ok((frame, warnings)) => {
-                    warnings.iter().for_each(|warning| warn(warning.to_string()));
-                    return Ok(frame);
-                }
+            let error = match self.context.sql_with_hints(sql).await {
+                Ok(frame) => return Ok(frame),
                 Err(error) => error,
             };
             match letter_case::corrected(sql, self.dialect(), &error)

@@ -19,14 +19,14 @@ pub(super) fn open(location: &Location) -> Result<Opened> {
     if is_plain && location.kind == Kind::Parquet {
         return listed(Format::Parquet);
     }
-    let mut schemas = vec![];
+    let mut written = vec![];
     for file in &location.files {
-        let schema = batches_in(file, location.kind).map_err(|cause| file.blame(cause))?.schema();
-        schemas.push(nullable(&schema));
+        written.push(batches_in(file, location.kind).map_err(|cause| file.blame(cause))?.schema());
     }
+    let schemas: Vec<Schema> = written.iter().map(|schema| nullable(schema)).collect();
     // DataFusion matches the columns of Arrow files by position.
     if is_plain && schemas.iter().all(|schema| *schema == schemas[0]) {
-        return listed(Format::Arrow);
+        return listed(Format::Arrow { schema: written.swap_remove(0) });
     }
     let files = Columnar { schema: Schema::try_merge(schemas)?, location: location.clone() };
     match location.bytes() > SMALL_BYTES {

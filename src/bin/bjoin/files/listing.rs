@@ -28,7 +28,7 @@ pub(super) struct Listing {
 
 pub(super) enum Format {
     Parquet,
-    Arrow,
+    Arrow { schema: SchemaRef },
     JsonLines { schema: SchemaRef },
     Delimited { delimiter: u8, has_header: bool, schema: SchemaRef },
 }
@@ -38,9 +38,12 @@ impl Listing {
         let (Location { files, subfolders, .. }, reader) = (&self.location, self.reader(state));
         let urls = files.iter().map(|file| url_of(&file.path)).collect::<Result<Vec<_>>>()?;
         let schema = match &self.format {
-            Format::JsonLines { schema } | Format::Delimited { schema, .. } => Arc::clone(schema),
-            Format::Parquet | Format::Arrow => infer(&*reader, &urls, state).await?,
+            Format::Parquet => infer(&*reader, &urls, state).await?,
+            Format::Arrow { schema }
+            | Format::JsonLines { schema }
+            | Format::Delimited { schema, .. } => Arc::clone(schema),
         };
+        let schema = if files.len() > 1 { Arc::new(nullable(&schema)) } else { schema };
         let (options, added) = (ListingOptions::new(reader), subfolders.fields_beyond(&schema));
         let config = if added.is_empty() {
             ListingTableConfig::new_with_multi_paths(urls)
@@ -66,7 +69,7 @@ impl Listing {
             Format::Parquet => {
                 Arc::new(ParquetFormat::new().with_options(state.default_table_options().parquet))
             }
-            Format::Arrow => Arc::new(ArrowFormat),
+            Format::Arrow { .. } => Arc::new(ArrowFormat),
             Format::JsonLines { .. } => {
                 Arc::new(JsonFormat::default().with_file_compression_type(first.compression))
             }
@@ -89,8 +92,7 @@ async fn infer(
     for url in urls {
         objects.push(store.head(url.prefix()).await?);
     }
-    let schema = reader.infer_schema(state, &store, &objects).await?;
-    Ok(if urls.len() > 1 { Arc::new(nullable(&schema)) } else { schema })
+    reader.infer_schema(state, &store, &objects).await
 }
 
 /// For a table of several files, since one may lack a column that another requires.

@@ -10,6 +10,7 @@ mod options;
 mod reader;
 mod subfolders;
 
+use std::path::Path;
 use std::sync::{Arc, Weak};
 
 use async_trait::async_trait;
@@ -94,14 +95,17 @@ fn open(path: &str, options: ReadOptions) -> Result<Opened> {
     }
 }
 
+/// How many of two hold: the name has the form of a path, and something of that name exists.
+pub fn signs_of_a_file(name: &str) -> usize {
+    usize::from(name.contains(['.', '/', '*'])) + usize::from(Path::new(name).exists())
+}
+
 #[async_trait]
 impl UrlTableFactory for Files {
     async fn try_new(&self, name: &str) -> Result<Option<Table>> {
         let is_quoted = self.statement.lock().contains(&format!("'{}'", name.replace('\'', "''")));
-        let (has_path_form, exists) =
-            (name.contains(['.', '/', '*']), std::path::Path::new(name).exists());
-        // Any two of the three, so that a folder never hides a table that is being created.
-        match [is_quoted, has_path_form, exists].into_iter().filter(|&sign| sign).count() {
+        // Any two signs, so that a folder never hides a table that is being created.
+        match usize::from(is_quoted) + signs_of_a_file(name) {
             0 | 1 => Ok(None),
             _ => self.read(name, name, Purpose::Sql).await.map(Some),
         }

@@ -28,7 +28,7 @@ pub(super) struct Clean {
     pub footers: Vec<String>,
 }
 
-/// `None` unless every line is as plain as the columns' types assume.
+/// For a location that can be listed. `None` unless every line is as plain as the types assume.
 pub(super) fn check(grid: &Grid, location: &Location, options: &ReadOptions) -> Option<Clean> {
     let first = &grid.sources[0];
     let (dialect, has_header) = (first.dialect()?, first.layout.header.is_some());
@@ -43,8 +43,7 @@ pub(super) fn check(grid: &Grid, location: &Location, options: &ReadOptions) -> 
     };
     let added = location.subfolders.fields_beyond(&grid.schema).len();
     let mut columns = grid.columns.iter().enumerate();
-    let is_plain = location.can_be_listed()
-        && [0, location.subfolders.names.len()].contains(&added)
+    let is_plain = [0, location.subfolders.names.len()].contains(&added)
         && encoding == UTF_8
         && quote.is_none_or(|quote| quote == '"')
         && ",;\t|".contains(delimiter)

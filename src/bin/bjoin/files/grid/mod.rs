@@ -45,8 +45,10 @@ pub(super) fn open(location: &Location, mut options: ReadOptions) -> Result<Open
         // Chromosomes 1 to 22 are names too.
         options.types.insert(0, ("chrom".into(), DataType::Utf8));
     }
-    let is_large = location.bytes() > SMALL_BYTES && location.kind != Kind::Workbook;
-    if is_large
+    let may_list = location.bytes() > SMALL_BYTES
+        && location.kind != Kind::Workbook
+        && location.can_be_listed();
+    if may_list
         && let Ok(Survey { grid, warnings, .. }) = survey(location, &options, Depth::Start)
         && let Some(Clean { listing, footers }) = clean::check(&grid, location, &options)
     {
@@ -55,7 +57,7 @@ pub(super) fn open(location: &Location, mut options: ReadOptions) -> Result<Open
     }
     let Survey { grid, cells, warnings } = survey(location, &options, Depth::Whole)?;
     warnings.into_iter().for_each(warn);
-    match is_large.then(|| clean::check(&grid, location, &options)).flatten() {
+    match may_list.then(|| clean::check(&grid, location, &options)).flatten() {
         Some(clean) => Ok(Opened::Listed(clean.listing)),
         None => reader::by_size(GridReader { grid, options }, location, cells),
     }

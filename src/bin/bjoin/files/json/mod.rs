@@ -28,8 +28,8 @@ pub(super) fn open(location: &Location, options: &ReadOptions) -> Result<Opened>
     let (survey, schema) = Survey::of(&sources)?;
     let mut fields = vec![];
     for field in schema.fields() {
-        let is_rounded = *field.data_type() == DataType::Float64
-            && survey.with_huge_numbers.contains(field.name());
+        let is_rounded =
+            *field.data_type() == DataType::Float64 && survey.has_huge_number(field.name());
         let exact = if is_rounded { type_if_whole(field.name(), &sources)? } else { None };
         fields.push(Field::new(field.name(), exact.unwrap_or(field.data_type().clone()), true));
     }

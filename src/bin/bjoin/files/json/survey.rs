@@ -3,7 +3,7 @@
 use datafusion::arrow::datatypes::{DataType, Schema};
 use datafusion::arrow::json::reader::infer_json_schema_from_iterator;
 use datafusion::common::{Result, exec_datafusion_err, exec_err};
-use hashbrown::{HashMap, HashSet};
+use hashbrown::HashMap;
 use serde_json::Value;
 
 use super::Source;
@@ -16,8 +16,6 @@ pub(super) struct Survey {
     pub rows: usize,
     /// Whether any file is more than one object to a line.
     pub is_free_form: bool,
-    /// The keys that have a number beyond 64 bits.
-    pub with_huge_numbers: HashSet<String>,
     bare_values: BareValues,
     start: String,
 }
@@ -63,16 +61,16 @@ impl Survey {
         self.bare_values.meet_text(&DataType::Struct(schema.fields().clone()))
     }
 
+    /// Whether the column has a number beyond 64 bits.
+    pub fn has_huge_number(&self, column: &str) -> bool {
+        self.bare_values.fields.get(column).is_some_and(|seen| seen.is_huge)
+    }
+
     fn add(&mut self, object: &Value, bytes: &[u8]) {
         self.rows += 1;
         self.bare_values.add(object);
         if self.start.len() < KEY_BYTES {
             self.start += &String::from_utf8_lossy(bytes);
-        }
-        for (key, value) in object.as_object().into_iter().flatten() {
-            if value.as_f64().is_some_and(|number| number.abs() >= i64::MAX as f64) {
-                self.with_huge_numbers.insert(key.clone());
-            }
         }
     }
 
@@ -93,13 +91,17 @@ impl Survey {
 #[derive(Default)]
 struct BareValues {
     is_here: bool,
+    is_huge: bool,
     fields: HashMap<String, Self>,
 }
 
 impl BareValues {
     fn add(&mut self, value: &Value) {
         match value {
-            Value::Number(_) | Value::Bool(_) => self.is_here = true,
+            Value::Number(_) | Value::Bool(_) => {
+                self.is_here = true;
+                self.is_huge |= value.as_f64().is_some_and(|it| it.abs() >= i64::MAX as f64);
+            }
             Value::Array(items) => items.iter().for_each(|item| self.add(item)),
             Value::Object(fields) => fields
                 .iter()
