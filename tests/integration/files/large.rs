@@ -54,7 +54,11 @@ fn a_late_row_that_does_not_fit_or_repeats_the_header_gets_a_warning() {
         ("2024-01-31", "2024-04-31", Some("because of '2024-04-31'")),
         ("2024-01-31T23:59:59", "2024-01-31T23:61:00", Some("because of")),
         ("1.5", "1.7976931348623157e308", None),
+        ("1.5", "-9.9E+307", None),
         ("1.5", "1e999", Some("because of '1e999'")),
+        ("1.5", "1.8e308", Some("because of '1.8e308'")),
+        ("1.5", "-1000.0e306", Some("because of '-1000.0e306'")),
+        ("1.5", &format!("{}.5", "9".repeat(400)), Some("because of '999")),
         ("Monday", "day", Some("line 2102 repeats the header")),
     ] {
         let rows = format!("{usual},{}\n", "x".repeat(500)).repeat(2100);

@@ -12,11 +12,12 @@ use super::typing::Reading;
 const ANY_CENTURY: &str = "[0-9]{2}";
 const NANOSECOND_CENTURY: &str = "(?:1[7-9]|2[01])";
 const HOUR_AND_MINUTE: &str = "(?:[01][0-9]|2[0-3]):[0-5][0-9]";
-/// A whole number of over 38 digits is a code.
-const FLOAT: &str = r"(?x: NaN | -?inf |
-    -? (?: 0 | [1-9][0-9]{0,37} | (?:0|[1-9][0-9]*)\.[0-9]+ )
-    (?:[eE] (?: -[0-9]{1,3} | \+?(?:[0-2]?[0-9]{1,2}|30[0-8]) ))?
-)";
+/// A whole number of over 38 digits is a code. No number here overflows, and the last is the largest.
+const FLOAT: &str = r"(?x: NaN | -? (?: inf
+    | (?:0|[1-9][0-9]{0,37}) (?:\.[0-9]+)? (?:[eE] (?: -[0-9]{1,3} | \+?(?:[01]?[0-9]{1,2}|2[0-6][0-9]) ))?
+    | [0-9] (?:\.[0-9]+)? [eE]\+? (?:2[7-9][0-9]|30[0-7])
+    | 1 (?:\.[0-6][0-9]*|\.7976931348623157)? [eE]\+?308
+))";
 
 pub(super) struct Grammar {
     rows: LineMatcher,
