@@ -66,3 +66,27 @@ fn a_nested_value_may_change_its_type() {
     let sql = "SELECT DISTINCT a['b'][1] AS b FROM t ORDER BY b";
     assert_quiet(folder.query("t.json", &[], sql), "b\n007\n1\n");
 }
+
+#[test]
+fn a_nested_number_beyond_64_bits_is_exact() {
+    let (long, longer) = ("18446744073709551617", "9".repeat(39));
+    let usual = format!("{{\"a\": [{{\"id\": 1}}, null], \"text\": \"{}\"}}\n", "x".repeat(1000));
+    for rows in [1, 1100] {
+        for (late, expected) in [(long, long), (&longer, &longer), ("1e30", "1e30")] {
+            let last = format!(r#"{{"a": [{{"id": {late}, "rate": 0.5}}], "b": [[2, {long}]]}}"#);
+            let folder = Folder::with("t.json", usual.repeat(rows) + &last);
+            let sql = "SELECT a[1]['id'] AS id, a[1]['rate'] AS rate, b[1][2] AS b FROM t \
+                WHERE text IS NULL";
+            let outcome = folder.query("t.json", &[], sql);
+            assert_quiet(outcome, &format!("id,rate,b\n{expected},0.5,{long}\n"));
+        }
+    }
+}
+
+#[test]
+fn any_list_may_hold_nulls() {
+    let row = r#"{"a": [null, {"n": 1}], "b": [[2, null], null], "c": [null]}"#;
+    let sql = "SELECT a[2]['n'] AS a, b[1][1] AS b, array_length(a) + array_length(b) + \
+        array_length(c) AS items FROM t";
+    assert_quiet(Folder::with("t.json", row).query("t.json", &[], sql), "a,b,items\n1,2,5\n");
+}

@@ -1,12 +1,12 @@
 //! JSON: an array of objects, or one object after another.
 
+mod long_numbers;
 mod objects;
 mod survey;
 
 use std::sync::Arc;
 
-use datafusion::arrow::array::AsArray;
-use datafusion::arrow::datatypes::{DECIMAL128_MAX_PRECISION, DataType, Field, Schema, SchemaRef};
+use datafusion::arrow::datatypes::{Schema, SchemaRef};
 use datafusion::arrow::json::ReaderBuilder;
 use datafusion::common::Result;
 use encoding_rs::{Encoding, UTF_8};
@@ -26,14 +26,7 @@ pub(super) fn open(location: &Location, options: &ReadOptions) -> Result<Opened>
     let source = |file| Source::new(file, options).map_err(|cause| file.blame(cause));
     let sources = location.files.iter().map(source).collect::<Result<Vec<_>>>()?;
     let (survey, schema) = Survey::of(&sources)?;
-    let mut fields = vec![];
-    for field in schema.fields() {
-        let is_rounded =
-            *field.data_type() == DataType::Float64 && survey.has_huge_number(field.name());
-        let exact = if is_rounded { type_if_whole(field.name(), &sources)? } else { None };
-        fields.push(Field::new(field.name(), exact.unwrap_or(field.data_type().clone()), true));
-    }
-    let schema = Arc::new(Schema::new(fields));
+    let schema = Arc::new(long_numbers::exact(&schema, &survey.bare_values, &sources)?);
 
     // DataFusion's reader of arrays fails on a file that is large enough to be split.
     if location.bytes() > SMALL_BYTES
@@ -47,24 +40,6 @@ pub(super) fn open(location: &Location, options: &ReadOptions) -> Result<Opened>
     }
     let cells = survey.rows * schema.fields().len();
     reader::by_size(JsonReader { schema, sources }, location, cells)
-}
-
-/// A decimal for a column of whole numbers, or text if one is too long even for that.
-fn type_if_whole(name: &str, sources: &[Source]) -> Result<Option<DataType>> {
-    let as_text = Arc::new(Schema::new(vec![Field::new(name, DataType::Utf8, true)]));
-    let mut longest = 0;
-    for source in sources {
-        for batch in source.batches(&as_text)? {
-            for number in batch?.column(0).as_string::<i32>().iter().flatten() {
-                if number.contains(['.', 'e', 'E']) {
-                    return Ok(None);
-                }
-                longest = longest.max(number.trim_start_matches('-').len());
-            }
-        }
-    }
-    let fits = longest <= DECIMAL128_MAX_PRECISION.into();
-    Ok(Some(if fits { DataType::Decimal128(DECIMAL128_MAX_PRECISION, 0) } else { DataType::Utf8 }))
 }
 
 #[derive(Debug)]

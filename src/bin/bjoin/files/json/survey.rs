@@ -16,7 +16,7 @@ pub(super) struct Survey {
     pub rows: usize,
     /// Whether any file is more than one object to a line.
     pub is_free_form: bool,
-    bare_values: BareValues,
+    pub bare_values: BareValues,
     start: String,
 }
 
@@ -32,13 +32,14 @@ impl Survey {
                     None => open.insert(source.objects().map_err(blame)?),
                 };
                 if objects.read(&mut bytes).map_err(blame)? {
-                    let object = serde_json::from_slice(&bytes).map_err(|cause| {
+                    let mut object = serde_json::from_slice(&bytes).map_err(|cause| {
                         let place = objects.place();
                         blame(exec_datafusion_err!(
                             "{place} is not valid JSON: {cause} of the item"
                         ))
                     })?;
                     survey.add(&object, &bytes);
+                    drop_null_items(&mut object);
                     return Ok(Some(object));
                 }
                 survey.is_free_form |= !objects.are_lines;
@@ -59,11 +60,6 @@ impl Survey {
     /// Whether a column or a field of text has other values too, which DataFusion's reader refuses.
     pub fn has_mixed_column(&self, schema: &Schema) -> bool {
         self.bare_values.meet_text(&DataType::Struct(schema.fields().clone()))
-    }
-
-    /// Whether the column has a number beyond 64 bits.
-    pub fn has_huge_number(&self, column: &str) -> bool {
-        self.bare_values.fields.get(column).is_some_and(|seen| seen.is_huge)
     }
 
     fn add(&mut self, object: &Value, bytes: &[u8]) {
@@ -87,12 +83,25 @@ impl Survey {
     }
 }
 
+/// They say nothing of a list's type, and Arrow's inference refuses them among objects or lists.
+fn drop_null_items(value: &mut Value) {
+    match value {
+        Value::Array(items) => {
+            items.retain(|item| !item.is_null());
+            items.iter_mut().for_each(drop_null_items);
+        }
+        Value::Object(fields) => fields.values_mut().for_each(drop_null_items),
+        _ => {}
+    }
+}
+
 /// Where numbers and booleans have been seen.
 #[derive(Default)]
-struct BareValues {
+pub(super) struct BareValues {
     is_here: bool,
-    is_huge: bool,
-    fields: HashMap<String, Self>,
+    /// Whether one is beyond 64 bits.
+    pub is_huge: bool,
+    pub fields: HashMap<String, Self>,
 }
 
 impl BareValues {
