@@ -1,5 +1,6 @@
 //! Files as people save them.
 
+mod arrow;
 mod folders;
 mod json;
 mod large;
@@ -257,25 +258,6 @@ fn a_broken_file_is_an_error_that_names_the_cause() {
             outcome.errors
         );
     }
-}
-
-#[test]
-fn a_damaged_arrow_file_is_a_one_line_error() {
-    let folder = Folder::new();
-    let copy = "COPY (SELECT * FROM range(999)) TO 't.arrow'";
-    assert_eq!(folder.run(&["-c", copy]).errors, "");
-    let mut bytes = std::fs::read(folder.0.path().join("t.arrow")).unwrap();
-    // The footer's entry for the batch ends with the length of its body, which now runs short.
-    let footer = bytes.len() - 1024..bytes.len() - 8;
-    let is_length = |&at: &usize| {
-        let word = u64::from_le_bytes(bytes[at..at + 8].try_into().unwrap());
-        (1024..bytes.len() as u64).contains(&word)
-    };
-    let at = footer.rev().find(is_length).unwrap();
-    bytes[at + 1] = 0;
-    folder.write("t.arrow", bytes);
-    let Outcome { status, errors, .. } = folder.query("t.arrow", &[], "SELECT * FROM t");
-    assert!(status == 1 && errors.lines().count() == 1 && errors.contains("damaged"), "{errors}");
 }
 
 #[test]

@@ -1,9 +1,9 @@
 //! Parquet and Arrow.
 
-use std::io::{BufReader, Seek};
+use std::io::{BufReader, Read, Seek};
 
 use datafusion::arrow::array::RecordBatchReader;
-use datafusion::arrow::datatypes::Schema;
+use datafusion::arrow::datatypes::{Schema, SchemaRef};
 use datafusion::arrow::ipc::reader::{FileReader, StreamReader};
 use datafusion::common::Result;
 use datafusion::parquet::arrow::arrow_reader::ParquetRecordBatchReader;
@@ -11,7 +11,7 @@ use datafusion::parquet::arrow::arrow_reader::ParquetRecordBatchReader;
 use super::listing::{Format, Listing, nullable};
 use super::location::{File, Kind, Location};
 use super::reader::{self, BATCH_ROWS, Batches, Reader};
-use super::{Opened, SMALL_BYTES};
+use super::{Opened, SMALL_BYTES, arrow_lengths};
 
 pub(super) fn open(location: &Location) -> Result<Opened> {
     let listed = |format| Ok(Opened::Listed(Listing { location: location.clone(), format }));
@@ -21,7 +21,7 @@ pub(super) fn open(location: &Location) -> Result<Opened> {
     }
     let mut written = vec![];
     for file in &location.files {
-        written.push(batches_in(file, location.kind).map_err(|cause| file.blame(cause))?.schema());
+        written.push(checked_schema(file, location.kind).map_err(|cause| file.blame(cause))?);
     }
     let schemas: Vec<Schema> = written.iter().map(|schema| nullable(schema)).collect();
     // DataFusion matches the columns of Arrow files by position.
@@ -48,22 +48,43 @@ impl Reader for Columnar {
     }
 
     fn batches(&self, nth: usize) -> Result<Batches<'_>> {
-        let batches = batches_in(&self.location.files[nth], self.location.kind)?;
+        let (file, kind) = (&self.location.files[nth], self.location.kind);
+        let batches = match is_stream(file, kind)? {
+            true => stream_batches(file.open()?)?,
+            false => indexed_batches(seekable(file)?, kind)?,
+        };
         Ok(Box::new(batches.map(|batch| Ok(batch?))))
     }
 }
 
-fn batches_in(file: &File, kind: Kind) -> Result<Box<dyn RecordBatchReader>> {
-    Ok(match kind {
-        Kind::Parquet => Box::new(ParquetRecordBatchReader::try_new(seekable(file)?, BATCH_ROWS)?),
-        _ if file.start(6)? == b"ARROW1" => {
-            Box::new(FileReader::try_new_buffered(seekable(file)?, None)?)
-        }
-        _ => Box::new(StreamReader::try_new(BufReader::new(file.open()?), None)?),
+fn checked_schema(file: &File, kind: Kind) -> Result<SchemaRef> {
+    let mut bytes = seekable(file)?;
+    if kind == Kind::Arrow {
+        arrow_lengths::check(&bytes)?;
+        bytes.rewind()?;
+    }
+    Ok(match is_stream(file, kind)? {
+        true => stream_batches(bytes)?.schema(),
+        false => indexed_batches(bytes, kind)?.schema(),
     })
 }
 
-/// Both formats are read from the end.
+/// Whether it is read from its start, and not by an index at its end.
+fn is_stream(file: &File, kind: Kind) -> Result<bool> {
+    Ok(kind == Kind::Arrow && file.start(6)? != arrow_lengths::MAGIC)
+}
+
+fn stream_batches(bytes: impl Read + 'static) -> Result<Box<dyn RecordBatchReader>> {
+    Ok(Box::new(StreamReader::try_new(BufReader::new(bytes), None)?))
+}
+
+fn indexed_batches(bytes: std::fs::File, kind: Kind) -> Result<Box<dyn RecordBatchReader>> {
+    Ok(match kind {
+        Kind::Parquet => Box::new(ParquetRecordBatchReader::try_new(bytes, BATCH_ROWS)?),
+        _ => Box::new(FileReader::try_new_buffered(bytes, None)?),
+    })
+}
+
 fn seekable(file: &File) -> Result<std::fs::File> {
     if !file.is_pipe() && !file.compression.is_compressed() {
         return Ok(std::fs::File::open(&file.path)?);

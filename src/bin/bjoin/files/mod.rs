@@ -1,5 +1,6 @@
 //! Files as tables: `--table`, `FROM 'file'` and a flow's sources.
 
+mod arrow_lengths;
 mod columnar;
 mod encoding;
 mod grid;
