@@ -4,12 +4,15 @@
 use std::fs::File;
 use std::io::{Read, Seek, SeekFrom};
 
+use datafusion::arrow::ipc::reader::read_footer_length;
 use datafusion::arrow::ipc::{Message, root_as_footer, root_as_message};
 use datafusion::common::{DataFusionError, Result, exec_datafusion_err};
 
 pub(super) const MAGIC: &[u8; 6] = b"ARROW1";
 /// Stands before a message's length, except in files from before Arrow 0.15.
 const CONTINUATION: i64 = -1;
+/// The footer's length, then the magic.
+const TRAILER_BYTES: i64 = 10;
 
 pub(super) fn check(file: &File) -> Result<()> {
     let bytes = Bytes { file, size: file.metadata()?.len() as i64 };
@@ -17,10 +20,10 @@ pub(super) fn check(file: &File) -> Result<()> {
 }
 
 fn check_file(bytes: &Bytes) -> Result<()> {
-    let end = bytes.size - MAGIC.len() as i64 - 4;
-    let length = bytes.int32(end)?;
+    let (end, unreadable) = (bytes.size - TRAILER_BYTES, || damaged("its footer is unreadable"));
+    let length = read_footer_length(bytes.array(end)?).map_err(|_| unreadable())? as i64;
     let footer = bytes.read(end - length, length)?;
-    let footer = root_as_footer(&footer).map_err(|_| damaged("its footer is unreadable"))?;
+    let footer = root_as_footer(&footer).map_err(|_| unreadable())?;
     for block in footer.dictionaries().into_iter().chain(footer.recordBatches()).flatten() {
         let body = bytes.end_of(block.offset(), block.metaDataLength().into())?;
         bytes.end_of(body, block.bodyLength())?;

@@ -38,8 +38,7 @@ impl Survey {
                             "{place} is not valid JSON: {cause} of the item"
                         ))
                     })?;
-                    survey.add(&object, &bytes);
-                    drop_null_items(&mut object);
+                    survey.add(&mut object, &bytes);
                     return Ok(Some(object));
                 }
                 survey.is_free_form |= !objects.are_lines;
@@ -62,7 +61,7 @@ impl Survey {
         self.bare_values.meet_text(&DataType::Struct(schema.fields().clone()))
     }
 
-    fn add(&mut self, object: &Value, bytes: &[u8]) {
+    fn add(&mut self, object: &mut Value, bytes: &[u8]) {
         self.rows += 1;
         self.bare_values.add(object);
         if self.start.len() < KEY_BYTES {
@@ -83,18 +82,6 @@ impl Survey {
     }
 }
 
-/// They say nothing of a list's type, and Arrow's inference refuses them among objects or lists.
-fn drop_null_items(value: &mut Value) {
-    match value {
-        Value::Array(items) => {
-            items.retain(|item| !item.is_null());
-            items.iter_mut().for_each(drop_null_items);
-        }
-        Value::Object(fields) => fields.values_mut().for_each(drop_null_items),
-        _ => {}
-    }
-}
-
 /// Where numbers and booleans have been seen.
 #[derive(Default)]
 pub(super) struct BareValues {
@@ -105,15 +92,19 @@ pub(super) struct BareValues {
 }
 
 impl BareValues {
-    fn add(&mut self, value: &Value) {
+    /// Also drops the nulls from lists, as Arrow's inference refuses them among objects or lists.
+    fn add(&mut self, value: &mut Value) {
         match value {
             Value::Number(_) | Value::Bool(_) => {
                 self.is_here = true;
                 self.is_huge |= value.as_f64().is_some_and(|it| it.abs() >= i64::MAX as f64);
             }
-            Value::Array(items) => items.iter().for_each(|item| self.add(item)),
+            Value::Array(items) => {
+                items.retain(|item| !item.is_null());
+                items.iter_mut().for_each(|item| self.add(item));
+            }
             Value::Object(fields) => fields
-                .iter()
+                .iter_mut()
                 .for_each(|(key, value)| self.fields.entry_ref(key).or_default().add(value)),
             Value::Null | Value::String(_) => {}
         }
