@@ -4,8 +4,10 @@ use datafusion::common::Result;
 use datafusion::physical_expr::PhysicalExprRef;
 
 use super::branches::branches;
+use super::predicate::Predicate;
+use super::scope::{Scope, Slots};
 use super::terms::{Term, recognise};
-use super::{Condition, Predicate, Scope, Slots};
+use super::whole::Condition;
 use crate::index::{Band, IndexSpec, PerRole, Shape};
 
 /// Limits that keep planning and building quick, however long the condition.

@@ -6,9 +6,9 @@ use datafusion::logical_expr::Operator;
 use datafusion::physical_expr::PhysicalExprRef;
 use datafusion::physical_expr::expressions::{BinaryExpr, InListExpr, IsNotNullExpr, IsNullExpr};
 
-use super::scope::Reads;
+use super::predicate::Predicate;
+use super::scope::{Reads, Scope, Slots};
 use super::terms::recognise;
-use super::{Predicate, Scope, Slots};
 
 /// Keeps planning and building quick, however long the condition.
 const MAX_BRANCHES: usize = 16;

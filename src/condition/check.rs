@@ -4,17 +4,10 @@
 use datafusion::arrow::buffer::BooleanBuffer;
 use datafusion::common::Result;
 
-use super::formula::{Formula, Input};
-use super::{Predicate, Scope, Slots};
-use crate::index::Role;
-
-/// Whether one-sided parts are computed once for each row, ahead of the check.
-#[derive(Clone, Copy, PartialEq)]
-pub(crate) enum Hoisting {
-    On,
-    /// For rows on which a hoisted part fails, since it might be guarded.
-    Off,
-}
+use super::formula::Formula;
+use super::input::{Hoisting, Inputs};
+use super::predicate::Predicate;
+use super::scope::{Scope, Slots};
 
 pub(crate) enum Check {
     Formula(Formula),
@@ -22,9 +15,6 @@ pub(crate) enum Check {
     Any(Vec<Check>),
     NotTrue(Box<Check>),
 }
-
-/// Gives a slot's values for the pairs under check.
-pub(crate) type Inputs<'a> = &'a dyn Fn(Role, usize) -> Result<Input>;
 
 impl Check {
     /// Adds the values that the check reads to `slots`.

@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use datafusion::arrow::array::{
-    Array, ArrayRef, AsArray, BooleanArray, RecordBatch, RecordBatchOptions, UInt32Array,
+    Array, AsArray, BooleanArray, RecordBatch, RecordBatchOptions, UInt32Array,
 };
 use datafusion::arrow::buffer::BooleanBuffer;
 use datafusion::arrow::compute::{cast, take};
@@ -13,22 +13,13 @@ use datafusion::common::{Result, ScalarValue};
 use datafusion::physical_expr::PhysicalExprRef;
 use datafusion::physical_expr::expressions::{Column, LambdaExpr, Literal};
 
-use super::check::{Hoisting, Inputs};
+use super::input::{Hoisting, Input, Inputs};
 use super::kernel::Kernel;
-use super::scope::{Reads, renumber};
-use super::{Scope, Slots};
+use super::scope::{Reads, Scope, Slots, renumber};
 use crate::index::Role;
 
 /// Each hoisted part is a column held in memory, so a huge condition must not hoist them all.
 const MAX_SLOTS: usize = 64;
-
-/// The values of one slot.
-pub(crate) enum Input {
-    /// One for each pair.
-    Each(ArrayRef),
-    /// A single value, the same for all pairs.
-    Same(ArrayRef),
-}
 
 pub(crate) struct Formula {
     /// Column `n` is the slot `inputs[n]`.

@@ -4,94 +4,16 @@ mod access;
 mod branches;
 mod check;
 mod formula;
+mod input;
 mod kernel;
 mod predicate;
 mod scope;
 mod terms;
-
-use std::sync::Arc;
-
-use datafusion::arrow::datatypes::{Schema, SchemaRef};
-use datafusion::common::{JoinSide, NullEquality, Result};
-use datafusion::logical_expr::Operator;
-use datafusion::physical_expr::PhysicalExprRef;
-use datafusion::physical_expr::expressions::BinaryExpr;
-use datafusion::physical_plan::joins::JoinOnRef;
-use datafusion::physical_plan::joins::utils::JoinFilter;
+mod whole;
 
 pub(crate) use access::{Access, Pass, accesses};
-pub(crate) use check::{Check, Hoisting};
-pub(crate) use formula::Input;
+pub(crate) use check::Check;
+pub(crate) use input::{Hoisting, Input};
 pub(crate) use predicate::Predicate;
-use scope::renumber;
 pub(crate) use scope::{Scope, Slots};
-
-/// A condition over the columns of the left input followed by those of the right.
-#[derive(Clone, Debug)]
-pub(crate) struct Condition {
-    conjuncts: Vec<Predicate>,
-    schema: SchemaRef,
-    left_width: usize,
-}
-
-impl Condition {
-    /// The condition that every pair meets.
-    pub fn always(left: &Schema, right: &Schema) -> Self {
-        let fields: Vec<_> = left.fields().iter().chain(right.fields()).cloned().collect();
-        let schema = Arc::new(Schema::new(fields));
-        Self { conjuncts: vec![], schema, left_width: left.fields().len() }
-    }
-
-    pub fn and_keys(mut self, keys: JoinOnRef, nulls: NullEquality) -> Result<Self> {
-        let operator = match nulls {
-            NullEquality::NullEqualsNothing => Operator::Eq,
-            NullEquality::NullEqualsNull => Operator::IsNotDistinctFrom,
-        };
-        let (left_width, width) = (self.left_width, self.schema.fields().len());
-        for (left, right) in keys {
-            let left = renumber(left, left_width, width, |column| column)?;
-            let right = renumber(right, width - left_width, width, |column| left_width + column)?;
-            self.conjuncts.push(Predicate::Leaf(Arc::new(BinaryExpr::new(left, operator, right))));
-        }
-        Ok(self)
-    }
-
-    pub fn and_join_filter(self, filter: Option<&JoinFilter>) -> Result<Self> {
-        let Some(filter) = filter else { return Ok(self) };
-        let columns = filter.column_indices();
-        let width = self.schema.fields().len();
-        let expr = renumber(filter.expression(), columns.len(), width, |column| {
-            let column = &columns[column];
-            column.index + if column.side == JoinSide::Left { 0 } else { self.left_width }
-        })?;
-        Ok(self.and(&expr))
-    }
-
-    pub fn and(mut self, expr: &PhysicalExprRef) -> Self {
-        self.conjuncts.extend(Predicate::parse(expr).into_conjuncts());
-        self
-    }
-
-    pub fn is_always(&self) -> bool {
-        self.conjuncts.is_empty()
-    }
-
-    pub fn predicate(&self) -> Predicate {
-        Predicate::All(self.conjuncts.clone())
-    }
-
-    /// As one expression, unless every pair meets it.
-    pub fn to_filter(&self) -> Option<PhysicalExprRef> {
-        (!self.is_always()).then(|| self.predicate().to_expr())
-    }
-
-    /// The terms that neither input can settle alone.
-    pub fn across_inputs(&self, scope: &Scope) -> Predicate {
-        let across = self.conjuncts.iter().filter(|term| term.reads(scope).role().is_none());
-        Predicate::All(across.cloned().collect())
-    }
-
-    pub fn scope(&self, broadcast: JoinSide) -> Scope {
-        Scope::new(Arc::clone(&self.schema), self.left_width, broadcast)
-    }
-}
+pub(crate) use whole::Condition;

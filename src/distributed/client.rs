@@ -20,10 +20,9 @@ use super::Plan;
 use super::job::{Job, Scheduler};
 use super::shipment::{Shipment, pack};
 use super::stages::PartitionPreservedSides;
-use crate::SessionStateBuilderExt;
 use crate::options::BroadcastJoinOptions;
 use crate::planner::{PlanBroadcastJoins, UnpinJoins};
-use crate::session::rebuild;
+use crate::session::{SessionStateBuilderExt, rebuild};
 
 /// Makes a session whose queries run on the Ballista cluster at `scheduler`, given as `host:port`.
 ///

@@ -6,7 +6,7 @@ use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use datafusion::arrow::buffer::BooleanBuffer;
 
 /// Bits are only ever set. Whoever reads them all must first see every writer finish.
-pub(super) struct SharedBitmap {
+pub(crate) struct SharedBitmap {
     words: Vec<AtomicU64>,
 }
 

@@ -5,7 +5,7 @@ use datafusion::physical_plan::metrics::{
 };
 
 #[derive(Clone)]
-pub(super) struct Metrics {
+pub(crate) struct Metrics {
     pub baseline: BaselineMetrics,
     pub build_time: Time,
     pub index_bytes: Gauge,

@@ -1,37 +1,22 @@
 //! The operator. Join types, memory, output and metrics are written once, for every index.
+//!
+//! Each phase uses only those after it: `plan`, `run`, `spill`, `probe`, `build`.
 
 mod bitmap;
-mod broadcast;
 mod build;
-mod collect;
-mod execution;
-mod feed;
-mod footprint;
 mod join;
 mod keys;
-mod layout;
 mod metrics;
-mod only_input;
-mod output;
-mod pairs;
-mod partition;
 mod plan;
 mod probe;
-mod properties;
 mod rows;
-mod sampling;
+mod run;
 mod spill;
-mod store;
-mod table;
-#[cfg(feature = "ballista")]
-mod task;
-mod timeout;
-mod unindexed;
 
 pub(crate) use join::{Choice, Join, Reason};
+pub(crate) use plan::operator::BroadcastNestedLoopJoinExec;
+pub(crate) use plan::timeout::BroadcastTimeoutExec;
 #[cfg(feature = "ballista")]
-pub(crate) use only_input::only_input;
-pub(crate) use plan::BroadcastNestedLoopJoinExec;
-pub(crate) use timeout::BroadcastTimeoutExec;
-#[cfg(feature = "ballista")]
-pub(crate) use {broadcast::Broadcast, join::Singles, task::Load};
+pub(crate) use {
+    join::Singles, plan::only_input::only_input, plan::task::Load, run::broadcast::Broadcast,
+};

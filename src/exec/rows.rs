@@ -15,7 +15,7 @@ use crate::condition::Input;
 use crate::simd::vectorised;
 
 #[derive(Clone)]
-pub(super) enum Rows {
+pub(crate) enum Rows {
     Repeated { row: u32, times: usize },
     Range(Range<u32>),
     Listed(ScalarBuffer<u32>),

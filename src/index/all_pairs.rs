@@ -1,6 +1,7 @@
 //! The plain loop: every broadcast row is a candidate for every probe row.
 
-use super::{Candidates, Cursor, Demand, Role, Run};
+use super::candidates::{Candidates, Cursor, Demand, Run};
+use super::role::Role;
 
 /// Rows of the inner side that stay in the cache while the outer side passes by.
 const BLOCK_ROWS: usize = 4096;

@@ -1,6 +1,6 @@
 //! Finds a word's place among sorted words in about one memory access.
 
-use super::vec_bytes;
+use super::search::vec_bytes;
 use crate::simd::vectorised;
 
 /// Marks an entry that names a nested level instead of a position.

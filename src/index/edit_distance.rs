@@ -15,10 +15,11 @@ use datafusion::common::Result;
 use hashbrown::DefaultHashBuilder;
 use rapidfuzz::distance::levenshtein::{Args, BatchComparator};
 
+use super::candidates::{Candidates, Cursor, Demand};
 use super::directory::SortedWords;
-use super::groups::NO_GROUP;
 use super::keys::strings;
-use super::{Built, Candidates, Cursor, Demand, KeyBatch, PerRole, Search, Source, vec_bytes};
+use super::role::PerRole;
+use super::search::{Built, KeyBatch, NO_GROUP, Search, Source, vec_bytes};
 use crate::workers::Workers;
 
 /// With more edits than this, a string is found by its length alone.

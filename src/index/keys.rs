@@ -10,6 +10,8 @@ use datafusion::arrow::datatypes::{ArrowNativeType, DataType, Decimal128Type, In
 use datafusion::arrow::row::{RowConverter, SortField};
 use datafusion::common::{Result, internal_err};
 
+use crate::simd::vectorised;
+
 const SIGN: u64 = 1 << 63;
 
 /// The type of the values, whether or not they are in a dictionary.
@@ -158,4 +160,19 @@ fn concat_converted(
     let converted: Vec<ArrayRef> =
         chunks.iter().map(|chunk| convert(&without_dictionary(chunk)?)).collect::<Result<_>>()?;
     Ok(concat(&converted.iter().map(AsRef::as_ref).collect::<Vec<_>>())?)
+}
+
+/// The least word, and the distance to the greatest.
+pub(super) fn extent(words: &[u64]) -> (u64, u64) {
+    let (least, greatest) = vectorised(
+        #[inline(always)]
+        || {
+            let (mut least, mut greatest) = (u64::MAX, 0);
+            for &word in words {
+                (least, greatest) = (word.min(least), word.max(greatest));
+            }
+            (least.min(greatest), greatest)
+        },
+    );
+    (least, greatest - least)
 }

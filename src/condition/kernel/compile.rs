@@ -9,7 +9,7 @@ use datafusion::physical_expr::expressions::{BinaryExpr, CastExpr, Column, Liter
 use datafusion::physical_expr::{PhysicalExprRef, ScalarFunctionExpr};
 
 use super::lanes::{Arithmetic, EXACT_IN_FLOATS, LANES, Unary};
-use super::{Comparison, Kernel, Step, Values};
+use super::run::{Comparison, Kernel, Step, Values};
 
 /// More registers than this would not stay in the first-level cache.
 const MAX_STEPS: usize = 24;

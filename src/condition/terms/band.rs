@@ -7,8 +7,8 @@ use datafusion::physical_expr::PhysicalExprRef;
 use datafusion::physical_expr::expressions::{CastExpr, Literal, NegativeExpr};
 
 use super::spelling::{call, inequality, number, operands, uncast};
-use super::{Found, Term};
-use crate::condition::{Scope, Slots};
+use super::term::{Found, Term};
+use crate::condition::scope::{Scope, Slots};
 use crate::index::{Band, Operand, Relation, Sum, band_unit, value_type};
 
 const MAX_SUMS: usize = 4;

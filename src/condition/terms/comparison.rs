@@ -8,8 +8,9 @@ use datafusion::physical_expr::expressions::{
 };
 
 use super::spelling::{Inequality, inequality};
-use super::{Found, Term};
-use crate::condition::{Predicate, Scope, Slots};
+use super::term::{Found, Term};
+use crate::condition::predicate::Predicate;
+use crate::condition::scope::{Scope, Slots};
 use crate::index::{
     Bound, Direction, Equality, PerRole, Role, Shape, is_hashable, is_ordered, value_type,
 };

@@ -6,8 +6,8 @@ use datafusion::logical_expr::Operator;
 use datafusion::physical_expr::PhysicalExprRef;
 
 use super::spelling::{call, either_way, inequality, number, operands, opposed_strings, uncast};
-use super::{Found, Term};
-use crate::condition::{Scope, Slots};
+use super::term::{Found, Term};
+use crate::condition::scope::{Scope, Slots};
 use crate::index::{EditLimit, Shape};
 
 /// A larger share rules out too few pairs to be worth an index.

@@ -4,37 +4,14 @@ mod band;
 mod comparison;
 mod edit_distance;
 mod spelling;
+mod term;
 mod text;
 
-use super::scope::Reads;
-use super::{Predicate, Scope, Slots};
-use crate::index::{Band, Bound, Equality, Role, Shape};
+use term::Found;
+pub(super) use term::Term;
 
-pub(super) enum Term {
-    /// A boolean key of one side.
-    Filter(Role, usize),
-    Equal(Equality),
-    Bound(Bound),
-    Band(Band),
-    /// A term that needs an index to itself.
-    Shape(Shape),
-}
-
-pub(super) struct Found {
-    pub term: Term,
-    /// Whether the index finds the term's matches and no other pairs.
-    pub is_exact: bool,
-}
-
-impl Term {
-    fn exact(self) -> Found {
-        Found { term: self, is_exact: true }
-    }
-
-    fn superset(self) -> Found {
-        Found { term: self, is_exact: false }
-    }
-}
+use super::predicate::Predicate;
+use super::scope::{Reads, Scope, Slots};
 
 /// Adds to `keys` only if it succeeds.
 pub(super) fn recognise(conjunct: &Predicate, scope: &Scope, keys: &mut Slots) -> Option<Found> {

@@ -8,7 +8,7 @@ use datafusion::logical_expr::{Operator, ScalarUDF};
 use datafusion::physical_expr::expressions::{BinaryExpr, CastExpr, Literal};
 use datafusion::physical_expr::{PhysicalExprRef, ScalarFunctionExpr};
 
-use crate::condition::Scope;
+use crate::condition::scope::Scope;
 use crate::index::{PerRole, Role, value_type};
 
 pub(super) fn operands(

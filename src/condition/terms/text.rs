@@ -6,8 +6,8 @@ use datafusion::physical_expr::PhysicalExprRef;
 use datafusion::physical_expr::expressions::{BinaryExpr, LikeExpr};
 
 use super::spelling::{call, either_way, inequality, number, opposed_strings, uncast};
-use super::{Found, Term};
-use crate::condition::{Scope, Slots};
+use super::term::{Found, Term};
+use crate::condition::scope::{Scope, Slots};
 use crate::index::{Shape, TextMatch};
 
 /// The text, the pattern, and how they must match.

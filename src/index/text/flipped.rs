@@ -7,10 +7,11 @@ use datafusion::arrow::array::{Array, StringViewArray};
 use datafusion::arrow::buffer::ScalarBuffer;
 use datafusion::common::Result;
 
-use super::TextMatch;
+use super::pattern::TextMatch;
 use super::pattern_set::{PatternSet, Scan};
+use crate::index::candidates::{Candidates, Cursor, Demand};
 use crate::index::keys::strings;
-use crate::index::{Built, Candidates, Cursor, Demand, KeyBatch, Search};
+use crate::index::search::{Built, KeyBatch, Search};
 use crate::workers::Workers;
 
 const SCANNED_PAIRS: usize = 4096;

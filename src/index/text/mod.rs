@@ -17,8 +17,10 @@ use datafusion::common::Result;
 pub(crate) use pattern::TextMatch;
 use pattern_set::{PatternSet, Scan};
 
+use super::candidates::{Candidates, Cursor, Demand};
 use super::keys::strings;
-use super::{Built, Candidates, Cursor, Demand, KeyBatch, PerRole, Role, Search, Source};
+use super::role::{PerRole, Role};
+use super::search::{Built, KeyBatch, Search, Source};
 use crate::workers::Workers;
 
 pub(super) fn build(

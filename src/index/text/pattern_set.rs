@@ -10,8 +10,8 @@ use hashbrown::{HashMap, HashSet};
 use super::like::fold_case;
 use super::literals::Literals;
 use super::pattern::{Pattern, Test, TextMatch};
-use crate::index::groups::NO_GROUP;
-use crate::index::{Candidates, Demand, vec_bytes};
+use crate::index::candidates::{Candidates, Demand};
+use crate::index::search::{NO_GROUP, vec_bytes};
 use crate::workers::Workers;
 
 const NO_TEST: u32 = u32::MAX;

@@ -1,0 +1,105 @@
+//! Probe batches, and their sharing among partitions.
+//!
+//! Inputs are seldom dealt evenly, and here a batch can be a great deal of work.
+//! So each partition reads a little ahead into a backlog that all of them serve.
+//! One finishes only when the backlog is empty, so no batch is left behind.
+
+use std::collections::VecDeque;
+use std::task::Poll;
+
+use datafusion::arrow::array::RecordBatch;
+use datafusion::arrow::datatypes::SchemaRef;
+use datafusion::common::Result;
+use datafusion::execution::SendableRecordBatchStream;
+use futures::stream::Fuse;
+use futures::{StreamExt, TryStreamExt};
+use parking_lot::Mutex;
+
+/// Longer batches are cut, which bounds the time and memory that their keys take.
+const MAX_ROWS: usize = 1 << 16;
+/// The last batches are halved, down to this, so that all partitions finish together.
+const MIN_SHARED_ROWS: usize = 1024;
+const BATCHES_PER_PARTITION: usize = 2;
+
+pub(crate) struct Backlog {
+    batches: Mutex<VecDeque<RecordBatch>>,
+    partitions: usize,
+    keeps_batches_whole: bool,
+}
+
+impl Backlog {
+    pub fn new(partitions: usize, keeps_batches_whole: bool) -> Self {
+        Self { batches: Mutex::default(), partitions, keeps_batches_whole }
+    }
+
+    pub fn is_empty(&self) -> bool {
+        self.batches.lock().is_empty()
+    }
+
+    fn has_room(&self) -> bool {
+        self.partitions > 1 && self.batches.lock().len() < BATCHES_PER_PARTITION * self.partitions
+    }
+
+    fn take(&self, is_near_the_end: bool) -> Option<RecordBatch> {
+        let mut batches = self.batches.lock();
+        let mut batch = batches.pop_front()?;
+        while is_near_the_end
+            && !self.keeps_batches_whole
+            && batches.len() < self.partitions
+            && batch.num_rows() >= 2 * MIN_SHARED_ROWS
+        {
+            let half = batch.num_rows() / 2;
+            batches.push_back(batch.slice(half, batch.num_rows() - half));
+            batch = batch.slice(0, half);
+        }
+        Some(batch)
+    }
+}
+
+/// A stream cut into batches that are neither empty nor too long.
+pub(crate) struct ProbeBatches {
+    input: Fuse<SendableRecordBatchStream>,
+    rest: Option<RecordBatch>,
+}
+
+impl ProbeBatches {
+    pub fn new(input: SendableRecordBatchStream) -> Self {
+        Self { input: input.fuse(), rest: None }
+    }
+
+    pub fn schema(&self) -> SchemaRef {
+        self.input.get_ref().schema()
+    }
+
+    /// Loses nothing if the future is dropped.
+    pub async fn next(&mut self) -> Result<Option<RecordBatch>> {
+        loop {
+            let batch = match self.rest.take() {
+                Some(rest) => Some(rest),
+                None => self.input.try_next().await?,
+            };
+            match batch {
+                Some(batch) if batch.num_rows() == 0 => {}
+                Some(batch) if batch.num_rows() > MAX_ROWS => {
+                    self.rest = Some(batch.slice(MAX_ROWS, batch.num_rows() - MAX_ROWS));
+                    return Ok(Some(batch.slice(0, MAX_ROWS)));
+                }
+                other => return Ok(other),
+            }
+        }
+    }
+
+    /// The next batch of any partition.
+    pub async fn next_shared(&mut self, backlog: &Backlog) -> Result<Option<RecordBatch>> {
+        while backlog.has_room()
+            && let Poll::Ready(ready) = futures::poll!(std::pin::pin!(self.next()))
+            && let Some(batch) = ready?
+        {
+            backlog.batches.lock().push_back(batch);
+        }
+        if let Some(batch) = backlog.take(self.input.is_done()) {
+            return Ok(Some(batch));
+        }
+        Ok(self.next().await?.or_else(|| backlog.take(true)))
+    }
+}

@@ -1,0 +1,7 @@
+//! Joins probe batches with a table, and gathers the output.
+
+pub(super) mod batch;
+pub(super) mod feed;
+pub(super) mod output;
+pub(super) mod pairs;
+pub(super) mod unindexed;

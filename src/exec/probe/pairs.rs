@@ -1,0 +1,56 @@
+//! Probe rows and the broadcast positions that they are paired with.
+
+use datafusion::arrow::buffer::BooleanBuffer;
+
+use crate::exec::rows::Rows;
+use crate::index::{PerRole, Run};
+
+pub(crate) type Pairs = PerRole<Rows>;
+
+impl Pairs {
+    pub(crate) fn listed(probe: &[u32], broadcast: &[u32]) -> Self {
+        Self {
+            probe: Rows::Listed(probe.to_vec().into()),
+            broadcast: Rows::Listed(broadcast.to_vec().into()),
+        }
+    }
+
+    pub(crate) fn of_run(run: Run) -> Self {
+        let times = run.len();
+        if run.probe.len() == 1 {
+            Self {
+                probe: Rows::Repeated { row: run.probe.start, times },
+                broadcast: Rows::Range(run.broadcast),
+            }
+        } else {
+            Self {
+                probe: Rows::Range(run.probe),
+                broadcast: Rows::Repeated { row: run.broadcast.start, times },
+            }
+        }
+    }
+
+    pub(crate) fn len(&self) -> usize {
+        self.probe.len()
+    }
+
+    /// Pieces of at most `limit` pairs, of about equal length.
+    pub(crate) fn pieces(&self, limit: usize) -> impl Iterator<Item = Self> {
+        let step = self.len().div_ceil(self.len().div_ceil(limit).max(1)).max(1);
+        (0..self.len()).step_by(step).map(move |offset| {
+            let len = step.min(self.len() - offset);
+            Self {
+                probe: self.probe.slice(offset, len),
+                broadcast: self.broadcast.slice(offset, len),
+            }
+        })
+    }
+
+    pub(crate) fn filter(&self, kept: &BooleanBuffer) -> Self {
+        let count = kept.count_set_bits();
+        Self {
+            probe: self.probe.filter(kept, count),
+            broadcast: self.broadcast.filter(kept, count),
+        }
+    }
+}

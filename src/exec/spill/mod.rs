@@ -1,0 +1,3 @@
+//! Rows that do not fit in memory.
+
+pub(super) mod chunks;

@@ -1,0 +1,4 @@
+//! Rows with equal keys.
+
+pub(super) mod groups;
+mod ids;

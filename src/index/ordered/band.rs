@@ -1,0 +1,270 @@
+//! Turns a limit on a difference or a distance into plain bounds.
+//!
+//! `broadcast + probe <= width` becomes `broadcast <= width - probe`. The move
+//! is done in floats and widened for rounding, so it may keep too many pairs,
+//! and an exact check must follow. A row on which the original arithmetic could
+//! wrap or leave the finite numbers gets no bound at all.
+
+use std::ops::RangeInclusive;
+use std::sync::Arc;
+
+use datafusion::arrow::array::{ArrayRef, AsArray, Float64Array};
+use datafusion::arrow::buffer::NullBuffer;
+use datafusion::arrow::compute::cast;
+use datafusion::arrow::datatypes::{
+    DataType, Float64Type, IntervalMonthDayNanoType, IntervalUnit, TimeUnit,
+};
+use datafusion::common::Result;
+
+use super::bound::{Bound, Direction};
+use crate::index::keys::value_type;
+use crate::index::role::{PerRole, Role};
+use crate::index::search::KeyBatch;
+use crate::workers::Workers;
+
+/// One key, multiplied by `factor`.
+#[derive(Clone, Debug)]
+pub(crate) struct Operand {
+    pub role: Role,
+    pub key: usize,
+    pub factor: f64,
+}
+
+/// A sum of keys from both sides.
+#[derive(Clone, Debug)]
+pub(crate) struct Sum {
+    pub operands: Vec<Operand>,
+    /// The values that the original arithmetic reaches without wrapping.
+    pub exact_in: RangeInclusive<f64>,
+}
+
+/// How every sum of a band relates to its width.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub(crate) enum Relation {
+    AtMost,
+    AtLeast,
+    /// The magnitude is at most the width.
+    Within,
+    /// The square is at most the width.
+    SquareWithin,
+}
+
+#[derive(Clone, Debug)]
+pub(crate) struct Band {
+    pub sums: Vec<Sum>,
+    pub relation: Relation,
+    pub width: Operand,
+    /// Whether any of the original arithmetic is in 32-bit floats.
+    pub single_precision: bool,
+    /// How much the original arithmetic may lose to truncation.
+    pub truncation: f64,
+}
+
+/// What one stored unit of a type is worth: times count in nanoseconds, dates
+/// in days. `None` if a band cannot use the type.
+pub(crate) fn band_unit(data_type: &DataType) -> Option<f64> {
+    match value_type(data_type) {
+        DataType::Timestamp(unit, _) | DataType::Duration(unit) => Some(match unit {
+            TimeUnit::Second => 1e9,
+            TimeUnit::Millisecond => 1e6,
+            TimeUnit::Microsecond => 1e3,
+            TimeUnit::Nanosecond => 1.0,
+        }),
+        DataType::Date64 => Some(1.0 / 86_400_000.0),
+        DataType::Date32 | DataType::Interval(IntervalUnit::MonthDayNano) => Some(1.0),
+        DataType::Float16 => None,
+        other => other.is_numeric().then_some(1.0),
+    }
+}
+
+fn as_floats(array: &ArrayRef) -> Result<Float64Array> {
+    let plain = cast(array, value_type(array.data_type()))?;
+    if let Some(intervals) = plain.as_primitive_opt::<IntervalMonthDayNanoType>() {
+        // Months and days have no fixed length.
+        return Ok(intervals.unary(|interval| match (interval.months, interval.days) {
+            (0, 0) => interval.nanoseconds as f64,
+            _ => f64::NAN,
+        }));
+    }
+    let number =
+        if plain.data_type().is_temporal() { cast(&plain, &DataType::Int64)? } else { plain };
+    Ok(cast(&number, &DataType::Float64)?.as_primitive::<Float64Type>().clone())
+}
+
+/// One side's share of a band, for a batch of rows.
+struct Share {
+    /// For each sum, the total of this side's operands.
+    totals: Vec<Vec<f64>>,
+    /// Zeros if the width is on the other side.
+    widths: Vec<f64>,
+    /// The allowance for rounding; infinite for a row that gets no bound.
+    slack: Vec<f64>,
+    nulls: Option<NullBuffer>,
+}
+
+impl Band {
+    pub(super) fn probe_keys(&self) -> impl Iterator<Item = usize> {
+        let operands = self.sums.iter().flat_map(|sum| &sum.operands).chain([&self.width]);
+        operands.filter(|operand| operand.role == Role::Probe).map(|operand| operand.key)
+    }
+
+    /// How many plain bounds it turns into.
+    pub fn bound_count(&self) -> usize {
+        self.sides().count()
+    }
+
+    fn directions(&self) -> &'static [Direction] {
+        match self.relation {
+            Relation::AtMost => &[Direction::AtMost],
+            Relation::AtLeast => &[Direction::AtLeast],
+            Relation::Within | Relation::SquareWithin => &[Direction::AtMost, Direction::AtLeast],
+        }
+    }
+
+    fn share(&self, role: Role, keys: &KeyBatch) -> Result<Share> {
+        let mut nulls = None;
+        let mut magnitudes = vec![0.0; keys.rows];
+        let mut total = |operands: &[Operand], adjust: fn(f64) -> f64| -> Result<Vec<f64>> {
+            let mut totals = vec![0.0; keys.rows];
+            for operand in operands.iter().filter(|operand| operand.role == role) {
+                let column = &keys.columns[operand.key];
+                nulls = NullBuffer::union(nulls.as_ref(), column.logical_nulls().as_ref());
+                let values = as_floats(column)?;
+                for ((total, magnitude), value) in
+                    totals.iter_mut().zip(&mut magnitudes).zip(values.values())
+                {
+                    let value = adjust(value * operand.factor);
+                    *total += value;
+                    *magnitude += value.abs();
+                }
+            }
+            Ok(totals)
+        };
+        let totals = self
+            .sums
+            .iter()
+            .map(|sum| total(&sum.operands, |value| value))
+            .collect::<Result<_>>()?;
+        let widths = total(
+            std::slice::from_ref(&self.width),
+            match self.relation {
+                Relation::SquareWithin => |square| square.abs().sqrt(),
+                _ => |width| width,
+            },
+        )?;
+        // Between `tiny` and its inverse, not even a square underflows or overflows.
+        let (epsilon, tiny) = if self.single_precision {
+            (f32::EPSILON.into(), 1e-18)
+        } else {
+            (f64::EPSILON, 1e-150)
+        };
+        let slack = magnitudes.into_iter().map(|magnitude: f64| {
+            if magnitude < 1.0 / tiny {
+                16.0 * epsilon * magnitude + tiny + self.truncation
+            } else {
+                f64::INFINITY
+            }
+        });
+        Ok(Share { totals, widths, slack: slack.collect(), nulls })
+    }
+
+    /// The key that `role` brings to the bound on one sum in one direction.
+    fn key(&self, role: Role, share: &Share, sum: usize, direction: Direction) -> Vec<f64> {
+        let outward = if direction == Direction::AtMost { -1.0 } else { 1.0 };
+        let width_sign = if self.relation == Relation::AtLeast { -1.0 } else { outward };
+        let side_sign = if role == Role::Broadcast { 1.0 } else { -1.0 };
+        let rows = share.totals[sum].iter().zip(&share.widths).zip(&share.slack);
+        rows.map(|((total, width), slack)| {
+            let exact = if slack.is_finite() { total + width_sign * width } else { 0.0 };
+            side_sign * (exact + outward * slack)
+        })
+        .collect()
+    }
+
+    /// Every pair of a sum and a direction, in the order of the band's bounds.
+    fn sides(&self) -> impl Iterator<Item = (usize, Direction)> {
+        (0..self.sums.len()).flat_map(|sum| self.directions().iter().map(move |&way| (sum, way)))
+    }
+}
+
+/// A band as bounds on keys that it derives.
+pub(super) struct BandKeys {
+    band: Band,
+    pub bounds: Vec<Bound>,
+    /// For each sum, the least and the greatest broadcast total.
+    extremes: Vec<(f64, f64)>,
+}
+
+impl BandKeys {
+    /// Appends the broadcast keys to `batches`. Probe keys will start at `first_probe_key`.
+    pub fn build(
+        band: &Band,
+        batches: &mut [KeyBatch],
+        first_probe_key: usize,
+        workers: &Workers,
+    ) -> Result<Self> {
+        let first_broadcast_key = batches[0].columns.len();
+        let mut extremes = vec![(f64::INFINITY, f64::NEG_INFINITY); band.sums.len()];
+        for batch in batches {
+            workers.check_cancelled()?;
+            let share = band.share(Role::Broadcast, batch)?;
+            let is_valid =
+                |row: &usize| share.nulls.as_ref().is_none_or(|nulls| nulls.is_valid(*row));
+            for row in (0..batch.rows).filter(is_valid).filter(|&row| share.slack[row].is_finite())
+            {
+                for ((least, greatest), totals) in extremes.iter_mut().zip(&share.totals) {
+                    *least = least.min(totals[row] - share.slack[row]);
+                    *greatest = greatest.max(totals[row] + share.slack[row]);
+                }
+            }
+            for (sum, direction) in band.sides() {
+                let key = band.key(Role::Broadcast, &share, sum, direction);
+                batch.columns.push(Arc::new(Float64Array::new(key.into(), share.nulls.clone())));
+            }
+        }
+        let bounds = band.sides().enumerate().map(|(nth, (_, direction))| Bound {
+            keys: PerRole { broadcast: first_broadcast_key + nth, probe: first_probe_key + nth },
+            direction,
+            strict: false,
+            null_passes: PerRole::default(),
+        });
+        Ok(Self { band: band.clone(), bounds: bounds.collect(), extremes })
+    }
+
+    pub fn add_probe_keys(&self, batch: &mut KeyBatch) -> Result<()> {
+        let band = &self.band;
+        let mut share = band.share(Role::Probe, batch)?;
+        // In a distance, one part that wraps spoils the bounds on all the others.
+        if band.sums.len() > 1 || band.relation == Relation::SquareWithin {
+            for row in 0..batch.rows {
+                if band.sides().any(|(sum, direction)| self.may_wrap(&share, row, sum, direction)) {
+                    share.slack[row] = f64::INFINITY;
+                }
+            }
+        }
+        batch.columns.truncate(self.bounds[0].keys.probe);
+        for (sum, direction) in band.sides() {
+            let mut key = band.key(Role::Probe, &share, sum, direction);
+            let endless =
+                if direction == Direction::AtMost { f64::INFINITY } else { f64::NEG_INFINITY };
+            for (row, limit) in key.iter_mut().enumerate() {
+                if self.may_wrap(&share, row, sum, direction) {
+                    *limit = endless;
+                }
+            }
+            batch.columns.push(Arc::new(Float64Array::new(key.into(), share.nulls.clone())));
+        }
+        Ok(())
+    }
+
+    /// Whether a sum that is truly beyond the bound could wrap around into it.
+    #[inline]
+    fn may_wrap(&self, share: &Share, row: usize, sum: usize, direction: Direction) -> bool {
+        let (total, slack) = (share.totals[sum][row], share.slack[row]);
+        let ((least, greatest), exact_in) = (self.extremes[sum], &self.band.sums[sum].exact_in);
+        match direction {
+            Direction::AtMost => total + slack + greatest > *exact_in.end(),
+            Direction::AtLeast => total - slack + least < *exact_in.start(),
+        }
+    }
+}

@@ -1,0 +1,28 @@
+//! One inequality between the two sides.
+
+use crate::index::role::PerRole;
+
+/// Where the broadcast key must lie, seen from the probe key.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub(crate) enum Direction {
+    AtMost,
+    AtLeast,
+}
+
+/// An inequality between a broadcast key and a probe key of the same type.
+#[derive(Clone, Debug)]
+pub(crate) struct Bound {
+    pub keys: PerRole<usize>,
+    pub direction: Direction,
+    pub strict: bool,
+    /// Whether a NULL on that side satisfies the bound, as an open end does.
+    pub null_passes: PerRole<bool>,
+}
+
+impl Bound {
+    /// Open ends give NULL a place in the order, which suits this bound alone.
+    pub fn shares_axis_with(&self, other: &Self) -> bool {
+        let closed = |bound: &Self| bound.null_passes == PerRole::default();
+        self.keys.broadcast == other.keys.broadcast && closed(self) && closed(other)
+    }
+}

@@ -1,0 +1,23 @@
+//! Ordered keys as small integers.
+
+use super::bound::Direction;
+use crate::simd::map_in_place;
+
+/// Codes from `0` to `top`, one for each row of a side.
+///
+/// The interval index and the box tree take several of these for each side, and find
+/// the pairs where every broadcast code is at most the probe's.
+pub(super) struct Codes {
+    pub values: Vec<u64>,
+    pub top: u64,
+}
+
+impl Codes {
+    /// Turns "at least" into "at most".
+    pub fn facing(mut values: Vec<u64>, top: u64, direction: Direction) -> Self {
+        if direction == Direction::AtLeast {
+            map_in_place(&mut values, |code| top - code);
+        }
+        Self { values, top }
+    }
+}

@@ -1,0 +1,118 @@
+//! Rows sorted by group and one key: every answer is a range of positions.
+
+use std::ops::Range;
+
+use datafusion::common::Result;
+
+use super::codes::Codes;
+use crate::index::candidates::{Candidates, Cursor, Demand};
+use crate::index::directory::SortedWords;
+use crate::index::search::NO_GROUP;
+use crate::workers::Workers;
+
+/// One word that orders rows by group, then by code.
+#[inline(always)]
+pub(super) fn in_group(group: u32, code: u64, top: u64) -> u64 {
+    u64::from(group) * (top + 1) + code
+}
+
+/// The rows that have a group, ordered by [`in_group`], and those words.
+pub(super) fn sort_rows(
+    codes: &Codes,
+    groups: &[u32],
+    workers: &Workers,
+) -> Result<(Vec<u32>, Vec<u64>)> {
+    let keyed = || {
+        let rows = groups.iter().zip(&codes.values).zip(0u32..);
+        let live = rows.filter(|((group, _), _)| **group != NO_GROUP);
+        live.map(|((&group, &code), row)| (in_group(group, code, codes.top), row))
+    };
+    let row_bits = groups.len().next_power_of_two().ilog2();
+    if keyed().fold(0, |bits, (word, _)| bits | word).leading_zeros() < row_bits {
+        let mut pairs = Vec::with_capacity(groups.len());
+        pairs.extend(keyed());
+        workers.sort(&mut pairs)?;
+        return Ok(pairs.iter().map(|&(word, row)| (row, word)).unzip());
+    }
+    // Single words sort about twice as fast as pairs.
+    let mut packed = Vec::with_capacity(groups.len());
+    packed.extend(keyed().map(|(word, row)| word << row_bits | u64::from(row)));
+    workers.sort(&mut packed)?;
+    let rows = packed.iter().map(|word| (word & ((1 << row_bits) - 1)) as u32).collect();
+    packed.iter_mut().for_each(|word| *word >>= row_bits);
+    Ok((rows, packed))
+}
+
+pub(super) struct SortedRows {
+    words: SortedWords,
+    top: u64,
+}
+
+impl SortedRows {
+    pub fn build(codes: &Codes, groups: &[u32], workers: &Workers) -> Result<(Self, Vec<u32>)> {
+        let (order, words) = sort_rows(codes, groups, workers)?;
+        Ok((Self { words: SortedWords::new(words), top: codes.top }, order))
+    }
+
+    /// The positions in `group` whose code is in `codes`.
+    #[inline(always)]
+    pub fn positions(&self, group: u32, codes: Range<u64>) -> Range<u32> {
+        if group == NO_GROUP {
+            return 0..0;
+        }
+        let rank = |code| self.words.rank(in_group(group, code, self.top)) as u32;
+        rank(codes.start)..rank(codes.end)
+    }
+
+    /// Finds the codes between each probe row's inclusive limits.
+    pub fn between(&self, lower: Option<&[u64]>, upper: Option<&[u64]>, groups: &[u32]) -> Ranges {
+        // A row without a group gets the empty range at zero.
+        let ranks = |limits: Option<&[u64]>, unlimited: u64, beyond: u64| {
+            let words = groups.iter().enumerate().map(|(row, &group)| match group {
+                NO_GROUP => 0,
+                _ => in_group(
+                    group,
+                    limits.map_or(unlimited, |limits| limits[row]) + beyond,
+                    self.top,
+                ),
+            });
+            self.words.ranks(&words.collect::<Vec<_>>())
+        };
+        let (firsts, ends) = (ranks(lower, 0, 0), ranks(upper, self.top, 1));
+        let ranges = firsts.into_iter().zip(ends).map(|(first, end)| first..end);
+        Ranges::new(ranges.collect(), groups.len())
+    }
+
+    pub fn bytes(&self) -> usize {
+        self.words.bytes()
+    }
+}
+
+/// One range for each probe row, then perhaps a second for each.
+pub(crate) struct Ranges {
+    ranges: Vec<Range<u32>>,
+    rows: usize,
+    next: usize,
+}
+
+impl Ranges {
+    pub fn new(ranges: Vec<Range<u32>>, rows: usize) -> Self {
+        Self { ranges, rows, next: 0 }
+    }
+}
+
+impl Cursor for Ranges {
+    fn fill(&mut self, demand: Demand, out: &mut Candidates) -> bool {
+        while self.next < self.ranges.len() && !out.is_full() {
+            let range = self.ranges[self.next].clone();
+            let row = if self.next < self.rows { self.next } else { self.next - self.rows };
+            self.next += 1;
+            if demand.first_only || range.len() <= 1 {
+                out.push_if(!range.is_empty() & demand.wants(row), row, range.start as usize);
+            } else if demand.wants(row) {
+                out.push_range(row, range);
+            }
+        }
+        self.next < self.ranges.len()
+    }
+}

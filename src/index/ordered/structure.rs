@@ -1,0 +1,216 @@
+//! Indexes any number of inequalities, by choosing the structure that suits them.
+
+use datafusion::common::Result;
+
+use super::axis::Axis;
+use super::band::{Band, BandKeys};
+use super::bound::{Bound, Direction};
+use super::box_tree::BoxTree;
+use super::codes::Codes;
+use super::interval::{Intervals, Layering};
+use super::sorted::SortedRows;
+use crate::index::candidates::Cursor;
+use crate::index::keys::for_each_null;
+use crate::index::search::{Built, KeyBatch, NO_GROUP, Search, Source};
+use crate::workers::Workers;
+
+/// One broadcast key and the bounds on it.
+struct Dimension {
+    axis: Axis,
+    bounds: Vec<Bound>,
+}
+
+impl Dimension {
+    fn directions(&self) -> impl Iterator<Item = Direction> {
+        let used = |direction: &Direction| self.bounds.iter().any(|b| b.direction == *direction);
+        [Direction::AtMost, Direction::AtLeast].into_iter().filter(used)
+    }
+
+    /// Each probe row's tightest limit in one direction, if there is a bound that way.
+    fn limits(&self, keys: &KeyBatch, direction: Direction) -> Result<Option<Vec<u64>>> {
+        let tighter = if direction == Direction::AtMost { u64::min } else { u64::max };
+        let mut tightest: Option<Vec<u64>> = None;
+        for bound in self.bounds.iter().filter(|bound| bound.direction == direction) {
+            let mut limits = self.axis.limits(&keys.columns[bound.keys.probe], bound)?;
+            for (limit, earlier) in limits.iter_mut().zip(tightest.iter().flatten()) {
+                *limit = tighter(*limit, *earlier);
+            }
+            tightest = Some(limits);
+        }
+        Ok(tightest)
+    }
+}
+
+enum Structure {
+    Sorted(SortedRows),
+    Intervals(Intervals),
+    Tree(BoxTree),
+}
+
+struct Ordered {
+    bands: Vec<BandKeys>,
+    dimensions: Vec<Dimension>,
+    structure: Structure,
+}
+
+pub(in crate::index) fn build(
+    bounds: &[Bound],
+    bands: &[Band],
+    mut source: Source,
+    workers: &Workers,
+) -> Result<Built> {
+    let mut bounds = bounds.to_vec();
+    let mut band_keys = vec![];
+    // A band's probe keys go after every key that a bound or a band reads.
+    let read_by_bands = bands.iter().flat_map(Band::probe_keys);
+    let mut next_probe_key = bounds
+        .iter()
+        .map(|bound| bound.keys.probe)
+        .chain(read_by_bands)
+        .max()
+        .map_or(0, |key| key + 1);
+    for band in bands {
+        let keys = BandKeys::build(band, &mut source.batches, next_probe_key, workers)?;
+        next_probe_key += keys.bounds.len();
+        bounds.extend(keys.bounds.iter().cloned());
+        band_keys.push(keys);
+    }
+    let (dimensions, codes) = build_dimensions(bounds, &mut source, workers)?;
+    let Source { batches, groups, group_count } = source;
+    drop(batches);
+    let (structure, order) = build_structure(&dimensions, codes, &groups, group_count, workers)?;
+    Ok((Box::new(Ordered { bands: band_keys, dimensions, structure }), order))
+}
+
+/// Returns the dimensions and their codes. Rows that a NULL rules out lose their group.
+fn build_dimensions(
+    bounds: Vec<Bound>,
+    source: &mut Source,
+    workers: &Workers,
+) -> Result<(Vec<Dimension>, Vec<Vec<u64>>)> {
+    let mut by_key: Vec<Vec<Bound>> = vec![];
+    for bound in bounds {
+        match by_key.iter_mut().find(|known| known[0].shares_axis_with(&bound)) {
+            Some(known) => known.push(bound),
+            None => by_key.push(vec![bound]),
+        }
+    }
+    // Intervals take the first key for their start, and need no mirroring if it is limited from above.
+    if let [first, _] = &by_key[..]
+        && first[0].direction == Direction::AtLeast
+    {
+        by_key.reverse();
+    }
+    let mut built = workers.map(by_key, &|bounds: Vec<Bound>, workers| {
+        let chunks = source.column(bounds[0].keys.broadcast);
+        let (axis, codes) = Axis::build(&chunks, source.group_count, workers)?;
+        Ok((Dimension { axis, bounds }, codes))
+    })?;
+    for (Dimension { axis, bounds }, codes) in &mut built {
+        let Bound { keys, direction, null_passes, .. } = bounds[0];
+        let chunks = source.column(keys.broadcast);
+        if null_passes.broadcast || null_passes.probe {
+            let code = axis.null_code(direction, null_passes.broadcast);
+            for_each_null(&chunks, |row| codes[row] = code);
+        } else {
+            for_each_null(&chunks, |row| source.groups[row] = NO_GROUP);
+        }
+    }
+    Ok(built.into_iter().unzip())
+}
+
+fn build_structure(
+    dimensions: &[Dimension],
+    mut codes: Vec<Vec<u64>>,
+    groups: &[u32],
+    group_count: usize,
+    workers: &Workers,
+) -> Result<(Structure, Vec<u32>)> {
+    if dimensions.len() <= 1 {
+        let top = dimensions.first().map_or(0, |only| only.axis.top);
+        let values = codes.pop().unwrap_or_else(|| vec![0; groups.len()]);
+        let (sorted, order) = SortedRows::build(&Codes { values, top }, groups, workers)?;
+        return Ok((Structure::Sorted(sorted), order));
+    }
+    let mut faced = vec![];
+    for (dimension, mut values) in dimensions.iter().zip(codes) {
+        let mut directions = dimension.directions().peekable();
+        while let Some(direction) = directions.next() {
+            let is_last = directions.peek().is_none();
+            let values = if is_last { std::mem::take(&mut values) } else { values.clone() };
+            faced.push(Codes::facing(values, dimension.axis.top, direction));
+        }
+    }
+    if let [starts, ends] = &faced[..]
+        && let Some(layering) = Layering::new(starts, ends, groups, workers)?
+    {
+        drop(faced);
+        let (intervals, order) = Intervals::build(layering, workers)?;
+        return Ok((Structure::Intervals(intervals), order));
+    }
+    let (tree, order) = BoxTree::build(faced, groups, group_count, workers)?;
+    Ok((Structure::Tree(tree), order))
+}
+
+impl Ordered {
+    /// In the order of the broadcast side's [`Codes`], but not yet faced.
+    fn limits(&self, keys: &KeyBatch) -> Result<Vec<(Codes, Direction)>> {
+        let mut all = vec![];
+        for dimension in &self.dimensions {
+            for direction in dimension.directions() {
+                let limits = dimension.limits(keys, direction)?;
+                all.extend(
+                    limits.map(|values| (Codes { values, top: dimension.axis.top }, direction)),
+                );
+            }
+        }
+        Ok(all)
+    }
+}
+
+impl Search for Ordered {
+    fn cursor(&self, keys: &KeyBatch, groups: Vec<u32>) -> Result<Box<dyn Cursor + '_>> {
+        let mut keys = keys.clone();
+        for band in &self.bands {
+            band.add_probe_keys(&mut keys)?;
+        }
+        Ok(match &self.structure {
+            Structure::Sorted(sorted) => {
+                let limits = |direction| match self.dimensions.first() {
+                    Some(only) => only.limits(&keys, direction),
+                    None => Ok(None),
+                };
+                let (lower, upper) = (limits(Direction::AtLeast)?, limits(Direction::AtMost)?);
+                Box::new(sorted.between(lower.as_deref(), upper.as_deref(), &groups))
+            }
+            Structure::Intervals(intervals) => {
+                Box::new(intervals.cursor(self.limits(&keys)?, &groups))
+            }
+            Structure::Tree(tree) => {
+                let faced = self
+                    .limits(&keys)?
+                    .into_iter()
+                    .map(|(codes, direction)| Codes::facing(codes.values, codes.top, direction));
+                Box::new(tree.cursor(faced.collect(), groups))
+            }
+        })
+    }
+
+    fn kind(&self) -> &'static str {
+        match self.structure {
+            Structure::Sorted(_) if self.dimensions.is_empty() => "hash",
+            Structure::Sorted(_) => "sorted",
+            Structure::Intervals(_) => "interval",
+            Structure::Tree(_) => "box",
+        }
+    }
+
+    fn bytes(&self) -> usize {
+        let structure = match &self.structure {
+            Structure::Sorted(sorted) => sorted.bytes(),
+            Structure::Intervals(intervals) => intervals.bytes(),
+            Structure::Tree(tree) => tree.bytes(),
+        };
+        structure + self.dimensions.iter().map(|dimension| dimension.axis.bytes()).sum::<usize>()
+    }
+}

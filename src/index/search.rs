@@ -1,0 +1,47 @@
+//! What every index is built from, and what it offers.
+
+use datafusion::arrow::array::ArrayRef;
+use datafusion::common::Result;
+
+use super::candidates::Cursor;
+
+/// The group of a row that can match nothing.
+pub(super) const NO_GROUP: u32 = u32::MAX;
+/// The most rows that one index holds; the top bit of a position is a flag.
+pub(crate) const MAX_ROWS: usize = i32::MAX as usize - 64;
+
+/// The evaluated keys of some rows of one side. An [`IndexSpec`] names them by number.
+#[derive(Clone)]
+pub(crate) struct KeyBatch {
+    pub rows: usize,
+    pub columns: Vec<ArrayRef>,
+}
+
+/// One way of finding the broadcast rows that a probe row can match.
+pub(super) trait Search: Send + Sync {
+    /// `groups` has each probe row's equality group, or [`NO_GROUP`].
+    fn cursor(&self, keys: &KeyBatch, groups: Vec<u32>) -> Result<Box<dyn Cursor + '_>>;
+    fn kind(&self) -> &'static str;
+    fn bytes(&self) -> usize;
+}
+
+/// A search, and the broadcast row at each of its positions.
+pub(super) type Built = (Box<dyn Search>, Vec<u32>);
+
+/// What a search is built from.
+pub(super) struct Source {
+    pub batches: Vec<KeyBatch>,
+    /// Each row's equality group, or [`NO_GROUP`] if it can match nothing.
+    pub groups: Vec<u32>,
+    pub group_count: usize,
+}
+
+impl Source {
+    pub fn column(&self, key: usize) -> Vec<ArrayRef> {
+        self.batches.iter().map(|batch| batch.columns[key].clone()).collect()
+    }
+}
+
+pub(super) fn vec_bytes<T>(items: &Vec<T>) -> usize {
+    items.capacity() * size_of::<T>()
+}
