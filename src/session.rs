@@ -7,6 +7,7 @@ use datafusion::catalog::TableFunction;
 use datafusion::common::Result;
 use datafusion::execution::{SessionState, SessionStateBuilder};
 use datafusion::optimizer::OptimizerRule;
+use datafusion::optimizer::push_down_filter::PushDownFilter;
 use datafusion::physical_optimizer::PhysicalOptimizerRule;
 use datafusion::physical_optimizer::join_selection::JoinSelection;
 use datafusion::prelude::{DataFrame, SessionContext};
@@ -16,7 +17,7 @@ use crate::hint::{
     UntagJoins, plan_statement,
 };
 use crate::options::BroadcastJoinOptions;
-use crate::planner::{PlanBroadcastJoins, UnpinJoins};
+use crate::planner::{LinkJoins, PlanBroadcastJoins, PoolLimit, UnpinJoins};
 
 mod sealed {
     /// Only this crate implements its traits, so that they can gain methods.
@@ -38,13 +39,18 @@ pub trait SessionStateBuilderExt: sealed::Sealed {
 
 impl SessionStateBuilderExt for SessionStateBuilder {
     fn with_broadcast_join(mut self) -> Self {
-        let extensions = &mut self.config().get_or_insert_default().options_mut().extensions;
-        if extensions.get::<BroadcastJoinOptions>().is_none() {
-            extensions.insert(BroadcastJoinOptions::default());
+        let runtime = self.runtime_env().clone();
+        let config = self.config().get_or_insert_default().options_mut();
+        if config.extensions.get::<BroadcastJoinOptions>().is_none() {
+            config.extensions.insert(BroadcastJoinOptions::default());
         }
+        runtime.inspect(|runtime| PoolLimit::record(runtime, config));
 
         let logical = &mut self.optimizer().get_or_insert_default().rules;
         if !logical.iter().any(|rule| rule.name() == TagJoins.name()) {
+            let pushdown =
+                logical.iter().rposition(|rule| rule.name() == PushDownFilter::new().name());
+            logical.insert(pushdown.map_or(logical.len(), |at| at + 1), Arc::new(LinkJoins));
             logical.insert(0, Arc::new(UntagJoins));
             logical.push(Arc::new(TagJoins));
         }
@@ -107,6 +113,8 @@ impl SessionContextExt for SessionContext {
     }
 
     async fn sql_with_hint_warnings(&self, sql: &str) -> Result<(DataFrame, Vec<HintWarning>)> {
+        // `SET` may have replaced the pool.
+        PoolLimit::record(&self.runtime_env(), self.state_ref().write().config_mut().options_mut());
         let Planned { plan, warnings } = plan_statement(self.state(), sql).await?;
         Ok((self.execute_logical_plan(plan).await?, warnings))
     }

@@ -8,7 +8,7 @@ use super::predicate::Predicate;
 use super::scope::{Scope, Slots};
 use super::terms::{Term, recognise};
 use super::whole::Condition;
-use crate::index::{Band, IndexSpec, PerRole, Shape};
+use crate::index::{Band, IndexSpec, PerRole, Role, Shape};
 
 /// Limits that keep planning and building quick, however long the condition.
 const MAX_CONJUNCTS: usize = 256;
@@ -22,6 +22,10 @@ pub(crate) struct Pass {
     /// The keys that `spec` names, each on batches of its own input.
     pub keys: PerRole<Vec<PhysicalExprRef>>,
     pub remainder: Predicate,
+    /// What pairs with equal keys must be checked for, if no index has searched them.
+    pub in_group: Predicate,
+    /// What any pair must be checked for.
+    pub whole: Predicate,
 }
 
 /// Passes that together find every match once. With none, the plain loop runs.
@@ -83,6 +87,23 @@ enum Promise {
     HalfRange,
     NotEqual,
     KeysOnly,
+}
+
+/// The equalities that the condition starts with, each on batches of its own input.
+pub(crate) fn leading_keys(
+    condition: &Condition,
+    scope: &Scope,
+) -> Result<PerRole<Vec<PhysicalExprRef>>> {
+    let (mut slots, mut numbers) = (Slots::default(), vec![]);
+    for conjunct in condition.conjuncts.iter().take(MAX_CONJUNCTS) {
+        match recognise(conjunct, scope, &mut slots).map(|found| found.term) {
+            Some(Term::Equal(equality)) => numbers.push(equality.keys),
+            _ => break,
+        }
+    }
+    let exprs = slots.bind(scope)?;
+    let of = |role: Role| numbers.iter().map(|keys| exprs[role][keys[role]].clone()).collect();
+    Ok(PerRole { broadcast: of(Role::Broadcast), probe: of(Role::Probe) })
 }
 
 /// Every way to index the condition, the most promising first.
@@ -150,11 +171,15 @@ fn pass(conjuncts: &[Predicate], chosen: &[usize], scope: &Scope) -> Result<Pass
     let mut keys = Slots::default();
     let (mut filters, mut equalities) = (PerRole::<Vec<usize>>::default(), vec![]);
     let (mut bounds, mut bands, mut shape) = (vec![], vec![], None);
-    let mut remainder = vec![];
+    let (mut remainder, mut in_group) = (vec![], vec![]);
     for (at, conjunct) in conjuncts.iter().enumerate() {
         let found = chosen.contains(&at).then(|| recognise(conjunct, scope, &mut keys)).flatten();
         if !found.as_ref().is_some_and(|found| found.is_exact) {
             remainder.push(conjunct.clone());
+        }
+        if !matches!(&found, Some(found) if found.is_exact && matches!(found.term, Term::Equal(_)))
+        {
+            in_group.push(conjunct.clone());
         }
         match found.map(|found| found.term) {
             Some(Term::Filter(role, key)) => filters[role].push(key),
@@ -170,5 +195,7 @@ fn pass(conjuncts: &[Predicate], chosen: &[usize], scope: &Scope) -> Result<Pass
         spec: IndexSpec { filters, equalities, shape },
         keys: keys.bind(scope)?,
         remainder: Predicate::All(remainder),
+        in_group: Predicate::All(in_group),
+        whole: Predicate::All(conjuncts.to_vec()),
     })
 }

@@ -2,18 +2,15 @@
 
 mod access;
 mod branches;
-mod check;
-mod formula;
-mod input;
-mod kernel;
+mod exact;
 mod predicate;
 mod scope;
 mod terms;
 mod whole;
 
-pub(crate) use access::{Access, Pass, accesses};
-pub(crate) use check::Check;
-pub(crate) use input::{Hoisting, Input};
-pub(crate) use predicate::Predicate;
+pub(crate) use access::{Access, Pass, accesses, leading_keys};
+pub(crate) use exact::check::Check;
+pub(crate) use exact::input::{Hoisting, Input};
+pub(crate) use predicate::{Predicate, may_fail};
 pub(crate) use scope::{Scope, Slots};
 pub(crate) use whole::Condition;

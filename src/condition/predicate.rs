@@ -2,10 +2,13 @@
 
 use std::sync::Arc;
 
-use datafusion::common::ScalarValue;
+use datafusion::common::tree_node::TreeNode;
+use datafusion::common::{Result, ScalarValue};
 use datafusion::logical_expr::Operator;
 use datafusion::physical_expr::PhysicalExprRef;
-use datafusion::physical_expr::expressions::{BinaryExpr, Literal, lit};
+use datafusion::physical_expr::expressions::{
+    BinaryExpr, CaseExpr, Column, IsNotNullExpr, IsNullExpr, Literal, NotExpr, lit,
+};
 
 use super::scope::{Reads, Scope};
 
@@ -65,6 +68,26 @@ impl Predicate {
         }
     }
 
+    /// As [`Self::to_expr`], for DataFusion's operators. Their `AND` and `OR` may evaluate a term
+    /// on pairs that an earlier one has decided, so a `CASE` guards any term that could fail.
+    pub fn to_guarded_expr(&self) -> Result<PhysicalExprRef> {
+        let plain = self.to_expr();
+        let (parts, is_any) = match self {
+            Self::All(parts) if may_fail(&plain) => (parts, false),
+            Self::Any(parts) if may_fail(&plain) => (parts, true),
+            _ => return Ok(plain),
+        };
+        let mut terms = parts.iter().map(Self::to_guarded_expr).collect::<Result<Vec<_>>>()?;
+        let Some(last) = terms.pop() else { return Ok(plain) };
+        if terms.is_empty() {
+            return Ok(last);
+        }
+        let decides =
+            |term| if is_any { term } else { Self::NotTrue(Box::new(Self::Leaf(term))).to_expr() };
+        let branches = terms.into_iter().map(|term| (decides(term), lit(is_any))).collect();
+        Ok(Arc::new(CaseExpr::try_new(None, branches, Some(last))?))
+    }
+
     pub(super) fn reads(&self, scope: &Scope) -> Reads {
         match self {
             Self::Leaf(expr) => scope.reads(expr),
@@ -74,6 +97,25 @@ impl Predicate {
             Self::NotTrue(inner) => inner.reads(scope),
         }
     }
+}
+
+/// False only for comparisons and logic on columns and constants.
+pub(crate) fn may_fail(expr: &PhysicalExprRef) -> bool {
+    use Operator::*;
+    let is_safe = |node: &PhysicalExprRef| match node.downcast_ref::<BinaryExpr>() {
+        Some(binary) => matches!(
+            binary.op(),
+            And | Or | Eq | NotEq | Lt | LtEq | Gt | GtEq | IsDistinctFrom | IsNotDistinctFrom
+        ),
+        None => {
+            node.is::<Column>()
+                || node.is::<Literal>()
+                || node.is::<NotExpr>()
+                || node.is::<IsNullExpr>()
+                || node.is::<IsNotNullExpr>()
+        }
+    };
+    expr.exists(|node| Ok(!is_safe(node))).unwrap_or(true)
 }
 
 /// `x IS TRUE` as `x`, and `(a < b) IS FALSE` as `a >= b`. `ANY` and `ALL` subqueries come this way.

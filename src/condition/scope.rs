@@ -8,6 +8,7 @@ use datafusion::common::tree_node::{Transformed, TransformedResult, TreeNode};
 use datafusion::common::{JoinSide, Result};
 use datafusion::physical_expr::PhysicalExprRef;
 use datafusion::physical_expr::expressions::{Column, LambdaVariable};
+use datafusion::physical_expr::utils::collect_columns;
 
 use crate::index::{PerRole, Role};
 
@@ -139,6 +140,16 @@ impl Slots {
         PerRole {
             broadcast: self.add(Role::Broadcast, exprs.broadcast),
             probe: self.add(Role::Probe, exprs.probe),
+        }
+    }
+
+    /// Gives every column that the expression reads a slot.
+    pub fn add_columns(&mut self, expr: &PhysicalExprRef, scope: &Scope) {
+        for column in collect_columns(expr) {
+            let column: PhysicalExprRef = Arc::new(column);
+            if let Reads::Only(role) = scope.reads(&column) {
+                self.add(role, &column);
+            }
         }
     }
 

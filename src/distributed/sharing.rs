@@ -5,7 +5,6 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use ballista_core::execution_plans::ShuffleReaderExec;
-use datafusion::common::Result;
 use parking_lot::Mutex;
 
 use super::Plan;
@@ -38,18 +37,18 @@ fn key_of(input: &Plan) -> Option<Key> {
     Some((job, reader.stage_id, files.collect()))
 }
 
-pub(super) fn shared_side(input: &Plan, load: Load) -> Result<Arc<Broadcast>> {
-    let Some(key) = key_of(input) else { return load().map(Arc::new) };
+pub(super) fn shared_side(input: &Plan, load: Load) -> Arc<Broadcast> {
+    let Some(key) = key_of(input) else { return Arc::new(load()) };
     let mut sides = SIDES.lock();
     if let Some(entry) = sides.get_mut(&key).filter(|entry| !entry.side.has_failed()) {
         entry.was_idle = false;
-        return Ok(Arc::clone(&entry.side));
+        return Arc::clone(&entry.side);
     }
-    let side = Arc::new(load()?);
+    let side = Arc::new(load());
     if sides.insert(key.clone(), Entry { side: Arc::clone(&side), was_idle: false }).is_none() {
         tokio::spawn(free_when_idle(key));
     }
-    Ok(side)
+    side
 }
 
 async fn free_when_idle(key: Key) {
@@ -57,7 +56,7 @@ async fn free_when_idle(key: Key) {
         tokio::time::sleep(CHECK_INTERVAL).await;
         let mut sides = SIDES.lock();
         let Some(entry) = sides.get_mut(&key) else { return };
-        let is_idle = Arc::strong_count(&entry.side) == 1;
+        let is_idle = Arc::strong_count(&entry.side) == 1 && !entry.side.is_probed();
         if is_idle && entry.was_idle {
             sides.remove(&key);
             log::debug!("freed the broadcast side from stage {} of job {}", key.1, key.0);

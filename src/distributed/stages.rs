@@ -24,7 +24,9 @@ use datafusion::physical_plan::ExecutionPlanProperties;
 use datafusion::physical_plan::coalesce_partitions::CoalescePartitionsExec;
 use datafusion::physical_plan::empty::EmptyExec;
 use datafusion::physical_plan::execution_plan::replace_children_if_necessary;
-use datafusion::physical_plan::joins::{HashJoinExec, PartitionMode};
+use datafusion::physical_plan::joins::{
+    CrossJoinExec, HashJoinExec, NestedLoopJoinExec, PartitionMode,
+};
 use datafusion::physical_plan::repartition::RepartitionExec;
 use datafusion::physical_plan::union::UnionExec;
 
@@ -80,19 +82,19 @@ pub(super) fn for_tasks(plan: Plan, limits: Limits) -> Result<Plan> {
         if let Some(join) = plan.downcast_ref::<BroadcastNestedLoopJoinExec>() {
             return join_for_tasks(join, limits).map(Transformed::yes);
         }
-        match plan.downcast_ref::<HashJoinExec>() {
+        let collects_left = match plan.downcast_ref::<HashJoinExec>() {
             // Ballista gives a null-aware join a single task, which it needs.
-            Some(join) if !join.null_aware => {
-                let mut inputs = vec![Arc::clone(join.left()), Arc::clone(join.right())];
-                if join.mode == PartitionMode::CollectLeft {
-                    inputs[0] = own_stage(&inputs[0], None);
-                }
-                // Ballista would choose its mode and its sides again, by size.
-                let pinned = PinnedJoinExec(replace_children_if_necessary(plan, inputs)?);
-                Ok(Transformed::yes(Arc::new(pinned) as Plan))
-            }
-            _ => Ok(Transformed::no(plan)),
+            Some(join) if !join.null_aware => join.mode == PartitionMode::CollectLeft,
+            None if plan.is::<CrossJoinExec>() || plan.is::<NestedLoopJoinExec>() => true,
+            _ => return Ok(Transformed::no(plan)),
+        };
+        let mut inputs: Vec<Plan> = plan.children().into_iter().cloned().collect();
+        if collects_left {
+            inputs[0] = own_stage(&inputs[0], None);
         }
+        // Ballista would choose its mode and its sides again, by size, after the stages are made.
+        let pinned = PinnedJoinExec(replace_children_if_necessary(plan, inputs)?);
+        Ok(Transformed::yes(Arc::new(pinned) as Plan))
     });
     guarded(with_scans_as_leaves(rewritten.data()?)?)
 }

@@ -33,7 +33,7 @@ use futures::TryStreamExt;
 use super::Plan;
 use super::messages::Messages;
 use super::sharing::shared_side;
-use crate::exec::{BroadcastNestedLoopJoinExec, Join, Singles};
+use crate::exec::{BroadcastNestedLoopJoinExec, Join, Outlook, Singles};
 use crate::index::PerRole;
 
 #[derive(Debug)]
@@ -63,7 +63,11 @@ impl TaskJoinExec {
             broadcast = in_agreed_order(&join, broadcast, probe.schema().fields().len());
         }
         let schema = Arc::clone(messages.as_ref().map_or(&join.schema, Messages::schema));
-        let operator = BroadcastNestedLoopJoinExec::new(join, PerRole { broadcast, probe });
+        let operator = BroadcastNestedLoopJoinExec::new(
+            join,
+            PerRole { broadcast, probe },
+            Outlook::default(),
+        );
         let properties = PlanProperties::clone(operator.properties())
             .with_eq_properties(EquivalenceProperties::new(schema))
             .with_partitioning(Partitioning::UnknownPartitioning(partitions));

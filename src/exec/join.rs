@@ -5,9 +5,10 @@ use std::sync::Arc;
 
 use datafusion::arrow::datatypes::{Schema, SchemaRef};
 use datafusion::common::{JoinSide, JoinType, Result};
+use datafusion::physical_expr::PhysicalExprRef;
 use datafusion::physical_plan::joins::utils::build_join_schema;
 
-use crate::condition::{Access, Condition, Scope};
+use crate::condition::{Access, Condition, Scope, leading_keys};
 use crate::index::{PerRole, Role};
 
 /// Why a side is broadcast.
@@ -65,6 +66,15 @@ pub(super) enum OutputColumn {
     Mark,
 }
 
+/// What the operators above do with the output. It changes no row.
+#[derive(Clone, Copy, Debug, Default)]
+pub(crate) struct Downstream {
+    /// They may stop after a few rows.
+    pub is_limited: bool,
+    /// They keep no batch, so it does not matter what buffers one keeps alive.
+    pub drops_batches: bool,
+}
+
 #[derive(Clone, Debug)]
 pub(crate) struct Join {
     pub join_type: JoinType,
@@ -73,6 +83,9 @@ pub(crate) struct Join {
     pub(super) scope: Scope,
     /// The most promising first; never empty.
     pub accesses: Arc<[Access]>,
+    /// The equalities that come first, by which both sides can be partitioned.
+    pub(super) keys: PerRole<Vec<PhysicalExprRef>>,
+    pub downstream: Downstream,
     pub(super) emits_pairs: bool,
     pub singles: PerRole<Singles>,
     pub(super) columns: Vec<OutputColumn>,
@@ -111,10 +124,13 @@ impl Join {
         if accesses.is_empty() {
             accesses.push(Access::default());
         }
+        let scope = condition.scope(choice.side);
         Self {
             join_type,
             choice,
-            scope: condition.scope(choice.side),
+            keys: leading_keys(&condition, &scope).unwrap_or_default(),
+            downstream: Downstream::default(),
+            scope,
             condition,
             accesses: accesses.into(),
             emits_pairs: join_type == JoinType::Inner || join_type.is_outer(),
@@ -132,6 +148,10 @@ impl Join {
         let in_whole = |&at: &usize| self.projection.as_ref().map_or(at, |earlier| earlier[at]);
         self.projection = Some(kept.iter().map(in_whole).collect());
         Ok(self)
+    }
+
+    pub(super) fn is_keyed(&self) -> bool {
+        !self.keys.broadcast.is_empty()
     }
 
     pub(super) fn tracks(&self, role: Role) -> bool {

@@ -4,8 +4,10 @@
 
 mod bitmap;
 mod build;
+mod compact;
 mod join;
 mod keys;
+mod memory;
 mod metrics;
 mod plan;
 mod probe;
@@ -13,9 +15,11 @@ mod rows;
 mod run;
 mod spill;
 
-pub(crate) use join::{Choice, Join, Reason};
+pub(crate) use join::{Choice, Downstream, Join, Reason};
 pub(crate) use plan::operator::BroadcastNestedLoopJoinExec;
 pub(crate) use plan::timeout::BroadcastTimeoutExec;
+pub(crate) use run::race::Size;
+pub(crate) use run::stage::Outlook;
 #[cfg(feature = "ballista")]
 pub(crate) use {
     join::Singles, plan::only_input::only_input, plan::task::Load, run::broadcast::Broadcast,

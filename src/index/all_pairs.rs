@@ -8,6 +8,15 @@ const BLOCK_ROWS: usize = 4096;
 /// Runs shorter than this do not repay their set-up.
 const SHORT_RUN: usize = 64;
 
+/// A side whose row should stay the same through a run.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+pub(crate) enum Steady {
+    /// It saves a little on each pair, so the runs must be long.
+    Preferred(Role),
+    /// Every change of its row compiles a pattern.
+    Needed(Role),
+}
+
 /// Yields runs along one side, a block at a time, for each row of the other.
 pub(crate) struct AllPairs {
     along: Role,
@@ -20,10 +29,18 @@ pub(crate) struct AllPairs {
 impl AllPairs {
     /// Runs lie along the longer side. If a row of `stops_early` is done at its
     /// first match they lie along the other, so that the row can be skipped.
-    pub fn new(probe_rows: usize, broadcast_rows: usize, stops_early: Option<Role>) -> Self {
-        let along_probe = match stops_early {
-            Some(Role::Probe) if broadcast_rows >= 8 * SHORT_RUN => false,
-            Some(Role::Broadcast) if probe_rows >= 8 * SHORT_RUN => true,
+    pub fn new(
+        probe_rows: usize,
+        broadcast_rows: usize,
+        stops_early: Option<Role>,
+        steady: Option<Steady>,
+    ) -> Self {
+        let along_probe = match (steady, stops_early) {
+            (Some(Steady::Needed(role)), _) => role == Role::Broadcast,
+            (Some(Steady::Preferred(Role::Probe)), _) if broadcast_rows >= SHORT_RUN => false,
+            (Some(Steady::Preferred(Role::Broadcast)), _) if probe_rows >= SHORT_RUN => true,
+            (_, Some(Role::Probe)) if broadcast_rows >= 8 * SHORT_RUN => false,
+            (_, Some(Role::Broadcast)) if probe_rows >= 8 * SHORT_RUN => true,
             _ => probe_rows > broadcast_rows && probe_rows >= SHORT_RUN,
         };
         let (along, inner_rows, outer_rows) = if along_probe {

@@ -1,30 +1,21 @@
-//! Builds the index that a description asks for.
+//! Builds the index that a shape asks for.
 
 use datafusion::common::Result;
 
 use super::candidates::Cursor;
-use super::equal::groups::Groups;
 use super::ordered::{not_equal, structure};
 use super::search::{KeyBatch, Search, Source};
-use super::spec::{IndexSpec, Shape};
+use super::spec::Shape;
 use crate::workers::Workers;
 
-pub(crate) struct Index {
-    groups: Groups,
-    search: Box<dyn Search>,
-}
+/// Searches among the rows of a group.
+pub(crate) struct Index(Box<dyn Search>);
 
 impl Index {
     /// Returns the index and the row at each position. Rows that can match
-    /// nothing have no position. `batches` must not be empty.
-    pub fn build(
-        spec: &IndexSpec,
-        batches: Vec<KeyBatch>,
-        workers: &Workers,
-    ) -> Result<(Self, Vec<u32>)> {
-        let (groups, row_groups) = Groups::build(spec, &batches, workers)?;
-        let source = Source { batches, groups: row_groups, group_count: groups.count() };
-        let (search, order) = match &spec.shape {
+    /// nothing have no position. The source must have a batch.
+    pub fn build(shape: &Shape, source: Source, workers: &Workers) -> Result<(Self, Vec<u32>)> {
+        let (search, order) = match shape {
             Shape::Ordered { bounds, bands } => structure::build(bounds, bands, source, workers)?,
             Shape::NotEqual(keys) => not_equal::build(*keys, source, workers)?,
             Shape::Text { keys, patterns, matching } => {
@@ -34,20 +25,20 @@ impl Index {
                 super::edit_distance::build(*keys, *limit, source, workers)?
             }
         };
-        Ok((Self { groups, search }, order))
+        Ok((Self(search), order))
     }
 
-    /// Starts the search for a batch of probe rows.
-    pub fn cursor(&self, keys: &KeyBatch) -> Result<Box<dyn Cursor + '_>> {
-        self.search.cursor(keys, self.groups.look_up(keys)?)
+    /// Starts the search for a batch of probe rows, each in its group.
+    pub fn cursor(&self, keys: &KeyBatch, groups: Vec<u32>) -> Result<Box<dyn Cursor + '_>> {
+        self.0.cursor(keys, groups)
     }
 
     /// The structure that was built, which the data may have had a say in.
     pub fn kind(&self) -> &'static str {
-        self.search.kind()
+        self.0.kind()
     }
 
     pub fn bytes(&self) -> usize {
-        self.groups.bytes() + self.search.bytes()
+        self.0.bytes()
     }
 }

@@ -86,7 +86,7 @@ impl FreeSlots<'_> {
     #[inline(always)]
     pub fn write_range<const COUNT: usize>(&mut self, slot: usize, row: u32, first: u32) {
         self.probe[slot..][..COUNT].fill(row);
-        let positions: [u32; COUNT] = std::array::from_fn(|nth| first + nth as u32);
+        let positions: [u32; COUNT] = std::array::from_fn(|nth| first.wrapping_add(nth as u32));
         self.broadcast[slot..][..COUNT].copy_from_slice(&positions);
     }
 }
@@ -148,6 +148,13 @@ impl Candidates {
     #[inline(always)]
     pub(super) fn push_range(&mut self, row: usize, positions: Range<u32>) {
         let end = self.len + positions.len();
+        if positions.len() <= PAIRS_PER_STEP / 2 && self.len < self.limit {
+            // A fixed number of writes needs no loop, whose end the processor could not predict.
+            return self.append(|slots, _| {
+                slots.write_range::<{ PAIRS_PER_STEP / 2 }>(0, row as u32, positions.start);
+                positions.len()
+            });
+        }
         if positions.len() >= LONG_RUN || end > self.limit + LONG_RUN {
             if !positions.is_empty() {
                 self.runs.push(Run { probe: row as u32..row as u32 + 1, broadcast: positions });

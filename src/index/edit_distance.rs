@@ -10,7 +10,8 @@ use std::hash::BuildHasher;
 use std::ops::Range;
 use std::slice::from_ref;
 
-use datafusion::arrow::array::{Array, StringViewArray};
+use datafusion::arrow::array::{Array, AsArray, StringViewArray, UInt32Array};
+use datafusion::arrow::compute::take;
 use datafusion::common::Result;
 use hashbrown::DefaultHashBuilder;
 use rapidfuzz::distance::levenshtein::{Args, BatchComparator};
@@ -94,13 +95,17 @@ pub(super) fn build(
     source: Source,
     workers: &Workers,
 ) -> Result<Built> {
-    let texts = strings(&source.column(keys.broadcast))?;
+    let (order, groups): (Vec<u32>, Vec<u32>) =
+        (0..).zip(&source.groups).filter(|(_, group)| **group != NO_GROUP).unzip();
+    let texts =
+        take(&strings(&source.column(keys.broadcast))?, &UInt32Array::from(order.clone()), None)?;
+    let texts = texts.as_string_view().clone();
     let hasher = DefaultHashBuilder::default();
     let mut lengths = std::collections::BTreeSet::new();
     let mut entries: Vec<(u64, u32)> = vec![];
     let mut characters: Vec<char> = vec![];
-    for (row, (text, &group)) in texts.iter().zip(&source.groups).enumerate() {
-        let Some(text) = text.filter(|_| group != NO_GROUP) else { continue };
+    for (row, (text, &group)) in texts.iter().zip(&groups).enumerate() {
+        let Some(text) = text else { continue };
         workers.check_cancelled()?;
         characters.clear();
         characters.extend(text.chars());
@@ -115,12 +120,11 @@ pub(super) fn build(
     }
     workers.sort(&mut entries)?;
     let (hashes, rows) = entries.into_iter().unzip();
-    let order = (0..texts.len() as u32).collect();
     let index = EditIndex {
         probe_key: keys.probe,
         limit,
         texts,
-        groups: source.groups,
+        groups,
         lengths: lengths.into_iter().collect(),
         hasher,
         hashes: SortedWords::new(hashes),

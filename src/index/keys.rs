@@ -48,25 +48,28 @@ fn without_dictionary(array: &ArrayRef) -> Result<ArrayRef> {
     Ok(cast(array, value_type(array.data_type()))?)
 }
 
+/// Whether every key of this type has a word. Large decimals share the two extreme ones.
+pub(super) fn is_narrow(data_type: &DataType) -> bool {
+    match value_type(data_type) {
+        DataType::Boolean | DataType::Decimal128(..) => true,
+        DataType::Interval(IntervalUnit::DayTime) => false,
+        other => other.primitive_width().is_some_and(|width| width <= 8),
+    }
+}
+
 /// Whether words tell these broadcast keys from each other and from any probe key.
 pub(super) fn fit_words(chunks: &[ArrayRef]) -> Result<bool> {
-    Ok(match value_type(chunks[0].data_type()) {
-        DataType::Boolean => true,
-        DataType::Interval(IntervalUnit::DayTime) => false,
-        DataType::Decimal128(..) => {
-            // The two extreme words stand for all probe keys beyond them.
-            let inside = i128::from(i64::MIN + 1)..i128::from(i64::MAX);
-            for chunk in chunks {
-                let plain = without_dictionary(chunk)?;
-                let mut values = plain.as_primitive::<Decimal128Type>().iter().flatten();
-                if !values.all(|value| inside.contains(&value)) {
-                    return Ok(false);
-                }
+    if let DataType::Decimal128(..) = value_type(chunks[0].data_type()) {
+        let inside = i128::from(i64::MIN + 1)..i128::from(i64::MAX);
+        for chunk in chunks {
+            let plain = without_dictionary(chunk)?;
+            let mut values = plain.as_primitive::<Decimal128Type>().iter().flatten();
+            if !values.all(|value| inside.contains(&value)) {
+                return Ok(false);
             }
-            true
         }
-        other => other.primitive_width().is_some_and(|width| width <= 8),
-    })
+    }
+    Ok(is_narrow(chunks[0].data_type()))
 }
 
 /// Appends one word for each key. The word of a NULL is arbitrary.

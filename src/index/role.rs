@@ -3,7 +3,7 @@
 use std::ops::{Index, IndexMut};
 
 /// The part that an input plays in the join.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub(crate) enum Role {
     Broadcast,
     Probe,

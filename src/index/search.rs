@@ -6,7 +6,7 @@ use datafusion::common::Result;
 use super::candidates::Cursor;
 
 /// The group of a row that can match nothing.
-pub(super) const NO_GROUP: u32 = u32::MAX;
+pub(crate) const NO_GROUP: u32 = u32::MAX;
 /// The most rows that one index holds; the top bit of a position is a flag.
 pub(crate) const MAX_ROWS: usize = i32::MAX as usize - 64;
 
@@ -29,7 +29,7 @@ pub(super) trait Search: Send + Sync {
 pub(super) type Built = (Box<dyn Search>, Vec<u32>);
 
 /// What a search is built from.
-pub(super) struct Source {
+pub(crate) struct Source {
     pub batches: Vec<KeyBatch>,
     /// Each row's equality group, or [`NO_GROUP`] if it can match nothing.
     pub groups: Vec<u32>,
@@ -37,7 +37,7 @@ pub(super) struct Source {
 }
 
 impl Source {
-    pub fn column(&self, key: usize) -> Vec<ArrayRef> {
+    pub(super) fn column(&self, key: usize) -> Vec<ArrayRef> {
         self.batches.iter().map(|batch| batch.columns[key].clone()).collect()
     }
 }

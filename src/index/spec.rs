@@ -66,6 +66,13 @@ impl IndexSpec {
         !matches!(&self.shape, Shape::Ordered { bounds, bands } if bounds.is_empty() && bands.is_empty())
     }
 
+    pub fn bounds(&self) -> &[Bound] {
+        match &self.shape {
+            Shape::Ordered { bounds, .. } => bounds,
+            _ => &[],
+        }
+    }
+
     pub fn compares_inputs(&self) -> bool {
         self.has_search() || !self.equalities.is_empty()
     }
@@ -76,20 +83,69 @@ impl IndexSpec {
         matches!(self.shape, Shape::Text { patterns: Role::Probe, .. })
     }
 
-    /// An estimate of the most memory that building takes, scratch space
-    /// included, for `rows` rows whose strings are `text_bytes` long in all.
-    pub fn peak_bytes(&self, rows: usize, text_bytes: usize) -> usize {
+    /// The keys that the search reads, each once.
+    pub fn search_keys(&self, role: Role) -> Vec<usize> {
+        let mut keys: Vec<usize> = match &self.shape {
+            Shape::Ordered { bounds, bands } => {
+                let of_bands = bands.iter().flat_map(|band| band.keys(role));
+                bounds.iter().map(|bound| bound.keys[role]).chain(of_bands).collect()
+            }
+            Shape::NotEqual(keys) | Shape::Text { keys, .. } | Shape::EditDistance { keys, .. } => {
+                vec![keys[role]]
+            }
+        };
+        keys.sort_unstable();
+        keys.dedup();
+        keys
+    }
+
+    /// A group of at most this many rows is scanned faster than it is searched.
+    pub fn small_group(&self) -> u32 {
+        match self.shape {
+            _ if self.equalities.is_empty() => 0,
+            Shape::Ordered { .. } => 4,
+            _ => 8,
+        }
+    }
+
+    /// Whether the patterns are on the broadcast side, where each distinct one is compiled.
+    pub fn holds_patterns(&self) -> bool {
+        matches!(self.shape, Shape::Text { patterns: Role::Broadcast, .. })
+    }
+
+    /// An estimate of the most memory that numbering and listing the groups takes.
+    pub fn grouping_bytes(&self, rows: usize) -> usize {
+        rows * (12 + 12 * self.equalities.len())
+    }
+
+    /// The same for building the search, scratch space included.
+    pub fn search_bytes(&self, size: KeySize) -> usize {
+        let KeySize { rows, text_bytes, distinct } = size;
         let (per_row, for_text) = match &self.shape {
+            _ if !self.has_search() => return 0,
             Shape::Ordered { bounds, bands } => {
                 let band_axes: usize = bands.iter().map(|band| 2 * band.sums.len()).sum();
-                (28 + 18 * (bounds.len() + band_axes) + 8 * band_axes, 0)
+                (24 + 18 * (bounds.len() + band_axes) + 8 * band_axes, 0)
             }
-            Shape::NotEqual(_) => (48, 0),
-            Shape::Text { patterns: Role::Probe, .. } => (32, 0),
-            Shape::Text { matching, .. } => matching.peak_bytes(text_bytes),
+            Shape::NotEqual(_) => (44, 0),
+            Shape::Text { patterns: Role::Probe, .. } => return 32 * rows,
+            Shape::Text { matching, .. } => {
+                return 64 * rows
+                    + matching.peak_bytes(distinct, text_bytes.div_ceil(rows.max(1)) * distinct);
+            }
             Shape::EditDistance { limit, .. } => limit.peak_bytes(text_bytes),
         };
         let for_ranks = if text_bytes > 0 { 48 } else { 0 };
-        rows * (per_row + for_ranks + 32 * self.equalities.len()) + for_text
+        rows * (per_row + for_ranks) + for_text
     }
+}
+
+/// What the memory of a search depends on.
+#[derive(Clone, Copy, Default)]
+pub(crate) struct KeySize {
+    pub rows: usize,
+    /// The length of all strings.
+    pub text_bytes: usize,
+    /// How many rows differ; counted for patterns only.
+    pub distinct: usize,
 }

@@ -154,6 +154,8 @@ fn every_join_type_and_hint_gives_the_local_rows() {
             "SELECT /*+ BROADCAST(nets) */ count(*) FROM (SELECT 1 FROM hits WHERE ip > 5 LIMIT 9) RIGHT JOIN nets ON lo < 99",
             "SELECT sum(ip) FROM hits UNION ALL SELECT 1 UNION ALL SELECT * FROM range(2) UNION ALL SELECT lo FROM nets",
             "SELECT /*+ BROADCAST(n) */ hit, ends FROM hits RIGHT JOIN (SELECT lo, [lo, hi] AS ends FROM nets) n ON ip < lo - 6400",
+            "SELECT /*+ BROADCAST(nets) */ count(*) FROM (SELECT hit + net AS x FROM (SELECT hit FROM hits WHERE hit % 100 = 0) \
+             CROSS JOIN (SELECT net FROM nets WHERE net < 2) UNION ALL SELECT site FROM hits) p RIGHT JOIN nets ON x > lo",
             "SELECT hit, net FROM hits JOIN nets ON ip BETWEEN lo AND hi ORDER BY hit DESC, net LIMIT 7",
         ]
         .map(String::from),

@@ -8,6 +8,7 @@ mod files;
 mod flow;
 mod manual;
 mod memory;
+mod neighbours;
 mod oracle;
 mod property;
 mod registration;
@@ -19,3 +20,4 @@ mod sql_files;
 mod support;
 #[cfg(target_os = "linux")]
 mod terminal;
+mod whole_queries;

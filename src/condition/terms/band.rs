@@ -1,6 +1,6 @@
 //! Limits on a difference or a distance between the two sides.
 
-use datafusion::arrow::datatypes::{DataType, IntervalUnit};
+use datafusion::arrow::datatypes::{DataType, IntervalUnit, TimeUnit};
 use datafusion::functions::{datetime, math};
 use datafusion::logical_expr::Operator;
 use datafusion::physical_expr::PhysicalExprRef;
@@ -13,10 +13,18 @@ use crate::index::{Band, Operand, Relation, Sum, band_unit, value_type};
 
 const MAX_SUMS: usize = 4;
 const NANOSECONDS_PER_SECOND: f64 = 1e9;
+/// DataFusion drops the fraction from the epoch of a duration whose nanoseconds overflow 32 bits.
+/// So an epoch of fewer seconds than this is exact, and any other may have lost one.
+const EXACT_EPOCHS: f64 = 2.0;
 
 pub(super) fn recognise(expr: &PhysicalExprRef, scope: &Scope, keys: &mut Slots) -> Option<Found> {
     let written = inequality(expr)?;
-    let mut reader = Reader { scope, keys: keys.clone(), single_precision: false, truncation: 0.0 };
+    let is_narrow = [written.lesser, written.greater]
+        .into_iter()
+        .filter_map(number)
+        .any(|width| width.abs() < EXACT_EPOCHS);
+    let mut reader =
+        Reader { scope, keys: keys.clone(), is_narrow, single_precision: false, truncation: 0.0 };
     let (width, (relation, sums)) = if scope.reads(written.greater).role().is_some() {
         (written.greater, reader.limited_from_above(written.lesser)?)
     } else {
@@ -32,6 +40,8 @@ pub(super) fn recognise(expr: &PhysicalExprRef, scope: &Scope, keys: &mut Slots)
 struct Reader<'a> {
     scope: &'a Scope,
     keys: Slots,
+    /// Whether the width is a constant below [`EXACT_EPOCHS`].
+    is_narrow: bool,
     single_precision: bool,
     truncation: f64,
 }
@@ -54,7 +64,7 @@ impl Reader<'_> {
         self.split_total(total, &mut parts);
         let room = integer_range(&self.type_of(total)?).1 / parts.len() as f64;
         let magnitudes: Option<Vec<_>> = parts.iter().map(|part| magnitude(part)).collect();
-        let squares: Option<Vec<_>> = parts.iter().map(|part| squared(part)).collect();
+        let squares: Option<Vec<_>> = parts.iter().map(|part| squared(part, self.scope)).collect();
         let (relation, inner) = match (magnitudes, squares) {
             (Some(inner), _) if !is_root => (Relation::Within, inner),
             (_, Some(inner)) if is_root => (Relation::Within, inner),
@@ -105,7 +115,9 @@ impl Reader<'_> {
             let part = part.downcast_ref::<Literal>()?.value().try_as_str()??;
             let is_duration = matches!(self.type_of(duration)?, DataType::Duration(_));
             let is_seconds = is_duration && part.eq_ignore_ascii_case("epoch");
-            return is_seconds.then_some((duration, 1.0 / NANOSECONDS_PER_SECOND, 0.0));
+            let is_whole = matches!(self.type_of(duration)?, DataType::Duration(TimeUnit::Second));
+            let lost = if is_whole || self.is_narrow && self.truncation == 0.0 { 0.0 } else { 1.0 };
+            return is_seconds.then_some((duration, 1.0 / NANOSECONDS_PER_SECOND, lost));
         }
         let inner = expr.downcast_ref::<CastExpr>()?.expr();
         let from = self.type_of(inner)?;
@@ -164,10 +176,12 @@ fn magnitude(expr: &PhysicalExprRef) -> Option<&PhysicalExprRef> {
     call(expr, math::abs())?.first()
 }
 
-fn squared(expr: &PhysicalExprRef) -> Option<&PhysicalExprRef> {
+fn squared<'a>(expr: &'a PhysicalExprRef, scope: &Scope) -> Option<&'a PhysicalExprRef> {
+    // The power of a decimal is cut to the scale of its base.
+    let keeps_digits = !scope.data_type(expr)?.is_decimal();
     match (operands(expr, Operator::Multiply), call(expr, math::power())) {
         (Some([left, right]), _) if left == right => Some(left),
-        (_, Some([base, exponent])) if number(exponent) == Some(2.0) => Some(base),
+        (_, Some([base, exponent])) if keeps_digits && number(exponent) == Some(2.0) => Some(base),
         _ => None,
     }
 }

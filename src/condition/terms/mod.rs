@@ -3,7 +3,7 @@
 mod band;
 mod comparison;
 mod edit_distance;
-mod spelling;
+pub(super) mod spelling;
 mod term;
 mod text;
 

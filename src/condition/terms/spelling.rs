@@ -45,7 +45,7 @@ pub(super) fn inequality(expr: &PhysicalExprRef) -> Option<Inequality<'_>> {
 }
 
 /// The arguments of a call to DataFusion's own `function`, not to another of that name.
-pub(super) fn call(expr: &PhysicalExprRef, function: Arc<ScalarUDF>) -> Option<&[PhysicalExprRef]> {
+pub(crate) fn call(expr: &PhysicalExprRef, function: Arc<ScalarUDF>) -> Option<&[PhysicalExprRef]> {
     let call = expr.downcast_ref::<ScalarFunctionExpr>()?;
     (*call.fun() == *function).then(|| call.args())
 }

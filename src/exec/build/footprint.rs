@@ -1,35 +1,17 @@
-//! How much memory broadcast rows take, now and while they are indexed.
+//! How much memory it takes to make a table of some rows.
 
 use datafusion::arrow::array::{Array, ArrayRef, AsArray, RecordBatch};
 use datafusion::arrow::datatypes::DataType;
-use datafusion::common::utils::memory::RecordBatchMemoryCounter;
 use datafusion::physical_expr::utils::collect_columns;
+use hashbrown::HashSet;
 
-use super::store::{MAX_DEEP_COPY_BYTES, shallow_width};
 use crate::condition::{Access, Pass};
+use crate::exec::compact::{batch_bytes, own_bytes};
 use crate::exec::join::Join;
+use crate::index::{KeyHasher, KeySize, Role, is_hashable};
 
 /// The position of a row, its bit, and a hoisted value or two.
 const BOOKKEEPING_PER_ROW: usize = 12;
-
-/// The bytes that arrays keep alive, counting a shared buffer once.
-pub(crate) fn array_bytes<'a>(arrays: impl Iterator<Item = &'a ArrayRef>) -> usize {
-    let mut counter = RecordBatchMemoryCounter::new();
-    for batch in arrays.flat_map(|array| RecordBatch::try_from_iter([("", array.clone())])) {
-        counter.count_batch(&batch);
-    }
-    counter.memory_usage()
-}
-
-/// The bytes of the rows themselves, whatever buffers they are a slice of.
-pub(crate) fn own_bytes(array: &ArrayRef) -> usize {
-    let outside_views = match array.data_type() {
-        DataType::Utf8View => array.as_string_view().total_buffer_bytes_used(),
-        DataType::BinaryView => array.as_binary_view().total_buffer_bytes_used(),
-        _ => return array.to_data().get_slice_memory_size().unwrap_or(0),
-    };
-    outside_views + size_of::<u128>() * array.len()
-}
 
 fn text_bytes(array: &ArrayRef) -> usize {
     let total = |lengths: &mut dyn Iterator<Item = u32>| lengths.map(|len| len as usize).sum();
@@ -37,65 +19,88 @@ fn text_bytes(array: &ArrayRef) -> usize {
         DataType::Utf8View => total(&mut array.as_string_view().lengths()),
         DataType::BinaryView => total(&mut array.as_binary_view().lengths()),
         other if other.primitive_width().is_some_and(|width| width <= 8) => 0,
+        DataType::Dictionary(..) => {
+            let values = array.as_any_dictionary().values();
+            let some = values.slice(0, values.len().min(array.len()));
+            text_bytes(&some) * array.len().div_ceil(some.len().max(1))
+        }
         _ => own_bytes(array),
     }
 }
 
-/// A running total over batches.
-pub(crate) struct Footprint<'a> {
-    join: &'a Join,
-    buffers: RecordBatchMemoryCounter,
-    pub rows: usize,
-    /// The columns that any key reads, with their bytes of text.
-    key_text: Vec<(usize, usize)>,
-    /// For each column, the bytes that arranging it would copy.
-    copied: Vec<usize>,
+/// What it takes to group rows for these passes, which no table can do without.
+pub(super) fn grouping_bytes(passes: &[Pass], rows: usize) -> usize {
+    let of_passes = passes.iter().map(|pass| pass.spec.grouping_bytes(rows));
+    BOOKKEEPING_PER_ROW * rows + of_passes.sum::<usize>()
 }
 
-fn key_columns(pass: &Pass) -> impl Iterator<Item = usize> {
-    pass.keys.broadcast.iter().flat_map(collect_columns).map(|column| column.index())
+/// A running total of what the search of one pass takes.
+pub(super) struct SearchFootprint<'a> {
+    pass: &'a Pass,
+    columns: Vec<usize>,
+    size: KeySize,
+    hasher: KeyHasher,
+    patterns: HashSet<u64>,
+}
+
+impl<'a> SearchFootprint<'a> {
+    pub fn new(pass: &'a Pass) -> Self {
+        let keys = pass.spec.search_keys(Role::Broadcast).into_iter();
+        let read = keys.flat_map(|key| collect_columns(&pass.keys.broadcast[key]));
+        let columns: HashSet<usize> = read.map(|column| column.index()).collect();
+        let (columns, size) = (columns.into_iter().collect(), KeySize::default());
+        Self { pass, columns, size, hasher: KeyHasher::default(), patterns: HashSet::new() }
+    }
+
+    pub fn add(&mut self, batch: &RecordBatch) {
+        let read: Vec<ArrayRef> = self.columns.iter().map(|&at| batch.column(at).clone()).collect();
+        self.size.rows += batch.num_rows();
+        self.size.text_bytes += read.iter().map(text_bytes).sum::<usize>();
+        let counts =
+            self.pass.spec.holds_patterns() && read.iter().all(|one| is_hashable(one.data_type()));
+        self.size.distinct += match counts.then(|| self.hasher.hash(&read, batch.num_rows())) {
+            Some(Ok(hashes)) => {
+                hashes.into_iter().filter(|&hash| self.patterns.insert(hash)).count()
+            }
+            _ => batch.num_rows(),
+        };
+    }
+
+    /// For an index over this many of the rows.
+    pub fn bytes(&self, rows: usize) -> usize {
+        let text_bytes = self.size.text_bytes as f64 * rows as f64 / self.size.rows.max(1) as f64;
+        let distinct = self.size.distinct.min(rows);
+        self.pass.spec.search_bytes(KeySize { rows, text_bytes: text_bytes as usize, distinct })
+    }
+}
+
+/// A running total for batches and the largest table that might be made of them.
+pub(crate) struct Footprint<'a> {
+    accesses: Vec<(&'a Access, Vec<SearchFootprint<'a>>)>,
+    pub rows: usize,
+    row_bytes: usize,
 }
 
 impl<'a> Footprint<'a> {
     pub fn new(join: &'a Join) -> Self {
-        let passes = join.accesses.iter().flat_map(|access| &access.passes);
-        let mut key_text: Vec<(usize, usize)> =
-            passes.flat_map(key_columns).map(|column| (column, 0)).collect();
-        key_text.sort_unstable();
-        key_text.dedup();
-        Self { join, buffers: RecordBatchMemoryCounter::new(), rows: 0, key_text, copied: vec![] }
+        let searches =
+            |access: &'a Access| access.passes.iter().map(SearchFootprint::new).collect();
+        let accesses = join.accesses.iter().map(|access| (access, searches(access))).collect();
+        Self { accesses, rows: 0, row_bytes: 0 }
     }
 
     pub fn add(&mut self, batch: &RecordBatch) {
-        self.buffers.count_batch(batch);
         self.rows += batch.num_rows();
-        for (column, bytes) in &mut self.key_text {
-            *bytes += text_bytes(batch.column(*column));
-        }
-        self.copied.resize(batch.num_columns(), 0);
-        for (copied, column) in self.copied.iter_mut().zip(batch.columns()) {
-            *copied = match shallow_width(column.data_type()) {
-                Some(width) => *copied + width * column.len(),
-                None => MAX_DEEP_COPY_BYTES.min(*copied + own_bytes(column)),
-            };
-        }
-    }
-
-    /// What building a table takes on top of the batches as they arrived.
-    pub fn to_build(&self) -> usize {
-        let of_pass = |pass: &Pass| {
-            let read: Vec<usize> = key_columns(pass).collect();
-            let text = self.key_text.iter().filter(|(column, _)| read.contains(column));
-            pass.spec.peak_bytes(self.rows, text.map(|(_, bytes)| bytes).sum())
-        };
-        let of_access = |access: &Access| access.passes.iter().map(of_pass).sum::<usize>();
-        let indexes = self.join.accesses.iter().map(of_access).max().unwrap_or(0);
-        // The indexes' scratch space, about half of their peak, is free before columns are copied.
-        let copies: usize = self.copied.iter().sum();
-        BOOKKEEPING_PER_ROW * self.rows + indexes.max(indexes / 2 + copies)
+        self.row_bytes += batch_bytes(batch);
+        self.accesses.iter_mut().flat_map(|(_, searches)| searches).for_each(|one| one.add(batch));
     }
 
     pub fn peak(&self) -> usize {
-        self.buffers.memory_usage() + self.to_build()
+        let of_access = |(access, searches): &(&Access, Vec<SearchFootprint>)| {
+            let indexes: usize = searches.iter().map(|search| search.bytes(self.rows)).sum();
+            // The indexes' scratch space, about half of their peak, is free before columns are copied.
+            grouping_bytes(&access.passes, self.rows) + indexes.max(indexes / 2 + self.row_bytes)
+        };
+        self.row_bytes + self.accesses.iter().map(of_access).max().unwrap_or(0)
     }
 }

@@ -1,8 +1,10 @@
 //! Makes held rows ready for probing.
 
+mod checks;
+pub(super) mod finder;
 pub(super) mod footprint;
-pub(super) mod layout;
+mod grouped;
 pub(super) mod material;
 pub(super) mod sampling;
-pub(super) mod store;
+mod store;
 pub(super) mod table;

@@ -1,16 +1,18 @@
 //! The broadcast side's columns, addressed by position in the index's order.
 
 use datafusion::arrow::array::{Array, ArrayRef};
-use datafusion::arrow::buffer::ScalarBuffer;
 use datafusion::arrow::compute::{concat, interleave};
 use datafusion::arrow::datatypes::DataType;
 use datafusion::common::Result;
 
+use crate::exec::compact::own_bytes;
 use crate::exec::rows::Rows;
 use crate::workers::Workers;
 
 /// A column whose values cannot be shared is copied only up to this size.
-pub(crate) const MAX_DEEP_COPY_BYTES: usize = 8 << 20;
+const MAX_DEEP_COPY_BYTES: usize = 64 << 20;
+/// The chunk of every this many rows is looked up, not searched for.
+const BLOCK_ROWS: usize = 256;
 
 enum Column {
     /// In the order of positions, so that a run is a slice.
@@ -22,38 +24,37 @@ enum Column {
 pub(crate) struct Store {
     columns: Vec<Column>,
     /// The row at each position, counted through all chunks.
-    pub rows: ScalarBuffer<u32>,
+    pub order: Rows,
+    /// The first row of each chunk, and the end of the last.
     chunk_starts: Vec<usize>,
+    chunk_of_block: Vec<u32>,
 }
 
-/// The bytes for each row that arranging a column takes, if it copies nothing else.
-pub(crate) fn shallow_width(data_type: &DataType) -> Option<usize> {
-    match data_type {
-        DataType::Boolean | DataType::Null => Some(1),
-        DataType::Utf8View | DataType::BinaryView => Some(size_of::<u128>()),
-        other => other.primitive_width(),
+/// What a copy of the column takes, unless it is better not made.
+fn copy_bytes(chunks: &[ArrayRef]) -> Option<usize> {
+    let rows = chunks.iter().map(|chunk| chunk.len()).sum::<usize>();
+    match chunks[0].data_type() {
+        DataType::Utf8View | DataType::BinaryView => Some(size_of::<u128>() * rows),
+        other if other.is_primitive() => other.primitive_width().map(|width| width * rows),
+        _ => Some(chunks.iter().map(|chunk| own_bytes(chunk)).sum())
+            .filter(|&bytes| bytes <= MAX_DEEP_COPY_BYTES),
     }
 }
 
 impl Store {
-    /// Only the first `busy` columns are read often enough to be worth arranging.
+    /// `may_copy` gets a column's number and the bytes that arranging it would take.
     pub fn new(
         columns: Vec<Vec<ArrayRef>>,
-        busy: usize,
         chunk_rows: &[usize],
-        rows: Vec<u32>,
+        order: Rows,
+        may_copy: impl Fn(usize, usize) -> bool + Sync,
         workers: &Workers,
     ) -> Result<Self> {
-        let rows = ScalarBuffer::from(rows);
-        let order = Rows::Listed(rows.clone()).simplified();
+        let order = order.simplified();
         let columns =
             workers.map(columns.into_iter().enumerate().collect(), &|(at, chunks), _| {
                 let chunks: Vec<ArrayRef> = chunks;
-                let is_small = || {
-                    chunks.iter().map(|chunk| chunk.get_buffer_memory_size()).sum::<usize>()
-                        <= MAX_DEEP_COPY_BYTES
-                };
-                if at >= busy || shallow_width(chunks[0].data_type()).is_none() && !is_small() {
+                if !copy_bytes(&chunks).is_some_and(|bytes| may_copy(at, bytes)) {
                     return Ok(Column::Chunked(chunks));
                 }
                 // Dictionaries that fit their key type one by one may not fit it together.
@@ -63,9 +64,23 @@ impl Store {
                 drop(chunks);
                 order.gather(&whole).map(Column::Arranged)
             })?;
-        let chunk_starts =
-            chunk_rows.iter().scan(0, |next, rows| Some(std::mem::replace(next, *next + rows)));
-        Ok(Self { columns, rows, chunk_starts: chunk_starts.collect() })
+        let (mut chunk_starts, mut chunk_of_block) = (vec![0], vec![]);
+        for (chunk, rows) in chunk_rows.iter().enumerate() {
+            let end = chunk_starts[chunk] + rows;
+            chunk_starts.push(end);
+            chunk_of_block.resize(end.div_ceil(BLOCK_ROWS), chunk as u32);
+        }
+        Ok(Self { columns, order, chunk_starts, chunk_of_block })
+    }
+
+    /// The chunk of a row, and its place there.
+    fn locate(&self, row: u32) -> (usize, usize) {
+        let row = row as usize;
+        let mut chunk = self.chunk_of_block[row / BLOCK_ROWS] as usize;
+        while self.chunk_starts[chunk + 1] <= row {
+            chunk += 1;
+        }
+        (chunk, row - self.chunk_starts[chunk])
     }
 
     pub fn gather(&self, column: usize, positions: &Rows) -> Result<ArrayRef> {
@@ -73,14 +88,27 @@ impl Store {
             Column::Arranged(whole) => return positions.gather(whole),
             Column::Chunked(chunks) => chunks,
         };
-        let locate = |row: u32| {
-            let chunk = self.chunk_starts.partition_point(|&start| start <= row as usize) - 1;
-            (chunk, row as usize - self.chunk_starts[chunk])
+        let rows = match &self.order {
+            Rows::Listed(order) => positions.mapped(order),
+            _ => positions.clone(),
         };
-        let places: Vec<(usize, usize)> = match positions.mapped(&self.rows) {
-            Rows::Repeated { row, times } => vec![locate(row); times],
-            Rows::Range(rows) => rows.map(locate).collect(),
-            Rows::Listed(rows) => rows.iter().copied().map(locate).collect(),
+        let places: Vec<(usize, usize)> = match rows {
+            Rows::Repeated { row, times } => {
+                let (chunk, row) = self.locate(row);
+                return Rows::Repeated { row: row as u32, times }.gather(&chunks[chunk]);
+            }
+            Rows::Range(mut rows) if !rows.is_empty() => {
+                let mut slices = vec![];
+                while !rows.is_empty() {
+                    let (chunk, first) = self.locate(rows.start);
+                    let len = rows.len().min(chunks[chunk].len() - first);
+                    slices.push(chunks[chunk].slice(first, len));
+                    rows.start += len as u32;
+                }
+                return Ok(concat(&as_dyn(&slices))?);
+            }
+            Rows::Range(_) => vec![],
+            Rows::Listed(rows) => rows.iter().map(|&row| self.locate(row)).collect(),
         };
         match places.first() {
             Some(&(chunk, _)) if places.iter().all(|place| place.0 == chunk) => {

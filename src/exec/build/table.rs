@@ -1,53 +1,102 @@
 //! Broadcast rows made ready for probing: their indexes, checks and columns.
 
-use datafusion::arrow::buffer::ScalarBuffer;
-use datafusion::physical_expr::PhysicalExprRef;
+use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
-use super::footprint::array_bytes;
-use super::layout::Checks;
+use datafusion::arrow::array::{BooleanBufferBuilder, RecordBatch};
+use datafusion::arrow::buffer::BooleanBuffer;
+use datafusion::common::Result;
+
+use super::checks::Checks;
+use super::finder::Finder;
 use super::store::Store;
+use crate::condition::Pass;
 use crate::exec::bitmap::SharedBitmap;
-use crate::index::Index;
-
-pub(crate) struct IndexedPass {
-    pub index: Index,
-    pub probe_keys: Vec<PhysicalExprRef>,
-    /// The store's position for each of this index's, unless they are the same.
-    pub positions: Option<ScalarBuffer<u32>>,
-}
+use crate::exec::compact::array_bytes;
+use crate::exec::join::Join;
+use crate::exec::rows::Rows;
 
 pub(crate) struct Table {
     pub rows: usize,
-    pub passes: Vec<IndexedPass>,
-    pub hoisted: Checks,
-    pub unhoisted: Checks,
-    pub probe_slots: Vec<PhysicalExprRef>,
+    /// Which of the join's accesses it serves.
+    pub(super) access: usize,
+    /// One for each pass, or none for the loop.
+    pub(super) finders: Vec<Finder>,
+    pub checks: Checks,
     /// Its columns are the broadcast side's slots.
     pub store: Store,
-    /// The store's column for each broadcast column of the output, in order.
-    pub output_slots: Vec<usize>,
-    /// Positions on which a key failed.
-    pub suspects: Vec<u32>,
+    pub provisional: Option<Provisional>,
+}
+
+/// A table scans where an index might not repay its cost, until scanning has cost as much.
+pub(crate) struct Provisional {
+    /// The pairs that may still be scanned.
+    pub allowance: AtomicUsize,
+    /// To build the index from.
+    pub batches: Vec<RecordBatch>,
 }
 
 impl Table {
+    pub fn passes<'a>(&'a self, join: &'a Join) -> impl Iterator<Item = (&'a Pass, &'a Finder)> {
+        join.accesses[self.access].passes.iter().zip(&self.finders)
+    }
+
+    /// How many of the first rows of a batch may be probed with this table.
+    pub fn afford(&self, join: &Join, batch: &RecordBatch) -> Result<usize> {
+        let Some(Provisional { allowance, .. }) = &self.provisional else {
+            return Ok(batch.num_rows());
+        };
+        let mut costs = vec![if self.finders.is_empty() { self.rows } else { 1 }; batch.num_rows()];
+        for (pass, finder) in self.passes(join) {
+            let lengths = finder.scan_lengths(pass, batch)?;
+            costs.iter_mut().zip(lengths).for_each(|(cost, length)| *cost += length);
+        }
+        let mut rows = 0;
+        let _ = allowance.fetch_update(Relaxed, Relaxed, |mut left| {
+            rows = costs
+                .iter()
+                .map_while(|&cost| left.checked_sub(cost).map(|rest| left = rest))
+                .count();
+            Some(left)
+        });
+        Ok(rows)
+    }
+
     pub fn index_bytes(&self) -> usize {
-        let of_positions =
-            |pass: &IndexedPass| pass.positions.as_ref().map_or(0, |all| all.inner().len());
-        self.passes.iter().map(|pass| pass.index.bytes() + of_positions(pass)).sum()
+        self.finders.iter().map(Finder::bytes).sum()
+    }
+
+    /// The input row at a position.
+    pub fn row_at(&self, position: usize) -> usize {
+        match &self.store.order {
+            Rows::Listed(order) => order[position] as usize,
+            _ => position,
+        }
     }
 
     /// The input rows at the positions that are set.
     pub fn rows_at(&self, positions: &SharedBitmap) -> impl Iterator<Item = usize> {
-        let rows = self.store.rows.iter().enumerate();
-        rows.filter(|(position, _)| positions.get(*position)).map(|(_, &row)| row as usize)
+        (0..self.rows).filter(|&position| positions.get(position)).map(|at| self.row_at(at))
     }
 
-    /// All the memory that it keeps alive, and a bit for each row's matches.
-    pub fn bytes(&self) -> usize {
-        self.index_bytes()
-            + array_bytes(self.store.arrays())
-            + self.store.rows.inner().len()
-            + self.rows / 8
+    pub fn marks_by_row(&self, positions: &SharedBitmap) -> BooleanBuffer {
+        let mut by_row = BooleanBufferBuilder::new(self.rows);
+        by_row.append_n(self.rows, false);
+        self.rows_at(positions).for_each(|row| by_row.set_bit(row, true));
+        by_row.finish()
+    }
+
+    /// All the memory that the tables keep alive, and a bit for each row's matches.
+    pub fn bytes(tables: &[&Self]) -> usize {
+        let batches =
+            tables.iter().flat_map(|table| &table.provisional).flat_map(|kept| &kept.batches);
+        let stored = tables.iter().flat_map(|table| table.store.arrays());
+        let own = |table: &&Self| {
+            let is_listed = matches!(table.store.order, Rows::Listed(_));
+            table.index_bytes()
+                + usize::from(is_listed) * size_of::<u32>() * table.rows
+                + table.rows / 8
+        };
+        array_bytes(stored.chain(batches.flat_map(RecordBatch::columns)))
+            + tables.iter().map(own).sum::<usize>()
     }
 }

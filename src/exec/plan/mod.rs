@@ -2,7 +2,8 @@
 
 pub(super) mod only_input;
 pub(super) mod operator;
-pub(super) mod properties;
+mod properties;
+mod pushdown;
 #[cfg(feature = "ballista")]
 pub(super) mod task;
 pub(super) mod timeout;

@@ -3,11 +3,15 @@
 use std::fmt;
 use std::sync::Arc;
 
+use datafusion::common::config::ConfigOptions;
 use datafusion::common::tree_node::TreeNodeRecursion;
 use datafusion::common::{Result, Statistics, internal_err};
 use datafusion::execution::{SendableRecordBatchStream, TaskContext};
 use datafusion::physical_expr::{Distribution, PhysicalExprRef};
 use datafusion::physical_expr_common::physical_expr::fmt_sql;
+use datafusion::physical_plan::filter_pushdown::{
+    ChildPushdownResult, FilterDescription, FilterPushdownPhase, FilterPushdownPropagation,
+};
 use datafusion::physical_plan::metrics::{ExecutionPlanMetricsSet, MetricsSet};
 use datafusion::physical_plan::projection::{
     EmbeddedProjection, ProjectionExec, try_embed_projection,
@@ -15,57 +19,72 @@ use datafusion::physical_plan::projection::{
 use datafusion::physical_plan::statistics::{ChildStats, StatisticsArgs};
 use datafusion::physical_plan::{
     DisplayAs, DisplayFormatType, ExecutionPlan, ExecutionPlanProperties,
-    InputDistributionRequirements, PlanProperties, apply_expression_roots, execute_stream,
+    InputDistributionRequirements, PlanProperties, apply_expression_roots,
 };
 
 use super::properties::{plan_properties, statistics};
+use super::pushdown::filters_for;
 use crate::exec::join::Join;
+use crate::exec::memory::new_reservation;
 use crate::exec::metrics::Metrics;
-use crate::exec::run::broadcast::Broadcast;
+use crate::exec::probe::scan_filter::ScanFilter;
+use crate::exec::run::broadcast::Holder;
 use crate::exec::run::execution::{Execution, Executions};
-use crate::exec::run::stream::{ProbeSide, stream};
-use crate::index::PerRole;
+use crate::exec::run::lanes::Lanes;
+use crate::exec::run::stage::{Outlook, Stage};
+use crate::exec::run::stream::stream;
+use crate::index::{PerRole, Role};
 
-/// Collects and indexes one input, and streams each partition of the other past it.
+/// Holds and indexes one input, and streams the other past it.
 pub(crate) struct BroadcastNestedLoopJoinExec {
     pub join: Arc<Join>,
     pub inputs: PerRole<Arc<dyn ExecutionPlan>>,
+    outlook: Outlook,
+    scan_filter: Option<ScanFilter>,
     properties: Arc<PlanProperties>,
     executions: Executions,
     metrics: ExecutionPlanMetricsSet,
 }
 
 impl BroadcastNestedLoopJoinExec {
-    pub fn new(join: impl Into<Arc<Join>>, inputs: PerRole<Arc<dyn ExecutionPlan>>) -> Self {
+    pub fn new(
+        join: impl Into<Arc<Join>>,
+        inputs: PerRole<Arc<dyn ExecutionPlan>>,
+        outlook: Outlook,
+    ) -> Self {
         let join = join.into();
-        let properties = Arc::new(plan_properties(&join, &inputs.probe));
+        let partitions_of = |role: Role| inputs[role].output_partitioning().partition_count();
+        let of_rival = outlook.rival.as_ref().map_or(0, |_| partitions_of(Role::Broadcast));
+        let partitions = partitions_of(Role::Probe).max(of_rival);
         Self {
+            properties: Arc::new(plan_properties(&join, &inputs.probe, partitions)),
             join,
             inputs,
-            properties,
+            outlook,
+            scan_filter: None,
             executions: Executions::default(),
             metrics: ExecutionPlanMetricsSet::new(),
         }
     }
 
+    fn with_inputs(&self, inputs: PerRole<Arc<dyn ExecutionPlan>>) -> Self {
+        let plain = Self::new(Arc::clone(&self.join), inputs, self.outlook.clone());
+        Self { scan_filter: self.scan_filter.clone(), ..plain }
+    }
+
     /// `begin` gets the number of partitions, and is called by the first of them only.
-    pub(crate) fn start(
+    pub(super) fn start(
         &self,
         partition: usize,
-        context: &Arc<TaskContext>,
-        begin: impl FnOnce(usize, Metrics) -> Result<Execution>,
+        begin: impl FnOnce(usize, Metrics) -> Execution,
     ) -> Result<(SendableRecordBatchStream, Arc<Execution>)> {
         let partitions = self.properties.partitioning.partition_count();
         if partition >= partitions {
             return internal_err!("{} has no partition {partition}", self.name());
         }
         let metrics = Metrics::new(&self.metrics, partition);
-        let execution = self.executions.join(partition, || begin(partitions, metrics.clone()))?;
-        let batches = self.inputs.probe.execute(partition, Arc::clone(context));
-        let batches = batches.map_err(|error| execution.fail(error))?;
-        let is_unbounded = self.inputs.probe.boundedness().is_unbounded();
-        let input = ProbeSide { batches, is_unbounded };
-        Ok((stream(Arc::clone(&execution), input, metrics), execution))
+        let execution = self.executions.join(partition, || begin(partitions, metrics.clone()));
+        Ok((stream(Arc::clone(&execution), self.schema(), metrics), execution))
     }
 }
 
@@ -114,11 +133,14 @@ impl DisplayAs for BroadcastNestedLoopJoinExec {
 
 impl EmbeddedProjection for BroadcastNestedLoopJoinExec {
     fn with_projection(&self, projection: Option<Vec<usize>>) -> Result<Self> {
-        let join = match projection {
-            Some(kept) => Arc::new(Join::clone(&self.join).project(&kept)?),
-            None => Arc::clone(&self.join),
+        let projected = |join: &Arc<Join>| match &projection {
+            Some(kept) => Join::clone(join).project(kept).map(Arc::new),
+            None => Ok(Arc::clone(join)),
         };
-        Ok(Self::new(join, self.inputs.clone()))
+        let rival = self.outlook.rival.as_ref().map(projected).transpose()?;
+        let outlook = Outlook { rival, ..self.outlook };
+        let plain = Self::new(projected(&self.join)?, self.inputs.clone(), outlook);
+        Ok(Self { scan_filter: self.scan_filter.clone(), ..plain })
     }
 }
 
@@ -136,8 +158,12 @@ impl ExecutionPlan for BroadcastNestedLoopJoinExec {
     }
 
     fn input_distribution_requirements(&self) -> InputDistributionRequirements {
+        let of_broadcast = match self.outlook.rival {
+            Some(_) => Distribution::UnspecifiedDistribution,
+            None => Distribution::SinglePartition,
+        };
         InputDistributionRequirements::new(vec![
-            Distribution::SinglePartition,
+            of_broadcast,
             Distribution::UnspecifiedDistribution,
         ])
     }
@@ -156,7 +182,7 @@ impl ExecutionPlan for BroadcastNestedLoopJoinExec {
         let Ok([broadcast, probe]) = <[_; 2]>::try_from(children) else {
             return internal_err!("{} needs two inputs", self.name());
         };
-        Ok(Arc::new(Self::new(Arc::clone(&self.join), PerRole { broadcast, probe })))
+        Ok(Arc::new(self.with_inputs(PerRole { broadcast, probe })))
     }
 
     fn try_swapping_with_projection(
@@ -166,17 +192,65 @@ impl ExecutionPlan for BroadcastNestedLoopJoinExec {
         try_embed_projection(projection, self)
     }
 
+    fn gather_filters_for_pushdown(
+        &self,
+        phase: FilterPushdownPhase,
+        filters: Vec<PhysicalExprRef>,
+        config: &ConfigOptions,
+    ) -> Result<FilterDescription> {
+        let for_input = |role: Role| filters_for(&self.join, role, &self.inputs[role], &filters);
+        let wants_own = phase == FilterPushdownPhase::Post
+            && config.optimizer.enable_join_dynamic_filter_pushdown
+            && self.outlook.runs_in_one_process
+            && self.scan_filter.is_none();
+        let own = wants_own.then(|| ScanFilter::new(&self.join, &self.inputs.probe.schema()));
+        let own = own.flatten().map(|filter| filter.expr as PhysicalExprRef);
+        Ok(FilterDescription::new()
+            .with_child(for_input(Role::Broadcast)?)
+            .with_child(for_input(Role::Probe)?.with_self_filters(own.into_iter().collect())))
+    }
+
+    fn handle_child_pushdown_result(
+        &self,
+        _: FilterPushdownPhase,
+        pushed: ChildPushdownResult,
+        _: &ConfigOptions,
+    ) -> Result<FilterPushdownPropagation<Arc<dyn ExecutionPlan>>> {
+        let own = pushed.self_filters.iter().flatten().next();
+        let own = own.and_then(|own| Arc::downcast(Arc::clone(&own.predicate) as _).ok());
+        let result = FilterPushdownPropagation::if_any(pushed);
+        let Some((expr, mut filter)) =
+            own.zip(ScanFilter::new(&self.join, &self.inputs.probe.schema()))
+        else {
+            return Ok(result);
+        };
+        filter.expr = expr;
+        if !filter.is_read_in(&self.inputs.probe)? {
+            return Ok(result);
+        }
+        let updated = Self { scan_filter: Some(filter), ..self.with_inputs(self.inputs.clone()) };
+        Ok(result.with_updated_node(Arc::new(updated)))
+    }
+
+    fn dynamic_expressions_produced(&self) -> Vec<PhysicalExprRef> {
+        self.scan_filter.iter().map(|filter| Arc::clone(&filter.expr) as _).collect()
+    }
+
     fn execute(
         &self,
         partition: usize,
         context: Arc<TaskContext>,
     ) -> Result<SendableRecordBatchStream> {
-        let started = self.start(partition, &context, |partitions, metrics| {
-            let (join, context) = (Arc::clone(&self.join), Arc::clone(&context));
-            let input = execute_stream(Arc::clone(&self.inputs.broadcast), Arc::clone(&context))?;
-            let broadcast =
-                Broadcast::new(Arc::clone(&join), input, partitions, Arc::clone(&context), metrics);
-            Ok(Execution::new(join, Arc::new(broadcast), partitions, context))
+        let started = self.start(partition, |partitions, metrics| {
+            let lanes = |input| Lanes::new(input, &context, new_reservation(&self.join, &context));
+            let lanes = PerRole {
+                broadcast: lanes(&self.inputs.broadcast),
+                probe: lanes(&self.inputs.probe),
+            };
+            let join = Arc::clone(&self.join);
+            let holder = Holder { join, context, metrics, partitions, is_shared: false };
+            let stage = Stage::start(holder, lanes, self.outlook.clone(), self.scan_filter.clone());
+            Execution::new(partitions, stage)
         });
         started.map(|(rows, _)| rows)
     }
@@ -186,7 +260,9 @@ impl ExecutionPlan for BroadcastNestedLoopJoinExec {
     }
 
     fn child_stats_requests(&self, partition: Option<usize>) -> Vec<ChildStats> {
-        vec![ChildStats::At(None), ChildStats::At(partition)]
+        // Either input may have fewer partitions than the output.
+        let has = |&at: &usize| at < self.inputs.probe.output_partitioning().partition_count();
+        vec![ChildStats::At(None), ChildStats::At(partition.filter(has))]
     }
 
     fn statistics_from_inputs(
@@ -197,6 +273,6 @@ impl ExecutionPlan for BroadcastNestedLoopJoinExec {
         let [broadcast, probe] = inputs else {
             return internal_err!("{} needs the statistics of two inputs", self.name());
         };
-        statistics(&self.join, PerRole { broadcast, probe }).map(Arc::new)
+        Ok(Arc::new(statistics(&self.join, PerRole { broadcast, probe })))
     }
 }

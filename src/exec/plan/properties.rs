@@ -3,19 +3,24 @@
 use std::sync::Arc;
 
 use datafusion::common::stats::Precision;
-use datafusion::common::{Result, Statistics};
-use datafusion::physical_expr::{EquivalenceProperties, Partitioning};
-use datafusion::physical_plan::execution_plan::{EmissionType, SchedulingType};
+use datafusion::common::{ColumnStatistics, Statistics};
+use datafusion::physical_expr::expressions::Column;
+use datafusion::physical_expr::{EquivalenceProperties, Partitioning, PhysicalExprRef};
+use datafusion::physical_plan::execution_plan::EmissionType;
 use datafusion::physical_plan::{ExecutionPlan, ExecutionPlanProperties, PlanProperties};
 
-use crate::exec::join::{Join, Singles};
+use crate::exec::join::{Join, OutputColumn, Singles};
 use crate::index::{PerRole, Role};
 
 /// The share of all pairs that is assumed to pass a condition that has no better estimate.
 const DEFAULT_SELECTIVITY: f64 = 0.2;
 
 /// No order or placement of rows is promised: indexes, outer rows and spilling all change them.
-pub(crate) fn plan_properties(join: &Join, probe: &Arc<dyn ExecutionPlan>) -> PlanProperties {
+pub(super) fn plan_properties(
+    join: &Join,
+    probe: &Arc<dyn ExecutionPlan>,
+    partitions: usize,
+) -> PlanProperties {
     let emission = match probe.pipeline_behavior() {
         _ if join.stops_early() == Some(Role::Broadcast) => EmissionType::Final,
         EmissionType::Incremental if join.tracks(Role::Broadcast) => EmissionType::Both,
@@ -23,29 +28,73 @@ pub(crate) fn plan_properties(join: &Join, probe: &Arc<dyn ExecutionPlan>) -> Pl
     };
     PlanProperties::new(
         EquivalenceProperties::new(Arc::clone(&join.schema)),
-        Partitioning::UnknownPartitioning(probe.output_partitioning().partition_count()),
+        Partitioning::UnknownPartitioning(partitions),
         emission,
         probe.boundedness(),
     )
-    .with_scheduling_type(SchedulingType::Cooperative)
 }
 
 /// Estimates only, so that nothing is ever answered from them.
-pub(crate) fn statistics(join: &Join, inputs: PerRole<&Statistics>) -> Result<Statistics> {
-    let rows_of = |role: Role| inputs[role].num_rows.get_value().map(|&rows| rows as f64);
-    let rows = match join.stops_early() {
-        Some(role) => rows_of(role),
-        None => rows_of(Role::Broadcast).zip(rows_of(Role::Probe)).map(|(broadcast, probe)| {
-            let pairs = match () {
-                _ if join.condition.is_always() => broadcast * probe,
-                _ if join.accesses[0].is_selective() => broadcast.max(probe).min(broadcast * probe),
-                _ => broadcast * probe * DEFAULT_SELECTIVITY,
-            };
-            let kept = |role, rows| if join.singles[role] == Singles::None { 0.0 } else { rows };
-            pairs.max(kept(Role::Broadcast, broadcast)).max(kept(Role::Probe, probe))
-        }),
+pub(super) fn statistics(join: &Join, inputs: PerRole<&Statistics>) -> Statistics {
+    let rows = output_rows(join, inputs);
+    let of_column = |column: &OutputColumn| {
+        let OutputColumn::Of(role, index) = *column else { return None };
+        let known = inputs[role].column_statistics.get(index)?.clone().to_inexact();
+        let growth = rows.zip(rows_of(inputs[role])).map(|(rows, own)| rows / own.max(1.0));
+        let scaled = |count: Precision<usize>| {
+            estimate(count.get_value().zip(growth).map(|(&count, growth)| count as f64 * growth))
+        };
+        let gains_nulls = join.emits_pairs && join.keeps_unmatched(role.other());
+        Some(ColumnStatistics {
+            null_count: if gains_nulls { Precision::Absent } else { scaled(known.null_count) },
+            byte_size: scaled(known.byte_size),
+            sum_value: Precision::Absent,
+            ..known
+        })
     };
-    let mut statistics = Statistics::new_unknown(&join.schema);
-    statistics.num_rows = rows.map_or(Precision::Absent, |rows| Precision::Inexact(rows as usize));
-    Ok(statistics)
+    let columns = join.columns.iter().map(|column| of_column(column).unwrap_or_default());
+    Statistics {
+        num_rows: estimate(rows),
+        total_byte_size: Precision::Absent,
+        column_statistics: columns.collect(),
+    }
+}
+
+fn estimate(count: Option<f64>) -> Precision<usize> {
+    count.map_or(Precision::Absent, |count| Precision::Inexact(count as usize))
+}
+
+fn rows_of(input: &Statistics) -> Option<f64> {
+    input.num_rows.get_value().map(|&rows| rows as f64)
+}
+
+fn output_rows(join: &Join, inputs: PerRole<&Statistics>) -> Option<f64> {
+    if let Some(role) = join.stops_early() {
+        return rows_of(inputs[role]);
+    }
+    let (broadcast, probe) = rows_of(inputs.broadcast).zip(rows_of(inputs.probe))?;
+    let groups = [(Role::Broadcast, broadcast), (Role::Probe, probe)].into_iter().flat_map(
+        |(role, rows)| {
+            join.keys[role]
+                .iter()
+                .map(move |key| distinct(key, inputs[role]).map_or(rows, |count| count.min(rows)))
+        },
+    );
+    let pairs = match groups.reduce(f64::max) {
+        Some(groups) => broadcast * probe / groups.max(1.0),
+        None if join.condition.is_always() => broadcast * probe,
+        None if join.accesses[0].is_selective() => broadcast.max(probe).min(broadcast * probe),
+        None => broadcast * probe * DEFAULT_SELECTIVITY,
+    };
+    let kept = |role, rows| if join.singles[role] == Singles::None { 0.0 } else { rows };
+    Some(pairs.max(kept(Role::Broadcast, broadcast)).max(kept(Role::Probe, probe)))
+}
+
+fn distinct(key: &PhysicalExprRef, input: &Statistics) -> Option<f64> {
+    let known = input.column_statistics.get(key.downcast_ref::<Column>()?.index())?;
+    let in_range = || {
+        let least = known.min_value.get_value().filter(|least| least.data_type().is_integer())?;
+        Some(known.max_value.get_value()?.distance(least)?.saturating_add(1))
+    };
+    known.distinct_count.get_value().copied().or_else(in_range).map(|count| count as f64)
 }

@@ -2,21 +2,23 @@
 
 use std::sync::Arc;
 
-use datafusion::arrow::array::{BooleanBufferBuilder, RecordBatch};
+use datafusion::arrow::array::RecordBatch;
 use datafusion::arrow::buffer::BooleanBuffer;
 use datafusion::common::Result;
 use datafusion::common::utils::get_available_parallelism;
 use datafusion::execution::{SendableRecordBatchStream, TaskContext};
-use datafusion::physical_plan::execute_stream;
 
 use super::operator::BroadcastNestedLoopJoinExec;
 use crate::exec::join::{Join, OutputColumn, Singles};
+use crate::exec::memory::new_reservation;
 use crate::exec::probe::output::Output;
-use crate::exec::run::broadcast::{Broadcast, BroadcastSide};
+use crate::exec::run::broadcast::{Broadcast, Holder};
 use crate::exec::run::execution::Execution;
+use crate::exec::run::lanes::Lanes;
+use crate::exec::run::stage::{Stage, Work};
 use crate::index::Role;
 
-pub(crate) type Load<'a> = &'a dyn Fn() -> Result<Broadcast>;
+pub(crate) type Load<'a> = &'a dyn Fn() -> Broadcast;
 
 impl BroadcastNestedLoopJoinExec {
     /// Runs one partition, and leaves out the broadcast rows that come out on their own.
@@ -28,19 +30,25 @@ impl BroadcastNestedLoopJoinExec {
         partition: usize,
         context: Arc<TaskContext>,
         own: Arc<TaskContext>,
-        share: impl FnOnce(Load) -> Result<Arc<Broadcast>>,
+        share: impl FnOnce(Load) -> Arc<Broadcast>,
     ) -> Result<(SendableRecordBatchStream, TaskMatches)> {
-        let (rows, execution) = self.start(partition, &context, |partitions, metrics| {
-            let broadcast = share(&|| {
-                let input =
-                    execute_stream(Arc::clone(&self.inputs.broadcast), Arc::clone(&context))?;
-                let (join, readers) =
-                    (Arc::clone(&self.join), partitions.max(get_available_parallelism()));
-                Ok(Broadcast::new(join, input, readers, Arc::clone(&own), metrics.clone()))
-            })?;
-            let mut execution = Execution::new(Arc::clone(&self.join), broadcast, partitions, own);
-            execution.emits_broadcast_rows = false;
-            Ok(execution)
+        let (rows, execution) = self.start(partition, |partitions, metrics| {
+            let holder = Holder {
+                join: Arc::clone(&self.join),
+                context: own,
+                metrics,
+                partitions: partitions.max(get_available_parallelism()),
+                is_shared: true,
+            };
+            let lanes =
+                |input| Lanes::new(input, &context, new_reservation(&self.join, &holder.context));
+            let broadcast =
+                share(&|| Broadcast::new(holder.clone(), lanes(&self.inputs.broadcast)));
+            let probe = lanes(&self.inputs.probe);
+            let stage = async move {
+                Stage::with_side(holder, broadcast.side().await?, probe, None, partitions).await
+            };
+            Execution::new(partitions, stage)
         })?;
         Ok((rows, TaskMatches(execution)))
     }
@@ -56,17 +64,15 @@ impl TaskMatches {
         if !execution.finish_partition() {
             return Ok(None);
         }
-        let side = execution.broadcast.side().await?;
-        let matched = execution.matched(&side);
-        let BroadcastSide::InMemory(held) = &*side else {
-            return Ok(Some(matched.slice(0..side.rows())));
-        };
-        let mut by_row = BooleanBufferBuilder::new(side.rows());
-        by_row.append_n(side.rows(), false);
-        if let Some(table) = held.table_if_built().await? {
-            table.rows_at(matched).for_each(|row| by_row.set_bit(row, true));
-        }
-        Ok(Some(by_row.finish()))
+        let stage = execution.stage().await?;
+        let (join, rows) = (&stage.holder.join, stage.side.rows());
+        Ok(Some(match &stage.work {
+            Work::InMemory(tables) => {
+                let (table, matched) = tables.finish(&stage.marks);
+                table.marks_by_row(matched)
+            }
+            _ => stage.marks.of_rows(join, rows).slice(0..rows),
+        }))
     }
 }
 
@@ -77,6 +83,7 @@ impl Join {
         let matched = BooleanBuffer::collect_bool(batch.num_rows(), |_| is_matched);
         let mut output = Output::new(self, batch.num_rows().max(1));
         output.push_singles_of(Role::Broadcast, batch, &matched)?;
+        output.release()?;
         Ok(output.ready.pop_front())
     }
 

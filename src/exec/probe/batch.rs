@@ -5,21 +5,20 @@ use std::ops::Range;
 use datafusion::arrow::array::{ArrayRef, RecordBatch};
 use datafusion::arrow::buffer::{BooleanBuffer, ScalarBuffer};
 use datafusion::common::{Result, internal_datafusion_err};
+use datafusion::physical_expr::expressions::Column;
 
 use super::output::Output;
 use super::pairs::Pairs;
-use crate::condition::Check;
+use crate::condition::{Check, Hoisting};
 use crate::exec::bitmap::SharedBitmap;
 use crate::exec::build::sampling::filters_poorly;
 use crate::exec::build::table::Table;
 use crate::exec::join::Join;
-use crate::exec::keys::{evaluate, evaluate_keys};
+use crate::exec::keys::evaluate_live;
 use crate::exec::metrics::Metrics;
 use crate::exec::rows::Rows;
-use crate::index::{AllPairs, Candidates, Cursor, Demand, KeyBatch, Role, Run};
+use crate::index::{AllPairs, Candidates, Cursor, Demand, Role};
 
-/// How many rows of the other side a row with a failed key is tried against.
-const SUSPECT_PARTNERS: usize = 1024;
 /// With fewer broadcast rows, an index and the loop both cost next to nothing.
 const WORTH_SPOT_CHECKING: usize = 256;
 
@@ -27,7 +26,8 @@ const WORTH_SPOT_CHECKING: usize = 256;
 struct Search<'a> {
     cursor: Box<dyn Cursor + 'a>,
     check: &'a Check,
-    positions: Option<&'a ScalarBuffer<u32>>,
+    /// What leads from the cursor's positions to the store's, in turn.
+    mappings: Vec<&'a ScalarBuffer<u32>>,
     has_more: bool,
 }
 
@@ -74,58 +74,37 @@ impl<'a> Probe<'a> {
         matched: Matched<'a>,
         metrics: &'a Metrics,
     ) -> Result<Self> {
-        let slots: Vec<_> =
-            table.probe_slots.iter().map(|slot| evaluate(slot, batch).ok()).collect();
-        let checks =
-            if slots.iter().all(Option::is_some) { &table.hoisted } else { &table.unhoisted };
-        let mut probe = Self { join, table, batch, metrics, slots, searches: vec![], matched };
-
-        let mut suspects = vec![];
-        let keys =
-            table.passes.iter().map(|pass| evaluate_keys(&pass.probe_keys, batch, &mut suspects));
-        let keys: Vec<KeyBatch> = keys.collect::<Result<_>>()?;
-        probe.raise_unguarded_errors(&suspects)?;
-
-        let may_loop = table.rows >= WORTH_SPOT_CHECKING
-            && checks.whole.is_cheap()
-            && !checks.remainders.iter().all(Check::accepts_all);
-        let indexes = table.passes.iter().map(|pass| &pass.index).zip(&keys);
-        if !(may_loop && filters_poorly(indexes, table.rows)?) {
-            let passes = table.passes.iter().zip(&keys).zip(&checks.remainders).rev();
-            let searches = passes.map(|((pass, keys), check)| {
-                let cursor = pass.index.cursor(keys).ok()?;
-                Some(Search { cursor, check, positions: pass.positions.as_ref(), has_more: true })
-            });
-            // A bad pattern stops an index. The loop raises the error only where the condition does.
-            probe.searches = searches.collect::<Option<_>>().unwrap_or_default();
+        let (checks, rows) = (&table.checks, batch.num_rows());
+        let loops = table.passes(join).next().is_none()
+            || checks.may_loop
+                && table.rows >= WORTH_SPOT_CHECKING
+                && checks.of_loop(Hoisting::On)?.is_cheap()
+                && filters_poorly(table.passes(join), batch, table.rows)?;
+        let is_hoisted = !checks.slots.probe.iter().all(|slot| slot.is::<Column>());
+        let mut live = vec![false; if is_hoisted && !loops { rows } else { 0 }];
+        let mut found = vec![];
+        for (nth, (pass, finder)) in table.passes(join).enumerate().filter(|_| !loops) {
+            let of_pass = finder.find(pass, batch, &mut live)?;
+            found.extend(of_pass.into_iter().map(|one| (nth, finder, one)));
         }
-        if probe.searches.is_empty() {
-            let cursor = Box::new(AllPairs::new(batch.num_rows(), table.rows, join.stops_early()));
-            probe.searches.push(Search {
-                cursor,
-                check: &checks.whole,
-                positions: None,
-                has_more: true,
-            });
-        }
-        Ok(probe)
-    }
+        let live = if live.is_empty() { BooleanBuffer::new_set(rows) } else { packed(&live) };
+        let slots = checks.slots.probe.iter().map(|slot| evaluate_live(slot, batch, &live).ok());
+        let slots: Vec<_> = slots.collect();
+        let hoisting = if slots.iter().all(Option::is_some) { Hoisting::On } else { Hoisting::Off };
 
-    /// An index skips a row whose key fails, which should not hide a plain mistake in the data.
-    fn raise_unguarded_errors(&self, probe_suspects: &[usize]) -> Result<()> {
-        let partners = |rows: usize| 0..rows.min(SUSPECT_PARTNERS) as u32;
-        let of_probe = probe_suspects.iter().map(|&row| Run {
-            probe: row as u32..row as u32 + 1,
-            broadcast: partners(self.table.rows),
-        });
-        let of_broadcast = self.table.suspects.iter().map(|&position| Run {
-            probe: partners(self.batch.num_rows()),
-            broadcast: position..position + 1,
-        });
-        for pairs in of_probe.chain(of_broadcast).map(Pairs::of_run) {
-            self.check(&self.table.unhoisted.whole, &pairs)?;
+        let mut searches = vec![];
+        for (nth, finder, one) in found.into_iter().rev() {
+            let check = checks.of_pass(nth, one.test, hoisting)?;
+            let mappings = one.positions.into_iter().chain(&finder.positions).collect();
+            searches.push(Search { cursor: one.cursor, check, mappings, has_more: true });
         }
-        Ok(())
+        if loops {
+            let check = checks.of_loop(hoisting)?;
+            let cursor =
+                Box::new(AllPairs::new(rows, table.rows, join.stops_early(), check.steady()));
+            searches.push(Search { cursor, check, mappings: vec![], has_more: true });
+        }
+        Ok(Self { join, table, batch, metrics, slots, searches, matched })
     }
 
     /// Handles one chunk of pairs or one run. Returns whether there is more to do.
@@ -134,7 +113,7 @@ impl<'a> Probe<'a> {
             output.flush(self.table, self.batch)?;
             return Ok(false);
         };
-        let (check, positions) = (search.check, search.positions);
+        let check = search.check;
         let Scratch { candidates, chunk_pairs, covered } = scratch;
         let stops_early = self.join.stops_early();
         let mut pairs = if candidates.pair_count() > 0 {
@@ -145,7 +124,7 @@ impl<'a> Probe<'a> {
         } else if let Some(run) = candidates.runs.last_mut() {
             // Only marking a run costs little, however long it is.
             let is_only_marked =
-                stops_early.is_some() && check.accepts_all() && positions.is_none();
+                stops_early.is_some() && check.accepts_all() && search.mappings.is_empty();
             let front = if is_only_marked { None } else { run.split_front(*chunk_pairs) };
             let whole = run.clone();
             Pairs::of_run(front.unwrap_or_else(|| candidates.runs.pop().unwrap_or(whole)))
@@ -160,8 +139,8 @@ impl<'a> Probe<'a> {
             self.searches.pop();
             return Ok(true);
         };
-        if let Some(positions) = positions {
-            pairs.broadcast = pairs.broadcast.mapped(positions);
+        for mapping in &search.mappings {
+            pairs.broadcast = pairs.broadcast.mapped(mapping);
         }
         if !check.accepts_all() {
             let Some(open) = self.unsettled(pairs) else { return Ok(true) };
@@ -249,4 +228,8 @@ impl<'a> Probe<'a> {
             }
         }
     }
+}
+
+pub(crate) fn packed(flags: &[bool]) -> BooleanBuffer {
+    BooleanBuffer::collect_bool(flags.len(), |at| flags[at])
 }

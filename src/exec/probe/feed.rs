@@ -8,10 +8,8 @@ use std::collections::VecDeque;
 use std::task::Poll;
 
 use datafusion::arrow::array::RecordBatch;
-use datafusion::arrow::datatypes::SchemaRef;
 use datafusion::common::Result;
-use datafusion::execution::SendableRecordBatchStream;
-use futures::stream::Fuse;
+use futures::stream::{BoxStream, Fuse};
 use futures::{StreamExt, TryStreamExt};
 use parking_lot::Mutex;
 
@@ -28,12 +26,12 @@ pub(crate) struct Backlog {
 }
 
 impl Backlog {
-    pub fn new(partitions: usize, keeps_batches_whole: bool) -> Self {
-        Self { batches: Mutex::default(), partitions, keeps_batches_whole }
-    }
-
-    pub fn is_empty(&self) -> bool {
-        self.batches.lock().is_empty()
+    pub fn new(first: Option<RecordBatch>, partitions: usize, keeps_batches_whole: bool) -> Self {
+        let pieces = first.iter().flat_map(|batch| {
+            let starts = (0..batch.num_rows()).step_by(MAX_ROWS);
+            starts.map(|start| batch.slice(start, MAX_ROWS.min(batch.num_rows() - start)))
+        });
+        Self { batches: Mutex::new(pieces.collect()), partitions, keeps_batches_whole }
     }
 
     fn has_room(&self) -> bool {
@@ -58,17 +56,13 @@ impl Backlog {
 
 /// A stream cut into batches that are neither empty nor too long.
 pub(crate) struct ProbeBatches {
-    input: Fuse<SendableRecordBatchStream>,
+    input: Fuse<BoxStream<'static, Result<RecordBatch>>>,
     rest: Option<RecordBatch>,
 }
 
 impl ProbeBatches {
-    pub fn new(input: SendableRecordBatchStream) -> Self {
+    pub fn new(input: BoxStream<'static, Result<RecordBatch>>) -> Self {
         Self { input: input.fuse(), rest: None }
-    }
-
-    pub fn schema(&self) -> SchemaRef {
-        self.input.get_ref().schema()
     }
 
     /// Loses nothing if the future is dropped.

@@ -4,4 +4,5 @@ pub(super) mod batch;
 pub(super) mod feed;
 pub(super) mod output;
 pub(super) mod pairs;
+pub(super) mod scan_filter;
 pub(super) mod unindexed;

@@ -11,24 +11,40 @@ use datafusion::common::Result;
 
 use super::pairs::Pairs;
 use crate::exec::build::table::Table;
+use crate::exec::compact::{compact, map_columns, merged};
 use crate::exec::join::{Join, OutputColumn, Singles};
 use crate::exec::rows::Rows;
 use crate::index::{PerRole, Role};
 
-/// A run this long is a batch of its own, made of slices and fills.
+/// A run this long is gathered on its own, as slices and fills.
 const LONG_RUN: usize = 512;
+/// A column of the output may keep this many bytes alive for nothing.
+const SLACK_BYTES: usize = 64 << 10;
 
 pub(crate) struct Output<'a> {
     join: &'a Join,
     batch_size: usize,
-    /// Pairs that are too few for a batch.
+    /// Pairs that are too few to be gathered.
     waiting: PerRole<Vec<u32>>,
+    /// Rows that are too few for a batch.
+    pieces: Vec<RecordBatch>,
+    piece_rows: usize,
+    /// More rows than this are not kept back. Under a limit it starts at none, and grows.
+    patience: usize,
     pub ready: VecDeque<RecordBatch>,
 }
 
 impl<'a> Output<'a> {
     pub fn new(join: &'a Join, batch_size: usize) -> Self {
-        Self { join, batch_size, waiting: PerRole::default(), ready: VecDeque::new() }
+        Self {
+            join,
+            batch_size,
+            waiting: PerRole::default(),
+            pieces: vec![],
+            piece_rows: 0,
+            patience: if join.downstream.is_limited { 0 } else { batch_size },
+            ready: VecDeque::new(),
+        }
     }
 
     /// Call [`Self::flush`] before the table or the probe batch changes.
@@ -47,6 +63,9 @@ impl<'a> Output<'a> {
             }
             piece.probe.append_to(&mut self.waiting.probe);
             piece.broadcast.append_to(&mut self.waiting.broadcast);
+            if self.waiting.probe.len() > self.patience {
+                self.flush(table, probe)?;
+            }
         }
         Ok(())
     }
@@ -65,7 +84,7 @@ impl<'a> Output<'a> {
 
     fn gather_pairs(&mut self, pairs: Pairs, table: &Table, probe: &RecordBatch) -> Result<()> {
         let probe_rows = pairs.probe.simplified();
-        let mut slots = table.output_slots.iter();
+        let mut slots = table.checks.output_slots.iter();
         let columns = self.join.columns.iter().map(|column| match *column {
             OutputColumn::Of(Role::Probe, index) => probe_rows.gather(probe.column(index)),
             _ => table.store.gather(slots.next().copied().unwrap_or(0), &pairs.broadcast),
@@ -119,11 +138,38 @@ impl<'a> Output<'a> {
 
     fn push_batch(&mut self, columns: Vec<ArrayRef>, rows: usize) -> Result<()> {
         let options = RecordBatchOptions::new().with_row_count(Some(rows));
-        self.ready.push_back(RecordBatch::try_new_with_options(
-            Arc::clone(&self.join.schema),
-            columns,
-            &options,
-        )?);
+        let schema = Arc::clone(&self.join.schema);
+        let batch = RecordBatch::try_new_with_options(schema, columns, &options)?;
+        let is_long = rows >= LONG_RUN;
+        if 2 * rows >= self.batch_size || is_long && self.join.downstream.drops_batches {
+            return self.make_ready(batch);
+        }
+        if self.piece_rows + rows > self.batch_size {
+            self.release()?;
+        }
+        // There can be many short pieces, each from another probe batch.
+        self.pieces.push(map_columns(&batch, |column| match column.data_type().is_primitive() {
+            true if is_long => Ok(Arc::clone(column)),
+            _ => compact(column, 0),
+        })?);
+        self.piece_rows += rows;
+        if self.piece_rows > self.patience { self.release() } else { Ok(()) }
+    }
+
+    /// Makes the rows ready that were kept back for a full batch.
+    pub fn release(&mut self) -> Result<()> {
+        self.piece_rows = 0;
+        merged(std::mem::take(&mut self.pieces))
+            .into_iter()
+            .try_for_each(|one| self.make_ready(one))
+    }
+
+    fn make_ready(&mut self, batch: RecordBatch) -> Result<()> {
+        self.patience = self.batch_size.min(self.patience + batch.num_rows());
+        self.ready.push_back(match self.join.downstream.drops_batches {
+            true => batch,
+            false => map_columns(&batch, |column| compact(column, SLACK_BYTES))?,
+        });
         Ok(())
     }
 }

@@ -1,92 +1,135 @@
-//! The broadcast side, once it has arrived. It is only ever read, so executions may share it.
-//!
-//! Shared work is a future that any partition can drive, so none waits for another.
+//! The broadcast side, from its arrival until it can be probed. Executions may share it.
 
-use std::any::Any;
-use std::panic::AssertUnwindSafe;
 use std::sync::{Arc, OnceLock};
 
 use datafusion::arrow::array::RecordBatch;
-use datafusion::common::{DataFusionError, Result, SharedResult, exec_datafusion_err};
-use datafusion::execution::memory_pool::MemoryReservation;
-use datafusion::execution::{SendableRecordBatchStream, TaskContext};
-use futures::FutureExt;
-use futures::future::{BoxFuture, Shared};
+use datafusion::arrow::datatypes::SchemaRef;
+use datafusion::common::Result;
+use datafusion::common::utils::get_available_parallelism;
+use datafusion::execution::TaskContext;
+use futures::{StreamExt, stream};
 use parking_lot::Mutex;
 
-use super::collect::{Collected, collect};
-use super::deadline::within;
-use crate::exec::build::material::Material;
-use crate::exec::build::table::Table;
+use super::lanes::{Lanes, dealt};
+use super::shared::SharedWork;
+use super::tables::Tables;
+use crate::exec::build::material::{Built, Material};
 use crate::exec::join::Join;
+use crate::exec::memory::{Memory, most_held, new_reservation, pool_limit};
 use crate::exec::metrics::Metrics;
+use crate::exec::spill::buckets::Dealer;
 use crate::exec::spill::chunks::Spilled;
-use crate::options::BroadcastJoinOptions;
+use crate::exec::spill::file::{Batches, Saved, spill_manager};
+use crate::index::MAX_ROWS;
 
-type SharedWork<T> = Shared<BoxFuture<'static, SharedResult<Arc<T>>>>;
+/// More readers than cores would only make each one's share of memory smaller.
+const MIN_READERS: usize = 4;
 
-fn share<T: 'static>(work: impl Future<Output = Result<T>> + Send + 'static) -> SharedWork<T> {
-    catching(work).map(|result| result.map(Arc::new).map_err(Arc::new)).boxed().shared()
+/// What holding a side depends on.
+#[derive(Clone)]
+pub(crate) struct Holder {
+    pub join: Arc<Join>,
+    pub context: Arc<TaskContext>,
+    pub metrics: Metrics,
+    /// The most partitions that probe at once.
+    pub partitions: usize,
+    /// Other executions probe the same rows, and name them by their order of arrival.
+    pub is_shared: bool,
 }
 
-/// Turns a panic into an error, which can be passed to the other partitions.
-pub(crate) async fn catching<T>(work: impl Future<Output = Result<T>>) -> Result<T> {
-    AssertUnwindSafe(work).catch_unwind().await.unwrap_or_else(|panic: Box<dyn Any + Send>| {
-        let message =
-            panic.downcast_ref::<String>().map(String::as_str).or(panic.downcast_ref().copied());
-        Err(exec_datafusion_err!(
-            "a broadcast join stopped on a panic: {}",
-            message.unwrap_or("no message")
-        ))
-    })
+#[derive(Clone)]
+pub(crate) enum Prepared {
+    InMemory(Arc<Tables>),
+    OnDisk(Arc<Spilled>),
 }
-
-pub(crate) struct Broadcast(SharedWork<BroadcastSide>);
 
 pub(crate) enum BroadcastSide {
     Empty,
-    InMemory(Held),
-    OnDisk(Spilled),
+    InMemory(Box<Held>),
+    OnDisk(Arc<Spilled>),
 }
 
-impl Broadcast {
-    /// `readers` is the most partitions that will probe it at once.
-    pub(crate) fn new(
-        join: Arc<Join>,
-        input: SendableRecordBatchStream,
-        readers: usize,
-        context: Arc<TaskContext>,
-        metrics: Metrics,
-    ) -> Self {
-        let timeout = BroadcastJoinOptions::of(context.session_config().options()).timeout;
-        Self(share(async move {
-            let collected = within(timeout, collect(&join, input, &context, readers, &metrics));
-            Ok(match collected.await? {
-                Collected::InMemory(batches, _) if batches.is_empty() => BroadcastSide::Empty,
-                Collected::InMemory(batches, reservation) => BroadcastSide::InMemory(Held {
-                    rows: batches.iter().map(RecordBatch::num_rows).sum(),
-                    join,
-                    batches: Mutex::new(batches),
-                    table: OnceLock::new(),
-                    reservation: Arc::new(reservation),
-                }),
-                Collected::OnDisk(spilled) => BroadcastSide::OnDisk(spilled),
-            })
-        }))
+pub(crate) struct Held {
+    holder: Holder,
+    rows: usize,
+    /// Until they are handed to `prepared`.
+    pub batches: Mutex<Vec<RecordBatch>>,
+    prepared: OnceLock<SharedWork<Prepared>>,
+    memory: Arc<Memory>,
+}
+
+impl Drop for Held {
+    fn drop(&mut self) {
+        self.memory.release();
+    }
+}
+
+impl Holder {
+    pub fn threads(&self) -> usize {
+        get_available_parallelism().min(self.context.session_config().target_partitions())
     }
 
-    pub(crate) async fn side(&self) -> Result<Arc<BroadcastSide>> {
-        self.0.clone().await.map_err(DataFusionError::Shared)
+    fn readers(&self) -> usize {
+        self.partitions.min(get_available_parallelism().max(MIN_READERS))
     }
 
-    #[cfg(feature = "ballista")]
-    pub fn has_failed(&self) -> bool {
-        self.0.peek().is_some_and(|side| match side.as_deref() {
-            Ok(BroadcastSide::InMemory(held)) => {
-                held.table.get().and_then(Shared::peek).is_some_and(Result::is_err)
+    fn deals(&self) -> bool {
+        self.join.is_keyed() && !self.is_shared
+    }
+
+    fn spilling_tasks(&self) -> usize {
+        if self.deals() { self.readers() } else { 1 }
+    }
+
+    /// Reads the rest of the side into memory, or all of it onto disk if it does not fit.
+    pub async fn collect(&self, mut lanes: Lanes) -> Result<BroadcastSide> {
+        loop {
+            if lanes.rows > MAX_ROWS || !lanes.reserve(most_held(&self.context)) {
+                let schema = Arc::clone(&lanes.schema);
+                let inputs = lanes.into_streams(self.spilling_tasks())?;
+                return self.spill(inputs, schema).await.map(BroadcastSide::OnDisk);
             }
-            other => other.is_err(),
-        })
+            if !lanes.read().await? {
+                break;
+            }
+        }
+        let (rows, (batches, reservation)) = (lanes.rows, lanes.into_kept());
+        if rows == 0 {
+            return Ok(BroadcastSide::Empty);
+        }
+        Ok(BroadcastSide::InMemory(Box::new(Held {
+            holder: self.clone(),
+            rows,
+            batches: Mutex::new(batches),
+            prepared: OnceLock::new(),
+            memory: Arc::new(Memory::new(reservation, &self.context)),
+        })))
+    }
+
+    async fn spill(&self, inputs: Vec<Batches>, schema: SchemaRef) -> Result<Arc<Spilled>> {
+        let manager = spill_manager(schema, &self.context, &self.metrics);
+        let dealer = self.deals().then(|| Dealer::new(pool_limit(&self.context)));
+        let buckets = match &dealer {
+            Some(dealer) => dealer.deal(inputs, &self.join.keys.broadcast, &manager).await?,
+            None => vec![Saved::of(stream::iter(inputs).flatten().boxed(), &manager).await?],
+        };
+        let reservation = new_reservation(&self.join, &self.context);
+        Spilled::new(&self.join, buckets, dealer, self.readers(), reservation).map(Arc::new)
+    }
+
+    async fn prepare(self, material: Material, memory: Arc<Memory>) -> Result<Prepared> {
+        let batches = match material.build(self.threads()).await? {
+            Built::Table(table) => {
+                let tables = Tables::new(Arc::clone(&self.join), *table, memory, self.threads());
+                return Ok(Prepared::InMemory(Arc::new(tables)));
+            }
+            Built::Refused(batches) => batches,
+        };
+        let schema = batches[0].schema();
+        let hands = dealt(batches.into_iter().map(Ok), self.spilling_tasks());
+        memory.release();
+        let inputs = hands.into_iter().map(|hand| stream::iter(hand).boxed()).collect();
+        self.spill(inputs, schema).await.map(Prepared::OnDisk)
     }
 }
 
@@ -100,47 +143,60 @@ impl BroadcastSide {
     }
 }
 
-pub(crate) struct Held {
-    join: Arc<Join>,
-    rows: usize,
-    /// Until they are handed to `table`.
-    batches: Mutex<Vec<RecordBatch>>,
-    table: OnceLock<SharedWork<Table>>,
-    reservation: Arc<MemoryReservation>,
-}
-
 impl Held {
     /// The first caller starts the build, with its batch as the sample.
-    pub async fn table(
+    pub async fn prepared(
         &self,
         sample: &RecordBatch,
-        threads: impl FnOnce() -> usize,
-        metrics: &Metrics,
-    ) -> Result<Arc<Table>> {
-        let table = self.table.get_or_init(|| {
+        probe_rows: Option<usize>,
+    ) -> Result<Prepared> {
+        let prepared = self.prepared.get_or_init(|| {
             let material = Material {
-                join: Arc::clone(&self.join),
-                batches: self.take_batches(),
+                join: Arc::clone(&self.holder.join),
+                batches: std::mem::take(&mut self.batches.lock()),
                 probe_sample: sample.clone(),
-                metrics: metrics.clone(),
+                probe_rows,
+                memory: Some(Arc::clone(&self.memory)),
+                metrics: self.holder.metrics.clone(),
             };
-            let (threads, reservation) = (threads(), Arc::clone(&self.reservation));
-            share(async move {
-                let table = material.build(threads).await?;
-                reservation.resize(table.bytes());
-                Ok(table)
-            })
+            SharedWork::new(self.holder.clone().prepare(material, Arc::clone(&self.memory)))
         });
-        table.clone().await.map_err(DataFusionError::Shared)
+        Ok(Prepared::clone(&*prepared.get().await?))
+    }
+}
+
+/// A side that the tasks of a cluster's executor share.
+#[cfg(feature = "ballista")]
+pub(crate) struct Broadcast(SharedWork<BroadcastSide>);
+
+#[cfg(feature = "ballista")]
+impl Broadcast {
+    pub(in crate::exec) fn new(holder: Holder, lanes: Lanes) -> Self {
+        Self(SharedWork::new(async move {
+            super::deadline::within(
+                super::deadline::timeout(&holder.context),
+                holder.collect(lanes),
+            )
+            .await
+        }))
     }
 
-    /// The table, if any partition had rows to probe it with.
-    pub async fn table_if_built(&self) -> Result<Option<Arc<Table>>> {
-        let Some(table) = self.table.get() else { return Ok(None) };
-        table.clone().await.map(Some).map_err(DataFusionError::Shared)
+    pub(in crate::exec) async fn side(&self) -> Result<Arc<BroadcastSide>> {
+        self.0.get().await
     }
 
-    pub fn take_batches(&self) -> Vec<RecordBatch> {
-        std::mem::take(&mut self.batches.lock())
+    pub fn is_probed(&self) -> bool {
+        self.0
+            .peek()
+            .is_some_and(|side| side.as_ref().is_ok_and(|side| Arc::strong_count(side) > 1))
+    }
+
+    pub fn has_failed(&self) -> bool {
+        self.0.peek().is_some_and(|side| match side.as_deref() {
+            Ok(BroadcastSide::InMemory(held)) => {
+                held.prepared.get().and_then(SharedWork::peek).is_some_and(Result::is_err)
+            }
+            other => other.is_err(),
+        })
     }
 }

@@ -3,8 +3,13 @@
 use std::time::Duration;
 
 use datafusion::common::{Result, exec_err};
+use datafusion::execution::TaskContext;
 
-use crate::options::Timeout;
+use crate::options::{BroadcastJoinOptions, Timeout};
+
+pub(super) fn timeout(context: &TaskContext) -> Option<Duration> {
+    BroadcastJoinOptions::of(context.session_config().options()).timeout
+}
 
 pub(crate) async fn within<T>(
     timeout: Option<Duration>,

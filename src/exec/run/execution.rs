@@ -5,65 +5,30 @@
 use std::sync::atomic::{AtomicUsize, Ordering};
 use std::sync::{Arc, OnceLock};
 
-use datafusion::common::utils::get_available_parallelism;
 use datafusion::common::{DataFusionError, Result};
-use datafusion::execution::TaskContext;
 use parking_lot::Mutex;
 
-use super::broadcast::{Broadcast, BroadcastSide};
-use crate::exec::bitmap::SharedBitmap;
-use crate::exec::join::Join;
-use crate::exec::probe::feed::Backlog;
-use crate::exec::probe::unindexed::UnindexedPairs;
-use crate::index::Role;
+use super::shared::SharedWork;
+use super::stage::Stage;
 
 pub(crate) struct Execution {
-    pub join: Arc<Join>,
-    pub context: Arc<TaskContext>,
-    pub partitions: usize,
-    pub backlog: Backlog,
-    pub broadcast: Arc<Broadcast>,
-    /// False if other executions probe the same rows, so that this one cannot know their fate.
-    pub emits_broadcast_rows: bool,
-    pub unindexed: UnindexedPairs,
-    matched: OnceLock<SharedBitmap>,
+    stage: SharedWork<Stage>,
+    partitions: usize,
     unfinished: AtomicUsize,
     failure: OnceLock<Arc<DataFusionError>>,
 }
 
 impl Execution {
     pub fn new(
-        join: Arc<Join>,
-        broadcast: Arc<Broadcast>,
         partitions: usize,
-        context: Arc<TaskContext>,
+        stage: impl Future<Output = Result<Stage>> + Send + 'static,
     ) -> Self {
-        Self {
-            backlog: Backlog::new(partitions, join.prefers_long_batches()),
-            unindexed: UnindexedPairs::new(&join, &context),
-            join,
-            context,
-            partitions,
-            broadcast,
-            emits_broadcast_rows: true,
-            matched: OnceLock::new(),
-            unfinished: AtomicUsize::new(partitions),
-            failure: OnceLock::new(),
-        }
+        let (stage, unfinished) = (SharedWork::new(stage), AtomicUsize::new(partitions));
+        Self { stage, partitions, unfinished, failure: OnceLock::new() }
     }
 
-    /// The broadcast rows that have matched: by position in memory, and by row on disk.
-    pub fn matched(&self, side: &BroadcastSide) -> &SharedBitmap {
-        self.matched.get_or_init(|| self.new_bitmap(side.rows()))
-    }
-
-    /// Empty unless the join needs to know which broadcast rows match.
-    pub fn new_bitmap(&self, rows: usize) -> SharedBitmap {
-        SharedBitmap::new(if self.join.tracks(Role::Broadcast) { rows } else { 0 })
-    }
-
-    pub fn threads(&self) -> usize {
-        get_available_parallelism().min(self.context.session_config().target_partitions())
+    pub async fn stage(&self) -> Result<Arc<Stage>> {
+        self.stage.get().await
     }
 
     /// Returns whether every partition has now finished probing. If so, all their marks are visible.
@@ -93,18 +58,14 @@ pub(crate) struct Executions {
 }
 
 impl Executions {
-    pub fn join(
-        &self,
-        partition: usize,
-        start: impl FnOnce() -> Result<Execution>,
-    ) -> Result<Arc<Execution>> {
+    pub fn join(&self, partition: usize, start: impl FnOnce() -> Execution) -> Arc<Execution> {
         let mut starting = self.starting.lock();
         // A partition that comes a second time begins another execution.
         let (execution, mut joined) = match starting.take().filter(|(_, joined)| !joined[partition])
         {
             Some(open) => open,
             None => {
-                let execution = start()?;
+                let execution = start();
                 let joined = vec![false; execution.partitions];
                 (Arc::new(execution), joined)
             }
@@ -113,6 +74,6 @@ impl Executions {
         if joined.contains(&false) {
             *starting = Some((Arc::clone(&execution), joined));
         }
-        Ok(execution)
+        execution
     }
 }

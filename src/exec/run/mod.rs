@@ -1,9 +1,13 @@
 //! One execution: what its partitions share, and what each does.
 
 pub(super) mod broadcast;
-pub(super) mod collect;
 pub(super) mod deadline;
 pub(super) mod execution;
-pub(super) mod on_disk;
-pub(super) mod partition;
+pub(super) mod lanes;
+mod on_disk;
+mod partition;
+pub(super) mod race;
+mod shared;
+pub(super) mod stage;
 pub(super) mod stream;
+mod tables;

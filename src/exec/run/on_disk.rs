@@ -3,47 +3,110 @@
 use std::sync::Arc;
 
 use datafusion::arrow::array::BooleanBufferBuilder;
-use datafusion::common::Result;
+use datafusion::common::{Result, internal_err};
+use datafusion::physical_plan::SpillManager;
 use futures::TryStreamExt;
+use parking_lot::Mutex;
 
-use super::partition::{Partition, packed};
+use super::partition::Partition;
+use super::tables::new_bitmap;
 use crate::exec::bitmap::SharedBitmap;
-use crate::exec::build::material::Material;
-use crate::exec::probe::batch::{Matched, Scratch};
+use crate::exec::build::material::{Built, Material};
+use crate::exec::memory::pool_limit;
+use crate::exec::probe::batch::{Matched, Scratch, packed};
 use crate::exec::probe::feed::ProbeBatches;
-use crate::exec::spill::chunks::{Spilled, cannot_spill, spill_manager};
-use crate::index::Role;
+use crate::exec::spill::buckets::Dealer;
+use crate::exec::spill::chunks::{Chunks, Spilled};
+use crate::exec::spill::file::{Saved, Writer, cannot_spill};
+use crate::index::{PerRole, Role};
+
+/// A bucket whose rows alone fill this many shares of memory is dealt again.
+const OVERSIZED: usize = 2;
+/// Below this, more files would cost more than more chunks.
+const MIN_DEALT_ROWS: usize = 1 << 13;
 
 impl Partition<'_> {
-    /// Probes one chunk after another. The probe rows are saved during the first, for the others.
-    pub(crate) async fn join_in_chunks(
+    pub(super) async fn join_in_buckets(
         &mut self,
         spilled: &Spilled,
+        pairs: &Mutex<Vec<PerRole<Saved>>>,
+    ) -> Result<()> {
+        let context = &self.stage.holder.context;
+        // Each comes with the rows of the bucket that it was dealt from.
+        let mut own: Vec<(PerRole<Saved>, usize)> = vec![];
+        while let Some((pair, parent_rows)) =
+            own.pop().or_else(|| Some((pairs.lock().pop()?, spilled.rows)))
+        {
+            let held = &pair.broadcast;
+            // If dealing left most rows together, they have one key.
+            if held.bytes > OVERSIZED * spilled.share(context)
+                && (MIN_DEALT_ROWS..parent_rows / 2).contains(&held.rows)
+                && pair.probe.rows > 0
+            {
+                let dealer = Dealer::new(pool_limit(context));
+                let mut dealt = PerRole::<Vec<Saved>>::default();
+                for role in [Role::Broadcast, Role::Probe] {
+                    let rows = vec![pair[role].read()?];
+                    dealt[role] =
+                        dealer.deal(rows, &self.join.keys[role], &pair[role].manager).await?;
+                }
+                let smaller = dealt.broadcast.into_iter().zip(dealt.probe);
+                own.extend(
+                    smaller.map(|(broadcast, probe)| (PerRole { broadcast, probe }, held.rows)),
+                );
+                continue;
+            }
+            let input = ProbeBatches::new(pair.probe.read()?);
+            if held.rows == 0 {
+                self.join_with_nothing(input).await?;
+                continue;
+            }
+            let found = new_bitmap(self.join, held.rows);
+            self.join_in_chunks(spilled, held, input, &pair.probe.manager, &found).await?;
+            if self.join.tracks(Role::Broadcast) {
+                self.emit_saved(held, Some(&found)).await?;
+            }
+        }
+        Ok(())
+    }
+
+    /// Probes one chunk after another. The probe rows are saved during the first, for the others.
+    pub(super) async fn join_in_chunks(
+        &mut self,
+        spilled: &Spilled,
+        held: &Saved,
         mut input: ProbeBatches,
+        probe_manager: &SpillManager,
         found: &SharedBitmap,
     ) -> Result<()> {
-        let (execution, join) = (self.execution, &self.execution.join);
-        let manager = spill_manager(input.schema(), &execution.context, self.metrics);
-        let mut saving = Some(manager.create_in_progress_file("joining").map_err(cannot_spill)?);
-        let mut saved = None;
+        let (holder, join) = (&self.stage.holder, self.join);
+        let (mut saving, mut saved) = (Some(Writer::new(probe_manager)), None);
         let (mut ever_matched, bits_memory) =
-            (BooleanBufferBuilder::new(0), spilled.new_reservation());
-        let (mut chunks, mut first_row) = (spilled.chunks()?, 0);
+            (BooleanBufferBuilder::new(0), spilled.reservation.new_empty());
+        let mut chunks =
+            Chunks::new(held, spilled.share(&holder.context), bits_memory.new_empty())?;
+        let mut first_row = 0;
         while let Some(first_batch) = input.next().await? {
             let material = Material {
-                join: Arc::clone(join),
+                join: Arc::clone(&holder.join),
                 batches: chunks.next(join).await?,
                 probe_sample: first_batch.clone(),
+                probe_rows: None,
+                memory: None,
                 metrics: self.metrics.clone(),
             };
-            let table = material.build(execution.threads().div_ceil(execution.partitions)).await?;
-            let is_last = first_row + table.rows == spilled.rows;
+            let Built::Table(table) =
+                material.build(holder.threads().div_ceil(spilled.readers)).await?
+            else {
+                return internal_err!("a join's chunk was refused memory that it had");
+            };
+            let is_last = first_row + table.rows == held.rows;
             let (mut scratch, mut seen) = (Scratch::new(self.batch_size), 0);
-            let (found_in_chunk, mut next) = (execution.new_bitmap(table.rows), Some(first_batch));
+            let (found_in_chunk, mut next) = (new_bitmap(join, table.rows), Some(first_batch));
             while let Some(batch) = next {
                 let mut matched = vec![false; batch.num_rows()];
                 if let Some(file) = saving.as_mut().filter(|_| !is_last) {
-                    file.append_batch(&batch).map_err(cannot_spill)?;
+                    file.append(batch.clone())?;
                 }
                 if join.tracks(Role::Probe) {
                     ever_matched.resize(ever_matched.len().max(seen + matched.len()));
@@ -71,17 +134,29 @@ impl Partition<'_> {
             }
             first_row += table.rows;
             if let Some(mut file) = saving.take() {
-                saved = file.finish().map_err(cannot_spill)?;
+                saved = Some(file.finish()?);
             }
-            let Some(file) = saved.clone().filter(|_| !is_last) else { break };
-            input = ProbeBatches::new(manager.read_spill_as_stream_unbuffered(file, None)?);
+            let Some(saved) = saved.as_ref().filter(|_| !is_last) else { break };
+            input = ProbeBatches::new(saved.read()?);
         }
-        if self.owes_broadcast_rows() {
-            let (mut batches, mut first_row) = (spilled.read()?, 0);
-            while let Some(batch) = batches.try_next().await? {
-                let matched = found.slice(first_row..first_row + batch.num_rows());
-                first_row += batch.num_rows();
-                self.emit_singles(Role::Broadcast, &batch, &matched).await?;
+        Ok(())
+    }
+
+    /// The saved broadcast rows that come out on their own.
+    pub(super) async fn emit_saved(
+        &mut self,
+        held: &Saved,
+        found: Option<&SharedBitmap>,
+    ) -> Result<()> {
+        let (mut batches, mut first_row) = (held.read()?, 0);
+        while let Some(batch) = batches.try_next().await? {
+            let rows = first_row..first_row + batch.num_rows();
+            first_row = rows.end;
+            match found {
+                Some(found) => {
+                    self.emit_singles(Role::Broadcast, &batch, &found.slice(rows)).await?
+                }
+                None => self.emit_unmatched(Role::Broadcast, &batch).await?,
             }
         }
         Ok(())

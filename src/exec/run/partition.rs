@@ -9,12 +9,13 @@ use datafusion::common::{DataFusionError, Result};
 use datafusion::execution::TryEmitter;
 use datafusion::physical_plan::metrics::RecordOutput;
 
-use super::broadcast::Held;
 use super::execution::Execution;
-use crate::exec::bitmap::SharedBitmap;
+use super::stage::Stage;
+use super::tables::Tables;
 use crate::exec::build::table::Table;
+use crate::exec::join::Join;
 use crate::exec::metrics::Metrics;
-use crate::exec::probe::batch::{Matched, Probe, Scratch};
+use crate::exec::probe::batch::{Matched, Probe, Scratch, packed};
 use crate::exec::probe::feed::ProbeBatches;
 use crate::exec::probe::output::Output;
 use crate::exec::rows::Rows;
@@ -25,6 +26,8 @@ const TURN: Duration = Duration::from_millis(4);
 
 pub(super) struct Partition<'a> {
     pub execution: &'a Execution,
+    pub stage: &'a Stage,
+    pub join: &'a Join,
     pub metrics: &'a Metrics,
     pub batch_size: usize,
     pub output: Output<'a>,
@@ -34,73 +37,53 @@ pub(super) struct Partition<'a> {
 
 impl Partition<'_> {
     pub async fn join_with_nothing(&mut self, mut input: ProbeBatches) -> Result<()> {
-        if !self.execution.join.keeps_unmatched(Role::Probe) {
-            return Ok(());
-        }
-        while let Some(batch) = input.next().await? {
-            self.emit_singles(Role::Probe, &batch, &BooleanBuffer::new_unset(batch.num_rows()))
-                .await?;
+        while self.join.keeps_unmatched(Role::Probe)
+            && let Some(batch) = input.next().await?
+        {
+            self.emit_unmatched(Role::Probe, &batch).await?;
+            self.end_batch().await?;
         }
         Ok(())
     }
 
-    pub async fn join_in_memory(
-        &mut self,
-        held: &Held,
-        mut input: ProbeBatches,
-        found: &SharedBitmap,
-    ) -> Result<()> {
+    pub async fn join_in_memory(&mut self, tables: &Tables, mut input: ProbeBatches) -> Result<()> {
         let mut scratch = Scratch::new(self.batch_size);
-        loop {
-            let Some(batch) = input.next_shared(&self.execution.backlog).await? else {
-                // The partition that started the build has put its other batches in the backlog.
-                held.table_if_built().await?;
-                if self.execution.backlog.is_empty() {
-                    break;
+        while let Some(mut rest) = input.next_shared(&self.stage.backlog).await? {
+            while rest.num_rows() > 0 {
+                let (table, rows) = tables.for_batch(&rest, self.metrics).await?;
+                let (batch, mut matched) = (rest.slice(0, rows), vec![false; rows]);
+                let found = self.stage.marks.of_table(self.join, &table);
+                let both = Matched { probe: &mut matched, broadcast: found };
+                self.probe(&table, &batch, both, &mut scratch).await?;
+                if self.join.tracks(Role::Probe) {
+                    self.emit_singles(Role::Probe, &batch, &packed(&matched)).await?;
                 }
-                continue;
-            };
-            let table = held.table(&batch, || self.execution.threads(), self.metrics).await?;
-            let mut matched = vec![false; batch.num_rows()];
-            let both = Matched { probe: &mut matched, broadcast: found };
-            self.probe(&table, &batch, both, &mut scratch).await?;
-            if self.execution.join.tracks(Role::Probe) {
-                self.emit_singles(Role::Probe, &batch, &packed(&matched)).await?;
+                if table.provisional.is_some() {
+                    scratch = Scratch::new(self.batch_size);
+                }
+                rest = rest.slice(rows, rest.num_rows() - rows);
             }
+            self.end_batch().await?;
         }
-        if !self.owes_broadcast_rows() {
-            return Ok(());
-        }
-        let Some(table) = held.table_if_built().await? else {
-            for batch in held.take_batches() {
-                self.emit_singles(
-                    Role::Broadcast,
-                    &batch,
-                    &BooleanBuffer::new_unset(batch.num_rows()),
-                )
-                .await?;
-            }
-            return Ok(());
-        };
+        Ok(())
+    }
+
+    /// The held rows that come out on their own.
+    pub async fn emit_held(&mut self, tables: &Tables) -> Result<()> {
+        let (table, found) = tables.finish(&self.stage.marks);
         let step = self.batch_size.max(1024);
         for start in (0..table.rows).step_by(step) {
             let positions = start..table.rows.min(start + step);
             let matched = found.slice(positions.clone());
             let positions = (positions.start as u32..positions.end as u32).collect();
             self.output.push_singles(Role::Broadcast, &matched, |nth, rows: &Rows| {
-                table.store.gather(table.output_slots[nth], &rows.mapped(&positions).simplified())
+                table
+                    .store
+                    .gather(table.checks.output_slots[nth], &rows.mapped(&positions).simplified())
             })?;
             self.emit_ready().await?;
         }
         Ok(())
-    }
-
-    /// Call once, when this partition has finished probing.
-    pub fn owes_broadcast_rows(&self) -> bool {
-        let execution = self.execution;
-        execution.emits_broadcast_rows
-            && execution.finish_partition()
-            && execution.join.tracks(Role::Broadcast)
     }
 
     pub async fn probe(
@@ -110,8 +93,8 @@ impl Partition<'_> {
         matched: Matched<'_>,
         scratch: &mut Scratch,
     ) -> Result<()> {
-        let (join, metrics) = (&self.execution.join, self.metrics);
-        self.execution.unindexed.add(join, batch.num_rows().saturating_mul(table.rows));
+        let (join, metrics) = (self.join, self.metrics);
+        self.stage.unindexed.add(join, batch.num_rows().saturating_mul(table.rows));
         let mut timer = metrics.baseline.elapsed_compute().timer();
         let mut probe = Probe::start(join, table, batch, matched, metrics)?;
         loop {
@@ -137,6 +120,23 @@ impl Partition<'_> {
         self.emit_ready().await
     }
 
+    pub async fn emit_unmatched(&mut self, role: Role, batch: &RecordBatch) -> Result<()> {
+        self.emit_singles(role, batch, &BooleanBuffer::new_unset(batch.num_rows())).await
+    }
+
+    /// Rows do not wait for a full batch if the next input may never come, or never be needed.
+    async fn end_batch(&mut self) -> Result<()> {
+        if self.stage.is_unbounded || self.join.downstream.is_limited {
+            self.release().await?;
+        }
+        Ok(())
+    }
+
+    pub async fn release(&mut self) -> Result<()> {
+        self.output.release()?;
+        self.emit_ready().await
+    }
+
     async fn emit_ready(&mut self) -> Result<()> {
         while let Some(batch) = self.output.ready.pop_front() {
             self.emitter.emit(batch.record_output(&self.metrics.baseline)).await;
@@ -147,8 +147,4 @@ impl Partition<'_> {
         }
         self.execution.check_failure()
     }
-}
-
-pub(super) fn packed(flags: &[bool]) -> BooleanBuffer {
-    BooleanBuffer::collect_bool(flags.len(), |at| flags[at])
 }

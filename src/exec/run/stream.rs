@@ -2,62 +2,87 @@
 
 use std::sync::Arc;
 
+use datafusion::arrow::array::RecordBatch;
+use datafusion::arrow::datatypes::SchemaRef;
 use datafusion::common::instant::Instant;
-use datafusion::common::{Result, resources_err};
-use datafusion::execution::{SendableRecordBatchStream, async_try_stream};
+use datafusion::common::{DataFusionError, Result};
+use datafusion::execution::{SendableRecordBatchStream, TryEmitter, async_try_stream};
 use datafusion::physical_plan::stream::RecordBatchStreamAdapter;
 
-use super::broadcast::{BroadcastSide, catching};
+use super::broadcast::BroadcastSide;
 use super::execution::Execution;
 use super::partition::Partition;
+use super::shared::catching;
+use super::stage::Work;
 use crate::exec::metrics::Metrics;
 use crate::exec::probe::feed::ProbeBatches;
 use crate::exec::probe::output::Output;
-
-pub(crate) struct ProbeSide {
-    pub batches: SendableRecordBatchStream,
-    pub is_unbounded: bool,
-}
+use crate::index::Role;
 
 pub(crate) fn stream(
     execution: Arc<Execution>,
-    input: ProbeSide,
+    schema: SchemaRef,
     metrics: Metrics,
 ) -> SendableRecordBatchStream {
-    let schema = Arc::clone(&execution.join.schema);
     let batches = async_try_stream(|emitter| async move {
-        let batch_size = execution.context.session_config().batch_size();
-        let partition = Partition {
-            execution: &execution,
-            metrics: &metrics,
-            batch_size,
-            output: Output::new(&execution.join, batch_size),
-            emitter,
-            turn_start: Instant::now(),
-        };
-        let result = catching(partition.run(input)).await;
+        let result = catching(run(&execution, &metrics, emitter)).await;
         metrics.baseline.done();
         result.map_err(|error| execution.fail(error))
     });
     Box::pin(RecordBatchStreamAdapter::new(schema, batches))
 }
 
-impl Partition<'_> {
-    async fn run(mut self, input: ProbeSide) -> Result<()> {
-        let batches = ProbeBatches::new(input.batches);
-        let side = self.execution.broadcast.side().await?;
-        let found = self.execution.matched(&side);
-        match &*side {
-            BroadcastSide::Empty => self.join_with_nothing(batches).await?,
-            BroadcastSide::InMemory(held) => self.join_in_memory(held, batches, found).await?,
-            BroadcastSide::OnDisk(_) if input.is_unbounded => {
-                return resources_err!(
-                    "the broadcast side of a join does not fit in memory, and it cannot spill \
-                     because the other side never ends. Raise datafusion.runtime.memory_limit"
-                );
-            }
-            BroadcastSide::OnDisk(spilled) => self.join_in_chunks(spilled, batches, found).await?,
+async fn run(
+    execution: &Execution,
+    metrics: &Metrics,
+    emitter: TryEmitter<RecordBatch, DataFusionError>,
+) -> Result<()> {
+    let stage = execution.stage().await?;
+    let (join, batch_size) =
+        (&*stage.holder.join, stage.holder.context.session_config().batch_size());
+    let mut partition = Partition {
+        execution,
+        stage: &stage,
+        join,
+        metrics,
+        batch_size,
+        output: Output::new(join, batch_size),
+        emitter,
+        turn_start: Instant::now(),
+    };
+    let lane = stage.lanes.lock().pop().map(ProbeBatches::new);
+    match (&stage.work, lane) {
+        (_, None) => {}
+        (Work::NoPairs, Some(lane)) => partition.join_with_nothing(lane).await?,
+        (Work::InMemory(tables), Some(lane)) => partition.join_in_memory(tables, lane).await?,
+        (Work::InChunks(spilled, manager), Some(lane)) => {
+            let found = stage.marks.of_rows(join, spilled.rows);
+            partition.join_in_chunks(spilled, &spilled.buckets[0], lane, manager, found).await?;
         }
-        self.execution.check_failure()
+        (Work::InBuckets(spilled, pairs), Some(_)) => {
+            partition.join_in_buckets(spilled, pairs).await?
+        }
     }
+    if !stage.holder.is_shared && execution.finish_partition() && join.tracks(Role::Broadcast) {
+        match (&stage.work, &*stage.side) {
+            (Work::InMemory(tables), _) => partition.emit_held(tables).await?,
+            (Work::InChunks(spilled, _), _) => {
+                let found = stage.marks.of_rows(join, spilled.rows);
+                partition.emit_saved(&spilled.buckets[0], Some(found)).await?;
+            }
+            (Work::NoPairs, BroadcastSide::InMemory(held)) => {
+                let batches = std::mem::take(&mut *held.batches.lock());
+                for batch in batches {
+                    partition.emit_unmatched(Role::Broadcast, &batch).await?;
+                }
+            }
+            (Work::NoPairs, BroadcastSide::OnDisk(spilled)) => {
+                for bucket in &spilled.buckets {
+                    partition.emit_saved(bucket, None).await?;
+                }
+            }
+            (Work::NoPairs, BroadcastSide::Empty) | (Work::InBuckets(..), _) => {}
+        }
+    }
+    partition.release().await
 }

@@ -1,179 +1,104 @@
 //! A broadcast side on disk, read back in chunks that fit in memory.
 
-use std::sync::Arc;
+use std::collections::VecDeque;
+use std::sync::OnceLock;
 
-use datafusion::arrow::array::{ArrayRef, AsArray, RecordBatch, RecordBatchOptions};
-use datafusion::arrow::datatypes::{DataType, SchemaRef};
-use datafusion::common::{DataFusionError, Result, resources_datafusion_err};
-use datafusion::execution::memory_pool::{MemoryLimit, MemoryReservation};
-use datafusion::execution::{SendableRecordBatchStream, SpillFile, TaskContext};
-use datafusion::physical_plan::SpillManager;
-use datafusion::physical_plan::metrics::SpillMetrics;
-use futures::{Stream, TryStreamExt};
+use datafusion::arrow::array::RecordBatch;
+use datafusion::common::Result;
+use datafusion::execution::TaskContext;
+use datafusion::execution::memory_pool::MemoryReservation;
+use futures::TryStreamExt;
 
-use crate::exec::build::footprint::{Footprint, own_bytes};
+use super::buckets::Dealer;
+use super::file::{Batches, Saved, cannot_spill, pieces};
+use crate::exec::build::footprint::Footprint;
 use crate::exec::join::Join;
-use crate::exec::metrics::Metrics;
+use crate::exec::memory::pool_limit;
 use crate::index::{MAX_ROWS, Role};
 
-/// A chunk is made of about this many slices, so that it fills its share of memory well.
+/// A chunk is made of at least about this many slices, so that it fills its share of memory well.
 const SLICES_PER_CHUNK: usize = 8;
 
-pub(crate) fn spill_manager(
-    schema: SchemaRef,
-    context: &TaskContext,
-    metrics: &Metrics,
-) -> SpillManager {
-    SpillManager::new(
-        context.runtime_env(),
-        SpillMetrics::new(&metrics.set, metrics.partition),
-        schema,
-    )
-    .with_compression_type(context.session_config().spill_compression())
-}
-
-/// Says what can be done about a failure to spill.
-pub(crate) fn cannot_spill(cause: DataFusionError) -> DataFusionError {
-    resources_datafusion_err!(
-        "the broadcast side of a join does not fit in memory, and spilling it failed: {}. \
-         Raise datafusion.runtime.memory_limit, give datafusion.runtime.temp_directory room \
-         (up to datafusion.runtime.max_temp_directory_size), or broadcast the other side",
-        cause.find_root().message().trim_end_matches('.')
-    )
-}
-
-pub(crate) struct Spiller<'a> {
-    join: &'a Join,
-    manager: SpillManager,
-    limit: MemoryLimit,
-}
-
 pub(crate) struct Spilled {
-    manager: SpillManager,
-    file: Arc<dyn SpillFile>,
+    /// One, unless `dealer` has dealt the rows.
+    pub buckets: Vec<Saved>,
+    pub dealer: Option<Dealer>,
     pub rows: usize,
-    /// Each partition's part of the reservation, so that none has to wait for memory.
-    share: usize,
-    reservation: MemoryReservation,
-}
-
-impl<'a> Spiller<'a> {
-    pub fn new(
-        join: &'a Join,
-        schema: SchemaRef,
-        context: &TaskContext,
-        metrics: &Metrics,
-    ) -> Self {
-        let limit = context.memory_pool().memory_limit();
-        Self { join, manager: spill_manager(schema, context, metrics), limit }
-    }
-
-    /// `refused` is the number of bytes that the pool would not give.
-    pub async fn spill(
-        self,
-        mut batches: impl Stream<Item = Result<RecordBatch>> + Unpin,
-        reservation: MemoryReservation,
-        refused: usize,
-        partitions: usize,
-    ) -> Result<Spilled> {
-        let mut file = self.manager.create_in_progress_file("joining").map_err(cannot_spill)?;
-        let mut budget = match self.limit {
-            MemoryLimit::Finite(limit) => limit / 2,
-            _ => refused / 2,
-        };
-        while budget > 0 && reservation.try_resize(budget).is_err() {
-            budget /= 2;
-        }
-        let share = budget / partitions;
-        let mut rows = 0;
-        while let Some(batch) = batches.try_next().await? {
-            rows += batch.num_rows();
-            let mut pending = vec![batch];
-            while let Some(slice) = pending.pop() {
-                let half = slice.num_rows() / 2;
-                if half > 0 && self.needs(&slice) > share / SLICES_PER_CHUNK {
-                    pending
-                        .extend([slice.slice(half, slice.num_rows() - half), slice.slice(0, half)]);
-                } else if slice.num_rows() > 0 {
-                    file.append_batch(&compact(&slice)?).map_err(cannot_spill)?;
-                    tokio::task::consume_budget().await;
-                }
-            }
-            tokio::task::yield_now().await;
-        }
-        let bits = if self.join.tracks(Role::Broadcast) { rows } else { 0 };
-        reservation.try_grow(bits / 8).map_err(cannot_spill)?;
-        let file = file.finish().map_err(cannot_spill)?;
-        let file = file.ok_or_else(|| resources_datafusion_err!("a join's spill file is empty"))?;
-        Ok(Spilled { manager: self.manager, file, rows, share, reservation })
-    }
-
-    fn needs(&self, slice: &RecordBatch) -> usize {
-        let mut footprint = Footprint::new(self.join);
-        footprint.add(slice);
-        footprint.to_build() + slice.columns().iter().map(own_bytes).sum::<usize>()
-    }
-}
-
-/// Leaves a slice of views with its own strings only. DataFusion skips this for small buffers.
-fn compact(slice: &RecordBatch) -> Result<RecordBatch> {
-    let columns = slice.columns().iter().map(|column| match column.data_type() {
-        DataType::Utf8View if column.get_buffer_memory_size() < 1 << 16 => {
-            Arc::new(column.as_string_view().gc()) as ArrayRef
-        }
-        _ => Arc::clone(column),
-    });
-    let options = RecordBatchOptions::new().with_row_count(Some(slice.num_rows()));
-    Ok(RecordBatch::try_new_with_options(slice.schema(), columns.collect(), &options)?)
+    /// The most chunks that are held at once.
+    pub readers: usize,
+    share: OnceLock<usize>,
+    pub reservation: MemoryReservation,
 }
 
 impl Spilled {
-    pub fn read(&self) -> Result<SendableRecordBatchStream> {
-        self.manager.read_spill_as_stream_unbuffered(Arc::clone(&self.file), None)
+    pub fn new(
+        join: &Join,
+        buckets: Vec<Saved>,
+        dealer: Option<Dealer>,
+        readers: usize,
+        reservation: MemoryReservation,
+    ) -> Result<Self> {
+        let rows: usize = buckets.iter().map(|bucket| bucket.rows).sum();
+        if join.tracks(Role::Broadcast) {
+            reservation.try_grow(rows / 8).map_err(cannot_spill)?;
+        }
+        Ok(Self { buckets, dealer, rows, readers, share: OnceLock::new(), reservation })
     }
 
-    pub fn chunks(&self) -> Result<Chunks> {
-        let excess = self.reservation.new_empty();
-        Ok(Chunks { slices: self.read()?, next: None, share: self.share, excess })
-    }
-
-    pub fn new_reservation(&self) -> MemoryReservation {
-        self.reservation.new_empty()
+    /// Each reader's bytes. They are reserved together, so that none has to wait for memory.
+    pub fn share(&self, context: &TaskContext) -> usize {
+        *self.share.get_or_init(|| {
+            let all_bytes = || self.buckets.iter().map(|bucket| bucket.bytes).sum();
+            let mut budget = pool_limit(context).unwrap_or_else(all_bytes) / 2;
+            while budget > 0 && self.reservation.try_grow(budget).is_err() {
+                budget /= 2;
+            }
+            budget / self.readers
+        })
     }
 }
 
 pub(crate) struct Chunks {
-    slices: SendableRecordBatchStream,
-    /// The slice that did not fit in the chunk before.
-    next: Option<RecordBatch>,
+    batches: Batches,
+    /// Read, but in no chunk yet.
+    slices: VecDeque<RecordBatch>,
     share: usize,
     /// For a single row that is larger than the share.
     excess: MemoryReservation,
 }
 
 impl Chunks {
+    pub fn new(saved: &Saved, share: usize, excess: MemoryReservation) -> Result<Self> {
+        Ok(Self { batches: saved.read()?, slices: VecDeque::new(), share, excess })
+    }
+
     /// The batches of the next chunk; none at the end. Drop the chunk before first.
     pub async fn next(&mut self, join: &Join) -> Result<Vec<RecordBatch>> {
-        let (mut chunk, mut footprint, mut held) = (vec![], Footprint::new(join), 0);
+        let (mut chunk, mut footprint) = (vec![], Footprint::new(join));
         self.excess.free();
-        loop {
-            let slice = match self.next.take() {
-                Some(slice) => slice,
-                None => match self.slices.try_next().await? {
-                    Some(slice) => slice,
-                    None => return Ok(chunk),
-                },
-            };
+        while let Some(slice) = self.next_slice(join).await? {
             footprint.add(&slice);
-            // Slices share the reader's buffers, which they fill between them.
-            held += slice.columns().iter().map(own_bytes).sum::<usize>();
-            let excess = (held + footprint.to_build()).saturating_sub(self.share);
+            let excess = footprint.peak().saturating_sub(self.share);
             if !chunk.is_empty() && (excess > 0 || footprint.rows > MAX_ROWS) {
-                self.next = Some(slice);
-                return Ok(chunk);
+                self.slices.push_front(slice);
+                break;
             }
             self.excess.try_resize(excess).map_err(cannot_spill)?;
             chunk.push(slice);
         }
+        Ok(chunk)
+    }
+
+    async fn next_slice(&mut self, join: &Join) -> Result<Option<RecordBatch>> {
+        while self.slices.is_empty()
+            && let Some(batch) = self.batches.try_next().await?
+        {
+            self.slices.extend(pieces(batch, |slice| {
+                let mut footprint = Footprint::new(join);
+                footprint.add(slice);
+                footprint.peak() > self.share / SLICES_PER_CHUNK
+            })?);
+        }
+        Ok(self.slices.pop_front())
     }
 }

@@ -2,101 +2,160 @@
 
 use std::slice::from_ref;
 
-use datafusion::arrow::array::{ArrayRef, AsArray};
-use datafusion::arrow::compute::cast;
-use datafusion::arrow::datatypes::DataType;
+use datafusion::arrow::array::ArrayRef;
 use datafusion::common::Result;
 
-use super::ids::{KeyIds, WordIds};
-use crate::index::keys::for_each_null;
+use super::columns::KeyColumn;
+use super::table::KeyTable;
+use crate::index::keys::{extent, fit_words, for_each_null, words};
+use crate::index::role::Role;
 use crate::index::search::{KeyBatch, NO_GROUP};
-use crate::index::spec::IndexSpec;
+use crate::index::spec::Equality;
 use crate::workers::Workers;
 
+/// Keys are their own numbers if that leaves at most this many numbers for each row.
+const SPARSEST: u64 = 6;
+const FEW_NUMBERS: u64 = 1024;
+
+/// The values of one key, which lie close together. NULL comes after them.
+#[derive(Clone, Copy)]
+struct Digit {
+    least: u64,
+    values: u64,
+    base: u64,
+}
+
+enum Numbering {
+    /// A digit for each key.
+    Dense(Vec<Digit>),
+    Hashed(KeyTable),
+}
+
 pub(crate) struct Groups {
-    probe_filters: Vec<usize>,
-    keys: Vec<KeyIds>,
-    /// For each key after the first, the ids of (group so far, that key's id).
-    combinations: Vec<WordIds>,
-    count: usize,
+    equalities: Vec<Equality>,
+    numbering: Numbering,
 }
 
 impl Groups {
-    /// Returns the groups, and the group of each broadcast row.
+    /// `groups` has a zero for each row that may match, and gets the number of its group.
     pub fn build(
-        spec: &IndexSpec,
+        equalities: &[Equality],
         batches: &[KeyBatch],
+        groups: &mut [u32],
         workers: &Workers,
-    ) -> Result<(Self, Vec<u32>)> {
-        let mut groups = Self {
-            probe_filters: spec.filters.probe.clone(),
-            keys: vec![],
-            combinations: vec![],
-            count: 1,
+    ) -> Result<Self> {
+        let column = |equality: &Equality| -> Vec<ArrayRef> {
+            batches.iter().map(|batch| batch.columns[equality.keys.broadcast].clone()).collect()
         };
-        let mut row_groups = vec![0; batches.iter().map(|batch| batch.rows).sum()];
-        for equality in &spec.equalities {
-            let chunks: Vec<ArrayRef> = batches
-                .iter()
-                .map(|batch| batch.columns[equality.keys.broadcast].clone())
-                .collect();
-            let (key, ids) = KeyIds::build(equality, &chunks, workers)?;
-            if groups.keys.is_empty() {
-                (groups.count, row_groups) = (key.count, ids);
-            } else {
-                let (combination, combined) = WordIds::build(&paired(&row_groups, &ids), workers)?;
-                let dead = |row: usize| row_groups[row] == NO_GROUP || ids[row] == NO_GROUP;
-                let keep_dead = |(row, id)| if dead(row) { NO_GROUP } else { id };
-                row_groups = combined.into_iter().enumerate().map(keep_dead).collect();
-                groups.count = combination.count();
-                groups.combinations.push(combination);
+        let columns: Vec<Vec<ArrayRef>> = equalities.iter().map(column).collect();
+        let Some(digits) = digits(equalities, &columns, groups.len())? else {
+            for (equality, chunks) in equalities.iter().zip(&columns) {
+                drop_nulls(equality, chunks, groups);
             }
-            groups.keys.push(key);
-        }
-        let mut rest = row_groups.as_mut_slice();
+            let keys =
+                workers.map(columns, &|chunks, _| KeyColumn::new(&chunks, fit_words(&chunks)?))?;
+            let numbering = Numbering::Hashed(KeyTable::build(keys, groups, workers)?);
+            return Ok(Self { equalities: equalities.to_vec(), numbering });
+        };
+        let dense = Self { equalities: equalities.to_vec(), numbering: Numbering::Dense(digits) };
+        let mut rest = groups;
         for batch in batches {
+            workers.check_cancelled()?;
             let (of_batch, later) = rest.split_at_mut(batch.rows);
-            apply_filters(&spec.filters.broadcast, batch, of_batch)?;
+            dense.number(Role::Broadcast, batch, of_batch)?;
             rest = later;
         }
-        Ok((groups, row_groups))
+        Ok(dense)
     }
 
-    /// The group of each probe row.
-    pub fn look_up(&self, batch: &KeyBatch) -> Result<Vec<u32>> {
-        let mut keys = self.keys.iter().map(|key| key.look_up(batch));
-        let mut groups = keys.next().unwrap_or_else(|| Ok(vec![0; batch.rows]))?;
-        // A combination with a dead key may have an id, but no indexed row has that id.
-        for (ids, combination) in keys.zip(&self.combinations) {
-            groups = combination.look_up(&paired(&groups, &ids?));
+    /// As [`Self::build`], for probe rows. A number need not have any broadcast rows.
+    pub fn look_up(&self, batch: &KeyBatch, groups: &mut [u32]) -> Result<()> {
+        self.number(Role::Probe, batch, groups)
+    }
+
+    fn number(&self, role: Role, batch: &KeyBatch, groups: &mut [u32]) -> Result<()> {
+        let keys =
+            || self.equalities.iter().map(|equality| from_ref(&batch.columns[equality.keys[role]]));
+        for (equality, key) in self.equalities.iter().zip(keys()) {
+            drop_nulls(equality, key, groups);
         }
-        apply_filters(&self.probe_filters, batch, &mut groups)?;
-        Ok(groups)
+        match &self.numbering {
+            Numbering::Dense(digits) => {
+                for (&Digit { least, values, base }, key) in digits.iter().zip(keys()) {
+                    let mut offsets = words(key)?;
+                    for word in &mut offsets {
+                        let offset = word.wrapping_sub(least);
+                        *word = if offset < values { offset } else { base };
+                    }
+                    for_each_null(key, |row| offsets[row] = values);
+                    for (group, offset) in groups.iter_mut().zip(offsets) {
+                        let is_known = (*group != NO_GROUP) & (offset < base);
+                        let number = (u64::from(*group) * base + offset) as u32;
+                        *group = if is_known { number } else { NO_GROUP };
+                    }
+                }
+            }
+            Numbering::Hashed(table) => {
+                let keys =
+                    keys().zip(&table.keys).map(|(key, own)| KeyColumn::new(key, own.is_words()));
+                table.look_up(&keys.collect::<Result<Vec<_>>>()?, groups);
+            }
+        }
+        Ok(())
     }
 
     /// Every group number is below this.
     pub fn count(&self) -> usize {
-        self.count
+        match &self.numbering {
+            Numbering::Dense(digits) => digits.iter().map(|digit| digit.base as usize).product(),
+            Numbering::Hashed(table) => table.rows.max(1),
+        }
     }
 
     pub fn bytes(&self) -> usize {
-        self.keys
-            .iter()
-            .map(KeyIds::bytes)
-            .chain(self.combinations.iter().map(WordIds::bytes))
-            .sum()
+        match &self.numbering {
+            Numbering::Dense(_) => 0,
+            Numbering::Hashed(table) => table.bytes(),
+        }
     }
 }
 
-fn paired(first: &[u32], second: &[u32]) -> Vec<u64> {
-    first.iter().zip(second).map(|(&high, &low)| u64::from(high) << 32 | u64::from(low)).collect()
+fn drop_nulls(equality: &Equality, chunks: &[ArrayRef], groups: &mut [u32]) {
+    if !equality.nulls_match {
+        for_each_null(chunks, |row| groups[row] = NO_GROUP);
+    }
 }
 
-fn apply_filters(filters: &[usize], batch: &KeyBatch, groups: &mut [u32]) -> Result<()> {
-    for &filter in filters {
-        let passes = cast(&batch.columns[filter], &DataType::Boolean)?;
-        (!passes.as_boolean().values()).set_indices().for_each(|row| groups[row] = NO_GROUP);
-        for_each_null(from_ref(&passes), |row| groups[row] = NO_GROUP);
+/// `None` if the keys must be hashed.
+fn digits(
+    equalities: &[Equality],
+    columns: &[Vec<ArrayRef>],
+    rows: usize,
+) -> Result<Option<Vec<Digit>>> {
+    let mut room = (SPARSEST * rows as u64 + FEW_NUMBERS).min(NO_GROUP.into());
+    let mut digits = vec![];
+    for (equality, chunks) in equalities.iter().zip(columns) {
+        if !fit_words(chunks)? {
+            return Ok(None);
+        }
+        let (mut least, mut greatest) = (u64::MAX, 0);
+        for chunk in chunks {
+            let mut valid = words(from_ref(chunk))?;
+            if let Some(nulls) = chunk.logical_nulls().filter(|nulls| nulls.null_count() > 0) {
+                valid = nulls.valid_indices().map(|row| valid[row]).collect();
+            }
+            if !valid.is_empty() {
+                let (low, span) = extent(&valid);
+                (least, greatest) = (least.min(low), greatest.max(low + span));
+            }
+            if greatest.saturating_sub(least) >= room {
+                return Ok(None);
+            }
+        }
+        let values = greatest.saturating_sub(least) + 1;
+        let base = values + u64::from(equality.nulls_match);
+        room /= base;
+        digits.push(Digit { least, values, base });
     }
-    Ok(())
+    Ok((room > 0).then_some(digits))
 }

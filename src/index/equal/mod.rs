@@ -1,4 +1,6 @@
 //! Rows with equal keys.
 
+pub(super) mod columns;
 pub(super) mod groups;
-mod ids;
+pub(super) mod members;
+mod table;

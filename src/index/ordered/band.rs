@@ -103,9 +103,9 @@ struct Share {
 }
 
 impl Band {
-    pub(super) fn probe_keys(&self) -> impl Iterator<Item = usize> {
+    pub fn keys(&self, role: Role) -> impl Iterator<Item = usize> {
         let operands = self.sums.iter().flat_map(|sum| &sum.operands).chain([&self.width]);
-        operands.filter(|operand| operand.role == Role::Probe).map(|operand| operand.key)
+        operands.filter(move |operand| operand.role == role).map(|operand| operand.key)
     }
 
     /// How many plain bounds it turns into.

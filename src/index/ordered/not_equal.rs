@@ -6,9 +6,10 @@ use datafusion::common::Result;
 
 use super::axis::Axis;
 use super::codes::Codes;
-use super::sorted::{Ranges, SortedRows};
+use super::sorted::SortedRows;
 use crate::index::candidates::Cursor;
 use crate::index::keys::for_each_null;
+use crate::index::ranges::Ranges;
 use crate::index::role::PerRole;
 use crate::index::search::{Built, KeyBatch, NO_GROUP, Search, Source};
 use crate::workers::Workers;

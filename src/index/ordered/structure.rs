@@ -11,6 +11,7 @@ use super::interval::{Intervals, Layering};
 use super::sorted::SortedRows;
 use crate::index::candidates::Cursor;
 use crate::index::keys::for_each_null;
+use crate::index::role::Role;
 use crate::index::search::{Built, KeyBatch, NO_GROUP, Search, Source};
 use crate::workers::Workers;
 
@@ -62,7 +63,7 @@ pub(in crate::index) fn build(
     let mut bounds = bounds.to_vec();
     let mut band_keys = vec![];
     // A band's probe keys go after every key that a bound or a band reads.
-    let read_by_bands = bands.iter().flat_map(Band::probe_keys);
+    let read_by_bands = bands.iter().flat_map(|band| band.keys(Role::Probe));
     let mut next_probe_key = bounds
         .iter()
         .map(|bound| bound.keys.probe)
@@ -126,10 +127,9 @@ fn build_structure(
     group_count: usize,
     workers: &Workers,
 ) -> Result<(Structure, Vec<u32>)> {
-    if dimensions.len() <= 1 {
-        let top = dimensions.first().map_or(0, |only| only.axis.top);
-        let values = codes.pop().unwrap_or_else(|| vec![0; groups.len()]);
-        let (sorted, order) = SortedRows::build(&Codes { values, top }, groups, workers)?;
+    if let ([only], [values]) = (dimensions, &mut codes[..]) {
+        let codes = Codes { values: std::mem::take(values), top: only.axis.top };
+        let (sorted, order) = SortedRows::build(&codes, groups, workers)?;
         return Ok((Structure::Sorted(sorted), order));
     }
     let mut faced = vec![];
@@ -176,10 +176,7 @@ impl Search for Ordered {
         }
         Ok(match &self.structure {
             Structure::Sorted(sorted) => {
-                let limits = |direction| match self.dimensions.first() {
-                    Some(only) => only.limits(&keys, direction),
-                    None => Ok(None),
-                };
+                let limits = |direction| self.dimensions[0].limits(&keys, direction);
                 let (lower, upper) = (limits(Direction::AtLeast)?, limits(Direction::AtMost)?);
                 Box::new(sorted.between(lower.as_deref(), upper.as_deref(), &groups))
             }
@@ -198,7 +195,6 @@ impl Search for Ordered {
 
     fn kind(&self) -> &'static str {
         match self.structure {
-            Structure::Sorted(_) if self.dimensions.is_empty() => "hash",
             Structure::Sorted(_) => "sorted",
             Structure::Intervals(_) => "interval",
             Structure::Tree(_) => "box",

@@ -45,9 +45,11 @@ pub(super) fn matches(mut pieces: &[Piece], mut text: &str) -> bool {
             [] if text.is_empty() => return true,
             [] => None,
             [Piece::AnyCharacters] => return true,
+            [Piece::AnyCharacters, Piece::Literal(end)] => return text.ends_with(end.as_str()),
             [Piece::AnyCharacters, later @ ..] => {
-                retry = Some((later, text));
-                Some(text)
+                let Some(from) = skip_to(later, text) else { return false };
+                retry = Some((later, from));
+                Some(from)
             }
             [Piece::OneCharacter, ..] => without_first(text),
             [Piece::Literal(literal), ..] => text.strip_prefix(literal.as_str()),
@@ -56,10 +58,24 @@ pub(super) fn matches(mut pieces: &[Piece], mut text: &str) -> bool {
             (pieces, text) = (&pieces[1..], rest);
             continue;
         }
-        retry = retry.and_then(|(later, from)| Some((later, without_first(from)?)));
+        retry =
+            retry.and_then(|(later, from)| Some((later, skip_to(later, without_first(from)?)?)));
         let Some(again) = retry else { return false };
         (pieces, text) = again;
     }
+}
+
+/// The text from the first place at which `pieces` could begin.
+fn skip_to<'a>(pieces: &[Piece], text: &'a str) -> Option<&'a str> {
+    let [Piece::Literal(literal), ..] = pieces else { return Some(text) };
+    memchr::memmem::find(text.as_bytes(), literal.as_bytes()).map(|at| &text[at..])
+}
+
+/// Whether a pattern is one literal with perhaps a `%` at either end, which needs no compiling.
+pub(super) fn is_plain(pattern: &str) -> bool {
+    let inner = pattern.strip_prefix('%').unwrap_or(pattern);
+    let inner = inner.strip_suffix('%').unwrap_or(inner);
+    memchr::memchr3(b'%', b'_', b'\\', inner.as_bytes()).is_none()
 }
 
 fn without_first(text: &str) -> Option<&str> {

@@ -6,6 +6,7 @@
 mod flipped;
 mod like;
 mod literals;
+mod matcher;
 mod pattern;
 mod pattern_set;
 mod sieve;
@@ -14,6 +15,7 @@ use std::slice::from_ref;
 
 use datafusion::common::Result;
 
+pub(crate) use matcher::Matcher;
 pub(crate) use pattern::TextMatch;
 use pattern_set::{PatternSet, Scan};
 

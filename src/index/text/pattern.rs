@@ -2,6 +2,7 @@
 
 use datafusion::common::{Result, exec_datafusion_err};
 use regex_automata::meta::Regex;
+use regex_syntax::hir::Hir;
 use regex_syntax::hir::literal::Extractor;
 
 use super::like::{self, Piece};
@@ -19,13 +20,13 @@ pub(crate) enum TextMatch {
 }
 
 impl TextMatch {
-    /// Bytes for each row, and for all the text.
-    pub(in crate::index) fn peak_bytes(self, text_bytes: usize) -> (usize, usize) {
+    /// What building takes for distinct patterns of this total length.
+    pub(in crate::index) fn peak_bytes(self, patterns: usize, text_bytes: usize) -> usize {
         let automaton = 64 * text_bytes + super::literals::dense_automaton_bytes(text_bytes);
         match self {
-            Self::StartsWith | Self::EndsWith => (160, 2 * text_bytes),
-            Self::Contains | Self::Like | Self::ILike => (256, automaton),
-            Self::Regex { .. } => (8192, automaton),
+            Self::StartsWith | Self::EndsWith => 128 * patterns + 2 * text_bytes,
+            Self::Contains | Self::Like | Self::ILike => 224 * patterns + automaton,
+            Self::Regex { .. } => 8192 * patterns + automaton,
         }
     }
 }
@@ -102,14 +103,19 @@ impl Pattern {
     }
 
     fn from_regex(pattern: &str, ignore_case: bool) -> Result<Self> {
-        let invalid = |cause: &dyn std::error::Error| {
-            exec_datafusion_err!("the regular expression {pattern:?} is not valid: {cause}")
-        };
-        let mut parser = regex_syntax::ParserBuilder::new().case_insensitive(ignore_case).build();
-        let syntax = parser.parse(pattern).map_err(|cause| invalid(&cause))?;
-        let regex = Regex::builder().build_from_hir(&syntax).map_err(|cause| invalid(&cause))?;
+        let (syntax, regex) = compile_regex(pattern, ignore_case)?;
         let beginnings = Extractor::new().extract(&syntax);
         let literal = beginnings.longest_common_prefix().unwrap_or_default().into();
         Ok(Self { place: Place::Anywhere, literal, test: Some(Test::Regex(regex)) })
     }
+}
+
+pub(super) fn compile_regex(pattern: &str, ignore_case: bool) -> Result<(Hir, Regex)> {
+    let invalid = |cause: &dyn std::error::Error| {
+        exec_datafusion_err!("the regular expression {pattern:?} is not valid: {cause}")
+    };
+    let mut parser = regex_syntax::ParserBuilder::new().case_insensitive(ignore_case).build();
+    let syntax = parser.parse(pattern).map_err(|cause| invalid(&cause))?;
+    let regex = Regex::builder().build_from_hir(&syntax).map_err(|cause| invalid(&cause))?;
+    Ok((syntax, regex))
 }

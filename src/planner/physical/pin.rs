@@ -1,4 +1,4 @@
-//! Hides a hash join from DataFusion's `JoinSelection`, which would swap its sides by size.
+//! Hides a join from DataFusion's `JoinSelection`, which would swap its sides by size.
 //!
 //! ```text
 //! HashJoinExec  ── pin ──►  PinnedJoinExec  ── JoinSelection, then unpin ──►  HashJoinExec

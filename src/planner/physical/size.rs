@@ -6,28 +6,15 @@ use datafusion::datasource::source::DataSourceExec;
 use datafusion::physical_plan::statistics::{StatisticsArgs, StatisticsContext};
 
 use super::Plan;
+use crate::exec::Size;
 
 /// Assumed for a string or nested value of unknown length.
 const VARIABLE_WIDTH: f64 = 32.0;
 /// Assumed for one field of a text file.
 const FIELD_BYTES: f64 = 8.0;
-const INDEX_BYTES_PER_ROW: f64 = 64.0;
 
-#[derive(Clone, Copy)]
-pub(super) struct Size {
-    rows: f64,
-    pub bytes: f64,
-}
-
-impl Size {
-    /// Stands in for an unknown size: a known side is preferred unless it is large.
-    pub const UNKNOWN: Self = Self { rows: 4e6, bytes: 2.56e8 };
-
-    /// Of holding and indexing it.
-    pub fn cost(self) -> f64 {
-        self.bytes + INDEX_BYTES_PER_ROW * self.rows
-    }
-}
+/// Stands in for an unknown size: a known side is preferred unless it is large.
+pub(super) const UNKNOWN: Size = Size { rows: 4e6, bytes: 2.56e8, is_exact: false, penalty: 1.0 };
 
 pub(super) fn size_of_plan(plan: &Plan) -> Option<Size> {
     let context = StatisticsContext::new();
@@ -47,7 +34,8 @@ pub(super) fn size_of_plan(plan: &Plan) -> Option<Size> {
         let fixed = field.data_type().primitive_width().map(|width| width as f64);
         fixed.or_else(|| measured_width(statistics.as_deref()?, column)).unwrap_or(VARIABLE_WIDTH)
     });
-    Some(Size { rows, bytes: rows * widths.sum::<f64>() })
+    let is_exact = statistics.as_ref().is_some_and(|known| known.num_rows.is_exact() == Some(true));
+    Some(Size { rows, bytes: rows * widths.sum::<f64>(), is_exact, penalty: 1.0 })
 }
 
 fn measured_width(statistics: &Statistics, column: usize) -> Option<f64> {

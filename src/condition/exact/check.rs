@@ -6,8 +6,9 @@ use datafusion::common::Result;
 
 use super::formula::Formula;
 use super::input::{Hoisting, Inputs};
-use super::predicate::Predicate;
-use super::scope::{Scope, Slots};
+use crate::condition::predicate::Predicate;
+use crate::condition::scope::{Scope, Slots};
+use crate::index::Steady;
 
 pub(crate) enum Check {
     Formula(Formula),
@@ -53,6 +54,15 @@ impl Check {
             Self::Formula(formula) => formula.is_cheap(),
             Self::All(parts) | Self::Any(parts) => parts.iter().all(Self::is_cheap),
             Self::NotTrue(inner) => inner.is_cheap(),
+        }
+    }
+
+    /// The side whose row is best kept the same through a run of the loop.
+    pub fn steady(&self) -> Option<Steady> {
+        match self {
+            Self::Formula(formula) => formula.steady,
+            Self::All(parts) | Self::Any(parts) => parts.iter().filter_map(Self::steady).max(),
+            Self::NotTrue(inner) => inner.steady(),
         }
     }
 

@@ -4,6 +4,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use datafusion::arrow::compute::SortOptions;
+use datafusion::arrow::datatypes::DataType;
 use datafusion::common::{JoinSide, JoinType, NullEquality, Result};
 use datafusion::physical_expr::projection::ProjectionExprs;
 use datafusion::physical_plan::ExecutionPlan;
@@ -17,10 +18,9 @@ use datafusion::physical_plan::projection::ProjectionExec;
 
 use super::Plan;
 use super::pin::pin;
-use crate::condition::{Access, Condition};
-use crate::exec::{BroadcastNestedLoopJoinExec, BroadcastTimeoutExec, Choice, Join};
+use crate::condition::{Access, Condition, Predicate};
+use crate::exec::{BroadcastTimeoutExec, Choice, Join};
 use crate::hint::JoinHints;
-use crate::index::PerRole;
 
 pub(super) struct JoinNode {
     pub left: Plan,
@@ -107,21 +107,59 @@ impl JoinNode {
         always.and_keys(&self.keys, self.nulls)?.and_join_filter(self.filter.as_ref())
     }
 
-    pub fn into_broadcast_loop(
-        self,
-        condition: Condition,
-        choice: Choice,
-        accesses: Vec<Access>,
-    ) -> Result<Plan> {
-        let schemas = [self.left.schema(), self.right.schema()];
-        let mut join =
-            Join::new([&schemas[0], &schemas[1]], self.join_type, condition, choice, accesses);
-        if let Some(kept) = &self.projection {
-            join = join.project(kept)?;
+    /// With both sides hinted, Spark broadcasts the one whose rows the join does not preserve.
+    pub fn as_spark_would(&self, sides: Vec<JoinSide>) -> Vec<JoinSide> {
+        match self.preserved_side() {
+            Some(preserved) if sides.len() > 1 => vec![preserved.negate()],
+            _ => sides,
         }
-        let input = |side| Arc::clone(self.input(side));
-        let inputs = PerRole { broadcast: input(choice.side), probe: input(choice.side.negate()) };
-        Ok(Arc::new(BroadcastNestedLoopJoinExec::new(join, inputs)))
+    }
+
+    pub fn preserved_side(&self) -> Option<JoinSide> {
+        use JoinType::*;
+        match self.join_type {
+            Left | LeftSemi | LeftAnti | LeftMark => Some(JoinSide::Left),
+            Right | RightSemi | RightAnti | RightMark => Some(JoinSide::Right),
+            Inner | Full => None,
+        }
+    }
+
+    /// The type of a key on which DataFusion's sort-merge join loses rows or fails.
+    pub fn unmergeable_key(&self) -> Option<DataType> {
+        use DataType::*;
+        let emits_pairs = self.join_type == JoinType::Inner || self.join_type.is_outer();
+        let is_mergeable = |key: &DataType| match key {
+            Dictionary(_, values) => emits_pairs && !values.is_floating() && !values.is_nested(),
+            // It sorts the two zeros apart, and then takes them for equal.
+            _ if key.is_floating() || key.is_nested() => false,
+            Boolean | Decimal128(..) | Timestamp(_, None) | Date32 | Date64 => true,
+            _ => emits_pairs || key.is_integer() || key.is_string() || key.is_binary(),
+        };
+        let types = self.keys.iter().flat_map(|(key, _)| key.data_type(&self.left.schema()));
+        types.into_iter().find(|key| !is_mergeable(key))
+    }
+
+    pub fn holding(
+        &self,
+        choice: Choice,
+        condition: Condition,
+        accesses: Vec<Access>,
+    ) -> Result<Join> {
+        let schemas = [self.left.schema(), self.right.schema()];
+        let join =
+            Join::new([&schemas[0], &schemas[1]], self.join_type, condition, choice, accesses);
+        self.projection.iter().try_fold(join, |join, kept| join.project(kept))
+    }
+
+    /// Another operator puts other pairs into one batch, which must not change what fails.
+    fn guarded_filter(&self) -> Result<Option<JoinFilter>> {
+        let Some(filter) = &self.filter else { return Ok(None) };
+        let guarded = Predicate::parse(filter.expression()).to_guarded_expr()?;
+        Ok(Some(JoinFilter::new(
+            guarded,
+            filter.column_indices().to_vec(),
+            Arc::clone(filter.schema()),
+        )))
     }
 
     pub fn into_broadcast_hash(
@@ -142,8 +180,9 @@ impl JoinNode {
     }
 
     pub fn into_hash(self, mode: PartitionMode) -> Result<HashJoinExec> {
+        let filter = self.guarded_filter()?;
         HashJoinExecBuilder::new(self.left, self.right, self.keys, self.join_type)
-            .with_filter(self.filter)
+            .with_filter(filter)
             .with_projection(self.projection)
             .with_null_equality(self.nulls)
             .with_partition_mode(mode)
@@ -151,12 +190,13 @@ impl JoinNode {
     }
 
     pub fn into_sort_merge(self) -> Result<Plan> {
-        let order = vec![SortOptions::default(); self.keys.len()];
+        let (order, filter) =
+            (vec![SortOptions::default(); self.keys.len()], self.guarded_filter()?);
         let join = SortMergeJoinExec::try_new(
             self.left,
             self.right,
             self.keys,
-            self.filter,
+            filter,
             self.join_type,
             order,
             self.nulls,
@@ -168,8 +208,8 @@ impl JoinNode {
     pub fn into_filtered_product(self) -> Result<Plan> {
         let condition = self.condition()?;
         let mut plan: Plan = Arc::new(CrossJoinExec::new(self.left, self.right));
-        if let Some(filter) = condition.to_filter() {
-            plan = Arc::new(FilterExec::try_new(filter, plan)?);
+        if !condition.is_always() {
+            plan = Arc::new(FilterExec::try_new(condition.predicate().to_guarded_expr()?, plan)?);
         }
         projected(plan, self.projection)
     }

@@ -12,11 +12,14 @@ use datafusion::common::tree_node::{Transformed, TransformedResult, TreeNode, Tr
 use datafusion::common::{Result, ScalarValue};
 use datafusion::physical_expr::PhysicalExprRef;
 use datafusion::physical_expr::expressions::{Column, LambdaExpr, Literal};
+use datafusion::physical_expr::utils::collect_columns;
 
+use super::constants::shielded;
 use super::input::{Hoisting, Input, Inputs};
 use super::kernel::Kernel;
-use super::scope::{Reads, Scope, Slots, renumber};
-use crate::index::Role;
+use super::patterns::{PatternExpr, compiled_by_datafusion};
+use crate::condition::scope::{Reads, Scope, Slots, renumber};
+use crate::index::{Role, Steady};
 
 /// Each hoisted part is a column held in memory, so a huge condition must not hoist them all.
 const MAX_SLOTS: usize = 64;
@@ -29,6 +32,7 @@ pub(crate) struct Formula {
     kernel: Option<Kernel>,
     /// A volatile function of constants might be called once instead of once for each pair.
     takes_constants: bool,
+    pub steady: Option<Steady>,
 }
 
 impl Formula {
@@ -61,7 +65,32 @@ impl Formula {
         let expr = renumber(&replaced.data()?, scope.width(), inputs.len(), |column| column)?;
         let schema = Arc::new(Schema::new(fields));
         let kernel = if is_opaque { None } else { Kernel::compile(&expr, &schema) };
-        Ok(Self { expr, inputs, schema, kernel, takes_constants: !is_opaque && !has_lambda })
+        let takes_constants = !is_opaque && !has_lambda;
+        let mut formula = Self { expr, inputs, schema, kernel, takes_constants, steady: None };
+        if takes_constants {
+            formula.prepare_for_constants()?;
+        }
+        Ok(formula)
+    }
+
+    fn prepare_for_constants(&mut self) -> Result<()> {
+        let role_of = |expr: &PhysicalExprRef| {
+            only_one(collect_columns(expr).iter().map(|column| self.inputs[column.index()].0))
+        };
+        let fields = self.inputs.iter().zip(self.schema.fields());
+        let nested = fields.filter(|(_, field)| field.data_type().is_nested());
+        let mut steady = only_one(nested.map(|((role, _), _)| role.other())).map(Steady::Preferred);
+        let prepared = Arc::clone(&self.expr).transform_up(|node| {
+            if let Some(own) = PatternExpr::replacing(&node, &self.schema) {
+                steady = role_of(&own.pattern).map(Steady::Preferred).max(steady);
+                return Ok(Transformed::yes(Arc::new(own) as PhysicalExprRef));
+            }
+            steady =
+                compiled_by_datafusion(&node).and_then(role_of).map(Steady::Needed).max(steady);
+            shielded(node).map(Transformed::yes)
+        });
+        (self.expr, self.steady) = (prepared.data()?, steady);
+        Ok(())
     }
 
     pub fn is_cheap(&self) -> bool {
@@ -128,4 +157,8 @@ impl Formula {
             RecordBatch::try_new_with_options(Arc::new(Schema::new(fields)), columns, &options)?,
         ))
     }
+}
+
+fn only_one(mut roles: impl Iterator<Item = Role>) -> Option<Role> {
+    roles.next().filter(|&first| roles.all(|role| role == first))
 }

@@ -4,7 +4,7 @@ use datafusion::arrow::array::{Array, ArrayRef};
 use datafusion::arrow::buffer::{BooleanBuffer, Buffer, ScalarBuffer};
 
 use super::lanes::{self, Arithmetic, LANES, Lanes, Unary};
-use crate::condition::input::Input;
+use crate::condition::exact::input::Input;
 use crate::simd::vectorised;
 
 /// Each step fills one register from an input or from earlier registers.

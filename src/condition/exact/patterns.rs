@@ -1,0 +1,140 @@
+//! Stands in for DataFusion's pattern matching, which compiles its patterns anew in every call.
+
+use std::fmt::{self, Debug, Display};
+use std::hash::{Hash, Hasher};
+use std::sync::Arc;
+
+use datafusion::arrow::array::RecordBatch;
+use datafusion::arrow::compute::not;
+use datafusion::arrow::datatypes::{DataType, Schema};
+use datafusion::common::Result;
+use datafusion::logical_expr::{ColumnarValue, Operator};
+use datafusion::physical_expr::expressions::{BinaryExpr, LikeExpr, Literal};
+use datafusion::physical_expr::{PhysicalExpr, PhysicalExprRef, ScalarFunctionExpr};
+
+use super::constants::built_in;
+use crate::index::{Matcher, TextMatch, value_type};
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+enum Answer {
+    Matches,
+    Differs,
+    Count,
+}
+
+#[derive(Clone)]
+pub(super) struct PatternExpr {
+    text: PhysicalExprRef,
+    pub pattern: PhysicalExprRef,
+    answer: Answer,
+    matcher: Arc<Matcher>,
+}
+
+impl PatternExpr {
+    /// `None` unless the node matches a text with a pattern that comes from the rows.
+    pub fn replacing(node: &PhysicalExprRef, schema: &Schema) -> Option<Self> {
+        let regex = |ignore_case| TextMatch::Regex { ignore_case };
+        let (text, pattern, matching, answer) = if let Some(like) = node.downcast_ref::<LikeExpr>()
+        {
+            let matching = if like.case_insensitive() { TextMatch::ILike } else { TextMatch::Like };
+            let answer = if like.negated() { Answer::Differs } else { Answer::Matches };
+            (like.expr(), like.pattern(), matching, answer)
+        } else if let Some(binary) = node.downcast_ref::<BinaryExpr>() {
+            let (matching, answer) = match binary.op() {
+                Operator::LikeMatch => (TextMatch::Like, Answer::Matches),
+                Operator::ILikeMatch => (TextMatch::ILike, Answer::Matches),
+                Operator::NotLikeMatch => (TextMatch::Like, Answer::Differs),
+                Operator::NotILikeMatch => (TextMatch::ILike, Answer::Differs),
+                Operator::RegexMatch => (regex(false), Answer::Matches),
+                Operator::RegexIMatch => (regex(true), Answer::Matches),
+                Operator::RegexNotMatch => (regex(false), Answer::Differs),
+                Operator::RegexNotIMatch => (regex(true), Answer::Differs),
+                _ => return None,
+            };
+            (binary.left(), binary.right(), matching, answer)
+        } else {
+            let call = node.downcast_ref::<ScalarFunctionExpr>()?;
+            let ("regexp_count", [text, pattern]) = (built_in(call)?, call.args()) else {
+                return None;
+            };
+            (text, pattern, regex(false), Answer::Count)
+        };
+        let is_string = |expr: &PhysicalExprRef| {
+            expr.data_type(schema).is_ok_and(|known| value_type(&known).is_string())
+        };
+        (is_string(text) && is_string(pattern) && !pattern.is::<Literal>()).then(|| Self {
+            text: Arc::clone(text),
+            pattern: Arc::clone(pattern),
+            answer,
+            matcher: Arc::new(Matcher::new(matching)),
+        })
+    }
+}
+
+/// The pattern of a call that is left to DataFusion, which compiles it once in each batch.
+pub(super) fn compiled_by_datafusion(node: &PhysicalExprRef) -> Option<&PhysicalExprRef> {
+    let call = node.downcast_ref::<ScalarFunctionExpr>()?;
+    call.args().get(1).filter(|_| call.name().starts_with("regexp_"))
+}
+
+impl PhysicalExpr for PatternExpr {
+    fn data_type(&self, _: &Schema) -> Result<DataType> {
+        Ok(if self.answer == Answer::Count { DataType::Int64 } else { DataType::Boolean })
+    }
+
+    fn nullable(&self, _: &Schema) -> Result<bool> {
+        Ok(true)
+    }
+
+    fn evaluate(&self, batch: &RecordBatch) -> Result<ColumnarValue> {
+        let texts = self.text.evaluate(batch)?.into_array(batch.num_rows())?;
+        let patterns = self.pattern.evaluate(batch)?.into_array(1)?;
+        Ok(ColumnarValue::Array(match self.answer {
+            Answer::Matches => Arc::new(self.matcher.test(&texts, &patterns)?),
+            Answer::Differs => Arc::new(not(&self.matcher.test(&texts, &patterns)?)?),
+            Answer::Count => Arc::new(self.matcher.count(&texts, &patterns)?),
+        }))
+    }
+
+    fn children(&self) -> Vec<&PhysicalExprRef> {
+        vec![&self.text, &self.pattern]
+    }
+
+    fn with_new_children(
+        self: Arc<Self>,
+        children: Vec<PhysicalExprRef>,
+    ) -> Result<PhysicalExprRef> {
+        let (text, pattern) = (Arc::clone(&children[0]), Arc::clone(&children[1]));
+        Ok(Arc::new(Self { text, pattern, ..Self::clone(&self) }))
+    }
+
+    fn fmt_sql(&self, f: &mut fmt::Formatter) -> fmt::Result {
+        Display::fmt(self, f)
+    }
+}
+
+impl Display for PatternExpr {
+    fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
+        write!(f, "{:?}({}, {})", self.answer, self.text, self.pattern)
+    }
+}
+
+impl Debug for PatternExpr {
+    fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
+        Display::fmt(self, f)
+    }
+}
+
+impl PartialEq for PatternExpr {
+    fn eq(&self, other: &Self) -> bool {
+        Arc::ptr_eq(&self.matcher, &other.matcher) && self.children() == other.children()
+    }
+}
+
+impl Eq for PatternExpr {}
+
+impl Hash for PatternExpr {
+    fn hash<H: Hasher>(&self, state: &mut H) {
+        self.children().hash(state);
+    }
+}

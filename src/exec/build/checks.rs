@@ -1,0 +1,96 @@
+//! A table's exact checks, and the values that they and the output read from each side.
+
+use std::sync::OnceLock;
+
+use datafusion::common::Result;
+use datafusion::physical_expr::PhysicalExprRef;
+
+use super::finder::{Finder, Test};
+use crate::condition::{Check, Hoisting, Pass, Predicate, Scope, Slots};
+use crate::exec::join::Join;
+use crate::index::{PerRole, Role};
+
+const TESTS: [Test; 3] = [Test::Remainder, Test::InGroup, Test::Whole];
+
+struct Forms {
+    predicate: Predicate,
+    /// Only the checks that are usually needed have this form.
+    usual: Option<Check>,
+    plain: OnceLock<Check>,
+}
+
+pub(crate) struct Checks {
+    /// The tests of each pass, then the loop's.
+    forms: Vec<Forms>,
+    scope: Scope,
+    numbers: Slots,
+    pub slots: PerRole<Vec<PhysicalExprRef>>,
+    /// The slot of each broadcast column of the output, in order.
+    pub output_slots: Vec<usize>,
+    /// The broadcast side's later slots are read only when something fails.
+    pub busy_slots: usize,
+    /// Whether the loop may be faster than checking the indexes' candidates.
+    pub may_loop: bool,
+}
+
+impl Checks {
+    pub fn new(
+        join: &Join,
+        passes: &[Pass],
+        finders: &[Finder],
+        hoisting: Hoisting,
+    ) -> Result<Self> {
+        let (scope, mut numbers) = (&join.scope, Slots::default());
+        let outputs = join.output_columns(Role::Broadcast);
+        let output_slots = outputs
+            .map(|column| numbers.add(Role::Broadcast, &scope.column(Role::Broadcast, column)))
+            .collect();
+        let mut compile = |predicate: &Predicate, is_usual: bool| -> Result<Forms> {
+            let usual = is_usual.then(|| Check::compile(predicate, scope, hoisting, &mut numbers));
+            Ok(Forms {
+                predicate: predicate.clone(),
+                usual: usual.transpose()?,
+                plain: OnceLock::new(),
+            })
+        };
+        let mut forms = vec![];
+        for (pass, finder) in passes.iter().zip(finders) {
+            for (test, predicate) in
+                TESTS.into_iter().zip([&pass.remainder, &pass.in_group, &pass.whole])
+            {
+                forms.push(compile(predicate, finder.usual_tests().any(|usual| usual == test))?);
+            }
+        }
+        let is_exact = forms.iter().flat_map(|form| &form.usual).all(Check::accepts_all);
+        let may_loop = finders.is_empty() || !is_exact && !join.is_keyed();
+        let whole = join.condition.predicate();
+        forms.push(compile(&whole, may_loop)?);
+        let busy_slots = numbers.len(Role::Broadcast);
+        numbers.add_columns(&whole.to_expr(), scope);
+        let slots = numbers.bind(scope)?;
+        Ok(Self { forms, scope: scope.clone(), numbers, slots, output_slots, busy_slots, may_loop })
+    }
+
+    pub fn of_pass(&self, pass: usize, test: Test, hoisting: Hoisting) -> Result<&Check> {
+        self.compiled(&self.forms[TESTS.len() * pass + test as usize], hoisting)
+    }
+
+    pub fn of_loop(&self, hoisting: Hoisting) -> Result<&Check> {
+        self.compiled(&self.forms[self.forms.len() - 1], hoisting)
+    }
+
+    fn compiled<'a>(&self, forms: &'a Forms, hoisting: Hoisting) -> Result<&'a Check> {
+        let usual = forms.usual.as_ref().filter(|_| hoisting == Hoisting::On);
+        if let Some(check) = usual.or(forms.plain.get()) {
+            return Ok(check);
+        }
+        // It reads plain columns only, and those have their slots.
+        let plain = Check::compile(
+            &forms.predicate,
+            &self.scope,
+            Hoisting::Off,
+            &mut self.numbers.clone(),
+        )?;
+        Ok(forms.plain.get_or_init(|| plain))
+    }
+}

@@ -1,0 +1,172 @@
+//! Finds the candidates of one pass: first a probe row's group, then the rows within it.
+//!
+//! Its positions hold the rows that an index searches, then those that are scanned group by group,
+//! then the loose ones, whose equality key failed.
+
+use std::ops::Range;
+use std::sync::OnceLock;
+
+use datafusion::arrow::array::RecordBatch;
+use datafusion::arrow::buffer::{BooleanBuffer, ScalarBuffer};
+use datafusion::common::Result;
+
+use crate::condition::{Pass, may_fail};
+use crate::exec::keys::Keyed;
+use crate::index::{Cursor, Groups, Index, Members, NO_GROUP, Ranges, Role};
+
+/// What candidates must still be checked for.
+#[derive(Clone, Copy, PartialEq)]
+pub(crate) enum Test {
+    Remainder,
+    InGroup,
+    Whole,
+}
+
+pub(crate) struct Found<'a> {
+    pub cursor: Box<dyn Cursor + 'a>,
+    pub test: Test,
+    /// The finder's position for each of the cursor's, unless they are the same.
+    pub positions: Option<&'a ScalarBuffer<u32>>,
+}
+
+pub(super) struct Searched {
+    pub index: Index,
+    pub rows: u32,
+    /// The groups that it has rows of. `None` without equalities.
+    pub groups: Option<BooleanBuffer>,
+    /// The group at each position, if there are several and a probe row's search can fail.
+    pub group_at: Vec<u32>,
+    pub members: OnceLock<(Members, ScalarBuffer<u32>)>,
+}
+
+pub(crate) struct Finder {
+    pub(super) groups: Option<Groups>,
+    pub(super) searched: Option<Searched>,
+    pub(super) scanned: Option<Members>,
+    /// What the scanned rows need, unless a probe row's filter fails.
+    pub(super) scan_test: Test,
+    pub(super) loose: Range<u32>,
+    /// The store's position for each of these, unless they are the same.
+    pub positions: Option<ScalarBuffer<u32>>,
+}
+
+/// Gives each probe row its group.
+pub(super) fn look_up<'a>(
+    groups: Option<&Groups>,
+    pass: &'a Pass,
+    batch: &'a RecordBatch,
+) -> Result<Keyed<'a>> {
+    let mut keyed = Keyed::new(pass, Role::Probe, batch, vec![0; batch.num_rows()]);
+    let mut keys = pass.spec.equalities.iter().map(|equal| &pass.keys.probe[equal.keys.probe]);
+    let may_need_guard = keys.any(may_fail);
+    if may_need_guard {
+        keyed.apply_filters()?;
+    }
+    if let Some(groups) = groups {
+        keyed.evaluate_equalities()?;
+        groups.look_up(&keyed.keys, &mut keyed.groups)?;
+    }
+    if !may_need_guard {
+        keyed.apply_filters()?;
+    }
+    Ok(keyed)
+}
+
+impl Finder {
+    /// Sets `live`, unless it is empty, for the rows that have a remainder or a group to check.
+    pub fn find(
+        &self,
+        pass: &Pass,
+        batch: &RecordBatch,
+        live: &mut [bool],
+    ) -> Result<Vec<Found<'_>>> {
+        let mut keyed = look_up(self.groups.as_ref(), pass, batch)?;
+        let (rows, mut found) = (batch.num_rows(), vec![]);
+        if !self.loose.is_empty() || !keyed.loose.is_empty() {
+            let mut ranges = vec![self.loose.clone(); rows];
+            keyed.loose.iter().for_each(|&row| ranges[row as usize] = 0..self.loose.end);
+            found.push(scan(ranges, Test::Whole, None));
+        }
+        if let Some(members) = &self.scanned {
+            let ranges = members.ranges(&keyed.groups);
+            live.iter_mut().zip(&ranges).for_each(|(live, range)| *live |= !range.is_empty());
+            let test = if keyed.doubtful.is_empty() { self.scan_test } else { Test::InGroup };
+            found.push(scan(ranges, test, None));
+        }
+        let Some(searched) = &self.searched else { return Ok(found) };
+        if let Some(known) = &searched.groups {
+            for group in keyed.groups.iter_mut().filter(|group| **group != NO_GROUP) {
+                *group = if known.value(*group as usize) { *group } else { NO_GROUP };
+            }
+        }
+        live.iter_mut().zip(&keyed.groups).for_each(|(live, &group)| *live |= group != NO_GROUP);
+        let mut unsearched = keyed.evaluate_search_keys()?;
+        let groups_to_scan = if pass.spec.is_flipped() { keyed.groups.clone() } else { vec![] };
+        match searched.index.cursor(&keyed.keys, keyed.groups) {
+            Ok(cursor) => found.push(Found { cursor, test: Test::Remainder, positions: None }),
+            // A bad pattern stops the search. A scan raises the error only where the condition does.
+            Err(_) if pass.spec.is_flipped() => unsearched.extend((0..).zip(groups_to_scan)),
+            Err(error) => return Err(error),
+        }
+        if !unsearched.is_empty() {
+            let mut groups = vec![NO_GROUP; rows];
+            for (row, group) in unsearched.into_iter().filter(|&(_, group)| group != NO_GROUP) {
+                groups[row as usize] = group;
+            }
+            found.push(searched.scan(&groups));
+        }
+        Ok(found)
+    }
+
+    /// How many rows each probe row would be scanned against.
+    pub fn scan_lengths(&self, pass: &Pass, batch: &RecordBatch) -> Result<Vec<usize>> {
+        let Some(members) = &self.scanned else { return Ok(vec![]) };
+        let keyed = look_up(self.groups.as_ref(), pass, batch)?;
+        Ok(members.ranges(&keyed.groups).iter().map(Range::len).collect())
+    }
+
+    /// The tests that nearly all candidates get.
+    pub fn usual_tests(&self) -> impl Iterator<Item = Test> {
+        let searched = self.searched.as_ref().map(|_| Test::Remainder);
+        searched.into_iter().chain(self.scanned.as_ref().map(|_| self.scan_test))
+    }
+
+    /// The structure that was built, which the data has had a say in.
+    pub fn kind(&self) -> &'static str {
+        match (&self.searched, &self.groups) {
+            (Some(searched), _) => searched.index.kind(),
+            (None, Some(_)) => "hash",
+            (None, None) => "filter",
+        }
+    }
+
+    pub fn bytes(&self) -> usize {
+        let of_search = |searched: &Searched| {
+            searched.index.bytes() + size_of_val(searched.group_at.as_slice())
+        };
+        self.groups.as_ref().map_or(0, Groups::bytes)
+            + self.searched.as_ref().map_or(0, of_search)
+            + self.scanned.as_ref().map_or(0, Members::bytes)
+            + self.positions.as_ref().map_or(0, |all| all.inner().len())
+    }
+}
+
+impl Searched {
+    /// Every indexed row of each of these groups.
+    fn scan(&self, groups: &[u32]) -> Found<'_> {
+        let Some(known) = &self.groups else {
+            let range = |&group: &u32| 0..if group == NO_GROUP { 0 } else { self.rows };
+            return scan(groups.iter().map(range).collect(), Test::InGroup, None);
+        };
+        let (members, positions) = self.members.get_or_init(|| {
+            let (sizes, mut order) = (Members::sizes(&self.group_at, known.len()), vec![]);
+            (Members::several(&self.group_at, sizes, &mut order), order.into())
+        });
+        scan(members.ranges(groups), Test::InGroup, Some(positions))
+    }
+}
+
+fn scan(ranges: Vec<Range<u32>>, test: Test, positions: Option<&ScalarBuffer<u32>>) -> Found<'_> {
+    let rows = ranges.len();
+    Found { cursor: Box::new(Ranges::new(ranges, rows)), test, positions }
+}

@@ -1,0 +1,123 @@
+//! The memory that arrays keep alive, and copies that keep no more than they need.
+
+use std::ops::Range;
+use std::sync::Arc;
+
+use datafusion::arrow::array::{
+    Array, ArrayRef, AsArray, DictionaryArray, OffsetSizeTrait, PrimitiveArray, RecordBatch,
+    RecordBatchOptions, downcast_dictionary_array, make_array,
+};
+use datafusion::arrow::compute::{concat_batches, take};
+use datafusion::arrow::datatypes::{ArrowDictionaryKeyType, ArrowNativeType, DataType};
+use datafusion::common::Result;
+use datafusion::common::scalar::copy_array_data;
+use datafusion::common::utils::memory::RecordBatchMemoryCounter;
+
+/// The bytes that arrays keep alive, counting a shared buffer once.
+pub(super) fn array_bytes<'a>(arrays: impl Iterator<Item = &'a ArrayRef>) -> usize {
+    let mut counter = RecordBatchMemoryCounter::new();
+    for batch in arrays.flat_map(|array| RecordBatch::try_from_iter([("", array.clone())])) {
+        counter.count_batch(&batch);
+    }
+    counter.memory_usage()
+}
+
+/// About the bytes of the rows themselves, whatever buffers they are a slice of.
+pub(super) fn own_bytes(array: &dyn Array) -> usize {
+    fn span(offsets: &[impl OffsetSizeTrait]) -> Range<usize> {
+        offsets[0].as_usize()..offsets[offsets.len() - 1].as_usize()
+    }
+    let of_items = |items: &dyn Array, used: Range<usize>| {
+        size_of::<u32>() * array.len() + own_bytes(&items.slice(used.start, used.len()))
+    };
+    let views = size_of::<u128>() * array.len();
+    match array.data_type() {
+        DataType::Utf8View => views + array.as_string_view().total_buffer_bytes_used(),
+        DataType::BinaryView => views + array.as_binary_view().total_buffer_bytes_used(),
+        DataType::Struct(_) => array.as_struct().columns().iter().map(|one| own_bytes(one)).sum(),
+        DataType::List(_) => {
+            let lists = array.as_list::<i32>();
+            of_items(lists.values(), span(lists.offsets()))
+        }
+        DataType::LargeList(_) => {
+            let lists = array.as_list::<i64>();
+            of_items(lists.values(), span(lists.offsets()))
+        }
+        DataType::Map(..) => of_items(array.as_map().entries(), span(array.as_map().offsets())),
+        DataType::FixedSizeList(..) => own_bytes(array.as_fixed_size_list().values()),
+        DataType::Dictionary(..) => {
+            let values = array.as_any_dictionary().values();
+            own_bytes(array.as_any_dictionary().keys())
+                + own_bytes(&values.slice(0, values.len().min(array.len())))
+        }
+        other => match other.primitive_width() {
+            Some(width) => width * array.len(),
+            None => array.to_data().get_slice_memory_size().unwrap_or(0),
+        },
+    }
+}
+
+pub(super) fn batch_bytes(batch: &RecordBatch) -> usize {
+    batch.columns().iter().map(|column| own_bytes(column)).sum()
+}
+
+/// Copies the array if it keeps alive more than twice its own bytes, plus `slack`.
+pub(super) fn compact(array: &ArrayRef, slack: usize) -> Result<ArrayRef> {
+    let kept = array.get_buffer_memory_size();
+    if kept <= slack || kept - slack <= 2 * own_bytes(array) {
+        return Ok(Arc::clone(array));
+    }
+    let plain = array.as_ref();
+    Ok(downcast_dictionary_array! {
+        plain => compact_dictionary(plain, slack)?,
+        DataType::Utf8View => Arc::new(plain.as_string_view().gc()),
+        DataType::BinaryView => Arc::new(plain.as_binary_view().gc()),
+        other if other.is_nested() => {
+            let copy = copy_array_data(&plain.to_data());
+            let child = |data: &_| Ok(compact(&make_array(Clone::clone(data)), slack)?.to_data());
+            let children = copy.child_data().iter().map(child).collect::<Result<_>>()?;
+            make_array(copy.into_builder().child_data(children).build()?)
+        },
+        _ => make_array(copy_array_data(&plain.to_data())),
+    })
+}
+
+/// Gives each row a value of its own, at a cost that the dictionary's length has no part in.
+fn compact_dictionary<K: ArrowDictionaryKeyType>(
+    array: &DictionaryArray<K>,
+    slack: usize,
+) -> Result<ArrayRef> {
+    let fits_keys = K::Native::from_usize(array.len()).is_some();
+    let (keys, values) = if fits_keys && array.values().len() > array.len() {
+        let numbers = (0..array.len()).map(K::Native::usize_as).collect();
+        let keys = PrimitiveArray::<K>::new(numbers, array.nulls().cloned());
+        (keys, take(array.values(), array.keys(), None)?)
+    } else {
+        (copy_array_data(&array.keys().to_data()).into(), Arc::clone(array.values()))
+    };
+    Ok(Arc::new(DictionaryArray::try_new(keys, compact(&values, slack)?)?))
+}
+
+pub(super) fn map_columns(
+    batch: &RecordBatch,
+    change: impl Fn(&ArrayRef) -> Result<ArrayRef>,
+) -> Result<RecordBatch> {
+    let columns = batch.columns().iter().map(change).collect::<Result<_>>()?;
+    let options = RecordBatchOptions::new().with_row_count(Some(batch.num_rows()));
+    Ok(RecordBatch::try_new_with_options(batch.schema(), columns, &options)?)
+}
+
+/// One batch, unless their dictionaries or offsets would overflow in it.
+pub(super) fn merged(pieces: Vec<RecordBatch>) -> Vec<RecordBatch> {
+    let [first, _, ..] = &pieces[..] else { return pieces };
+    let mut fields = first.schema_ref().flattened_fields().into_iter();
+    // Arrow panics where the keys of a dictionary cannot number the values of all pieces.
+    let may_overflow = fields.any(|field| match field.data_type() {
+        DataType::Dictionary(key, _) => key.primitive_width().is_some_and(|width| width < 4),
+        _ => false,
+    });
+    match may_overflow {
+        true => pieces,
+        false => concat_batches(first.schema_ref(), &pieces).map_or(pieces, |whole| vec![whole]),
+    }
+}

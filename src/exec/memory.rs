@@ -1,0 +1,61 @@
+//! The operator's part of the memory pool.
+
+use datafusion::execution::TaskContext;
+use datafusion::execution::memory_pool::{MemoryConsumer, MemoryLimit, MemoryReservation};
+use parking_lot::Mutex;
+
+use super::join::Join;
+
+pub(super) fn can_spill(context: &TaskContext) -> bool {
+    context.runtime_env().disk_manager.tmp_files_enabled()
+}
+
+pub(super) fn pool_limit(context: &TaskContext) -> Option<usize> {
+    match context.memory_pool().memory_limit() {
+        MemoryLimit::Finite(limit) => Some(limit),
+        _ => None,
+    }
+}
+
+/// The most that a join holds. The operators around it need memory too.
+pub(super) fn most_held(context: &TaskContext) -> usize {
+    pool_limit(context).filter(|_| can_spill(context)).map_or(usize::MAX, |limit| limit / 10 * 9)
+}
+
+pub(super) fn new_reservation(join: &Join, context: &TaskContext) -> MemoryReservation {
+    // A fair pool would give a keyed join a small share, where the hash join got all it asked for.
+    MemoryConsumer::new("BroadcastNestedLoopJoin")
+        .with_can_spill(can_spill(context) && !join.is_keyed())
+        .register(context.memory_pool())
+}
+
+/// A reservation that can be given back while a cancelled build still has a handle to it.
+pub(super) struct Memory {
+    reservation: Mutex<Option<MemoryReservation>>,
+    most: usize,
+}
+
+impl Memory {
+    pub fn new(reservation: MemoryReservation, context: &TaskContext) -> Self {
+        Self { reservation: Mutex::new(Some(reservation)), most: most_held(context) }
+    }
+
+    pub fn try_grow(&self, bytes: usize) -> bool {
+        self.reservation.lock().as_ref().is_some_and(|held| {
+            held.size().saturating_add(bytes) <= self.most && held.try_grow(bytes).is_ok()
+        })
+    }
+
+    pub fn shrink(&self, bytes: usize) {
+        self.reservation.lock().iter().for_each(|held| held.shrink(bytes.min(held.size())));
+    }
+
+    /// For memory that is in use already.
+    pub fn resize(&self, bytes: usize) {
+        self.reservation.lock().iter().for_each(|held| held.resize(bytes));
+    }
+
+    pub fn release(&self) {
+        self.reservation.lock().take();
+    }
+}

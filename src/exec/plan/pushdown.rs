@@ -1,0 +1,51 @@
+//! Which of the filters above the operator may run below it.
+
+use std::collections::HashSet;
+use std::sync::Arc;
+
+use datafusion::common::Result;
+use datafusion::physical_expr::PhysicalExprRef;
+use datafusion::physical_expr::expressions::DynamicFilterPhysicalExpr;
+use datafusion::physical_expr::utils::collect_columns;
+use datafusion::physical_plan::ExecutionPlan;
+use datafusion::physical_plan::filter_pushdown::ChildFilterDescription;
+
+use crate::condition::may_fail;
+use crate::exec::join::{Join, OutputColumn};
+use crate::index::Role;
+
+pub(super) fn filters_for(
+    join: &Join,
+    role: Role,
+    input: &Arc<dyn ExecutionPlan>,
+    filters: &[PhysicalExprRef],
+) -> Result<ChildFilterDescription> {
+    let is_preserved = match join.emits_pairs {
+        true => !join.keeps_unmatched(role.other()),
+        false => join.tracks(role),
+    };
+    if !is_preserved {
+        return Ok(ChildFilterDescription::all_unsupported(filters));
+    }
+    // DataFusion finds the input's column by its name, which another may have too.
+    let schema = input.schema();
+    let is_found = |at: &usize| {
+        matches!(join.columns[*at], OutputColumn::Of(of, index)
+            if of == role && schema.index_of(join.schema.field(*at).name()).ok() == Some(index))
+    };
+    let mut allowed: HashSet<usize> = (0..join.columns.len()).filter(is_found).collect();
+    // Below the join a filter sees rows without a partner. Only a hash join would show it those.
+    for filter in filters.iter().filter(|filter| !join.is_keyed() && is_risky(filter)) {
+        for column in collect_columns(filter) {
+            allowed.remove(&column.index());
+        }
+    }
+    ChildFilterDescription::from_child_with_allowed_indices(filters, allowed, input)
+}
+
+fn is_risky(filter: &PhysicalExprRef) -> bool {
+    match filter.is::<DynamicFilterPhysicalExpr>() {
+        true => filter.children().into_iter().any(may_fail),
+        false => may_fail(filter),
+    }
+}

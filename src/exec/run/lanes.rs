@@ -1,0 +1,153 @@
+//! Reads all partitions of an input side by side, a batch at a time, and only as far as asked.
+
+use std::sync::Arc;
+
+use datafusion::arrow::array::RecordBatch;
+use datafusion::arrow::datatypes::SchemaRef;
+use datafusion::common::runtime::SpawnedTask;
+use datafusion::common::utils::memory::RecordBatchMemoryCounter;
+use datafusion::common::{DataFusionError, Result};
+use datafusion::execution::TaskContext;
+use datafusion::execution::memory_pool::MemoryReservation;
+use datafusion::physical_plan::{ExecutionPlan, ExecutionPlanProperties, SpillManager};
+use futures::stream::{self, FuturesUnordered};
+use futures::{StreamExt, TryStreamExt};
+
+use crate::exec::compact::batch_bytes;
+use crate::exec::spill::file::{Batches, Saved};
+
+type Read = (Option<Result<RecordBatch>>, Batches);
+
+pub(crate) struct Lanes {
+    /// Until the first read.
+    unopened: Option<(Arc<dyn ExecutionPlan>, Arc<TaskContext>)>,
+    pub schema: SchemaRef,
+    pub is_unbounded: bool,
+    idle: Vec<Batches>,
+    reading: FuturesUnordered<SpawnedTask<Read>>,
+    /// None is empty. Each comes with the bytes that it was the first to keep alive.
+    kept: Vec<(RecordBatch, usize)>,
+    buffers: RecordBatchMemoryCounter,
+    pub reservation: MemoryReservation,
+    /// The rows that have been read, and their own bytes.
+    pub rows: usize,
+    pub bytes: usize,
+}
+
+impl Lanes {
+    pub fn new(
+        input: &Arc<dyn ExecutionPlan>,
+        context: &Arc<TaskContext>,
+        reservation: MemoryReservation,
+    ) -> Self {
+        Self {
+            unopened: Some((Arc::clone(input), Arc::clone(context))),
+            schema: input.schema(),
+            is_unbounded: input.boundedness().is_unbounded(),
+            idle: vec![],
+            reading: FuturesUnordered::new(),
+            kept: vec![],
+            buffers: RecordBatchMemoryCounter::new(),
+            reservation,
+            rows: 0,
+            bytes: 0,
+        }
+    }
+
+    fn open(&mut self) -> Result<()> {
+        let Some((input, context)) = self.unopened.take() else { return Ok(()) };
+        for partition in 0..input.output_partitioning().partition_count() {
+            self.idle.push(input.execute(partition, Arc::clone(&context))?.boxed());
+        }
+        Ok(())
+    }
+
+    /// Keeps one more batch, or returns false at the end.
+    pub async fn read(&mut self) -> Result<bool> {
+        self.open()?;
+        loop {
+            // A source that is always ready would otherwise keep the query from being cancelled.
+            tokio::task::consume_budget().await;
+            let (batch, lane) = if self.reading.is_empty() && self.idle.len() <= 1 {
+                let Some(lane) = self.idle.pop() else { return Ok(false) };
+                lane.into_future().await
+            } else {
+                self.reading
+                    .extend(self.idle.drain(..).map(|lane| SpawnedTask::spawn(lane.into_future())));
+                let Some(read) = self.reading.next().await else { return Ok(false) };
+                joined(read)?
+            };
+            let Some(batch) = batch.transpose()? else { continue };
+            self.idle.push(lane);
+            if batch.num_rows() > 0 {
+                self.rows += batch.num_rows();
+                self.bytes += batch_bytes(&batch);
+                let added = self.buffers.count_batch(&batch);
+                self.kept.push((batch, added));
+                return Ok(true);
+            }
+        }
+    }
+
+    /// Reserves what the kept batches take, unless that is refused or over `most`.
+    pub fn reserve(&self, most: usize) -> bool {
+        let bytes = self.buffers.memory_usage();
+        bytes <= most && self.reservation.try_resize(bytes).is_ok()
+    }
+
+    /// The first batch that is kept, or else the next.
+    pub async fn take_first(&mut self) -> Result<Option<RecordBatch>> {
+        let has_batch = !self.kept.is_empty() || self.read().await?;
+        Ok(has_batch.then(|| self.kept.remove(0).0))
+    }
+
+    pub fn put_back(&mut self, batch: RecordBatch) {
+        self.kept.insert(0, (batch, 0));
+    }
+
+    /// Moves the kept batches to disk. They will be read again.
+    pub async fn evict(&mut self, manager: &SpillManager) -> Result<()> {
+        let kept = std::mem::take(&mut self.kept).into_iter().map(|(batch, _)| Ok(batch));
+        self.idle.push(Saved::of(stream::iter(kept).boxed(), manager).await?.read()?);
+        self.buffers = RecordBatchMemoryCounter::new();
+        self.reservation.free();
+        Ok(())
+    }
+
+    pub fn into_kept(self) -> (Vec<RecordBatch>, MemoryReservation) {
+        (self.kept.into_iter().map(|(batch, _)| batch).collect(), self.reservation)
+    }
+
+    /// Deals all that is left among `count` streams, the kept batches first.
+    pub fn into_streams(mut self, count: usize) -> Result<Vec<Batches>> {
+        self.open()?;
+        let resumed = self.reading.into_iter().map(|task| {
+            let rest = |(batch, lane): Read| match batch {
+                Some(batch) => stream::iter([batch]).chain(lane).boxed(),
+                None => stream::empty().boxed(),
+            };
+            stream::once(async move { joined(task.await).map(rest) }).try_flatten().boxed()
+        });
+        let lanes = dealt(self.idle.into_iter().chain(resumed), count);
+        let kept = self.kept.into_iter().map(|(batch, bytes)| {
+            (batch, self.reservation.split(bytes.min(self.reservation.size())))
+        });
+        let streams = dealt(kept, count).into_iter().zip(lanes).map(|(kept, lanes)| {
+            stream::iter(kept).map(|(batch, _)| Ok(batch)).chain(stream::select_all(lanes)).boxed()
+        });
+        Ok(streams.collect())
+    }
+}
+
+pub(super) fn dealt<T>(items: impl Iterator<Item = T>, count: usize) -> Vec<Vec<T>> {
+    let mut hands: Vec<Vec<T>> = (0..count).map(|_| vec![]).collect();
+    items.enumerate().for_each(|(nth, item)| hands[nth % count].push(item));
+    hands
+}
+
+fn joined(read: Result<Read, tokio::task::JoinError>) -> Result<Read> {
+    read.map_err(|cause| match cause.try_into_panic() {
+        Ok(panic) => std::panic::resume_unwind(panic),
+        Err(cause) => DataFusionError::ExecutionJoin(Box::new(cause)),
+    })
+}

@@ -1,0 +1,38 @@
+//! Shared work is a future that any partition can drive, so none waits for another.
+
+use std::any::Any;
+use std::panic::AssertUnwindSafe;
+use std::sync::Arc;
+
+use datafusion::common::{DataFusionError, Result, SharedResult, exec_datafusion_err};
+use futures::FutureExt;
+use futures::future::{BoxFuture, Shared};
+
+pub(super) struct SharedWork<T>(Shared<BoxFuture<'static, SharedResult<Arc<T>>>>);
+
+impl<T: 'static> SharedWork<T> {
+    pub fn new(work: impl Future<Output = Result<T>> + Send + 'static) -> Self {
+        Self(catching(work).map(|result| result.map(Arc::new).map_err(Arc::new)).boxed().shared())
+    }
+
+    pub async fn get(&self) -> Result<Arc<T>> {
+        self.0.clone().await.map_err(DataFusionError::Shared)
+    }
+
+    /// `None` until it has ended.
+    pub fn peek(&self) -> Option<&SharedResult<Arc<T>>> {
+        self.0.peek()
+    }
+}
+
+/// Turns a panic into an error, which can be passed to the other partitions.
+pub(super) async fn catching<T>(work: impl Future<Output = Result<T>>) -> Result<T> {
+    AssertUnwindSafe(work).catch_unwind().await.unwrap_or_else(|panic: Box<dyn Any + Send>| {
+        let message =
+            panic.downcast_ref::<String>().map(String::as_str).or(panic.downcast_ref().copied());
+        Err(exec_datafusion_err!(
+            "a broadcast join stopped on a panic: {}",
+            message.unwrap_or("no message")
+        ))
+    })
+}

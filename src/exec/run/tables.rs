@@ -1,0 +1,103 @@
+//! The table of a side that is in memory, and the better one that may follow it.
+
+use std::sync::{Arc, OnceLock};
+
+use datafusion::arrow::array::RecordBatch;
+use datafusion::common::Result;
+
+use super::shared::SharedWork;
+use crate::exec::bitmap::SharedBitmap;
+use crate::exec::build::material::{Built, Material};
+use crate::exec::build::table::Table;
+use crate::exec::join::Join;
+use crate::exec::memory::Memory;
+use crate::exec::metrics::Metrics;
+use crate::index::Role;
+
+pub(crate) struct Tables {
+    join: Arc<Join>,
+    first: Arc<Table>,
+    /// It stays the first if there is no memory for another.
+    second: OnceLock<SharedWork<Arc<Table>>>,
+    memory: Arc<Memory>,
+    threads: usize,
+}
+
+impl Tables {
+    pub(super) fn new(join: Arc<Join>, first: Table, memory: Arc<Memory>, threads: usize) -> Self {
+        memory.resize(Table::bytes(&[&first]));
+        Self { join, first: Arc::new(first), second: OnceLock::new(), memory, threads }
+    }
+
+    /// A table, and how many of the first rows of the batch to probe it with: at least one.
+    pub async fn for_batch(
+        &self,
+        batch: &RecordBatch,
+        metrics: &Metrics,
+    ) -> Result<(Arc<Table>, usize)> {
+        if self.second.get().is_none()
+            && let rows @ 1.. = self.first.afford(&self.join, batch)?
+        {
+            return Ok((Arc::clone(&self.first), rows));
+        }
+        let second = self.second.get_or_init(|| {
+            let (first, memory, threads) =
+                (Arc::clone(&self.first), Arc::clone(&self.memory), self.threads);
+            let material = Material {
+                join: Arc::clone(&self.join),
+                batches: first.provisional.iter().flat_map(|kept| kept.batches.clone()).collect(),
+                probe_sample: batch.clone(),
+                probe_rows: None,
+                memory: Some(Arc::clone(&memory)),
+                metrics: metrics.clone(),
+            };
+            SharedWork::new(async move {
+                let Built::Table(second) = material.build(threads).await? else {
+                    memory.resize(Table::bytes(&[&first]));
+                    return Ok(first);
+                };
+                memory.resize(Table::bytes(&[&first, &second]));
+                Ok(Arc::from(second))
+            })
+        });
+        Ok((Arc::clone(&*second.get().await?), batch.num_rows()))
+    }
+
+    /// The last table, with all that has matched in either. Call it when probing has ended.
+    pub fn finish<'a>(&'a self, marks: &'a Marks) -> (&'a Table, &'a SharedBitmap) {
+        let second =
+            self.second.get().and_then(SharedWork::peek).and_then(|built| built.as_ref().ok());
+        let last: &Table = second.map_or(&self.first, |second| second);
+        let matched = marks.of_table(&self.join, last);
+        if let Some(earlier) = marks.provisional.get().filter(|_| last.provisional.is_none()) {
+            let by_row = self.first.marks_by_row(earlier);
+            (0..last.rows)
+                .filter(|&at| by_row.value(last.row_at(at)))
+                .for_each(|at| matched.set(at));
+        }
+        (last, matched)
+    }
+}
+
+/// The broadcast rows that have matched in one execution: by position, or on disk by row.
+#[derive(Default)]
+pub(crate) struct Marks {
+    provisional: OnceLock<SharedBitmap>,
+    lasting: OnceLock<SharedBitmap>,
+}
+
+impl Marks {
+    pub fn of_table(&self, join: &Join, table: &Table) -> &SharedBitmap {
+        let marks = if table.provisional.is_some() { &self.provisional } else { &self.lasting };
+        marks.get_or_init(|| new_bitmap(join, table.rows))
+    }
+
+    pub fn of_rows(&self, join: &Join, rows: usize) -> &SharedBitmap {
+        self.lasting.get_or_init(|| new_bitmap(join, rows))
+    }
+}
+
+/// Empty unless the join needs to know which broadcast rows match.
+pub(super) fn new_bitmap(join: &Join, rows: usize) -> SharedBitmap {
+    SharedBitmap::new(if join.tracks(Role::Broadcast) { rows } else { 0 })
+}

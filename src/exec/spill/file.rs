@@ -1,0 +1,126 @@
+//! Rows in a temporary file.
+
+use std::sync::Arc;
+
+use datafusion::arrow::array::RecordBatch;
+use datafusion::arrow::datatypes::SchemaRef;
+use datafusion::common::{DataFusionError, Result, resources_datafusion_err};
+use datafusion::execution::{SpillFile, TaskContext};
+use datafusion::physical_plan::SpillManager;
+use datafusion::physical_plan::metrics::SpillMetrics;
+use futures::stream::{self, BoxStream};
+use futures::{StreamExt, TryStreamExt};
+
+use crate::exec::compact::{batch_bytes, compact, map_columns};
+use crate::exec::metrics::Metrics;
+
+/// A reader holds a whole batch, however little of it is needed.
+const MAX_BATCH_BYTES: usize = 1 << 20;
+
+pub(crate) type Batches = BoxStream<'static, Result<RecordBatch>>;
+
+pub(crate) fn spill_manager(
+    schema: SchemaRef,
+    context: &TaskContext,
+    metrics: &Metrics,
+) -> SpillManager {
+    SpillManager::new(
+        context.runtime_env(),
+        SpillMetrics::new(&metrics.set, metrics.partition),
+        schema,
+    )
+    .with_compression_type(context.session_config().spill_compression())
+}
+
+/// Says what can be done about a failure to spill.
+pub(crate) fn cannot_spill(cause: DataFusionError) -> DataFusionError {
+    resources_datafusion_err!(
+        "the broadcast side of a join does not fit in memory, and spilling it failed: {}. \
+         Raise datafusion.runtime.memory_limit, give datafusion.runtime.temp_directory room \
+         (up to datafusion.runtime.max_temp_directory_size), or broadcast the other side",
+        cause.find_root().message().trim_end_matches('.')
+    )
+}
+
+/// Halves a batch until no piece is too large, or has one row. Each keeps only its own bytes.
+pub(super) fn pieces(
+    batch: RecordBatch,
+    is_too_large: impl Fn(&RecordBatch) -> bool,
+) -> Result<Vec<RecordBatch>> {
+    let (mut pieces, mut pending) = (vec![], vec![batch]);
+    while let Some(piece) = pending.pop() {
+        let half = piece.num_rows() / 2;
+        if half > 0 && is_too_large(&piece) {
+            pending.extend([piece.slice(half, piece.num_rows() - half), piece.slice(0, half)]);
+        } else if piece.num_rows() > 0 {
+            pieces.push(map_columns(&piece, |column| compact(column, 0))?);
+        }
+    }
+    Ok(pieces)
+}
+
+/// Appends a batch, or with none finishes the file. DataFusion does not export its writer's type.
+type Write = Box<dyn FnMut(Option<&RecordBatch>) -> Result<Option<Arc<dyn SpillFile>>> + Send>;
+
+pub(crate) struct Writer {
+    write: Write,
+    saved: Saved,
+}
+
+#[derive(Clone)]
+pub(crate) struct Saved {
+    pub manager: SpillManager,
+    file: Option<Arc<dyn SpillFile>>,
+    pub rows: usize,
+    pub bytes: usize,
+}
+
+impl Writer {
+    /// The file is made when it gets its first row.
+    pub fn new(manager: &SpillManager) -> Self {
+        let (creator, mut open) = (manager.clone(), None);
+        let write = move |batch: Option<&RecordBatch>| match (batch, &mut open) {
+            (None, None) => Ok(None),
+            (Some(batch), None) => {
+                let file = open.insert(creator.create_in_progress_file("joining")?);
+                file.append_batch(batch).map(|_| None)
+            }
+            (Some(batch), Some(file)) => file.append_batch(batch).map(|_| None),
+            (None, Some(file)) => file.finish(),
+        };
+        let saved = Saved { manager: manager.clone(), file: None, rows: 0, bytes: 0 };
+        Self { write: Box::new(write), saved }
+    }
+
+    pub fn append(&mut self, batch: RecordBatch) -> Result<()> {
+        for piece in pieces(batch, |piece| batch_bytes(piece) > MAX_BATCH_BYTES)? {
+            (self.write)(Some(&piece)).map_err(cannot_spill)?;
+            self.saved.rows += piece.num_rows();
+            self.saved.bytes += batch_bytes(&piece);
+        }
+        Ok(())
+    }
+
+    pub fn finish(&mut self) -> Result<Saved> {
+        Ok(Saved { file: (self.write)(None).map_err(cannot_spill)?, ..self.saved.clone() })
+    }
+}
+
+impl Saved {
+    /// Keeps the order of the rows.
+    pub async fn of(mut batches: Batches, manager: &SpillManager) -> Result<Self> {
+        let mut writer = Writer::new(manager);
+        while let Some(batch) = batches.try_next().await? {
+            writer.append(batch)?;
+            tokio::task::yield_now().await;
+        }
+        writer.finish()
+    }
+
+    pub fn read(&self) -> Result<Batches> {
+        Ok(match self.file.clone() {
+            Some(file) => self.manager.read_spill_as_stream_unbuffered(file, None)?.boxed(),
+            None => stream::empty().boxed(),
+        })
+    }
+}

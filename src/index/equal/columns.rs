@@ -1,0 +1,131 @@
+//! Equality keys in a form that can be hashed and compared row by row.
+
+use std::hash::BuildHasher;
+use std::ops::Range;
+use std::slice::from_ref;
+
+use datafusion::arrow::array::{
+    Array, ArrayRef, AsArray, BinaryViewArray, BooleanBufferBuilder, UInt32Array,
+};
+use datafusion::arrow::buffer::BooleanBuffer;
+use datafusion::arrow::compute::take;
+use datafusion::common::Result;
+use hashbrown::DefaultHashBuilder;
+
+use crate::index::keys::{byte_strings, for_each_null, is_narrow, words};
+
+/// Arrow keeps a string of at most this many bytes inside its view.
+const INLINE_BYTES: u32 = 12;
+
+enum Values {
+    Words(Vec<u64>),
+    Bytes(BinaryViewArray),
+}
+
+pub(super) struct KeyColumn {
+    values: Values,
+    /// The rows that are NULL, if there are any.
+    nulls: Option<BooleanBuffer>,
+}
+
+impl KeyColumn {
+    pub fn new(chunks: &[ArrayRef], as_words: bool) -> Result<Self> {
+        let values = if as_words {
+            Values::Words(words(chunks)?)
+        } else {
+            Values::Bytes(byte_strings(chunks)?)
+        };
+        let mut nulls = None;
+        for_each_null(chunks, |row| {
+            let all_valid = || {
+                let mut bits = BooleanBufferBuilder::new(0);
+                bits.append_n(chunks.iter().map(|chunk| chunk.len()).sum(), false);
+                bits
+            };
+            nulls.get_or_insert_with(all_valid).set_bit(row, true);
+        });
+        Ok(Self { values, nulls: nulls.map(|mut bits| bits.finish()) })
+    }
+
+    pub fn is_words(&self) -> bool {
+        matches!(self.values, Values::Words(_))
+    }
+
+    #[inline(always)]
+    fn is_null(&self, row: usize) -> bool {
+        self.nulls.as_ref().is_some_and(|nulls| nulls.value(row))
+    }
+
+    /// Mixes the keys of `rows` into their hashes. A NULL leaves its hash as it is.
+    pub fn hash(&self, hasher: &DefaultHashBuilder, rows: Range<usize>, hashes: &mut [u64]) {
+        let valid = hashes.iter_mut().zip(rows).filter(|(_, row)| !self.is_null(*row));
+        match &self.values {
+            Values::Words(words) => {
+                valid.for_each(|(hash, row)| *hash = hasher.hash_one((*hash, words[row])))
+            }
+            Values::Bytes(bytes) => valid.for_each(|(hash, row)| {
+                *hash = match bytes.views()[row] {
+                    view if view as u32 <= INLINE_BYTES => hasher.hash_one((*hash, view)),
+                    _ => hasher.hash_one((*hash, bytes.value(row))),
+                }
+            }),
+        }
+    }
+
+    /// Two NULLs are equal.
+    #[inline(always)]
+    pub fn equals(&self, row: usize, other: &Self, other_row: usize) -> bool {
+        match (self.is_null(row), other.is_null(other_row), &self.values, &other.values) {
+            (false, false, Values::Words(own), Values::Words(others)) => {
+                own[row] == others[other_row]
+            }
+            (false, false, Values::Bytes(own), Values::Bytes(others)) => match own.views()[row] {
+                view if view as u32 <= INLINE_BYTES => view == others.views()[other_row],
+                _ => own.value(row) == others.value(other_row),
+            },
+            (is_null, is_other_null, ..) => is_null && is_other_null,
+        }
+    }
+
+    pub fn take(&self, rows: &[u32]) -> Result<Self> {
+        let values = match &self.values {
+            Values::Words(words) => {
+                Values::Words(rows.iter().map(|&row| words[row as usize]).collect())
+            }
+            Values::Bytes(bytes) => {
+                let taken = take(bytes, &UInt32Array::from(rows.to_vec()), None)?;
+                Values::Bytes(taken.as_binary_view().gc())
+            }
+        };
+        let nulls = self.nulls.as_ref().map(|nulls| {
+            BooleanBuffer::collect_bool(rows.len(), |at| nulls.value(rows[at] as usize))
+        });
+        Ok(Self { values, nulls })
+    }
+
+    /// Without the strings, which the rows hold too.
+    pub fn bytes(&self) -> usize {
+        match &self.values {
+            Values::Words(words) => size_of_val(words.as_slice()),
+            Values::Bytes(bytes) => bytes.views().inner().len(),
+        }
+    }
+}
+
+/// Gives equal keys equal hashes, in any batch of either side.
+#[derive(Clone, Default)]
+pub(crate) struct KeyHasher(DefaultHashBuilder);
+
+impl KeyHasher {
+    pub fn hash(&self, keys: &[ArrayRef], rows: usize) -> Result<Vec<u64>> {
+        let mut hashes = vec![0; rows];
+        for key in keys {
+            KeyColumn::new(from_ref(key), is_narrow(key.data_type()))?.hash(
+                &self.0,
+                0..key.len(),
+                &mut hashes,
+            );
+        }
+        Ok(hashes)
+    }
+}

@@ -1,0 +1,118 @@
+//! Matches texts with patterns pair by pair, and compiles each pattern once.
+
+use std::slice::from_ref;
+use std::sync::Arc;
+
+use datafusion::arrow::array::{Array, ArrayRef, BooleanArray, Datum, Int64Array, Scalar};
+use datafusion::arrow::compute::like as arrow_like;
+use datafusion::common::Result;
+use hashbrown::HashMap;
+use parking_lot::RwLock;
+
+use super::like;
+use super::pattern::{Test, TextMatch, compile_regex};
+use crate::index::keys::strings;
+
+/// Further patterns are compiled once for each call, since nothing reserves memory for them.
+const MAX_KEPT_BYTES: usize = 16 << 20;
+const BYTES_PER_ENTRY: usize = 128;
+/// What a regular expression keeps for its searches.
+const SEARCH_BYTES: usize = 4096;
+
+#[derive(Default)]
+struct Kept {
+    tests: HashMap<Box<str>, Arc<Test>>,
+    bytes: usize,
+}
+
+/// For `LIKE`, `ILIKE` and regular expressions. `patterns` has one for each text, or one for all.
+pub(crate) struct Matcher {
+    matching: TextMatch,
+    kept: RwLock<Kept>,
+}
+
+impl Matcher {
+    pub fn new(matching: TextMatch) -> Self {
+        Self { matching, kept: RwLock::default() }
+    }
+
+    pub fn test(&self, texts: &ArrayRef, patterns: &ArrayRef) -> Result<BooleanArray> {
+        if self.matching == TextMatch::Like {
+            let viewed = strings(from_ref(patterns))?;
+            if viewed.iter().flatten().all(like::is_plain) {
+                let viewed: &dyn Datum =
+                    if viewed.len() == 1 { &Scalar::new(viewed) } else { &viewed };
+                return Ok(arrow_like(&strings(from_ref(texts))?, viewed)?);
+            }
+        }
+        let mut folded = String::new();
+        self.each_pair(texts, patterns, |test, text| match self.matching {
+            TextMatch::ILike => {
+                like::fold_case(text, &mut folded);
+                test.passes(&folded)
+            }
+            _ => test.passes(text),
+        })
+    }
+
+    /// How often a regular expression occurs in each text.
+    pub fn count(&self, texts: &ArrayRef, patterns: &ArrayRef) -> Result<Int64Array> {
+        self.each_pair(texts, patterns, |test, text| match test {
+            Test::Regex(regex) => regex.find_iter(text).count() as i64,
+            like => like.passes(text).into(),
+        })
+    }
+
+    fn each_pair<T, A: FromIterator<Option<T>>>(
+        &self,
+        texts: &ArrayRef,
+        patterns: &ArrayRef,
+        mut answer: impl FnMut(&Test, &str) -> T,
+    ) -> Result<A> {
+        let (texts, patterns) = (strings(from_ref(texts))?, strings(from_ref(patterns))?);
+        let (mut numbers, mut tests) = (HashMap::<&str, usize>::new(), vec![]);
+        let mut answers = Vec::with_capacity(texts.len());
+        let mut current = None;
+        for (row, text) in texts.iter().enumerate() {
+            let at = row.min(patterns.len() - 1);
+            let Some(text) = text.filter(|_| patterns.is_valid(at)) else {
+                answers.push(None);
+                continue;
+            };
+            let view = patterns.views()[at];
+            let number = match current {
+                Some((known, number)) if known == view => number,
+                _ => *numbers.entry(patterns.value(at)).or_insert(tests.len()),
+            };
+            if number == tests.len() {
+                tests.push(self.compiled(patterns.value(at))?);
+            }
+            current = Some((view, number));
+            answers.push(Some(answer(&tests[number], text)));
+        }
+        Ok(answers.into_iter().collect())
+    }
+
+    fn compiled(&self, pattern: &str) -> Result<Arc<Test>> {
+        if let Some(known) = self.kept.read().tests.get(pattern) {
+            return Ok(Arc::clone(known));
+        }
+        let (test, scratch) = match self.matching {
+            TextMatch::Regex { ignore_case } => {
+                (Test::Regex(compile_regex(pattern, ignore_case)?.1), SEARCH_BYTES)
+            }
+            TextMatch::ILike => {
+                let mut folded = String::new();
+                like::fold_case(pattern, &mut folded);
+                (Test::Like(like::parse(&folded)), 0)
+            }
+            _ => (Test::Like(like::parse(pattern)), 0),
+        };
+        let (test, mut kept) = (Arc::new(test), self.kept.write());
+        if kept.bytes < MAX_KEPT_BYTES {
+            kept.bytes += BYTES_PER_ENTRY + 2 * pattern.len() + test.bytes() + scratch;
+            kept.tests.insert(pattern.into(), Arc::clone(&test));
+        }
+        Ok(test)
+    }
+}

@@ -1,0 +1,192 @@
+//! Orders inner joins so that a condition links each pair.
+//!
+//! ```text
+//! Join: f.x > a.lo AND f.y > b.lo          Join: f.y > b.lo
+//!   Cross Join                       ──►     Join: f.x > a.lo
+//!     a                                        a
+//!     b                                        f
+//!   f                                        b
+//! ```
+//!
+//! Terms link inputs in the order in which they were evaluated, so one still guards the next.
+
+use std::collections::BTreeSet;
+use std::sync::Arc;
+
+use datafusion::arrow::datatypes::DataType;
+use datafusion::common::tree_node::{Transformed, TreeNode};
+use datafusion::common::{JoinConstraint, JoinType, NullEquality, Result};
+use datafusion::logical_expr::utils::{
+    can_hash, conjunction, find_valid_equijoin_key_pair, split_conjunction,
+};
+use datafusion::logical_expr::{
+    BinaryExpr, Expr, ExprSchemable, Join, LogicalPlan, Operator, Projection,
+};
+use datafusion::optimizer::{ApplyOrder, OptimizerConfig, OptimizerRule};
+
+use crate::options::{BroadcastJoinOptions, BroadcastMode};
+
+/// More inputs than this keep their order.
+const MAX_INPUTS: usize = 64;
+
+#[derive(Debug)]
+pub(crate) struct LinkJoins;
+
+impl OptimizerRule for LinkJoins {
+    fn name(&self) -> &str {
+        "link_joins"
+    }
+
+    fn apply_order(&self) -> Option<ApplyOrder> {
+        Some(ApplyOrder::TopDown)
+    }
+
+    fn rewrite(
+        &self,
+        plan: LogicalPlan,
+        config: &dyn OptimizerConfig,
+    ) -> Result<Transformed<LogicalPlan>> {
+        let options = config.options();
+        let own = BroadcastJoinOptions::of(&options);
+        // These modes name the sides as the query wrote them.
+        let names_sides = matches!(own.mode, BroadcastMode::Left | BroadcastMode::Right);
+        let may_reorder = own.enabled && !names_sides && options.optimizer.join_reordering;
+        let mut flat = Flat::default();
+        if !may_reorder
+            || plain_inner(&plan).is_none()
+            || flat.add(&plan, 0).is_none()
+            || flat.products == 0
+        {
+            return Ok(Transformed::no(plan));
+        }
+        Ok(match flat.linked()? {
+            Some(linked) if linked.schema() == plan.schema() => Transformed::yes(linked),
+            Some(linked) => Transformed::yes(LogicalPlan::Projection(Projection::new_from_schema(
+                Arc::new(linked),
+                Arc::clone(plan.schema()),
+            ))),
+            None => Transformed::no(plan),
+        })
+    }
+}
+
+fn plain_inner(plan: &LogicalPlan) -> Option<&Join> {
+    let LogicalPlan::Join(join) = plan else { return None };
+    let is_plain = join.join_type == JoinType::Inner
+        && join.null_equality == NullEquality::NullEqualsNothing
+        && !join.filter.as_ref().is_some_and(Expr::is_volatile);
+    is_plain.then_some(join)
+}
+
+/// A tree of inner joins, taken apart.
+#[derive(Default)]
+struct Flat<'a> {
+    inputs: Vec<&'a LogicalPlan>,
+    terms: Vec<Expr>,
+    /// How many of the joins have no condition.
+    products: usize,
+}
+
+/// Some inputs, joined.
+struct Part {
+    inputs: BTreeSet<usize>,
+    plan: LogicalPlan,
+}
+
+impl<'a> Flat<'a> {
+    fn add(&mut self, plan: &'a LogicalPlan, depth: usize) -> Option<()> {
+        if depth.max(self.inputs.len()) >= MAX_INPUTS {
+            return None;
+        }
+        let Some(join) = plain_inner(plan) else {
+            self.inputs.push(plan);
+            return Some(());
+        };
+        self.add(&join.left, depth + 1)?;
+        self.add(&join.right, depth + 1)?;
+        self.products += usize::from(join.on.is_empty() && join.filter.is_none());
+        self.terms.extend(join.on.iter().map(|(left, right)| left.clone().eq(right.clone())));
+        self.terms.extend(join.filter.iter().flat_map(split_conjunction).cloned());
+        Some(())
+    }
+
+    /// `None` if a column is in no input or in several.
+    fn inputs_of(&self, term: &Expr) -> Option<BTreeSet<usize>> {
+        let is_outer = term.exists(|node| Ok(matches!(node, Expr::OuterReferenceColumn(..))));
+        let columns = term.column_refs().into_iter().map(|column| {
+            let mut holders =
+                (0..self.inputs.len()).filter(|&at| self.inputs[at].schema().has_column(column));
+            holders.next().filter(|_| holders.next().is_none())
+        });
+        columns.collect::<Option<_>>().filter(|_| is_outer.is_ok_and(|is_outer| !is_outer))
+    }
+
+    /// `None` unless it has fewer products.
+    fn linked(self) -> Result<Option<LogicalPlan>> {
+        let terms = self.terms.iter().map(|term| Some((self.inputs_of(term)?, term.clone())));
+        let Some(mut terms) = terms.collect::<Option<Vec<_>>>() else { return Ok(None) };
+        // A lateral subquery must stay behind the inputs that it reads.
+        if self.inputs.iter().any(|input| {
+            matches!(input, LogicalPlan::Subquery(_)) || !input.all_out_ref_exprs().is_empty()
+        }) {
+            return Ok(None);
+        }
+        let part = |(at, plan): (usize, &&LogicalPlan)| Part {
+            inputs: [at].into(),
+            plan: (*plan).clone(),
+        };
+        let mut parts: Vec<Part> = self.inputs.iter().enumerate().map(part).collect();
+        let mut products = 0;
+        while parts.len() > 1 {
+            let link = terms.iter().find_map(|(read, _)| {
+                let touched = (0..parts.len()).filter(|&at| !parts[at].inputs.is_disjoint(read));
+                <[usize; 2]>::try_from(touched.collect::<Vec<_>>()).ok()
+            });
+            products += usize::from(link.is_none());
+            let [first, second] = link.unwrap_or([0, 1]);
+            let (right, left) = (parts.remove(second), parts.remove(first));
+            let inputs = &left.inputs | &right.inputs;
+            let own =
+                terms.extract_if(.., |(read, _)| read.is_subset(&inputs)).map(|(_, term)| term);
+            parts.insert(
+                first,
+                Part { plan: joined(left.plan, right.plan, own.collect())?, inputs },
+            );
+        }
+        Ok(parts.pop().filter(|_| products < self.products).map(|whole| whole.plan))
+    }
+}
+
+fn joined(left: LogicalPlan, right: LogicalPlan, terms: Vec<Expr>) -> Result<LogicalPlan> {
+    let (mut keys, mut others) = (vec![], vec![]);
+    for term in terms {
+        let key = match &term {
+            Expr::BinaryExpr(BinaryExpr { left: one, op: Operator::Eq, right: other })
+                if can_hash(
+                    &one.get_type(left.schema())
+                        .or_else(|_| one.get_type(right.schema()))
+                        .unwrap_or(DataType::Null),
+                ) =>
+            {
+                find_valid_equijoin_key_pair(one, other, left.schema(), right.schema())?
+            }
+            _ => None,
+        };
+        match key {
+            Some(key) => keys.push(key),
+            None => others.push(term),
+        }
+    }
+    let (left, right, nulls) = (Arc::new(left), Arc::new(right), NullEquality::NullEqualsNothing);
+    Join::try_new(
+        left,
+        right,
+        keys,
+        conjunction(others),
+        JoinType::Inner,
+        JoinConstraint::On,
+        nulls,
+        false,
+    )
+    .map(LogicalPlan::Join)
+}

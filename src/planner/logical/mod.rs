@@ -1,0 +1,3 @@
+//! Rules on the logical plan. What they make is right under any query planner.
+
+pub(super) mod join_order;

@@ -1,0 +1,259 @@
+//! Chooses a join's operator and side from its hints, the settings and the sizes of its inputs.
+
+use std::sync::Arc;
+
+use datafusion::common::config::ConfigOptions;
+use datafusion::common::{JoinSide, JoinType, Result, plan_err};
+use datafusion::physical_expr::expressions::Column;
+use datafusion::physical_plan::ExecutionPlanProperties;
+use datafusion::physical_plan::joins::PartitionMode;
+
+use super::Plan;
+use super::above::Above;
+use super::node::JoinNode;
+use super::pool::PoolLimit;
+use super::size::{UNKNOWN, size_of_plan};
+use crate::condition::{Access, Condition, accesses};
+use crate::exec::{BroadcastNestedLoopJoinExec, Choice, Join, Outlook, Reason, Size};
+use crate::hint::Strategy;
+use crate::index::PerRole;
+use crate::options::{BroadcastJoinOptions, BroadcastMode, IndexMode};
+
+const BOTH: [JoinSide; 2] = [JoinSide::Left, JoinSide::Right];
+/// Holding the texts instead of the patterns means a pass over them for every probe batch.
+const FLIPPED_TEXT_PENALTY: f64 = 20.0;
+/// A semi, anti or mark join can stop at a row's first match only if that row is probing.
+const HELD_RESULT_PENALTY: f64 = 2.0;
+/// The share of the memory pool that an operator may need, if it fails when that runs out.
+const SAFE_SHARE: f64 = 0.5;
+
+/// A side that could be held, and the ways to index it.
+struct Candidate {
+    side: JoinSide,
+    accesses: Vec<Access>,
+    size: Size,
+}
+
+pub(super) struct Planner<'a> {
+    pub join: JoinNode,
+    pub above: Above,
+    pub options: &'a BroadcastJoinOptions,
+    pub config: &'a ConfigOptions,
+    pub is_on_cluster: bool,
+}
+
+impl Planner<'_> {
+    /// `None` leaves the join as DataFusion planned it.
+    pub fn decide(self) -> Result<Option<Plan>> {
+        let Some((strategy, sides)) = self.join.hints.strongest() else {
+            return match self.options.mode {
+                BroadcastMode::Auto => self.automatic(),
+                BroadcastMode::Left => self.broadcast(&[JoinSide::Left], Reason::Setting),
+                BroadcastMode::Right => self.broadcast(&[JoinSide::Right], Reason::Setting),
+                BroadcastMode::Both => self.broadcast(&BOTH, Reason::Setting),
+                BroadcastMode::Off => self.avoid_broadcast(&BOTH, Reason::DespiteSetting),
+            };
+        };
+        if let Some(reason) = self.obstacle(strategy, &sides) {
+            log::warn!("hint {strategy} is ignored: {reason}");
+            return self.automatic();
+        }
+        match strategy {
+            Strategy::Broadcast => {
+                let sides = self.join.as_spark_would(sides);
+                self.broadcast(&sides, Reason::Hint)
+            }
+            Strategy::NoBroadcast => self.avoid_broadcast(&sides, Reason::DespiteHint),
+            Strategy::Merge => self.join.into_sort_merge().map(Some),
+            Strategy::Replicate => self.join.into_filtered_product().map(Some),
+            Strategy::ShuffleHash => {
+                let Some(build) = self.candidates(&sides, None)?.pop() else { return Ok(None) };
+                self.join.into_pinned_hash(build.side, PartitionMode::Partitioned).map(Some)
+            }
+        }
+    }
+
+    /// Why DataFusion's operator for this hint could give other rows, or fail.
+    fn obstacle(&self, strategy: Strategy, sides: &[JoinSide]) -> Option<String> {
+        let execution = &self.config.execution;
+        let fits = match strategy {
+            Strategy::Broadcast | Strategy::NoBroadcast => return None,
+            _ if !self.is_bounded() => return Some("an input never ends".into()),
+            Strategy::Merge => {
+                if let Some(data_type) = self.join.unmergeable_key() {
+                    return Some(format!(
+                        "the sort-merge join cannot compare keys of type {data_type}"
+                    ));
+                }
+                let for_sorts =
+                    execution.target_partitions * execution.sort_spill_reservation_bytes;
+                BOTH.iter().all(|&side| self.surely_fits(side, 2 * for_sorts))
+            }
+            Strategy::ShuffleHash => sides.iter().any(|&side| self.surely_fits(side, 0)),
+            Strategy::Replicate => self.surely_fits(JoinSide::Left, 0),
+        };
+        (!fits).then(|| "its operator might not fit in the memory limit".into())
+    }
+
+    fn surely_fits(&self, side: JoinSide, extra_bytes: usize) -> bool {
+        PoolLimit::of(self.config).is_none_or(|limit| {
+            let size = size_of_plan(self.join.input(side));
+            size.is_some_and(|size| size.cost() + extra_bytes as f64 <= SAFE_SHARE * limit as f64)
+        })
+    }
+
+    fn automatic(self) -> Result<Option<Plan>> {
+        // A bare cross join has nothing to index, and a bare equi-join has its hash table.
+        let keys = self.join.keys.len();
+        let is_product = self.join.join_type == JoinType::Inner && self.is_bounded();
+        if self.join.filter.is_none() && (is_product || keys > 0) {
+            return Ok(None);
+        }
+        let condition = self.join.condition()?;
+        let mut candidates = self.candidates(&BOTH, Some(&condition))?;
+        if keys > 0 {
+            candidates
+                .iter_mut()
+                .for_each(|one| one.accesses.retain(|access| access.narrows(keys)));
+            let threshold = self.options.auto_threshold as f64;
+            // Of unknown size it is taken, since our operator can spill and a hash join cannot.
+            let fits = |one: &Candidate| {
+                size_of_plan(self.join.input(one.side))
+                    .map_or(threshold > 0.0, |size| size.bytes <= threshold)
+            };
+            candidates.retain(|one| !one.accesses.is_empty());
+            if !self.is_bounded()
+                || !candidates.iter().any(fits)
+                || self.would_spare_a_sort(&candidates)
+            {
+                return Ok(None);
+            }
+        }
+        self.into_loop(condition, candidates, Reason::Auto).map(Some)
+    }
+
+    /// A hash join keeps the order of its probe side, which we do not.
+    fn would_spare_a_sort(&self, candidates: &[Candidate]) -> bool {
+        let first_column = || {
+            let order = self.join.input(candidates.last()?.side.negate()).output_ordering()?;
+            order.first().expr.downcast_ref::<Column>().map(Column::name)
+        };
+        self.above.sorted_by.as_deref().is_some_and(|sorted| first_column() == Some(sorted))
+    }
+
+    fn broadcast(self, sides: &[JoinSide], reason: Reason) -> Result<Option<Plan>> {
+        let (condition, keys) = (self.join.condition()?, self.join.keys.len());
+        let Some(mut chosen) = self.candidates(sides, Some(&condition))?.pop() else {
+            log::warn!("a join's {} side is not broadcast, because an input never ends", sides[0]);
+            return self.automatic();
+        };
+        // A hash join cannot tell which of its held rows matched in another process.
+        let is_preserved = self.join.join_type == JoinType::Full
+            || self.join.preserved_side() == Some(chosen.side);
+        if keys > 0 && !(self.is_on_cluster && is_preserved) && self.surely_fits(chosen.side, 0) {
+            chosen.accesses.retain(|access| access.goes_beyond(keys));
+            if chosen.accesses.is_empty() {
+                return self.join.into_broadcast_hash(chosen.side, self.options.timeout).map(Some);
+            }
+        }
+        self.into_loop(condition, vec![chosen], reason).map(Some)
+    }
+
+    fn avoid_broadcast(self, sides: &[JoinSide], despite: Reason) -> Result<Option<Plan>> {
+        if !self.join.keys.is_empty() {
+            return Ok(Some(match self.join.is_sort_merge {
+                true => self.join.into_sort_merge()?,
+                false => Arc::new(self.join.into_hash(PartitionMode::Partitioned)?),
+            }));
+        }
+        let condition = self.join.condition()?;
+        let mut candidates = self.candidates(&BOTH, Some(&condition))?;
+        if candidates.iter().any(|candidate| !sides.contains(&candidate.side)) {
+            candidates.retain(|candidate| !sides.contains(&candidate.side));
+        }
+        self.into_loop(condition, candidates, despite).map(Some)
+    }
+
+    /// Holds the last candidate, unless the data shows that the other is smaller.
+    fn into_loop(
+        self,
+        condition: Condition,
+        mut candidates: Vec<Candidate>,
+        reason: Reason,
+    ) -> Result<Plan> {
+        let Some(chosen) = candidates.pop() else {
+            return plan_err!(
+                "a join without equality keys cannot run on this input that never ends, \
+                 because it would have to read all of it before giving a row"
+            );
+        };
+        let (side, size) = (chosen.side, chosen.size);
+        let rival = candidates.pop();
+        let other_size =
+            rival.as_ref().map_or_else(|| self.size(side.negate()), |rival| rival.size);
+        let is_open = !(self.is_on_cluster || size.is_exact && other_size.is_exact);
+        let join = |held: Candidate| -> Result<Arc<Join>> {
+            let accesses =
+                if self.options.index == IndexMode::None { vec![] } else { held.accesses };
+            let mut join = self.join.holding(
+                Choice { side: held.side, reason },
+                condition.clone(),
+                accesses,
+            )?;
+            join.downstream = self.above.downstream;
+            Ok(Arc::new(join))
+        };
+        let outlook = Outlook {
+            rival: rival.filter(|_| is_open).map(join).transpose()?,
+            sizes: Some(PerRole { broadcast: size, probe: other_size }),
+            runs_in_one_process: !self.is_on_cluster,
+        };
+        let input = |side| Arc::clone(self.join.input(side));
+        let inputs = PerRole { broadcast: input(side), probe: input(side.negate()) };
+        Ok(Arc::new(BroadcastNestedLoopJoinExec::new(join(chosen)?, inputs, outlook)))
+    }
+
+    fn ends(&self, side: JoinSide) -> bool {
+        !self.join.input(side).boundedness().is_unbounded()
+    }
+
+    fn is_bounded(&self) -> bool {
+        BOTH.into_iter().all(|side| self.ends(side))
+    }
+
+    fn size(&self, side: JoinSide) -> Size {
+        size_of_plan(self.join.input(side)).unwrap_or(UNKNOWN)
+    }
+
+    /// Those of the sides that can be held, the cheapest last.
+    /// A tie goes to the right side, as in Spark: that is where people write the lookup table.
+    fn candidates(
+        &self,
+        sides: &[JoinSide],
+        condition: Option<&Condition>,
+    ) -> Result<Vec<Candidate>> {
+        let mut candidates = vec![];
+        for &side in sides {
+            let holds_result =
+                !self.join.join_type.is_outer() && self.join.preserved_side() == Some(side);
+            if !self.ends(side) || holds_result && !self.ends(side.negate()) {
+                continue;
+            }
+            let accesses = condition.map(|condition| accesses(condition, &condition.scope(side)));
+            let accesses = accesses.transpose()?.unwrap_or_default();
+            let mut size = self.size(side);
+            if accesses
+                .first()
+                .is_some_and(|best| best.passes.iter().any(|pass| pass.spec.is_flipped()))
+            {
+                size.penalty *= FLIPPED_TEXT_PENALTY;
+            }
+            if holds_result && !accesses.is_empty() {
+                size.penalty *= HELD_RESULT_PENALTY;
+            }
+            candidates.push(Candidate { side, accesses, size });
+        }
+        candidates.sort_by(|one, other| other.size.cost().total_cmp(&one.size.cost()));
+        Ok(candidates)
+    }
+}

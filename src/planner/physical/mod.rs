@@ -1,0 +1,12 @@
+//! Rules on the physical plan: which operator a join gets, and which side it holds.
+
+mod above;
+mod decision;
+mod filter;
+mod node;
+pub(super) mod pin;
+pub(super) mod pool;
+pub(super) mod rule;
+mod size;
+
+type Plan = std::sync::Arc<dyn datafusion::physical_plan::ExecutionPlan>;

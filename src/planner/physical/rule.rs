@@ -1,0 +1,66 @@
+//! The rule that gives joins their operator.
+//!
+//! ```text
+//! NestedLoopJoinExec: a.ip >= b.lo AND a.ip <= b.hi      BroadcastNestedLoopJoinExec: index=interval
+//!   a                                               ──►    b
+//!   b                                                      a
+//! ```
+//!
+//! It runs before DataFusion's `JoinSelection`, which would swap the sides that the query wrote.
+
+use std::cell::RefCell;
+
+use datafusion::common::Result;
+use datafusion::common::config::ConfigOptions;
+use datafusion::common::tree_node::{Transformed, TransformedResult, TreeNode};
+use datafusion::physical_optimizer::PhysicalOptimizerRule;
+
+use super::above::Above;
+use super::decision::Planner;
+use super::node::JoinNode;
+use super::{Plan, filter};
+use crate::options::BroadcastJoinOptions;
+
+#[derive(Debug, Default)]
+pub(crate) struct PlanBroadcastJoins {
+    pub is_on_cluster: bool,
+}
+
+impl PlanBroadcastJoins {
+    pub const NAME: &str = "broadcast_join";
+}
+
+impl PhysicalOptimizerRule for PlanBroadcastJoins {
+    fn optimize(&self, plan: Plan, config: &ConfigOptions) -> Result<Plan> {
+        let options = BroadcastJoinOptions::of(config);
+        if !options.enabled {
+            return Ok(plan);
+        }
+        let plan = plan.transform_up(filter::fold_into_join).data()?;
+        // For the inputs of each node on the way down.
+        let path = RefCell::new(vec![]);
+        let innermost = || path.borrow().last().cloned().unwrap_or_default();
+        let enter = |plan: Plan| {
+            let below = Above::and(&innermost(), &plan);
+            path.borrow_mut().push(below);
+            Ok(Transformed::no(plan))
+        };
+        let planned = plan.transform_down_up(enter, |plan| {
+            path.borrow_mut().pop();
+            let Some(join) = JoinNode::read(&plan) else { return Ok(Transformed::no(plan)) };
+            let (above, is_on_cluster) = (innermost(), self.is_on_cluster);
+            let decided =
+                Planner { join, above, options: &options, config, is_on_cluster }.decide()?;
+            Ok(decided.map_or_else(|| Transformed::no(plan), Transformed::yes))
+        });
+        planned.data()
+    }
+
+    fn name(&self) -> &str {
+        Self::NAME
+    }
+
+    fn schema_check(&self) -> bool {
+        true
+    }
+}
