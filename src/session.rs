@@ -17,7 +17,7 @@ use crate::hint::{
     UntagJoins, plan_statement,
 };
 use crate::options::BroadcastJoinOptions;
-use crate::planner::{LinkJoins, PlanBroadcastJoins, PoolLimit, UnpinJoins};
+use crate::planner::{LinkJoins, NoteTableNames, Notes, PlanBroadcastJoins, UnpinJoins};
 
 mod sealed {
     /// Only this crate implements its traits, so that they can gain methods.
@@ -44,7 +44,7 @@ impl SessionStateBuilderExt for SessionStateBuilder {
         if config.extensions.get::<BroadcastJoinOptions>().is_none() {
             config.extensions.insert(BroadcastJoinOptions::default());
         }
-        runtime.inspect(|runtime| PoolLimit::record(runtime, config));
+        Notes::record(runtime.as_deref(), config);
 
         let logical = &mut self.optimizer().get_or_insert_default().rules;
         if !logical.iter().any(|rule| rule.name() == TagJoins.name()) {
@@ -52,6 +52,7 @@ impl SessionStateBuilderExt for SessionStateBuilder {
                 logical.iter().rposition(|rule| rule.name() == PushDownFilter::new().name());
             logical.insert(pushdown.map_or(logical.len(), |at| at + 1), Arc::new(LinkJoins));
             logical.insert(0, Arc::new(UntagJoins));
+            logical.push(Arc::new(NoteTableNames));
             logical.push(Arc::new(TagJoins));
         }
 
@@ -114,7 +115,10 @@ impl SessionContextExt for SessionContext {
 
     async fn sql_with_hint_warnings(&self, sql: &str) -> Result<(DataFrame, Vec<HintWarning>)> {
         // `SET` may have replaced the pool.
-        PoolLimit::record(&self.runtime_env(), self.state_ref().write().config_mut().options_mut());
+        Notes::record(
+            Some(&self.runtime_env()),
+            self.state_ref().write().config_mut().options_mut(),
+        );
         let Planned { plan, warnings } = plan_statement(self.state(), sql).await?;
         Ok((self.execute_logical_plan(plan).await?, warnings))
     }

@@ -2,8 +2,8 @@
 
 use std::sync::Arc;
 
+use datafusion::common::Result;
 use datafusion::common::tree_node::TreeNode;
-use datafusion::common::{Result, ScalarValue};
 use datafusion::logical_expr::Operator;
 use datafusion::physical_expr::PhysicalExprRef;
 use datafusion::physical_expr::expressions::{
@@ -15,7 +15,7 @@ use super::scope::{Reads, Scope};
 /// Changes between `AND` and `OR` that are followed before the rest becomes one leaf.
 const MAX_NESTING: usize = 32;
 
-#[derive(Clone, Debug)]
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub(crate) enum Predicate {
     Leaf(PhysicalExprRef),
     All(Vec<Predicate>),
@@ -29,11 +29,6 @@ impl Predicate {
     }
 
     fn parse_nested(expr: &PhysicalExprRef, nesting: usize) -> Self {
-        if nesting > 0
-            && let Some(plain) = without_truth_test(expr)
-        {
-            return Self::parse_nested(&plain, nesting - 1);
-        }
         let operator = match expr.downcast_ref::<BinaryExpr>().map(BinaryExpr::op) {
             Some(operator @ (Operator::And | Operator::Or)) if nesting > 0 => operator,
             _ => return Self::Leaf(Arc::clone(expr)),
@@ -52,6 +47,13 @@ impl Predicate {
     pub fn into_conjuncts(self) -> Vec<Self> {
         match self {
             Self::All(parts) => parts,
+            other => vec![other],
+        }
+    }
+
+    pub fn into_alternatives(self) -> Vec<Self> {
+        match self {
+            Self::Any(parts) => parts,
             other => vec![other],
         }
     }
@@ -116,22 +118,6 @@ pub(crate) fn may_fail(expr: &PhysicalExprRef) -> bool {
         }
     };
     expr.exists(|node| Ok(!is_safe(node))).unwrap_or(true)
-}
-
-/// `x IS TRUE` as `x`, and `(a < b) IS FALSE` as `a >= b`. `ANY` and `ALL` subqueries come this way.
-fn without_truth_test(expr: &PhysicalExprRef) -> Option<PhysicalExprRef> {
-    let test = expr
-        .downcast_ref::<BinaryExpr>()
-        .filter(|test| *test.op() == Operator::IsNotDistinctFrom)?;
-    let inner = test.left().downcast_ref::<BinaryExpr>()?;
-    match test.right().downcast_ref::<Literal>()?.value() {
-        ScalarValue::Boolean(Some(true)) => Some(Arc::clone(test.left())),
-        ScalarValue::Boolean(Some(false)) => {
-            let (left, right) = (Arc::clone(inner.left()), Arc::clone(inner.right()));
-            Some(Arc::new(BinaryExpr::new(left, inner.op().negate()?, right)))
-        }
-        _ => None,
-    }
 }
 
 fn balanced(parts: &[Predicate], operator: Operator) -> PhysicalExprRef {

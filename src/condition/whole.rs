@@ -3,10 +3,12 @@
 use std::sync::Arc;
 
 use datafusion::arrow::datatypes::{Schema, SchemaRef};
+use datafusion::common::tree_node::{Transformed, TreeNode};
 use datafusion::common::{JoinSide, NullEquality, Result};
 use datafusion::logical_expr::Operator;
 use datafusion::physical_expr::PhysicalExprRef;
-use datafusion::physical_expr::expressions::BinaryExpr;
+use datafusion::physical_expr::expressions::{BinaryExpr, Column};
+use datafusion::physical_expr_common::physical_expr::fmt_sql;
 use datafusion::physical_plan::joins::JoinOnRef;
 use datafusion::physical_plan::joins::utils::JoinFilter;
 
@@ -19,6 +21,8 @@ pub(crate) struct Condition {
     pub(super) conjuncts: Vec<Predicate>,
     schema: SchemaRef,
     left_width: usize,
+    /// Of all columns, with their tables.
+    names: Option<Arc<[String]>>,
 }
 
 impl Condition {
@@ -26,7 +30,7 @@ impl Condition {
     pub fn always(left: &Schema, right: &Schema) -> Self {
         let fields: Vec<_> = left.fields().iter().chain(right.fields()).cloned().collect();
         let schema = Arc::new(Schema::new(fields));
-        Self { conjuncts: vec![], schema, left_width: left.fields().len() }
+        Self { conjuncts: vec![], schema, left_width: left.fields().len(), names: None }
     }
 
     pub fn and_keys(mut self, keys: JoinOnRef, nulls: NullEquality) -> Result<Self> {
@@ -72,10 +76,27 @@ impl Condition {
         (!self.is_always()).then(|| self.predicate().to_expr())
     }
 
-    /// The terms that neither input can settle alone.
-    pub fn across_inputs(&self, scope: &Scope) -> Predicate {
+    pub fn with_names(self, names: Option<Arc<[String]>>) -> Self {
+        Self { names, ..self }
+    }
+
+    /// The terms that neither input can settle alone, as SQL.
+    pub fn describe(&self, scope: &Scope) -> Option<String> {
         let across = self.conjuncts.iter().filter(|term| term.reads(scope).role().is_none());
-        Predicate::All(across.cloned().collect())
+        let across =
+            Some(across.cloned().collect::<Vec<_>>()).filter(|across| !across.is_empty())?;
+        let named = Predicate::All(across).to_expr().transform_up(|part| {
+            let Some(column) = part.downcast_ref::<Column>() else {
+                return Ok(Transformed::no(part));
+            };
+            let side = if column.index() < self.left_width { "left" } else { "right" };
+            let name = match &self.names {
+                Some(names) => names[column.index()].clone(),
+                None => format!("{side}.{}", column.name()),
+            };
+            Ok(Transformed::yes(Arc::new(Column::new(&name, column.index())) as _))
+        });
+        Some(fmt_sql(named.ok()?.data.as_ref()).to_string())
     }
 
     pub fn scope(&self, broadcast: JoinSide) -> Scope {

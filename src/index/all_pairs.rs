@@ -1,5 +1,7 @@
 //! The plain loop: every broadcast row is a candidate for every probe row.
 
+use datafusion::common::Result;
+
 use super::candidates::{Candidates, Cursor, Demand, Run};
 use super::role::Role;
 
@@ -53,13 +55,13 @@ impl AllPairs {
 }
 
 impl Cursor for AllPairs {
-    fn fill(&mut self, demand: Demand, out: &mut Candidates) -> bool {
+    fn fill(&mut self, demand: Demand, out: &mut Candidates) -> Result<bool> {
         while self.block_start < self.inner_rows {
             let block_end = self.inner_rows.min(self.block_start + BLOCK_ROWS);
             let block = self.block_start as u32..block_end as u32;
             while self.outer_row < self.outer_rows {
                 if out.is_full() {
-                    return true;
+                    return Ok(true);
                 }
                 let row = self.outer_row;
                 let single = row as u32..row as u32 + 1;
@@ -77,6 +79,6 @@ impl Cursor for AllPairs {
             }
             (self.block_start, self.outer_row) = (block_end, 0);
         }
-        false
+        Ok(false)
     }
 }

@@ -4,8 +4,10 @@ use datafusion::common::Result;
 
 use super::candidates::Cursor;
 use super::ordered::{not_equal, structure};
-use super::search::{KeyBatch, Search, Source};
-use super::spec::Shape;
+use super::role::Role;
+use super::search::{Built, KeyBatch, Search, Source};
+use super::spec::{IndexSpec, Shape};
+use super::{bounded, edit_distance, lists, rules, text, whole_groups};
 use crate::workers::Workers;
 
 /// Searches among the rows of a group.
@@ -14,15 +16,15 @@ pub(crate) struct Index(Box<dyn Search>);
 impl Index {
     /// Returns the index and the row at each position. Rows that can match
     /// nothing have no position. The source must have a batch.
-    pub fn build(shape: &Shape, source: Source, workers: &Workers) -> Result<(Self, Vec<u32>)> {
-        let (search, order) = match shape {
-            Shape::Ordered { bounds, bands } => structure::build(bounds, bands, source, workers)?,
-            Shape::NotEqual(keys) => not_equal::build(*keys, source, workers)?,
-            Shape::Text { keys, patterns, matching } => {
-                super::text::build(*keys, *patterns, *matching, source, workers)?
-            }
-            Shape::EditDistance { keys, limit } => {
-                super::edit_distance::build(*keys, *limit, source, workers)?
+    pub fn build(spec: &IndexSpec, source: Source, workers: &Workers) -> Result<(Self, Vec<u32>)> {
+        let shape = &spec.shape;
+        let (search, order) = match &spec.fields[..] {
+            [] => of_shape(shape, source, workers)?,
+            fields => {
+                let inner_keys = (!shape.finds_all()).then(|| shape.keys(Role::Probe));
+                rules::search::build(fields, inner_keys, source, workers, |cells| {
+                    of_shape(shape, cells, workers)
+                })?
             }
         };
         Ok((Self(search), order))
@@ -40,5 +42,19 @@ impl Index {
 
     pub fn bytes(&self) -> usize {
         self.0.bytes()
+    }
+}
+
+fn of_shape(shape: &Shape, source: Source, workers: &Workers) -> Result<Built> {
+    match shape {
+        _ if shape.finds_all() => Ok(whole_groups::build(&source)),
+        Shape::Ordered { bounds, bands } => structure::build(bounds, bands, source, workers),
+        Shape::NotEqual(keys) => not_equal::build(*keys, source, workers),
+        Shape::Text { keys, patterns, matching } => {
+            text::build(*keys, *patterns, *matching, source, workers)
+        }
+        Shape::EditDistance { keys, limit } => edit_distance::build(*keys, *limit, source, workers),
+        Shape::Lists(sharing) => lists::build(*sharing, source, workers),
+        Shape::Bounded(program) => bounded::search::build(program, source, workers),
     }
 }

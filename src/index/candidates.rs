@@ -2,6 +2,8 @@
 
 use std::ops::Range;
 
+use datafusion::common::Result;
+
 /// A range at least this long stays a run instead of being listed pair by pair.
 const LONG_RUN: usize = 512;
 /// A cursor may add this many pairs to a chunk that is not yet full.
@@ -67,7 +69,7 @@ impl Demand<'_> {
 pub(crate) trait Cursor: Send {
     /// Adds candidates until `out` is full or a bounded amount of work is
     /// done. Returns whether there is more to search.
-    fn fill(&mut self, demand: Demand, out: &mut Candidates) -> bool;
+    fn fill(&mut self, demand: Demand, out: &mut Candidates) -> Result<bool>;
 }
 
 /// The unused part of a chunk.
@@ -99,13 +101,22 @@ pub(crate) struct Candidates {
     len: usize,
     limit: usize,
     pub runs: Vec<Run>,
+    /// The nodes and rows on which an index has evaluated a whole term.
+    pub effort: usize,
 }
 
 impl Candidates {
     /// A chunk that is full at about `limit` pairs.
     pub fn new(limit: usize) -> Self {
         let capacity = limit + LONG_RUN + PAIRS_PER_STEP;
-        Self { probe: vec![0; capacity], broadcast: vec![0; capacity], len: 0, limit, runs: vec![] }
+        Self {
+            probe: vec![0; capacity],
+            broadcast: vec![0; capacity],
+            len: 0,
+            limit,
+            runs: vec![],
+            effort: 0,
+        }
     }
 
     #[inline(always)]
@@ -125,6 +136,18 @@ impl Candidates {
 
     pub fn clear_pairs(&mut self) {
         self.len = 0;
+    }
+
+    /// Gives what `add` adds the probe rows that are in those places of `rows`. Its runs have one each.
+    pub(super) fn renumbering<T>(&mut self, rows: &[u32], add: impl FnOnce(&mut Self) -> T) -> T {
+        let (pairs, runs) = (self.len, self.runs.len());
+        let result = add(self);
+        self.probe[pairs..self.len].iter_mut().for_each(|row| *row = rows[*row as usize]);
+        for run in &mut self.runs[runs..] {
+            let row = rows[run.probe.start as usize];
+            run.probe = row..row + 1;
+        }
+        result
     }
 
     /// Lets a tight loop write pairs and keep its count in a register. `write` gets the room that

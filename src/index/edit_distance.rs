@@ -30,28 +30,22 @@ const WHOLE_LENGTH: usize = usize::MAX;
 /// Characters that a cursor compares before it lets other work run.
 const WORK_PER_FILL: usize = 1 << 18;
 
-/// The greatest distance that counts as a match.
+/// The greatest distance that counts as a match: some edits, and a share of the longer string's length.
 #[derive(Clone, Copy, Debug)]
-pub(crate) enum EditLimit {
-    Edits(usize),
-    /// This share of the longer string's length. It is below one.
-    Share(f64),
+pub(crate) struct EditLimit {
+    pub edits: usize,
+    /// Below one.
+    pub share: f64,
 }
 
 impl EditLimit {
-    fn for_longer(self, length: usize) -> usize {
-        match self {
-            Self::Edits(edits) => edits,
-            Self::Share(share) => (share * length as f64) as usize,
-        }
+    pub fn for_longer(self, length: usize) -> usize {
+        self.edits + (self.share * length as f64) as usize
     }
 
     /// The most edits between a string of this length and any that it matches.
     fn for_any_partner(self, length: usize) -> usize {
-        match self {
-            Self::Edits(edits) => edits,
-            Self::Share(share) => (share * length as f64 / (1.0 - share) + 1e-6) as usize,
-        }
+        ((self.edits as f64 + self.share * length as f64) / (1.0 - self.share) + 1e-6) as usize
     }
 
     /// How many segments a string of this length is cut into; perhaps none.
@@ -63,12 +57,8 @@ impl EditLimit {
     /// Bytes for each row, and for all the text.
     pub(super) fn peak_bytes(self, text_bytes: usize) -> (usize, usize) {
         const PER_ENTRY: usize = 44;
-        match self {
-            Self::Edits(edits) => (32 + PER_ENTRY * (edits.min(MAX_SEGMENTED_EDITS) + 2), 0),
-            Self::Share(_) => {
-                (32 + 2 * PER_ENTRY, PER_ENTRY * self.for_any_partner(text_bytes).min(text_bytes))
-            }
-        }
+        let for_text = Self { edits: 0, ..self }.for_any_partner(text_bytes).min(text_bytes);
+        (48 + PER_ENTRY * (self.edits.min(MAX_SEGMENTED_EDITS) + 2), PER_ENTRY * for_text)
     }
 }
 
@@ -235,7 +225,7 @@ impl EditCursor<'_> {
 }
 
 impl Cursor for EditCursor<'_> {
-    fn fill(&mut self, demand: Demand, out: &mut Candidates) -> bool {
+    fn fill(&mut self, demand: Demand, out: &mut Candidates) -> Result<bool> {
         let index = self.index;
         let mut comparator = None;
         let mut work = 0;
@@ -243,7 +233,7 @@ impl Cursor for EditCursor<'_> {
             work += self.characters.len() + 16;
             let Some(listed) = self.next_listed() else {
                 if self.next_row == self.groups.len() {
-                    return false;
+                    return Ok(false);
                 }
                 self.start_next_row(demand);
                 comparator = None;
@@ -262,6 +252,6 @@ impl Cursor for EditCursor<'_> {
                 self.lists.clear();
             }
         }
-        true
+        Ok(true)
     }
 }

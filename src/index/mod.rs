@@ -4,31 +4,45 @@
 //! *positions* in that order, so that neighbouring matches form runs.
 
 mod all_pairs;
+mod bounded;
 mod build;
 mod candidates;
 mod directory;
 mod edit_distance;
 mod equal;
 mod keys;
+mod lists;
+mod numbers;
 mod ordered;
 mod ranges;
 mod role;
+mod rules;
 mod search;
 mod spec;
 mod text;
+mod whole_groups;
 
 pub(crate) use all_pairs::{AllPairs, Steady};
+pub(crate) use bounded::function::Function;
+pub(crate) use bounded::inputs::{Input, MAX_COORDINATE, Values};
+pub(crate) use bounded::passing::Trial;
+pub(crate) use bounded::program::{Passing, Place, Program, Step};
+pub(crate) use bounded::spans::{Kinds, LANES, Lanes, Mask, ROUNDING, Spans, has};
 pub(crate) use build::Index;
 pub(crate) use candidates::{Candidates, Cursor, Demand, Run};
 pub(crate) use edit_distance::EditLimit;
 pub(crate) use equal::columns::KeyHasher;
+pub(crate) use equal::groups::Equality;
 pub(crate) use equal::groups::Groups;
 pub(crate) use equal::members::Members;
 pub(crate) use keys::{is_hashable, is_ordered, value_type};
-pub(crate) use ordered::band::{Band, Operand, Relation, Sum, band_unit};
+pub(crate) use lists::{Elements, Sharing};
+pub(crate) use numbers::{integer_range, unit};
+pub(crate) use ordered::band::{Band, Operand, Relation, Sum};
 pub(crate) use ordered::bound::{Bound, Direction};
 pub(crate) use ranges::Ranges;
 pub(crate) use role::{PerRole, Role};
+pub(crate) use rules::field::{Derive, Field};
 pub(crate) use search::{KeyBatch, MAX_ROWS, NO_GROUP, Source};
-pub(crate) use spec::{Equality, IndexSpec, KeySize, Shape};
+pub(crate) use spec::{IndexSpec, KeySize, Shape};
 pub(crate) use text::{Matcher, TextMatch};

@@ -2,6 +2,8 @@
 
 use std::ops::Range;
 
+use datafusion::common::Result;
+
 use super::candidates::{Candidates, Cursor, Demand};
 
 /// One range for each probe row, then perhaps a second for each.
@@ -18,7 +20,7 @@ impl Ranges {
 }
 
 impl Cursor for Ranges {
-    fn fill(&mut self, demand: Demand, out: &mut Candidates) -> bool {
+    fn fill(&mut self, demand: Demand, out: &mut Candidates) -> Result<bool> {
         while self.next < self.ranges.len() && !out.is_full() {
             let range = self.ranges[self.next].clone();
             let row = if self.next < self.rows { self.next } else { self.next - self.rows };
@@ -29,6 +31,6 @@ impl Cursor for Ranges {
                 out.push_range(row, range);
             }
         }
-        self.next < self.ranges.len()
+        Ok(self.next < self.ranges.len())
     }
 }

@@ -1,16 +1,16 @@
 //! The description of an index: which keys it compares, and how.
 
+use std::sync::Arc;
+
+use super::bounded::program::Program;
 use super::edit_distance::EditLimit;
+use super::equal::groups::Equality;
+use super::lists::Sharing;
 use super::ordered::band::Band;
 use super::ordered::bound::Bound;
 use super::role::{PerRole, Role};
+use super::rules::field::Field;
 use super::text::TextMatch;
-
-#[derive(Clone, Debug)]
-pub(crate) struct Equality {
-    pub keys: PerRole<usize>,
-    pub nulls_match: bool,
-}
 
 /// What an index searches for among the rows with equal keys.
 #[derive(Clone, Debug)]
@@ -31,6 +31,35 @@ pub(crate) enum Shape {
         keys: PerRole<usize>,
         limit: EditLimit,
     },
+    Lists(Sharing),
+    /// The program's result may be true.
+    Bounded(Arc<Program>),
+}
+
+impl Shape {
+    pub fn is_flipped(&self) -> bool {
+        matches!(self, Self::Text { patterns: Role::Probe, .. })
+    }
+
+    pub(super) fn finds_all(&self) -> bool {
+        matches!(self, Self::Ordered { bounds, bands } if bounds.is_empty() && bands.is_empty())
+    }
+
+    pub(super) fn keys(&self, role: Role) -> Vec<usize> {
+        match self {
+            Self::Ordered { bounds, bands } => {
+                let of_bands = bands.iter().flat_map(|band| band.keys(role));
+                bounds.iter().map(|bound| bound.keys[role]).chain(of_bands).collect()
+            }
+            Self::NotEqual(keys)
+            | Self::Text { keys, .. }
+            | Self::EditDistance { keys, .. }
+            | Self::Lists(Sharing { keys, .. }) => vec![keys[role]],
+            Self::Bounded(program) => {
+                program.inputs[role].iter().flat_map(|input| input.keys()).collect()
+            }
+        }
+    }
 }
 
 #[derive(Clone, Debug)]
@@ -38,6 +67,7 @@ pub(crate) struct IndexSpec {
     /// Boolean keys that must be true for a row to match anything.
     pub filters: PerRole<Vec<usize>>,
     pub equalities: Vec<Equality>,
+    pub fields: Vec<Field>,
     pub shape: Shape,
 }
 
@@ -45,6 +75,9 @@ impl IndexSpec {
     /// The name that `EXPLAIN` shows.
     pub fn kind(&self) -> &'static str {
         match &self.shape {
+            _ if !self.fields.is_empty() => "rules",
+            Shape::Lists(_) => "list",
+            Shape::Bounded(_) => "bounds",
             Shape::Ordered { bounds, bands } => match (&bounds[..], &bands[..]) {
                 ([], []) if self.equalities.is_empty() => "filter",
                 ([], []) => "hash",
@@ -63,7 +96,7 @@ impl IndexSpec {
 
     /// Whether it searches among the rows with equal keys, instead of finding them all.
     pub fn has_search(&self) -> bool {
-        !matches!(&self.shape, Shape::Ordered { bounds, bands } if bounds.is_empty() && bands.is_empty())
+        !self.shape.finds_all() || !self.fields.is_empty()
     }
 
     pub fn bounds(&self) -> &[Bound] {
@@ -80,20 +113,18 @@ impl IndexSpec {
     /// Whether the patterns are on the probe side, so that each probe batch
     /// needs a pass over all broadcast rows.
     pub fn is_flipped(&self) -> bool {
-        matches!(self.shape, Shape::Text { patterns: Role::Probe, .. })
+        self.shape.is_flipped()
+    }
+
+    /// Whether the search itself may fail on a probe batch, as on a bad pattern.
+    pub fn may_fail(&self) -> bool {
+        self.is_flipped() || self.fields.iter().any(|field| matches!(field, Field::Derived { .. }))
     }
 
     /// The keys that the search reads, each once.
     pub fn search_keys(&self, role: Role) -> Vec<usize> {
-        let mut keys: Vec<usize> = match &self.shape {
-            Shape::Ordered { bounds, bands } => {
-                let of_bands = bands.iter().flat_map(|band| band.keys(role));
-                bounds.iter().map(|bound| bound.keys[role]).chain(of_bands).collect()
-            }
-            Shape::NotEqual(keys) | Shape::Text { keys, .. } | Shape::EditDistance { keys, .. } => {
-                vec![keys[role]]
-            }
-        };
+        let mut keys = self.shape.keys(role);
+        keys.extend(self.fields.iter().flat_map(|field| field.keys(role)));
         keys.sort_unstable();
         keys.dedup();
         keys
@@ -101,7 +132,10 @@ impl IndexSpec {
 
     /// A group of at most this many rows is scanned faster than it is searched.
     pub fn small_group(&self) -> u32 {
-        match self.shape {
+        match &self.shape {
+            Shape::Bounded(program) if program.is_costly() => 2,
+            Shape::Bounded(_) => 24,
+            _ if !self.fields.is_empty() => 8,
             _ if self.equalities.is_empty() => 0,
             Shape::Ordered { .. } => 4,
             _ => 8,
@@ -128,6 +162,8 @@ impl IndexSpec {
                 (24 + 18 * (bounds.len() + band_axes) + 8 * band_axes, 0)
             }
             Shape::NotEqual(_) => (44, 0),
+            Shape::Lists(_) => (32, 8 * text_bytes),
+            Shape::Bounded(program) => (24 + 64 * program.inputs.broadcast.len(), 0),
             Shape::Text { patterns: Role::Probe, .. } => return 32 * rows,
             Shape::Text { matching, .. } => {
                 return 64 * rows
@@ -136,7 +172,8 @@ impl IndexSpec {
             Shape::EditDistance { limit, .. } => limit.peak_bytes(text_bytes),
         };
         let for_ranks = if text_bytes > 0 { 48 } else { 0 };
-        rows * (per_row + for_ranks) + for_text
+        let for_fields = if self.fields.is_empty() { 0 } else { 40 + 24 * self.fields.len() };
+        rows * (per_row + for_ranks + for_fields) + for_text
     }
 }
 

@@ -1,11 +1,13 @@
 //! The optimizer rules.
 
 mod logical;
+mod notes;
 mod physical;
 
 pub(crate) use logical::join_order::LinkJoins;
+pub(crate) use logical::names::NoteTableNames;
+pub(crate) use notes::Notes;
 #[cfg(feature = "ballista")]
 pub(crate) use physical::pin::PinnedJoinExec;
 pub(crate) use physical::pin::UnpinJoins;
-pub(crate) use physical::pool::PoolLimit;
 pub(crate) use physical::rule::PlanBroadcastJoins;

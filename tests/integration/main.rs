@@ -6,6 +6,7 @@ mod cluster;
 mod data;
 mod files;
 mod flow;
+mod implied;
 mod manual;
 mod memory;
 mod neighbours;

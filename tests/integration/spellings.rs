@@ -62,7 +62,7 @@ pub const SPELLINGS: &[(&str, &str)] = &[
     ("a.x >= b.lo AND (a.x <= b.hi OR b.hi IS NULL)", "interval"),
     ("a.x <= coalesce(b.hi, 20)", "sorted"),
     ("a.x <= coalesce(b.hi, a.x)", "sorted"),
-    ("coalesce(a.x <= b.hi, true)", "union(sorted|filter|filter)"),
+    ("coalesce(a.x <= b.hi, true)", "sorted"),
     // Bands.
     ("abs(a.x - b.x) <= 3", "band"),
     ("3 > abs(b.x - a.y)", "band"),
@@ -101,7 +101,7 @@ pub const SPELLINGS: &[(&str, &str)] = &[
     ("a.x NOT BETWEEN b.lo AND b.hi", "union(sorted|sorted)"),
     ("a.x IS DISTINCT FROM b.x", "union(sorted|filter|filter)"),
     ("(a.x < b.x) IS NULL", "union(filter|filter)"),
-    ("a.w = 3 OR a.x = b.x", "union(filter|hash)"),
+    ("a.w = 3 OR a.x = b.x", "rules/union(filter|hash)"),
     ("(a.k = b.k AND a.x < b.x) OR starts_with(a.s, b.t)", "union(sorted|text)"),
     // Text.
     ("a.s LIKE '%' || b.t || '%'", "text"),
@@ -132,18 +132,34 @@ pub const SPELLINGS: &[(&str, &str)] = &[
         "1 - levenshtein(a.s, b.s) / greatest(length(a.s), length(b.s))::DOUBLE >= 0.6",
         "edit_distance",
     ),
+    // Rewritten or solved.
+    ("greatest(a.lo, b.lo) < least(a.hi, b.hi)", "interval"),
+    ("(a.k, a.x) <= (b.k, b.y)", "sorted"),
+    ("a.x - b.x = 1", "band"),
+    ("abs(a.f - b.f) * 10 < 3", "band"),
+    ("regexp_count(a.s, b.regex) > 0", "text"),
+    ("levenshtein(a.s, b.s) + levenshtein(a.t, b.t) < 2", "edit_distance"),
+    // Other arithmetic.
+    ("abs(a.f - b.f) / b.g < 0.1", "bounds"),
+    ("a.k = b.k AND abs(a.f - b.f) < a.w + b.w", "bounds"),
+    ("acos(sin(a.f) * sin(b.f) + cos(a.f) * cos(b.f) * cos(a.g - b.g)) < 0.2", "bounds"),
+    ("a.x % (b.w + 2) = a.y / (b.w + 2)", "bounds"),
+    ("a.i32 / (b.w + 5)::INT > a.i32 % (2 * b.w + 1)::INT", "bounds"),
+    ("a.f * b.f >= a.g / b.g", "bounds"),
+    ("a.x * b.f = b.g", "bounds"),
+    ("CASE WHEN b.w > 0 THEN a.w / b.w > 2 ELSE a.flag END", "union(bounds|filter)"),
+    ("CASE WHEN b.w > 0 THEN a.w / b.w ELSE a.x END > b.y", "union(bounds|sorted)"),
+    ("a.x < b.x OR a.x * b.y = 6", "union(sorted|bounds)"),
+    // Wildcards, masks and lists.
+    ("coalesce(b.k, a.k) = a.k AND a.x BETWEEN b.lo AND b.hi", "rules"),
+    ("a.x & b.k = b.w", "none/rules"),
+    ("array_has(b.list, a.x)", "list"),
+    ("a.k = b.k AND array_has_all([a.x, a.y], b.list)", "list"),
+    ("a.s || b.t = b.s", "none/rules"),
     // Nothing to index.
     ("(a.x * b.y + b.x) % 7 = 3", "none"),
     ("(a.i32 * b.i32 - a.i32) % 5 < -1", "none"),
-    ("a.x % (b.w + 2) = a.y / (b.w + 2)", "none"),
-    ("a.i32 / (b.w + 5)::INT > a.i32 % (2 * b.w + 1)::INT", "none"),
-    ("a.f * b.f >= a.g / b.g", "none"),
-    ("a.x * b.f = b.g", "none"),
-    ("a.s || b.t = b.s", "none"),
     ("a.s NOT LIKE b.pattern", "none"),
-    ("CASE WHEN b.w > 0 THEN a.w / b.w > 2 ELSE a.flag END", "union(filter|filter)"),
-    ("CASE WHEN b.w > 0 THEN a.w / b.w ELSE a.x END > b.y", "none"),
-    ("a.x < b.x OR a.x * b.y = 6", "none"),
 ];
 
 #[tokio::test]

@@ -3,20 +3,20 @@
 //! Many functions have separate code for constants, and some of it gives other answers. So only
 //! those that a test finds to agree get one. All others see the column that they would in a loop.
 
-use std::collections::HashMap;
 use std::fmt::{self, Display};
-use std::sync::{Arc, LazyLock};
+use std::sync::Arc;
 
 use datafusion::arrow::array::RecordBatch;
 use datafusion::arrow::datatypes::{FieldRef, Schema};
 use datafusion::common::Result;
-use datafusion::execution::SessionStateDefaults;
-use datafusion::logical_expr::{ColumnarValue, ScalarUDF};
+use datafusion::logical_expr::ColumnarValue;
 use datafusion::physical_expr::expressions::{
     BinaryExpr, CastExpr, IsNotNullExpr, IsNullExpr, NegativeExpr, NotExpr, TryCastExpr,
 };
 use datafusion::physical_expr::utils::collect_columns;
 use datafusion::physical_expr::{PhysicalExpr, PhysicalExprRef, ScalarFunctionExpr};
+
+use crate::condition::spelling::built_in_call;
 
 /// The built-in functions of several arguments that agree with themselves.
 const AGREEING: [&str; 24] = [
@@ -46,21 +46,10 @@ const AGREEING: [&str; 24] = [
     "substr",
 ];
 
-static BUILT_IN: LazyLock<HashMap<String, Arc<ScalarUDF>>> = LazyLock::new(|| {
-    let functions = SessionStateDefaults::default_scalar_functions().into_iter();
-    functions.map(|function| (function.name().into(), function)).collect()
-});
-
-/// The name of the function, unless it is the application's own.
-pub(super) fn built_in(call: &ScalarFunctionExpr) -> Option<&str> {
-    let name = call.fun().name();
-    BUILT_IN.get(name).is_some_and(|known| **known == *call.fun()).then_some(name)
-}
-
 /// Keeps bound constants from the node, unless it is known to take them as it would columns.
 pub(super) fn shielded(node: PhysicalExprRef) -> Result<PhysicalExprRef> {
     let agrees = match node.downcast_ref::<ScalarFunctionExpr>() {
-        Some(call) => built_in(call).is_some_and(|name| AGREEING.contains(&name)),
+        Some(_) => built_in_call(&node).is_some_and(|(name, _)| AGREEING.contains(&name)),
         None => {
             node.is::<BinaryExpr>()
                 || node.is::<CastExpr>()
@@ -128,7 +117,9 @@ mod tests {
     use rand::prelude::*;
 
     use super::*;
+    use crate::condition::spelling::BUILT_IN;
     use datafusion::common::tree_node::{Transformed, TreeNode};
+    use datafusion::logical_expr::ScalarUDF;
 
     const ROWS: usize = 24;
 

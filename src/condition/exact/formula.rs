@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use datafusion::arrow::array::{
-    Array, AsArray, BooleanArray, RecordBatch, RecordBatchOptions, UInt32Array,
+    Array, ArrayRef, AsArray, BooleanArray, RecordBatch, RecordBatchOptions, UInt32Array,
 };
 use datafusion::arrow::buffer::BooleanBuffer;
 use datafusion::arrow::compute::{cast, take};
@@ -114,6 +114,17 @@ impl Formula {
         let result = cast(&result.into_array(live.len())?, &DataType::Boolean)?;
         let passed = result.as_boolean().values() & live;
         Ok(result.nulls().map_or_else(|| passed.clone(), |nulls| &passed & nulls.inner()))
+    }
+
+    /// Computes a value of any type.
+    pub fn compute(&self, inputs: Inputs, pairs: usize) -> Result<ArrayRef> {
+        let values = self.inputs.iter().map(|&(role, slot)| inputs(role, slot));
+        let (expr, batch) = self.bind(values.collect::<Result<_>>()?, pairs)?;
+        expr.evaluate(&batch)?.into_array(pairs)
+    }
+
+    pub fn slots(&self, role: Role) -> Vec<usize> {
+        self.inputs.iter().filter(|(of, _)| *of == role).map(|&(_, slot)| slot).collect()
     }
 
     /// Puts a value that all pairs share into the expression, instead of repeating it.

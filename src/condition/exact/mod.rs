@@ -2,7 +2,7 @@
 
 pub(super) mod check;
 mod constants;
-mod formula;
+pub(super) mod formula;
 pub(super) mod input;
 mod kernel;
 mod patterns;

@@ -12,7 +12,7 @@ use datafusion::logical_expr::{ColumnarValue, Operator};
 use datafusion::physical_expr::expressions::{BinaryExpr, LikeExpr, Literal};
 use datafusion::physical_expr::{PhysicalExpr, PhysicalExprRef, ScalarFunctionExpr};
 
-use super::constants::built_in;
+use crate::condition::spelling::call;
 use crate::index::{Matcher, TextMatch, value_type};
 
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -53,10 +53,7 @@ impl PatternExpr {
             };
             (binary.left(), binary.right(), matching, answer)
         } else {
-            let call = node.downcast_ref::<ScalarFunctionExpr>()?;
-            let ("regexp_count", [text, pattern]) = (built_in(call)?, call.args()) else {
-                return None;
-            };
+            let [text, pattern] = call(node, "regexp_count")? else { return None };
             (text, pattern, regex(false), Answer::Count)
         };
         let is_string = |expr: &PhysicalExprRef| {

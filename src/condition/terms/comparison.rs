@@ -3,24 +3,18 @@
 use datafusion::arrow::datatypes::DataType;
 use datafusion::logical_expr::Operator;
 use datafusion::physical_expr::PhysicalExprRef;
-use datafusion::physical_expr::expressions::{
-    BinaryExpr, CaseExpr, CastExpr, IsNotNullExpr, IsNullExpr,
-};
+use datafusion::physical_expr::expressions::BinaryExpr;
 
-use super::spelling::{Inequality, inequality};
 use super::term::{Found, Term};
-use crate::condition::predicate::Predicate;
 use crate::condition::scope::{Scope, Slots};
+use crate::condition::spelling::inequality;
 use crate::index::{
     Bound, Direction, Equality, PerRole, Role, Shape, is_hashable, is_ordered, value_type,
 };
 
 pub(super) fn recognise(expr: &PhysicalExprRef, scope: &Scope, keys: &mut Slots) -> Option<Found> {
-    if let Some(written) = inequality(expr) {
-        return match bound(&written, scope, keys, |_| false) {
-            Some(bound) => Some(Term::Bound(bound).exact()),
-            None => with_defaults(&written, scope, keys),
-        };
+    if let Some((exprs, bound)) = bound(expr, scope) {
+        return Some(Term::Bound(Bound { keys: keys.add_both(exprs), ..bound }).exact());
     }
     let binary = expr.downcast_ref::<BinaryExpr>()?;
     let (exprs, _) = scope.opposed(binary.left(), binary.right())?;
@@ -37,7 +31,7 @@ pub(super) fn recognise(expr: &PhysicalExprRef, scope: &Scope, keys: &mut Slots)
     Some(term.exact())
 }
 
-fn comparable(
+pub(super) fn comparable(
     exprs: PerRole<&PhysicalExprRef>,
     scope: &Scope,
     suits: fn(&DataType) -> bool,
@@ -48,66 +42,24 @@ fn comparable(
     })
 }
 
-fn bound(
-    written: &Inequality,
+/// The keys of an inequality, and its bound without their numbers.
+pub(super) fn bound<'a>(
+    expr: &'a PhysicalExprRef,
     scope: &Scope,
-    keys: &mut Slots,
-    null_passes: impl Fn(&PhysicalExprRef) -> bool,
-) -> Option<Bound> {
+) -> Option<(PerRole<&'a PhysicalExprRef>, Bound)> {
+    let written = inequality(expr)?;
     let (exprs, lesser) = scope.opposed(written.lesser, written.greater)?;
-    comparable(exprs, scope, is_ordered).then(|| Bound {
-        keys: keys.add_both(exprs),
-        direction: if lesser == Role::Broadcast { Direction::AtMost } else { Direction::AtLeast },
+    // Rows such as `(year, month)` compare field by field.
+    let suits = |key: &DataType| match key {
+        DataType::Struct(fields) => fields.iter().all(|field| is_ordered(field.data_type())),
+        plain => is_ordered(plain),
+    };
+    let direction = if lesser == Role::Broadcast { Direction::AtMost } else { Direction::AtLeast };
+    let bound = Bound {
+        keys: PerRole::default(),
+        direction,
         strict: written.strict,
-        null_passes: PerRole {
-            broadcast: null_passes(exprs.broadcast),
-            probe: null_passes(exprs.probe),
-        },
-    })
-}
-
-/// `a <= b OR b IS NULL`, with a test for NULL on either key or both.
-pub(super) fn open_ended(parts: &[Predicate], scope: &Scope, keys: &mut Slots) -> Option<Found> {
-    let (mut whole, mut tested) = (None, vec![]);
-    for part in parts {
-        let Predicate::Leaf(expr) = part else { return None };
-        match expr.downcast_ref::<IsNullExpr>() {
-            Some(is_null) => tested.push(is_null.arg()),
-            None if whole.is_none() => whole = Some(expr),
-            None => return None,
-        }
-    }
-    let (whole, written) = (whole?, inequality(whole?)?);
-    let covers = |tested: &PhysicalExprRef, key: &PhysicalExprRef| {
-        let cast = key.downcast_ref::<CastExpr>().filter(|cast| !cast.cast_options().safe);
-        tested == whole || tested == key || cast.is_some_and(|cast| cast.expr() == tested)
+        null_passes: PerRole::default(),
     };
-    if !tested
-        .iter()
-        .all(|tested| covers(tested, written.lesser) || covers(tested, written.greater))
-    {
-        return None;
-    }
-    let bound =
-        bound(&written, scope, keys, |key| tested.iter().any(|tested| covers(tested, key)))?;
-    Some(Term::Bound(bound).exact())
-}
-
-/// `a <= coalesce(b, anything)`: where `b` is NULL, the exact check decides.
-fn with_defaults(written: &Inequality, scope: &Scope, keys: &mut Slots) -> Option<Found> {
-    let value = |expr| match scope.reads(expr).role() {
-        Some(_) => Some(expr),
-        None => coalesced(expr),
-    };
-    let (lesser, greater) = (value(written.lesser)?, value(written.greater)?);
-    let has_default = |key: &PhysicalExprRef| key != written.lesser && key != written.greater;
-    let bound = bound(&Inequality { lesser, greater, ..*written }, scope, keys, has_default)?;
-    Some(Term::Bound(bound).superset())
-}
-
-/// The first argument of a `coalesce`, which reaches us as a `CASE`.
-fn coalesced(expr: &PhysicalExprRef) -> Option<&PhysicalExprRef> {
-    let case = expr.downcast_ref::<CaseExpr>().filter(|case| case.expr().is_none())?;
-    let (when, then) = case.when_then_expr().first()?;
-    (when.downcast_ref::<IsNotNullExpr>()?.arg() == then).then_some(then)
+    comparable(exprs, scope, suits).then_some((exprs, bound))
 }

@@ -1,82 +1,108 @@
-//! Limits on `levenshtein`: a number of edits, or a share of the strings' length.
+//! Any term that limits a `levenshtein` distance, to some edits and a share of the strings' length.
 
-use datafusion::arrow::datatypes::DataType;
-use datafusion::functions::{core, string, unicode};
-use datafusion::logical_expr::Operator;
+use std::array::from_fn;
+
 use datafusion::physical_expr::PhysicalExprRef;
 
-use super::spelling::{call, either_way, inequality, number, operands, opposed_strings, uncast};
 use super::term::{Found, Term};
+use crate::condition::arithmetic::solve::Solver;
 use crate::condition::scope::{Scope, Slots};
-use crate::index::{EditLimit, Shape};
+use crate::condition::spelling::{call, opposed_strings, parts, uncast};
+use crate::index::{EditLimit, LANES, Lanes, Shape, Spans, Trial, has};
 
-/// A larger share rules out too few pairs to be worth an index.
+/// Beyond these, too few pairs are ruled out to be worth an index.
+const MAX_EDITS: f64 = 1e6;
 const MAX_SHARE: f64 = 0.9;
-/// Covers the rounding of the arithmetic that the share was written in.
-const SHARE_SLACK: f64 = 1e-9;
-
-/// The arguments of `levenshtein`, their limit, and whether the limit says all.
-type Spelled<'a> = (&'a [PhysicalExprRef], EditLimit, bool);
+/// Shorter lengths are tried one by one, and longer ones in ranges of this ratio.
+const SHORT: f64 = 64.0;
+const LENGTH_RATIO: f64 = 1.05;
+const HALVINGS: usize = 10;
 
 pub(super) fn recognise(expr: &PhysicalExprRef, scope: &Scope, keys: &mut Slots) -> Option<Found> {
-    let ([one, other], limit, is_exact) = edits(expr, scope).or_else(|| share(expr, scope))? else {
-        return None;
-    };
-    let (exprs, _) = opposed_strings(one, other, scope)?;
-    let term = Term::Shape(Shape::EditDistance { keys: keys.add_both(exprs), limit });
-    Some(Found { term, is_exact })
-}
-
-fn distance<'a>(expr: &'a PhysicalExprRef, scope: &Scope) -> Option<&'a [PhysicalExprRef]> {
-    call(uncast(expr, scope), string::levenshtein())
-}
-
-fn edits<'a>(expr: &'a PhysicalExprRef, scope: &Scope) -> Option<Spelled<'a>> {
-    let (measured, most, is_exact) = match inequality(expr) {
-        Some(written) => {
-            let limit = number(written.greater)?;
-            let most = if written.strict { limit.ceil() - 1.0 } else { limit.floor() };
-            // A long decimal may have been rounded on its way to a float.
-            let is_decimal = scope.data_type(written.greater)?.is_decimal();
-            (written.lesser, if is_decimal { limit.floor() } else { most }, !is_decimal)
+    let limited = parts(expr).into_iter().filter_map(|distance| {
+        let strings @ [one, other] = call(distance, "levenshtein")? else { return None };
+        let (exprs, _) = opposed_strings(one, other, scope)?;
+        let solver =
+            Solver::new(expr, &[distance], scope).filter(|solver| !solver.null_may_pass())?;
+        let mut most = solver.passing().ranges.last().map_or(0.0, |range| range.1.floor());
+        if most > MAX_EDITS {
+            return Some((exprs, by_length(expr, distance, strings, scope)?, false));
         }
-        None => either_way(expr, Operator::Eq)
-            .find_map(|[measured, edits]| Some((measured, number(edits)?, false)))?,
-    };
-    let limit =
-        (0.0..=f64::from(u32::MAX)).contains(&most).then_some(EditLimit::Edits(most as usize))?;
-    Some((distance(measured, scope)?, limit, is_exact))
+        if most > 0.0 && !solver.may_pass(most, most) {
+            most -= 1.0;
+        }
+        Some((
+            exprs,
+            EditLimit { edits: most as usize, share: 0.0 },
+            solver.surely_passes(0.0, most),
+        ))
+    });
+    let (exprs, limit, is_exact) =
+        limited.take(4).min_by_key(|(_, limit, _)| limit.for_longer(SHORT as usize))?;
+    Some(Term::Shape(Shape::EditDistance { keys: keys.add_both(exprs), limit }).exact_if(is_exact))
 }
 
-/// `d <= c * n`, `d / n <= c` or `1 - d / n >= c`, for a distance `d` and a length `n`.
-fn share<'a>(expr: &'a PhysicalExprRef, scope: &Scope) -> Option<Spelled<'a>> {
-    let written = inequality(expr)?;
-    let (lesser, greater) = (uncast(written.lesser, scope), uncast(written.greater, scope));
-    let ratio = |expr| {
-        operands(expr, Operator::Divide)
-            .filter(|_| scope.data_type(expr) == Some(DataType::Float64))
+/// Finds the greatest distance that may pass for each length of the longer string.
+fn by_length(
+    term: &PhysicalExprRef,
+    distance: &PhysicalExprRef,
+    strings: &[PhysicalExprRef],
+    scope: &Scope,
+) -> Option<EditLimit> {
+    let measured = |expr| {
+        let [measured] = call(uncast(expr, scope), "character_length")? else { return None };
+        strings.iter().position(|string| uncast(string, scope) == uncast(measured, scope))
     };
-    let ([measured, length], share) = if let Some(parts) = ratio(lesser) {
-        (parts, number(greater)?)
-    } else if let Some([one, part]) = operands(greater, Operator::Minus) {
-        (ratio(part)?, number(one)? - number(lesser)?)
-    } else {
-        let mut product = either_way(greater, Operator::Multiply);
-        product.find_map(|[share, length]| Some(([lesser, length], number(share)?)))?
-    };
-    let strings = distance(measured, scope)?;
-    let is_precise = scope.data_type(greater) != Some(DataType::Float32);
-    let suits =
-        is_precise && (0.0..=MAX_SHARE).contains(&share) && is_length_of(length, strings, scope);
-    suits.then_some((strings, EditLimit::Share(share + SHARE_SLACK), false))
-}
+    let is_longer = |expr| matches!(call(expr, "greatest"), Some([one, other]) if measured(one).zip(measured(other)).is_some_and(|(one, other)| one != other));
+    let lengths: Vec<_> = parts(term)
+        .into_iter()
+        .filter(|&part| is_longer(part) || measured(part).is_some())
+        .collect();
+    let solver = Solver::new(term, &[&[distance], &lengths[..]].concat(), scope)
+        .filter(|_| !lengths.is_empty())?;
+    let are_longer: Vec<bool> = lengths.iter().map(|&length| is_longer(length)).collect();
+    let mut trial = Trial::new(&solver.program);
 
-/// Whether `expr` is the length of one of the strings, and so at most that of the longer.
-fn is_length_of(expr: &PhysicalExprRef, strings: &[PhysicalExprRef], scope: &Scope) -> bool {
-    let expr = uncast(expr, scope);
-    if let Some(lengths) = call(expr, core::greatest()).or_else(|| call(expr, core::least())) {
-        return lengths.iter().all(|length| is_length_of(length, strings, scope));
+    let next = |&length: &f64| {
+        Some(if length < SHORT { length + 1.0 } else { (length * LENGTH_RATIO).ceil() })
+    };
+    let mut starts: Vec<f64> = std::iter::successors(Some(1.0), next)
+        .take_while(|&length| length <= i32::MAX.into())
+        .collect();
+    starts.reverse();
+    let mut limit = EditLimit { edits: 0, share: 0.0 };
+    for some in starts.chunks(LANES) {
+        let shortest: Lanes = from_fn(|lane| some[lane.min(some.len() - 1)]);
+        let longest = shortest.map(|length| next(&length).unwrap_or(length) - 1.0);
+        let from = |least| Spans { least, greatest: longest, ..Spans::numbers(0.0, 0.0) };
+        // No distance above `most` passes.
+        let (mut least, mut most) = (Lanes::default(), longest);
+        for _ in 0..HALVINGS {
+            let tried: Lanes = from_fn(|lane| ((least[lane] + most[lane]) / 2.0).ceil());
+            let lengths = are_longer
+                .iter()
+                .map(|&is_longer| from(if is_longer { shortest } else { Lanes::default() }));
+            let passes = trial
+                .result(&[from(tried)].into_iter().chain(lengths).collect::<Vec<_>>())
+                .may_be_true();
+            for lane in 0..LANES {
+                if has(passes, lane) {
+                    least[lane] = tried[lane]
+                } else {
+                    most[lane] = least[lane].max(tried[lane] - 1.0)
+                }
+            }
+        }
+        for (length, most) in shortest.into_iter().zip(most) {
+            if length >= SHORT {
+                limit.share = limit.share.max((most + 0.5) / length);
+            } else {
+                limit.edits += (most as usize).saturating_sub(limit.for_longer(length as usize));
+            }
+        }
+        if limit.share > MAX_SHARE {
+            return None;
+        }
     }
-    let Some([measured]) = call(expr, unicode::character_length()) else { return false };
-    strings.iter().any(|string| uncast(string, scope) == uncast(measured, scope))
+    Some(limit)
 }

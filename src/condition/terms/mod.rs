@@ -1,31 +1,47 @@
-//! Recognises the terms that an index can search for, however they are spelled.
+//! Recognises the tests that an index can search for.
 
 mod band;
 mod comparison;
+mod derived;
 mod edit_distance;
-pub(super) mod spelling;
-mod term;
+mod escapes;
+mod lists;
+pub(super) mod term;
 mod text;
 
-use term::Found;
-pub(super) use term::Term;
+use term::{Found, Term};
 
 use super::predicate::Predicate;
 use super::scope::{Reads, Scope, Slots};
+use crate::index::Equality;
 
-/// Adds to `keys` only if it succeeds.
-pub(super) fn recognise(conjunct: &Predicate, scope: &Scope, keys: &mut Slots) -> Option<Found> {
-    let reads = conjunct.reads(scope);
-    if let Some(role) = reads.role() {
-        return Some(Term::Filter(role, keys.add(role, &conjunct.to_expr())).exact());
+pub(super) fn equality(test: &Predicate, scope: &Scope, keys: &mut Slots) -> Option<Equality> {
+    let Predicate::Leaf(expr) = test else { return None };
+    match comparison::recognise(expr, scope, keys)?.terms.pop()? {
+        Term::Equal(equality) => Some(equality),
+        _ => None,
     }
-    match conjunct {
+}
+
+pub(super) fn recognise(test: &Predicate, scope: &Scope, keys: &mut Slots) -> Option<Found> {
+    let reads = test.reads(scope);
+    if let Some(role) = reads.role() {
+        return Some(Term::Filter(role, keys.add(role, &test.to_expr())).exact());
+    }
+    match test {
         _ if reads == Reads::Opaque => None,
-        Predicate::Leaf(expr) => comparison::recognise(expr, scope, keys)
-            .or_else(|| text::recognise(expr, scope, keys))
-            .or_else(|| edit_distance::recognise(expr, scope, keys))
-            .or_else(|| band::recognise(expr, scope, keys)),
-        Predicate::Any(parts) => comparison::open_ended(parts, scope, keys),
+        Predicate::Leaf(expr) => {
+            let recognisers = [
+                comparison::recognise,
+                text::recognise,
+                lists::recognise,
+                edit_distance::recognise,
+                band::recognise,
+                derived::recognise,
+            ];
+            recognisers.into_iter().find_map(|recognise| recognise(expr, scope, keys))
+        }
+        Predicate::Any(parts) => escapes::recognise(parts, scope, keys),
         Predicate::All(_) | Predicate::NotTrue(_) => None,
     }
 }

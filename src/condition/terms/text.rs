@@ -1,25 +1,29 @@
 //! Terms that match one side's text against the other side's pattern.
 
-use datafusion::functions::{string, unicode};
 use datafusion::logical_expr::Operator;
 use datafusion::physical_expr::PhysicalExprRef;
-use datafusion::physical_expr::expressions::{BinaryExpr, LikeExpr};
+use datafusion::physical_expr::expressions::{BinaryExpr, IsNotNullExpr, LikeExpr};
 
-use super::spelling::{call, either_way, inequality, number, opposed_strings, uncast};
 use super::term::{Found, Term};
+use crate::condition::arithmetic::solve::needs_some;
 use crate::condition::scope::{Scope, Slots};
+use crate::condition::spelling::{
+    built_in_call, call, constant, either_way, number, opposed_strings, parts, uncast,
+};
 use crate::index::{Shape, TextMatch};
 
 /// The text, the pattern, and how they must match.
 type Spelled<'a> = (&'a PhysicalExprRef, &'a PhysicalExprRef, TextMatch);
 
 pub(super) fn recognise(expr: &PhysicalExprRef, scope: &Scope, keys: &mut Slots) -> Option<Found> {
-    let (text, pattern, matching) = operator(expr)
-        .or_else(|| function(expr))
-        .or_else(|| position(expr, scope))
-        .or_else(|| cut_to_length(expr, scope))?;
+    let exact = operator(expr).or_else(|| function(expr)).or_else(|| cut_to_length(expr, scope));
+    let ((text, pattern, matching), is_exact) =
+        exact.map(|spelled| (spelled, true)).or_else(|| found(expr, scope))?;
     let (exprs, patterns) = opposed_strings(pattern, text, scope)?;
-    Some(Term::Shape(Shape::Text { keys: keys.add_both(exprs), patterns, matching }).exact())
+    Some(
+        Term::Shape(Shape::Text { keys: keys.add_both(exprs), patterns, matching })
+            .exact_if(is_exact),
+    )
 }
 
 fn operator(expr: &PhysicalExprRef) -> Option<Spelled<'_>> {
@@ -39,34 +43,45 @@ fn operator(expr: &PhysicalExprRef) -> Option<Spelled<'_>> {
 }
 
 fn function(expr: &PhysicalExprRef) -> Option<Spelled<'_>> {
-    let functions = [
-        (string::contains(), TextMatch::Contains),
-        (string::starts_with(), TextMatch::StartsWith),
-        (string::ends_with(), TextMatch::EndsWith),
-    ];
-    functions.into_iter().find_map(|(function, matching)| match call(expr, function)? {
-        [text, pattern] => Some((text, pattern, matching)),
-        _ => None,
-    })
+    let (name, [text, pattern]) = built_in_call(expr)? else { return None };
+    let matching = match name {
+        "contains" => TextMatch::Contains,
+        "starts_with" => TextMatch::StartsWith,
+        "ends_with" => TextMatch::EndsWith,
+        _ => return None,
+    };
+    Some((text, pattern, matching))
 }
 
-/// `strpos(text, pattern)` being above 0, not 0, or 1.
-fn position<'a>(expr: &'a PhysicalExprRef, scope: &Scope) -> Option<Spelled<'a>> {
-    let found = |position, matching| match call(uncast(position, scope), unicode::strpos())? {
-        [text, pattern] => Some((text, pattern, matching)),
+/// A term that needs a place, a count or a match of the pattern, and whether any will do.
+fn found<'a>(expr: &'a PhysicalExprRef, scope: &Scope) -> Option<(Spelled<'a>, bool)> {
+    let regex = |flags: &[PhysicalExprRef]| match flags {
+        [] => Some(TextMatch::Regex { ignore_case: false }),
+        [flags] => (constant(flags)?.try_as_str()?? == "i")
+            .then_some(TextMatch::Regex { ignore_case: true }),
         _ => None,
     };
-    if let Some(written) = inequality(expr) {
-        let least = if written.strict { 0.0 } else { 1.0 };
-        return found(written.greater, TextMatch::Contains)
-            .filter(|_| number(written.lesser) == Some(least));
-    }
-    let tests =
-        [(Operator::NotEq, 0.0, TextMatch::Contains), (Operator::Eq, 1.0, TextMatch::StartsWith)];
-    tests.into_iter().find_map(|(operator, constant, matching)| {
-        let [position, _] =
-            either_way(expr, operator).find(|[_, other]| number(other) == Some(constant))?;
-        found(position, matching)
+    let present = expr.downcast_ref::<IsNotNullExpr>().map(IsNotNullExpr::arg);
+    parts(expr).into_iter().find_map(|part| {
+        let (name, [text, pattern, rest @ ..]) = built_in_call(part)? else { return None };
+        let (matching, is_exact) = match (name, rest) {
+            ("strpos", []) => match needs_some(expr, part, scope)? {
+                solver if solver.may_pass(2.0, f64::MAX) => {
+                    (TextMatch::Contains, solver.surely_passes(1.0, f64::MAX))
+                }
+                solver => (TextMatch::StartsWith, solver.surely_passes(1.0, 1.0)),
+            },
+            ("regexp_count" | "regexp_instr", []) => {
+                (needs_some(expr, part, scope).and(regex(rest))?, false)
+            }
+            ("regexp_count", [start, flags @ ..]) if number(start) == Some(1.0) => {
+                (needs_some(expr, part, scope).and(regex(flags))?, false)
+            }
+            ("regexp_match", _) if present == Some(part) => (regex(rest)?, false),
+            ("regexp_like", _) if part == expr => (regex(rest)?, false),
+            _ => return None,
+        };
+        Some(((text, pattern, matching), is_exact))
     })
 }
 
@@ -74,8 +89,7 @@ fn position<'a>(expr: &'a PhysicalExprRef, scope: &Scope) -> Option<Spelled<'a>>
 fn cut_to_length<'a>(expr: &'a PhysicalExprRef, scope: &Scope) -> Option<Spelled<'a>> {
     either_way(expr, Operator::Eq).find_map(|[cut, pattern]| {
         let cut = uncast(cut, scope);
-        let calls =
-            (call(cut, unicode::left()), call(cut, unicode::right()), call(cut, unicode::substr()));
+        let calls = (call(cut, "left"), call(cut, "right"), call(cut, "substr"));
         let (text, length, matching) = match calls {
             (Some([text, length]), ..) => (text, length, TextMatch::StartsWith),
             (_, Some([text, length]), _) => (text, length, TextMatch::EndsWith),
@@ -84,7 +98,7 @@ fn cut_to_length<'a>(expr: &'a PhysicalExprRef, scope: &Scope) -> Option<Spelled
             }
             _ => return None,
         };
-        let measured = call(uncast(length, scope), unicode::character_length())?.first()?;
+        let measured = call(uncast(length, scope), "character_length")?.first()?;
         (uncast(measured, scope) == uncast(pattern, scope)).then_some((text, pattern, matching))
     })
 }

@@ -101,11 +101,11 @@ impl Finder {
         }
         live.iter_mut().zip(&keyed.groups).for_each(|(live, &group)| *live |= group != NO_GROUP);
         let mut unsearched = keyed.evaluate_search_keys()?;
-        let groups_to_scan = if pass.spec.is_flipped() { keyed.groups.clone() } else { vec![] };
+        let groups_to_scan = if pass.spec.may_fail() { keyed.groups.clone() } else { vec![] };
         match searched.index.cursor(&keyed.keys, keyed.groups) {
             Ok(cursor) => found.push(Found { cursor, test: Test::Remainder, positions: None }),
             // A bad pattern stops the search. A scan raises the error only where the condition does.
-            Err(_) if pass.spec.is_flipped() => unsearched.extend((0..).zip(groups_to_scan)),
+            Err(_) if pass.spec.may_fail() => unsearched.extend((0..).zip(groups_to_scan)),
             Err(error) => return Err(error),
         }
         if !unsearched.is_empty() {
@@ -123,6 +123,11 @@ impl Finder {
         let Some(members) = &self.scanned else { return Ok(vec![]) };
         let keyed = look_up(self.groups.as_ref(), pass, batch)?;
         Ok(members.ranges(&keyed.groups).iter().map(Range::len).collect())
+    }
+
+    /// Whether it would propose every pair, for want of the index that the pass asked for.
+    pub fn is_idle(&self, pass: &Pass) -> bool {
+        self.groups.is_none() && self.searched.is_none() && pass.spec.has_search()
     }
 
     /// The tests that nearly all candidates get.

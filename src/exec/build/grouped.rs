@@ -183,14 +183,14 @@ impl<'a> Grouped<'a> {
             return exec_err!("no row has keys to index");
         }
         let source = Source { batches, groups, group_count: sizes.len() };
-        let (index, mut order) = Index::build(&pass.spec.shape, source, workers)?;
+        let (index, mut order) = Index::build(&pass.spec, source, workers)?;
 
         if let Some(kept) = &kept {
             order.iter_mut().for_each(|row| *row = kept[*row as usize]);
         }
         let is_keyed = !pass.spec.equalities.is_empty();
         let mut group_at = vec![];
-        if is_keyed && (pass.spec.is_flipped() || pass.keys.probe.iter().any(may_fail)) {
+        if is_keyed && (pass.spec.may_fail() || pass.keys.probe.iter().any(may_fail)) {
             group_at.extend(order.iter().map(|&row| self.of_rows[row as usize]));
         }
         for row in indexed.set_indices() {

@@ -97,9 +97,15 @@ impl Material {
         if !effort.searches && passes.iter().any(|pass| pass.spec.equalities.is_empty()) {
             grouped.clear();
         }
-        let finished = workers.map(grouped, &|grouped, workers| {
+        let mut finished = workers.map(grouped, &|grouped, workers| {
             grouped.finish(effort.searches, &self.batches, workers)
         })?;
+        let loops = |((finder, order), pass): (&(Finder, Rows), _)| {
+            finder.is_idle(pass) && order.len() == rows
+        };
+        if finished.iter().zip(passes).any(loops) {
+            finished.clear();
+        }
         let (finders, order) = share_positions(finished, rows);
         // About half of it was scratch space.
         self.memory.iter().for_each(|memory| memory.shrink(effort.search_bytes / 2));

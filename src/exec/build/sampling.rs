@@ -5,9 +5,9 @@ use datafusion::common::Result;
 
 use super::finder::Finder;
 use super::grouped::Grouped;
-use crate::condition::{Access, Pass};
+use crate::condition::{Access, Check, Pass};
 use crate::exec::keys::select;
-use crate::index::{Candidates, Demand, Role, Run};
+use crate::index::{Candidates, Demand, Role, Run, Shape};
 use crate::workers::Workers;
 
 const BROADCAST_SAMPLE_ROWS: usize = 1024;
@@ -18,8 +18,8 @@ const WORTH_SAMPLING: usize = 1 << 22;
 const MARGIN: usize = 2;
 
 const SPOT_CHECK_ROWS: usize = 16;
-/// A listed pair costs about as much as this many pairs of a vectorised loop.
-const LISTED_PAIR_COST: usize = 8;
+/// With fewer broadcast rows, an index and the loop both cost next to nothing.
+const WORTH_SPOT_CHECKING: usize = 256;
 
 /// `count` rows, scattered so as not to fall in step with periodic data.
 fn sample(batch: &RecordBatch, pass: &Pass, role: Role, count: usize) -> Result<RecordBatch> {
@@ -28,24 +28,38 @@ fn sample(batch: &RecordBatch, pass: &Pass, role: Role, count: usize) -> Result<
     select(batch, &pass.keys[role], &UInt32Array::from_iter_values((0..count).map(row)))
 }
 
-/// Counts the candidates as listed pairs and as pairs in runs, until `is_enough`.
-fn count(
+/// What some work costs, in pairs of the loop.
+#[derive(Clone, Copy)]
+struct Prices {
+    listed_pair: usize,
+    /// Evaluating a term on a node or a row of an index.
+    effort: usize,
+}
+
+const COUNTING: Prices = Prices { listed_pair: 1, effort: 0 };
+const AGAINST_KERNELS: Prices = Prices { listed_pair: 8, effort: 8 };
+const AGAINST_DATAFUSION: Prices = Prices { listed_pair: 1, effort: 2 };
+
+/// The cost of finding and checking the candidates. It stops above `most`.
+fn cost(
     finder: &Finder,
     pass: &Pass,
     probe: &RecordBatch,
-    is_enough: impl Fn(usize, usize) -> bool,
-) -> Result<(usize, usize)> {
-    let (mut chunk, mut listed, mut in_runs) = (Candidates::new(1024), 0, 0);
+    prices: Prices,
+    most: usize,
+) -> Result<usize> {
+    let (mut chunk, mut cost) = (Candidates::new(1024), 0);
     for mut found in finder.find(pass, probe, &mut [])? {
         let mut has_more = true;
-        while has_more && !is_enough(listed, in_runs) {
-            has_more = found.cursor.fill(Demand::default(), &mut chunk);
-            listed += chunk.pair_count();
-            in_runs += chunk.runs.drain(..).map(|run| Run::len(&run)).sum::<usize>();
+        while has_more && cost <= most {
+            has_more = found.cursor.fill(Demand::default(), &mut chunk)?;
+            cost += prices.listed_pair * chunk.pair_count()
+                + prices.effort * std::mem::take(&mut chunk.effort);
+            cost += chunk.runs.drain(..).map(|run| Run::len(&run)).sum::<usize>();
             chunk.clear_pairs();
         }
     }
-    Ok((listed, in_runs))
+    Ok(cost)
 }
 
 /// The place in `accesses` of the one to build.
@@ -65,9 +79,8 @@ pub(crate) fn choose(accesses: &[Access], broadcast: &[RecordBatch], probe: &Rec
             let grouped = Grouped::new(pass, 0, &held, &workers)?;
             let (finder, _) = grouped.finish(true, &held, &workers)?;
             let probe = sample(probe, pass, Role::Probe, PROBE_SAMPLE_ROWS)?;
-            let (listed, in_runs) = count(&finder, pass, &probe, |_, _| false)?;
             // A few candidates more or less in a sample are chance.
-            total += listed + in_runs + 8;
+            total += cost(&finder, pass, &probe, COUNTING, usize::MAX)? + 8;
         }
         Ok(total)
     };
@@ -77,23 +90,27 @@ pub(crate) fn choose(accesses: &[Access], broadcast: &[RecordBatch], probe: &Rec
         .map_or(0, |best| best.0)
 }
 
-/// Whether a vectorised loop over `broadcast_rows` would beat checking these indexes' candidates.
+/// Whether the loop over `broadcast_rows` would beat checking these indexes' candidates.
 pub(crate) fn filters_poorly<'a>(
     passes: impl Iterator<Item = (&'a Pass, &'a Finder)>,
+    of_loop: &Check,
     probe: &RecordBatch,
     broadcast_rows: usize,
 ) -> Result<bool> {
-    if probe.num_rows() < 16 * SPOT_CHECK_ROWS {
+    let passes: Vec<_> = passes.collect();
+    let evaluates = passes.iter().any(|(pass, _)| matches!(pass.spec.shape, Shape::Bounded(_)));
+    let may_lose = evaluates || of_loop.is_cheap() && broadcast_rows >= WORTH_SPOT_CHECKING;
+    if !may_lose || probe.num_rows() < 16 * SPOT_CHECK_ROWS {
         return Ok(false);
     }
-    let loop_cost = SPOT_CHECK_ROWS * broadcast_rows;
-    let mut cost = 0;
+    let prices = if of_loop.is_cheap() { AGAINST_KERNELS } else { AGAINST_DATAFUSION };
+    let mut left = SPOT_CHECK_ROWS * broadcast_rows;
     for (pass, finder) in passes {
         let probe = sample(probe, pass, Role::Probe, SPOT_CHECK_ROWS)?;
-        let cost_of = |listed, in_runs| cost + LISTED_PAIR_COST * listed + in_runs;
-        let (listed, in_runs) =
-            count(finder, pass, &probe, |listed, in_runs| cost_of(listed, in_runs) > loop_cost)?;
-        cost = cost_of(listed, in_runs);
+        let Some(rest) = left.checked_sub(cost(finder, pass, &probe, prices, left)?) else {
+            return Ok(true);
+        };
+        left = rest;
     }
-    Ok(cost > loop_cost)
+    Ok(false)
 }

@@ -1,5 +1,6 @@
 //! Joins one probe batch with a table, a bounded step at a time.
 
+use std::mem::take;
 use std::ops::Range;
 
 use datafusion::arrow::array::{ArrayRef, RecordBatch};
@@ -9,6 +10,7 @@ use datafusion::physical_expr::expressions::Column;
 
 use super::output::Output;
 use super::pairs::Pairs;
+use super::waste::Waste;
 use crate::condition::{Check, Hoisting};
 use crate::exec::bitmap::SharedBitmap;
 use crate::exec::build::sampling::filters_poorly;
@@ -18,9 +20,6 @@ use crate::exec::keys::evaluate_live;
 use crate::exec::metrics::Metrics;
 use crate::exec::rows::Rows;
 use crate::index::{AllPairs, Candidates, Cursor, Demand, Role};
-
-/// With fewer broadcast rows, an index and the loop both cost next to nothing.
-const WORTH_SPOT_CHECKING: usize = 256;
 
 /// One source of candidates, and what they must be checked for.
 struct Search<'a> {
@@ -64,6 +63,9 @@ pub(crate) struct Probe<'a> {
     /// The current one is last.
     searches: Vec<Search<'a>>,
     matched: Matched<'a>,
+    /// Since the last report.
+    candidates: usize,
+    matches: usize,
 }
 
 impl<'a> Probe<'a> {
@@ -77,9 +79,12 @@ impl<'a> Probe<'a> {
         let (checks, rows) = (&table.checks, batch.num_rows());
         let loops = table.passes(join).next().is_none()
             || checks.may_loop
-                && table.rows >= WORTH_SPOT_CHECKING
-                && checks.of_loop(Hoisting::On)?.is_cheap()
-                && filters_poorly(table.passes(join), batch, table.rows)?;
+                && filters_poorly(
+                    table.passes(join),
+                    checks.of_loop(Hoisting::On)?,
+                    batch,
+                    table.rows,
+                )?;
         let is_hoisted = !checks.slots.probe.iter().all(|slot| slot.is::<Column>());
         let mut live = vec![false; if is_hoisted && !loops { rows } else { 0 }];
         let mut found = vec![];
@@ -104,7 +109,17 @@ impl<'a> Probe<'a> {
                 Box::new(AllPairs::new(rows, table.rows, join.stops_early(), check.steady()));
             searches.push(Search { cursor, check, mappings: vec![], has_more: true });
         }
-        Ok(Self { join, table, batch, metrics, slots, searches, matched })
+        Ok(Self {
+            join,
+            table,
+            batch,
+            metrics,
+            slots,
+            searches,
+            matched,
+            candidates: 0,
+            matches: 0,
+        })
     }
 
     /// Handles one chunk of pairs or one run. Returns whether there is more to do.
@@ -132,7 +147,7 @@ impl<'a> Probe<'a> {
             let settles = stops_early == Some(Role::Probe);
             let settled = if settles { &*self.matched.probe } else { &[] };
             let demand = Demand { settled, first_only: settles && check.accepts_all() };
-            search.has_more = search.cursor.fill(demand, candidates);
+            search.has_more = search.cursor.fill(demand, candidates)?;
             candidates.runs.reverse();
             return Ok(true);
         } else {
@@ -144,19 +159,26 @@ impl<'a> Probe<'a> {
         }
         if !check.accepts_all() {
             let Some(open) = self.unsettled(pairs) else { return Ok(true) };
-            self.metrics.candidates.add(open.len());
+            self.candidates += open.len();
             pairs = open.filter(&self.check(check, &open)?);
         } else {
-            self.metrics.candidates.add(pairs.len());
+            self.candidates += pairs.len();
         }
         if pairs.len() > 0 {
-            self.metrics.matches.add(pairs.len());
+            self.matches += pairs.len();
             self.mark(&pairs, covered);
             if self.join.emits_pairs {
                 output.push_pairs(&pairs, self.table, self.batch)?;
             }
         }
         Ok(true)
+    }
+
+    pub fn report(&mut self, waste: &Waste) {
+        let (candidates, matches) = (take(&mut self.candidates), take(&mut self.matches));
+        self.metrics.candidates.add(candidates);
+        self.metrics.matches.add(matches);
+        waste.count(self.join, candidates, matches);
     }
 
     /// Drops pairs whose row has had the one match that it needs, where that is quick to see.

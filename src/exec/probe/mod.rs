@@ -5,4 +5,4 @@ pub(super) mod feed;
 pub(super) mod output;
 pub(super) mod pairs;
 pub(super) mod scan_filter;
-pub(super) mod unindexed;
+pub(super) mod waste;

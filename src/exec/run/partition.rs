@@ -94,17 +94,19 @@ impl Partition<'_> {
         scratch: &mut Scratch,
     ) -> Result<()> {
         let (join, metrics) = (self.join, self.metrics);
-        self.stage.unindexed.add(join, batch.num_rows().saturating_mul(table.rows));
+        self.stage.waste.expect(join, batch.num_rows(), table.rows);
         let mut timer = metrics.baseline.elapsed_compute().timer();
         let mut probe = Probe::start(join, table, batch, matched, metrics)?;
         loop {
             let has_more = probe.step(scratch, &mut self.output)?;
             if !self.output.ready.is_empty() || self.turn_start.elapsed() > TURN {
                 timer.stop();
+                probe.report(&self.stage.waste);
                 self.emit_ready().await?;
                 timer.restart();
             }
             if !has_more {
+                probe.report(&self.stage.waste);
                 return Ok(());
             }
         }

@@ -16,7 +16,7 @@ use super::tables::{Marks, Tables};
 use crate::exec::join::Join;
 use crate::exec::probe::feed::Backlog;
 use crate::exec::probe::scan_filter::ScanFilter;
-use crate::exec::probe::unindexed::UnindexedPairs;
+use crate::exec::probe::waste::Waste;
 use crate::exec::spill::chunks::Spilled;
 use crate::exec::spill::file::{Batches, Saved, spill_manager};
 use crate::index::{PerRole, Role};
@@ -54,7 +54,7 @@ pub(crate) struct Stage {
     pub lanes: Mutex<Vec<Batches>>,
     pub is_unbounded: bool,
     pub backlog: Backlog,
-    pub unindexed: UnindexedPairs,
+    pub waste: Waste,
     pub marks: Marks,
 }
 
@@ -129,7 +129,7 @@ impl Stage {
         };
         Ok(Self {
             backlog: Backlog::new(first, partitions, join.prefers_long_batches()),
-            unindexed: UnindexedPairs::new(join, &holder.context),
+            waste: Waste::new(join, &holder.context),
             holder,
             side,
             work,

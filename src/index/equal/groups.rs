@@ -8,14 +8,19 @@ use datafusion::common::Result;
 use super::columns::KeyColumn;
 use super::table::KeyTable;
 use crate::index::keys::{extent, fit_words, for_each_null, words};
-use crate::index::role::Role;
+use crate::index::role::{PerRole, Role};
 use crate::index::search::{KeyBatch, NO_GROUP};
-use crate::index::spec::Equality;
 use crate::workers::Workers;
 
 /// Keys are their own numbers if that leaves at most this many numbers for each row.
 const SPARSEST: u64 = 6;
 const FEW_NUMBERS: u64 = 1024;
+
+#[derive(Clone, Debug)]
+pub(crate) struct Equality {
+    pub keys: PerRole<usize>,
+    pub nulls_match: bool,
+}
 
 /// The values of one key, which lie close together. NULL comes after them.
 #[derive(Clone, Copy)]

@@ -8,16 +8,12 @@
 use std::ops::RangeInclusive;
 use std::sync::Arc;
 
-use datafusion::arrow::array::{ArrayRef, AsArray, Float64Array};
+use datafusion::arrow::array::Float64Array;
 use datafusion::arrow::buffer::NullBuffer;
-use datafusion::arrow::compute::cast;
-use datafusion::arrow::datatypes::{
-    DataType, Float64Type, IntervalMonthDayNanoType, IntervalUnit, TimeUnit,
-};
 use datafusion::common::Result;
 
 use super::bound::{Bound, Direction};
-use crate::index::keys::value_type;
+use crate::index::numbers::as_floats;
 use crate::index::role::{PerRole, Role};
 use crate::index::search::KeyBatch;
 use crate::workers::Workers;
@@ -60,37 +56,6 @@ pub(crate) struct Band {
     pub truncation: f64,
 }
 
-/// What one stored unit of a type is worth: times count in nanoseconds, dates
-/// in days. `None` if a band cannot use the type.
-pub(crate) fn band_unit(data_type: &DataType) -> Option<f64> {
-    match value_type(data_type) {
-        DataType::Timestamp(unit, _) | DataType::Duration(unit) => Some(match unit {
-            TimeUnit::Second => 1e9,
-            TimeUnit::Millisecond => 1e6,
-            TimeUnit::Microsecond => 1e3,
-            TimeUnit::Nanosecond => 1.0,
-        }),
-        DataType::Date64 => Some(1.0 / 86_400_000.0),
-        DataType::Date32 | DataType::Interval(IntervalUnit::MonthDayNano) => Some(1.0),
-        DataType::Float16 => None,
-        other => other.is_numeric().then_some(1.0),
-    }
-}
-
-fn as_floats(array: &ArrayRef) -> Result<Float64Array> {
-    let plain = cast(array, value_type(array.data_type()))?;
-    if let Some(intervals) = plain.as_primitive_opt::<IntervalMonthDayNanoType>() {
-        // Months and days have no fixed length.
-        return Ok(intervals.unary(|interval| match (interval.months, interval.days) {
-            (0, 0) => interval.nanoseconds as f64,
-            _ => f64::NAN,
-        }));
-    }
-    let number =
-        if plain.data_type().is_temporal() { cast(&plain, &DataType::Int64)? } else { plain };
-    Ok(cast(&number, &DataType::Float64)?.as_primitive::<Float64Type>().clone())
-}
-
 /// One side's share of a band, for a batch of rows.
 struct Share {
     /// For each sum, the total of this side's operands.
@@ -131,7 +96,7 @@ impl Band {
                 nulls = NullBuffer::union(nulls.as_ref(), column.logical_nulls().as_ref());
                 let values = as_floats(column)?;
                 for ((total, magnitude), value) in
-                    totals.iter_mut().zip(&mut magnitudes).zip(values.values())
+                    totals.iter_mut().zip(&mut magnitudes).zip(&values)
                 {
                     let value = adjust(value * operand.factor);
                     *total += value;

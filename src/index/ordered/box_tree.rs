@@ -191,11 +191,11 @@ impl BoxCursor<'_> {
 }
 
 impl Cursor for BoxCursor<'_> {
-    fn fill(&mut self, demand: Demand, out: &mut Candidates) -> bool {
+    fn fill(&mut self, demand: Demand, out: &mut Candidates) -> Result<bool> {
         if self.next_row > 0 && !demand.wants(self.next_row - 1) {
             self.stack.clear();
         }
-        vectorised(
+        Ok(vectorised(
             #[inline(always)]
             || {
                 for _ in 0..VISITS_PER_FILL {
@@ -214,6 +214,6 @@ impl Cursor for BoxCursor<'_> {
                 }
                 true
             },
-        )
+        ))
     }
 }

@@ -86,11 +86,11 @@ impl FlippedCursor {
 }
 
 impl Cursor for FlippedCursor {
-    fn fill(&mut self, demand: Demand, out: &mut Candidates) -> bool {
+    fn fill(&mut self, demand: Demand, out: &mut Candidates) -> Result<bool> {
         while !out.is_full() {
             let Some((text, pattern)) = self.next_scanned() else {
                 if !self.scan_has_more {
-                    return false;
+                    return Ok(false);
                 }
                 self.scanned.clear_pairs();
                 self.handed_over = 0;
@@ -101,6 +101,6 @@ impl Cursor for FlippedCursor {
             let row = self.probe_rows[pattern as usize] as usize;
             out.push_if(demand.wants(row), row, text as usize);
         }
-        true
+        Ok(true)
     }
 }

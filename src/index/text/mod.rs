@@ -66,7 +66,7 @@ struct TextCursor<'a> {
 }
 
 impl Cursor for TextCursor<'_> {
-    fn fill(&mut self, demand: Demand, out: &mut Candidates) -> bool {
-        self.scan.fill(self.patterns, demand, out)
+    fn fill(&mut self, demand: Demand, out: &mut Candidates) -> Result<bool> {
+        Ok(self.scan.fill(self.patterns, demand, out))
     }
 }

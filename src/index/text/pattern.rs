@@ -2,8 +2,7 @@
 
 use datafusion::common::{Result, exec_datafusion_err};
 use regex_automata::meta::Regex;
-use regex_syntax::hir::Hir;
-use regex_syntax::hir::literal::Extractor;
+use regex_syntax::hir::{Class, Hir, HirKind};
 
 use super::like::{self, Piece};
 use super::literals::Place;
@@ -104,9 +103,53 @@ impl Pattern {
 
     fn from_regex(pattern: &str, ignore_case: bool) -> Result<Self> {
         let (syntax, regex) = compile_regex(pattern, ignore_case)?;
-        let beginnings = Extractor::new().extract(&syntax);
-        let literal = beginnings.longest_common_prefix().unwrap_or_default().into();
+        let (mut run, mut literal) = (String::new(), String::new());
+        required_runs(&syntax, &mut run, &mut literal);
+        let literal = if run.len() > literal.len() { run } else { literal }.into();
         Ok(Self { place: Place::Anywhere, literal, test: Some(Test::Regex(regex)) })
+    }
+}
+
+/// Extends a run of text that every match holds, in folded case. A run that ends may become the longest.
+fn required_runs(syntax: &Hir, run: &mut String, longest: &mut String) {
+    const MOST_CASES: usize = 4;
+    let folded = |text: &str| {
+        let mut folded = String::new();
+        like::fold_case(text, &mut folded);
+        folded
+    };
+    let end_run = |run: &mut String, longest: &mut String| {
+        if run.len() > longest.len() {
+            std::mem::swap(run, longest);
+        }
+        run.clear();
+    };
+    let text = match syntax.kind() {
+        HirKind::Literal(literal) => std::str::from_utf8(&literal.0).ok().map(folded),
+        HirKind::Class(Class::Unicode(class)) => {
+            let members =
+                class.iter().flat_map(|range| range.start()..=range.end()).take(MOST_CASES + 1);
+            let members = folded(&members.collect::<String>());
+            members
+                .chars()
+                .next()
+                .filter(|&first| members.chars().all(|other| other == first))
+                .map(String::from)
+        }
+        HirKind::Empty | HirKind::Look(_) => return,
+        HirKind::Capture(group) => return required_runs(&group.sub, run, longest),
+        HirKind::Concat(parts) => {
+            return parts.iter().for_each(|part| required_runs(part, run, longest));
+        }
+        HirKind::Repetition(repeated) if repeated.min > 0 => {
+            required_runs(&repeated.sub, run, longest);
+            None
+        }
+        _ => None,
+    };
+    match text {
+        Some(text) => run.push_str(&text),
+        None => end_run(run, longest),
     }
 }
 

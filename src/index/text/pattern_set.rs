@@ -64,7 +64,7 @@ impl PatternSet {
         }
         let (entries, order) =
             rows.into_iter().map(|(_, group, test, row)| ((group, test), row)).unzip();
-        let folds_case = matching == TextMatch::ILike;
+        let folds_case = matches!(matching, TextMatch::ILike | TextMatch::Regex { .. });
         Ok((Self { folds_case, literals, tests, literal_starts, entries }, order))
     }
 
@@ -150,13 +150,14 @@ impl Scan {
         out: &mut Candidates,
     ) -> usize {
         let row = self.next_row - 1;
-        let text = if patterns.folds_case { &self.folded } else { self.texts.value(row) };
         let entries = &patterns.entries[positions.clone()];
         let end = positions.start + entries.partition_point(|entry| *entry == entries[0]);
         if end < positions.end {
             self.untried.push(end..positions.end);
         }
         let test = patterns.tests.get(entries[0].1 as usize);
+        let is_folded = patterns.folds_case && matches!(test, Some(Test::Like(_)));
+        let text = if is_folded { &self.folded } else { self.texts.value(row) };
         if test.is_none_or(|test| test.passes(text)) {
             out.push_range(row, positions.start as u32..end as u32);
             if demand.first_only {

@@ -11,17 +11,19 @@ use datafusion::physical_plan::joins::PartitionMode;
 use super::Plan;
 use super::above::Above;
 use super::node::JoinNode;
-use super::pool::PoolLimit;
 use super::size::{UNKNOWN, size_of_plan};
 use crate::condition::{Access, Condition, accesses};
 use crate::exec::{BroadcastNestedLoopJoinExec, Choice, Join, Outlook, Reason, Size};
 use crate::hint::Strategy;
 use crate::index::PerRole;
 use crate::options::{BroadcastJoinOptions, BroadcastMode, IndexMode};
+use crate::planner::notes::Notes;
 
 const BOTH: [JoinSide; 2] = [JoinSide::Left, JoinSide::Right];
 /// Holding the texts instead of the patterns means a pass over them for every probe batch.
 const FLIPPED_TEXT_PENALTY: f64 = 20.0;
+/// Wildcards, masks and the like can be indexed on one side only.
+const POOR_INDEX_PENALTY: f64 = 50.0;
 /// A semi, anti or mark join can stop at a row's first match only if that row is probing.
 const HELD_RESULT_PENALTY: f64 = 2.0;
 /// The share of the memory pool that an operator may need, if it fails when that runs out.
@@ -96,7 +98,7 @@ impl Planner<'_> {
     }
 
     fn surely_fits(&self, side: JoinSide, extra_bytes: usize) -> bool {
-        PoolLimit::of(self.config).is_none_or(|limit| {
+        Notes::of(self.config).pool_limit.is_none_or(|limit| {
             let size = size_of_plan(self.join.input(side));
             size.is_some_and(|size| size.cost() + extra_bytes as f64 <= SAFE_SHARE * limit as f64)
         })
@@ -187,6 +189,9 @@ impl Planner<'_> {
                  because it would have to read all of it before giving a row"
             );
         };
+        let names =
+            Notes::of(self.config).names(&self.join.left.schema(), &self.join.right.schema());
+        let condition = condition.with_names(names);
         let (side, size) = (chosen.side, chosen.size);
         let rival = candidates.pop();
         let other_size =
@@ -252,6 +257,11 @@ impl Planner<'_> {
                 size.penalty *= HELD_RESULT_PENALTY;
             }
             candidates.push(Candidate { side, accesses, size });
+        }
+        let is_selective = |one: &Candidate| one.accesses.first().is_some_and(Access::is_selective);
+        if candidates.iter().any(is_selective) {
+            let others = candidates.iter_mut().filter(|one| !is_selective(one));
+            others.for_each(|other| other.size.penalty *= POOR_INDEX_PENALTY);
         }
         candidates.sort_by(|one, other| other.size.cost().total_cmp(&one.size.cost()));
         Ok(candidates)

@@ -5,7 +5,6 @@ mod decision;
 mod filter;
 mod node;
 pub(super) mod pin;
-pub(super) mod pool;
 pub(super) mod rule;
 mod size;
 

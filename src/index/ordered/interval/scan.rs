@@ -5,6 +5,8 @@
 
 use std::hint::black_box;
 
+use datafusion::common::Result;
+
 use super::layer::{Interval, Layer, WINDOW};
 use crate::index::candidates::{Candidates, Cursor, Demand};
 
@@ -139,10 +141,10 @@ fn gallop(rows: &[Interval], passes: impl Fn(&Interval) -> bool) -> usize {
 }
 
 impl Cursor for IntervalCursor<'_> {
-    fn fill(&mut self, demand: Demand, out: &mut Candidates) -> bool {
+    fn fill(&mut self, demand: Demand, out: &mut Candidates) -> Result<bool> {
         while let [layer, later @ ..] = self.layers {
             if out.is_full() {
-                return true;
+                return Ok(true);
             }
             if self.round == 0 {
                 self.open_rows(layer, demand);
@@ -165,6 +167,6 @@ impl Cursor for IntervalCursor<'_> {
                 }
             }
         }
-        false
+        Ok(false)
     }
 }

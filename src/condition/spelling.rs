@@ -1,15 +1,32 @@
-//! Small patterns that the recognisers share.
+//! Small patterns in expressions.
 
-use std::sync::Arc;
+use std::collections::HashMap;
+use std::sync::{Arc, LazyLock};
 
-use datafusion::arrow::datatypes::DataType;
+use datafusion::arrow::array::{RecordBatch, RecordBatchOptions};
+use datafusion::arrow::datatypes::{DataType, Schema};
 use datafusion::common::ScalarValue;
+use datafusion::common::tree_node::TreeNode;
+use datafusion::execution::SessionStateDefaults;
 use datafusion::logical_expr::{Operator, ScalarUDF};
 use datafusion::physical_expr::expressions::{BinaryExpr, CastExpr, Literal};
 use datafusion::physical_expr::{PhysicalExprRef, ScalarFunctionExpr};
 
-use crate::condition::scope::Scope;
+use super::scope::Scope;
 use crate::index::{PerRole, Role, value_type};
+
+pub(super) static BUILT_IN: LazyLock<HashMap<String, Arc<ScalarUDF>>> = LazyLock::new(|| {
+    let functions = SessionStateDefaults::default_scalar_functions().into_iter();
+    functions.map(|function| (function.name().into(), function)).collect()
+});
+
+pub(super) fn binary(
+    left: &PhysicalExprRef,
+    operator: Operator,
+    right: &PhysicalExprRef,
+) -> PhysicalExprRef {
+    Arc::new(BinaryExpr::new(Arc::clone(left), operator, Arc::clone(right)))
+}
 
 pub(super) fn operands(
     expr: &PhysicalExprRef,
@@ -44,10 +61,53 @@ pub(super) fn inequality(expr: &PhysicalExprRef) -> Option<Inequality<'_>> {
     Some(Inequality { lesser, greater, strict: matches!(binary.op(), Operator::Lt | Operator::Gt) })
 }
 
-/// The arguments of a call to DataFusion's own `function`, not to another of that name.
-pub(crate) fn call(expr: &PhysicalExprRef, function: Arc<ScalarUDF>) -> Option<&[PhysicalExprRef]> {
+/// A call to one of DataFusion's own functions, not to another of that name.
+pub(super) fn built_in_call(expr: &PhysicalExprRef) -> Option<(&str, &[PhysicalExprRef])> {
     let call = expr.downcast_ref::<ScalarFunctionExpr>()?;
-    (*call.fun() == *function).then(|| call.args())
+    let name = call.fun().name();
+    BUILT_IN.get(name).is_some_and(|known| **known == *call.fun()).then(|| (name, call.args()))
+}
+
+pub(super) fn call<'a>(expr: &'a PhysicalExprRef, name: &str) -> Option<&'a [PhysicalExprRef]> {
+    built_in_call(expr).filter(|(own, _)| *own == name).map(|(_, arguments)| arguments)
+}
+
+/// Every part of an expression, the outermost first.
+pub(super) fn parts(expr: &PhysicalExprRef) -> Vec<&PhysicalExprRef> {
+    let (mut all, mut next) = (vec![expr], 0);
+    while let Some(&part) = all.get(next) {
+        all.extend(part.children());
+        next += 1;
+    }
+    all
+}
+
+/// The value of an expression that reads no column, unless it fails or needs a query's results.
+pub(super) fn constant(expr: &PhysicalExprRef) -> Option<ScalarValue> {
+    if let Some(literal) = expr.downcast_ref::<Literal>() {
+        return Some(literal.value().clone());
+    }
+    let varies = |part: &PhysicalExprRef| {
+        part.is_volatile_node() || part.children().is_empty() && !part.is::<Literal>()
+    };
+    if expr.exists(|part| Ok(varies(part))).ok()? {
+        return None;
+    }
+    let options = RecordBatchOptions::new().with_row_count(Some(1));
+    let row =
+        RecordBatch::try_new_with_options(Arc::new(Schema::empty()), vec![], &options).ok()?;
+    ScalarValue::try_from_array(&expr.evaluate(&row).ok()?.into_array(1).ok()?, 0).ok()
+}
+
+/// The digits after the point, in a type that has a fixed number.
+pub(super) fn scale(data_type: &DataType) -> Option<i8> {
+    match data_type {
+        DataType::Decimal32(_, scale)
+        | DataType::Decimal64(_, scale)
+        | DataType::Decimal128(_, scale)
+        | DataType::Decimal256(_, scale) => Some(*scale),
+        other => other.is_integer().then_some(0),
+    }
 }
 
 pub(super) fn number(expr: &PhysicalExprRef) -> Option<f64> {
@@ -60,13 +120,6 @@ pub(super) fn number(expr: &PhysicalExprRef) -> Option<f64> {
 
 /// Looks through casts that keep a string as it is, or a number to within a 64-bit rounding.
 pub(super) fn uncast<'a>(mut expr: &'a PhysicalExprRef, scope: &Scope) -> &'a PhysicalExprRef {
-    let scale = |data_type: &DataType| match data_type {
-        DataType::Decimal32(_, scale)
-        | DataType::Decimal64(_, scale)
-        | DataType::Decimal128(_, scale)
-        | DataType::Decimal256(_, scale) => Some(*scale),
-        other => other.is_integer().then_some(0),
-    };
     while let Some(cast) = expr.downcast_ref::<CastExpr>()
         && let Some(from) = scope.data_type(cast.expr())
     {

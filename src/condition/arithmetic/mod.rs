@@ -1,0 +1,6 @@
+//! Translates arithmetic into programs over ranges of values, to index it or to solve it.
+
+pub(super) mod compile;
+mod functions;
+pub(super) mod solve;
+mod sphere;

@@ -1,0 +1,102 @@
+//! Finds the values of one part of a term for which the whole can be true.
+//!
+//! This peels off scales, roots, rounding, casts and every other function that a program knows,
+//! with no rule for each: `round(abs(d) / 60) < 2` can be true only for `d` in `[-90, 90]`.
+
+use std::sync::Arc;
+
+use datafusion::arrow::datatypes::DataType;
+use datafusion::physical_expr::PhysicalExprRef;
+
+use super::compile::{Compiler, is_number};
+use super::functions::domain;
+use crate::condition::predicate::Predicate;
+use crate::condition::scope::{Reads, Scope, Slots};
+use crate::index::{Kinds, Mask, Passing, Program, Spans, Step, Trial, value_type};
+
+/// A term as a function of some of its parts.
+pub(crate) struct Solver {
+    pub program: Program,
+    has_unknown: bool,
+    domain: (f64, f64),
+}
+
+impl Solver {
+    /// The methods speak of the first variable.
+    pub fn new(
+        term: &PhysicalExprRef,
+        variables: &[&PhysicalExprRef],
+        scope: &Scope,
+    ) -> Option<Self> {
+        let data_type = scope.data_type(variables.first()?).filter(is_number)?;
+        let mut compiler = Compiler::over_variables(scope, variables);
+        let result = compiler.value(term);
+        let (has_unknown, domain) =
+            (compiler.has_unknown, domain(variables[0], value_type(&data_type)));
+        Some(Self { program: compiler.finish(result), has_unknown, domain })
+    }
+
+    pub fn passing(&self) -> Passing {
+        Trial::new(&self.program).passing(self.domain)
+    }
+
+    fn result(&self, value: Spans) -> Spans {
+        *Trial::new(&self.program).result(&[value])
+    }
+
+    pub fn may_pass(&self, least: f64, greatest: f64) -> bool {
+        self.result(Spans::numbers(least, greatest.min(self.domain.1))).may_be_true() != 0
+    }
+
+    pub fn surely_passes(&self, least: f64, greatest: f64) -> bool {
+        let result = self.result(Spans::numbers(least, greatest.min(self.domain.1)));
+        !self.has_unknown && result.may_be_false() | result.kinds.null == 0
+    }
+
+    pub fn null_may_pass(&self) -> bool {
+        let kinds = Kinds { null: Mask::MAX, ..Kinds::default() };
+        self.result(Spans { kinds, ..Spans::default() }).may_be_true() != 0
+    }
+}
+
+/// Solves a term that cannot be true where a count in it is zero or NULL.
+pub(crate) fn needs_some(
+    term: &PhysicalExprRef,
+    count: &PhysicalExprRef,
+    scope: &Scope,
+) -> Option<Solver> {
+    Solver::new(term, &[count], scope)
+        .filter(|solver| !solver.may_pass(0.0, 0.0) && !solver.null_may_pass())
+}
+
+/// The innermost number that alone decides a term, and its values that may pass.
+pub(crate) fn core(term: &PhysicalExprRef, scope: &Scope) -> Option<(PhysicalExprRef, Passing)> {
+    let mut path = vec![term];
+    while let Some(next) = path.last().and_then(|last| {
+        last.children().into_iter().find(|child| scope.reads(child) == Reads::Both)
+    }) {
+        path.push(next);
+    }
+    let mut numbers =
+        path.into_iter().rev().filter(|part| scope.data_type(part) != Some(DataType::Boolean));
+    numbers.find_map(|part| {
+        let solver = Solver::new(term, &[part], scope).filter(|solver| !solver.has_unknown)?;
+        Some((Arc::clone(part), solver.passing()))
+    })
+}
+
+/// A program that says where all of these may be true. `None` if it does not read both sides.
+pub(crate) fn test_of(terms: &[&Predicate], scope: &Scope, keys: &mut Slots) -> Option<Program> {
+    let (mut compiler, mut all) = (Compiler::over_keys(scope, keys), None);
+    for term in terms.iter().map(|term| term.to_expr()) {
+        let passes = match core(&term, scope) {
+            Some((part, passing)) => {
+                let value = compiler.value(&part);
+                compiler.push(Step::Within(value, passing))
+            }
+            None => compiler.value(&term),
+        };
+        all = Some(all.map_or(passes, |earlier| compiler.push(Step::And(earlier, passes))));
+    }
+    Some(compiler.finish(all?)).filter(|program| program.compares_inputs())
+}

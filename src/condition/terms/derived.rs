@@ -1,0 +1,82 @@
+//! A held key that equals something made from the probe row and a few held values:
+//! `a.ip & b.mask = b.net`, or `a.n % b.parts = b.part`.
+
+use std::fmt::{self, Debug};
+use std::sync::Arc;
+
+use datafusion::arrow::array::ArrayRef;
+use datafusion::common::Result;
+use datafusion::logical_expr::Operator;
+use datafusion::physical_expr::PhysicalExprRef;
+use datafusion::physical_expr::expressions::BinaryExpr;
+
+use super::comparison::comparable;
+use super::term::{Fit, Found, Term};
+use crate::condition::exact::formula::Formula;
+use crate::condition::exact::input::{Hoisting, Input};
+use crate::condition::scope::{Reads, Scope, Slots};
+use crate::condition::spelling::{either_way, parts};
+use crate::index::{Derive, Field, KeyBatch, PerRole, Role, is_hashable, is_ordered, value_type};
+
+struct Derivation {
+    formula: Formula,
+    may_fail: bool,
+}
+
+impl Debug for Derivation {
+    fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
+        f.debug_struct("Derivation").finish_non_exhaustive()
+    }
+}
+
+impl Derive for Derivation {
+    fn keys(&self, role: Role) -> Vec<usize> {
+        self.formula.slots(role)
+    }
+
+    fn may_fail(&self) -> bool {
+        self.may_fail
+    }
+
+    fn evaluate(&self, held_row: &KeyBatch, probe: &KeyBatch) -> Result<ArrayRef> {
+        let input = |role, key: usize| match role {
+            Role::Broadcast => Ok(Input::Same(Arc::clone(&held_row.columns[key]))),
+            Role::Probe => Ok(Input::Each(Arc::clone(&probe.columns[key]))),
+        };
+        self.formula.compute(&input, probe.rows)
+    }
+}
+
+pub(super) fn recognise(expr: &PhysicalExprRef, scope: &Scope, keys: &mut Slots) -> Option<Found> {
+    use Operator::{BitwiseAnd, BitwiseOr, BitwiseShiftLeft, BitwiseShiftRight, BitwiseXor};
+    let suits = |[derived, held]: &[&PhysicalExprRef; 2]| {
+        scope.reads(derived) == Reads::Both && scope.reads(held) == Reads::Only(Role::Broadcast)
+    };
+    let [derived, held] = either_way(expr, Operator::Eq).find(suits)?;
+    let across: Vec<_> =
+        parts(derived).into_iter().filter(|part| scope.reads(part) == Reads::Both).collect();
+    // Rows with equal parameters must give equal results, which the two zeros do not.
+    let mut parameters = across
+        .iter()
+        .flat_map(|part| part.children())
+        .filter(|part| scope.reads(part) == Reads::Only(Role::Broadcast));
+    let is_plain = |part| {
+        scope.data_type(part).is_some_and(|own| is_ordered(&own) && !value_type(&own).is_floating())
+    };
+    if !parameters.all(is_plain)
+        || !comparable(PerRole { broadcast: held, probe: derived }, scope, is_hashable)
+    {
+        return None;
+    }
+    let is_bitwise = |part: &&PhysicalExprRef| {
+        let operator = part.downcast_ref::<BinaryExpr>().map(BinaryExpr::op);
+        matches!(
+            operator,
+            Some(BitwiseAnd | BitwiseOr | BitwiseXor | BitwiseShiftLeft | BitwiseShiftRight)
+        )
+    };
+    let formula = Formula::compile(derived, scope, Hoisting::On, keys).ok()?;
+    let derive = Arc::new(Derivation { formula, may_fail: !across.iter().all(is_bitwise) });
+    let field = Field::Derived { held: keys.add(Role::Broadcast, held), derive };
+    Some(Found { terms: vec![Term::Field(field)], fit: Fit::Loose })
+}

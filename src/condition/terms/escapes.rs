@@ -1,0 +1,145 @@
+//! A comparison that some rows escape: `a.x <= b.hi OR b.hi IS NULL`, or `a.k = b.k OR b.k = '*'`.
+
+use std::sync::Arc;
+
+use datafusion::logical_expr::Operator;
+use datafusion::physical_expr::PhysicalExprRef;
+use datafusion::physical_expr::expressions::{CaseExpr, CastExpr, IsNotNullExpr, IsNullExpr, lit};
+
+use super::comparison::{bound, comparable};
+use super::term::{Fit, Found, Term};
+use crate::condition::predicate::Predicate;
+use crate::condition::scope::{Scope, Slots};
+use crate::condition::spelling::{binary, operands};
+use crate::index::{Field, PerRole, Role, is_hashable};
+
+/// Tests on each side that must all hold.
+type Sided = PerRole<Vec<Predicate>>;
+
+/// `guards AND comparison OR escapes`.
+struct Escaped {
+    comparison: PhysicalExprRef,
+    guards: Sided,
+    escapes: Vec<Sided>,
+}
+
+pub(super) fn recognise(branches: &[Predicate], scope: &Scope, keys: &mut Slots) -> Option<Found> {
+    let (mut main, mut escapes) = (None, vec![]);
+    for branch in branches {
+        let (mut sided, mut across) = (Sided::default(), vec![]);
+        for test in branch.clone().into_conjuncts() {
+            match test.reads(scope).role() {
+                Some(role) => sided[role].push(test),
+                None => across.push(test),
+            }
+        }
+        match &across[..] {
+            [] => escapes.push(sided),
+            [Predicate::Leaf(comparison)] if main.is_none() => {
+                main = Some((Arc::clone(comparison), sided))
+            }
+            _ => return None,
+        }
+    }
+    let (comparison, guards) = main?;
+    let escaped = Escaped { comparison, guards, escapes };
+    escaped.open_end(scope, keys).or_else(|| escaped.wildcard(scope, keys))
+}
+
+impl Escaped {
+    /// An escaping row gets NULL for its key, and NULL passes.
+    fn open_end(&self, scope: &Scope, keys: &mut Slots) -> Option<Found> {
+        let (exprs, mut bound) = bound(&self.comparison, scope)?;
+        let mut by_role = Sided::default();
+        for escape in &self.escapes {
+            // Nearly every row has a value, so a test for that is no use.
+            let is_common =
+                escape.broadcast.iter().all(|test| tests_presence(test, exprs.broadcast, true));
+            let role =
+                if is_common && !escape.probe.is_empty() { Role::Probe } else { Role::Broadcast };
+            by_role[role].push(Predicate::All(escape[role].clone()));
+        }
+        let mut is_exact = self
+            .escapes
+            .iter()
+            .all(|escape| escape.broadcast.is_empty() || escape.probe.is_empty());
+        let mut terms = vec![];
+        for role in [Role::Broadcast, Role::Probe] {
+            let (mut key, escapes) = (Arc::clone(exprs[role]), &by_role[role]);
+            is_exact &= self.guards[role].iter().all(|guard| tests_presence(guard, &key, true));
+            if !escapes.iter().all(|escape| tests_presence(escape, &key, false)) {
+                is_exact = false;
+                if by_role[role.other()].is_empty() {
+                    let present = Predicate::Leaf(Arc::new(IsNotNullExpr::new(Arc::clone(&key))));
+                    let can_match = Predicate::Any([&escapes[..], &[present]].concat()).to_expr();
+                    terms.push(Term::Filter(role, keys.add(role, &can_match)));
+                }
+                key = only_where(
+                    &Predicate::NotTrue(Box::new(Predicate::Any(escapes.clone()))),
+                    &key,
+                )?;
+            }
+            (bound.keys[role], bound.null_passes[role]) =
+                (keys.add(role, &key), !escapes.is_empty());
+        }
+        terms.push(Term::Bound(bound));
+        Some(Found { terms, fit: if is_exact { Fit::Exact } else { Fit::Close } })
+    }
+
+    fn wildcard(&self, scope: &Scope, keys: &mut Slots) -> Option<Found> {
+        let [left, right] = operands(&self.comparison, Operator::Eq)?;
+        let (exprs, _) = scope.opposed(left, right)?;
+        if !comparable(exprs, scope, is_hashable)
+            || self.escapes.iter().any(|escape| escape.broadcast.is_empty())
+        {
+            return None;
+        }
+        let is_implied = |role: Role, tests: &[Predicate]| {
+            tests.iter().all(|test| tests_presence(test, exprs[role], true))
+        };
+        let held = match is_implied(Role::Broadcast, &self.guards.broadcast) {
+            true => Arc::clone(exprs.broadcast),
+            false => only_where(&Predicate::All(self.guards.broadcast.clone()), exprs.broadcast)?,
+        };
+        // `coalesce(b.k, a.k) = a.k` is not true for a NULL on both sides.
+        let needs_value = self
+            .escapes
+            .iter()
+            .all(|escape| !escape.probe.is_empty() && is_implied(Role::Probe, &escape.probe));
+        let is_exact = (needs_value || self.escapes.iter().all(|escape| escape.probe.is_empty()))
+            && is_implied(Role::Probe, &self.guards.probe);
+        let escapes = self.escapes.iter().map(|escape| Predicate::All(escape.broadcast.clone()));
+        let is_wild = binary(
+            &Predicate::Any(escapes.collect()).to_expr(),
+            Operator::IsNotDistinctFrom,
+            &lit(true),
+        );
+        let field = Field::Wildcard {
+            keys: keys.add_both(PerRole { broadcast: &held, probe: exprs.probe }),
+            is_wild: keys.add(Role::Broadcast, &is_wild),
+            takes_null: !needs_value,
+        };
+        Some(Term::Field(field).exact_if(is_exact))
+    }
+}
+
+fn only_where(test: &Predicate, key: &PhysicalExprRef) -> Option<PhysicalExprRef> {
+    Some(Arc::new(CaseExpr::try_new(None, vec![(test.to_expr(), Arc::clone(key))], None).ok()?))
+}
+
+/// Whether a test says just that the key has a value, or else just that it is NULL.
+fn tests_presence(test: &Predicate, key: &PhysicalExprRef, is_present: bool) -> bool {
+    let test = test.to_expr();
+    let equals_itself = || {
+        let mut both = [Operator::Eq, Operator::LtEq, Operator::GtEq]
+            .into_iter()
+            .filter_map(|operator| operands(&test, operator));
+        both.find(|[left, right]| left == right).map(|[left, _]| left)
+    };
+    let tested = match is_present {
+        true => test.downcast_ref::<IsNotNullExpr>().map(IsNotNullExpr::arg).or_else(equals_itself),
+        false => test.downcast_ref::<IsNullExpr>().map(IsNullExpr::arg),
+    };
+    let cast = key.downcast_ref::<CastExpr>().filter(|cast| !cast.cast_options().safe);
+    tested.is_some_and(|tested| tested == key || cast.is_some_and(|cast| cast.expr() == tested))
+}

@@ -1,0 +1,162 @@
+//! The keys that a program reads, as floats.
+
+use datafusion::arrow::array::{Array, ArrayRef};
+use datafusion::arrow::buffer::NullBuffer;
+use datafusion::arrow::datatypes::DataType;
+use datafusion::common::Result;
+
+use super::spans::{EXACT_INTEGERS, Kinds, Mask, ROUNDING, Spans};
+use crate::index::keys::value_type;
+use crate::index::numbers::{as_floats, unit};
+use crate::index::search::KeyBatch;
+
+/// In radians. Formulas for a distance are known to agree with a chord up to this.
+pub(crate) const MAX_COORDINATE: f64 = 7.0;
+
+#[derive(Clone, Debug, PartialEq)]
+pub(crate) enum Input {
+    Key(usize),
+    /// The first coordinate of a point on the unit sphere. The next two inputs are the others.
+    Point {
+        latitude: usize,
+        longitude: usize,
+        to_radians: f64,
+    },
+    SameAsBefore,
+}
+
+impl Input {
+    pub fn keys(&self) -> Vec<usize> {
+        match *self {
+            Self::Key(key) => vec![key],
+            Self::Point { latitude, longitude, .. } => vec![latitude, longitude],
+            Self::SameAsBefore => vec![],
+        }
+    }
+}
+
+/// How well a float stands for a value.
+#[derive(Clone, Copy, Default, PartialEq)]
+enum Precision {
+    #[default]
+    Exact,
+    Integer,
+    Rounded,
+    /// NaN stands for any value at all.
+    Coordinate,
+}
+
+/// One input's value in each row.
+#[derive(Default)]
+pub(crate) struct Values {
+    pub numbers: Vec<f64>,
+    nulls: Option<NullBuffer>,
+    precision: Precision,
+}
+
+/// A set of values in one lane.
+#[derive(Clone, Copy)]
+pub(super) struct Span {
+    pub least: f64,
+    pub greatest: f64,
+    /// For the first lane.
+    pub kinds: Kinds,
+}
+
+impl Values {
+    pub fn of(array: &ArrayRef) -> Result<Self> {
+        let (data_type, mut numbers) = (value_type(array.data_type()), as_floats(array)?);
+        let unit = unit(data_type).unwrap_or(1.0);
+        if unit != 1.0 {
+            numbers.iter_mut().for_each(|number| *number *= unit);
+        }
+        let precision = match data_type {
+            _ if data_type.is_floating() => Precision::Exact,
+            DataType::Date64 => Precision::Rounded,
+            _ if data_type.is_decimal() => Precision::Rounded,
+            _ => Precision::Integer,
+        };
+        Ok(Self { numbers, nulls: array.logical_nulls(), precision })
+    }
+
+    pub(super) fn of_inputs(inputs: &[Input], keys: &KeyBatch) -> Result<Vec<Self>> {
+        let mut all = vec![];
+        for input in inputs {
+            match *input {
+                Input::Key(key) => all.push(Self::of(&keys.columns[key])?),
+                Input::Point { latitude, longitude, to_radians } => {
+                    let [latitudes, longitudes] =
+                        [latitude, longitude].map(|key| Self::of(&keys.columns[key]));
+                    all.extend(on_sphere(&latitudes?, &longitudes?, to_radians));
+                }
+                Input::SameAsBefore => {}
+            }
+        }
+        Ok(all)
+    }
+
+    #[inline(always)]
+    pub(super) fn is_odd(&self, row: usize) -> bool {
+        self.numbers[row].is_nan() || self.nulls.as_ref().is_some_and(|nulls| nulls.is_null(row))
+    }
+
+    #[inline(always)]
+    pub(super) fn span(&self, row: usize) -> Span {
+        let (value, none) = (self.numbers[row], Kinds::default());
+        if !self.is_odd(row) {
+            let is_rounded = self.precision == Precision::Rounded
+                || self.precision == Precision::Integer && value.abs() >= EXACT_INTEGERS;
+            let error = if is_rounded { value.abs() * ROUNDING } else { 0.0 };
+            return Span {
+                least: value - error,
+                greatest: value + error,
+                kinds: Kinds { number: 1, ..none },
+            };
+        }
+        let kinds = match self.precision {
+            _ if self.nulls.as_ref().is_some_and(|nulls| nulls.is_null(row)) => {
+                Kinds { null: 1, ..none }
+            }
+            Precision::Coordinate => {
+                return Span {
+                    least: -1.0,
+                    greatest: 1.0,
+                    kinds: Kinds { number: 1, ..none }.or_nan(1),
+                };
+            }
+            _ if value.is_sign_negative() => Kinds { least_nan: 1, ..none },
+            _ => Kinds { greatest_nan: 1, ..none },
+        };
+        Span { least: 0.0, greatest: 0.0, kinds }
+    }
+
+    /// A row's value, in every lane.
+    #[inline(always)]
+    pub fn repeated(&self, row: usize) -> Spans {
+        let Span { least, greatest, kinds } = self.span(row);
+        let kinds = Kinds {
+            number: kinds.number * Mask::MAX,
+            least_nan: kinds.least_nan * Mask::MAX,
+            greatest_nan: kinds.greatest_nan * Mask::MAX,
+            null: kinds.null * Mask::MAX,
+        };
+        Spans { kinds, ..Spans::numbers(least, greatest) }
+    }
+}
+
+fn on_sphere(latitudes: &Values, longitudes: &Values, to_radians: f64) -> [Values; 3] {
+    let nulls = NullBuffer::union(latitudes.nulls.as_ref(), longitudes.nulls.as_ref());
+    let mut axes = [(); 3].map(|()| Values {
+        numbers: Vec::with_capacity(latitudes.numbers.len()),
+        nulls: nulls.clone(),
+        precision: Precision::Coordinate,
+    });
+    for (latitude, longitude) in latitudes.numbers.iter().zip(&longitudes.numbers) {
+        let (latitude, longitude) = (latitude * to_radians, longitude * to_radians);
+        let ((height, radius), (sine, cosine)) = (latitude.sin_cos(), longitude.sin_cos());
+        let is_known = latitude.abs() <= MAX_COORDINATE && longitude.abs() <= MAX_COORDINATE;
+        let point = if is_known { [radius * cosine, radius * sine, height] } else { [f64::NAN; 3] };
+        axes.iter_mut().zip(point).for_each(|(axis, value)| axis.numbers.push(value));
+    }
+    axes
+}

@@ -1,0 +1,338 @@
+//! Sets of values, several side by side, and arithmetic whose result holds every true result.
+//!
+//! Rounding keeps the order of values, so a 64-bit float operation on the ends of its operands
+//! gives the ends of its result. A truth value is 0 or 1.
+
+use std::array::from_fn;
+
+pub(crate) const LANES: usize = 16;
+pub(crate) type Lanes = [f64; LANES];
+/// A bit for each lane.
+pub(crate) type Mask = u16;
+
+/// From here on, a float does not hold every integer.
+pub(super) const EXACT_INTEGERS: f64 = (1u64 << 53) as f64;
+/// Covers a few roundings, and a mathematical library's errors.
+pub(crate) const ROUNDING: f64 = 1e-14;
+
+/// The lanes that may hold each kind of value. DataFusion orders NaN by its sign.
+#[derive(Clone, Copy, Debug, Default)]
+pub(crate) struct Kinds {
+    pub number: Mask,
+    pub least_nan: Mask,
+    pub greatest_nan: Mask,
+    pub null: Mask,
+}
+
+#[derive(Clone, Copy, Debug, Default)]
+#[repr(C, align(64))]
+pub(crate) struct Spans {
+    /// Never NaN. They mean nothing in a lane without numbers.
+    pub least: Lanes,
+    pub greatest: Lanes,
+    pub kinds: Kinds,
+}
+
+#[inline(always)]
+pub(crate) fn lanes_where(test: impl Fn(usize) -> bool) -> Mask {
+    let mut mask = 0;
+    for lane in 0..LANES {
+        mask |= u32::from(test(lane)) << lane;
+    }
+    mask as Mask
+}
+
+#[inline(always)]
+pub(crate) fn has(mask: Mask, lane: usize) -> bool {
+    u32::from(mask) >> lane & 1 == 1
+}
+
+#[inline(always)]
+pub(super) fn lesser(one: f64, other: f64) -> f64 {
+    if one < other { one } else { other }
+}
+
+#[inline(always)]
+pub(super) fn greater(one: f64, other: f64) -> f64 {
+    if one > other { one } else { other }
+}
+
+impl Kinds {
+    #[inline(always)]
+    pub fn nan(self) -> Mask {
+        self.least_nan | self.greatest_nan
+    }
+
+    #[inline(always)]
+    pub fn value(self) -> Mask {
+        self.number | self.nan()
+    }
+
+    /// Of an operation that passes on NULL, and NaN with its sign.
+    #[inline(always)]
+    pub(super) fn with(self, other: Self) -> Self {
+        let (number, null) = (self.number & other.number, self.null | other.null);
+        let both = self.value() & other.value();
+        let least_nan = (self.least_nan | other.least_nan) & both;
+        Self { number, least_nan, greatest_nan: (self.nan() | other.nan()) & both, null }
+    }
+
+    /// The sign of a new NaN depends on the processor.
+    #[inline(always)]
+    pub(super) fn or_nan(self, lanes: Mask) -> Self {
+        Self { least_nan: self.least_nan | lanes, greatest_nan: self.greatest_nan | lanes, ..self }
+    }
+
+    #[inline(always)]
+    fn only(self, lanes: Mask) -> Self {
+        Self {
+            number: self.number & lanes,
+            least_nan: self.least_nan & lanes,
+            greatest_nan: self.greatest_nan & lanes,
+            null: self.null & lanes,
+        }
+    }
+}
+
+impl Spans {
+    #[inline(always)]
+    pub fn numbers(least: f64, greatest: f64) -> Self {
+        let kinds = Kinds { number: Mask::MAX, ..Kinds::default() };
+        Self { least: [least; LANES], greatest: [greatest; LANES], kinds }
+    }
+
+    pub fn null() -> Self {
+        Self { kinds: Kinds { null: Mask::MAX, ..Kinds::default() }, ..Self::default() }
+    }
+
+    /// Ends that are NaN become infinite.
+    #[inline(always)]
+    pub(super) fn between(least: Lanes, greatest: Lanes, kinds: Kinds) -> Self {
+        Self {
+            least: from_fn(|lane| greater(least[lane], f64::NEG_INFINITY)),
+            greatest: from_fn(|lane| lesser(greatest[lane], f64::INFINITY)),
+            kinds,
+        }
+    }
+
+    #[inline(always)]
+    pub(super) fn truth(may_be_true: Mask, may_be_false: Mask, null: Mask) -> Self {
+        Self {
+            least: from_fn(|lane| if has(may_be_false, lane) { 0.0 } else { 1.0 }),
+            greatest: from_fn(|lane| if has(may_be_true, lane) { 1.0 } else { 0.0 }),
+            kinds: Kinds { number: may_be_true | may_be_false, null, ..Kinds::default() },
+        }
+    }
+
+    #[inline(always)]
+    pub fn may_be_true(&self) -> Mask {
+        self.kinds.number & lanes_where(|lane| self.greatest[lane] > 0.0)
+    }
+
+    #[inline(always)]
+    pub fn may_be_false(&self) -> Mask {
+        self.kinds.number & lanes_where(|lane| self.least[lane] < 1.0)
+    }
+
+    #[inline(always)]
+    pub(super) fn infinite(&self) -> Mask {
+        lanes_where(|lane| greater(-self.least[lane], self.greatest[lane]) == f64::INFINITY)
+    }
+
+    #[inline(always)]
+    pub(super) fn zero(&self) -> Mask {
+        lanes_where(|lane| (self.least[lane] <= 0.0) & (self.greatest[lane] >= 0.0))
+    }
+
+    #[inline(always)]
+    pub(super) fn add(&self, other: &Self) -> Self {
+        let kinds = self.kinds.with(other.kinds);
+        let opposed = lanes_where(|lane| {
+            (self.least[lane] + other.greatest[lane]).is_nan()
+                | (self.greatest[lane] + other.least[lane]).is_nan()
+        });
+        Self::between(
+            from_fn(|lane| self.least[lane] + other.least[lane]),
+            from_fn(|lane| self.greatest[lane] + other.greatest[lane]),
+            kinds.or_nan(opposed & kinds.number),
+        )
+    }
+
+    /// Leaves the sign of a NaN, as a subtraction does.
+    #[inline(always)]
+    pub(super) fn opposite(&self) -> Self {
+        Self {
+            least: from_fn(|lane| -self.greatest[lane]),
+            greatest: from_fn(|lane| -self.least[lane]),
+            ..*self
+        }
+    }
+
+    /// The least and the greatest result on the ends of the operands, but for those that are NaN.
+    #[inline(always)]
+    pub(super) fn at_corners(&self, other: &Self, operation: impl Fn(f64, f64) -> f64) -> Self {
+        let (mut least, mut greatest) = ([f64::INFINITY; LANES], [f64::NEG_INFINITY; LANES]);
+        for (own, others) in [
+            (&self.least, &other.least),
+            (&self.least, &other.greatest),
+            (&self.greatest, &other.least),
+            (&self.greatest, &other.greatest),
+        ] {
+            for lane in 0..LANES {
+                let result = operation(own[lane], others[lane]);
+                (least[lane], greatest[lane]) =
+                    (lesser(result, least[lane]), greater(result, greatest[lane]));
+            }
+        }
+        Self { least, greatest, kinds: self.kinds.with(other.kinds) }
+    }
+
+    #[inline(always)]
+    pub(super) fn multiply(&self, other: &Self) -> Self {
+        let invalid = self.zero() & other.infinite() | self.infinite() & other.zero();
+        self.at_corners(
+            other,
+            #[inline(always)]
+            |one, other| one * other,
+        )
+        .or_anything(invalid)
+    }
+
+    /// A whole divisor has no negative zero.
+    #[inline(always)]
+    pub(super) fn divide(&self, by: &Self, is_whole: bool) -> Self {
+        let mut zero = by.zero();
+        let mut by = *by;
+        if is_whole {
+            let rising = lanes_where(|lane| by.least[lane] == 0.0) & !self.zero();
+            by.least = from_fn(|lane| by.least[lane] + 0.0);
+            by.greatest = from_fn(|lane| by.greatest[lane] + 0.0);
+            zero &= !rising;
+        }
+        let invalid = zero & self.zero() | self.infinite() & by.infinite();
+        let quotient = self.at_corners(
+            &by,
+            #[inline(always)]
+            |one, other| one / other,
+        );
+        quotient.or_between(zero, f64::NEG_INFINITY, f64::INFINITY).or_anything(invalid)
+    }
+
+    #[inline(always)]
+    pub(super) fn magnitude(&self) -> Self {
+        Self {
+            least: from_fn(|lane| greater(greater(self.least[lane], -self.greatest[lane]), 0.0)),
+            greatest: from_fn(|lane| greater(-self.least[lane], self.greatest[lane])),
+            kinds: Kinds { least_nan: 0, greatest_nan: self.kinds.nan(), ..self.kinds },
+        }
+    }
+
+    #[inline(always)]
+    pub(super) fn square(&self) -> Self {
+        let size = self.magnitude();
+        Self {
+            least: from_fn(|lane| size.least[lane] * size.least[lane]),
+            greatest: from_fn(|lane| size.greatest[lane] * size.greatest[lane]),
+            kinds: self.kinds,
+        }
+    }
+
+    /// Moves the ends outward by a share of their size, and then by `amount`.
+    #[inline(always)]
+    pub fn widened(&self, share: f64, amount: f64) -> Self {
+        let moved = |end: f64, way: f64| {
+            let end = end.clamp(-f64::MAX, f64::MAX);
+            end + way * (end.abs() * share + amount)
+        };
+        Self {
+            least: from_fn(|lane| lesser(moved(self.least[lane], -1.0), self.least[lane])),
+            greatest: from_fn(|lane| greater(moved(self.greatest[lane], 1.0), self.greatest[lane])),
+            kinds: self.kinds,
+        }
+    }
+
+    /// Gives these lanes other ends.
+    #[inline(always)]
+    pub(super) fn or_between(&self, lanes: Mask, least: f64, greatest: f64) -> Self {
+        if lanes == 0 {
+            return *self;
+        }
+        Self {
+            least: from_fn(|lane| if has(lanes, lane) { least } else { self.least[lane] }),
+            greatest: from_fn(|lane| if has(lanes, lane) { greatest } else { self.greatest[lane] }),
+            kinds: self.kinds,
+        }
+    }
+
+    #[inline(always)]
+    pub(super) fn or_anything(&self, lanes: Mask) -> Self {
+        let kinds = self.kinds.or_nan(lanes & self.kinds.number);
+        Self { kinds, ..self.or_between(lanes, f64::NEG_INFINITY, f64::INFINITY) }
+    }
+
+    /// The values of `self` in the lanes `own`, together with those of `other` in `others`.
+    #[inline(always)]
+    pub(super) fn united(&self, own: Mask, other: &Self, others: Mask) -> Self {
+        let (one, two) = (self.kinds.only(own), other.kinds.only(others));
+        let end = |own: &Lanes, others: &Lanes, pick: fn(f64, f64) -> f64| {
+            from_fn(|lane| {
+                let first = if has(one.number, lane) { own[lane] } else { others[lane] };
+                pick(first, if has(two.number, lane) { others[lane] } else { first })
+            })
+        };
+        Self {
+            least: end(&self.least, &other.least, lesser),
+            greatest: end(&self.greatest, &other.greatest, greater),
+            kinds: Kinds {
+                number: one.number | two.number,
+                least_nan: one.least_nan | two.least_nan,
+                greatest_nan: one.greatest_nan | two.greatest_nan,
+                null: one.null | two.null,
+            },
+        }
+    }
+
+    /// As SQL's `greatest`, which passes over NULL.
+    #[inline(always)]
+    pub(super) fn greater_of(&self, other: &Self) -> Self {
+        let (one, two) = (self.kinds, other.kinds);
+        let both = Self {
+            least: from_fn(|lane| greater(self.least[lane], other.least[lane])),
+            greatest: from_fn(|lane| greater(self.greatest[lane], other.greatest[lane])),
+            kinds: Kinds {
+                number: one.number & two.number,
+                greatest_nan: one.greatest_nan | two.greatest_nan,
+                ..Kinds::default()
+            },
+        };
+        let (yields, other_yields) = (one.null | one.least_nan, two.null | two.least_nan);
+        if yields | other_yields == 0 {
+            return both;
+        }
+        let mut all = both.united(Mask::MAX, &self.united(other_yields, other, yields), Mask::MAX);
+        all.kinds.null = one.null & two.null;
+        all
+    }
+
+    #[inline(always)]
+    pub(super) fn negated(&self) -> Self {
+        let Kinds { least_nan, greatest_nan, .. } = self.kinds;
+        Self {
+            kinds: Kinds { least_nan: greatest_nan, greatest_nan: least_nan, ..self.kinds },
+            ..self.opposite()
+        }
+    }
+
+    /// The lanes in which a value may be below one of `other`, or else equal to it.
+    #[inline(always)]
+    pub(super) fn may_be_below(&self, other: &Self, or_equal: bool) -> Mask {
+        let numbers = match or_equal {
+            true => lanes_where(|lane| self.least[lane] <= other.greatest[lane]),
+            false => lanes_where(|lane| self.least[lane] < other.greatest[lane]),
+        };
+        let (one, two) = (self.kinds, other.kinds);
+        numbers & one.number & two.number
+            | one.least_nan & two.value()
+            | one.value() & two.greatest_nan
+    }
+}

@@ -1,0 +1,225 @@
+//! A k-d tree for each group, whose nodes know the range of every input in each of their children.
+
+use std::ops::Range;
+
+use datafusion::common::Result;
+
+use super::inputs::{Input, Span, Values};
+use super::spans::{Kinds, LANES, Mask, Spans, greater, has, lesser};
+use crate::index::equal::members::Members;
+use crate::index::search::vec_bytes;
+use crate::workers::Workers;
+
+pub(super) const NO_NODE: u32 = u32::MAX;
+/// Rows that show how far the values are spread.
+const SAMPLE_ROWS: usize = 32;
+
+#[derive(Clone, Copy, Default)]
+pub(super) struct Node {
+    start: u32,
+    end: u32,
+    /// One for a leaf, whose children are rows.
+    pub child_rows: u32,
+    pub first_child: u32,
+    pub children: Mask,
+}
+
+impl Node {
+    /// The positions under a child.
+    #[inline(always)]
+    pub fn positions(&self, lane: u32) -> Range<u32> {
+        let start = self.start + lane * self.child_rows;
+        start..self.end.min(start.saturating_add(self.child_rows))
+    }
+}
+
+pub(super) struct Tree {
+    pub nodes: Vec<Node>,
+    /// For each node, one for each input.
+    spans: Vec<Spans>,
+    width: usize,
+    /// For each group.
+    pub roots: Vec<u32>,
+}
+
+/// An input's values in all rows, and what a difference between them is worth.
+struct Axis {
+    spans: Vec<Span>,
+    weight: f64,
+}
+
+impl Tree {
+    /// Returns the row at each position too. `values` has each input's for each batch.
+    pub fn build(
+        inputs: &[Input],
+        values: Vec<Vec<Values>>,
+        groups: &[u32],
+        group_count: usize,
+        workers: &Workers,
+    ) -> Result<(Self, Vec<u32>)> {
+        let (sizes, mut order) = (Members::sizes(groups, group_count), vec![]);
+        Members::several(groups, sizes.clone(), &mut order);
+        let axis = |(nth, input): (usize, &Input)| {
+            let of_batches = values.iter().map(|of_batch| &of_batch[nth]);
+            let spans: Vec<Span> = of_batches
+                .flat_map(|one| (0..one.numbers.len()).map(|row| one.span(row)))
+                .collect();
+            let weight = if matches!(input, Input::Key(_)) {
+                1.0 / usual_spread(&spans, &order)
+            } else {
+                1.0
+            };
+            Axis { spans, weight }
+        };
+        let axes: Vec<Axis> = inputs.iter().enumerate().map(axis).collect();
+        drop(values);
+
+        let mut rest = order.as_mut_slice();
+        let of_groups = sizes
+            .iter()
+            .filter(|&&size| size > 0)
+            .filter_map(|&size| rest.split_off_mut(..size as usize));
+        workers.map(of_groups.collect(), &|rows: &mut [u32], workers| {
+            // NULL and NaN would keep every node that has one from being skipped, so they go together.
+            let is_odd = |row: u32| axes.iter().any(|axis| !axis.spans[row as usize].is_number());
+            let odd = rows.iter().filter(|&&row| is_odd(row)).count();
+            if odd > 0 {
+                rows.sort_by_key(|&row| is_odd(row));
+            }
+            arrange(rows, rows.len() - odd, &axes, workers)
+        })?;
+
+        let mut tree = Self {
+            nodes: vec![],
+            spans: vec![],
+            width: axes.len(),
+            roots: vec![NO_NODE; group_count],
+        };
+        let mut start = 0;
+        for (group, size) in sizes.into_iter().enumerate().filter(|&(_, size)| size > 0) {
+            workers.check_cancelled()?;
+            tree.roots[group] = tree.add_nodes(1);
+            tree.fill(tree.roots[group], start..start + size, &order, &axes);
+            start += size;
+        }
+        tree.spans.shrink_to_fit();
+        Ok((tree, order))
+    }
+
+    fn add_nodes(&mut self, count: usize) -> u32 {
+        let first = self.nodes.len();
+        self.nodes.resize(first + count, Node::default());
+        self.spans.resize((first + count) * self.width, Spans::default());
+        first as u32
+    }
+
+    fn fill(&mut self, number: u32, positions: Range<u32>, order: &[u32], axes: &[Axis]) {
+        let child_rows = child_rows(positions.len());
+        let count = positions.len().div_ceil(child_rows);
+        let node = Node {
+            start: positions.start,
+            end: positions.end,
+            child_rows: child_rows as u32,
+            first_child: if child_rows == 1 { NO_NODE } else { self.add_nodes(count) },
+            children: Mask::MAX >> (LANES - count),
+        };
+        self.nodes[number as usize] = node;
+        for lane in 0..count as u32 {
+            if child_rows > 1 {
+                self.fill(node.first_child + lane, node.positions(lane), order, axes);
+            }
+            for (input, axis) in axes.iter().enumerate() {
+                let span = match child_rows {
+                    1 => axis.spans[order[(node.start + lane) as usize] as usize],
+                    _ => whole(&self.spans_of(node.first_child + lane)[input]),
+                };
+                let spans = &mut self.spans[number as usize * self.width + input];
+                (spans.least[lane as usize], spans.greatest[lane as usize]) =
+                    (span.least, span.greatest);
+                spans.kinds.number |= span.kinds.number << lane;
+                spans.kinds.least_nan |= span.kinds.least_nan << lane;
+                spans.kinds.greatest_nan |= span.kinds.greatest_nan << lane;
+                spans.kinds.null |= span.kinds.null << lane;
+            }
+        }
+    }
+
+    #[inline(always)]
+    pub fn spans_of(&self, node: u32) -> &[Spans] {
+        &self.spans[node as usize * self.width..][..self.width]
+    }
+
+    pub fn bytes(&self) -> usize {
+        vec_bytes(&self.nodes) + vec_bytes(&self.spans) + vec_bytes(&self.roots)
+    }
+}
+
+impl Span {
+    fn is_number(&self) -> bool {
+        self.kinds.number == 1 && self.kinds.nan() == 0
+    }
+}
+
+fn child_rows(rows: usize) -> usize {
+    LANES.pow((rows.max(2) - 1).ilog(LANES))
+}
+
+/// All lanes in one.
+fn whole(spans: &Spans) -> Span {
+    let numbers = || (0..LANES).filter(|&lane| has(spans.kinds.number, lane));
+    let Kinds { number, least_nan, greatest_nan, null } = spans.kinds;
+    let [number, least_nan, greatest_nan, null] =
+        [number, least_nan, greatest_nan, null].map(|lanes| Mask::from(lanes != 0));
+    Span {
+        least: numbers().map(|lane| spans.least[lane]).reduce(lesser).unwrap_or(0.0),
+        greatest: numbers().map(|lane| spans.greatest[lane]).reduce(greater).unwrap_or(0.0),
+        kinds: Kinds { number, least_nan, greatest_nan, null },
+    }
+}
+
+fn sample<'a>(spans: &'a [Span], rows: &'a [u32]) -> impl Iterator<Item = f64> + Clone {
+    let some = rows.iter().step_by(rows.len().div_ceil(SAMPLE_ROWS).max(1));
+    some.map(|&row| spans[row as usize].least).filter(|value| value.is_finite())
+}
+
+/// The width of the middle half, which a few far values do not change.
+fn usual_spread(spans: &[Span], rows: &[u32]) -> f64 {
+    let mut values: Vec<f64> = sample(spans, rows).collect();
+    values.sort_by(f64::total_cmp);
+    let between = |cut: usize| Some(values.get(values.len().checked_sub(cut + 1)?)? - values[cut]);
+    [values.len() / 4, 0]
+        .into_iter()
+        .filter_map(between)
+        .find(|&spread| spread > 0.0)
+        .unwrap_or(1.0)
+}
+
+/// Orders the first `plain` rows as the leaves of a k-d tree whose splits fall between nodes.
+fn arrange(rows: &mut [u32], plain: usize, axes: &[Axis], workers: &Workers) -> Result<()> {
+    if rows.len() <= LANES || plain <= 1 {
+        return Ok(());
+    }
+    let child_rows = child_rows(rows.len());
+    let middle = rows.len().div_ceil(child_rows) / 2 * child_rows;
+    let spread = |axis: &&Axis| {
+        let values = sample(&axis.spans, &rows[..plain]);
+        axis.weight * (values.clone().fold(f64::MIN, greater) - values.fold(f64::MAX, lesser))
+    };
+    let widest = axes
+        .iter()
+        .map(|axis| (spread(&axis), axis))
+        .max_by(|one, other| one.0.total_cmp(&other.0));
+    if let Some((_, axis)) = widest.filter(|_| middle < plain) {
+        let mut keyed: Vec<(f64, u32)> =
+            rows[..plain].iter().map(|&row| (axis.spans[row as usize].least, row)).collect();
+        keyed.select_nth_unstable_by(middle, |one, other| one.0.total_cmp(&other.0));
+        rows.iter_mut().zip(keyed).for_each(|(row, (_, moved))| *row = moved);
+    }
+    let workers = workers.for_rows(rows.len());
+    let (lower, upper) = rows.split_at_mut(middle);
+    workers.join(
+        |workers| arrange(lower, plain.min(middle), axes, workers),
+        |workers| arrange(upper, plain.saturating_sub(middle), axes, workers),
+    )?;
+    Ok(())
+}

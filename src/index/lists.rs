@@ -1,0 +1,241 @@
+//! An inverted index: the held rows under each element of their lists.
+
+use std::ops::Range;
+use std::sync::Arc;
+
+use datafusion::arrow::array::{Array, ArrayRef, AsArray, StringViewBuilder, UInt32Array};
+use datafusion::arrow::compute::{cast, take};
+use datafusion::arrow::datatypes::{DataType, UInt32Type};
+use datafusion::common::Result;
+
+use super::candidates::{Candidates, Cursor, Demand};
+use super::equal::groups::{Equality, Groups};
+use super::equal::members::Members;
+use super::keys::strings;
+use super::role::{PerRole, Role};
+use super::search::{Built, KeyBatch, NO_GROUP, Search, Source, vec_bytes};
+use crate::workers::Workers;
+
+/// How a key gives its elements.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub(crate) enum Elements {
+    Itself,
+    OfList,
+    BetweenCommas,
+}
+
+/// The two keys have an element in common.
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Sharing {
+    pub keys: PerRole<usize>,
+    pub elements: PerRole<Elements>,
+    pub nulls_match: bool,
+    /// A side all of whose elements the other must have. Without any, it matches every row.
+    pub subset: Option<Role>,
+}
+
+/// The elements of some rows in a second key, after their rows' groups in the first.
+struct Flat {
+    keys: KeyBatch,
+    /// Each row's first element, and the end of the last.
+    starts: Vec<u32>,
+}
+
+impl Sharing {
+    fn flatten(&self, role: Role, batch: &KeyBatch, groups: &[u32]) -> Result<Flat> {
+        let (key, mut starts) = (&batch.columns[self.keys[role]], vec![0]);
+        let is_live = |row: usize| groups[row] != NO_GROUP && key.is_valid(row);
+        let elements: ArrayRef = match self.elements[role] {
+            Elements::Itself => {
+                starts.extend(1..=batch.rows as u32);
+                Arc::clone(key)
+            }
+            Elements::BetweenCommas => {
+                let (texts, mut parts, mut count) =
+                    (strings(std::slice::from_ref(key))?, StringViewBuilder::new(), 0);
+                for text in &texts {
+                    for part in text.into_iter().flat_map(|text| text.split(',')) {
+                        parts.append_value(part);
+                        count += 1;
+                    }
+                    starts.push(count);
+                }
+                Arc::new(parts.finish())
+            }
+            Elements::OfList => {
+                let lists = match key.data_type() {
+                    DataType::List(item) | DataType::FixedSizeList(item, _) => {
+                        cast(key, &DataType::LargeList(Arc::clone(item)))?
+                    }
+                    _ => Arc::clone(key),
+                };
+                let (lists, mut places) = (lists.as_list::<i64>(), vec![]);
+                for (row, ends) in lists.offsets().windows(2).enumerate() {
+                    places.extend((ends[0] as u32..ends[1] as u32).filter(|_| is_live(row)));
+                    starts.push(places.len() as u32);
+                }
+                take(lists.values(), &UInt32Array::from(places), None)?
+            }
+        };
+        let of_rows = starts
+            .windows(2)
+            .zip(groups)
+            .flat_map(|(ends, &group)| (ends[0]..ends[1]).map(move |_| group));
+        let columns: Vec<ArrayRef> =
+            vec![Arc::new(UInt32Array::from_iter_values(of_rows)), Arc::clone(&elements)];
+        Ok(Flat { keys: KeyBatch { rows: elements.len(), columns }, starts })
+    }
+}
+
+impl Flat {
+    /// Zero for the elements of rows that have a group.
+    fn live(&self) -> Vec<u32> {
+        let groups = self.keys.columns[0].as_primitive::<UInt32Type>().values();
+        groups.iter().map(|&group| if group == NO_GROUP { NO_GROUP } else { 0 }).collect()
+    }
+
+    fn rows(&self) -> impl Iterator<Item = Range<usize>> {
+        self.starts.windows(2).map(|ends| ends[0] as usize..ends[1] as usize)
+    }
+}
+
+struct Lists {
+    sharing: Sharing,
+    numbering: Groups,
+    /// Both give ranges of `rows`: for each element, and for each group where a subset is empty.
+    by_element: Members,
+    by_group: Members,
+    rows: Vec<u32>,
+}
+
+pub(super) fn build(sharing: Sharing, source: Source, workers: &Workers) -> Result<Built> {
+    let mut rest = source.groups.as_slice();
+    let batches =
+        source.batches.iter().map(|batch| (batch, rest.split_off(..batch.rows).unwrap_or(&[])));
+    let flat = workers.map(batches.collect(), &|(batch, groups), _| {
+        sharing.flatten(Role::Broadcast, batch, groups)
+    })?;
+    let equal =
+        |key, nulls_match| Equality { keys: PerRole { broadcast: key, probe: key }, nulls_match };
+    let equalities = [equal(0, false), equal(1, sharing.nulls_match)];
+    let keys: Vec<KeyBatch> = flat.iter().map(|flat| flat.keys.clone()).collect();
+    let mut numbers: Vec<u32> = flat.iter().flat_map(Flat::live).collect();
+    let numbering = Groups::build(
+        &equalities[usize::from(source.group_count == 1)..],
+        &keys,
+        &mut numbers,
+        workers,
+    )?;
+
+    // A row is listed once under an element, and a subset under its rarest element alone.
+    let (counts, mut last_rows) =
+        (Members::sizes(&numbers, numbering.count()), vec![NO_GROUP; numbering.count()]);
+    let (mut row_of, mut unlisted) = (Vec::with_capacity(numbers.len()), source.groups.clone());
+    for (len, row) in flat.iter().flat_map(Flat::rows).map(|range| range.len()).zip(0..) {
+        let own = &mut numbers[row_of.len()..][..len];
+        let rarest = own.iter().copied().min_by_key(|&number| counts.get(number as usize));
+        for number in own.iter_mut().filter(|number| **number != NO_GROUP) {
+            let is_repeated = std::mem::replace(&mut last_rows[*number as usize], row) == row;
+            if is_repeated || sharing.subset == Some(Role::Broadcast) && Some(*number) != rarest {
+                *number = NO_GROUP;
+            }
+        }
+        row_of.resize(row_of.len() + len, row);
+        if sharing.subset.is_none_or(|role| role == Role::Broadcast && len > 0) {
+            unlisted[row as usize] = NO_GROUP;
+        }
+    }
+    let mut rows = vec![];
+    let by_element =
+        Members::several(&numbers, Members::sizes(&numbers, numbering.count()), &mut rows);
+    rows.iter_mut().for_each(|element| *element = row_of[*element as usize]);
+    let by_group =
+        Members::several(&unlisted, Members::sizes(&unlisted, source.group_count), &mut rows);
+
+    // Only the rows that have a group get a position.
+    let order: Vec<u32> = (0..)
+        .zip(&source.groups)
+        .filter(|(_, group)| **group != NO_GROUP)
+        .map(|(row, _)| row)
+        .collect();
+    order.iter().zip(0..).for_each(|(&row, position)| unlisted[row as usize] = position);
+    rows.iter_mut().for_each(|row| *row = unlisted[*row as usize]);
+    Ok((Box::new(Lists { sharing, numbering, by_element, by_group, rows }), order))
+}
+
+impl Search for Lists {
+    fn cursor(&self, keys: &KeyBatch, groups: Vec<u32>) -> Result<Box<dyn Cursor + '_>> {
+        let flat = self.sharing.flatten(Role::Probe, keys, &groups)?;
+        let mut numbers = flat.live();
+        self.numbering.look_up(&flat.keys, &mut numbers)?;
+        Ok(Box::new(Merge {
+            index: self,
+            of_elements: self.by_element.ranges(&numbers),
+            of_groups: self.by_group.ranges(&groups),
+            starts: flat.starts,
+            next_row: 0,
+            found: vec![],
+        }))
+    }
+
+    fn kind(&self) -> &'static str {
+        "list"
+    }
+
+    fn bytes(&self) -> usize {
+        self.numbering.bytes()
+            + self.by_element.bytes()
+            + self.by_group.bytes()
+            + vec_bytes(&self.rows)
+    }
+}
+
+struct Merge<'a> {
+    index: &'a Lists,
+    of_elements: Vec<Range<u32>>,
+    of_groups: Vec<Range<u32>>,
+    starts: Vec<u32>,
+    next_row: usize,
+    /// What is left for the row before `next_row`.
+    found: Vec<u32>,
+}
+
+impl Merge<'_> {
+    fn start_next_row(&mut self) {
+        let row = self.next_row;
+        let lists = &self.of_elements[self.starts[row] as usize..self.starts[row + 1] as usize];
+        let mut add = |list: &Range<u32>| {
+            self.found.extend(&self.index.rows[list.start as usize..list.end as usize])
+        };
+        if self.index.sharing.subset == Some(Role::Probe) {
+            return add(lists.iter().min_by_key(|list| list.len()).unwrap_or(&self.of_groups[row]));
+        }
+        let lists = lists.iter().chain([&self.of_groups[row]]).filter(|list| !list.is_empty());
+        if lists.map(add).count() > 1 {
+            self.found.sort_unstable();
+            self.found.dedup();
+        }
+    }
+}
+
+impl Cursor for Merge<'_> {
+    fn fill(&mut self, demand: Demand, out: &mut Candidates) -> Result<bool> {
+        while !out.is_full() {
+            if let Some(position) = self.found.pop() {
+                out.push_if(true, self.next_row - 1, position as usize);
+                if demand.first_only {
+                    self.found.clear();
+                }
+                continue;
+            }
+            if self.next_row == self.of_groups.len() {
+                return Ok(false);
+            }
+            if demand.wants(self.next_row) {
+                self.start_next_row();
+            }
+            self.next_row += 1;
+        }
+        Ok(true)
+    }
+}
