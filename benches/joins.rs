@@ -23,6 +23,8 @@ const CONDITIONS: [(&str, &str); 8] = [
 async fn tables() -> SessionContext {
     let ctx = SessionContext::new_with_config(SessionConfig::new().with_target_partitions(1))
         .enable_broadcast_join();
+    // The sum at the end must not spare the join its pairs.
+    ctx.sql("SET broadcast_join.reduce = false").await.expect("the setting exists");
     for (name, rows) in [("one", 1), ("few", SOME), ("many", MANY)] {
         let sql = format!(
             "CREATE TABLE {name} AS SELECT value * 7919 % 1000003 AS x, value * 104729 % 999983 AS y, \

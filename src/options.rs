@@ -58,6 +58,8 @@ pub struct BroadcastJoinOptions {
     pub timeout: Option<Duration>,
     /// Whether the broadcast side is indexed.
     pub index: IndexMode,
+    /// `false` builds every pair, even where only the best partners or totals are kept.
+    pub reduce: bool,
 }
 
 impl Default for BroadcastJoinOptions {
@@ -68,6 +70,7 @@ impl Default for BroadcastJoinOptions {
             auto_threshold: 512 << 20,
             timeout: None,
             index: IndexMode::Auto,
+            reduce: true,
         }
     }
 }
@@ -116,10 +119,11 @@ impl ExtensionOptions for BroadcastJoinOptions {
             "auto_threshold" => self.auto_threshold = parse_bytes(&text).map_err(refuse)?,
             "timeout" => self.timeout = parse_timeout(&text).map_err(refuse)?,
             "index" => self.index = choose(&INDEX_MODES, &text).map_err(refuse)?,
+            "reduce" => self.reduce = choose(&SWITCHES, &text).map_err(refuse)?,
             _ => {
                 return config_err!(
                     "there is no setting broadcast_join.{key}: \
-                     use enabled, mode, auto_threshold, timeout or index"
+                     use enabled, mode, auto_threshold, timeout, index or reduce"
                 );
             }
         }
@@ -146,6 +150,11 @@ impl ExtensionOptions for BroadcastJoinOptions {
             ),
             entry("timeout", &Timeout(self.timeout), "How long the broadcast side may take"),
             entry("index", &name_of(&INDEX_MODES, &self.index), "none forces the plain loop"),
+            entry(
+                "reduce",
+                &self.reduce,
+                "false builds every pair, even for best partners or totals",
+            ),
         ]
     }
 }

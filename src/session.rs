@@ -6,8 +6,8 @@ use std::sync::Arc;
 use datafusion::catalog::TableFunction;
 use datafusion::common::Result;
 use datafusion::execution::{SessionState, SessionStateBuilder};
-use datafusion::optimizer::OptimizerRule;
 use datafusion::optimizer::push_down_filter::PushDownFilter;
+use datafusion::optimizer::{AnalyzerRule, OptimizerRule};
 use datafusion::physical_optimizer::PhysicalOptimizerRule;
 use datafusion::physical_optimizer::join_selection::JoinSelection;
 use datafusion::prelude::{DataFrame, SessionContext};
@@ -17,7 +17,9 @@ use crate::hint::{
     UntagJoins, plan_statement,
 };
 use crate::options::BroadcastJoinOptions;
-use crate::planner::{LinkJoins, NoteTableNames, Notes, PlanBroadcastJoins, UnpinJoins};
+use crate::planner::{
+    LinkJoins, LowerPartners, NoteTableNames, Notes, PlanBroadcastJoins, UnpinJoins,
+};
 
 mod sealed {
     /// Only this crate implements its traits, so that they can gain methods.
@@ -45,6 +47,11 @@ impl SessionStateBuilderExt for SessionStateBuilder {
             config.extensions.insert(BroadcastJoinOptions::default());
         }
         Notes::record(runtime.as_deref(), config);
+
+        let analysis = &mut self.analyzer().get_or_insert_default().rules;
+        if !analysis.iter().any(|rule| rule.name() == LowerPartners.name()) {
+            analysis.insert(0, Arc::new(LowerPartners));
+        }
 
         let logical = &mut self.optimizer().get_or_insert_default().rules;
         if !logical.iter().any(|rule| rule.name() == TagJoins.name()) {

@@ -8,7 +8,7 @@ use super::predicate::Predicate;
 use crate::index::{Band, IndexSpec, PerRole, Shape};
 
 /// One index, and what its candidates must still be checked for.
-#[derive(Debug)]
+#[derive(Clone, Debug)]
 pub(crate) struct Pass {
     pub spec: IndexSpec,
     /// The keys that `spec` names, each on batches of its own input.
@@ -18,6 +18,14 @@ pub(crate) struct Pass {
     pub in_group: Predicate,
     /// What any pair must be checked for.
     pub whole: Predicate,
+}
+
+impl Pass {
+    pub(super) fn with_shape(&self, shape: Shape) -> Self {
+        let mut pass = self.clone();
+        pass.spec.shape = shape;
+        pass
+    }
 }
 
 /// Passes that together find every match once. With none, the plain loop runs.
@@ -64,6 +72,13 @@ impl Access {
             _ => true,
         };
         !self.passes.is_empty() && self.passes.iter().all(|pass| is_selective(&pass.spec))
+    }
+
+    /// Whether it finds what a reducer keeps without proposing every pair.
+    pub fn is_short_cut(&self) -> bool {
+        self.passes.iter().any(|pass| {
+            pass.spec.shape.knows_order() || matches!(pass.spec.shape, Shape::Sums { .. })
+        })
     }
 
     fn uses_keys(&self, keys: usize) -> bool {

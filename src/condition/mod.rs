@@ -3,6 +3,7 @@
 mod access;
 mod arithmetic;
 mod exact;
+mod goal;
 mod planning;
 mod predicate;
 mod rewrite;
@@ -13,7 +14,9 @@ mod whole;
 
 pub(crate) use access::{Access, Pass};
 pub(crate) use exact::check::Check;
-pub(crate) use exact::input::{Hoisting, Input};
+pub(crate) use exact::formula::Formula;
+pub(crate) use exact::input::{Hoisting, Input, Inputs};
+pub(crate) use goal::Goal;
 pub(crate) use planning::{accesses, leading_keys};
 pub(crate) use predicate::{Predicate, may_fail};
 pub(crate) use scope::{Scope, Slots};

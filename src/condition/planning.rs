@@ -5,10 +5,11 @@ use std::rc::Rc;
 use std::sync::Arc;
 
 use datafusion::common::Result;
-use datafusion::physical_expr::PhysicalExprRef;
+use datafusion::physical_expr::{PhysicalExprRef, PhysicalSortExpr};
 
 use super::access::{Access, Pass};
 use super::arithmetic::solve::test_of;
+use super::goal::{Goal, at_one_end, nearest, running_sums};
 use super::predicate::Predicate;
 use super::rewrite::rewriter::Rewriter;
 use super::rewrite::unions::{Branches, MAX_BRANCHES, branches, product};
@@ -27,9 +28,11 @@ const MAX_OF_A_KIND: usize = 3;
 /// How few pairs a search tends to leave, best first.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 enum Promise {
+    ShortCut,
     Text,
     Range,
     Union,
+    InOrder,
     Arithmetic,
     WideUnion,
     HalfRange,
@@ -77,7 +80,7 @@ pub(crate) fn leading_keys(
 }
 
 /// Every way to index the condition, the most promising first.
-pub(crate) fn accesses(condition: &Condition, scope: &Scope) -> Result<Vec<Access>> {
+pub(crate) fn accesses(condition: &Condition, scope: &Scope, goal: &Goal) -> Result<Vec<Access>> {
     let (mut rewriter, mut count) = (Rewriter::new(scope), 0);
     let rewritten = |written: &Predicate| {
         let (tests, is_exact) =
@@ -97,6 +100,35 @@ pub(crate) fn accesses(condition: &Condition, scope: &Scope) -> Result<Vec<Acces
         ways.push((promise, vec![planner.pass(&conjuncts, choice)]));
     }
     ways.extend(planner.unions(&conjuncts));
+    match goal {
+        Goal::Pairs => {}
+        Goal::Best { key, with_ties } => {
+            if let Some((promise, pass)) = planner.in_order(&conjuncts, key, *with_ties) {
+                ways.retain(|(other, _)| {
+                    *other < Promise::InOrder
+                        && (promise > Promise::ShortCut || *other == Promise::Text)
+                });
+                ways.push((promise, vec![pass]));
+            }
+        }
+        Goal::Totals(values) => {
+            let sums = ways.iter().find_map(|(_, passes)| match &passes[..] {
+                [
+                    pass @ Pass {
+                        spec: IndexSpec { shape: Shape::Ordered { bounds, bands }, fields, .. },
+                        ..
+                    },
+                ] if bands.is_empty()
+                    && fields.is_empty()
+                    && pass.remainder == Predicate::All(vec![]) =>
+                {
+                    Some(pass.with_shape(running_sums(values, bounds, scope, &mut planner.keys)?))
+                }
+                _ => None,
+            });
+            ways.extend(sums.map(|pass| (Promise::ShortCut, vec![pass])));
+        }
+    }
     ways.sort_by_key(|(promise, _)| *promise);
     let keys = Arc::new(planner.keys.bind(scope)?);
     let with_keys = |passes: Vec<Pass>| {
@@ -255,6 +287,41 @@ impl Planner<'_> {
             choices.push((Promise::Arithmetic, Choice { shape, ..choice(&[], true) }));
         }
         choices
+    }
+
+    /// A pass that finds the first rows in an order without looking at the others.
+    fn in_order(
+        &mut self,
+        conjuncts: &[Conjunct],
+        key: &PhysicalSortExpr,
+        with_ties: bool,
+    ) -> Option<(Promise, Pass)> {
+        let (mut keyed, mut bounded, mut arithmetic, mut narrows_otherwise) =
+            (vec![], vec![], vec![], false);
+        for test in conjuncts.iter().flat_map(|conjunct| &conjunct.tests) {
+            let found = self.found(test);
+            let terms = found.as_ref().map_or(&[][..], |found| &found.terms);
+            if let [Term::Filter(..) | Term::Equal(_) | Term::Field(_)] = terms {
+                keyed.push(test);
+                continue;
+            }
+            let is_arithmetic = arithmetic.len() < MAX_BOUNDS && self.is_arithmetic(test);
+            arithmetic.extend(is_arithmetic.then_some(test));
+            match terms {
+                [Term::Bound(_)] => bounded.push(test),
+                [Term::Shape(Shape::NotEqual(_))] => {}
+                _ => narrows_otherwise |= is_arithmetic,
+            }
+        }
+        let sorted =
+            self.pass(conjuncts, Choice { tests: [bounded, keyed.clone()].concat(), shape: None });
+        if let Some(shape) = at_one_end(key, sorted.spec.bounds(), self.scope, &self.keys)
+            .filter(|_| !narrows_otherwise)
+        {
+            return Some((Promise::ShortCut, sorted.with_shape(shape)));
+        }
+        let shape = Some(nearest(key, with_ties, &arithmetic, self.scope, &mut self.keys)?);
+        Some((Promise::InOrder, self.pass(conjuncts, Choice { tests: keyed, shape })))
     }
 
     /// It has no keys yet.

@@ -95,6 +95,11 @@ impl Scope {
         reads
     }
 
+    /// Whether an expression's value depends on no more than a row of this input.
+    pub fn is_of(&self, role: Role, expr: &PhysicalExprRef) -> bool {
+        [Reads::Nothing, Reads::Only(role)].contains(&self.reads(expr))
+    }
+
     /// Sorts two expressions by role, if each reads a different input.
     pub(super) fn opposed<'a>(
         &self,
@@ -112,7 +117,7 @@ impl Scope {
         }
     }
 
-    pub(super) fn data_type(&self, expr: &PhysicalExprRef) -> Option<DataType> {
+    pub fn data_type(&self, expr: &PhysicalExprRef) -> Option<DataType> {
         expr.data_type(&self.schema).ok()
     }
 
@@ -153,8 +158,19 @@ impl Slots {
         }
     }
 
+    pub(super) fn get(&self, role: Role, slot: usize) -> &PhysicalExprRef {
+        &self.exprs[role][slot]
+    }
+
     pub fn len(&self, role: Role) -> usize {
         self.exprs[role].len()
+    }
+
+    pub fn types(&self, scope: &Scope) -> Result<PerRole<Vec<DataType>>> {
+        let of = |role: Role| {
+            self.exprs[role].iter().map(|expr| expr.data_type(&scope.schema)).collect::<Result<_>>()
+        };
+        Ok(PerRole { broadcast: of(Role::Broadcast)?, probe: of(Role::Probe)? })
     }
 
     /// The expressions, ready to be evaluated on batches of their own input.

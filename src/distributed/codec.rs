@@ -3,11 +3,12 @@
 use std::sync::Arc;
 use std::time::Duration;
 
+use datafusion::arrow::compute::SortOptions;
 use datafusion::arrow::datatypes::Schema;
 use datafusion::common::{JoinSide, Result};
 use datafusion::execution::TaskContext;
 use datafusion::logical_expr::{AggregateUDF, HigherOrderUDF, ScalarUDF, WindowUDF};
-use datafusion::physical_expr::PhysicalExprRef;
+use datafusion::physical_expr::{PhysicalExprRef, PhysicalSortExpr};
 use datafusion::physical_expr_common::physical_expr::proto_decode::PhysicalExprDecodeCtx;
 use datafusion::physical_expr_common::physical_expr::proto_encode::PhysicalExprEncodeCtx;
 use datafusion::physical_plan::empty::EmptyExec;
@@ -21,12 +22,12 @@ use super::merge::{MergeMatchesExec, Merging};
 use super::rollback::RollbackGuardExec;
 use super::task_join::TaskJoinExec;
 use super::wire::{
-    Columns, Envelope, JOIN_TYPES, JoinNode, MergeNode, Node, REASONS, SIDES, SINGLES, number_of,
-    numbered, unreadable,
+    BestNode, Columns, Envelope, JOIN_TYPES, JoinNode, MergeNode, Node, RANKINGS, REASONS, SIDES,
+    SINGLES, number_of, numbered, unreadable,
 };
 use super::{PREFIX, Plan, delegate, delegate_functions};
 use crate::condition::{Condition, accesses};
-use crate::exec::{BroadcastTimeoutExec, Choice, Join};
+use crate::exec::{Best, BroadcastTimeoutExec, Choice, Join, Keep, Totals};
 use crate::planner::PinnedJoinExec;
 
 type Converter<'a> = &'a dyn PhysicalProtoConverterExtension;
@@ -45,7 +46,30 @@ impl PhysicalCodec {
                 .condition
                 .to_filter()
                 .map(|expr| converter.physical_expr_to_proto(&expr, self));
+            let (best, partial, kept_by) = match join.keep() {
+                Some(Keep::Best(best)) => {
+                    let node = BestNode {
+                        count: best.count as u64,
+                        ranking: number_of(&RANKINGS, best.ranking),
+                        is_final: best.is_final,
+                        descending: best.order.iter().map(|key| key.options.descending).collect(),
+                        nulls_first: best.order.iter().map(|key| key.options.nulls_first).collect(),
+                    };
+                    (Some(node), None, best.order.iter().map(|key| &key.expr).collect())
+                }
+                Some(Keep::Totals(totals)) => {
+                    let partial = converter
+                        .execution_plan_to_proto(&(Arc::clone(&totals.partial) as Plan), self)?;
+                    (None, Some(partial), totals.columns.iter().collect())
+                }
+                None => (None, None, vec![]),
+            };
+            let kept_by =
+                kept_by.into_iter().map(|expr| converter.physical_expr_to_proto(expr, self));
             Node::Join(Box::new(JoinNode {
+                best,
+                partial,
+                kept_by: kept_by.collect::<Result<_>>()?,
                 join_type: number_of(&JOIN_TYPES, join.join_type),
                 side: number_of(&SIDES, join.choice.side),
                 reason: number_of(&REASONS, join.choice.reason),
@@ -86,15 +110,47 @@ fn decode_join(
     let [left, right] =
         if choice.side == JoinSide::Left { [0, 1] } else { [1, 0] }.map(|at| inputs[at].schema());
     let mut condition = Condition::always(&left, &right);
+    let both = Schema::new([&left.fields()[..], &right.fields()[..]].concat());
+    let decoded = |expr| converter.proto_to_physical_expr(expr, &both, context);
     if let Some(expr) = &node.condition {
-        let both = Schema::new([&left.fields()[..], &right.fields()[..]].concat());
-        condition = condition.and(&converter.proto_to_physical_expr(expr, &both, context)?);
+        condition = condition.and(&decoded(expr)?);
     }
-    let mut allowed = accesses(&condition, &condition.scope(choice.side))?;
+    let kept_by: Vec<PhysicalExprRef> = node.kept_by.iter().map(decoded).collect::<Result<_>>()?;
+    let keep = if let Some(best) = &node.best {
+        let options = best
+            .descending
+            .iter()
+            .zip(&best.nulls_first)
+            .map(|(&descending, &first)| SortOptions::new(descending, first));
+        Some(Keep::Best(Best {
+            of: choice.side.negate(),
+            order: kept_by
+                .into_iter()
+                .zip(options)
+                .map(|(expr, options)| PhysicalSortExpr { expr, options })
+                .collect(),
+            count: (best.count as usize).max(1),
+            ranking: numbered(&RANKINGS, best.ranking)?,
+            is_final: best.is_final,
+        }))
+    } else if let Some(partial) = &node.partial {
+        let partial = Arc::downcast(converter.proto_to_execution_plan(partial, context)?);
+        Some(Keep::Totals(Totals {
+            partial: partial.map_err(|_| unreadable("it has no aggregate"))?,
+            columns: kept_by,
+        }))
+    } else {
+        None
+    };
+    let scope = condition.scope(choice.side);
+    // A join that preserves its held rows keeps every pair on a cluster.
+    let goal = keep.as_ref().map(|keep| keep.goal(&scope, false)).transpose()?;
+    let mut allowed = accesses(&condition, &scope, &goal.unwrap_or_default())?;
     allowed.retain(|access| node.indexes.contains(&access.kind()));
     allowed.sort_by_cached_key(|access| number_of(&node.indexes, access.kind()));
     let join_type = numbered(&JOIN_TYPES, node.join_type)?;
     let mut join = Join::new([&left, &right], join_type, condition, choice, allowed);
+    join = keep.into_iter().try_fold(join, Join::keeping)?;
     if let Some(kept) = &node.projection {
         let kept = kept.within(&join.schema)?;
         join = join.project(&kept)?;

@@ -5,7 +5,7 @@ use datafusion::common::{JoinSide, JoinType, Result, exec_datafusion_err};
 use datafusion_proto::protobuf::{self, PhysicalExprNode, PhysicalPlanNode};
 use prost::{Message, Oneof};
 
-use crate::exec::{Reason, Singles};
+use crate::exec::{Ranking, Reason, Singles};
 
 // A value is sent as its place in one of these lists, so add only to their ends.
 pub(super) const JOIN_TYPES: [JoinType; 10] = {
@@ -15,6 +15,7 @@ pub(super) const JOIN_TYPES: [JoinType; 10] = {
 pub(super) const SIDES: [JoinSide; 2] = [JoinSide::Left, JoinSide::Right];
 pub(super) const REASONS: [Reason; 5] =
     [Reason::Hint, Reason::Setting, Reason::Auto, Reason::DespiteHint, Reason::DespiteSetting];
+pub(super) const RANKINGS: [Ranking; 3] = [Ranking::RowNumber, Ranking::Rank, Ranking::DenseRank];
 pub(super) const SINGLES: [Singles; 3] = [Singles::Unmatched, Singles::Matched, Singles::AllMarked];
 
 pub(super) fn number_of<T: PartialEq>(list: &[T], value: T) -> u32 {
@@ -69,6 +70,28 @@ pub(super) struct JoinNode {
     pub projection: Option<Columns>,
     #[prost(uint64, optional, tag = 7)]
     pub memory_limit: Option<u64>,
+    #[prost(message, optional, tag = 8)]
+    pub best: Option<BestNode>,
+    /// For totals, the partial aggregate over an empty input.
+    #[prost(message, optional, tag = 9)]
+    pub partial: Option<PhysicalPlanNode>,
+    /// The keys of the order, or the columns that the aggregate reads.
+    #[prost(message, repeated, tag = 10)]
+    pub kept_by: Vec<PhysicalExprNode>,
+}
+
+#[derive(Message)]
+pub(super) struct BestNode {
+    #[prost(uint64, tag = 1)]
+    pub count: u64,
+    #[prost(uint32, tag = 2)]
+    pub ranking: u32,
+    #[prost(bool, tag = 3)]
+    pub is_final: bool,
+    #[prost(bool, repeated, tag = 4)]
+    pub descending: Vec<bool>,
+    #[prost(bool, repeated, tag = 5)]
+    pub nulls_first: Vec<bool>,
 }
 
 #[derive(Message)]

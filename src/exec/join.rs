@@ -6,10 +6,13 @@ use std::sync::Arc;
 use datafusion::arrow::datatypes::{Schema, SchemaRef};
 use datafusion::common::{JoinSide, JoinType, Result};
 use datafusion::physical_expr::PhysicalExprRef;
+use datafusion::physical_plan::ExecutionPlan;
 use datafusion::physical_plan::joins::utils::build_join_schema;
 
+use super::keep::reducer::Reducer;
+use super::keep::request::Keep;
 use crate::condition::{Access, Condition, Scope, leading_keys};
-use crate::index::{PerRole, Role};
+use crate::index::{Demand, PerRole, Role};
 
 /// Why a side is broadcast.
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -86,6 +89,7 @@ pub(crate) struct Join {
     /// The equalities that come first, by which both sides can be partitioned.
     pub(super) keys: PerRole<Vec<PhysicalExprRef>>,
     pub downstream: Downstream,
+    pub reducer: Option<Arc<Reducer>>,
     pub(super) emits_pairs: bool,
     pub singles: PerRole<Singles>,
     pub(super) columns: Vec<OutputColumn>,
@@ -130,6 +134,7 @@ impl Join {
             choice,
             keys: leading_keys(&condition, &scope).unwrap_or_default(),
             downstream: Downstream::default(),
+            reducer: None,
             scope,
             condition,
             accesses: accesses.into(),
@@ -148,6 +153,34 @@ impl Join {
         let in_whole = |&at: &usize| self.projection.as_ref().map_or(at, |earlier| earlier[at]);
         self.projection = Some(kept.iter().map(in_whole).collect());
         Ok(self)
+    }
+
+    /// Its accesses must be those for [`Keep::goal`]. Totals replace the output columns.
+    pub fn keeping(mut self, keep: Keep) -> Result<Self> {
+        if let Keep::Totals(totals) = &keep {
+            (self.schema, self.columns, self.projection) = (totals.partial.schema(), vec![], None);
+        }
+        self.reducer = Some(Arc::new(Reducer::new(keep, &self.scope)?));
+        Ok(self)
+    }
+
+    pub fn keep(&self) -> Option<&Keep> {
+        self.reducer.as_ref().map(|reducer| &reducer.keep)
+    }
+
+    /// The reducer, if the output is totals.
+    pub(super) fn totals(&self) -> Option<&Reducer> {
+        self.reducer.as_deref().filter(|reducer| matches!(reducer.keep, Keep::Totals(_)))
+    }
+
+    /// What is first asked of an index.
+    pub(super) fn demand(&self) -> Demand<'static> {
+        match self.keep() {
+            Some(Keep::Best(best)) => {
+                Demand { first: best.count, with_ties: best.needs_ties(), ..Demand::default() }
+            }
+            _ => Demand::default(),
+        }
     }
 
     pub(super) fn is_keyed(&self) -> bool {

@@ -1,22 +1,26 @@
 //! The operator. Join types, memory, output and metrics are written once, for every index.
 //!
-//! Each phase uses only those after it: `plan`, `run`, `spill`, `probe`, `build`.
+//! Each phase uses only those after it: `plan`, `run`, `spill`, `reduce`, `probe`, `build`, `keep`.
 
 mod bitmap;
 mod build;
 mod compact;
 mod join;
+mod keep;
 mod keys;
 mod memory;
 mod metrics;
 mod plan;
 mod probe;
+mod reduce;
 mod rows;
 mod run;
 mod spill;
 
 pub(crate) use join::{Choice, Downstream, Join, Reason};
+pub(crate) use keep::request::{Best, Keep, Ranking, Totals, substituted};
 pub(crate) use plan::operator::BroadcastNestedLoopJoinExec;
+pub(crate) use plan::rank::RankExec;
 pub(crate) use plan::timeout::BroadcastTimeoutExec;
 pub(crate) use run::race::Size;
 pub(crate) use run::stage::Outlook;

@@ -8,6 +8,7 @@
 //! A mark is a plain alias and a tag is a plain function call, so both pass
 //! through any query planner, and marks block no pushdown.
 
+mod asof;
 mod joins;
 mod mark;
 mod names;
@@ -19,6 +20,7 @@ mod tag;
 
 use std::fmt::{self, Display};
 
+pub(crate) use asof::match_condition;
 pub(crate) use joins::{TagJoins, UntagJoins};
 pub(crate) use mark::Mark;
 pub(crate) use statement::{Planned, plan_statement};

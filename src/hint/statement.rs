@@ -9,9 +9,10 @@ use datafusion::execution::SessionState;
 use datafusion::logical_expr::{DdlStatement, LogicalPlan};
 use datafusion::optimizer::OptimizerRule;
 use datafusion::sql::parser::{CopyToSource, Statement};
-use datafusion::sql::sqlparser::ast::VisitMut;
+use datafusion::sql::sqlparser::ast::{VisitMut, VisitorMut};
 use datafusion::sql::sqlparser::dialect::dialect_from_str;
 
+use super::asof::{self, MarkAsOf};
 use super::joins::{all_marks, review};
 use super::names::Resolver;
 use super::relations::{MarkRelations, raise_nameless_marks};
@@ -27,7 +28,13 @@ pub(crate) struct Planned {
 pub(crate) async fn plan_statement(mut state: SessionState, sql: &str) -> Result<Planned> {
     let options = Arc::clone(state.config_options());
     let dialect = &options.sql_parser.dialect;
-    let mut statement = state.sql_to_statement(sql, dialect)?;
+    let mut statement =
+        state.sql_to_statement(sql, dialect).map_err(|error| asof::explained(error, sql))?;
+    let mut marker = MarkAsOf::default();
+    if let ControlFlow::Break(error) = visit(&mut statement, &mut marker) {
+        return Err(error);
+    }
+    marker.register(&mut state)?;
     let mut warnings = vec![];
     let hints = {
         let dialect = dialect_from_str(dialect)
@@ -38,7 +45,7 @@ pub(crate) async fn plan_statement(mut state: SessionState, sql: &str) -> Result
     let mut resolver =
         Resolver { hints, case_sensitive, marks: HashMap::new(), warnings: &mut warnings };
     if !resolver.hints.is_empty()
-        && let ControlFlow::Break(error) = resolve(&mut statement, &mut resolver)
+        && let ControlFlow::Break(error) = visit(&mut statement, &mut resolver)
     {
         return Err(error);
     }
@@ -55,12 +62,15 @@ pub(crate) async fn plan_statement(mut state: SessionState, sql: &str) -> Result
     Ok(Planned { plan, warnings })
 }
 
-fn resolve(statement: &mut Statement, resolver: &mut Resolver) -> ControlFlow<DataFusionError> {
+fn visit(
+    statement: &mut Statement,
+    visitor: &mut impl VisitorMut<Break = DataFusionError>,
+) -> ControlFlow<DataFusionError> {
     match statement {
-        Statement::Statement(inner) => inner.visit(resolver),
-        Statement::Explain(explain) => resolve(&mut explain.statement, resolver),
+        Statement::Statement(inner) => inner.visit(visitor),
+        Statement::Explain(explain) => visit(&mut explain.statement, visitor),
         Statement::CopyTo(copy) => match &mut copy.source {
-            CopyToSource::Query(query) => query.visit(resolver),
+            CopyToSource::Query(query) => query.visit(visitor),
             CopyToSource::Relation(_) => ControlFlow::Continue(()),
         },
         Statement::CreateExternalTable(_) | Statement::Reset(_) => ControlFlow::Continue(()),

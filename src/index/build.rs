@@ -3,11 +3,11 @@
 use datafusion::common::Result;
 
 use super::candidates::Cursor;
-use super::ordered::{not_equal, structure};
+use super::ordered::{ends, not_equal, running, structure};
 use super::role::Role;
 use super::search::{Built, KeyBatch, Search, Source};
 use super::spec::{IndexSpec, Shape};
-use super::{bounded, edit_distance, lists, rules, text, whole_groups};
+use super::{bounded, closest_text, edit_distance, lists, rules, text, whole_groups};
 use crate::workers::Workers;
 
 /// Searches among the rows of a group.
@@ -54,6 +54,10 @@ fn of_shape(shape: &Shape, source: Source, workers: &Workers) -> Result<Built> {
             text::build(*keys, *patterns, *matching, source, workers)
         }
         Shape::EditDistance { keys, limit } => edit_distance::build(*keys, *limit, source, workers),
+        Shape::Ends { bounds, end } => ends::build(bounds, *end, source, workers),
+        Shape::Nearest(nearness) => bounded::nearest::build(nearness, source, workers),
+        Shape::ClosestText(keys) => closest_text::build(*keys, source, workers),
+        Shape::Sums { bounds, weights } => running::build(bounds, weights, source, workers),
         Shape::Lists(sharing) => lists::build(*sharing, source, workers),
         Shape::Bounded(program) => bounded::search::build(program, source, workers),
     }

@@ -4,6 +4,8 @@ use std::ops::Range;
 
 use datafusion::common::Result;
 
+use super::tally::Tally;
+
 /// A range at least this long stays a run instead of being listed pair by pair.
 const LONG_RUN: usize = 512;
 /// A cursor may add this many pairs to a chunk that is not yet full.
@@ -56,6 +58,10 @@ pub(crate) struct Demand<'a> {
     pub settled: &'a [bool],
     /// One candidate for each probe row is enough.
     pub first_only: bool,
+    /// An index that knows an order may stop once this many of a row's candidates are sure to come
+    /// before all that it leaves out, or at least not after them unless `with_ties`.
+    pub first: usize,
+    pub with_ties: bool,
 }
 
 impl Demand<'_> {
@@ -70,6 +76,11 @@ pub(crate) trait Cursor: Send {
     /// Adds candidates until `out` is full or a bounded amount of work is
     /// done. Returns whether there is more to search.
     fn fill(&mut self, demand: Demand, out: &mut Candidates) -> Result<bool>;
+
+    /// The totals of the partners that are not among its candidates.
+    fn take_tally(&mut self) -> Option<Tally> {
+        None
+    }
 }
 
 /// The unused part of a chunk.

@@ -121,6 +121,12 @@ pub(super) fn words(chunks: &[ArrayRef]) -> Result<Vec<u64>> {
     Ok(words)
 }
 
+/// Words that are in the order of the keys, unless those are too wide or one is NULL.
+pub(crate) fn ordered_words(keys: &ArrayRef) -> Result<Option<Vec<u64>>> {
+    let keys = std::slice::from_ref(keys);
+    (keys[0].logical_null_count() == 0 && fit_words(keys)?).then(|| words(keys)).transpose()
+}
+
 /// Calls `visit` with the number of each NULL row, counted through all chunks.
 pub(super) fn for_each_null(chunks: &[ArrayRef], mut visit: impl FnMut(usize)) {
     let mut first_row = 0;

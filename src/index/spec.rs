@@ -2,14 +2,18 @@
 
 use std::sync::Arc;
 
+use super::bounded::nearest::Nearness;
 use super::bounded::program::Program;
+use super::closest_text::NEAR;
 use super::edit_distance::EditLimit;
 use super::equal::groups::Equality;
 use super::lists::Sharing;
 use super::ordered::band::Band;
 use super::ordered::bound::Bound;
+use super::ordered::ends::End;
 use super::role::{PerRole, Role};
 use super::rules::field::Field;
+use super::tally::Weight;
 use super::text::TextMatch;
 
 /// What an index searches for among the rows with equal keys.
@@ -34,11 +38,27 @@ pub(crate) enum Shape {
     Lists(Sharing),
     /// The program's result may be true.
     Bounded(Arc<Program>),
+    /// The next three find only the first rows in an order.
+    Ends {
+        bounds: Vec<Bound>,
+        end: End,
+    },
+    Nearest(Arc<Nearness>),
+    ClosestText(PerRole<usize>),
+    /// It gives totals instead of most of its candidates.
+    Sums {
+        bounds: Vec<Bound>,
+        weights: Vec<Weight>,
+    },
 }
 
 impl Shape {
     pub fn is_flipped(&self) -> bool {
         matches!(self, Self::Text { patterns: Role::Probe, .. })
+    }
+
+    pub fn knows_order(&self) -> bool {
+        matches!(self, Self::Ends { .. } | Self::Nearest(_) | Self::ClosestText(_))
     }
 
     pub(super) fn finds_all(&self) -> bool {
@@ -51,13 +71,19 @@ impl Shape {
                 let of_bands = bands.iter().flat_map(|band| band.keys(role));
                 bounds.iter().map(|bound| bound.keys[role]).chain(of_bands).collect()
             }
-            Self::NotEqual(keys)
+            Self::Ends { bounds, .. } => bounds.iter().map(|bound| bound.keys[role]).collect(),
+            Self::Sums { bounds, weights } => {
+                let weights =
+                    weights.iter().map(|weight| weight.key).filter(|_| role == Role::Broadcast);
+                bounds.iter().map(|bound| bound.keys[role]).chain(weights).collect()
+            }
+            Self::Nearest(nearness) => nearness.program.keys(role),
+            Self::ClosestText(keys)
+            | Self::NotEqual(keys)
             | Self::Text { keys, .. }
             | Self::EditDistance { keys, .. }
             | Self::Lists(Sharing { keys, .. }) => vec![keys[role]],
-            Self::Bounded(program) => {
-                program.inputs[role].iter().flat_map(|input| input.keys()).collect()
-            }
+            Self::Bounded(program) => program.keys(role),
         }
     }
 }
@@ -88,9 +114,16 @@ impl IndexSpec {
                 ([], bands) if bands.iter().all(|band| band.sums.len() == 1) => "band",
                 _ => "box",
             },
-            Shape::NotEqual(_) => "sorted",
+            Shape::NotEqual(_) | Shape::Ends { .. } => "sorted",
+            Shape::Nearest(_) => "nearest",
+            Shape::Sums { bounds, .. }
+                if bounds.iter().all(|bound| bound.shares_axis_with(&bounds[0])) =>
+            {
+                "sorted"
+            }
+            Shape::Sums { .. } => "interval",
             Shape::Text { .. } => "text",
-            Shape::EditDistance { .. } => "edit_distance",
+            Shape::EditDistance { .. } | Shape::ClosestText(_) => "edit_distance",
         }
     }
 
@@ -101,7 +134,10 @@ impl IndexSpec {
 
     pub fn bounds(&self) -> &[Bound] {
         match &self.shape {
-            Shape::Ordered { bounds, .. } => bounds,
+            Shape::Ends { end: End::Around, .. } => &[],
+            Shape::Ordered { bounds, .. }
+            | Shape::Ends { bounds, .. }
+            | Shape::Sums { bounds, .. } => bounds,
             _ => &[],
         }
     }
@@ -161,7 +197,10 @@ impl IndexSpec {
                 let band_axes: usize = bands.iter().map(|band| 2 * band.sums.len()).sum();
                 (24 + 18 * (bounds.len() + band_axes) + 8 * band_axes, 0)
             }
-            Shape::NotEqual(_) => (44, 0),
+            Shape::NotEqual(_) | Shape::Ends { .. } => (44, 0),
+            Shape::Sums { weights, .. } => (96 + 48 * weights.len(), 0),
+            Shape::Nearest(nearness) => (24 + 64 * nearness.program.inputs.broadcast.len(), 0),
+            Shape::ClosestText(_) => (160 + NEAR.peak_bytes(0).0, 0),
             Shape::Lists(_) => (32, 8 * text_bytes),
             Shape::Bounded(program) => (24 + 64 * program.inputs.broadcast.len(), 0),
             Shape::Text { patterns: Role::Probe, .. } => return 32 * rows,

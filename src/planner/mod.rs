@@ -5,6 +5,7 @@ mod notes;
 mod physical;
 
 pub(crate) use logical::join_order::LinkJoins;
+pub(crate) use logical::lowering::LowerPartners;
 pub(crate) use logical::names::NoteTableNames;
 pub(crate) use notes::Notes;
 #[cfg(feature = "ballista")]

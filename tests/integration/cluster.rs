@@ -156,6 +156,10 @@ fn every_join_type_and_hint_gives_the_local_rows() {
             "SELECT /*+ BROADCAST(n) */ hit, ends FROM hits RIGHT JOIN (SELECT lo, [lo, hi] AS ends FROM nets) n ON ip < lo - 6400",
             "SELECT /*+ BROADCAST(nets) */ count(*) FROM (SELECT hit + net AS x FROM (SELECT hit FROM hits WHERE hit % 100 = 0) \
              CROSS JOIN (SELECT net FROM nets WHERE net < 2) UNION ALL SELECT site FROM hits) p RIGHT JOIN nets ON x > lo",
+            "SELECT hit, lo FROM hits ASOF JOIN nets MATCH_CONDITION (ip >= lo) ON site = zone",
+            "SELECT hit, net FROM hits JOIN nets ON ip < lo QUALIFY rank() OVER (PARTITION BY site ORDER BY lo - ip) <= 2",
+            "SELECT site, count(*), sum(hi) FILTER (WHERE zone > 2), avg(net) FROM hits LEFT JOIN nets ON ip > lo GROUP BY site",
+            "SELECT hit, (SELECT sum(net) FROM nets WHERE ip BETWEEN lo AND hi) FROM hits",
             "SELECT hit, net FROM hits JOIN nets ON ip BETWEEN lo AND hi ORDER BY hit DESC, net LIMIT 7",
         ]
         .map(String::from),
@@ -182,7 +186,8 @@ fn each_executor_builds_one_index_and_keeps_to_the_settings() {
     let spread = "SET ballista.scheduler.max_partitions_per_task = 1";
     let analyze = || cluster.run(&format!("{spread}; EXPLAIN ANALYZE {join}")).out;
     // The second executor may still be registering.
-    let plan = (0..20).map(|_| analyze()).find(|plan| !plan.contains("built_interval=1,")).unwrap();
+    let plan =
+        (0..200).map(|_| analyze()).find(|plan| !plan.contains("built_interval=1,")).unwrap();
     assert!(plan.contains("built_interval=2,"), "{plan}");
 
     let limited = ["--cluster", &cluster.scheduler.address, "-m", "150k"];

@@ -135,17 +135,15 @@ fn a_large_join_without_an_index_warns_once() {
             format!("SELECT count(*) FROM range(9000) a(x) JOIN range(5000) b(y) ON {condition}");
         bjoin(&["-q", "-c", &sql]).errors
     };
-    let warning =
-        "warning: a large join compares every pair of rows, because no index fits x * y = 77\n";
-    assert_eq!(join("x > 2 AND x * y = 77"), warning);
+    let warning = "warning: a large join compares every pair of rows, because no index fits a.x % (b.y + 1) = 77\n";
+    assert_eq!(join("x > 2 AND x % (y + 1) = 77"), warning);
     assert_eq!(join("x BETWEEN y AND y + 1"), "");
 }
 
 #[cfg(unix)]
 #[test]
 fn ctrl_c_cancels_a_statement() {
-    let endless =
-        "SELECT 1; SELECT count(*) FROM range(1000000) a(x) JOIN range(1000000) b(y) ON x * y = 77";
+    let endless = "SELECT 1; SELECT count(*) FROM range(1000000) a(x) JOIN range(1000000) b(y) ON x % (y + 1) = 77";
     let mut command = Command::new(env!("CARGO_BIN_EXE_bjoin"));
     let mut child =
         command.args(["-c", endless]).stdout(Stdio::null()).stderr(Stdio::piped()).spawn().unwrap();

@@ -112,8 +112,9 @@ impl<'a> Compiler<'a> {
         match (self.scope.reads(expr), &mut self.keys) {
             (Reads::Opaque, _) => return None,
             (Reads::Nothing, _) if constant(expr).is_some() => {
-                let values = Values::of(&constant(expr)?.to_array().ok()?).ok()?;
-                return Some(self.spans(values.repeated(0)));
+                let mut spans = Spans::default();
+                Values::of(&constant(expr)?.to_array().ok()?).ok()?.repeat(0, &mut spans);
+                return Some(self.spans(spans));
             }
             (reads @ (Reads::Nothing | Reads::Only(_)), Some(keys)) => {
                 let role = reads.role()?;
@@ -392,11 +393,6 @@ impl<'a> Compiler<'a> {
                 .input(role, Input::Point { latitude, longitude, to_radians: formula.to_radians });
             self.program.inputs[role].extend([Input::SameAsBefore, Input::SameAsBefore]);
         }
-        Some(self.push(Step::Chord {
-            first,
-            at_zero: formula.at_zero,
-            slope: formula.slope,
-            slack: formula.slack,
-        }))
+        Some(self.push(Step::Chord { first, line: formula.line }))
     }
 }

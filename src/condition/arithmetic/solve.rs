@@ -6,13 +6,15 @@
 use std::sync::Arc;
 
 use datafusion::arrow::datatypes::DataType;
-use datafusion::physical_expr::PhysicalExprRef;
+use datafusion::physical_expr::{PhysicalExprRef, PhysicalSortExpr};
 
 use super::compile::{Compiler, is_number};
 use super::functions::domain;
 use crate::condition::predicate::Predicate;
 use crate::condition::scope::{Reads, Scope, Slots};
-use crate::index::{Kinds, Mask, Passing, Program, Spans, Step, Trial, value_type};
+use crate::index::{
+    Kinds, Mask, Nearness, Passing, Place, Program, Spans, Step, Trial, value_type,
+};
 
 /// A term as a function of some of its parts.
 pub(crate) struct Solver {
@@ -85,9 +87,8 @@ pub(crate) fn core(term: &PhysicalExprRef, scope: &Scope) -> Option<(PhysicalExp
     })
 }
 
-/// A program that says where all of these may be true. `None` if it does not read both sides.
-pub(crate) fn test_of(terms: &[&Predicate], scope: &Scope, keys: &mut Slots) -> Option<Program> {
-    let (mut compiler, mut all) = (Compiler::over_keys(scope, keys), None);
+fn all_pass(terms: &[&Predicate], scope: &Scope, compiler: &mut Compiler) -> Option<Place> {
+    let mut all = None;
     for term in terms.iter().map(|term| term.to_expr()) {
         let passes = match core(&term, scope) {
             Some((part, passing)) => {
@@ -98,5 +99,31 @@ pub(crate) fn test_of(terms: &[&Predicate], scope: &Scope, keys: &mut Slots) -> 
         };
         all = Some(all.map_or(passes, |earlier| compiler.push(Step::And(earlier, passes))));
     }
-    Some(compiler.finish(all?)).filter(|program| program.compares_inputs())
+    all
+}
+
+/// A program that says where all of these may be true. `None` if it does not read both sides.
+pub(crate) fn test_of(terms: &[&Predicate], scope: &Scope, keys: &mut Slots) -> Option<Program> {
+    let mut compiler = Compiler::over_keys(scope, keys);
+    let all = all_pass(terms, scope, &mut compiler)?;
+    Some(compiler.finish(all)).filter(Program::compares_inputs)
+}
+
+/// The same, together with the key of an order. `None` if that is not understood.
+pub(crate) fn nearness(
+    key: &PhysicalSortExpr,
+    terms: &[&Predicate],
+    scope: &Scope,
+    keys: &mut Slots,
+) -> Option<Nearness> {
+    let mut compiler = Compiler::over_keys(scope, keys);
+    let value = compiler.value(&key.expr);
+    if compiler.has_unknown || compiler.program.inputs.broadcast.is_empty() {
+        return None;
+    }
+    let filter = all_pass(terms, scope, &mut compiler).and_then(|all| match all {
+        Place::Result(step) => Some(step),
+        _ => None,
+    });
+    Some(Nearness { program: compiler.finish(value), filter, options: key.options })
 }

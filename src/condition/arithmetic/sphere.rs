@@ -14,7 +14,7 @@ use datafusion::physical_expr::expressions::{BinaryExpr, CastExpr};
 
 use crate::condition::scope::{Reads, Scope};
 use crate::condition::spelling::{built_in_call, number};
-use crate::index::{MAX_COORDINATE, PerRole, Role};
+use crate::index::{Line, MAX_COORDINATE, PerRole, Role};
 
 const MAX_NODES: usize = 96;
 const TRIED_POINTS: usize = 24;
@@ -23,14 +23,12 @@ const TOLERANCE: f64 = 4e-14;
 const SLACK: f64 = 3e-13;
 const SINGLE_PRECISION_SLACK: f64 = 1e-5;
 
-/// The value is within `slack` of `at_zero + slope * chord²`.
+/// A line in the squared chord between two points.
 pub(super) struct OnSphere {
     /// Latitude and longitude.
     pub points: PerRole<[PhysicalExprRef; 2]>,
     pub to_radians: f64,
-    pub at_zero: f64,
-    pub slope: f64,
-    pub slack: f64,
+    pub line: Line,
 }
 
 #[derive(Clone)]
@@ -150,6 +148,7 @@ impl OnSphere {
             broadcast: broadcast.try_into().ok()?,
             probe: probe.try_into().ok()?,
         };
+        let share = if reader.is_single_precision { SINGLE_PRECISION_SLACK } else { SLACK };
         // The haversine takes half of each angle.
         let rate = formula.rate()?;
         let guesses = (0..8).map(|bits| {
@@ -185,10 +184,7 @@ impl OnSphere {
             (range.is_normal() && (0..TRIED_POINTS).all(agrees)).then(|| Self {
                 points: PerRole { broadcast: point(Role::Broadcast), probe: point(Role::Probe) },
                 to_radians,
-                at_zero,
-                slope,
-                slack: (range + at_zero.abs())
-                    * if reader.is_single_precision { SINGLE_PRECISION_SLACK } else { SLACK },
+                line: Line { at_zero, slope, slack: (range + at_zero.abs()) * share },
             })
         })
     }

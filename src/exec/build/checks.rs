@@ -40,7 +40,10 @@ impl Checks {
         finders: &[Finder],
         hoisting: Hoisting,
     ) -> Result<Self> {
-        let (scope, mut numbers) = (&join.scope, Slots::default());
+        let (scope, mut numbers) = (
+            &join.scope,
+            join.reducer.as_ref().map(|reducer| reducer.slots.clone()).unwrap_or_default(),
+        );
         let outputs = join.output_columns(Role::Broadcast);
         let output_slots = outputs
             .map(|column| numbers.add(Role::Broadcast, &scope.column(Role::Broadcast, column)))
@@ -62,7 +65,10 @@ impl Checks {
             }
         }
         let is_exact = forms.iter().flat_map(|form| &form.usual).all(Check::accepts_all);
-        let may_loop = finders.is_empty() || !is_exact && !join.is_keyed();
+        let may_loop = finders.is_empty()
+            || !is_exact
+                && !join.is_keyed()
+                && !passes.iter().any(|pass| pass.spec.shape.knows_order());
         let whole = join.condition.predicate();
         forms.push(compile(&whole, may_loop)?);
         let busy_slots = numbers.len(Role::Broadcast);

@@ -25,6 +25,8 @@ pub(crate) enum Test {
 pub(crate) struct Found<'a> {
     pub cursor: Box<dyn Cursor + 'a>,
     pub test: Test,
+    /// Whether it gives only the first rows in an order.
+    pub is_ordered: bool,
     /// The finder's position for each of the cursor's, unless they are the same.
     pub positions: Option<&'a ScalarBuffer<u32>>,
 }
@@ -103,7 +105,12 @@ impl Finder {
         let mut unsearched = keyed.evaluate_search_keys()?;
         let groups_to_scan = if pass.spec.may_fail() { keyed.groups.clone() } else { vec![] };
         match searched.index.cursor(&keyed.keys, keyed.groups) {
-            Ok(cursor) => found.push(Found { cursor, test: Test::Remainder, positions: None }),
+            Ok(cursor) => found.push(Found {
+                cursor,
+                test: Test::Remainder,
+                is_ordered: pass.spec.shape.knows_order(),
+                positions: None,
+            }),
             // A bad pattern stops the search. A scan raises the error only where the condition does.
             Err(_) if pass.spec.may_fail() => unsearched.extend((0..).zip(groups_to_scan)),
             Err(error) => return Err(error),
@@ -173,5 +180,5 @@ impl Searched {
 
 fn scan(ranges: Vec<Range<u32>>, test: Test, positions: Option<&ScalarBuffer<u32>>) -> Found<'_> {
     let rows = ranges.len();
-    Found { cursor: Box::new(Ranges::new(ranges, rows)), test, positions }
+    Found { cursor: Box::new(Ranges::new(ranges, rows)), test, is_ordered: false, positions }
 }

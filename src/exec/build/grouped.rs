@@ -193,8 +193,12 @@ impl<'a> Grouped<'a> {
         if is_keyed && (pass.spec.may_fail() || pass.keys.probe.iter().any(may_fail)) {
             group_at.extend(order.iter().map(|&row| self.of_rows[row as usize]));
         }
-        for row in indexed.set_indices() {
-            self.of_rows[kept.as_ref().map_or(row, |kept| kept[row] as usize)] = NO_GROUP;
+        if indexed.count_set_bits() == self.of_rows.len() {
+            self.of_rows = vec![];
+        } else {
+            for row in indexed.set_indices() {
+                self.of_rows[kept.as_ref().map_or(row, |kept| kept[row] as usize)] = NO_GROUP;
+            }
         }
         let (rows, groups) = (order.len() as u32, is_keyed.then_some(is_large));
         Ok((Searched { index, rows, groups, group_at, members: OnceLock::new() }, order))

@@ -6,6 +6,7 @@ use datafusion::common::Result;
 use super::finder::Finder;
 use super::grouped::Grouped;
 use crate::condition::{Access, Check, Pass};
+use crate::exec::join::Join;
 use crate::exec::keys::select;
 use crate::index::{Candidates, Demand, Role, Run, Shape};
 use crate::workers::Workers;
@@ -16,6 +17,9 @@ const PROBE_SAMPLE_ROWS: usize = 256;
 const WORTH_SAMPLING: usize = 1 << 22;
 /// A less promising access must find this many times fewer candidates to be chosen.
 const MARGIN: usize = 2;
+
+/// Totals can pass over this many rows in the time that it takes to add one pair.
+const SCANNED_PER_PAIR: usize = 2;
 
 const SPOT_CHECK_ROWS: usize = 16;
 /// With fewer broadcast rows, an index and the loop both cost next to nothing.
@@ -45,14 +49,16 @@ fn cost(
     finder: &Finder,
     pass: &Pass,
     probe: &RecordBatch,
+    demand: Demand,
     prices: Prices,
     most: usize,
 ) -> Result<usize> {
     let (mut chunk, mut cost) = (Candidates::new(1024), 0);
     for mut found in finder.find(pass, probe, &mut [])? {
+        cost += found.cursor.take_tally().map_or(0, |tally| tally.scanned / SCANNED_PER_PAIR);
         let mut has_more = true;
         while has_more && cost <= most {
-            has_more = found.cursor.fill(Demand::default(), &mut chunk)?;
+            has_more = found.cursor.fill(demand, &mut chunk)?;
             cost += prices.listed_pair * chunk.pair_count()
                 + prices.effort * std::mem::take(&mut chunk.effort);
             cost += chunk.runs.drain(..).map(|run| Run::len(&run)).sum::<usize>();
@@ -63,7 +69,8 @@ fn cost(
 }
 
 /// The place in `accesses` of the one to build.
-pub(crate) fn choose(accesses: &[Access], broadcast: &[RecordBatch], probe: &RecordBatch) -> usize {
+pub(crate) fn choose(join: &Join, broadcast: &[RecordBatch], probe: &RecordBatch) -> usize {
+    let accesses = &join.accesses;
     let rows: usize = broadcast.iter().map(RecordBatch::num_rows).sum();
     if accesses.len() < 2 || rows * probe.num_rows() < WORTH_SAMPLING {
         return 0;
@@ -80,7 +87,7 @@ pub(crate) fn choose(accesses: &[Access], broadcast: &[RecordBatch], probe: &Rec
             let (finder, _) = grouped.finish(true, &held, &workers)?;
             let probe = sample(probe, pass, Role::Probe, PROBE_SAMPLE_ROWS)?;
             // A few candidates more or less in a sample are chance.
-            total += cost(&finder, pass, &probe, COUNTING, usize::MAX)? + 8;
+            total += cost(&finder, pass, &probe, join.demand(), COUNTING, usize::MAX)? + 8;
         }
         Ok(total)
     };
@@ -107,7 +114,9 @@ pub(crate) fn filters_poorly<'a>(
     let mut left = SPOT_CHECK_ROWS * broadcast_rows;
     for (pass, finder) in passes {
         let probe = sample(probe, pass, Role::Probe, SPOT_CHECK_ROWS)?;
-        let Some(rest) = left.checked_sub(cost(finder, pass, &probe, prices, left)?) else {
+        let Some(rest) =
+            left.checked_sub(cost(finder, pass, &probe, Demand::default(), prices, left)?)
+        else {
             return Ok(true);
         };
         left = rest;

@@ -4,6 +4,7 @@ pub(super) mod only_input;
 pub(super) mod operator;
 mod properties;
 mod pushdown;
+pub(super) mod rank;
 #[cfg(feature = "ballista")]
 pub(super) mod task;
 pub(super) mod timeout;

@@ -67,6 +67,17 @@ impl BroadcastNestedLoopJoinExec {
         }
     }
 
+    pub fn runs_in_one_process(&self) -> bool {
+        self.outlook.runs_in_one_process
+    }
+
+    /// On a cluster, held rows without a partner are known only after the join, too late to add up.
+    pub fn may_reduce(&self) -> bool {
+        let mut joins = [&self.join].into_iter().chain(&self.outlook.rival);
+        joins.any(|join| join.reducer.is_some())
+            && (self.runs_in_one_process() || !self.join.tracks(Role::Broadcast))
+    }
+
     fn with_inputs(&self, inputs: PerRole<Arc<dyn ExecutionPlan>>) -> Self {
         let plain = Self::new(Arc::clone(&self.join), inputs, self.outlook.clone());
         Self { scan_filter: self.scan_filter.clone(), ..plain }
@@ -104,12 +115,12 @@ impl DisplayAs for BroadcastNestedLoopJoinExec {
             ("broadcast", join.choice.to_string()),
             ("index", join.accesses[0].kind()),
         ];
-        if let [_, others @ ..] = &*join.accesses
-            && !others.is_empty()
-        {
-            let kinds: Vec<String> = others.iter().map(|other| other.kind()).collect();
-            fields.push(("alternatives", format!("[{}]", kinds.join(", "))));
+        let mut others: Vec<String> = join.accesses.iter().map(|access| access.kind()).collect();
+        others.retain(|kind| *kind != join.accesses[0].kind());
+        if !others.is_empty() {
+            fields.push(("alternatives", format!("[{}]", others.join(", "))));
         }
+        fields.extend(join.keep().map(|keep| ("keep", keep.to_string())));
         fields.extend(join.choice.caveat().map(|caveat| ("reason", caveat)));
         if let Some(filter) = join.condition.to_filter() {
             let text =
@@ -189,7 +200,7 @@ impl ExecutionPlan for BroadcastNestedLoopJoinExec {
         &self,
         projection: &ProjectionExec,
     ) -> Result<Option<Arc<dyn ExecutionPlan>>> {
-        try_embed_projection(projection, self)
+        if self.join.totals().is_some() { Ok(None) } else { try_embed_projection(projection, self) }
     }
 
     fn gather_filters_for_pushdown(

@@ -10,6 +10,7 @@ use datafusion::physical_plan::execution_plan::EmissionType;
 use datafusion::physical_plan::{ExecutionPlan, ExecutionPlanProperties, PlanProperties};
 
 use crate::exec::join::{Join, OutputColumn, Singles};
+use crate::exec::keep::request::Keep;
 use crate::index::{PerRole, Role};
 
 /// The share of all pairs that is assumed to pass a condition that has no better estimate.
@@ -36,7 +37,18 @@ pub(super) fn plan_properties(
 
 /// Estimates only, so that nothing is ever answered from them.
 pub(super) fn statistics(join: &Join, inputs: PerRole<&Statistics>) -> Statistics {
-    let rows = output_rows(join, inputs);
+    let pairs = output_rows(join, inputs);
+    let most = |rows: Option<f64>| pairs.zip(rows).map(|(pairs, rows)| pairs.min(rows));
+    let rows = match (join.keep(), &join.reducer) {
+        (Some(Keep::Best(best)), _) => {
+            most(rows_of(inputs.probe).map(|rows| rows * best.count as f64))
+        }
+        (_, Some(reducer)) => {
+            let num_rows = estimate(most(rows_of(inputs[reducer.grouped])));
+            return Statistics { num_rows, ..Statistics::new_unknown(&join.schema) };
+        }
+        _ => pairs,
+    };
     let of_column = |column: &OutputColumn| {
         let OutputColumn::Of(role, index) = *column else { return None };
         let known = inputs[role].column_statistics.get(index)?.clone().to_inexact();

@@ -24,7 +24,9 @@ pub(super) fn filters_for(
         true => !join.keeps_unmatched(role.other()),
         false => join.tracks(role),
     };
-    if !is_preserved {
+    // A filter on the partners would change which are the best.
+    let is_reduced = join.totals().is_some() || join.reducer.is_some() && role == Role::Broadcast;
+    if !is_preserved || is_reduced {
         return Ok(ChildFilterDescription::all_unsupported(filters));
     }
     // DataFusion finds the input's column by its name, which another may have too.

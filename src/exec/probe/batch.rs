@@ -3,13 +3,13 @@
 use std::mem::take;
 use std::ops::Range;
 
-use datafusion::arrow::array::{ArrayRef, RecordBatch};
+use datafusion::arrow::array::RecordBatch;
 use datafusion::arrow::buffer::{BooleanBuffer, ScalarBuffer};
-use datafusion::common::{Result, internal_datafusion_err};
+use datafusion::common::Result;
 use datafusion::physical_expr::expressions::Column;
 
-use super::output::Output;
 use super::pairs::Pairs;
+use super::sink::{Sides, Sink};
 use super::waste::Waste;
 use crate::condition::{Check, Hoisting};
 use crate::exec::bitmap::SharedBitmap;
@@ -27,6 +27,7 @@ struct Search<'a> {
     check: &'a Check,
     /// What leads from the cursor's positions to the store's, in turn.
     mappings: Vec<&'a ScalarBuffer<u32>>,
+    is_ordered: bool,
     has_more: bool,
 }
 
@@ -55,11 +56,8 @@ pub(crate) struct Matched<'a> {
 
 pub(crate) struct Probe<'a> {
     join: &'a Join,
-    table: &'a Table,
-    batch: &'a RecordBatch,
+    sides: Sides<'a>,
     metrics: &'a Metrics,
-    /// The probe side's slots; a hoisted one is missing if it failed.
-    slots: Vec<Option<ArrayRef>>,
     /// The current one is last.
     searches: Vec<Search<'a>>,
     matched: Matched<'a>,
@@ -101,20 +99,30 @@ impl<'a> Probe<'a> {
         for (nth, finder, one) in found.into_iter().rev() {
             let check = checks.of_pass(nth, one.test, hoisting)?;
             let mappings = one.positions.into_iter().chain(&finder.positions).collect();
-            searches.push(Search { cursor: one.cursor, check, mappings, has_more: true });
+            searches.push(Search {
+                cursor: one.cursor,
+                check,
+                mappings,
+                is_ordered: one.is_ordered,
+                has_more: true,
+            });
         }
         if loops {
             let check = checks.of_loop(hoisting)?;
             let cursor =
                 Box::new(AllPairs::new(rows, table.rows, join.stops_early(), check.steady()));
-            searches.push(Search { cursor, check, mappings: vec![], has_more: true });
+            searches.push(Search {
+                cursor,
+                check,
+                mappings: vec![],
+                is_ordered: false,
+                has_more: true,
+            });
         }
         Ok(Self {
             join,
-            table,
-            batch,
+            sides: Sides { table, batch, slots },
             metrics,
-            slots,
             searches,
             matched,
             candidates: 0,
@@ -123,12 +131,12 @@ impl<'a> Probe<'a> {
     }
 
     /// Handles one chunk of pairs or one run. Returns whether there is more to do.
-    pub fn step(&mut self, scratch: &mut Scratch, output: &mut Output) -> Result<bool> {
+    pub fn step(&mut self, scratch: &mut Scratch, sink: &mut dyn Sink) -> Result<bool> {
         let Some(search) = self.searches.last_mut() else {
-            output.flush(self.table, self.batch)?;
+            sink.finish(&self.sides)?;
             return Ok(false);
         };
-        let check = search.check;
+        let (check, is_ordered) = (search.check, search.is_ordered);
         let Scratch { candidates, chunk_pairs, covered } = scratch;
         let stops_early = self.join.stops_early();
         let mut pairs = if candidates.pair_count() > 0 {
@@ -144,9 +152,24 @@ impl<'a> Probe<'a> {
             let whole = run.clone();
             Pairs::of_run(front.unwrap_or_else(|| candidates.runs.pop().unwrap_or(whole)))
         } else if search.has_more {
-            let settles = stops_early == Some(Role::Probe);
-            let settled = if settles { &*self.matched.probe } else { &[] };
-            let demand = Demand { settled, first_only: settles && check.accepts_all() };
+            if let Some(tally) = search.cursor.take_tally() {
+                self.matched
+                    .probe
+                    .iter_mut()
+                    .zip(tally.partners())
+                    .for_each(|(flag, &count)| *flag |= count > 0);
+                self.candidates += tally.scanned;
+                self.matches += tally.partners().iter().sum::<i64>() as usize;
+                sink.take_tally(&tally, &self.sides)?;
+            }
+            let demand = match stops_early {
+                Some(Role::Probe) => Demand {
+                    settled: self.matched.probe,
+                    first_only: check.accepts_all(),
+                    ..Demand::default()
+                },
+                _ => sink.demand(),
+            };
             search.has_more = search.cursor.fill(demand, candidates)?;
             candidates.runs.reverse();
             return Ok(true);
@@ -157,6 +180,7 @@ impl<'a> Probe<'a> {
         for mapping in &search.mappings {
             pairs.broadcast = pairs.broadcast.mapped(mapping);
         }
+        let proposed = is_ordered.then(|| pairs.probe.clone());
         if !check.accepts_all() {
             let Some(open) = self.unsettled(pairs) else { return Ok(true) };
             self.candidates += open.len();
@@ -164,11 +188,14 @@ impl<'a> Probe<'a> {
         } else {
             self.candidates += pairs.len();
         }
+        if let Some(proposed) = proposed {
+            sink.count_ordered(&proposed, &pairs.probe);
+        }
         if pairs.len() > 0 {
             self.matches += pairs.len();
             self.mark(&pairs, covered);
             if self.join.emits_pairs {
-                output.push_pairs(&pairs, self.table, self.batch)?;
+                sink.take(pairs, &self.sides)?;
             }
         }
         Ok(true)
@@ -204,15 +231,7 @@ impl<'a> Probe<'a> {
     }
 
     fn check(&self, check: &Check, pairs: &Pairs) -> Result<BooleanBuffer> {
-        let inputs = |role, slot: usize| {
-            pairs[role].input(|rows| match (role, self.slots.get(slot)) {
-                (Role::Broadcast, _) => self.table.store.gather(slot, rows),
-                (Role::Probe, Some(Some(column))) => rows.gather(column),
-                (Role::Probe, _) => {
-                    Err(internal_datafusion_err!("a join's check read a failed slot"))
-                }
-            })
-        };
+        let inputs = |role, slot| self.sides.input(pairs, role, slot);
         check.evaluate(&inputs, BooleanBuffer::new_set(pairs.len()))
     }
 

@@ -5,4 +5,5 @@ pub(super) mod feed;
 pub(super) mod output;
 pub(super) mod pairs;
 pub(super) mod scan_filter;
+pub(super) mod sink;
 pub(super) mod waste;

@@ -10,6 +10,7 @@ use datafusion::arrow::buffer::BooleanBuffer;
 use datafusion::common::Result;
 
 use super::pairs::Pairs;
+use super::sink::{Sides, Sink};
 use crate::exec::build::table::Table;
 use crate::exec::compact::{compact, map_columns, merged};
 use crate::exec::join::{Join, OutputColumn, Singles};
@@ -92,6 +93,35 @@ impl<'a> Output<'a> {
         self.push_batch(columns.collect::<Result<_>>()?, probe_rows.len())
     }
 
+    /// Pairs whose held columns have been gathered already.
+    pub fn push_gathered(
+        &mut self,
+        probe: &RecordBatch,
+        rows: &Rows,
+        held: &[ArrayRef],
+    ) -> Result<()> {
+        let mut held = held.iter();
+        let columns = self.join.columns.iter().filter_map(|column| match *column {
+            OutputColumn::Of(Role::Probe, index) => Some(rows.gather(probe.column(index))),
+            _ => held.next().cloned().map(Ok),
+        });
+        self.push_columns(vec![(columns.collect::<Result<_>>()?, rows.len())])
+    }
+
+    /// Whole output columns, each set with its length.
+    pub fn push_columns(&mut self, all: Vec<(Vec<ArrayRef>, usize)>) -> Result<()> {
+        for (columns, rows) in all {
+            for start in (0..rows).step_by(self.batch_size) {
+                let len = self.batch_size.min(rows - start);
+                self.push_batch(
+                    columns.iter().map(|column| column.slice(start, len)).collect(),
+                    len,
+                )?;
+            }
+        }
+        Ok(())
+    }
+
     /// Adds the rows of a batch of one side that come out on their own.
     pub fn push_singles_of(
         &mut self,
@@ -171,5 +201,15 @@ impl<'a> Output<'a> {
             false => map_columns(&batch, |column| compact(column, SLACK_BYTES))?,
         });
         Ok(())
+    }
+}
+
+impl Sink for Output<'_> {
+    fn take(&mut self, pairs: Pairs, sides: &Sides) -> Result<()> {
+        self.push_pairs(&pairs, sides.table, sides.batch)
+    }
+
+    fn finish(&mut self, sides: &Sides) -> Result<()> {
+        self.flush(sides.table, sides.batch)
     }
 }

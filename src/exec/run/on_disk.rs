@@ -8,6 +8,7 @@ use datafusion::physical_plan::SpillManager;
 use futures::TryStreamExt;
 use parking_lot::Mutex;
 
+use super::carry::Carry;
 use super::partition::Partition;
 use super::tables::new_bitmap;
 use crate::exec::bitmap::SharedBitmap;
@@ -85,7 +86,7 @@ impl Partition<'_> {
             (BooleanBufferBuilder::new(0), spilled.reservation.new_empty());
         let mut chunks =
             Chunks::new(held, spilled.share(&holder.context), bits_memory.new_empty())?;
-        let mut first_row = 0;
+        let (mut first_row, mut carry) = (0, Carry::default());
         while let Some(first_batch) = input.next().await? {
             let material = Material {
                 join: Arc::clone(&holder.join),
@@ -101,6 +102,7 @@ impl Partition<'_> {
                 return internal_err!("a join's chunk was refused memory that it had");
             };
             let is_last = first_row + table.rows == held.rows;
+            carry.start_chunk(is_last)?;
             let (mut scratch, mut seen) = (Scratch::new(self.batch_size), 0);
             let (found_in_chunk, mut next) = (new_bitmap(join, table.rows), Some(first_batch));
             while let Some(batch) = next {
@@ -117,7 +119,12 @@ impl Partition<'_> {
                         .for_each(|(flag, row)| *flag = ever_matched.get_bit(row));
                 }
                 let both = Matched { probe: &mut matched, broadcast: &found_in_chunk };
-                self.probe(&table, &batch, both, &mut scratch).await?;
+                match table.rows == held.rows {
+                    true => self.join_batch(&table, &batch, both, &mut scratch).await?,
+                    false => {
+                        self.carry_batch(&mut carry, &table, &batch, both, &mut scratch).await?
+                    }
+                }
                 if is_last {
                     self.emit_singles(Role::Probe, &batch, &packed(&matched)).await?;
                 } else if join.tracks(Role::Probe) {

@@ -14,10 +14,12 @@ use super::stage::Stage;
 use super::tables::Tables;
 use crate::exec::build::table::Table;
 use crate::exec::join::Join;
+use crate::exec::keys::evaluate;
 use crate::exec::metrics::Metrics;
 use crate::exec::probe::batch::{Matched, Probe, Scratch, packed};
 use crate::exec::probe::feed::ProbeBatches;
 use crate::exec::probe::output::Output;
+use crate::exec::probe::sink::Sink;
 use crate::exec::rows::Rows;
 use crate::index::Role;
 
@@ -54,7 +56,7 @@ impl Partition<'_> {
                 let (batch, mut matched) = (rest.slice(0, rows), vec![false; rows]);
                 let found = self.stage.marks.of_table(self.join, &table);
                 let both = Matched { probe: &mut matched, broadcast: found };
-                self.probe(&table, &batch, both, &mut scratch).await?;
+                self.join_batch(&table, &batch, both, &mut scratch).await?;
                 if self.join.tracks(Role::Probe) {
                     self.emit_singles(Role::Probe, &batch, &packed(&matched)).await?;
                 }
@@ -76,11 +78,14 @@ impl Partition<'_> {
             let positions = start..table.rows.min(start + step);
             let matched = found.slice(positions.clone());
             let positions = (positions.start as u32..positions.end as u32).collect();
-            self.output.push_singles(Role::Broadcast, &matched, |nth, rows: &Rows| {
-                table
-                    .store
-                    .gather(table.checks.output_slots[nth], &rows.mapped(&positions).simplified())
-            })?;
+            let gather =
+                |slot, rows: &Rows| table.store.gather(slot, &rows.mapped(&positions).simplified());
+            match self.join.totals() {
+                Some(reducer) => self.add_singles(reducer, Role::Broadcast, &matched, gather)?,
+                None => self.output.push_singles(Role::Broadcast, &matched, |nth, rows| {
+                    gather(table.checks.output_slots[nth], rows)
+                })?,
+            }
             self.emit_ready().await?;
         }
         Ok(())
@@ -92,13 +97,17 @@ impl Partition<'_> {
         batch: &RecordBatch,
         matched: Matched<'_>,
         scratch: &mut Scratch,
+        mut reducer: Option<&mut dyn Sink>,
     ) -> Result<()> {
         let (join, metrics) = (self.join, self.metrics);
         self.stage.waste.expect(join, batch.num_rows(), table.rows);
         let mut timer = metrics.baseline.elapsed_compute().timer();
         let mut probe = Probe::start(join, table, batch, matched, metrics)?;
         loop {
-            let has_more = probe.step(scratch, &mut self.output)?;
+            let has_more = match &mut reducer {
+                Some(reducer) => probe.step(scratch, *reducer)?,
+                None => probe.step(scratch, &mut self.output)?,
+            };
             if !self.output.ready.is_empty() || self.turn_start.elapsed() > TURN {
                 timer.stop();
                 probe.report(&self.stage.waste);
@@ -118,7 +127,12 @@ impl Partition<'_> {
         batch: &RecordBatch,
         matched: &BooleanBuffer,
     ) -> Result<()> {
-        self.output.push_singles_of(role, batch, matched)?;
+        match self.join.totals() {
+            Some(reducer) => self.add_singles(reducer, role, matched, |slot, rows| {
+                rows.gather(&evaluate(&reducer.columns[role][slot], batch)?)
+            })?,
+            None => self.output.push_singles_of(role, batch, matched)?,
+        }
         self.emit_ready().await
     }
 
@@ -139,7 +153,7 @@ impl Partition<'_> {
         self.emit_ready().await
     }
 
-    async fn emit_ready(&mut self) -> Result<()> {
+    pub async fn emit_ready(&mut self) -> Result<()> {
         while let Some(batch) = self.output.ready.pop_front() {
             self.emitter.emit(batch.record_output(&self.metrics.baseline)).await;
         }

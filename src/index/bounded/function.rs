@@ -1,9 +1,8 @@
 //! The ranges of mathematical functions.
 
-use std::array::from_fn;
 use std::f64::consts::{FRAC_PI_2, PI, TAU};
 
-use super::spans::{Mask, ROUNDING, Spans, greater, lanes_where, lesser};
+use super::spans::{Mask, ROUNDING, Spans, each_lane, greater, lanes_where, lesser};
 
 /// Beyond this, the place of an angle within its period is not trusted.
 const MAX_ANGLE: f64 = 1e6;
@@ -83,8 +82,8 @@ fn monotone(input: &Spans, (start, end): (f64, f64), of: impl Fn(f64) -> f64) ->
     kinds.number &=
         lanes_where(|lane| (input.greatest[lane] >= start) & (input.least[lane] <= end));
     Spans::between(
-        from_fn(|lane| lesser(first[lane], last[lane])),
-        from_fn(|lane| greater(first[lane], last[lane])),
+        each_lane(|lane| lesser(first[lane], last[lane])),
+        each_lane(|lane| greater(first[lane], last[lane])),
         kinds,
     )
 }

@@ -5,7 +5,7 @@ use datafusion::arrow::buffer::NullBuffer;
 use datafusion::arrow::datatypes::DataType;
 use datafusion::common::Result;
 
-use super::spans::{EXACT_INTEGERS, Kinds, Mask, ROUNDING, Spans};
+use super::spans::{EXACT_INTEGERS, Kinds, LANES, Mask, ROUNDING, Spans, greater, lesser};
 use crate::index::keys::value_type;
 use crate::index::numbers::{as_floats, unit};
 use crate::index::search::KeyBatch;
@@ -130,17 +130,35 @@ impl Values {
         Span { least: 0.0, greatest: 0.0, kinds }
     }
 
-    /// A row's value, in every lane.
+    /// Puts a row's value in every lane. Returns whether it is a finite number.
     #[inline(always)]
-    pub fn repeated(&self, row: usize) -> Spans {
+    pub fn repeat(&self, row: usize, out: &mut Spans) -> bool {
         let Span { least, greatest, kinds } = self.span(row);
-        let kinds = Kinds {
+        (out.least, out.greatest) = ([least; LANES], [greatest; LANES]);
+        out.kinds = Kinds {
             number: kinds.number * Mask::MAX,
             least_nan: kinds.least_nan * Mask::MAX,
             greatest_nan: kinds.greatest_nan * Mask::MAX,
             null: kinds.null * Mask::MAX,
         };
-        Spans { kinds, ..Spans::numbers(least, greatest) }
+        kinds.null == 0 && self.numbers[row].is_finite()
+    }
+
+    /// The range of all finite numbers, in every lane.
+    pub(super) fn whole<'a>(all: impl IntoIterator<Item = &'a Self>) -> Spans {
+        let (mut least, mut greatest) = (f64::MAX, f64::MIN);
+        for values in all {
+            for span in (0..values.numbers.len())
+                .filter(|&row| !values.is_odd(row))
+                .map(|row| values.span(row))
+            {
+                if span.least.is_finite() {
+                    (least, greatest) =
+                        (lesser(least, span.least), greater(greatest, span.greatest));
+                }
+            }
+        }
+        Spans::numbers(least.min(greatest), greatest)
     }
 }
 

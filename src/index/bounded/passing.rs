@@ -1,9 +1,7 @@
 //! Solves a term for one value in it, by trying ranges of that value.
 
-use std::array::from_fn;
-
 use super::program::{Passing, Program};
-use super::spans::{Kinds, LANES, Mask, Spans, has};
+use super::spans::{Kinds, LANES, Mask, Spans, each_lane, has};
 use crate::index::role::PerRole;
 
 /// The first ranges tried run from one power of two to the next, between these exponents.
@@ -29,7 +27,7 @@ impl<'a> Trial<'a> {
 
     fn passes(&mut self, range_in: impl Fn(usize) -> (f64, f64)) -> Mask {
         let (least, greatest) =
-            (from_fn(|lane| range_in(lane).0), from_fn(|lane| range_in(lane).1));
+            (each_lane(|lane| range_in(lane).0), each_lane(|lane| range_in(lane).1));
         self.result(&[Spans { least, greatest, ..Spans::numbers(0.0, 0.0) }]).may_be_true()
     }
 

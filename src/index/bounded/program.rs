@@ -1,11 +1,10 @@
 //! An expression as steps over [`Spans`].
 
-use std::array::from_fn;
-
 use super::function::{self, Function};
 use super::inputs::Input;
 use super::spans::{
-    EXACT_INTEGERS, Kinds, Lanes, Mask, ROUNDING, Spans, greater, lanes_where, lesser,
+    EXACT_INTEGERS, Kinds, LANES, Lanes, Mask, ROUNDING, Spans, each_lane, greater, lanes_where,
+    lesser,
 };
 use crate::index::role::{PerRole, Role};
 
@@ -34,9 +33,7 @@ pub(crate) enum Step {
     /// A line in the squared distance between two points on the unit sphere, each in three inputs.
     Chord {
         first: PerRole<usize>,
-        at_zero: f64,
-        slope: f64,
-        slack: f64,
+        line: Line,
     },
     /// By a share of the size, then by an amount.
     Widen(Place, f64, f64),
@@ -56,6 +53,14 @@ pub(crate) enum Step {
     Or(Place, Place),
     /// A condition, and the values where it is true and where not.
     Choose(Place, Place, Place),
+}
+
+/// The value is within `slack` of `at_zero + slope * x`.
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Line {
+    pub at_zero: f64,
+    pub slope: f64,
+    pub slack: f64,
 }
 
 /// The values for which a term may be true.
@@ -81,6 +86,10 @@ impl Program {
         vec![Spans::default(); self.steps.len()]
     }
 
+    pub fn keys(&self, role: Role) -> Vec<usize> {
+        self.inputs[role].iter().flat_map(Input::keys).collect()
+    }
+
     pub fn compares_inputs(&self) -> bool {
         !self.inputs.broadcast.is_empty() && !self.inputs.probe.is_empty()
     }
@@ -90,16 +99,26 @@ impl Program {
         self.steps.iter().any(|step| matches!(step, Step::Chord { .. }))
     }
 
+    #[inline(always)]
+    pub(super) fn at<'a>(
+        &'a self,
+        place: Place,
+        inputs: PerRole<&'a [Spans]>,
+        results: &'a [Spans],
+    ) -> &'a Spans {
+        match place {
+            Place::Input(role, input) => &inputs[role][input],
+            Place::Constant(constant) => &self.constants[constant],
+            Place::Result(step) => &results[step],
+        }
+    }
+
     /// There must be a step.
     #[inline(always)]
     pub fn run<'a>(&self, inputs: PerRole<&[Spans]>, registers: &'a mut [Spans]) -> &'a Spans {
         for (nth, step) in self.steps.iter().enumerate() {
             let (results, free) = registers.split_at_mut(nth);
-            let at = |place: &Place| match *place {
-                Place::Input(role, input) => &inputs[role][input],
-                Place::Constant(constant) => &self.constants[constant],
-                Place::Result(step) => &results[step],
-            };
+            let at = |place: &Place| self.at(*place, inputs, results);
             free[0] = match step {
                 Step::Add(one, other) => at(one).add(at(other)),
                 Step::Subtract(one, other) => at(one).add(&at(other).opposite()),
@@ -115,15 +134,15 @@ impl Program {
                 Step::Least(one, other) => {
                     at(one).negated().greater_of(&at(other).negated()).negated()
                 }
-                Step::Chord { first, at_zero, slope, slack } => {
-                    let chord =
-                        chord(&inputs.broadcast[first.broadcast..], &inputs.probe[first.probe..]);
-                    let Spans { least, greatest, kinds } =
-                        if *slope < 0.0 { chord.opposite() } else { chord };
-                    let line = |ends: Lanes, slack: f64| {
-                        ends.map(|end| at_zero + slope.abs() * end + slack)
-                    };
-                    Spans { least: line(least, -slack), greatest: line(greatest, *slack), kinds }
+                Step::Chord { first, line } => {
+                    let (least, greatest) = on_chord(*first, *line, inputs);
+                    Spans {
+                        least,
+                        greatest,
+                        kinds: inputs.broadcast[first.broadcast]
+                            .kinds
+                            .with(inputs.probe[first.probe].kinds),
+                    }
                 }
                 Step::Widen(value, share, amount) => at(value).widened(*share, *amount),
                 Step::Coarsen(value, from) => coarsened(at(value), *from),
@@ -163,18 +182,28 @@ impl Program {
 }
 
 impl Passing {
+    /// Where the numbers may pass, and where they may fail.
+    #[inline(always)]
+    pub(super) fn of_numbers(&self, value: &Spans) -> [Mask; 2] {
+        let (mut meets, mut inside) = (0, 0);
+        for &(least, greatest) in &self.ranges {
+            let own = lanes_where(|lane| {
+                (value.least[lane] <= greatest) & (value.greatest[lane] >= least)
+            });
+            if own != 0 {
+                inside |= lanes_where(|lane| {
+                    (value.least[lane] >= least) & (value.greatest[lane] <= greatest)
+                });
+            }
+            meets |= own;
+        }
+        [meets, !inside]
+    }
+
     /// Says only whether the term may be true, so it can stand only at the top.
     #[inline(always)]
     fn test(&self, value: &Spans) -> Spans {
-        let (mut meets, mut inside, kinds) = (0, 0, value.kinds);
-        for &(least, greatest) in &self.ranges {
-            meets |= lanes_where(|lane| {
-                (value.least[lane] <= greatest) & (value.greatest[lane] >= least)
-            });
-            inside |= lanes_where(|lane| {
-                (value.least[lane] >= least) & (value.greatest[lane] <= greatest)
-            });
-        }
+        let ([meets, may_fail], kinds) = (self.of_numbers(value), value.kinds);
         let odd = [
             (self.least_nan, kinds.least_nan),
             (self.greatest_nan, kinds.greatest_nan),
@@ -183,7 +212,7 @@ impl Passing {
         let passes = odd.iter().fold(meets & kinds.number, |all, &(passes, lanes)| {
             all | if passes { lanes } else { 0 }
         });
-        Spans::truth(passes, !inside | kinds.nan() | kinds.null, 0)
+        Spans::truth(passes, may_fail | kinds.nan() | kinds.null, 0)
     }
 }
 
@@ -233,24 +262,26 @@ fn coarsened(value: &Spans, from: f64) -> Spans {
 
 /// The far corners of a box lie outside the sphere, so the greatest distance comes from the antipode.
 #[inline(always)]
-fn chord(held: &[Spans], probe: &[Spans]) -> Spans {
+pub(super) fn on_chord(
+    first: PerRole<usize>,
+    line: Line,
+    inputs: PerRole<&[Spans]>,
+) -> (Lanes, Lanes) {
     let (mut near, mut opposite) = (Lanes::default(), Lanes::default());
-    for (held, probe) in held[..3].iter().zip(&probe[..3]) {
-        let add_gap = |total: Lanes, least: Lanes, greatest: Lanes| {
-            from_fn(|lane| {
-                let gap = greater(
-                    greater(held.least[lane] - greatest[lane], least[lane] - held.greatest[lane]),
-                    0.0,
-                );
-                total[lane] + gap * gap
-            })
-        };
-        near = add_gap(near, probe.least, probe.greatest);
-        opposite = add_gap(opposite, probe.opposite().least, probe.opposite().greatest);
+    let gap = |below: f64, above: f64| greater(greater(below, above), 0.0).powi(2);
+    for (held, probe) in
+        inputs.broadcast[first.broadcast..][..3].iter().zip(&inputs.probe[first.probe..][..3])
+    {
+        let (least, greatest) = (probe.least[0], probe.greatest[0]);
+        for lane in 0..LANES {
+            near[lane] += gap(held.least[lane] - greatest, least - held.greatest[lane]);
+            opposite[lane] += gap(held.least[lane] + least, -greatest - held.greatest[lane]);
+        }
     }
-    Spans {
-        least: near,
-        greatest: opposite.map(|gap: f64| 4.0 - gap),
-        kinds: held[0].kinds.with(probe[0].kinds),
-    }
+    let Line { at_zero, slope, slack } = line;
+    let at = |lane: usize| (at_zero + slope * near[lane], at_zero + slope * (4.0 - opposite[lane]));
+    (
+        each_lane(|lane| lesser(at(lane).0, at(lane).1) - slack),
+        each_lane(|lane| greater(at(lane).0, at(lane).1) + slack),
+    )
 }

@@ -4,12 +4,11 @@ use std::sync::Arc;
 
 use datafusion::common::Result;
 
-use super::inputs::Values;
+use super::evaluator::Evaluator;
 use super::program::Program;
-use super::spans::{LANES, Spans};
+use super::spans::LANES;
 use super::tree::{NO_NODE, Tree};
 use crate::index::candidates::{Candidates, Cursor, Demand};
-use crate::index::role::PerRole;
 use crate::index::search::{Built, KeyBatch, Search, Source};
 use crate::simd::vectorised;
 use crate::workers::Workers;
@@ -27,23 +26,15 @@ pub(in crate::index) fn build(
     source: Source,
     workers: &Workers,
 ) -> Result<Built> {
-    let inputs = &program.inputs.broadcast;
-    let values = workers.map(source.batches, &|batch, _| Values::of_inputs(inputs, &batch))?;
-    let (tree, order) = Tree::build(inputs, values, &source.groups, source.group_count, workers)?;
+    let (tree, order) = Tree::build(program, source, workers)?;
     Ok((Box::new(Bounded { program: Arc::clone(program), tree }), order))
 }
 
 impl Search for Bounded {
     fn cursor(&self, keys: &KeyBatch, groups: Vec<u32>) -> Result<Box<dyn Cursor + '_>> {
-        Ok(Box::new(Walk {
-            index: self,
-            values: Values::of_inputs(&self.program.inputs.probe, keys)?,
-            groups,
-            next_row: 0,
-            probe: vec![],
-            stack: vec![],
-            registers: self.program.registers(),
-        }))
+        let evaluator =
+            Evaluator::new(&self.program, Some(self.program.steps.len() - 1), &self.tree, keys)?;
+        Ok(Box::new(Walk { tree: &self.tree, evaluator, groups, next_row: 0, stack: vec![] }))
     }
 
     fn kind(&self) -> &'static str {
@@ -56,14 +47,12 @@ impl Search for Bounded {
 }
 
 struct Walk<'a> {
-    index: &'a Bounded,
-    values: Vec<Values>,
+    tree: &'a Tree,
+    evaluator: Evaluator<'a>,
     groups: Vec<u32>,
     next_row: usize,
-    /// The inputs of the row before `next_row`, and the nodes left to visit for it.
-    probe: Vec<Spans>,
+    /// The nodes left to visit for the row before `next_row`.
     stack: Vec<u32>,
-    registers: Vec<Spans>,
 }
 
 impl Walk<'_> {
@@ -71,26 +60,18 @@ impl Walk<'_> {
     fn start_next_row(&mut self, demand: Demand) {
         let row = self.next_row;
         self.next_row += 1;
-        let root = self.index.tree.roots.get(self.groups[row] as usize);
+        let root = self.tree.roots.get(self.groups[row] as usize);
         if let Some(&root) = root.filter(|&&root| root != NO_NODE && demand.wants(row)) {
-            self.probe.resize(self.values.len(), Spans::default());
-            for (spans, values) in self.probe.iter_mut().zip(&self.values) {
-                *spans = values.repeated(row);
-            }
+            self.evaluator.start_row(row);
             self.stack.push(root);
         }
     }
 
     #[inline(always)]
     fn visit(&mut self, number: u32, out: &mut Candidates) {
-        let (row, Bounded { program, tree }) = (self.next_row - 1, self.index);
-        let (node, inputs) = (
-            tree.nodes[number as usize],
-            PerRole { broadcast: tree.spans_of(number), probe: &self.probe },
-        );
-        let result = program.run(inputs, &mut self.registers);
-        let (mut open, doubtful) =
-            (result.may_be_true() & node.children, result.may_be_false() | result.kinds.null);
+        let (row, node) = (self.next_row - 1, self.tree.nodes[number as usize]);
+        let outcome = self.evaluator.evaluate(number);
+        let (mut open, doubtful) = (outcome.may_pass & node.children, outcome.may_fail);
         out.effort += LANES;
         while open != 0 {
             let lane = open.trailing_zeros();

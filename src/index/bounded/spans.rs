@@ -3,8 +3,6 @@
 //! Rounding keeps the order of values, so a 64-bit float operation on the ends of its operands
 //! gives the ends of its result. A truth value is 0 or 1.
 
-use std::array::from_fn;
-
 pub(crate) const LANES: usize = 16;
 pub(crate) type Lanes = [f64; LANES];
 /// A bit for each lane.
@@ -12,6 +10,8 @@ pub(crate) type Mask = u16;
 
 /// From here on, a float does not hold every integer.
 pub(super) const EXACT_INTEGERS: f64 = (1u64 << 53) as f64;
+/// In an order, numbers are cut off here, to leave places for infinity, NaN and NULL.
+pub(super) const HUGE: f64 = 1e300;
 /// Covers a few roundings, and a mathematical library's errors.
 pub(crate) const ROUNDING: f64 = 1e-14;
 
@@ -31,6 +31,16 @@ pub(crate) struct Spans {
     pub least: Lanes,
     pub greatest: Lanes,
     pub kinds: Kinds,
+}
+
+/// `std::array::from_fn` is not inlined, and so would not use the wide instructions.
+#[inline(always)]
+pub(crate) fn each_lane<T: Copy + Default>(of: impl Fn(usize) -> T) -> [T; LANES] {
+    let mut lanes = [T::default(); LANES];
+    for (lane, value) in lanes.iter_mut().enumerate() {
+        *value = of(lane);
+    }
+    lanes
 }
 
 #[inline(always)]
@@ -109,8 +119,8 @@ impl Spans {
     #[inline(always)]
     pub(super) fn between(least: Lanes, greatest: Lanes, kinds: Kinds) -> Self {
         Self {
-            least: from_fn(|lane| greater(least[lane], f64::NEG_INFINITY)),
-            greatest: from_fn(|lane| lesser(greatest[lane], f64::INFINITY)),
+            least: each_lane(|lane| greater(least[lane], f64::NEG_INFINITY)),
+            greatest: each_lane(|lane| lesser(greatest[lane], f64::INFINITY)),
             kinds,
         }
     }
@@ -118,8 +128,8 @@ impl Spans {
     #[inline(always)]
     pub(super) fn truth(may_be_true: Mask, may_be_false: Mask, null: Mask) -> Self {
         Self {
-            least: from_fn(|lane| if has(may_be_false, lane) { 0.0 } else { 1.0 }),
-            greatest: from_fn(|lane| if has(may_be_true, lane) { 1.0 } else { 0.0 }),
+            least: each_lane(|lane| if has(may_be_false, lane) { 0.0 } else { 1.0 }),
+            greatest: each_lane(|lane| if has(may_be_true, lane) { 1.0 } else { 0.0 }),
             kinds: Kinds { number: may_be_true | may_be_false, null, ..Kinds::default() },
         }
     }
@@ -152,8 +162,8 @@ impl Spans {
                 | (self.greatest[lane] + other.least[lane]).is_nan()
         });
         Self::between(
-            from_fn(|lane| self.least[lane] + other.least[lane]),
-            from_fn(|lane| self.greatest[lane] + other.greatest[lane]),
+            each_lane(|lane| self.least[lane] + other.least[lane]),
+            each_lane(|lane| self.greatest[lane] + other.greatest[lane]),
             kinds.or_nan(opposed & kinds.number),
         )
     }
@@ -162,8 +172,8 @@ impl Spans {
     #[inline(always)]
     pub(super) fn opposite(&self) -> Self {
         Self {
-            least: from_fn(|lane| -self.greatest[lane]),
-            greatest: from_fn(|lane| -self.least[lane]),
+            least: each_lane(|lane| -self.greatest[lane]),
+            greatest: each_lane(|lane| -self.least[lane]),
             ..*self
         }
     }
@@ -205,8 +215,8 @@ impl Spans {
         let mut by = *by;
         if is_whole {
             let rising = lanes_where(|lane| by.least[lane] == 0.0) & !self.zero();
-            by.least = from_fn(|lane| by.least[lane] + 0.0);
-            by.greatest = from_fn(|lane| by.greatest[lane] + 0.0);
+            by.least = each_lane(|lane| by.least[lane] + 0.0);
+            by.greatest = each_lane(|lane| by.greatest[lane] + 0.0);
             zero &= !rising;
         }
         let invalid = zero & self.zero() | self.infinite() & by.infinite();
@@ -221,8 +231,8 @@ impl Spans {
     #[inline(always)]
     pub(super) fn magnitude(&self) -> Self {
         Self {
-            least: from_fn(|lane| greater(greater(self.least[lane], -self.greatest[lane]), 0.0)),
-            greatest: from_fn(|lane| greater(-self.least[lane], self.greatest[lane])),
+            least: each_lane(|lane| greater(greater(self.least[lane], -self.greatest[lane]), 0.0)),
+            greatest: each_lane(|lane| greater(-self.least[lane], self.greatest[lane])),
             kinds: Kinds { least_nan: 0, greatest_nan: self.kinds.nan(), ..self.kinds },
         }
     }
@@ -231,8 +241,8 @@ impl Spans {
     pub(super) fn square(&self) -> Self {
         let size = self.magnitude();
         Self {
-            least: from_fn(|lane| size.least[lane] * size.least[lane]),
-            greatest: from_fn(|lane| size.greatest[lane] * size.greatest[lane]),
+            least: each_lane(|lane| size.least[lane] * size.least[lane]),
+            greatest: each_lane(|lane| size.greatest[lane] * size.greatest[lane]),
             kinds: self.kinds,
         }
     }
@@ -245,8 +255,10 @@ impl Spans {
             end + way * (end.abs() * share + amount)
         };
         Self {
-            least: from_fn(|lane| lesser(moved(self.least[lane], -1.0), self.least[lane])),
-            greatest: from_fn(|lane| greater(moved(self.greatest[lane], 1.0), self.greatest[lane])),
+            least: each_lane(|lane| lesser(moved(self.least[lane], -1.0), self.least[lane])),
+            greatest: each_lane(|lane| {
+                greater(moved(self.greatest[lane], 1.0), self.greatest[lane])
+            }),
             kinds: self.kinds,
         }
     }
@@ -258,8 +270,10 @@ impl Spans {
             return *self;
         }
         Self {
-            least: from_fn(|lane| if has(lanes, lane) { least } else { self.least[lane] }),
-            greatest: from_fn(|lane| if has(lanes, lane) { greatest } else { self.greatest[lane] }),
+            least: each_lane(|lane| if has(lanes, lane) { least } else { self.least[lane] }),
+            greatest: each_lane(
+                |lane| if has(lanes, lane) { greatest } else { self.greatest[lane] },
+            ),
             kinds: self.kinds,
         }
     }
@@ -275,7 +289,7 @@ impl Spans {
     pub(super) fn united(&self, own: Mask, other: &Self, others: Mask) -> Self {
         let (one, two) = (self.kinds.only(own), other.kinds.only(others));
         let end = |own: &Lanes, others: &Lanes, pick: fn(f64, f64) -> f64| {
-            from_fn(|lane| {
+            each_lane(|lane| {
                 let first = if has(one.number, lane) { own[lane] } else { others[lane] };
                 pick(first, if has(two.number, lane) { others[lane] } else { first })
             })
@@ -297,8 +311,8 @@ impl Spans {
     pub(super) fn greater_of(&self, other: &Self) -> Self {
         let (one, two) = (self.kinds, other.kinds);
         let both = Self {
-            least: from_fn(|lane| greater(self.least[lane], other.least[lane])),
-            greatest: from_fn(|lane| greater(self.greatest[lane], other.greatest[lane])),
+            least: each_lane(|lane| greater(self.least[lane], other.least[lane])),
+            greatest: each_lane(|lane| greater(self.greatest[lane], other.greatest[lane])),
             kinds: Kinds {
                 number: one.number & two.number,
                 greatest_nan: one.greatest_nan | two.greatest_nan,

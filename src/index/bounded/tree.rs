@@ -5,9 +5,10 @@ use std::ops::Range;
 use datafusion::common::Result;
 
 use super::inputs::{Input, Span, Values};
+use super::program::Program;
 use super::spans::{Kinds, LANES, Mask, Spans, greater, has, lesser};
 use crate::index::equal::members::Members;
-use crate::index::search::vec_bytes;
+use crate::index::search::{Source, vec_bytes};
 use crate::workers::Workers;
 
 pub(super) const NO_NODE: u32 = u32::MAX;
@@ -22,6 +23,8 @@ pub(super) struct Node {
     pub child_rows: u32,
     pub first_child: u32,
     pub children: Mask,
+    /// Whether all values under it are finite numbers.
+    pub is_plain: bool,
 }
 
 impl Node {
@@ -38,6 +41,8 @@ pub(super) struct Tree {
     /// For each node, one for each input.
     spans: Vec<Spans>,
     width: usize,
+    /// The finite numbers of each input.
+    pub whole: Vec<Spans>,
     /// For each group.
     pub roots: Vec<u32>,
 }
@@ -49,14 +54,11 @@ struct Axis {
 }
 
 impl Tree {
-    /// Returns the row at each position too. `values` has each input's for each batch.
-    pub fn build(
-        inputs: &[Input],
-        values: Vec<Vec<Values>>,
-        groups: &[u32],
-        group_count: usize,
-        workers: &Workers,
-    ) -> Result<(Self, Vec<u32>)> {
+    /// Returns the row at each position too.
+    pub fn build(program: &Program, source: Source, workers: &Workers) -> Result<(Self, Vec<u32>)> {
+        let (inputs, groups, group_count) =
+            (&program.inputs.broadcast, &source.groups, source.group_count);
+        let values = workers.map(source.batches, &|batch, _| Values::of_inputs(inputs, &batch))?;
         let (sizes, mut order) = (Members::sizes(groups, group_count), vec![]);
         Members::several(groups, sizes.clone(), &mut order);
         let axis = |(nth, input): (usize, &Input)| {
@@ -72,6 +74,9 @@ impl Tree {
             Axis { spans, weight }
         };
         let axes: Vec<Axis> = inputs.iter().enumerate().map(axis).collect();
+        let whole = (0..inputs.len())
+            .map(|nth| Values::whole(values.iter().map(|of_batch| &of_batch[nth])))
+            .collect();
         drop(values);
 
         let mut rest = order.as_mut_slice();
@@ -93,6 +98,7 @@ impl Tree {
             nodes: vec![],
             spans: vec![],
             width: axes.len(),
+            whole,
             roots: vec![NO_NODE; group_count],
         };
         let mut start = 0;
@@ -122,6 +128,7 @@ impl Tree {
             child_rows: child_rows as u32,
             first_child: if child_rows == 1 { NO_NODE } else { self.add_nodes(count) },
             children: Mask::MAX >> (LANES - count),
+            is_plain: false,
         };
         self.nodes[number as usize] = node;
         for lane in 0..count as u32 {
@@ -142,6 +149,8 @@ impl Tree {
                 spans.kinds.null |= span.kinds.null << lane;
             }
         }
+        let is_plain = |spans: &Spans| spans.kinds.nan() | spans.kinds.null | spans.infinite() == 0;
+        self.nodes[number as usize].is_plain = self.spans_of(number).iter().all(is_plain);
     }
 
     #[inline(always)]

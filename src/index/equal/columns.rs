@@ -13,6 +13,7 @@ use datafusion::common::Result;
 use hashbrown::DefaultHashBuilder;
 
 use crate::index::keys::{byte_strings, for_each_null, is_narrow, words};
+use crate::index::search::NO_GROUP;
 
 /// Arrow keeps a string of at most this many bytes inside its view.
 const INLINE_BYTES: u32 = 12;
@@ -58,6 +59,12 @@ impl KeyColumn {
 
     /// Mixes the keys of `rows` into their hashes. A NULL leaves its hash as it is.
     pub fn hash(&self, hasher: &DefaultHashBuilder, rows: Range<usize>, hashes: &mut [u64]) {
+        if let (Values::Words(words), None) = (&self.values, &self.nulls) {
+            return hashes
+                .iter_mut()
+                .zip(&words[rows])
+                .for_each(|(hash, word)| *hash = hasher.hash_one((*hash, *word)));
+        }
         let valid = hashes.iter_mut().zip(rows).filter(|(_, row)| !self.is_null(*row));
         match &self.values {
             Values::Words(words) => {
@@ -85,6 +92,31 @@ impl KeyColumn {
             },
             (is_null, is_other_null, ..) => is_null && is_other_null,
         }
+    }
+
+    /// Whether each row from `start` on equals its row of `other`, unless it has none.
+    pub fn equals_all(&self, start: usize, other: &Self, rows: &[u32]) -> bool {
+        fn same<T: PartialEq>(own: &[T], others: &[T], rows: &[u32]) -> bool {
+            let pairs = own.iter().zip(rows);
+            pairs.fold(true, |all, (own, &row)| {
+                all & ((*own == others[(row as usize).min(others.len() - 1)]) | (row == NO_GROUP))
+            })
+        }
+        match (&self.values, &other.values) {
+            _ if self.nulls.is_some() || other.nulls.is_some() => {}
+            (Values::Words(own), Values::Words(others)) if !others.is_empty() => {
+                return same(&own[start..], others, rows);
+            }
+            (Values::Bytes(own), Values::Bytes(others))
+                if !others.is_empty() && others.data_buffers().is_empty() =>
+            {
+                return same(&own.views()[start..], others.views(), rows);
+            }
+            _ => {}
+        }
+        rows.iter()
+            .zip(start..)
+            .all(|(&known, row)| known == NO_GROUP || self.equals(row, other, known as usize))
     }
 
     pub fn take(&self, rows: &[u32]) -> Result<Self> {

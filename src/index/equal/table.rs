@@ -13,7 +13,7 @@ use crate::workers::Workers;
 
 const EMPTY: u32 = 0;
 /// So few rows find the slots that they fetched still in the cache.
-const TILE_ROWS: usize = 512;
+const TILE_ROWS: usize = 256;
 /// Rows that a thread inserts between two looks for cancellation.
 const PIECE_ROWS: usize = 1 << 15;
 /// With this many rows for each key, the table is made again from the distinct keys alone.
@@ -149,9 +149,11 @@ impl KeyTable {
                 }
             }
             // The first row with the same bits of a hash nearly always has the same key.
-            for ((group, hash), row) in tile.iter_mut().zip(hashes).zip(start..) {
-                if *group != NO_GROUP && !self.has_key(*group, keys, row) {
-                    *group = self.find(hash, |known| self.has_key(known, keys, row));
+            if !self.keys.iter().zip(keys).all(|(own, key)| key.equals_all(start, own, tile)) {
+                for ((group, hash), row) in tile.iter_mut().zip(hashes).zip(start..) {
+                    if *group != NO_GROUP && !self.has_key(*group, keys, row) {
+                        *group = self.find(hash, |known| self.has_key(known, keys, row));
+                    }
                 }
             }
         }

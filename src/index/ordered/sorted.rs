@@ -6,7 +6,6 @@ use datafusion::common::Result;
 
 use super::codes::Codes;
 use crate::index::directory::SortedWords;
-use crate::index::ranges::Ranges;
 use crate::index::search::NO_GROUP;
 use crate::workers::Workers;
 
@@ -64,23 +63,31 @@ impl SortedRows {
         rank(codes.start)..rank(codes.end)
     }
 
-    /// Finds the codes between each probe row's inclusive limits.
-    pub fn between(&self, lower: Option<&[u64]>, upper: Option<&[u64]>, groups: &[u32]) -> Ranges {
-        // A row without a group gets the empty range at zero.
-        let ranks = |limits: Option<&[u64]>, unlimited: u64, beyond: u64| {
-            let words = groups.iter().enumerate().map(|(row, &group)| match group {
-                NO_GROUP => 0,
-                _ => in_group(
-                    group,
-                    limits.map_or(unlimited, |limits| limits[row]) + beyond,
-                    self.top,
-                ),
-            });
-            self.words.ranks(&words.collect::<Vec<_>>())
+    /// For each probe row, the first position in its group with at least this code. Zero without a group.
+    pub fn ranks(&self, groups: &[u32], code: impl Fn(usize) -> u64) -> Vec<u32> {
+        let word = |(row, &group)| {
+            if group == NO_GROUP { 0 } else { in_group(group, code(row), self.top) }
         };
-        let (firsts, ends) = (ranks(lower, 0, 0), ranks(upper, self.top, 1));
-        let ranges = firsts.into_iter().zip(ends).map(|(first, end)| first..end);
-        Ranges::new(ranges.collect(), groups.len())
+        self.words.ranks(&groups.iter().enumerate().map(word).collect::<Vec<_>>())
+    }
+
+    /// The positions between each probe row's inclusive limits.
+    pub fn ranges(
+        &self,
+        lower: Option<&[u64]>,
+        upper: Option<&[u64]>,
+        groups: &[u32],
+    ) -> Vec<Range<u32>> {
+        let firsts = self.ranks(groups, |row| lower.map_or(0, |limits| limits[row]));
+        let ends = self.ranks(groups, |row| upper.map_or(self.top, |limits| limits[row]) + 1);
+        firsts.into_iter().zip(ends).map(|(first, end)| first..end).collect()
+    }
+
+    /// The positions with the same group and code.
+    pub fn equals_of(&self, position: u32) -> Range<u32> {
+        let equal =
+            self.words.get(position as usize).map_or(0..0, |word| self.words.equal_range(word));
+        equal.start as u32..equal.end as u32
     }
 
     pub fn bytes(&self) -> usize {

@@ -11,14 +11,15 @@ use super::interval::{Intervals, Layering};
 use super::sorted::SortedRows;
 use crate::index::candidates::Cursor;
 use crate::index::keys::for_each_null;
+use crate::index::ranges::Ranges;
 use crate::index::role::Role;
 use crate::index::search::{Built, KeyBatch, NO_GROUP, Search, Source};
 use crate::workers::Workers;
 
 /// One broadcast key and the bounds on it.
-struct Dimension {
-    axis: Axis,
-    bounds: Vec<Bound>,
+pub(super) struct Dimension {
+    pub axis: Axis,
+    pub bounds: Vec<Bound>,
 }
 
 impl Dimension {
@@ -28,7 +29,7 @@ impl Dimension {
     }
 
     /// Each probe row's tightest limit in one direction, if there is a bound that way.
-    fn limits(&self, keys: &KeyBatch, direction: Direction) -> Result<Option<Vec<u64>>> {
+    pub fn limits(&self, keys: &KeyBatch, direction: Direction) -> Result<Option<Vec<u64>>> {
         let tighter = if direction == Direction::AtMost { u64::min } else { u64::max };
         let mut tightest: Option<Vec<u64>> = None;
         for bound in self.bounds.iter().filter(|bound| bound.direction == direction) {
@@ -84,7 +85,7 @@ pub(in crate::index) fn build(
 }
 
 /// Returns the dimensions and their codes. Rows that a NULL rules out lose their group.
-fn build_dimensions(
+pub(super) fn build_dimensions(
     bounds: Vec<Bound>,
     source: &mut Source,
     workers: &Workers,
@@ -178,7 +179,10 @@ impl Search for Ordered {
             Structure::Sorted(sorted) => {
                 let limits = |direction| self.dimensions[0].limits(&keys, direction);
                 let (lower, upper) = (limits(Direction::AtLeast)?, limits(Direction::AtMost)?);
-                Box::new(sorted.between(lower.as_deref(), upper.as_deref(), &groups))
+                Box::new(Ranges::new(
+                    sorted.ranges(lower.as_deref(), upper.as_deref(), &groups),
+                    groups.len(),
+                ))
             }
             Structure::Intervals(intervals) => {
                 Box::new(intervals.cursor(self.limits(&keys)?, &groups))

@@ -7,7 +7,7 @@ use crate::simd::vectorised;
 
 const MIXER: u32 = 0x9e37_79b1;
 /// Most look-ups find nothing, and one bit tells them so.
-const BITS_PER_CELL: usize = 64;
+const BITS_PER_CELL: usize = 32;
 const MAX_BITS: usize = 1 << 28;
 
 /// One place of the rows that are looked up.

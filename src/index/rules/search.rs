@@ -9,7 +9,9 @@ use datafusion::common::{Result, exec_err};
 use super::cells::{Cells, Digits};
 use super::field::Field;
 use crate::index::candidates::{Candidates, Cursor, Demand};
+use crate::index::equal::columns::KeyHasher;
 use crate::index::equal::groups::{Equality, Groups};
+use crate::index::keys::for_each_null;
 use crate::index::role::PerRole;
 use crate::index::search::{Built, KeyBatch, NO_GROUP, Search, Source};
 use crate::workers::Workers;
@@ -23,7 +25,7 @@ const FORMS_PER_FILL: usize = 64;
 
 struct Rules {
     /// Each with the numbers of its held values.
-    fields: Vec<(Field, Groups)>,
+    fields: Vec<(Field, Numbering)>,
     /// A held row of each form.
     forms: Vec<KeyBatch>,
     /// By form, group and the fields' numbers.
@@ -31,6 +33,47 @@ struct Rules {
     /// Its groups are the cells. It reads these probe keys.
     inner: Box<dyn Search>,
     inner_keys: Vec<usize>,
+}
+
+/// Gives equal values equal digits.
+enum Numbering {
+    Exact(Groups),
+    /// Enough where the exact check follows, and a probe row then needs no second table.
+    Hashed(KeyHasher),
+}
+
+impl Numbering {
+    /// Returns each held row's digit too.
+    fn build(field: &Field, source: &Source, workers: &Workers) -> Result<(Self, Vec<u32>)> {
+        if let Field::Wildcard { .. } = field {
+            return numbered(&[field.held_key()], false, source, workers)
+                .map(|(groups, digits)| (Self::Exact(groups), digits));
+        }
+        let (own, keys) = (Self::Hashed(KeyHasher::default()), source.column(field.held_key()));
+        let mut digits = keys
+            .iter()
+            .map(|key| own.digits(Arc::clone(key)))
+            .collect::<Result<Vec<_>>>()?
+            .concat();
+        for_each_null(&keys, |row| digits[row] = NO_GROUP);
+        Ok((own, digits))
+    }
+
+    fn digits(&self, values: ArrayRef) -> Result<Vec<u32>> {
+        let rows = values.len();
+        match self {
+            Self::Hashed(hasher) => Ok(hasher
+                .hash(&[values], rows)?
+                .into_iter()
+                .map(|hash| (hash >> 33) as u32)
+                .collect()),
+            Self::Exact(groups) => {
+                let mut digits = vec![0; rows];
+                groups.look_up(&KeyBatch { rows, columns: vec![values] }, &mut digits)?;
+                Ok(digits)
+            }
+        }
+    }
 }
 
 fn is_true(flags: &ArrayRef, row: usize) -> bool {
@@ -89,9 +132,8 @@ pub(in crate::index) fn build(
             _ => break form_of,
         };
     };
-    let numbers = workers.map(fields.clone(), &|field, workers| {
-        numbered(&[field.held_key()], false, &source, workers)
-    })?;
+    let numbers =
+        workers.map(fields.clone(), &|field, workers| Numbering::build(field, &source, workers))?;
     let (mut cells, mut forms, mut digits) =
         (Cells::new(2 + fields.len(), form_of.len()), vec![], vec![]);
     let rows = source.batches.iter().flat_map(|batch| (0..batch.rows).map(move |at| (batch, at)));
@@ -122,12 +164,6 @@ pub(in crate::index) fn build(
     ))
 }
 
-fn look_up(numbering: &Groups, values: ArrayRef) -> Result<Vec<u32>> {
-    let mut numbers = vec![0; values.len()];
-    numbering.look_up(&KeyBatch { rows: values.len(), columns: vec![values] }, &mut numbers)?;
-    Ok(numbers)
-}
-
 impl Search for Rules {
     fn cursor(&self, keys: &KeyBatch, groups: Vec<u32>) -> Result<Box<dyn Cursor + '_>> {
         let mut numbers = vec![];
@@ -139,7 +175,7 @@ impl Search for Rules {
                     let for_wild = nulls.map(|nulls| {
                         nulls.iter().map(|is_valid| if is_valid { 0 } else { NO_GROUP }).collect()
                     });
-                    (look_up(numbering, Arc::clone(values))?, for_wild)
+                    (numbering.digits(Arc::clone(values))?, for_wild)
                 }
                 Field::Derived { derive, .. } => {
                     // A failure must be known before the first candidate is given.
@@ -167,7 +203,11 @@ impl Search for Rules {
     fn bytes(&self) -> usize {
         self.cells.bytes()
             + self.inner.bytes()
-            + self.fields.iter().map(|(_, numbering)| numbering.bytes()).sum::<usize>()
+            + self
+                .fields
+                .iter()
+                .map(|(_, own)| if let Numbering::Exact(groups) = own { groups.bytes() } else { 0 })
+                .sum::<usize>()
     }
 }
 
@@ -187,7 +227,7 @@ impl ByForm<'_> {
         let (form, fields) = (&self.index.forms[self.next_form], &self.index.fields);
         for ((field, numbering), numbers) in fields.iter().zip(&mut self.numbers) {
             if let Field::Derived { derive, .. } = field {
-                numbers.0 = look_up(numbering, derive.evaluate(form, &self.keys)?)?;
+                numbers.0 = numbering.digits(derive.evaluate(form, &self.keys)?)?;
             }
         }
         let mut places = vec![Digits::Same(self.next_form as u32), Digits::Each(&self.groups)];

@@ -1,6 +1,5 @@
 //! Finds which of many literals a text starts with, ends with or contains.
 
-use std::collections::BTreeSet;
 use std::ops::Range;
 
 use aho_corasick::{AhoCorasick, AhoCorasickKind};
@@ -30,12 +29,28 @@ pub(super) enum Place {
 #[derive(Default)]
 struct Table {
     ids: HashMap<Box<[u8]>, u32>,
-    lengths: BTreeSet<usize>,
+    /// Ascending.
+    lengths: Vec<usize>,
+}
+
+/// A beginning of up to this many bytes is looked up as a number.
+const PACKED_BYTES: usize = 15;
+
+fn first_bytes(text: &[u8]) -> u128 {
+    let (mut bytes, length) = ([0; 16], text.len().min(16));
+    bytes[..length].copy_from_slice(&text[..length]);
+    u128::from_le_bytes(bytes)
+}
+
+fn packed(first_bytes: u128, length: usize) -> u128 {
+    first_bytes & ((1 << (8 * length)) - 1) | 1 << (8 * length)
 }
 
 #[derive(Default)]
 pub(super) struct Literals {
     at_start: Table,
+    /// Takes over the short ones once all are added.
+    short_starts: HashMap<u128, u32>,
     at_end: Table,
     anywhere: Table,
     /// Replaces `anywhere` once all are added, with the id of each of its patterns.
@@ -52,7 +67,9 @@ impl Literals {
             Place::End => &mut self.at_end,
             _ => &mut self.at_start,
         };
-        table.lengths.insert(literal.len());
+        if let Err(at) = table.lengths.binary_search(&literal.len()) {
+            table.lengths.insert(at, literal.len());
+        }
         *table.ids.entry(literal.into()).or_insert_with(|| {
             self.count += 1;
             self.count - 1
@@ -60,6 +77,9 @@ impl Literals {
     }
 
     pub fn finish(&mut self) -> Result<()> {
+        let short = self.at_start.ids.extract_if(|literal, _| literal.len() <= PACKED_BYTES);
+        self.short_starts =
+            short.map(|(literal, id)| (packed(first_bytes(&literal), literal.len()), id)).collect();
         let anywhere = std::mem::take(&mut self.anywhere).ids;
         if anywhere.is_empty() {
             return Ok(());
@@ -79,14 +99,25 @@ impl Literals {
         self.count as usize
     }
 
-    /// Calls `found` with the id of each literal in `text`, once for each occurrence.
-    pub fn find(&self, text: &[u8], mut found: impl FnMut(u32)) {
-        for &length in self.at_start.lengths.range(..=text.len()) {
-            self.at_start.ids.get(&text[..length]).inspect(|&&id| found(id));
+    /// Calls `found` with the id of each literal that the text starts or ends with, once.
+    #[inline]
+    pub fn find_at_ends(&self, text: &[u8], mut found: impl FnMut(u32)) {
+        let first = if self.short_starts.is_empty() { 0 } else { first_bytes(text) };
+        for &length in self.at_start.lengths.iter().take_while(|&&length| length <= text.len()) {
+            let id = if length <= PACKED_BYTES {
+                self.short_starts.get(&packed(first, length))
+            } else {
+                self.at_start.ids.get(&text[..length])
+            };
+            id.inspect(|&&id| found(id));
         }
-        for &length in self.at_end.lengths.range(..=text.len()) {
+        for &length in self.at_end.lengths.iter().take_while(|&&length| length <= text.len()) {
             self.at_end.ids.get(&text[text.len() - length..]).inspect(|&&id| found(id));
         }
+    }
+
+    /// The same for the literals that may be anywhere, once for each occurrence.
+    pub fn find_anywhere(&self, text: &[u8], mut found: impl FnMut(u32)) {
         let Some((automaton, ids)) = &self.automaton else { return };
         let mut search = |stretch: Range<usize>| {
             if !stretch.is_empty() {
@@ -109,6 +140,7 @@ impl Literals {
         let of_automaton =
             self.automaton.iter().map(|(automaton, ids)| automaton.memory_usage() + 4 * ids.len());
         of_table(&self.at_start)
+            + self.short_starts.allocation_size()
             + of_table(&self.at_end)
             + of_automaton.sum::<usize>()
             + self.sieve.as_ref().map_or(0, Sieve::bytes)

@@ -71,6 +71,11 @@ impl PatternSet {
     fn positions(&self, literal: u32, group: u32) -> Range<usize> {
         let start = self.literal_starts[literal as usize] as usize;
         let entries = &self.entries[start..self.literal_starts[literal as usize + 1] as usize];
+        if let ([(first, _), ..], [.., (last, _)]) = (entries, entries)
+            && [*first, *last] == [group; 2]
+        {
+            return start..start + entries.len();
+        }
         start + entries.partition_point(|entry| entry.0 < group)
             ..start + entries.partition_point(|entry| entry.0 <= group)
     }
@@ -112,14 +117,19 @@ impl Scan {
                 + match self.untried.pop() {
                     Some(positions) => self.try_first_pattern(patterns, positions, demand, out),
                     None if self.next_row == self.texts.len() => return false,
-                    None => self.start_next_row(patterns, demand),
+                    None => self.start_next_row(patterns, demand, out),
                 };
         }
         true
     }
 
     /// Returns the bytes read.
-    fn start_next_row(&mut self, patterns: &PatternSet, demand: Demand) -> usize {
+    fn start_next_row(
+        &mut self,
+        patterns: &PatternSet,
+        demand: Demand,
+        out: &mut Candidates,
+    ) -> usize {
         let (row, group) = (self.next_row, self.groups[self.next_row]);
         self.next_row += 1;
         if group == NO_GROUP || self.texts.is_null(row) || !demand.wants(row) {
@@ -130,12 +140,21 @@ impl Scan {
             fold_case(text, &mut self.folded);
             text = &self.folded;
         }
+        let mut add = |literal| {
+            let positions = patterns.positions(literal, group);
+            match &patterns.entries[positions.clone()] {
+                [] => {}
+                [(_, NO_TEST), ..] if !demand.first_only && !out.is_full() => {
+                    out.push_range(row, positions.start as u32..positions.end as u32)
+                }
+                _ => self.untried.push(positions),
+            }
+        };
+        patterns.literals.find_at_ends(text.as_bytes(), &mut add);
         self.seen.clear();
-        patterns.literals.find(text.as_bytes(), |literal| {
+        patterns.literals.find_anywhere(text.as_bytes(), |literal| {
             if self.seen.insert(literal) {
-                self.untried.extend(
-                    Some(patterns.positions(literal, group)).filter(|found| !found.is_empty()),
-                );
+                add(literal);
             }
         });
         text.len()

@@ -13,7 +13,7 @@ use super::above::Above;
 use super::node::JoinNode;
 use super::size::{UNKNOWN, size_of_plan};
 use crate::condition::{Access, Condition, accesses};
-use crate::exec::{BroadcastNestedLoopJoinExec, Choice, Join, Outlook, Reason, Size};
+use crate::exec::{Best, BroadcastNestedLoopJoinExec, Choice, Join, Keep, Outlook, Reason, Size};
 use crate::hint::Strategy;
 use crate::index::PerRole;
 use crate::options::{BroadcastJoinOptions, BroadcastMode, IndexMode};
@@ -24,6 +24,9 @@ const BOTH: [JoinSide; 2] = [JoinSide::Left, JoinSide::Right];
 const FLIPPED_TEXT_PENALTY: f64 = 20.0;
 /// Wildcards, masks and the like can be indexed on one side only.
 const POOR_INDEX_PENALTY: f64 = 50.0;
+/// Of a side that must build the pairs which the other would not.
+const ALL_PAIRS_PENALTY: f64 = 2000.0;
+const KEYED_PAIRS_PENALTY: f64 = 32.0;
 /// A semi, anti or mark join can stop at a row's first match only if that row is probing.
 const HELD_RESULT_PENALTY: f64 = 2.0;
 /// The share of the memory pool that an operator may need, if it fails when that runs out.
@@ -39,6 +42,7 @@ struct Candidate {
 pub(super) struct Planner<'a> {
     pub join: JoinNode,
     pub above: Above,
+    pub keep: Option<Keep>,
     pub options: &'a BroadcastJoinOptions,
     pub config: &'a ConfigOptions,
     pub is_on_cluster: bool,
@@ -73,6 +77,38 @@ impl Planner<'_> {
                 self.join.into_pinned_hash(build.side, PartitionMode::Partitioned).map(Some)
             }
         }
+    }
+
+    /// Plans a join that keeps only the best partners of one side's rows, so that side probes.
+    pub fn decide_best(self, best: &Best) -> Result<Option<Plan>> {
+        let (condition, held) = (self.join.condition()?, best.of.negate());
+        let hint = self.join.hints.strongest();
+        let reason = match (&hint, self.options.mode) {
+            (Some((Strategy::Broadcast, sides)), _) if sides.contains(&held) => Reason::Hint,
+            (Some((Strategy::NoBroadcast, sides)), _) if !sides.contains(&held) => Reason::Auto,
+            (Some((strategy, _)), _) => {
+                log::warn!(
+                    "hint {strategy} is ignored: to find each row's best partners, the join holds the partners"
+                );
+                Reason::Auto
+            }
+            (None, BroadcastMode::Left) if held == JoinSide::Left => Reason::Setting,
+            (None, BroadcastMode::Right) if held == JoinSide::Right => Reason::Setting,
+            _ => Reason::Auto,
+        };
+        // The partners of a few rows are better streamed past them, as a hash join would.
+        let may_stream = !best.is_final && !self.join.keys.is_empty() && reason == Reason::Auto;
+        let sides = if may_stream { &BOTH[..] } else { &[held] };
+        let candidates = self.candidates(sides, Some(&condition))?;
+        if candidates.is_empty() || !(best.is_final || self.is_bounded()) {
+            return Ok(None);
+        }
+        self.into_loop(condition, candidates, reason).map(Some)
+    }
+
+    /// What is kept if this side is held.
+    fn keep_with(&self, held: JoinSide) -> Option<&Keep> {
+        self.keep.as_ref().filter(|keep| !matches!(keep, Keep::Best(best) if best.of == held))
     }
 
     /// Why DataFusion's operator for this hint could give other rows, or fail.
@@ -150,8 +186,7 @@ impl Planner<'_> {
             return self.automatic();
         };
         // A hash join cannot tell which of its held rows matched in another process.
-        let is_preserved = self.join.join_type == JoinType::Full
-            || self.join.preserved_side() == Some(chosen.side);
+        let is_preserved = self.join.preserves(chosen.side);
         if keys > 0 && !(self.is_on_cluster && is_preserved) && self.surely_fits(chosen.side, 0) {
             chosen.accesses.retain(|access| access.goes_beyond(keys));
             if chosen.accesses.is_empty() {
@@ -198,6 +233,7 @@ impl Planner<'_> {
             rival.as_ref().map_or_else(|| self.size(side.negate()), |rival| rival.size);
         let is_open = !(self.is_on_cluster || size.is_exact && other_size.is_exact);
         let join = |held: Candidate| -> Result<Arc<Join>> {
+            let side = held.side;
             let accesses =
                 if self.options.index == IndexMode::None { vec![] } else { held.accesses };
             let mut join = self.join.holding(
@@ -206,6 +242,10 @@ impl Planner<'_> {
                 accesses,
             )?;
             join.downstream = self.above.downstream;
+            let join = self
+                .keep_with(side)
+                .into_iter()
+                .try_fold(join, |join, keep| join.keeping(keep.clone()))?;
             Ok(Arc::new(join))
         };
         let outlook = Outlook {
@@ -244,7 +284,12 @@ impl Planner<'_> {
             if !self.ends(side) || holds_result && !self.ends(side.negate()) {
                 continue;
             }
-            let accesses = condition.map(|condition| accesses(condition, &condition.scope(side)));
+            let accesses = condition.map(|condition| {
+                let scope = condition.scope(side);
+                let goal =
+                    self.keep_with(side).map(|keep| keep.goal(&scope, self.join.preserves(side)));
+                accesses(condition, &scope, &goal.transpose()?.unwrap_or_default())
+            });
             let accesses = accesses.transpose()?.unwrap_or_default();
             let mut size = self.size(side);
             if accesses
@@ -257,6 +302,21 @@ impl Planner<'_> {
                 size.penalty *= HELD_RESULT_PENALTY;
             }
             candidates.push(Candidate { side, accesses, size });
+        }
+        let reduces = |one: &Candidate| match self.keep_with(one.side) {
+            Some(Keep::Totals(_)) => one.accesses.iter().any(Access::is_short_cut),
+            keep => keep.is_some(),
+        };
+        if candidates
+            .iter()
+            .any(|one| reduces(one) && one.size.bytes <= self.options.auto_threshold as f64)
+        {
+            let penalty =
+                if self.join.keys.is_empty() { ALL_PAIRS_PENALTY } else { KEYED_PAIRS_PENALTY };
+            candidates
+                .iter_mut()
+                .filter(|one| !reduces(one))
+                .for_each(|other| other.size.penalty *= penalty);
         }
         let is_selective = |one: &Candidate| one.accesses.first().is_some_and(Access::is_selective);
         if candidates.iter().any(is_selective) {

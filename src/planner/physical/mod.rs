@@ -3,6 +3,7 @@
 mod above;
 mod decision;
 mod filter;
+mod fusing;
 mod node;
 pub(super) mod pin;
 pub(super) mod rule;

@@ -115,6 +115,10 @@ impl JoinNode {
         }
     }
 
+    pub fn preserves(&self, side: JoinSide) -> bool {
+        self.join_type == JoinType::Full || self.preserved_side() == Some(side)
+    }
+
     pub fn preserved_side(&self) -> Option<JoinSide> {
         use JoinType::*;
         match self.join_type {

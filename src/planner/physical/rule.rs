@@ -17,6 +17,7 @@ use datafusion::physical_optimizer::PhysicalOptimizerRule;
 
 use super::above::Above;
 use super::decision::Planner;
+use super::fusing::fuse;
 use super::node::JoinNode;
 use super::{Plan, filter};
 use crate::options::BroadcastJoinOptions;
@@ -40,18 +41,28 @@ impl PhysicalOptimizerRule for PlanBroadcastJoins {
         // For the inputs of each node on the way down.
         let path = RefCell::new(vec![]);
         let innermost = || path.borrow().last().cloned().unwrap_or_default();
+        let planner = |join, above, keep| Planner {
+            join,
+            above,
+            keep,
+            options: &options,
+            config,
+            is_on_cluster: self.is_on_cluster,
+        };
         let enter = |plan: Plan| {
-            let below = Above::and(&innermost(), &plan);
+            let fused =
+                options.reduce.then(|| fuse(&plan, &innermost(), &planner)).transpose()?.flatten();
+            let plan = fused.map_or(Transformed::no(plan), Transformed::yes);
+            let below = Above::and(&innermost(), &plan.data);
             path.borrow_mut().push(below);
-            Ok(Transformed::no(plan))
+            Ok(plan)
         };
         let planned = plan.transform_down_up(enter, |plan| {
             path.borrow_mut().pop();
             let Some(join) = JoinNode::read(&plan) else { return Ok(Transformed::no(plan)) };
-            let (above, is_on_cluster) = (innermost(), self.is_on_cluster);
-            let decided =
-                Planner { join, above, options: &options, config, is_on_cluster }.decide()?;
-            Ok(decided.map_or_else(|| Transformed::no(plan), Transformed::yes))
+            Ok(planner(join, innermost(), None)
+                .decide()?
+                .map_or_else(|| Transformed::no(plan), Transformed::yes))
         });
         planned.data()
     }

@@ -1,0 +1,6 @@
+//! Reduces the pairs of a probe batch to the best few of each row, or to totals.
+
+pub(super) mod best;
+pub(super) mod selection;
+mod states;
+pub(super) mod totals;

@@ -1,0 +1,79 @@
+//! Picks the first entries of each row from a list.
+
+use std::cmp::Ordering;
+
+use datafusion::arrow::array::ArrayRef;
+use datafusion::arrow::row::{RowConverter, SortField};
+use datafusion::common::Result;
+
+use crate::exec::keep::request::{Best, Ranking};
+use crate::index::{Members, ordered_words};
+
+/// The places of the entries to keep, in the order of their rows, which are below `row_count`.
+pub(crate) fn select(
+    best: &Best,
+    rows: &[u32],
+    row_count: usize,
+    keys: &[ArrayRef],
+) -> Result<Vec<u32>> {
+    if keys.is_empty() {
+        return Ok(select_by(best, rows, row_count, |_, _| Ordering::Equal));
+    }
+    if let [key] = keys
+        && let Some(mut words) = ordered_words(key)?
+    {
+        if best.order[0].options.descending {
+            words.iter_mut().for_each(|word| *word = !*word);
+        }
+        return Ok(select_by(best, rows, row_count, |one, other| {
+            words[one as usize].cmp(&words[other as usize])
+        }));
+    }
+    let fields = keys
+        .iter()
+        .zip(&best.order)
+        .map(|(key, order)| SortField::new_with_options(key.data_type().clone(), order.options));
+    let keys = RowConverter::new(fields.collect())?.convert_columns(keys)?;
+    Ok(select_by(best, rows, row_count, |one, other| {
+        keys.row(one as usize).cmp(&keys.row(other as usize))
+    }))
+}
+
+fn select_by(
+    best: &Best,
+    rows: &[u32],
+    row_count: usize,
+    compare: impl Fn(u32, u32) -> Ordering,
+) -> Vec<u32> {
+    const NONE: u32 = u32::MAX;
+    if best.count == 1 && best.ranking == Ranking::RowNumber {
+        let mut firsts = vec![NONE; row_count];
+        for (&row, entry) in rows.iter().zip(0..) {
+            let first = &mut firsts[row as usize];
+            *first = if *first == NONE || compare(entry, *first).is_lt() { entry } else { *first };
+        }
+        firsts.retain(|&first| first != NONE);
+        return firsts;
+    }
+    let (sizes, mut by_row, mut kept) = (Members::sizes(rows, row_count), vec![], vec![]);
+    Members::several(rows, sizes.clone(), &mut by_row);
+    let mut rest = by_row.as_mut_slice();
+    for own in sizes.into_iter().filter_map(|size| rest.split_off_mut(..size as usize)) {
+        if own.len() <= best.count {
+            kept.extend_from_slice(own);
+        } else if best.ranking == Ranking::DenseRank {
+            own.sort_unstable_by(|&one, &other| compare(one, other));
+            kept.extend(
+                own.chunk_by(|&one, &other| compare(one, other).is_eq()).take(best.count).flatten(),
+            );
+        } else {
+            let (before, &mut last, after) =
+                own.select_nth_unstable_by(best.count - 1, |&one, &other| compare(one, other));
+            let ties = after
+                .iter()
+                .filter(|&&entry| best.ranking == Ranking::Rank && compare(entry, last).is_eq());
+            kept.extend(before.iter().chain([&last]).chain(ties));
+        }
+    }
+    kept
+}

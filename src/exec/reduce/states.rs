@@ -1,0 +1,100 @@
+//! Turns an index's counts and sums into the states of aggregates.
+
+use std::sync::Arc;
+
+use datafusion::arrow::array::{
+    Array, ArrayRef, AsArray, Decimal128Array, Float64Array, Int64Array, UInt64Array,
+};
+use datafusion::arrow::buffer::NullBuffer;
+use datafusion::arrow::datatypes::{DataType, Decimal128Type, FieldRef, Int64Type, UInt64Type};
+use datafusion::common::{Result, internal_err};
+use datafusion::logical_expr::EmitTo;
+
+use crate::condition::{Formula, Inputs};
+use crate::exec::keep::reducer::Compiled;
+use crate::exec::keep::tallied::{State, Tallied};
+use crate::index::Tally;
+
+/// For these probe rows, which `inputs` gives the columns of.
+pub(super) fn tallied_states(
+    aggregate: &Compiled,
+    tally: &Tally,
+    rows: &[u32],
+    inputs: Inputs,
+) -> Result<Vec<ArrayRef>> {
+    let compute = |formula: &Formula| formula.compute(inputs, rows.len());
+    let Some(Tallied::Counted { states, weight, factor, filter }) = &aggregate.tallied else {
+        let mut once = aggregate.function.create_groups_accumulator()?;
+        let values = aggregate.arguments.iter().map(compute).collect::<Result<Vec<_>>>()?;
+        let filter = aggregate.filter.as_ref().map(compute).transpose()?;
+        once.update_batch(
+            &values,
+            &Vec::from_iter(0..rows.len()),
+            filter.as_ref().and_then(|one| one.as_boolean_opt()),
+            rows.len(),
+        )?;
+        return once.state(EmitTo::All);
+    };
+    let rows = || rows.iter().map(|&row| row as usize);
+    let mut counts: Vec<i64> = rows()
+        .map(|row| weight.map_or(tally.partners()[row], |weight| tally.count(weight, row)))
+        .collect();
+    let factor = factor.as_ref().map(compute).transpose()?;
+    if let Some(nulls) = factor.as_ref().and_then(|factor| factor.logical_nulls()) {
+        counts.iter_mut().zip(&nulls).for_each(|(count, is_valid)| *count *= i64::from(is_valid));
+    }
+    if let Some(passes) = filter.as_ref().map(compute).transpose()? {
+        counts
+            .iter_mut()
+            .zip(passes.as_boolean())
+            .for_each(|(count, passes)| *count *= i64::from(passes == Some(true)));
+    }
+    let state = |(state, field): (&State, FieldRef)| {
+        let numbers: Vec<i128> = match (state, &factor) {
+            (State::Count, _) => counts.iter().map(|&count| count.into()).collect(),
+            (State::Sum, None) => rows().map(|row| tally.sum(weight.unwrap_or(0), row)).collect(),
+            (State::Sum, Some(factor)) => integers(factor)?
+                .into_iter()
+                .zip(&counts)
+                .map(|(factor, &count)| factor.wrapping_mul(count.into()))
+                .collect(),
+        };
+        // Without a value to add, both states of an average are NULL.
+        let has_nulls = states.contains(&State::Sum) && counts.contains(&0);
+        let nulls = has_nulls.then(|| counts.iter().map(|&count| count > 0).collect());
+        typed(numbers, nulls, field.data_type())
+    };
+    states.iter().zip(aggregate.function.state_fields()?).map(state).collect()
+}
+
+fn integers(array: &ArrayRef) -> Result<Vec<i128>> {
+    Ok(match array.data_type() {
+        DataType::Int64 => {
+            array.as_primitive::<Int64Type>().values().iter().map(|&value| value.into()).collect()
+        }
+        DataType::UInt64 => {
+            array.as_primitive::<UInt64Type>().values().iter().map(|&value| value.into()).collect()
+        }
+        DataType::Decimal128(..) => array.as_primitive::<Decimal128Type>().values().to_vec(),
+        other => return internal_err!("a sum of {other} is not exact"),
+    })
+}
+
+fn typed(numbers: Vec<i128>, nulls: Option<NullBuffer>, data_type: &DataType) -> Result<ArrayRef> {
+    let each = numbers.iter();
+    Ok(match data_type {
+        DataType::Int64 => {
+            Arc::new(Int64Array::new(each.map(|&number| number as i64).collect(), nulls))
+        }
+        DataType::UInt64 => {
+            Arc::new(UInt64Array::new(each.map(|&number| number as u64).collect(), nulls))
+        }
+        DataType::Float64 => {
+            Arc::new(Float64Array::new(each.map(|&number| number as f64).collect(), nulls))
+        }
+        DataType::Decimal128(..) => {
+            Arc::new(Decimal128Array::new(numbers.into(), nulls).with_data_type(data_type.clone()))
+        }
+        other => return internal_err!("a sum of {other} is not exact"),
+    })
+}

@@ -1,0 +1,211 @@
+//! Adds pairs up into the states of a partial aggregate. The final one above merges those of a group.
+
+use datafusion::arrow::array::{ArrayRef, AsArray, new_null_array};
+use datafusion::arrow::compute::filter;
+use datafusion::common::Result;
+use datafusion::logical_expr::{Accumulator, EmitTo, GroupsAccumulator};
+use hashbrown::HashMap;
+
+use super::states::tallied_states;
+use crate::condition::{Formula, Input, Inputs};
+use crate::exec::keep::reducer::Reducer;
+use crate::exec::probe::pairs::Pairs;
+use crate::exec::probe::sink::{Sides, Sink};
+use crate::exec::rows::Rows;
+use crate::index::{PerRole, Role, Tally};
+
+const NO_GROUP: u32 = u32::MAX;
+
+enum Running {
+    Whole(Box<dyn Accumulator>),
+    ByRow(Box<dyn GroupsAccumulator>),
+}
+
+pub(crate) struct Adding<'a> {
+    reducer: &'a Reducer,
+    /// Empty until there is something to add.
+    running: Vec<Running>,
+    /// The rows of the grouped side that have had a pair. A row's place here is its group.
+    rows: Vec<u32>,
+    of_probe_rows: Vec<u32>,
+    of_positions: HashMap<u32, u32>,
+    /// The columns of the output, and their length.
+    pub finished: Vec<(Vec<ArrayRef>, usize)>,
+}
+
+impl<'a> Adding<'a> {
+    pub fn new(reducer: &'a Reducer, probe_rows: usize) -> Self {
+        let of_probe_rows = vec![NO_GROUP; if reducer.keys.is_empty() { 0 } else { probe_rows }];
+        Self {
+            reducer,
+            running: vec![],
+            rows: vec![],
+            of_probe_rows,
+            of_positions: HashMap::new(),
+            finished: vec![],
+        }
+    }
+
+    /// For rows without a partner. `column` gives a slot of their side.
+    pub fn of_singles(
+        reducer: &'a Reducer,
+        role: Role,
+        count: usize,
+        column: impl Fn(usize) -> Result<ArrayRef>,
+    ) -> Result<Self> {
+        let inputs = |of, slot: usize| match of == role {
+            true => column(slot).map(Input::Each),
+            false => Ok(Input::Each(new_null_array(&reducer.types[of][slot], count))),
+        };
+        let mut adding = Self::new(reducer, 0);
+        adding.add(&inputs, count, &Vec::from_iter(0..count), count)?;
+        adding.emit(&inputs, count)?;
+        Ok(adding)
+    }
+
+    fn start(&mut self) -> Result<()> {
+        for aggregate in &self.reducer.aggregates[self.running.len()..] {
+            self.running.push(match self.reducer.keys.is_empty() {
+                true => Running::Whole(aggregate.function.create_accumulator()?),
+                false => Running::ByRow(aggregate.function.create_groups_accumulator()?),
+            });
+        }
+        Ok(())
+    }
+
+    fn add(
+        &mut self,
+        inputs: Inputs,
+        count: usize,
+        groups: &[usize],
+        group_count: usize,
+    ) -> Result<()> {
+        self.start()?;
+        let compute = |formula: &Formula| formula.compute(inputs, count);
+        for (aggregate, running) in self.reducer.aggregates.iter().zip(&mut self.running) {
+            let passes = aggregate.filter.as_ref().map(compute).transpose()?;
+            let passes = passes.as_ref().and_then(|passes| passes.as_boolean_opt());
+            match (running, passes) {
+                (Running::ByRow(running), _) => {
+                    let values =
+                        aggregate.arguments.iter().map(compute).collect::<Result<Vec<_>>>()?;
+                    running.update_batch(&values, groups, passes, group_count)?;
+                }
+                (Running::Whole(running), None) => {
+                    running.update_batch(
+                        &aggregate.arguments.iter().map(compute).collect::<Result<Vec<_>>>()?,
+                    )?;
+                }
+                // As in DataFusion, the filter guards the arguments where there are no groups.
+                (Running::Whole(running), Some(passes)) => {
+                    let passing = |role, slot| match inputs(role, slot)? {
+                        Input::Each(values) => Ok(Input::Each(filter(&values, passes)?)),
+                        same => Ok(same),
+                    };
+                    if let count @ 1.. = passes.true_count() {
+                        let values = aggregate
+                            .arguments
+                            .iter()
+                            .map(|formula| formula.compute(&passing, count));
+                        running.update_batch(&values.collect::<Result<Vec<_>>>()?)?;
+                    }
+                }
+            }
+        }
+        Ok(())
+    }
+
+    fn groups(&self, inputs: Inputs, count: usize) -> Result<Vec<ArrayRef>> {
+        self.reducer.keys.iter().map(|key| key.compute(inputs, count)).collect()
+    }
+
+    /// `inputs` has a row for each group.
+    fn emit(&mut self, inputs: Inputs, count: usize) -> Result<()> {
+        let count = if self.reducer.keys.is_empty() { self.running.len().min(1) } else { count };
+        if count == 0 {
+            return Ok(());
+        }
+        let mut columns = self.groups(inputs, count)?;
+        for running in self.running.drain(..) {
+            columns.extend(match running {
+                Running::ByRow(mut running) => running.state(EmitTo::All)?,
+                Running::Whole(mut running) => {
+                    running.state()?.iter().map(|state| state.to_array()).collect::<Result<_>>()?
+                }
+            });
+        }
+        self.finished.push((columns, count));
+        Ok(())
+    }
+
+    fn group_of(&mut self, row: u32) -> usize {
+        let group = match self.reducer.grouped {
+            Role::Probe => &mut self.of_probe_rows[row as usize],
+            Role::Broadcast => self.of_positions.entry(row).or_insert(NO_GROUP),
+        };
+        if *group == NO_GROUP {
+            *group = self.rows.len() as u32;
+            self.rows.push(row);
+        }
+        *group as usize
+    }
+}
+
+/// For expressions that read one side only.
+fn on_either_side(rows: Vec<u32>) -> Pairs {
+    let rows = Rows::Listed(rows.into()).simplified();
+    PerRole { broadcast: rows.clone(), probe: rows }
+}
+
+impl Sink for Adding<'_> {
+    fn take(&mut self, pairs: Pairs, sides: &Sides) -> Result<()> {
+        let groups: Vec<usize> = match &pairs[self.reducer.grouped] {
+            _ if self.reducer.keys.is_empty() => vec![],
+            Rows::Repeated { row, times } => vec![self.group_of(*row); *times],
+            Rows::Range(rows) => rows.clone().map(|row| self.group_of(row)).collect(),
+            Rows::Listed(rows) => rows.iter().map(|&row| self.group_of(row)).collect(),
+        };
+        self.add(
+            &|role, slot| sides.input(&pairs, role, slot),
+            pairs.len(),
+            &groups,
+            self.rows.len(),
+        )
+    }
+
+    fn finish(&mut self, sides: &Sides) -> Result<()> {
+        let rows = on_either_side(std::mem::take(&mut self.rows));
+        self.emit(&|role, slot| sides.input(&rows, role, slot), rows.len())
+    }
+
+    fn take_tally(&mut self, tally: &Tally, sides: &Sides) -> Result<()> {
+        let rows: Vec<u32> = (0..)
+            .zip(tally.partners())
+            .filter(|(_, partners)| **partners > 0)
+            .map(|(row, _)| row)
+            .collect();
+        if rows.is_empty() {
+            return Ok(());
+        }
+        let pairs = on_either_side(rows.clone());
+        let inputs = |role, slot| sides.input(&pairs, role, slot);
+        let states = self
+            .reducer
+            .aggregates
+            .iter()
+            .map(|aggregate| tallied_states(aggregate, tally, &rows, &inputs));
+        let states: Vec<Vec<ArrayRef>> = states.collect::<Result<_>>()?;
+        if !self.reducer.keys.is_empty() {
+            self.finished
+                .push(([self.groups(&inputs, rows.len())?, states.concat()].concat(), rows.len()));
+            return Ok(());
+        }
+        self.start()?;
+        for (running, states) in self.running.iter_mut().zip(states) {
+            if let Running::Whole(running) = running {
+                running.merge_batch(&states)?;
+            }
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,199 @@
+//! Finds each probe row's first rows by edit distance.
+//!
+//! The index of segments finds the strings that are very near. If those are too few, all others get
+//! a lower bound, many at a time, by Myers' bit-parallel method on classes of characters.
+
+use std::ops::Range;
+use std::slice::from_ref;
+use std::sync::Arc;
+
+use datafusion::arrow::array::{Array, AsArray, StringViewArray, UInt32Array};
+use datafusion::arrow::compute::take;
+use datafusion::common::Result;
+use rapidfuzz::distance::levenshtein::BatchComparator;
+
+use super::candidates::{Candidates, Cursor, Demand};
+use super::edit_distance::{self, EditLimit};
+use super::equal::members::Members;
+use super::keys::strings;
+use super::leaders::Leaders;
+use super::role::PerRole;
+use super::search::{Built, KeyBatch, Search, Source, vec_bytes};
+use crate::simd::vectorised;
+use crate::workers::Workers;
+
+pub(super) const NEAR: EditLimit = EditLimit { edits: 2, share: 0.0 };
+const WIDTH: usize = 32;
+const CLASSES: usize = 32;
+/// Only so many of a string's first characters have a bit.
+const BITS: usize = u32::BITS as usize;
+const OF_NULL: f64 = 1e18;
+
+fn class(character: char) -> usize {
+    character as usize % CLASSES
+}
+
+/// Some strings side by side.
+struct Block {
+    /// For each class, a bit wherever a string has a character of it.
+    places: [[u32; WIDTH]; CLASSES],
+    all_places: [u32; WIDTH],
+    /// The characters that have no bit.
+    cut_off: [u32; WIDTH],
+}
+
+impl Block {
+    #[inline(always)]
+    fn least_distances(&self, classes: &[u8]) -> [u32; WIDTH] {
+        let (mut rises, mut falls) = ([u32::MAX; WIDTH], [0u32; WIDTH]);
+        for &class in classes {
+            let equal = &self.places[class as usize % CLASSES];
+            for lane in 0..WIDTH {
+                let (equal, up, down) = (equal[lane], rises[lane], falls[lane]);
+                let same = ((equal & up).wrapping_add(up) ^ up) | equal | down;
+                let (grows, shrinks) = ((down | !(same | up)) << 1 | 1, (same & up) << 1);
+                (rises[lane], falls[lane]) = (shrinks | !(same | grows), same & grows);
+            }
+        }
+        for lane in 0..WIDTH {
+            let count = |bits: u32| (bits & self.all_places[lane]).count_ones();
+            let distance = classes.len() as u32 + count(rises[lane]) - count(falls[lane]);
+            rises[lane] = distance.saturating_sub(self.cut_off[lane]);
+        }
+        rises
+    }
+}
+
+struct Closest {
+    probe_key: usize,
+    near: Box<dyn Search>,
+    members: Members,
+    texts: StringViewArray,
+    blocks: Vec<Block>,
+}
+
+pub(super) fn build(keys: PerRole<usize>, source: Source, workers: &Workers) -> Result<Built> {
+    let mut order = vec![];
+    let members = Members::several(
+        &source.groups,
+        Members::sizes(&source.groups, source.group_count),
+        &mut order,
+    );
+    let texts =
+        take(&strings(&source.column(keys.broadcast))?, &UInt32Array::from(order.clone()), None)?;
+    let in_order = Source {
+        batches: vec![KeyBatch { rows: order.len(), columns: vec![Arc::clone(&texts)] }],
+        groups: order.iter().map(|&row| source.groups[row as usize]).collect(),
+        ..source
+    };
+    let (near, _) =
+        edit_distance::build(PerRole { broadcast: 0, ..keys }, NEAR, in_order, workers)?;
+    let texts = texts.as_string_view().clone();
+    let block = |first: usize| {
+        let mut block =
+            Block { places: [[0; WIDTH]; CLASSES], all_places: [0; WIDTH], cut_off: [0; WIDTH] };
+        for (lane, text) in texts.slice(first, WIDTH.min(texts.len() - first)).iter().enumerate() {
+            let mut characters = text.unwrap_or("").chars();
+            for (place, character) in characters.by_ref().take(BITS).enumerate() {
+                block.places[class(character)][lane] |= 1 << place;
+                block.all_places[lane] |= 1 << place;
+            }
+            block.cut_off[lane] = characters.count() as u32;
+        }
+        block
+    };
+    let blocks = (0..texts.len()).step_by(WIDTH).map(block).collect();
+    Ok((Box::new(Closest { probe_key: keys.probe, near, members, texts, blocks }), order))
+}
+
+impl Search for Closest {
+    fn cursor(&self, keys: &KeyBatch, groups: Vec<u32>) -> Result<Box<dyn Cursor + '_>> {
+        Ok(Box::new(NearThenFar {
+            index: self,
+            texts: strings(from_ref(&keys.columns[self.probe_key]))?,
+            ranges: self.members.ranges(&groups),
+            found: vec![0; keys.rows],
+            near: Some(self.near.cursor(keys, groups)?),
+            next_row: 0,
+            leaders: Leaders::default(),
+        }))
+    }
+
+    fn kind(&self) -> &'static str {
+        "edit_distance"
+    }
+
+    fn bytes(&self) -> usize {
+        self.near.bytes() + self.members.bytes() + vec_bytes(&self.blocks)
+    }
+}
+
+struct NearThenFar<'a> {
+    index: &'a Closest,
+    texts: StringViewArray,
+    ranges: Vec<Range<u32>>,
+    /// How many near strings each row has.
+    found: Vec<usize>,
+    near: Option<Box<dyn Cursor + 'a>>,
+    next_row: usize,
+    leaders: Leaders,
+}
+
+impl NearThenFar<'_> {
+    #[inline(always)]
+    fn scan(&mut self, row: usize) {
+        let (positions, held) =
+            (self.ranges[row].start as usize..self.ranges[row].end as usize, &self.index.texts);
+        let text = self.texts.is_valid(row).then(|| self.texts.value(row));
+        let classes: Vec<u8> =
+            text.unwrap_or("").chars().map(|character| class(character) as u8).collect();
+        let comparator = text.map(|text| BatchComparator::new(text.chars()));
+        for number in positions.start / WIDTH..positions.end.div_ceil(WIDTH) {
+            let least = self.index.blocks[number].least_distances(&classes);
+            let limit = if text.is_some() { self.leaders.limit.ceil() as u32 } else { u32::MAX };
+            if least.iter().fold(true, |all, &least| all & (least >= limit)) {
+                continue;
+            }
+            for (position, least) in (number * WIDTH..).zip(least) {
+                if !positions.contains(&position) || f64::from(least) >= self.leaders.limit {
+                    continue;
+                }
+                let comparator = comparator.as_ref().filter(|_| held.is_valid(position));
+                let distance = comparator
+                    .map_or(OF_NULL, |own| own.distance(held.value(position).chars()) as f64);
+                if distance > NEAR.edits as f64 && distance < self.leaders.limit {
+                    self.leaders.add(distance, distance, position as u32);
+                }
+            }
+        }
+    }
+}
+
+impl Cursor for NearThenFar<'_> {
+    fn fill(&mut self, demand: Demand, out: &mut Candidates) -> Result<bool> {
+        if let Some(near) = &mut self.near {
+            let known = out.pair_count();
+            if !near.fill(Demand::default(), out)? {
+                self.near = None;
+            }
+            out.pairs().0[known..].iter().for_each(|&row| self.found[row as usize] += 1);
+            return Ok(true);
+        }
+        let mut scanned = 0;
+        while self.leaders.hand_over(self.next_row.saturating_sub(1), out) && scanned < 1 << 20 {
+            let row = self.next_row;
+            let Some(found) = self.found.get(row) else { return Ok(false) };
+            self.next_row += 1;
+            if *found < demand.first {
+                self.leaders.start(demand.first - found, demand);
+                vectorised(
+                    #[inline(always)]
+                    || self.scan(row),
+                );
+                self.leaders.finish();
+                scanned += self.ranges[row].len();
+            }
+        }
+        Ok(true)
+    }
+}

@@ -1,0 +1,145 @@
+//! Counts and exact sums over each probe row's partners.
+
+use std::num::Wrapping;
+use std::ops::Range;
+
+use datafusion::arrow::array::{ArrayRef, AsArray};
+use datafusion::arrow::datatypes::{DataType, Decimal128Type, Int64Type, UInt64Type};
+use datafusion::common::{Result, internal_err};
+
+use super::keys::for_each_null;
+
+/// A held key whose values are counted, and perhaps summed.
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Weight {
+    pub key: usize,
+    pub is_summed: bool,
+}
+
+/// A number for each probe row, or for each row or place in an order. They wrap as DataFusion's sums do.
+#[derive(Clone)]
+pub(crate) enum Numbers {
+    Narrow(Vec<i64>),
+    Wide(Vec<i128>),
+}
+
+macro_rules! map_numbers {
+    ($numbers:expr, $values:ident => $result:expr) => {
+        match $numbers {
+            Numbers::Narrow($values) => Numbers::Narrow($result),
+            Numbers::Wide($values) => Numbers::Wide($result),
+        }
+    };
+}
+
+impl Numbers {
+    #[inline(always)]
+    pub fn at(&self, row: usize) -> i128 {
+        match self {
+            Self::Narrow(values) => values[row].into(),
+            Self::Wide(values) => values[row],
+        }
+    }
+
+    /// Zero for NULL.
+    fn of(chunks: &[ArrayRef]) -> Result<Self> {
+        let mut numbers = match chunks[0].data_type() {
+            DataType::Int64 => Self::Narrow(
+                chunks
+                    .iter()
+                    .flat_map(|one| one.as_primitive::<Int64Type>().values())
+                    .copied()
+                    .collect(),
+            ),
+            DataType::UInt64 => Self::Narrow(
+                chunks
+                    .iter()
+                    .flat_map(|one| one.as_primitive::<UInt64Type>().values())
+                    .map(|&value| value as i64)
+                    .collect(),
+            ),
+            DataType::Decimal128(..) => Self::Wide(
+                chunks
+                    .iter()
+                    .flat_map(|one| one.as_primitive::<Decimal128Type>().values())
+                    .copied()
+                    .collect(),
+            ),
+            other => return internal_err!("a sum of {other} is not exact"),
+        };
+        for_each_null(chunks, |row| match &mut numbers {
+            Self::Narrow(values) => values[row] = 0,
+            Self::Wide(values) => values[row] = 0,
+        });
+        Ok(numbers)
+    }
+
+    /// The sum before each place in an order of the rows, and that of all.
+    pub(super) fn running(&self, order: &[u32]) -> Self {
+        map_numbers!(self, values => {
+            let mut sums: Vec<_> = std::iter::once(0).chain(order.iter().map(|&row| values[row as usize])).collect();
+            sums.iter_mut().fold(Wrapping(0), |before, sum| {
+                *sum = (before + Wrapping(*sum)).0;
+                Wrapping(*sum)
+            });
+            sums
+        })
+    }
+
+    /// These running sums at the ranges' ends, less `starts` at their starts.
+    pub(super) fn between(&self, starts: &Self, ranges: &[Range<u32>]) -> Self {
+        map_numbers!(self, ends => {
+            let less = |range: &Range<u32>| ends[range.end as usize].wrapping_sub(starts.at(range.start as usize) as _);
+            ranges.iter().map(less).collect()
+        })
+    }
+
+    pub(super) fn add(&mut self, row: usize, number: i128) {
+        match self {
+            Self::Narrow(values) => values[row] = values[row].wrapping_add(number as i64),
+            Self::Wide(values) => values[row] = values[row].wrapping_add(number),
+        }
+    }
+
+    pub(super) fn bytes(&self) -> usize {
+        match self {
+            Self::Narrow(values) => size_of_val(values.as_slice()),
+            Self::Wide(values) => size_of_val(values.as_slice()),
+        }
+    }
+}
+
+impl Weight {
+    /// What each row adds to the count, unless none is NULL, and to the sum.
+    pub(super) fn numbers(self, chunks: &[ArrayRef]) -> Result<[Option<Numbers>; 2]> {
+        let mut counts = None;
+        for_each_null(chunks, |row| {
+            counts.get_or_insert_with(|| vec![1; chunks.iter().map(|chunk| chunk.len()).sum()])
+                [row] = 0;
+        });
+        Ok([counts.map(Numbers::Narrow), self.is_summed.then(|| Numbers::of(chunks)).transpose()?])
+    }
+}
+
+/// For each probe row, the partners that an index has not given as candidates.
+pub(crate) struct Tally {
+    pub(super) partners: Vec<i64>,
+    /// Two for each weight.
+    pub(super) numbers: Vec<Option<Numbers>>,
+    /// The rows that had to be looked at.
+    pub scanned: usize,
+}
+
+impl Tally {
+    pub fn partners(&self) -> &[i64] {
+        &self.partners
+    }
+
+    pub fn count(&self, weight: usize, row: usize) -> i64 {
+        self.numbers[2 * weight].as_ref().map_or(self.partners[row], |counts| counts.at(row) as i64)
+    }
+
+    pub fn sum(&self, weight: usize, row: usize) -> i128 {
+        self.numbers[2 * weight + 1].as_ref().map_or(0, |sums| sums.at(row))
+    }
+}

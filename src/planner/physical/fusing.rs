@@ -1,0 +1,426 @@
+//! Lets a join reduce its pairs, where a window or an aggregate above keeps only some, or their totals.
+//!
+//! ```text
+//! FilterExec: rank <= 3                FilterExec: rank <= 3
+//!   window by a.id           ──►         RankExec, or nothing if each row is known to be alone
+//!     join                                 join, keep=best(3)
+//!
+//! final aggregate                      final aggregate
+//!   partial aggregate        ──►         join, keep=totals
+//!     join
+//! ```
+
+use std::sync::Arc;
+
+use datafusion::arrow::compute::SortOptions;
+use datafusion::arrow::datatypes::DataType;
+use datafusion::common::tree_node::{Transformed, TransformedResult, TreeNode, TreeNodeRecursion};
+use datafusion::common::{JoinSide, JoinType, Result, ScalarValue};
+use datafusion::functions_aggregate::first_last::{first_value_udaf, last_value_udaf};
+use datafusion::functions_aggregate::min_max::{max_udaf, min_udaf};
+use datafusion::functions_window::rank::{dense_rank_udwf, rank_udwf};
+use datafusion::functions_window::row_number::row_number_udwf;
+use datafusion::logical_expr::Operator;
+use datafusion::physical_expr::expressions::{
+    BinaryExpr, CastExpr, Column, InListExpr, LambdaExpr, Literal, lit,
+};
+use datafusion::physical_expr::utils::collect_columns;
+use datafusion::physical_expr::window::StandardWindowExpr;
+use datafusion::physical_expr::{PhysicalExprRef, PhysicalSortExpr, split_conjunction};
+use datafusion::physical_expr_common::physical_expr::is_volatile;
+use datafusion::physical_plan::aggregates::{AggregateExec, AggregateMode};
+use datafusion::physical_plan::empty::EmptyExec;
+use datafusion::physical_plan::execution_plan::replace_children_if_necessary;
+use datafusion::physical_plan::filter::FilterExec;
+use datafusion::physical_plan::projection::ProjectionExec;
+use datafusion::physical_plan::windows::{BoundedWindowAggExec, WindowUDFExpr};
+use datafusion::physical_plan::{ExecutionPlan, ExecutionPlanProperties};
+
+use super::Plan;
+use super::above::Above;
+use super::decision::Planner;
+use super::node::JoinNode;
+use crate::exec::{
+    Best, BroadcastNestedLoopJoinExec, Downstream, Keep, RankExec, Ranking, Totals, substituted,
+};
+use crate::hint::Strategy;
+use crate::index::{is_hashable, value_type};
+use crate::planner::logical::ranked::ONLY_TO_CUT;
+
+type NewPlanner<'a, 'b> = &'a dyn Fn(JoinNode, Above, Option<Keep>) -> Planner<'b>;
+
+pub(super) fn fuse(plan: &Plan, above: &Above, planner: NewPlanner) -> Result<Option<Plan>> {
+    if let Some(filter) = plan.downcast_ref::<FilterExec>() {
+        return under_rank(plan, filter, above, planner);
+    }
+    match plan.downcast_ref::<AggregateExec>() {
+        Some(partial)
+            if *partial.mode() == AggregateMode::Partial && partial.group_expr().is_single() =>
+        {
+            under_aggregate(plan, partial, planner)
+        }
+        _ => Ok(None),
+    }
+}
+
+fn all_columns(plan: &Plan) -> Vec<PhysicalExprRef> {
+    let schema = plan.schema();
+    schema
+        .fields()
+        .iter()
+        .enumerate()
+        .map(|(at, field)| Arc::new(Column::new(field.name(), at)) as _)
+        .collect()
+}
+
+fn has_lambda(expr: &PhysicalExprRef) -> bool {
+    expr.exists(|part| Ok(part.is::<LambdaExpr>())).unwrap_or(true)
+}
+
+/// The first node below that is no projection, and the columns of `plan` as expressions on it.
+fn below_projections(mut plan: &Plan) -> Result<(&Plan, Vec<PhysicalExprRef>)> {
+    let mut columns = all_columns(plan);
+    while let Some(projection) = plan.downcast_ref::<ProjectionExec>() {
+        let own: Vec<PhysicalExprRef> =
+            projection.expr().iter().map(|one| Arc::clone(&one.expr)).collect();
+        if own.iter().any(|expr| is_volatile(expr) || has_lambda(expr)) {
+            break;
+        }
+        columns = columns.iter().map(|column| substituted(column, &own)).collect::<Result<_>>()?;
+        plan = projection.input();
+    }
+    Ok((plan, columns))
+}
+
+fn replaced(plan: &Plan, old: &Plan, new: Plan) -> Result<Plan> {
+    let replaced = Arc::clone(plan).transform_down(|node| match Arc::ptr_eq(&node, old) {
+        true => Ok(Transformed::new(Arc::clone(&new), true, TreeNodeRecursion::Stop)),
+        false => Ok(Transformed::no(node)),
+    });
+    replaced.data()
+}
+
+/// Stands in for a window whose one column need not be computed.
+fn with_constant(window: &Plan, input: Plan, value: u64) -> Result<Plan> {
+    let schema = window.schema();
+    let columns = all_columns(&input)
+        .into_iter()
+        .chain([lit(value)])
+        .zip(schema.fields().iter().map(|field| field.name().clone()));
+    Ok(Arc::new(ProjectionExec::try_new(columns, input)?))
+}
+
+/// A join of pairs, under projections.
+struct Joined<'a> {
+    plan: &'a Plan,
+    node: JoinNode,
+    columns: Vec<PhysicalExprRef>,
+}
+
+impl<'a> Joined<'a> {
+    fn under(plan: &'a Plan) -> Result<Option<Self>> {
+        let (plan, columns) = below_projections(plan)?;
+        let gives_pairs = |node: &JoinNode| {
+            node.projection.is_none()
+                && (node.join_type == JoinType::Inner || node.join_type.is_outer())
+        };
+        Ok(JoinNode::read(plan).filter(gives_pairs).map(|node| Self { plan, node, columns }))
+    }
+
+    fn reads_only(&self, side: JoinSide, expr: &PhysicalExprRef) -> bool {
+        let width = self.node.left.schema().fields().len();
+        !is_volatile(expr)
+            && collect_columns(expr)
+                .iter()
+                .all(|column| (column.index() < width) == (side == JoinSide::Left))
+    }
+
+    /// The side whose rows each lie within one group, with all their partners.
+    fn side_of(&self, groups: &[PhysicalExprRef]) -> Option<JoinSide> {
+        [JoinSide::Left, JoinSide::Right]
+            .into_iter()
+            .find(|&side| groups.iter().all(|group| self.reads_only(side, group)))
+    }
+
+    /// Without the keys that are the same for all partners of a row.
+    fn order(&self, side: JoinSide, written: &[PhysicalSortExpr]) -> Result<Vec<PhysicalSortExpr>> {
+        let keys = written.iter().map(|key| {
+            Ok(PhysicalSortExpr::new(substituted(&key.expr, &self.columns)?, key.options))
+        });
+        Ok(keys
+            .collect::<Result<Vec<_>>>()?
+            .into_iter()
+            .filter(|key| !self.reads_only(side, &key.expr))
+            .collect())
+    }
+
+    fn best(self, best: Best, above: Above, planner: NewPlanner) -> Result<Option<Plan>> {
+        let is_repeatable = |key: &PhysicalSortExpr| {
+            !has_lambda(&key.expr) && (best.is_final || !is_volatile(&key.expr))
+        };
+        if self.node.preserves(best.of.negate()) || !best.order.iter().all(is_repeatable) {
+            return Ok(None);
+        }
+        let planned =
+            planner(self.node, above, Some(Keep::Best(best.clone()))).decide_best(&best)?;
+        Ok(planned.filter(|plan| {
+            plan.downcast_ref::<BroadcastNestedLoopJoinExec>().is_some_and(|join| join.may_reduce())
+        }))
+    }
+}
+
+/// The greatest rank that a filter lets through.
+fn last_rank(filter: &PhysicalExprRef, rank: usize) -> Option<usize> {
+    let is_rank = |expr: &PhysicalExprRef| {
+        let plain = expr
+            .downcast_ref::<CastExpr>()
+            .filter(|cast| cast.cast_type().is_numeric())
+            .map_or(expr, CastExpr::expr);
+        plain.downcast_ref::<Column>().is_some_and(|column| column.index() == rank)
+    };
+    let number = |expr: &PhysicalExprRef| match expr
+        .downcast_ref::<Literal>()?
+        .value()
+        .cast_to(&DataType::Float64)
+    {
+        Ok(ScalarValue::Float64(Some(number))) if !number.is_nan() => Some(number),
+        _ => None,
+    };
+    let of_term = |term: &PhysicalExprRef| {
+        if let Some(list) =
+            term.downcast_ref::<InListExpr>().filter(|list| !list.negated() && is_rank(list.expr()))
+        {
+            return list
+                .list()
+                .iter()
+                .try_fold(0, |last, item| Some(last.max(number(item)? as usize)));
+        }
+        let binary = term.downcast_ref::<BinaryExpr>()?;
+        let (operator, limit) = match *binary.op() {
+            Operator::Or => {
+                return last_rank(binary.left(), rank)
+                    .zip(last_rank(binary.right(), rank))
+                    .map(|(one, other)| one.max(other));
+            }
+            operator if is_rank(binary.left()) => (operator, number(binary.right())?),
+            operator => {
+                (operator.swap().filter(|_| is_rank(binary.right()))?, number(binary.left())?)
+            }
+        };
+        match operator {
+            Operator::Eq | Operator::LtEq => Some(limit as usize),
+            Operator::Lt => Some((limit.ceil() - 1.0) as usize),
+            _ => None,
+        }
+    };
+    split_conjunction(filter).into_iter().filter_map(of_term).min()
+}
+
+fn under_rank(
+    plan: &Plan,
+    filter: &FilterExec,
+    above: &Above,
+    planner: NewPlanner,
+) -> Result<Option<Plan>> {
+    let (window_plan, columns) = below_projections(filter.input())?;
+    let Some(window) = window_plan.downcast_ref::<BoundedWindowAggExec>() else { return Ok(None) };
+    let ([function], Some(mut joined)) = (window.window_expr(), Joined::under(window.input())?)
+    else {
+        return Ok(None);
+    };
+    let called = function
+        .as_any()
+        .downcast_ref::<StandardWindowExpr>()
+        .and_then(|own| own.get_standard_func_expr().as_any().downcast_ref::<WindowUDFExpr>());
+    let rankings = [
+        (row_number_udwf(), Ranking::RowNumber),
+        (rank_udwf(), Ranking::Rank),
+        (dense_rank_udwf(), Ranking::DenseRank),
+    ];
+    let ranking =
+        rankings.into_iter().find(|(known, _)| called.is_some_and(|called| called.fun() == known));
+    let count = last_rank(
+        &substituted(filter.predicate(), &columns)?,
+        window.input().schema().fields().len(),
+    );
+    let keys: Vec<PhysicalExprRef> = function
+        .partition_by()
+        .iter()
+        .map(|key| substituted(key, &joined.columns))
+        .collect::<Result<_>>()?;
+    let (Some((_, ranking)), Some(count), Some(of)) = (ranking, count, joined.side_of(&keys))
+    else {
+        return Ok(None);
+    };
+
+    let numbering = match &keys[..] {
+        [key] => key
+            .downcast_ref::<Column>()
+            .map(Column::name)
+            .filter(|name| name.starts_with(ONLY_TO_CUT)),
+        _ => None,
+    };
+    let unnumbered =
+        numbering.map(|name| without_numbering(joined.node.input(of), name)).transpose()?.flatten();
+    let is_final = unnumbered.is_some();
+    if let Some(input) = unnumbered {
+        *(if of == JoinSide::Left { &mut joined.node.left } else { &mut joined.node.right }) =
+            input;
+    }
+    let best = Best {
+        of,
+        order: joined.order(of, function.order_by())?,
+        count: count.max(1),
+        ranking,
+        is_final,
+    };
+    let old_join = joined.plan;
+    let Some(join) =
+        joined.best(best, if is_final { above.clone() } else { Above::default() }, planner)?
+    else {
+        return Ok(None);
+    };
+    let input = replaced(window.input(), old_join, join)?;
+
+    // DataFusion's window decides whether the two zeros are peers.
+    let is_plain = |expr: &PhysicalExprRef| {
+        expr.data_type(&input.schema()).is_ok_and(|own| {
+            is_hashable(&own) && !own.is_nested() && !value_type(&own).is_floating()
+        })
+    };
+    let has_plain_peers =
+        ranking == Ranking::RowNumber || function.order_by().iter().all(|key| is_plain(&key.expr));
+    let runs_here = input.exists(|node| {
+        Ok(node
+            .downcast_ref::<BroadcastNestedLoopJoinExec>()
+            .is_some_and(|join| join.runs_in_one_process()))
+    })?;
+    let new_window = if is_final {
+        with_constant(window_plan, input, 1)?
+    } else if runs_here
+        && !keys.is_empty()
+        && has_plain_peers
+        && function.partition_by().iter().all(is_plain)
+    {
+        Arc::new(RankExec::new(
+            input,
+            function.partition_by().to_vec(),
+            function.order_by().to_vec(),
+            ranking,
+            window.schema(),
+        ))
+    } else {
+        replace_children_if_necessary(Arc::clone(window_plan), vec![input])?
+    };
+    replaced(plan, window_plan, new_window).map(Some)
+}
+
+/// `None` unless the column numbers the rows of this very input.
+fn without_numbering(input: &Plan, name: &str) -> Result<Option<Plan>> {
+    let mut plan = input;
+    while plan.is::<ProjectionExec>() || plan.is::<FilterExec>() {
+        plan = plan.children()[0];
+    }
+    let is_numbering = |window: &&BoundedWindowAggExec| matches!(window.window_expr(), [only] if only.name() == name);
+    let Some(window) = plan.downcast_ref::<BoundedWindowAggExec>().filter(is_numbering) else {
+        return Ok(None);
+    };
+    replaced(input, plan, with_constant(plan, Arc::clone(window.input()), 0)?).map(Some)
+}
+
+/// The order in which one partner gives every aggregate its value, if there is one.
+fn deciding_order(
+    partial: &AggregateExec,
+    joined: &Joined,
+    side: JoinSide,
+) -> Result<Option<Vec<PhysicalSortExpr>>> {
+    let mut orders = vec![];
+    for (aggregate, filter) in partial.aggr_expr().iter().zip(partial.filter_expr()) {
+        let is = |known: Arc<_>| *known == *aggregate.fun();
+        let written: Vec<PhysicalSortExpr> = match &aggregate.expressions()[..] {
+            _ if filter.is_some() || aggregate.ignore_nulls() => return Ok(None),
+            [value] if is(min_udaf()) || is(max_udaf()) => vec![PhysicalSortExpr::new(
+                Arc::clone(value),
+                SortOptions::new(is(max_udaf()), false),
+            )],
+            _ if is(first_value_udaf()) => aggregate.order_bys().to_vec(),
+            _ if is(last_value_udaf()) => {
+                aggregate.order_bys().iter().map(PhysicalSortExpr::reverse).collect()
+            }
+            _ => return Ok(None),
+        };
+        // DataFusion's least and greatest of floats or nested values depend on their order of arrival.
+        let is_odd = |key: &PhysicalSortExpr| {
+            key.expr
+                .data_type(&partial.input().schema())
+                .is_ok_and(|own| value_type(&own).is_floating() || own.is_nested())
+        };
+        if aggregate.order_bys().is_empty() && written.iter().any(is_odd) {
+            return Ok(None);
+        }
+        orders.push(joined.order(side, &written)?);
+    }
+    let order = orders.iter().find(|order| !order.is_empty()).cloned().unwrap_or_default();
+    Ok((!orders.is_empty() && orders.iter().all(|own| own.is_empty() || *own == order))
+        .then_some(order))
+}
+
+fn under_aggregate(
+    plan: &Plan,
+    partial: &AggregateExec,
+    planner: NewPlanner,
+) -> Result<Option<Plan>> {
+    let Some(joined) = Joined::under(partial.input())? else { return Ok(None) };
+    let empty = Arc::new(EmptyExec::new(partial.input().schema()));
+    let Ok(bare) = Arc::downcast(replace_children_if_necessary(Arc::clone(plan), vec![empty])?)
+    else {
+        return Ok(None);
+    };
+    let totals = Totals { partial: bare, columns: joined.columns.clone() };
+    let (groups, aggregates) = (totals.groups()?, totals.aggregates()?);
+    let mut exprs =
+        aggregates.iter().flat_map(|one| one.arguments.iter().chain(&one.filter)).chain(&groups);
+    let Some(side) = joined
+        .side_of(&groups)
+        .filter(|_| !exprs.any(|expr| is_volatile(expr) || has_lambda(expr)))
+    else {
+        return Ok(None);
+    };
+    if partial.input().boundedness().is_unbounded() {
+        return Ok(None);
+    }
+    let above = Above {
+        downstream: Downstream { is_limited: false, drops_batches: true },
+        sorted_by: None,
+    };
+
+    let order = deciding_order(partial, &joined, side)?.filter(|order| {
+        let has_pairs_to_spare = joined.node.filter.is_some()
+            || order.iter().any(|key| !joined.reads_only(side.negate(), &key.expr));
+        !groups.is_empty() && has_pairs_to_spare
+    });
+    if let Some(order) = order {
+        let (old_join, best) = (
+            joined.plan,
+            Best { of: side, order, count: 1, ranking: Ranking::RowNumber, is_final: false },
+        );
+        return joined
+            .best(best, above, planner)?
+            .map(|join| replaced(plan, old_join, join))
+            .transpose();
+    }
+    let can_add = aggregates.iter().all(|one| {
+        one.function.groups_accumulator_supported()
+            && !one.function.order_sensitivity().hard_requires()
+    });
+    let has_other_hint =
+        joined.node.hints.strongest().is_some_and(|(strategy, _)| strategy != Strategy::Broadcast);
+    if !can_add || has_other_hint || groups.is_empty() && aggregates.is_empty() {
+        return Ok(None);
+    }
+    let planned = planner(joined.node, above, Some(Keep::Totals(totals))).decide()?;
+    Ok(planned.filter(|plan| {
+        plan.downcast_ref::<BroadcastNestedLoopJoinExec>()
+            .is_some_and(BroadcastNestedLoopJoinExec::may_reduce)
+    }))
+}
