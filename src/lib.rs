@@ -40,23 +40,49 @@ mod condition;
 mod dataflow;
 #[cfg(feature = "ballista")]
 mod distributed;
+#[cfg(any(feature = "dataflow", feature = "files"))]
+mod encoding;
 mod exec;
+#[cfg(any(feature = "dataflow", feature = "files"))]
+mod failure;
+#[cfg(feature = "files")]
+mod files;
 mod hint;
 mod index;
 mod options;
 mod planner;
 mod session;
 mod simd;
+#[cfg(feature = "files")]
+mod standalone;
 mod suggest;
 mod workers;
 
 #[cfg(feature = "dataflow")]
 pub use dataflow::DataFlow;
+/// The version of DataFusion that this crate was built on.
+pub use datafusion;
 #[cfg(feature = "ballista")]
 pub use distributed::{ClusterConfigExt, connect_to_cluster};
+#[cfg(feature = "files")]
+pub use files::Files;
 pub use hint::HintWarning;
 pub use options::{BroadcastJoinOptions, BroadcastMode, IndexMode};
 pub use session::{DataFrameExt, SessionContextExt, SessionStateBuilderExt};
+
+/// What this project's own front ends share. It is no part of the API, and may change in any release.
+#[cfg(feature = "files")]
+#[doc(hidden)]
+pub mod front_end {
+    pub use crate::encoding::{decode_script, read_script};
+    pub use crate::failure::{catching, describe};
+    pub use crate::files::locate::file::STANDARD_INPUT;
+    pub use crate::files::locate::location::signs_of_a_file;
+    pub use crate::files::options::{Purpose, READ_HELP, ReadOption};
+    pub use crate::files::write::sink::Sink;
+    pub use crate::files::write::text::{Format, print};
+    pub use crate::standalone::{Settings, Standalone};
+}
 
 /// Runs the README's Rust as a test.
 #[cfg(doctest)]

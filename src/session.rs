@@ -14,11 +14,11 @@ use datafusion::prelude::{DataFrame, SessionContext};
 
 use crate::hint::{
     BROADCAST_FUNCTION, BroadcastFunction, HintWarning, Mark, Planned, Strategy, TagJoins,
-    UntagJoins, plan_statement,
+    UntagJoins, parse_statement, plan_statement,
 };
 use crate::options::BroadcastJoinOptions;
 use crate::planner::{
-    LinkJoins, LowerPartners, NoteTableNames, Notes, PlanBroadcastJoins, UnpinJoins,
+    LinkJoins, LowerPartners, NoteTableNames, Notes, PlanBroadcastJoins, UnpinJoins, WarnOfTraps,
 };
 
 mod sealed {
@@ -50,7 +50,7 @@ impl SessionStateBuilderExt for SessionStateBuilder {
 
         let analysis = &mut self.analyzer().get_or_insert_default().rules;
         if !analysis.iter().any(|rule| rule.name() == LowerPartners.name()) {
-            analysis.insert(0, Arc::new(LowerPartners));
+            analysis.splice(0..0, [Arc::new(WarnOfTraps) as _, Arc::new(LowerPartners) as _]);
         }
 
         let logical = &mut self.optimizer().get_or_insert_default().rules;
@@ -121,14 +121,20 @@ impl SessionContextExt for SessionContext {
     }
 
     async fn sql_with_hint_warnings(&self, sql: &str) -> Result<(DataFrame, Vec<HintWarning>)> {
-        // `SET` may have replaced the pool.
-        Notes::record(
-            Some(&self.runtime_env()),
-            self.state_ref().write().config_mut().options_mut(),
-        );
-        let Planned { plan, warnings } = plan_statement(self.state(), sql).await?;
+        let state = current_state(self);
+        let statement = parse_statement(&state, sql)?;
+        let Planned { plan, warnings } = plan_statement(state, statement, sql).await?;
         Ok((self.execute_logical_plan(plan).await?, warnings))
     }
+}
+
+pub(crate) fn current_state(context: &SessionContext) -> SessionState {
+    // `SET` may have replaced the pool.
+    Notes::record(
+        Some(&context.runtime_env()),
+        context.state_ref().write().config_mut().options_mut(),
+    );
+    context.state()
 }
 
 /// Physical rules and planners can be changed only by building the state anew.

@@ -1,42 +1,19 @@
 //! Finds the script in a file: plain text, an exported flow, or an ARM template.
 
-use std::io::Read;
 use std::path::Path;
 
 use datafusion::common::{Result, plan_datafusion_err, plan_err};
 use serde_json::Value;
 
 use super::fault::Text;
+use crate::encoding::read_script;
 use crate::suggest::did_you_mean;
 
 const MAX_FILE_BYTES: u64 = 64 << 20;
 const MAX_SCRIPT_BYTES: usize = 4 << 20;
 
 pub(super) fn read(path: &Path) -> Result<String> {
-    let cannot_read = |cause: &dyn std::fmt::Display| {
-        plan_datafusion_err!("cannot read {}: {cause}", path.display())
-    };
-    let mut bytes = vec![];
-    let file = std::fs::File::open(path).map_err(|cause| cannot_read(&cause))?;
-    file.take(MAX_FILE_BYTES + 1).read_to_end(&mut bytes).map_err(|cause| cannot_read(&cause))?;
-    if bytes.len() as u64 > MAX_FILE_BYTES {
-        return Err(cannot_read(&format_args!(
-            "it is larger than the limit of {} MiB",
-            MAX_FILE_BYTES >> 20
-        )));
-    }
-    decode(bytes).ok_or_else(|| cannot_read(&"it is neither UTF-8 nor UTF-16; save it as UTF-8"))
-}
-
-/// A script starts with an ASCII character, which gives UTF-16 away even without a byte-order mark.
-fn decode(bytes: Vec<u8>) -> Option<String> {
-    let unit = match bytes[..] {
-        [0xff, 0xfe, ..] | [1..=255, 0, ..] => u16::from_le_bytes,
-        [0xfe, 0xff, ..] | [0, 1..=255, ..] => u16::from_be_bytes,
-        _ => return String::from_utf8(bytes).ok(),
-    };
-    let (pairs, []) = bytes.as_chunks() else { return None };
-    char::decode_utf16(pairs.iter().copied().map(unit)).collect::<Result<_, _>>().ok()
+    read_script(path, MAX_FILE_BYTES)
 }
 
 pub(super) fn script_in(name: &str, document: &str, wanted: Option<&str>) -> Result<Text> {

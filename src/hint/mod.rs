@@ -23,7 +23,9 @@ use std::fmt::{self, Display};
 pub(crate) use asof::match_condition;
 pub(crate) use joins::{TagJoins, UntagJoins};
 pub(crate) use mark::Mark;
-pub(crate) use statement::{Planned, plan_statement};
+#[cfg(feature = "files")]
+pub(crate) use statement::visit;
+pub(crate) use statement::{Planned, parse_statement, plan_statement};
 pub(crate) use table_function::{BROADCAST_FUNCTION, BroadcastFunction};
 pub(crate) use tag::JoinHints;
 

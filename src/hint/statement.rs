@@ -25,11 +25,19 @@ pub(crate) struct Planned {
     pub warnings: Vec<HintWarning>,
 }
 
-pub(crate) async fn plan_statement(mut state: SessionState, sql: &str) -> Result<Planned> {
+pub(crate) fn parse_statement(state: &SessionState, sql: &str) -> Result<Statement> {
+    let dialect = &state.config_options().sql_parser.dialect;
+    state.sql_to_statement(sql, dialect).map_err(|error| asof::explained(error, sql))
+}
+
+/// The hints are read from `sql`, which the statement was parsed from.
+pub(crate) async fn plan_statement(
+    mut state: SessionState,
+    mut statement: Statement,
+    sql: &str,
+) -> Result<Planned> {
     let options = Arc::clone(state.config_options());
     let dialect = &options.sql_parser.dialect;
-    let mut statement =
-        state.sql_to_statement(sql, dialect).map_err(|error| asof::explained(error, sql))?;
     let mut marker = MarkAsOf::default();
     if let ControlFlow::Break(error) = visit(&mut statement, &mut marker) {
         return Err(error);
@@ -62,7 +70,7 @@ pub(crate) async fn plan_statement(mut state: SessionState, sql: &str) -> Result
     Ok(Planned { plan, warnings })
 }
 
-fn visit(
+pub(crate) fn visit(
     statement: &mut Statement,
     visitor: &mut impl VisitorMut<Break = DataFusionError>,
 ) -> ControlFlow<DataFusionError> {

@@ -7,6 +7,9 @@ mod physical;
 pub(crate) use logical::join_order::LinkJoins;
 pub(crate) use logical::lowering::LowerPartners;
 pub(crate) use logical::names::NoteTableNames;
+#[cfg(feature = "files")]
+pub(crate) use logical::traps;
+pub(crate) use logical::traps::WarnOfTraps;
 pub(crate) use notes::Notes;
 #[cfg(feature = "ballista")]
 pub(crate) use physical::pin::PinnedJoinExec;

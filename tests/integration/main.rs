@@ -22,4 +22,5 @@ mod sql_files;
 mod support;
 #[cfg(target_os = "linux")]
 mod terminal;
+mod traps;
 mod whole_queries;

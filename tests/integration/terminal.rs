@@ -24,12 +24,16 @@ struct Terminal {
 
 impl Terminal {
     fn open(home: &Path) -> Self {
+        Self::with_format(home, "csv")
+    }
+
+    fn with_format(home: &Path, format: &str) -> Self {
         let size = Winsize { ws_row: 40, ws_col: 200, ws_xpixel: 0, ws_ypixel: 0 };
         let pty = openpty(&size, None).unwrap();
         let device = || Stdio::from(pty.slave.try_clone().unwrap());
         // Ctrl-C becomes a signal only on a controlling terminal.
         let shell = Command::new("setsid")
-            .args(["--ctty", env!("CARGO_BIN_EXE_bjoin"), "--format", "csv"])
+            .args(["--ctty", env!("CARGO_BIN_EXE_bjoin"), "--format", format])
             .env("HOME", home)
             .env("TERM", "xterm")
             .stdin(device())
@@ -96,10 +100,39 @@ fn the_prompt_outlives_a_cancelled_or_failed_statement() {
     let home = tempfile::tempdir().unwrap();
     let mut terminal = Terminal::open(home.path());
     let endless =
-        "SELECT count(*) FROM range(9000000) a(x) JOIN range(9000000) b(y) ON x * y = 7;\r";
+        "SELECT count(*) FROM range(9000000) a(x) JOIN range(9000000) b(y) ON x % (y + 1) = 7;\r";
     terminal.expect("bjoin> ").press(endless).expect("Running for");
     terminal.press(CTRL_C).expect("error: cancelled");
     terminal.expect("bjoin> ").press("SELECT missing;\r").expect("No field named missing");
     terminal.expect("bjoin> ").press("SELECT 6 * 7 AS n;\r");
     terminal.expect("n\r\n42\r\n").expect("Elapsed").leave();
+}
+
+#[test]
+fn the_prompt_has_commands_and_completes_names() {
+    let home = tempfile::tempdir().unwrap();
+    let mut terminal = Terminal::with_format(home.path(), "table");
+    let create =
+        "CREATE TABLE shipments AS SELECT nullif(value, 0) AS \"Net weight\" FROM range(1234);\r";
+    terminal.expect("bjoin> ").press(create).expect("Elapsed");
+    for (command, answer) in [
+        (".help", "Tab completes"),
+        ("\\?", "Tab completes"),
+        (".tables", "| shipments "),
+        ("\\dt", "| shipments "),
+        ("\\d shipments", "| Net weight "),
+        (".mode", "no command .mode"),
+    ] {
+        terminal.expect("bjoin> ").press(command).press("\r").expect(answer);
+    }
+    terminal
+        .expect("bjoin> ")
+        .press("SELECT ne\t")
+        .expect("weight\"")
+        .press(" FROM sh\t")
+        .expect("ments")
+        .press(";\r");
+    terminal.expect("| NULL ").expect("1,234 rows, of which 40");
+    terminal.expect("bjoin> ").press(".quit\r");
+    assert_eq!(terminal.shell.wait().unwrap().code(), Some(0));
 }

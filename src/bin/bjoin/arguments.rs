@@ -6,10 +6,12 @@ use std::path::PathBuf;
 use std::process::ExitCode;
 
 use clap::error::ErrorKind;
-use clap::{ArgGroup, Args, CommandFactory, Parser, Subcommand, ValueEnum};
+use clap::{ArgGroup, Args, CommandFactory, Parser, Subcommand};
 use datafusion::prelude::SessionContext;
+use datafusion_broadcast_join::front_end::{
+    Format, READ_HELP, ReadOption, STANDARD_INPUT, signs_of_a_file,
+};
 
-use crate::files::{READ_HELP, ReadOption, signs_of_a_file};
 use crate::notices::say;
 
 const BAD_USAGE: u8 = 2;
@@ -31,7 +33,7 @@ pub struct Arguments {
     #[command(subcommand)]
     pub command: Option<Command>,
 
-    /// Makes a table of a file, folder or glob: CSV, TSV, BED, xlsx, JSON, Parquet or Arrow
+    /// Makes a table of a file, folder or glob: CSV, TSV, BED, GTF, GFF, VCF, xlsx, JSON, Parquet or Arrow. - is standard input
     #[arg(long = "table", global = true, value_name = "NAME=PATH", value_parser = parse_named_path)]
     pub tables: Vec<NamedPath>,
 
@@ -56,6 +58,10 @@ pub struct Arguments {
     /// How results are printed
     #[arg(long, global = true, value_enum, default_value_t, ignore_case = true)]
     pub format: Format,
+
+    /// In CSV and TSV output, puts ' before text that a spreadsheet would run as a formula
+    #[arg(long, global = true)]
+    pub guard_formulas: bool,
 
     /// Limits the memory that queries use, as in 512m or 2g
     #[arg(short, long, global = true, value_name = "SIZE", value_parser = parse_size)]
@@ -137,7 +143,7 @@ pub struct FlowArguments {
     #[arg(long, value_name = "NAME")]
     pub flow: Option<String>,
 
-    /// Writes a sink, or any other stream, to a CSV, Parquet or JSON file
+    /// Writes a sink, or any other stream, to a CSV, xlsx, Parquet or JSON file
     #[arg(long = "sink", value_name = "SINK=PATH", value_parser = parse_named_path)]
     pub sinks: Vec<NamedPath>,
 
@@ -156,16 +162,6 @@ pub struct FlowArguments {
     /// Prints the plan of the previewed stream, or of each sink, and runs nothing
     #[arg(long)]
     pub explain: bool,
-}
-
-#[derive(Clone, Copy, Default, ValueEnum)]
-pub enum Format {
-    #[default]
-    Table,
-    Csv,
-    Tsv,
-    Json,
-    NdJson,
 }
 
 #[derive(Clone)]
@@ -191,6 +187,14 @@ impl Arguments {
     }
 
     fn checked(self) -> Result<Self, clap::Error> {
+        let has_script =
+            self.command.is_some() || !self.commands.is_empty() || !self.files.is_empty();
+        let piped = self.tables.iter().filter(|table| table.path == STANDARD_INPUT).count();
+        if piped + usize::from(!has_script) > 1 {
+            let message =
+                "standard input can hold one table or the statements; give those with -c or -f";
+            return Err(Self::command().error(ErrorKind::ArgumentConflict, message));
+        }
         let is_known = |name: &&String| {
             self.tables.iter().any(|table| table.name.eq_ignore_ascii_case(name))
                 || signs_of_a_file(name) > 0

@@ -8,16 +8,14 @@ use datafusion::datasource::MemTable;
 use datafusion::physical_plan::displayable;
 use datafusion::prelude::SessionContext;
 use datafusion_broadcast_join::DataFlow;
+use datafusion_broadcast_join::front_end::{Purpose, Sink};
 
 use crate::arguments::{FlowArguments, NamedPath};
-use crate::files::Purpose;
 use crate::notices::Results;
-use crate::print::print;
 use crate::shell::{Shell, rows_of};
-use crate::sink::Sink;
 
 pub async fn run(shell: &Shell, arguments: &FlowArguments, tables: &[NamedPath]) -> Result<()> {
-    let context = &shell.context;
+    let context = &shell.session.context;
     let mut flow = DataFlow::read(&arguments.script, arguments.flow.as_deref())?;
     for (name, value) in &arguments.parameters {
         flow = flow.with_parameter(name, value)?;
@@ -25,7 +23,7 @@ pub async fn run(shell: &Shell, arguments: &FlowArguments, tables: &[NamedPath])
     for NamedPath { name, path } in tables {
         // A source that cannot be parsed is reported if it is needed.
         let declared = flow.declared_schema(name).unwrap_or_default();
-        let table = shell.files.read(name, path, Purpose::Flow(declared)).await?;
+        let table = shell.session.read(name, path, Purpose::Flow(declared)).await?;
         context.register_table(TableReference::bare(name.to_lowercase()), table)?;
     }
     if arguments.explain {
@@ -47,11 +45,13 @@ pub async fn run(shell: &Shell, arguments: &FlowArguments, tables: &[NamedPath])
         None => None,
     };
     for (frame, sink) in &mut sinks {
-        sink.write(rows_of(frame.clone()).await?).await?;
+        let frame =
+            if sink.is_delimited() { shell.session.guarded(frame.clone())? } else { frame.clone() };
+        sink.write(rows_of(frame).await?).await?;
     }
     sinks.into_iter().try_for_each(|(_, sink)| sink.put_in_place())?;
     match preview {
-        Some(frame) => print(rows_of(frame).await?, shell.format, Results).await,
+        Some(frame) => shell.show(frame).await,
         None => Ok(()),
     }
 }

@@ -2,25 +2,24 @@
 
 mod arguments;
 mod cluster;
+mod completion;
 mod failure;
-mod files;
 mod flow;
-mod letter_case;
 mod notices;
-mod print;
 mod prompt;
+mod screen;
 mod shell;
-mod sink;
-mod statements;
 
 use std::io::{IsTerminal, stdin};
 use std::process::ExitCode;
 use std::time::Duration;
 
 use arguments::{Arguments, Command, NamedPath};
-use datafusion::common::Result;
+use datafusion::common::{Result, exec_datafusion_err};
+use datafusion_broadcast_join::front_end::{
+    Purpose, catching, decode_script, describe, read_script,
+};
 use failure::interruptible;
-use files::Purpose;
 use notices::{Logger, Progress};
 use shell::Shell;
 
@@ -55,7 +54,7 @@ fn run_on_runtime(arguments: Arguments) -> Result<()> {
         .enable_all()
         .build()?;
     let shell = std::thread::Builder::new().stack_size(STACK_BYTES).spawn(move || {
-        let outcome = runtime.block_on(failure::catching(run(&arguments)));
+        let outcome = runtime.block_on(catching(run(&arguments)));
         if outcome.is_err() && arguments.cluster.is_some() {
             std::thread::sleep(TIDYING_TIME);
         }
@@ -89,12 +88,20 @@ async fn run_sql(arguments: &Arguments) -> Result<()> {
     let shell = Shell::new(arguments).await?;
     for NamedPath { name, path } in &arguments.tables {
         let _progress = Progress::start();
-        shell.context.register_table(name, shell.files.read(name, path, Purpose::Sql).await?)?;
+        shell
+            .session
+            .context
+            .register_table(name, shell.session.read(name, path, Purpose::Sql).await?)?;
     }
     let scripts = match (&arguments.commands[..], &arguments.files[..]) {
         ([], []) if stdin().is_terminal() => return prompt::run(&shell).await,
-        ([], []) => vec![files::read_standard_input()?],
-        ([], paths) => paths.iter().map(|path| files::read_script(path)).collect::<Result<_>>()?,
+        ([], []) => vec![
+            decode_script(stdin(), u64::MAX)
+                .map_err(|cause| exec_datafusion_err!("standard input: {}", describe(&cause)))?,
+        ],
+        ([], paths) => {
+            paths.iter().map(|path| read_script(path, u64::MAX)).collect::<Result<_>>()?
+        }
         (commands, _) => commands.to_vec(),
     };
     interruptible(async {

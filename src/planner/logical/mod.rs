@@ -6,3 +6,4 @@ pub(super) mod lowering;
 pub(super) mod names;
 pub(super) mod ranked;
 mod subquery;
+pub(crate) mod traps;

@@ -90,3 +90,31 @@ fn any_list_may_hold_nulls() {
         array_length(c) AS items FROM t";
     assert_quiet(Folder::with("t.json", row).query("t.json", &[], sql), "a,b,items\n1,2,5\n");
 }
+
+#[test]
+fn dates_are_typed_as_in_csv() {
+    let row = r#"{"d": "2024-01-31", "s": {"at": ["9:30 PM"]}, "e": "31.01.2024", "n": "7"}"#;
+    let sql = "SELECT DISTINCT d + 1 AS d, s['at'][1] AS at, e, n || '' AS n FROM t";
+    let folder = Folder::with("t.json", row);
+    super::assert_quiet(
+        folder.query("t.json", &[], sql),
+        "d,at,e,n\n2024-02-01,21:30:00,2024-01-31,7\n",
+    );
+    folder.write("t.json", "{\"d\": \"2024-01-31T01:00:00+01:00\"}\n".repeat(40_000));
+    let outcome = folder.query("t.json", &[], "SELECT max(d) AS d FROM t; EXPLAIN FROM t");
+    assert!(
+        outcome.out.starts_with("d\n2024-01-31T00:00:00\n")
+            && outcome.out.contains("file_type=json")
+    );
+    folder.write("t.json", r#"{"d": "01/02/2024"}"#);
+    assert!(folder.query("t.json", &[], "FROM t").errors.contains("--read t.dates=dmy"));
+    super::assert_quiet(folder.query("t.json", &["t.dates=dmy"], "FROM t"), "d\n2024-02-01\n");
+}
+
+#[test]
+fn a_field_that_is_nested_in_different_ways_stays_json() {
+    let rows = r#"[{"g": {"c": [1, 2]}, "x": 1}, {"g": {"c": [[1, 2]]}, "x": {"y": "z"}}]"#;
+    let outcome = Folder::with("t.json", rows).query("t.json", &[], "SELECT g['c'] AS c, x FROM t");
+    assert_eq!(outcome.out, "c,x\n\"[1,2]\",1\n\"[[1,2]]\",\"{\"\"y\"\":\"\"z\"\"}\"\n");
+    assert!(outcome.errors.contains("g.c is read as JSON text"), "{}", outcome.errors);
+}

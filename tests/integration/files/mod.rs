@@ -1,9 +1,12 @@
 //! Files as people save them.
 
 mod arrow;
+mod copy;
 mod folders;
 mod json;
 mod large;
+mod layouts;
+mod standards;
 
 use datafusion::common::GetExt;
 use datafusion::datasource::file_format::file_compression_type::FileCompressionType;

@@ -1,0 +1,13 @@
+//! Makes tables, with DataFusion's readers where they get a file right, and else with our own.
+
+mod arrow_lengths;
+mod clean;
+pub mod columnar;
+mod foreign;
+mod grammar;
+pub mod grid;
+pub mod json;
+mod line_matcher;
+pub mod listing;
+pub mod opened;
+mod reader;

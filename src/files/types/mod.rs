@@ -1,0 +1,8 @@
+//! Settles each column's type from all its cells.
+
+pub mod grid;
+pub mod json;
+mod profile;
+pub mod reading;
+pub mod survey;
+mod typing;

@@ -1,0 +1,113 @@
+//! Finds the SQL that DataFusion itself gets wrong, and warns of it in a join's condition.
+
+use datafusion::arrow::datatypes::{DataType, TimeUnit};
+use datafusion::common::config::ConfigOptions;
+use datafusion::common::tree_node::{TreeNode, TreeNodeRecursion};
+use datafusion::common::{DFSchema, Result, ScalarValue};
+use datafusion::logical_expr::expr::{InSubquery, SetComparison};
+use datafusion::logical_expr::utils::merge_schema;
+use datafusion::logical_expr::{Between, BinaryExpr, Expr, ExprSchemable, LogicalPlan, Operator};
+use datafusion::optimizer::AnalyzerRule;
+
+use crate::options::BroadcastJoinOptions;
+
+const INTERVALS: &str = "intervals compare field by field, so that 30 days between two times are less than INTERVAL '1 day'; write a < b + INTERVAL '1 day'";
+const LATE_DATES: &str = "a date is compared with a timestamp in nanoseconds, which fails after the year 2262; cast both to microseconds if it may be later";
+const NOT_IN: &str =
+    "a correlated NOT IN also sees the NULLs that its WHERE excludes; write NOT EXISTS";
+const SAME_NAME: &str =
+    "ALL and ANY confuse two columns of the same name; give the inner table an alias";
+const SIMILAR_TO: &str = "SIMILAR TO takes its pattern for a regular expression, in which % and _ are no wildcards; write LIKE or ~";
+
+/// The values that it compares with each other.
+pub(crate) fn compared(expr: &Expr) -> Vec<&Expr> {
+    use Operator::*;
+    match expr {
+        Expr::BinaryExpr(BinaryExpr {
+            left,
+            op: Eq | NotEq | Lt | LtEq | Gt | GtEq | IsDistinctFrom | IsNotDistinctFrom,
+            right,
+        }) => vec![left, right],
+        Expr::Between(Between { expr, low, high, .. }) => vec![expr, low, high],
+        Expr::InList(list) => std::iter::once(&*list.expr).chain(&list.list).collect(),
+        _ => vec![],
+    }
+}
+
+pub(crate) fn is_constant(expr: &Expr) -> bool {
+    !expr.any_column_refs()
+        && !expr.contains_outer()
+        && !expr.exists(|part| Ok(matches!(part, Expr::ScalarSubquery(_)))).unwrap_or(true)
+}
+
+pub(crate) fn correlated_not_in(expr: &Expr) -> Option<&InSubquery> {
+    let (inner, is_negated) =
+        if let Expr::Not(inner) = expr { (&**inner, true) } else { (expr, false) };
+    let Expr::InSubquery(test) = inner else { return None };
+    (test.negated != is_negated && !test.subquery.outer_ref_columns.is_empty()).then_some(test)
+}
+
+pub(crate) fn confuses_names(SetComparison { expr, subquery, .. }: &SetComparison) -> bool {
+    expr.column_refs().into_iter().any(|column| subquery.subquery.schema().has_column(column))
+}
+
+fn trap_in(expr: &Expr, schema: &DFSchema) -> Option<&'static str> {
+    let operands = compared(expr);
+    let has = |test: &dyn Fn(&Expr, DataType) -> bool| {
+        operands.iter().any(|operand| operand.get_type(schema).is_ok_and(|own| test(operand, own)))
+    };
+    let is_under_a_day = |operand: &Expr| matches!(operand, Expr::Literal(ScalarValue::IntervalMonthDayNano(Some(span)), _) if (span.months, span.days) == (0, 0));
+    let has_date = has(&|operand, own| own == DataType::Date32 && !is_constant(operand));
+    let has_time = has(
+        &|operand, own| matches!(own, DataType::Timestamp(unit, _) if unit != TimeUnit::Nanosecond || !is_constant(operand)),
+    );
+    match expr {
+        Expr::SimilarTo(_) => Some(SIMILAR_TO),
+        Expr::SetComparison(test) if confuses_names(test) => Some(SAME_NAME),
+        _ if correlated_not_in(expr).is_some() => Some(NOT_IN),
+        _ if has(&|operand, own| {
+            matches!(own, DataType::Interval(_)) && !is_under_a_day(operand)
+        }) =>
+        {
+            Some(INTERVALS)
+        }
+        _ => (has_date && has_time).then_some(LATE_DATES),
+    }
+}
+
+#[derive(Debug)]
+pub(crate) struct WarnOfTraps;
+
+impl AnalyzerRule for WarnOfTraps {
+    fn name(&self) -> &str {
+        "warn_of_traps"
+    }
+
+    fn analyze(&self, plan: LogicalPlan, config: &ConfigOptions) -> Result<LogicalPlan> {
+        if !BroadcastJoinOptions::of(config).enabled {
+            return Ok(plan);
+        }
+        plan.apply_with_subqueries(|node| {
+            let (condition, is_of_join) = match node {
+                LogicalPlan::Join(join) => (join.filter.as_ref(), true),
+                LogicalPlan::Filter(filter) => {
+                    (Some(&filter.predicate), matches!(*filter.input, LogicalPlan::Join(_)))
+                }
+                _ => (None, false),
+            };
+            let Some(condition) = condition else { return Ok(TreeNodeRecursion::Continue) };
+            let schema = merge_schema(&node.inputs());
+            condition.apply(|part| {
+                let joins = is_of_join
+                    || part.contains_outer()
+                    || matches!(part, Expr::SetComparison(_))
+                    || correlated_not_in(part).is_some();
+                if let Some(trap) = trap_in(part, &schema).filter(|_| joins) {
+                    log::warn!("a join's condition holds a trap of DataFusion's: {trap}");
+                }
+                Ok(TreeNodeRecursion::Continue)
+            })
+        })?;
+        Ok(plan)
+    }
+}

@@ -1,0 +1,170 @@
+//! `COPY … TO` one file: the format comes from its name, and it appears whole or not at all.
+
+use std::path::Path;
+use std::sync::Arc;
+
+use datafusion::arrow::array::{AsArray, RecordBatch, UInt64Array};
+use datafusion::arrow::datatypes::UInt64Type;
+use datafusion::common::{Result, exec_err, plan_err};
+use datafusion::logical_expr::LogicalPlan;
+use datafusion::physical_plan::stream::RecordBatchStreamAdapter;
+use datafusion::prelude::{DataFrame, SessionContext};
+use datafusion::sql::parser::CopyToStatement;
+use datafusion::sql::sqlparser::ast::Value;
+use futures::TryStreamExt;
+use parking_lot::Mutex;
+
+use crate::files::locate::location::local_path;
+use crate::files::scan::listing::url_of;
+use crate::files::write::draft::{Draft, STANDARD_OUTPUT};
+use crate::files::write::formulas::guard_formulas;
+use crate::files::write::sink::Sink;
+
+const PACKINGS: [(&str, &str); 5] =
+    [("gz", "gzip"), ("zst", "zstd"), ("zstd", "zstd"), ("bz2", "bzip2"), ("xz", "xz")];
+
+pub(super) struct Copying {
+    /// `None` for a folder.
+    draft: Option<Draft>,
+    is_workbook: bool,
+    guards_formulas: bool,
+}
+
+fn place_of(copy: &CopyToStatement, name: &str) -> Option<usize> {
+    copy.options
+        .iter()
+        .position(|(key, _)| key.to_ascii_lowercase().trim_start_matches("format.") == name)
+}
+
+fn set_default(copy: &mut CopyToStatement, name: &str, value: &str) {
+    if place_of(copy, name).is_none() {
+        copy.options.push((name.into(), Value::SingleQuotedString(value.into())));
+    }
+}
+
+impl Copying {
+    /// Points the statement at a draft.
+    pub fn prepare(copy: &mut CopyToStatement, mut guards_formulas: bool) -> Result<Self> {
+        let name = Path::new(&copy.target)
+            .file_name()
+            .unwrap_or_default()
+            .to_string_lossy()
+            .to_ascii_lowercase();
+        let mut endings = name.rsplit('.').take(name.matches('.').count()).peekable();
+        let packing = PACKINGS.iter().find(|(ending, _)| endings.next_if_eq(ending).is_some());
+        let is_output = copy.target == STANDARD_OUTPUT;
+        let named = copy.stored_as.as_deref().or(endings.next()).or(is_output.then_some("csv"));
+        let Some(format) = named.map(str::to_ascii_lowercase) else {
+            return plan_err!(
+                "the name {} does not tell the format; end it in .csv, .tsv, .json, .parquet, .arrow or .xlsx, or add STORED AS CSV",
+                copy.target
+            );
+        };
+        let own = match format.as_str() {
+            "tsv" | "tab" | "psv" => {
+                set_default(copy, "delimiter", if format == "psv" { "|" } else { "\t" });
+                "csv"
+            }
+            "xlsx" | "txt" => "csv",
+            "jsonl" | "ndjson" => "json",
+            "pq" => "parquet",
+            "feather" | "ipc" => "arrow",
+            "csv" | "json" | "parquet" | "arrow" => &format,
+            _ if copy.stored_as.is_some() => "",
+            _ => {
+                return plan_err!(
+                    "COPY cannot write .{format}; it writes csv, tsv, json, parquet, arrow and xlsx"
+                );
+            }
+        };
+        let is_workbook = format == "xlsx";
+        if let Some(&(_, packing)) = packing.filter(|_| matches!(own, "csv" | "json")) {
+            set_default(copy, "compression", packing);
+        }
+        if let Some(at) = place_of(copy, "guard_formulas") {
+            let Ok(wanted) = copy
+                .options
+                .remove(at)
+                .1
+                .into_string()
+                .unwrap_or_default()
+                .to_ascii_lowercase()
+                .parse()
+            else {
+                return plan_err!("guard_formulas takes true or false");
+            };
+            guards_formulas = wanted;
+        }
+        if !own.is_empty() {
+            copy.stored_as = Some(own.into());
+        }
+        let path = local_path(&copy.target)?;
+        let is_device = path.metadata().is_ok_and(|it| !it.is_file() && !it.is_dir());
+        let is_file = copy.partitioned_by.is_empty()
+            && !copy.target.ends_with('/')
+            && !path.is_dir()
+            && (path.extension().is_some() || path.exists());
+        let mut draft = None;
+        if is_output || is_device || is_file {
+            path.parent().map_or(Ok(()), std::fs::create_dir_all)?;
+            copy.target = url_of(draft.insert(Draft::create(&copy.target)?).path())?.to_string();
+        }
+        if is_workbook && (draft.is_none() || packing.is_some() || !copy.options.is_empty()) {
+            return plan_err!("a workbook is one plain file, and takes no options");
+        }
+        Ok(Self {
+            draft,
+            is_workbook,
+            guards_formulas: guards_formulas && own == "csv" && !is_workbook,
+        })
+    }
+
+    /// Gives the number of rows, unless they go where that would.
+    pub async fn run(self, context: &SessionContext, plan: LogicalPlan) -> Result<DataFrame> {
+        let LogicalPlan::Copy(mut copy) = plan else {
+            return context.execute_logical_plan(plan).await;
+        };
+        let (input, schema) =
+            (Arc::unwrap_or_clone(copy.input), Arc::clone(copy.output_schema.inner()));
+        copy.input = Arc::new(if self.guards_formulas { guard_formulas(input)? } else { input });
+        let Some(draft) = self.draft else {
+            return context.execute_logical_plan(LogicalPlan::Copy(copy)).await;
+        };
+        let is_output = draft.target() == Path::new(STANDARD_OUTPUT);
+        let count = if self.is_workbook {
+            let rows = context
+                .execute_logical_plan(Arc::unwrap_or_clone(copy.input))
+                .await?
+                .execute_stream()
+                .await?;
+            let (count, mut sink) = (Arc::new(Mutex::new(0)), Sink::workbook(draft));
+            let (columns, counter) = (rows.schema(), Arc::clone(&count));
+            let rows = rows.inspect_ok(move |batch| *counter.lock() += batch.num_rows() as u64);
+            sink.write(Box::pin(RecordBatchStreamAdapter::new(columns, rows))).await?;
+            sink.put_in_place()?;
+            *count.lock()
+        } else {
+            let counts =
+                context.execute_logical_plan(LogicalPlan::Copy(copy)).await?.collect().await?;
+            let count = counts
+                .iter()
+                .flat_map(|batch| batch.column(0).as_primitive::<UInt64Type>().values())
+                .sum();
+            if count > 0 && draft.path().metadata()?.len() == 0 {
+                return exec_err!(
+                    "the executors do not share the folder of {} with this machine",
+                    draft.target().display()
+                );
+            }
+            draft.put_in_place()?;
+            count
+        };
+        match is_output {
+            true => context.read_empty(),
+            false => context.read_batch(RecordBatch::try_new(
+                schema,
+                vec![Arc::new(UInt64Array::from(vec![count]))],
+            )?),
+        }
+    }
+}

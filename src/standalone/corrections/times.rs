@@ -1,0 +1,183 @@
+//! Intervals by their length, times beyond the year 2262, and times of two zones.
+
+use datafusion::arrow::datatypes::{DataType, IntervalUnit, TimeUnit};
+use datafusion::common::tree_node::{Transformed, TreeNode};
+use datafusion::common::{DFSchema, Result, ScalarValue};
+use datafusion::functions::expr_fn::{date_part, round};
+use datafusion::logical_expr::{BinaryExpr, Case, Expr, ExprSchemable, Operator, cast, lit, when};
+
+use crate::planner::traps::{compared, is_constant};
+
+const FINE: TimeUnit = TimeUnit::Nanosecond;
+const WIDE: TimeUnit = TimeUnit::Microsecond;
+const NANOSECONDS_PER_DAY: i128 = 86_400_000_000_000;
+/// As in PostgreSQL and DuckDB.
+const DAYS_PER_MONTH: i128 = 30;
+
+type Typed<'a> = (&'a Expr, DataType);
+
+pub(super) fn into_one_zone(operands: [&mut Expr; 2], schema: &DFSchema) {
+    let types = [0, 1].map(|at| operands[at].get_type(schema));
+    if let [
+        Ok(DataType::Timestamp(unit, Some(zone))),
+        Ok(DataType::Timestamp(other_unit, Some(other_zone))),
+    ] = types
+        && zone != other_zone
+    {
+        for operand in operands {
+            *operand = cast(
+                std::mem::take(operand),
+                DataType::Timestamp(unit.max(other_unit), Some(zone.clone())),
+            );
+        }
+    }
+}
+
+pub(super) fn corrected(expr: Expr, schema: &DFSchema) -> Result<Transformed<Expr>> {
+    if let Some(moment) = late_literal(&expr) {
+        return Ok(Transformed::yes(moment));
+    }
+    let is_comparison = !compared(&expr).is_empty();
+    let operands = if is_comparison { compared(&expr) } else { mixed(&expr) };
+    let operands: Vec<Typed> = operands
+        .into_iter()
+        .filter_map(|operand| Some((operand, operand.get_type(schema).ok()?)))
+        .collect();
+    let has = |test: fn(&DataType) -> bool| operands.iter().any(|(_, own)| test(own));
+    let is_subtraction = matches!(expr, Expr::BinaryExpr(_)) && !is_comparison;
+    let changes = if has(|own| matches!(own, DataType::Timestamp(..))) {
+        on_one_scale(&operands, is_comparison)?
+    } else if has(|own| matches!(own, DataType::Interval(_)))
+        && (is_comparison || !is_subtraction && has(|own| matches!(own, DataType::Duration(_))))
+    {
+        as_durations(&operands)
+    } else {
+        vec![]
+    };
+    if changes.is_empty() {
+        return Ok(Transformed::no(expr));
+    }
+    expr.map_children(|operand| {
+        let change = changes.iter().find(|(old, _)| *old == operand);
+        Ok(change.map_or(Transformed::no(operand), |(_, new)| Transformed::yes(new.clone())))
+    })
+}
+
+/// The values that DataFusion brings to one type.
+fn mixed(expr: &Expr) -> Vec<&Expr> {
+    match expr {
+        Expr::BinaryExpr(BinaryExpr { left, op: Operator::Minus, right }) => vec![left, right],
+        Expr::ScalarFunction(call)
+            if ["coalesce", "nvl", "nullif", "greatest", "least"].contains(&call.name()) =>
+        {
+            call.args.iter().collect()
+        }
+        Expr::Case(Case { when_then_expr, else_expr, .. }) => when_then_expr
+            .iter()
+            .map(|(_, then)| then)
+            .chain(else_expr)
+            .map(AsRef::as_ref)
+            .collect(),
+        _ => vec![],
+    }
+}
+
+fn literal_as(expr: &Expr, wanted: &DataType) -> Option<ScalarValue> {
+    match expr {
+        Expr::Literal(value, _) => value.cast_to(wanted).ok(),
+        Expr::Cast(inner) => literal_as(&inner.expr, inner.field.data_type())?.cast_to(wanted).ok(),
+        _ => None,
+    }
+}
+
+/// `TIMESTAMP '9999-12-31'`, in microseconds.
+fn late_literal(expr: &Expr) -> Option<Expr> {
+    let Expr::Cast(inner) = expr else { return None };
+    let DataType::Timestamp(FINE, zone) = inner.field.data_type() else { return None };
+    let (wide, fine) = (DataType::Timestamp(WIDE, zone.clone()), inner.field.data_type());
+    literal_as(&inner.expr, &wide).filter(|_| literal_as(&inner.expr, fine).is_none()).map(lit)
+}
+
+fn as_durations(operands: &[Typed]) -> Vec<(Expr, Expr)> {
+    let units = operands
+        .iter()
+        .filter_map(|(_, own)| if let DataType::Duration(unit) = own { Some(*unit) } else { None });
+    let unit = units.max().unwrap_or(WIDE).max(WIDE);
+    let (duration, interval) =
+        (DataType::Duration(unit), DataType::Interval(IntervalUnit::MonthDayNano));
+    let change = |(operand, own): &Typed| {
+        let new = match (literal_as(operand, &interval), own) {
+            (_, DataType::Duration(own)) if *own == unit => return None,
+            (_, DataType::Duration(_) | DataType::Null) => {
+                cast((*operand).clone(), duration.clone())
+            }
+            (Some(ScalarValue::IntervalMonthDayNano(Some(span))), _) => {
+                let days = i128::from(span.months) * DAYS_PER_MONTH + i128::from(span.days);
+                let nanoseconds = days * NANOSECONDS_PER_DAY + i128::from(span.nanoseconds);
+                let fitted =
+                    |length: i128| Some(length.clamp(i64::MIN.into(), i64::MAX.into()) as i64);
+                lit(match unit {
+                    FINE => ScalarValue::DurationNanosecond(fitted(nanoseconds)),
+                    _ => ScalarValue::DurationMicrosecond(fitted(nanoseconds / 1000)),
+                })
+            }
+            _ => {
+                let seconds = date_part(lit("epoch"), cast((*operand).clone(), interval.clone()));
+                let microseconds = cast(round(vec![seconds * lit(1e6)]), DataType::Int64);
+                cast(cast(microseconds, DataType::Duration(WIDE)), duration.clone())
+            }
+        };
+        Some(((*operand).clone(), new))
+    };
+    operands.iter().filter_map(change).collect()
+}
+
+/// DataFusion would cast dates and microseconds to nanoseconds, which end in 2262.
+fn on_one_scale(operands: &[Typed], is_comparison: bool) -> Result<Vec<(Expr, Expr)>> {
+    let is_fine = |own: &DataType| matches!(own, DataType::Timestamp(FINE, _));
+    let is_date = |own: &DataType| matches!(own, DataType::Date32 | DataType::Date64);
+    let moments = || {
+        operands.iter().filter(|(_, own)| is_date(own) || matches!(own, DataType::Timestamp(..)))
+    };
+    let has_date = moments().any(|(_, own)| is_date(own));
+    let fine = DataType::Timestamp(FINE, None);
+    let fits = |operand: &Expr| literal_as(operand, &fine).is_some();
+    let has_fine_digits = |operand: &Expr| match literal_as(operand, &fine) {
+        Some(ScalarValue::TimestampNanosecond(Some(value), _)) => value % 1000 != 0,
+        _ => !is_constant(operand),
+    };
+    let needs_fine = moments().any(|(operand, own)| is_fine(own) && has_fine_digits(operand));
+    let has_late_constant = moments().any(|(operand, own)| {
+        !is_fine(own) && literal_as(operand, own).is_some() && !fits(operand)
+    });
+    // Beside a date, DataFusion takes every time as UTC.
+    let in_unit = |unit, own: &DataType| match own {
+        DataType::Timestamp(_, zone) if !has_date => DataType::Timestamp(unit, zone.clone()),
+        _ => DataType::Timestamp(unit, None),
+    };
+    let mut changes = vec![];
+    if moments().all(|(operand, own)| is_fine(own) || fits(operand))
+        || !has_date && !moments().any(|(_, own)| is_fine(own))
+    {
+        return Ok(changes);
+    }
+    for (operand, own) in moments() {
+        let wide = cast((*operand).clone(), in_unit(WIDE, own));
+        let new = if !needs_fine || !is_comparison && has_late_constant {
+            if *own == in_unit(WIDE, own) { continue } else { wide }
+        } else if is_comparison && !is_fine(own) {
+            // No time in nanoseconds lies beyond these, so the order stays.
+            let DataType::Timestamp(_, zone) = in_unit(WIDE, own) else { continue };
+            let [first, last] = [i64::MIN, i64::MAX]
+                .map(|end| lit(ScalarValue::TimestampMicrosecond(Some(end / 1000), zone.clone())));
+            let within = when(wide.clone().gt(last.clone()), last)
+                .when(wide.clone().lt(first.clone()), first)
+                .otherwise(wide)?;
+            cast(within, in_unit(FINE, own))
+        } else {
+            continue;
+        };
+        changes.push(((*operand).clone(), new));
+    }
+    Ok(changes)
+}

@@ -1,0 +1,44 @@
+//! Lets `"Unit Price"` find the header that became `unit price`, and `name` a Parquet file's `Name`.
+
+use datafusion::common::config::Dialect;
+use datafusion::common::{DataFusionError, SchemaError};
+use datafusion::sql::sqlparser::ast::Ident;
+use datafusion::sql::sqlparser::tokenizer::Token;
+
+use super::statements::tokens;
+
+/// If `error` is about a column that differs from one other only in letter case, the statement
+/// with that column's case.
+pub fn corrected(sql: &str, dialect: Dialect, error: &DataFusionError) -> Option<String> {
+    let DataFusionError::SchemaError(cause, _) = error.find_root() else { return None };
+    let SchemaError::FieldNotFound { field, valid_fields } = cause.as_ref() else { return None };
+    let table = field.relation.as_ref().map(|relation| relation.table().to_lowercase());
+    let mut alike = valid_fields.iter().filter(|valid| {
+        let own_table = valid.relation.as_ref().map(|relation| relation.table().to_lowercase());
+        valid.name.to_lowercase() == field.name.to_lowercase()
+            && (table.is_none() || table == own_table)
+    });
+    let real = &alike.next().filter(|first| alike.all(|other| other.name == first.name))?.name;
+
+    let (mut tokens, _) = tokens(sql, dialect);
+    tokens.retain(|(token, _)| !matches!(token, Token::Whitespace(_)));
+    let token = |at: Option<usize>| Some(&tokens.get(at?)?.0);
+    let mut corrected = sql.to_owned();
+    for (at, (next, span)) in tokens.iter().enumerate().rev() {
+        let Token::Word(word) = next else { continue };
+        let name = if word.quote_style.is_some() {
+            word.value.clone()
+        } else {
+            word.value.to_ascii_lowercase()
+        };
+        let own_table = match (token(at.checked_sub(2)), token(at.checked_sub(1))) {
+            (Some(Token::Word(table)), Some(Token::Period)) => Some(table.value.to_lowercase()),
+            _ => None,
+        };
+        let is_column = !matches!(token(Some(at + 1)), Some(Token::LParen | Token::Period));
+        if is_column && name == field.name && own_table == table {
+            corrected.replace_range(span.clone(), &Ident::with_quote('"', real).to_string());
+        }
+    }
+    (corrected != sql).then_some(corrected)
+}

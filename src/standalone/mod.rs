@@ -1,0 +1,165 @@
+//! A session that is ours alone, as the shell's is: it reads files by name, and corrects DataFusion's traps.
+
+mod copy;
+mod copy_syntax;
+mod corrections;
+mod habits;
+mod letter_case;
+mod quoted_paths;
+mod statements;
+
+use std::sync::Arc;
+
+use copy::Copying;
+use copy_syntax::Ending;
+use datafusion::catalog::{DynamicFileCatalog, TableProvider};
+use datafusion::common::config::Dialect;
+use datafusion::common::{DataFusionError, Result};
+use datafusion::execution::runtime_env::RuntimeEnvBuilder;
+use datafusion::execution::{SessionState, SessionStateBuilder};
+use datafusion::prelude::{DataFrame, SessionConfig, SessionContext};
+use datafusion::sql::parser::Statement;
+use quoted_paths::QuotedPaths;
+
+use crate::files::Files;
+use crate::files::options::{Purpose, ReadOption};
+use crate::files::scan::listing::INT96_UNIT;
+use crate::files::write::formulas::guard_formulas;
+use crate::hint::{Planned, parse_statement, plan_statement};
+use crate::session::{SessionStateBuilderExt, current_state};
+
+#[derive(Default)]
+#[doc(hidden)]
+pub struct Settings {
+    pub read_options: Vec<ReadOption>,
+    pub guards_formulas: bool,
+}
+
+#[doc(hidden)]
+pub struct Standalone {
+    pub context: SessionContext,
+    paths: Arc<QuotedPaths>,
+    guards_formulas: bool,
+}
+
+impl Standalone {
+    /// For the context that [`Self::new`] takes.
+    pub fn state(memory_limit: Option<usize>) -> Result<SessionState> {
+        let mut runtime = RuntimeEnvBuilder::new();
+        if let Some(bytes) = memory_limit {
+            runtime = runtime.with_memory_limit(bytes, 1.0);
+        }
+        let mut config = SessionConfig::from_env()?.with_information_schema(true);
+        config.options_mut().execution.parquet.coerce_int96.get_or_insert(INT96_UNIT.into());
+        let builder =
+            SessionStateBuilder::new().with_config(config).with_runtime_env(runtime.build_arc()?);
+        Ok(corrections::register(builder.with_default_features().with_broadcast_join()).build())
+    }
+
+    pub fn new(
+        context: SessionContext,
+        Settings { read_options, guards_formulas }: Settings,
+    ) -> Self {
+        let files = Files { options: read_options };
+        let paths = Arc::new(QuotedPaths {
+            session: context.state_weak_ref(),
+            files,
+            statement: Default::default(),
+        });
+        let catalogs = Arc::clone(context.state().catalog_list());
+        context.register_catalog_list(Arc::new(DynamicFileCatalog::new(
+            catalogs,
+            Arc::clone(&paths) as _,
+        )));
+        Self { context, paths, guards_formulas }
+    }
+
+    /// `name` picks the options.
+    pub async fn read(
+        &self,
+        name: &str,
+        path: &str,
+        purpose: Purpose,
+    ) -> Result<Arc<dyn TableProvider>> {
+        self.paths.files.read(&self.context.state(), name, path, purpose).await
+    }
+
+    /// For rows that are about to be written as CSV or TSV.
+    pub fn guarded(&self, frame: DataFrame) -> Result<DataFrame> {
+        let (state, plan) = frame.into_parts();
+        Ok(DataFrame::new(state, if self.guards_formulas { guard_formulas(plan)? } else { plan }))
+    }
+
+    fn dialect(&self) -> Dialect {
+        self.context.state_ref().read().config_options().sql_parser.dialect
+    }
+
+    /// Whether the last statement lacks its semicolon.
+    pub fn is_unfinished(&self, script: &str) -> bool {
+        statements::split(script, self.dialect()).unfinished.is_some()
+    }
+
+    /// Stops at the first statement that fails.
+    pub async fn for_each_statement(
+        &self,
+        mut script: &str,
+        mut run: impl AsyncFnMut(&str) -> Result<()>,
+    ) -> Result<()> {
+        'split: loop {
+            let dialect = self.dialect();
+            let statements = statements::split(script, dialect);
+            let last = statements.unfinished.map(|start| start..script.len());
+            for statement in statements.complete.into_iter().chain(last) {
+                run(&script[statement.clone()]).await?;
+                // Dialects differ in where a string ends.
+                if self.dialect() != dialect {
+                    script = &script[statement.end..];
+                    continue 'split;
+                }
+            }
+            return Ok(());
+        }
+    }
+
+    /// Plans one statement. One that changes something is run too.
+    pub async fn sql(&self, sql: &str) -> Result<DataFrame> {
+        sql.clone_into(&mut self.paths.statement.lock());
+        let (mut tried, mut errors) = (vec![sql.to_owned()], vec![]);
+        loop {
+            let sql = &tried[errors.len()];
+            let error = match self.sql_in_exact_case(sql).await {
+                Ok(frame) => return Ok(frame),
+                Err(error) => error,
+            };
+            match letter_case::corrected(sql, self.dialect(), &error)
+                .filter(|sql| !tried.contains(sql))
+            {
+                Some(corrected) => tried.push(corrected),
+                // A correction has hit a keyword.
+                None if matches!(error.find_root(), DataFusionError::SQL(..)) => {
+                    return Err(errors.pop().unwrap_or(error));
+                }
+                None => return Err(error),
+            }
+            errors.push(error);
+        }
+    }
+
+    async fn sql_in_exact_case(&self, sql: &str) -> Result<DataFrame> {
+        let (state, ending) = (current_state(&self.context), Ending::of(sql, self.dialect())?);
+        let sql = ending.as_ref().map_or(sql, |ending| &ending.sql).to_owned();
+        let mut statement = parse_statement(&state, &sql)?;
+        habits::translate(&mut statement)?;
+        let mut copying = None;
+        if let (Statement::CopyTo(copy), Some(ending)) = (&mut statement, ending) {
+            ending.restore(copy);
+            copying = Some(Copying::prepare(copy, self.guards_formulas)?);
+        }
+        let Planned { plan, warnings } = plan_statement(state, statement, &sql).await?;
+        warnings.iter().for_each(|warning| log::warn!("{warning}"));
+        match copying {
+            Some(copying) => copying.run(&self.context, plan).await,
+            None => self.context.execute_logical_plan(plan).await,
+        }
+    }
+}
