@@ -6,6 +6,7 @@ use async_trait::async_trait;
 use ballista_core::extension::SessionStateExt;
 use ballista_scheduler::planner::{DefaultDistributedPlanner, DistributedPlanner};
 use datafusion::arrow::array::{RecordBatch, StringArray};
+use datafusion::arrow::datatypes::SchemaRef;
 use datafusion::catalog::Session;
 use datafusion::common::{Result, exec_datafusion_err};
 use datafusion::datasource::memory::MemorySourceConfig;
@@ -15,10 +16,12 @@ use datafusion::logical_expr::{Explain, LogicalPlan};
 use datafusion::physical_optimizer::PhysicalOptimizerRule;
 use datafusion::physical_plan::{collect, displayable};
 use datafusion::prelude::SessionContext;
+use futures::FutureExt;
 
 use super::Plan;
 use super::job::{Job, Scheduler};
-use super::shipment::{Shipment, pack};
+use super::partitioned::planning::Partitioner;
+use super::shipment::{Shipment, memory_limit, pack};
 use super::stages::PartitionPreservedSides;
 use crate::options::BroadcastJoinOptions;
 use crate::planner::{PlanBroadcastJoins, UnpinJoins};
@@ -97,18 +100,46 @@ impl QueryPlanner for ClientPlanner {
         let physical = self.local.create_physical_plan(query, session).await?;
         let schema =
             if is_analyzed { Arc::clone(plan.schema().inner()) } else { physical.schema() };
-        match pack(&physical, session) {
-            Some(Shipment { bytes, .. }) => {
-                let scheduler = self.scheduler.clone();
-                Job { scheduler, physical_plan: bytes.into(), schema, is_analyzed }.into_plan()
+        let run = |survey: Plan| {
+            async move {
+                let plan = match pack(&survey, session) {
+                    Some(shipment) => self.job(shipment, survey.schema(), false)?,
+                    None => survey,
+                };
+                collect(plan, session.task_ctx()).await
             }
+            .boxed()
+        };
+        let partitioned = Partitioner { run: Some(&run), ..partitioner(session) }
+            .rewrite(Arc::clone(&physical))
+            .await?;
+        match pack(&partitioned, session) {
+            Some(shipment) => self.job(shipment, schema, is_analyzed),
             None if is_analyzed => self.local.create_physical_plan(plan, session).await,
             None => Ok(physical),
         }
     }
 }
 
+fn partitioner<'a>(session: &dyn Session) -> Partitioner<'a> {
+    Partitioner {
+        partitions: session.config().target_partitions().max(2),
+        memory_limit: memory_limit(session),
+        run: None,
+    }
+}
+
 impl ClientPlanner {
+    fn job(&self, shipment: Shipment, schema: SchemaRef, is_analyzed: bool) -> Result<Plan> {
+        Job {
+            scheduler: self.scheduler.clone(),
+            physical_plan: shipment.bytes.into(),
+            schema,
+            is_analyzed,
+        }
+        .into_plan()
+    }
+
     /// DataFusion's rows, and one more with the stages that the scheduler will cut.
     async fn explain(
         &self,
@@ -120,7 +151,7 @@ impl ClientPlanner {
         let Ok(physical) = self.local.create_physical_plan(&explain.plan, session).await else {
             return Ok(usual);
         };
-        let text = match pack(&physical, session) {
+        let text = match pack(&partitioner(session).rewrite(physical).await?, session) {
             Some(Shipment { plan, .. }) => stages_of(plan, session)?,
             None => "none: the client runs this statement".into(),
         };

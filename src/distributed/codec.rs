@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use datafusion::arrow::compute::SortOptions;
 use datafusion::arrow::datatypes::Schema;
-use datafusion::common::{JoinSide, Result};
+use datafusion::common::{JoinSide, JoinType, Result};
 use datafusion::execution::TaskContext;
 use datafusion::logical_expr::{AggregateUDF, HigherOrderUDF, ScalarUDF, WindowUDF};
 use datafusion::physical_expr::{PhysicalExprRef, PhysicalSortExpr};
@@ -19,11 +19,13 @@ use datafusion_proto::physical_plan::{
 use prost::Message;
 
 use super::merge::{MergeMatchesExec, Merging};
+use super::partitioned::encoding::{decode_route, encode_route};
+use super::partitioned::share::ShareJoinExec;
 use super::rollback::RollbackGuardExec;
 use super::task_join::TaskJoinExec;
 use super::wire::{
-    BestNode, Columns, Envelope, JOIN_TYPES, JoinNode, MergeNode, Node, RANKINGS, REASONS, SIDES,
-    SINGLES, number_of, numbered, unreadable,
+    BestNode, Columns, Envelope, JOIN_TYPES, JoinNode, MergeNode, Node, RANKINGS, REASONS, ROLES,
+    SIDES, SINGLES, number_of, numbered, unreadable,
 };
 use super::{PREFIX, Plan, delegate, delegate_functions};
 use crate::condition::{Condition, accesses};
@@ -40,8 +42,13 @@ pub(super) struct PhysicalCodec {
 
 impl PhysicalCodec {
     fn node_of(&self, plan: &Plan, converter: Converter) -> Result<Option<Node>> {
-        Ok(Some(if let Some(task) = plan.downcast_ref::<TaskJoinExec>() {
-            let join = &task.operator.join;
+        let of_task = plan
+            .downcast_ref::<TaskJoinExec>()
+            .map(|task| (&task.operator.join, task.memory_limit));
+        let of_share = plan
+            .downcast_ref::<ShareJoinExec>()
+            .map(|share| (&share.operator.join, share.memory_limit));
+        Ok(Some(if let Some((join, memory_limit)) = of_task.or(of_share) {
             let condition = join
                 .condition
                 .to_filter()
@@ -76,8 +83,17 @@ impl PhysicalCodec {
                 condition: condition.transpose()?,
                 indexes: join.accesses.iter().map(|access| access.kind()).collect(),
                 projection: join.projection.as_deref().map(Columns::new),
-                memory_limit: task.memory_limit.map(|bytes| bytes as u64),
+                memory_limit: memory_limit.map(|bytes| bytes as u64),
+                is_partitioned: of_share.is_some(),
+                half: ROLES
+                    .iter()
+                    .position(|role| join.join_type == JoinType::Full && !join.tracks(role.other()))
+                    .map(|at| at as u32),
             }))
+        } else if let Some(route) = plan.downcast_ref() {
+            Node::Route(Box::new(encode_route(route, |expr| {
+                converter.physical_expr_to_proto(expr, self)
+            })?))
         } else if let Some(MergeMatchesExec { merging, .. }) = plan.downcast_ref() {
             Node::Merge(MergeNode {
                 schema: merging.schema.as_ref().try_into()?,
@@ -156,7 +172,14 @@ fn decode_join(
         join = join.project(&kept)?;
     }
     let memory_limit = node.memory_limit.map(|bytes| bytes as usize);
-    Ok(Arc::new(TaskJoinExec::new(Arc::new(join), inputs, memory_limit)?))
+    if let Some(role) = node.half {
+        join = join.half(numbered(&ROLES, role)?);
+    }
+    join.is_partitioned = node.is_partitioned;
+    Ok(match node.is_partitioned {
+        true => Arc::new(ShareJoinExec::new(Arc::new(join), inputs, memory_limit)),
+        false => Arc::new(TaskJoinExec::new(Arc::new(join), inputs, memory_limit)?),
+    })
 }
 
 impl PhysicalExtensionCodec for PhysicalCodec {
@@ -174,6 +197,11 @@ impl PhysicalExtensionCodec for PhysicalCodec {
         match (Envelope::decode(bytes).map_err(unreadable)?.node, inputs) {
             (Some(Node::Join(node)), [broadcast, probe]) => {
                 decode_join(&node, [broadcast, probe].map(Arc::clone), &context, converter)
+            }
+            (Some(Node::Route(node)), [input]) => {
+                decode_route(*node, Arc::clone(input), |expr, schema| {
+                    converter.proto_to_physical_expr(expr, schema, &context)
+                })
             }
             (Some(Node::Merge(node)), [input]) => {
                 let schema: Schema = (&node.schema).try_into()?;

@@ -16,6 +16,7 @@ mod job;
 mod leaves;
 mod merge;
 mod messages;
+mod partitioned;
 mod prepared;
 mod rollback;
 mod servers;

@@ -44,11 +44,15 @@ pub(super) fn pack(plan: &Plan, session: &dyn Session) -> Option<Shipment> {
         .ok()
 }
 
-fn try_to_pack(plan: Plan, session: &dyn Session) -> Result<Shipment> {
-    let memory = match session.runtime_env().memory_pool.memory_limit() {
+pub(super) fn memory_limit(session: &dyn Session) -> Option<usize> {
+    match session.runtime_env().memory_pool.memory_limit() {
         MemoryLimit::Finite(bytes) => Some(bytes),
         _ => None,
-    };
+    }
+}
+
+fn try_to_pack(plan: Plan, session: &dyn Session) -> Result<Shipment> {
+    let memory = memory_limit(session);
     let timeout = BroadcastJoinOptions::of(session.config_options()).timeout;
     let plan = for_tasks(plan, Limits { memory, timeout })?;
     let codec = PhysicalCodec { inner: session.config().ballista_physical_extension_codec() };

@@ -36,7 +36,7 @@ use super::merge::{MergeMatchesExec, Merging};
 use super::messages::route_column;
 use super::rollback::guarded;
 use super::task_join::TaskJoinExec;
-use crate::exec::{BroadcastNestedLoopJoinExec, BroadcastTimeoutExec, Singles};
+use crate::exec::{BroadcastNestedLoopJoinExec, BroadcastTimeoutExec, Join, Singles};
 use crate::planner::PinnedJoinExec;
 
 /// Partitions the hash joins that DataFusion made broadcast although they preserve their held rows.
@@ -100,7 +100,9 @@ pub(super) fn for_tasks(plan: Plan, limits: Limits) -> Result<Plan> {
 }
 
 fn join_for_tasks(operator: &BroadcastNestedLoopJoinExec, limits: Limits) -> Result<Plan> {
-    let (join, probe) = (Arc::clone(&operator.join), Arc::clone(&operator.inputs.probe));
+    let mut join = Join::clone(&operator.join);
+    join.is_partitioned = false;
+    let (join, probe) = (Arc::new(join), Arc::clone(&operator.inputs.probe));
     let broadcast = own_stage(&operator.inputs.broadcast, limits.timeout);
     if join.singles.broadcast == Singles::None {
         return Ok(Arc::new(TaskJoinExec::new(join, [broadcast, probe], limits.memory)?));
@@ -116,12 +118,16 @@ fn join_for_tasks(operator: &BroadcastNestedLoopJoinExec, limits: Limits) -> Res
 
 /// Left in the join's stage, even a single partition would be computed by every task.
 fn own_stage(input: &Plan, timeout: Option<Duration>) -> Plan {
-    let input = match input.downcast_ref::<CoalescePartitionsExec>() {
-        Some(coalesce) if input.fetch().is_none() => Arc::clone(coalesce.input()),
-        _ => Arc::clone(input),
-    };
+    let input = uncoalesced(input);
     Arc::new(CoalescePartitionsExec::new(match timeout {
         Some(timeout) => Arc::new(BroadcastTimeoutExec { input, timeout }),
         None => input,
     }))
+}
+
+pub(super) fn uncoalesced(input: &Plan) -> Plan {
+    match input.downcast_ref::<CoalescePartitionsExec>() {
+        Some(coalesce) if input.fetch().is_none() => Arc::clone(coalesce.input()),
+        _ => Arc::clone(input),
+    }
 }

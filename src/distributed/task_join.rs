@@ -74,22 +74,6 @@ impl TaskJoinExec {
         Ok(Self { operator, memory_limit, inputs, messages, properties: Arc::new(properties) })
     }
 
-    /// The task's context, with the client's memory limit if that is the lower one.
-    fn limited(&self, context: &Arc<TaskContext>) -> Result<Arc<TaskContext>> {
-        let limit = match (self.memory_limit, context.memory_pool().memory_limit()) {
-            (Some(limit), MemoryLimit::Finite(own)) if own <= limit => {
-                return Ok(Arc::clone(context));
-            }
-            (Some(limit), _) => limit,
-            (None, _) => return Ok(Arc::clone(context)),
-        };
-        let runtime = RuntimeEnvBuilder::from_runtime_env(&context.runtime_env());
-        let limited = TaskContext::default()
-            .with_session_config(context.session_config().clone())
-            .with_runtime(runtime.with_memory_limit(limit, 1.0).build_arc()?);
-        Ok(Arc::new(limited))
-    }
-
     fn carry(
         &self,
         messages: Messages,
@@ -109,6 +93,25 @@ impl TaskJoinExec {
         });
         Ok(Box::pin(RecordBatchStreamAdapter::new(self.schema(), carried)))
     }
+}
+
+/// The task's context, with the client's memory limit if that is the lower one.
+pub(super) fn limited(
+    context: &Arc<TaskContext>,
+    memory_limit: Option<usize>,
+) -> Result<Arc<TaskContext>> {
+    let limit = match (memory_limit, context.memory_pool().memory_limit()) {
+        (Some(limit), MemoryLimit::Finite(own)) if own <= limit => {
+            return Ok(Arc::clone(context));
+        }
+        (Some(limit), _) => limit,
+        (None, _) => return Ok(Arc::clone(context)),
+    };
+    let runtime = RuntimeEnvBuilder::from_runtime_env(&context.runtime_env());
+    let limited = TaskContext::default()
+        .with_session_config(context.session_config().clone())
+        .with_runtime(runtime.with_memory_limit(limit, 1.0).build_arc()?);
+    Ok(Arc::new(limited))
 }
 
 /// Tasks name a broadcast row by its place in this order, which holds even if the side has to
@@ -180,7 +183,7 @@ impl ExecutionPlan for TaskJoinExec {
         if let Some(messages) = self.messages.clone().filter(|_| partition == probing) {
             return self.carry(messages, context);
         }
-        let own = self.limited(&context)?;
+        let own = limited(&context, self.memory_limit)?;
         let (mut rows, matches) =
             self.operator.execute_in_task(partition, context, own, |load| {
                 shared_side(&self.inputs[0], load)

@@ -6,6 +6,7 @@ use datafusion_proto::protobuf::{self, PhysicalExprNode, PhysicalPlanNode};
 use prost::{Message, Oneof};
 
 use crate::exec::{Ranking, Reason, Singles};
+use crate::index::Role;
 
 // A value is sent as its place in one of these lists, so add only to their ends.
 pub(super) const JOIN_TYPES: [JoinType; 10] = {
@@ -13,6 +14,7 @@ pub(super) const JOIN_TYPES: [JoinType; 10] = {
     [Inner, Left, Right, Full, LeftSemi, RightSemi, LeftAnti, RightAnti, LeftMark, RightMark]
 };
 pub(super) const SIDES: [JoinSide; 2] = [JoinSide::Left, JoinSide::Right];
+pub(super) const ROLES: [Role; 2] = [Role::Broadcast, Role::Probe];
 pub(super) const REASONS: [Reason; 5] =
     [Reason::Hint, Reason::Setting, Reason::Auto, Reason::DespiteHint, Reason::DespiteSetting];
 pub(super) const RANKINGS: [Ranking; 3] = [Ranking::RowNumber, Ranking::Rank, Ranking::DenseRank];
@@ -34,7 +36,7 @@ pub(super) fn unreadable(cause: impl std::fmt::Display) -> datafusion::common::D
 
 #[derive(Message)]
 pub(super) struct Envelope {
-    #[prost(oneof = "Node", tags = "1, 2, 3, 4, 5")]
+    #[prost(oneof = "Node", tags = "1, 2, 3, 4, 5, 6")]
     pub node: Option<Node>,
 }
 
@@ -51,6 +53,8 @@ pub(super) enum Node {
     TimeoutNanoseconds(u64),
     #[prost(bool, tag = 5)]
     IsRolledBack(bool),
+    #[prost(message, boxed, tag = 6)]
+    Route(Box<RouteNode>),
 }
 
 #[derive(Message)]
@@ -78,6 +82,43 @@ pub(super) struct JoinNode {
     /// The keys of the order, or the columns that the aggregate reads.
     #[prost(message, repeated, tag = 10)]
     pub kept_by: Vec<PhysicalExprNode>,
+    #[prost(bool, tag = 11)]
+    pub is_partitioned: bool,
+    /// Of a full join, the role whose unmatched rows it alone gives.
+    #[prost(uint32, optional, tag = 12)]
+    pub half: Option<u32>,
+}
+
+#[derive(Message)]
+pub(super) struct RouteNode {
+    #[prost(message, optional, tag = 1)]
+    pub condition: Option<PhysicalExprNode>,
+    #[prost(message, required, tag = 2)]
+    pub left: protobuf::Schema,
+    #[prost(message, required, tag = 3)]
+    pub right: protobuf::Schema,
+    #[prost(uint32, tag = 4)]
+    pub held: u32,
+    #[prost(uint32, tag = 5)]
+    pub role: u32,
+    /// A survey has none, and none of the fields after it.
+    #[prost(uint32, optional, tag = 6)]
+    pub home: Option<u32>,
+    #[prost(uint32, tag = 7)]
+    pub axis: u32,
+    #[prost(message, repeated, tag = 8)]
+    pub levels: Vec<LevelNode>,
+    /// Each bin's start and end.
+    #[prost(double, repeated, tag = 9)]
+    pub extents: Vec<f64>,
+}
+
+#[derive(Message)]
+pub(super) struct LevelNode {
+    #[prost(double, tag = 1)]
+    pub too_long: f64,
+    #[prost(double, repeated, tag = 2)]
+    pub cuts: Vec<f64>,
 }
 
 #[derive(Message)]

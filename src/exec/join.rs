@@ -20,7 +20,7 @@ pub(crate) enum Reason {
     Hint,
     Setting,
     Auto,
-    /// Broadcasting was ruled out, but a join without equality keys has to hold one side.
+    /// Broadcasting was ruled out, so the join is partitioned if it can be.
     DespiteHint,
     DespiteSetting,
 }
@@ -87,8 +87,10 @@ pub(crate) struct Join {
     /// The most promising first; never empty.
     pub accesses: Arc<[Access]>,
     /// The equalities that come first, by which both sides can be partitioned.
-    pub(super) keys: PerRole<Vec<PhysicalExprRef>>,
+    pub keys: PerRole<Vec<PhysicalExprRef>>,
     pub downstream: Downstream,
+    /// Whether both sides are partitioned, so that neither is held whole.
+    pub is_partitioned: bool,
     pub reducer: Option<Arc<Reducer>>,
     pub(super) emits_pairs: bool,
     pub singles: PerRole<Singles>,
@@ -134,6 +136,7 @@ impl Join {
             choice,
             keys: leading_keys(&condition, &scope).unwrap_or_default(),
             downstream: Downstream::default(),
+            is_partitioned: false,
             reducer: None,
             scope,
             condition,
@@ -164,6 +167,13 @@ impl Join {
         Ok(self)
     }
 
+    /// The half of a full join that gives this side's unmatched rows. The probe side's has the pairs too.
+    #[cfg(feature = "ballista")]
+    pub fn half(mut self, role: Role) -> Self {
+        (self.singles[role.other()], self.emits_pairs) = (Singles::None, role == Role::Probe);
+        self
+    }
+
     pub fn keep(&self) -> Option<&Keep> {
         self.reducer.as_ref().map(|reducer| &reducer.keep)
     }
@@ -183,11 +193,11 @@ impl Join {
         }
     }
 
-    pub(super) fn is_keyed(&self) -> bool {
+    pub fn is_keyed(&self) -> bool {
         !self.keys.broadcast.is_empty()
     }
 
-    pub(super) fn tracks(&self, role: Role) -> bool {
+    pub fn tracks(&self, role: Role) -> bool {
         self.singles[role] != Singles::None
     }
 

@@ -24,7 +24,13 @@ pub(crate) use plan::rank::RankExec;
 pub(crate) use plan::timeout::BroadcastTimeoutExec;
 pub(crate) use run::race::Size;
 pub(crate) use run::stage::Outlook;
+pub(crate) use spill::reach::axes;
 #[cfg(feature = "ballista")]
 pub(crate) use {
-    join::Singles, plan::only_input::only_input, plan::task::Load, run::broadcast::Broadcast,
+    join::Singles,
+    plan::only_input::only_input,
+    plan::task::Load,
+    run::broadcast::Broadcast,
+    spill::bins::{Bins, Level, Sample},
+    spill::reach::Reach,
 };

@@ -41,7 +41,7 @@ pub(crate) use equal::groups::Groups;
 pub(crate) use equal::members::Members;
 pub(crate) use keys::{is_hashable, is_ordered, ordered_words, value_type};
 pub(crate) use lists::{Elements, Sharing};
-pub(crate) use numbers::{integer_range, unit};
+pub(crate) use numbers::{as_floats, integer_range, unit};
 pub(crate) use ordered::band::{Band, Operand, Relation, Sum};
 pub(crate) use ordered::bound::{Bound, Direction};
 pub(crate) use ordered::ends::End;

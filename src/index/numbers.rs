@@ -30,7 +30,7 @@ pub(crate) fn unit(data_type: &DataType) -> Option<f64> {
 }
 
 /// In stored units. The number of a NULL is arbitrary.
-pub(super) fn as_floats(array: &ArrayRef) -> Result<Vec<f64>> {
+pub(crate) fn as_floats(array: &ArrayRef) -> Result<Vec<f64>> {
     let plain = cast(array, value_type(array.data_type()))?;
     if let Some(intervals) = plain.as_primitive_opt::<IntervalMonthDayNanoType>() {
         let numbers =

@@ -5,9 +5,16 @@ use std::path::Path;
 use std::process::{Child, Command, Stdio};
 use std::time::Duration;
 
+use datafusion::arrow::ipc::writer::FileWriter;
+use datafusion::prelude::SessionContext;
+use rand::prelude::*;
 use tempfile::TempDir;
 
+use crate::data::random_table;
+use crate::oracle::{joined_schema, matching_pairs};
+use crate::property::seeds;
 use crate::shell::{Outcome, bjoin_in};
+use crate::spellings::SPELLINGS;
 
 const TABLES: [&str; 4] = ["--table", "hits=hits", "--table", "nets=nets"];
 const INSIDE: &str = "ip BETWEEN lo AND hi";
@@ -165,6 +172,49 @@ fn every_join_type_and_hint_gives_the_local_rows() {
         .map(String::from),
     );
     cluster.assert_as_local(&[], &queries);
+}
+
+#[test]
+fn partitioned_joins_give_the_local_rows() {
+    let (cluster, hint) = (Cluster::start(2), "/*+ NO_BROADCAST(hits, nets) */");
+    let mut queries = every_join(hint, INSIDE);
+    queries.extend(
+        every_join(hint, "site = zone AND ip BETWEEN lo AND hi + 50").into_iter().step_by(3),
+    );
+    queries.extend([
+        format!("SELECT {hint} hit, net FROM hits FULL JOIN nets ON abs(ip - lo) < 3"),
+        format!("SELECT {hint} hit, net FROM hits LEFT JOIN nets ON ip < hi AND lo < ip + CASE WHEN hit % 700 = 0 THEN 9999 ELSE 9 END"),
+        format!("SELECT {hint} hit, count(net), sum(hi) FROM hits LEFT JOIN nets ON {INSIDE} GROUP BY hit"),
+        format!("SELECT {hint} hit, net FROM hits JOIN nets ON ip BETWEEN lo AND hi + 99 QUALIFY row_number() OVER (PARTITION BY hit ORDER BY net) = 1"),
+    ]);
+    cluster.assert_as_local(&[], &queries);
+    let plan = cluster.run(&format!("EXPLAIN ANALYZE {}", queries[0])).out;
+    assert!(plan.contains("partitioned=by_range") && plan.contains("to=partners_bins"), "{plan}");
+    assert!(cluster.run(&format!("EXPLAIN {}", queries[3])).out.contains("to=own_bin"));
+}
+
+#[test]
+fn the_property_tests_conditions_give_the_local_rows() {
+    let cluster = Cluster::start(2);
+    let random = &mut StdRng::seed_from_u64(17);
+    let [a, b] = [90, 70].map(|rows| random_table(random, rows, 40));
+    for (name, rows) in [("a", &a), ("b", &b)] {
+        let file =
+            std::fs::File::create(cluster.folder.path().join(format!("{name}.arrow"))).unwrap();
+        let mut writer = FileWriter::try_new(file, rows.schema_ref()).unwrap();
+        writer.write(rows).and_then(|()| writer.finish()).unwrap();
+    }
+    let has_answer = |condition: &&str| {
+        let condition =
+            SessionContext::new().parse_sql_expr(condition, &joined_schema(&a, &b)).unwrap();
+        matching_pairs(&a, &b, &condition).is_ok()
+    };
+    let conditions =
+        seeds(30).map(|seed| SPELLINGS[seed as usize * 37 % SPELLINGS.len()].0).filter(has_answer);
+    let queries = conditions.zip(["LEFT", "RIGHT", "FULL"].iter().cycle()).zip(["NO_BROADCAST(a, b)", "BROADCAST(b)"].iter().cycle()).map(|((condition, join), hint)| {
+        format!("SET datafusion.execution.target_partitions = 4; SELECT /*+ {hint} */ a.id, b.id FROM 'a.arrow' a {join} JOIN 'b.arrow' b ON {condition}")
+    });
+    cluster.assert_as_local(&[], &queries.collect::<Vec<_>>());
 }
 
 #[test]

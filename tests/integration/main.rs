@@ -11,6 +11,7 @@ mod manual;
 mod memory;
 mod neighbours;
 mod oracle;
+mod partitions;
 mod partners;
 mod property;
 mod registration;

@@ -43,7 +43,7 @@ pub(crate) struct BroadcastNestedLoopJoinExec {
     scan_filter: Option<ScanFilter>,
     properties: Arc<PlanProperties>,
     executions: Executions,
-    metrics: ExecutionPlanMetricsSet,
+    pub(super) metrics: ExecutionPlanMetricsSet,
 }
 
 impl BroadcastNestedLoopJoinExec {
@@ -121,7 +121,11 @@ impl DisplayAs for BroadcastNestedLoopJoinExec {
             fields.push(("alternatives", format!("[{}]", others.join(", "))));
         }
         fields.extend(join.keep().map(|keep| ("keep", keep.to_string())));
-        fields.extend(join.choice.caveat().map(|caveat| ("reason", caveat)));
+        match join.is_partitioned {
+            true => fields
+                .push(("partitioned", if join.is_keyed() { "by_key" } else { "by_range" }.into())),
+            false => fields.extend(join.choice.caveat().map(|caveat| ("reason", caveat))),
+        }
         if let Some(filter) = join.condition.to_filter() {
             let text =
                 if is_tree { fmt_sql(filter.as_ref()).to_string() } else { filter.to_string() };
@@ -259,7 +263,14 @@ impl ExecutionPlan for BroadcastNestedLoopJoinExec {
                 probe: lanes(&self.inputs.probe),
             };
             let join = Arc::clone(&self.join);
-            let holder = Holder { join, context, metrics, partitions, is_shared: false };
+            let holder = Holder {
+                join,
+                context,
+                metrics,
+                partitions,
+                is_shared: false,
+                must_partition: self.join.is_partitioned,
+            };
             let stage = Stage::start(holder, lanes, self.outlook.clone(), self.scan_filter.clone());
             Execution::new(partitions, stage)
         });

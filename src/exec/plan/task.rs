@@ -11,12 +11,14 @@ use datafusion::execution::{SendableRecordBatchStream, TaskContext};
 use super::operator::BroadcastNestedLoopJoinExec;
 use crate::exec::join::{Join, OutputColumn, Singles};
 use crate::exec::memory::new_reservation;
+use crate::exec::metrics::Metrics;
 use crate::exec::probe::output::Output;
 use crate::exec::run::broadcast::{Broadcast, Holder};
 use crate::exec::run::execution::Execution;
 use crate::exec::run::lanes::Lanes;
-use crate::exec::run::stage::{Stage, Work};
-use crate::index::Role;
+use crate::exec::run::stage::{Outlook, Stage, Work};
+use crate::exec::run::stream::stream;
+use crate::index::{PerRole, Role};
 
 pub(crate) type Load<'a> = &'a dyn Fn() -> Broadcast;
 
@@ -39,6 +41,7 @@ impl BroadcastNestedLoopJoinExec {
                 metrics,
                 partitions: partitions.max(get_available_parallelism()),
                 is_shared: true,
+                must_partition: false,
             };
             let lanes =
                 |input| Lanes::new(input, &context, new_reservation(&self.join, &holder.context));
@@ -51,6 +54,32 @@ impl BroadcastNestedLoopJoinExec {
             Execution::new(partitions, stage)
         })?;
         Ok((rows, TaskMatches(execution)))
+    }
+
+    /// Joins one partition of each input, which hold all of each other's partners.
+    pub fn execute_share(
+        &self,
+        partition: usize,
+        context: &Arc<TaskContext>,
+        own: Arc<TaskContext>,
+    ) -> Result<SendableRecordBatchStream> {
+        let lanes =
+            |input| Lanes::new(input, context, new_reservation(&self.join, &own)).only(partition);
+        let lanes = PerRole {
+            broadcast: lanes(&self.inputs.broadcast)?,
+            probe: lanes(&self.inputs.probe)?,
+        };
+        let (join, metrics) = (Arc::clone(&self.join), Metrics::new(&self.metrics, partition));
+        let holder = Holder {
+            join,
+            context: own,
+            metrics: metrics.clone(),
+            partitions: 1,
+            is_shared: false,
+            must_partition: false,
+        };
+        let execution = Execution::new(1, Stage::start(holder, lanes, Outlook::default(), None));
+        Ok(stream(Arc::new(execution), Arc::clone(&self.join.schema), metrics))
     }
 }
 

@@ -15,15 +15,17 @@ use super::shared::SharedWork;
 use super::tables::Tables;
 use crate::exec::build::material::{Built, Material};
 use crate::exec::join::Join;
-use crate::exec::memory::{Memory, most_held, new_reservation, pool_limit};
+use crate::exec::memory::{Memory, can_spill, most_held, new_reservation, pool_limit};
 use crate::exec::metrics::Metrics;
 use crate::exec::spill::buckets::Dealer;
 use crate::exec::spill::chunks::Spilled;
 use crate::exec::spill::file::{Batches, Saved, spill_manager};
-use crate::index::MAX_ROWS;
+use crate::index::{KeyHasher, MAX_ROWS};
 
 /// More readers than cores would only make each one's share of memory smaller.
 const MIN_READERS: usize = 4;
+/// A smaller side is one partition.
+const PARTITION_BYTES: usize = 32 << 20;
 
 /// What holding a side depends on.
 #[derive(Clone)]
@@ -35,6 +37,8 @@ pub(crate) struct Holder {
     pub partitions: usize,
     /// Other executions probe the same rows, and name them by their order of arrival.
     pub is_shared: bool,
+    /// Whether a large side is partitioned even if it would fit.
+    pub must_partition: bool,
 }
 
 #[derive(Clone)]
@@ -83,8 +87,16 @@ impl Holder {
 
     /// Reads the rest of the side into memory, or all of it onto disk if it does not fit.
     pub async fn collect(&self, mut lanes: Lanes) -> Result<BroadcastSide> {
+        let most = if self.must_partition && can_spill(&self.context) {
+            PARTITION_BYTES
+        } else {
+            usize::MAX
+        };
         loop {
-            if lanes.rows > MAX_ROWS || !lanes.reserve(most_held(&self.context)) {
+            if lanes.rows > MAX_ROWS
+                || lanes.bytes > most
+                || !lanes.reserve(most_held(&self.context))
+            {
                 let schema = Arc::clone(&lanes.schema);
                 let inputs = lanes.into_streams(self.spilling_tasks())?;
                 return self.spill(inputs, schema).await.map(BroadcastSide::OnDisk);
@@ -108,13 +120,17 @@ impl Holder {
 
     async fn spill(&self, inputs: Vec<Batches>, schema: SchemaRef) -> Result<Arc<Spilled>> {
         let manager = spill_manager(schema, &self.context, &self.metrics);
-        let dealer = self.deals().then(|| Dealer::new(pool_limit(&self.context)));
-        let buckets = match &dealer {
-            Some(dealer) => dealer.deal(inputs, &self.join.keys.broadcast, &manager).await?,
+        let hasher = self.deals().then(KeyHasher::default);
+        let buckets = match &hasher {
+            Some(hasher) => {
+                Dealer::by_keys(hasher, &self.join.keys.broadcast, pool_limit(&self.context))
+                    .deal(inputs, &manager)
+                    .await?
+            }
             None => vec![Saved::of(stream::iter(inputs).flatten().boxed(), &manager).await?],
         };
         let reservation = new_reservation(&self.join, &self.context);
-        Spilled::new(&self.join, buckets, dealer, self.readers(), reservation).map(Arc::new)
+        Spilled::new(&self.join, buckets, hasher, self.readers(), reservation).map(Arc::new)
     }
 
     async fn prepare(self, material: Material, memory: Arc<Memory>) -> Result<Prepared> {

@@ -54,6 +54,15 @@ impl Lanes {
         }
     }
 
+    /// Leaves out the input's other partitions.
+    #[cfg(feature = "ballista")]
+    pub fn only(mut self, partition: usize) -> Result<Self> {
+        if let Some((input, context)) = self.unopened.take() {
+            self.idle.push(input.execute(partition, context)?.boxed());
+        }
+        Ok(self)
+    }
+
     fn open(&mut self) -> Result<()> {
         let Some((input, context)) = self.unopened.take() else { return Ok(()) };
         for partition in 0..input.output_partitioning().partition_count() {

@@ -8,64 +8,53 @@ use datafusion::physical_plan::SpillManager;
 use futures::TryStreamExt;
 use parking_lot::Mutex;
 
+use super::broadcast::Holder;
 use super::carry::Carry;
 use super::partition::Partition;
 use super::tables::new_bitmap;
 use crate::exec::bitmap::SharedBitmap;
 use crate::exec::build::material::{Built, Material};
-use crate::exec::memory::pool_limit;
 use crate::exec::probe::batch::{Matched, Scratch, packed};
 use crate::exec::probe::feed::ProbeBatches;
-use crate::exec::spill::buckets::Dealer;
 use crate::exec::spill::chunks::{Chunks, Spilled};
 use crate::exec::spill::file::{Saved, Writer, cannot_spill};
+use crate::exec::spill::splitting::{Bucket, Splitter};
 use crate::index::{PerRole, Role};
 
-/// A bucket whose rows alone fill this many shares of memory is dealt again.
-const OVERSIZED: usize = 2;
+/// A bucket that makes more chunks than this is split again, by range or else by key.
+const FEW_CHUNKS: f64 = 3.0;
+const MANY_CHUNKS: f64 = 8.0;
 /// Below this, more files would cost more than more chunks.
-const MIN_DEALT_ROWS: usize = 1 << 13;
+const MIN_SPLIT_ROWS: usize = 1 << 13;
+const MOST_BINS: usize = 32;
 
 impl Partition<'_> {
     pub(super) async fn join_in_buckets(
         &mut self,
         spilled: &Spilled,
-        pairs: &Mutex<Vec<PerRole<Saved>>>,
+        buckets: &Mutex<Vec<Bucket>>,
     ) -> Result<()> {
-        let context = &self.stage.holder.context;
-        // Each comes with the rows of the bucket that it was dealt from.
-        let mut own: Vec<(PerRole<Saved>, usize)> = vec![];
-        while let Some((pair, parent_rows)) =
-            own.pop().or_else(|| Some((pairs.lock().pop()?, spilled.rows)))
-        {
-            let held = &pair.broadcast;
-            // If dealing left most rows together, they have one key.
-            if held.bytes > OVERSIZED * spilled.share(context)
-                && (MIN_DEALT_ROWS..parent_rows / 2).contains(&held.rows)
-                && pair.probe.rows > 0
-            {
-                let dealer = Dealer::new(pool_limit(context));
-                let mut dealt = PerRole::<Vec<Saved>>::default();
-                for role in [Role::Broadcast, Role::Probe] {
-                    let rows = vec![pair[role].read()?];
-                    dealt[role] =
-                        dealer.deal(rows, &self.join.keys[role], &pair[role].manager).await?;
+        let mut own: Vec<Bucket> = vec![];
+        while let Some(bucket) = own.pop().or_else(|| buckets.lock().pop()) {
+            if let Some(smaller) = split(&self.stage.holder, spilled, &bucket).await? {
+                own.extend(smaller);
+                continue;
+            }
+            let PerRole { broadcast: held, probe } = &bucket.sides;
+            let (input, found) =
+                (ProbeBatches::new(probe.read()?), new_bitmap(self.join, held.rows));
+            match held.rows {
+                0 => self.join_with_nothing(input).await?,
+                _ => self.join_in_chunks(spilled, held, input, &probe.manager, &found).await?,
+            }
+            match &bucket.origin {
+                Some(origin) if origin.finish(held, &found).await? => {
+                    self.emit_saved(&origin.held, Some(&origin.found)).await?
                 }
-                let smaller = dealt.broadcast.into_iter().zip(dealt.probe);
-                own.extend(
-                    smaller.map(|(broadcast, probe)| (PerRole { broadcast, probe }, held.rows)),
-                );
-                continue;
-            }
-            let input = ProbeBatches::new(pair.probe.read()?);
-            if held.rows == 0 {
-                self.join_with_nothing(input).await?;
-                continue;
-            }
-            let found = new_bitmap(self.join, held.rows);
-            self.join_in_chunks(spilled, held, input, &pair.probe.manager, &found).await?;
-            if self.join.tracks(Role::Broadcast) {
-                self.emit_saved(held, Some(&found)).await?;
+                None if self.join.tracks(Role::Broadcast) => {
+                    self.emit_saved(held, Some(&found)).await?
+                }
+                _ => {}
             }
         }
         Ok(())
@@ -167,5 +156,28 @@ impl Partition<'_> {
             }
         }
         Ok(())
+    }
+}
+
+async fn split(holder: &Holder, spilled: &Spilled, bucket: &Bucket) -> Result<Option<Vec<Bucket>>> {
+    let (Holder { join, context, metrics, .. }, PerRole { broadcast: held, probe }) =
+        (holder, &bucket.sides);
+    if held.rows < MIN_SPLIT_ROWS || probe.rows == 0 {
+        return Ok(None);
+    }
+    let splitter = Splitter { join, context, metrics, held, origin: bucket.origin.clone() };
+    let chunks = splitter.chunks(spilled.share(context)).await?;
+    // One key may have most of the rows, so dealing by key need not have made a bucket smaller.
+    let may_gain = held.rows < bucket.parent_rows / 4 * 3 || bucket.is_by_keys;
+    if chunks > FEW_CHUNKS
+        && may_gain
+        && let Some(sample) = probe.read()?.try_next().await?
+        && let Some(ranges) = splitter.choose(&sample, chunks, MOST_BINS).await?
+    {
+        return splitter.by_range(ranges, vec![probe.read()?], &probe.manager).await.map(Some);
+    }
+    match chunks > MANY_CHUNKS && join.is_keyed() && held.rows < bucket.parent_rows / 2 {
+        true => splitter.by_keys(probe).await.map(Some),
+        false => Ok(None),
     }
 }

@@ -14,11 +14,14 @@ use super::lanes::Lanes;
 use super::race::{Size, race};
 use super::tables::{Marks, Tables};
 use crate::exec::join::Join;
+use crate::exec::memory::pool_limit;
 use crate::exec::probe::feed::Backlog;
 use crate::exec::probe::scan_filter::ScanFilter;
 use crate::exec::probe::waste::Waste;
+use crate::exec::spill::buckets::Dealer;
 use crate::exec::spill::chunks::Spilled;
-use crate::exec::spill::file::{Batches, Saved, spill_manager};
+use crate::exec::spill::file::{Batches, spill_manager};
+use crate::exec::spill::splitting::{Bucket, Splitter};
 use crate::index::{PerRole, Role};
 
 /// So few rows are held without a look at the other side.
@@ -26,6 +29,8 @@ const HEAD_START_ROWS: usize = 1024;
 /// The same if holding them lets the other side's scan skip rows, which reading it early would spoil.
 const PRUNING_HEAD_START_ROWS: usize = 1 << 17;
 const MAX_SAMPLE_ROWS: usize = 1 << 14;
+/// Each is two open files. Those that are still too large are split again.
+const MOST_BINS: usize = 128;
 
 /// What the planner leaves open or expects, beside the join itself. It changes no row.
 #[derive(Clone, Debug, Default)]
@@ -43,7 +48,7 @@ pub(crate) enum Work {
     /// Each reader joins its own probe rows with every chunk.
     InChunks(Arc<Spilled>, SpillManager),
     /// Each reader takes one pair of buckets after another.
-    InBuckets(Arc<Spilled>, Mutex<Vec<PerRole<Saved>>>),
+    InBuckets(Arc<Spilled>, Mutex<Vec<Bucket>>),
 }
 
 pub(crate) struct Stage {
@@ -153,16 +158,32 @@ async fn on_disk(
              because the other side never ends. Raise datafusion.runtime.memory_limit"
         );
     }
+    let Holder { join, context, metrics, .. } = holder;
+    let splitter = Splitter { join, context, metrics, held: &spilled.buckets[0], origin: None };
+    let ranges = match &first {
+        Some(first) if spilled.hasher.is_none() && !holder.is_shared => {
+            let chunks = splitter.chunks(spilled.share(context)).await?;
+            splitter
+                .choose(&first.slice(0, first.num_rows().min(MAX_SAMPLE_ROWS)), chunks, MOST_BINS)
+                .await?
+        }
+        _ => None,
+    };
     first.into_iter().for_each(|batch| probe.put_back(batch));
-    let manager = spill_manager(Arc::clone(&probe.schema), &holder.context, &holder.metrics);
+    let manager = spill_manager(Arc::clone(&probe.schema), context, metrics);
     let readers = spilled.readers.min(partitions);
     let inputs = probe.into_streams(readers)?;
-    let Some(dealer) = &spilled.dealer else {
-        return Ok((Work::InChunks(spilled, manager), inputs));
+    let pairs = match (&spilled.hasher, ranges) {
+        (Some(hasher), _) => {
+            let dealt = Dealer::by_keys(hasher, &join.keys.probe, pool_limit(context))
+                .deal(inputs, &manager)
+                .await?;
+            let buckets = splitter.paired(spilled.buckets.clone(), dealt, true).into_iter();
+            buckets.map(|bucket| Bucket { parent_rows: spilled.rows, ..bucket }).collect()
+        }
+        (None, Some(ranges)) => splitter.by_range(ranges, inputs, &manager).await?,
+        (None, None) => return Ok((Work::InChunks(spilled, manager), inputs)),
     };
-    let dealt = dealer.deal(inputs, &holder.join.keys.probe, &manager).await?;
-    let pairs = spilled.buckets.iter().cloned().zip(dealt);
-    let pairs = pairs.map(|(broadcast, probe)| PerRole { broadcast, probe }).collect();
     let turns = (0..readers).map(|_| stream::empty().boxed()).collect();
     Ok((Work::InBuckets(spilled, Mutex::new(pairs)), turns))
 }

@@ -1,4 +1,4 @@
-//! Deals rows into files by their keys, so that the partners of a row lie in one bucket.
+//! Deals rows into files, so that the partners of a row lie in its bucket.
 
 use std::sync::Arc;
 
@@ -18,38 +18,68 @@ use crate::exec::compact::{batch_bytes, compact, map_columns, merged};
 use crate::exec::keys::evaluate_key;
 use crate::index::{KeyHasher, Members};
 
-/// Each is an open file while a side is dealt.
-const BUCKETS: usize = 64;
+/// Each is an open file.
+const KEY_BUCKETS: usize = 64;
 /// Longer batches are cut, so that a task yields and its buffer stays small.
 const MAX_ROWS: usize = 1 << 14;
 
-/// One way of dealing. Both sides of a join must use the same.
+/// Where the rows of a batch go.
+pub(crate) struct Places {
+    pub buckets: Vec<u32>,
+    /// The row for each of those, unless each row goes once.
+    pub rows: Option<Vec<u32>>,
+}
+
+type Route = Arc<dyn Fn(&RecordBatch) -> Result<Places> + Send + Sync>;
+
 #[derive(Clone)]
 pub(crate) struct Dealer {
-    hasher: KeyHasher,
+    route: Route,
+    buckets: usize,
     /// How many bytes each task gathers before it writes to all buckets.
     buffer_bytes: usize,
 }
 
 impl Dealer {
-    pub fn new(pool_limit: Option<usize>) -> Self {
+    pub fn new(
+        buckets: usize,
+        pool_limit: Option<usize>,
+        route: impl Fn(&RecordBatch) -> Result<Places> + Send + Sync + 'static,
+    ) -> Self {
         let buffer_bytes =
             pool_limit.map_or(usize::MAX, |limit| limit / 32).clamp(1 << 18, 1 << 23);
-        Self { hasher: KeyHasher::default(), buffer_bytes }
+        Self { route: Arc::new(route), buckets, buffer_bytes }
+    }
+
+    /// Both sides of a join must use the same hasher.
+    pub fn by_keys(
+        hasher: &KeyHasher,
+        keys: &[PhysicalExprRef],
+        pool_limit: Option<usize>,
+    ) -> Self {
+        let (hasher, keys) = (hasher.clone(), keys.to_vec());
+        Self::new(KEY_BUCKETS, pool_limit, move |batch| {
+            // A row whose key fails matches nothing, so any bucket will do.
+            let all = BooleanBuffer::new_set(batch.num_rows());
+            let keys = keys.iter().map(|key| evaluate_key(key, batch, &all, &mut vec![]));
+            let hashes = hasher.hash(&keys.collect::<Result<Vec<_>>>()?, batch.num_rows())?;
+            Ok(Places {
+                buckets: hashes
+                    .iter()
+                    .map(|hash| (hash >> 32) as u32 % KEY_BUCKETS as u32)
+                    .collect(),
+                rows: None,
+            })
+        })
     }
 
     /// Reads each input in a task of its own.
-    pub async fn deal(
-        &self,
-        inputs: Vec<Batches>,
-        keys: &[PhysicalExprRef],
-        manager: &SpillManager,
-    ) -> Result<Vec<Saved>> {
-        let writers: Arc<[_]> = (0..BUCKETS).map(|_| Mutex::new(Writer::new(manager))).collect();
+    pub async fn deal(&self, inputs: Vec<Batches>, manager: &SpillManager) -> Result<Vec<Saved>> {
+        let writers: Arc<[_]> =
+            (0..self.buckets).map(|_| Mutex::new(Writer::new(manager))).collect();
         let tasks = inputs.into_iter().map(|input| {
-            let (dealer, keys, writers) = (self.clone(), keys.to_vec(), Arc::clone(&writers));
-            let task =
-                SpawnedTask::spawn(async move { dealer.deal_one(input, &keys, &writers).await });
+            let (dealer, writers) = (self.clone(), Arc::clone(&writers));
+            let task = SpawnedTask::spawn(async move { dealer.deal_one(input, &writers).await });
             async {
                 task.join_unwind()
                     .await
@@ -60,18 +90,12 @@ impl Dealer {
         writers.iter().map(|writer| writer.lock().finish()).collect()
     }
 
-    async fn deal_one(
-        &self,
-        mut input: Batches,
-        keys: &[PhysicalExprRef],
-        writers: &[Mutex<Writer>],
-    ) -> Result<()> {
-        let (mut buffers, mut bytes) = (vec![vec![]; BUCKETS], 0);
+    async fn deal_one(&self, mut input: Batches, writers: &[Mutex<Writer>]) -> Result<()> {
+        let (mut buffers, mut bytes) = (vec![vec![]; self.buckets], 0);
         while let Some(batch) = input.try_next().await? {
             for start in (0..batch.num_rows()).step_by(MAX_ROWS) {
                 let piece = batch.slice(start, MAX_ROWS.min(batch.num_rows() - start));
-                self.split(&piece, keys, &mut buffers)?;
-                bytes += batch_bytes(&piece);
+                bytes += batch_bytes(&piece) * self.split(&piece, &mut buffers)? / piece.num_rows();
                 if bytes > self.buffer_bytes {
                     write(&mut buffers, writers)?;
                     bytes = 0;
@@ -82,20 +106,14 @@ impl Dealer {
         write(&mut buffers, writers)
     }
 
-    fn split(
-        &self,
-        batch: &RecordBatch,
-        keys: &[PhysicalExprRef],
-        buffers: &mut [Vec<RecordBatch>],
-    ) -> Result<()> {
-        // A row whose key fails matches nothing, so any bucket will do.
-        let all = BooleanBuffer::new_set(batch.num_rows());
-        let keys = keys.iter().map(|key| evaluate_key(key, batch, &all, &mut vec![]));
-        let hashes = self.hasher.hash(&keys.collect::<Result<Vec<_>>>()?, batch.num_rows())?;
-        let buckets: Vec<u32> =
-            hashes.iter().map(|hash| (hash >> 32) as u32 % BUCKETS as u32).collect();
-        let (sizes, mut order) = (Members::sizes(&buckets, BUCKETS), vec![]);
+    /// Returns how many rows it has added.
+    fn split(&self, batch: &RecordBatch, buffers: &mut [Vec<RecordBatch>]) -> Result<usize> {
+        let Places { buckets, rows } = (self.route)(batch)?;
+        let (sizes, mut order) = (Members::sizes(&buckets, self.buckets), vec![]);
         Members::several(&buckets, sizes.clone(), &mut order);
+        if let Some(rows) = rows {
+            order.iter_mut().for_each(|at| *at = rows[*at as usize]);
+        }
         let (sorted, mut start) = (take_record_batch(batch, &UInt32Array::from(order))?, 0);
         for (buffer, size) in buffers.iter_mut().zip(sizes).filter(|&(_, size)| size > 0) {
             buffer.push(map_columns(&sorted.slice(start, size as usize), |column| {
@@ -107,7 +125,7 @@ impl Dealer {
             })?);
             start += size as usize;
         }
-        Ok(())
+        Ok(start)
     }
 }
 

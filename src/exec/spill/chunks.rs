@@ -9,20 +9,19 @@ use datafusion::execution::TaskContext;
 use datafusion::execution::memory_pool::MemoryReservation;
 use futures::TryStreamExt;
 
-use super::buckets::Dealer;
 use super::file::{Batches, Saved, cannot_spill, pieces};
 use crate::exec::build::footprint::Footprint;
 use crate::exec::join::Join;
 use crate::exec::memory::pool_limit;
-use crate::index::{MAX_ROWS, Role};
+use crate::index::{KeyHasher, MAX_ROWS, Role};
 
 /// A chunk is made of at least about this many slices, so that it fills its share of memory well.
 const SLICES_PER_CHUNK: usize = 8;
 
 pub(crate) struct Spilled {
-    /// One, unless `dealer` has dealt the rows.
+    /// One, unless the rows are dealt by their keys with `hasher`.
     pub buckets: Vec<Saved>,
-    pub dealer: Option<Dealer>,
+    pub hasher: Option<KeyHasher>,
     pub rows: usize,
     /// The most chunks that are held at once.
     pub readers: usize,
@@ -34,7 +33,7 @@ impl Spilled {
     pub fn new(
         join: &Join,
         buckets: Vec<Saved>,
-        dealer: Option<Dealer>,
+        hasher: Option<KeyHasher>,
         readers: usize,
         reservation: MemoryReservation,
     ) -> Result<Self> {
@@ -42,7 +41,7 @@ impl Spilled {
         if join.tracks(Role::Broadcast) {
             reservation.try_grow(rows / 8).map_err(cannot_spill)?;
         }
-        Ok(Self { buckets, dealer, rows, readers, share: OnceLock::new(), reservation })
+        Ok(Self { buckets, hasher, rows, readers, share: OnceLock::new(), reservation })
     }
 
     /// Each reader's bytes. They are reserved together, so that none has to wait for memory.

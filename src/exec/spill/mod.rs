@@ -1,5 +1,8 @@
 //! Rows that do not fit in memory.
 
+pub(super) mod bins;
 pub(super) mod buckets;
 pub(super) mod chunks;
 pub(super) mod file;
+pub(super) mod reach;
+pub(super) mod splitting;

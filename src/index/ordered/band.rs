@@ -78,7 +78,7 @@ impl Band {
         self.sides().count()
     }
 
-    fn directions(&self) -> &'static [Direction] {
+    pub fn directions(&self) -> &'static [Direction] {
         match self.relation {
             Relation::AtMost => &[Direction::AtMost],
             Relation::AtLeast => &[Direction::AtLeast],
@@ -146,6 +146,36 @@ impl Band {
         .collect()
     }
 
+    /// A side's key for one bound, whatever the other side holds. NaN stands for NULL.
+    pub fn key_alone(
+        &self,
+        role: Role,
+        keys: &KeyBatch,
+        sum: usize,
+        direction: Direction,
+    ) -> Result<Vec<f64>> {
+        let share = self.share(role, keys)?;
+        let mut key = self.key(role, &share, sum, direction);
+        let is_distance = self.sums.len() > 1 || self.relation == Relation::SquareWithin;
+        for (other, way) in self.sides().filter(|&side| is_distance || side == (sum, direction)) {
+            // Two totals within half of the range cannot wrap together.
+            let exact_in = &self.sums[other].exact_in;
+            for ((key, total), slack) in key.iter_mut().zip(&share.totals[other]).zip(&share.slack)
+            {
+                let is_safe = match way {
+                    Direction::AtMost => total + slack <= exact_in.end() / 2.0,
+                    Direction::AtLeast => total - slack >= exact_in.start() / 2.0,
+                };
+                *key = if is_safe { *key } else { direction.endless(role) };
+            }
+        }
+        share
+            .nulls
+            .iter()
+            .for_each(|nulls| (!nulls.inner()).set_indices().for_each(|row| key[row] = f64::NAN));
+        Ok(key)
+    }
+
     /// Every pair of a sum and a direction, in the order of the band's bounds.
     fn sides(&self) -> impl Iterator<Item = (usize, Direction)> {
         (0..self.sums.len()).flat_map(|sum| self.directions().iter().map(move |&way| (sum, way)))
@@ -210,8 +240,7 @@ impl BandKeys {
         batch.columns.truncate(self.bounds[0].keys.probe);
         for (sum, direction) in band.sides() {
             let mut key = band.key(Role::Probe, &share, sum, direction);
-            let endless =
-                if direction == Direction::AtMost { f64::INFINITY } else { f64::NEG_INFINITY };
+            let endless = direction.endless(Role::Probe);
             for (row, limit) in key.iter_mut().enumerate() {
                 if self.may_wrap(&share, row, sum, direction) {
                     *limit = endless;

@@ -1,12 +1,23 @@
 //! One inequality between the two sides.
 
-use crate::index::role::PerRole;
+use crate::index::role::{PerRole, Role};
 
 /// Where the broadcast key must lie, seen from the probe key.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub(crate) enum Direction {
     AtMost,
     AtLeast,
+}
+
+impl Direction {
+    /// The key of this side that every key of the other satisfies.
+    pub fn endless(self, role: Role) -> f64 {
+        if (self == Self::AtMost) == (role == Role::Probe) {
+            f64::INFINITY
+        } else {
+            f64::NEG_INFINITY
+        }
+    }
 }
 
 /// An inequality between a broadcast key and a probe key of the same type.

@@ -13,7 +13,9 @@ use super::above::Above;
 use super::node::JoinNode;
 use super::size::{UNKNOWN, size_of_plan};
 use crate::condition::{Access, Condition, accesses};
-use crate::exec::{Best, BroadcastNestedLoopJoinExec, Choice, Join, Keep, Outlook, Reason, Size};
+use crate::exec::{
+    Best, BroadcastNestedLoopJoinExec, Choice, Join, Keep, Outlook, Reason, Size, axes,
+};
 use crate::hint::Strategy;
 use crate::index::PerRole;
 use crate::options::{BroadcastJoinOptions, BroadcastMode, IndexMode};
@@ -29,6 +31,11 @@ const ALL_PAIRS_PENALTY: f64 = 2000.0;
 const KEYED_PAIRS_PENALTY: f64 = 32.0;
 /// A semi, anti or mark join can stop at a row's first match only if that row is probing.
 const HELD_RESULT_PENALTY: f64 = 2.0;
+/// On a cluster, a side that costs more to hold is partitioned, unless the other has this many times its rows.
+const BROADCAST_BYTES: f64 = (128 << 20) as f64;
+const SHUFFLE_RATIO: f64 = 8.0;
+/// A hash join checks so many in no time.
+const FEW_PAIRS: f64 = 1e5;
 /// The share of the memory pool that an operator may need, if it fails when that runs out.
 const SAFE_SHARE: f64 = 0.5;
 
@@ -160,8 +167,12 @@ impl Planner<'_> {
                     .map_or(threshold > 0.0, |size| size.bytes <= threshold)
             };
             candidates.retain(|one| !one.accesses.is_empty());
+            // A hash join fails where it does not fit, and on a cluster ours is partitioned too.
+            let needs_ours = |one: &Candidate| {
+                threshold > 0.0 && (!self.surely_fits(one.side, 0) || self.outgrows(one.side))
+            };
             if !self.is_bounded()
-                || !candidates.iter().any(fits)
+                || !candidates.iter().any(|one| fits(one) || needs_ours(one))
                 || self.would_spare_a_sort(&candidates)
             {
                 return Ok(None);
@@ -197,14 +208,22 @@ impl Planner<'_> {
     }
 
     fn avoid_broadcast(self, sides: &[JoinSide], despite: Reason) -> Result<Option<Plan>> {
-        if !self.join.keys.is_empty() {
-            return Ok(Some(match self.join.is_sort_merge {
-                true => self.join.into_sort_merge()?,
-                false => Arc::new(self.join.into_hash(PartitionMode::Partitioned)?),
-            }));
-        }
-        let condition = self.join.condition()?;
+        let (condition, keys) = (self.join.condition()?, self.join.keys.len());
         let mut candidates = self.candidates(&BOTH, Some(&condition))?;
+        if keys > 0 {
+            candidates.retain(|one| one.accesses.iter().any(|access| access.narrows(keys)));
+            let rows =
+                |side| size_of_plan(self.join.input(side)).map_or(f64::INFINITY, |size| size.rows);
+            let is_tiny = rows(JoinSide::Left) * rows(JoinSide::Right) <= FEW_PAIRS;
+            if self.join.is_sort_merge {
+                return self.join.into_sort_merge().map(Some);
+            } else if candidates.is_empty()
+                || !self.is_bounded()
+                || self.options.index == IndexMode::None
+            {
+                return Ok(Some(Arc::new(self.join.into_hash(PartitionMode::Partitioned)?)));
+            }
+        }
         if candidates.iter().any(|candidate| !sides.contains(&candidate.side)) {
             candidates.retain(|candidate| !sides.contains(&candidate.side));
         }
@@ -241,6 +260,9 @@ impl Planner<'_> {
                 condition.clone(),
                 accesses,
             )?;
+            join.is_partitioned = self.is_bounded()
+                && self.shuns_broadcast(side, reason)
+                && (join.is_keyed() || !axes(&condition, side)?.is_empty());
             join.downstream = self.above.downstream;
             let join = self
                 .keep_with(side)
@@ -256,6 +278,28 @@ impl Planner<'_> {
         let input = |side| Arc::clone(self.join.input(side));
         let inputs = PerRole { broadcast: input(side), probe: input(side.negate()) };
         Ok(Arc::new(BroadcastNestedLoopJoinExec::new(join(chosen)?, inputs, outlook)))
+    }
+
+    fn shuns_broadcast(&self, held: JoinSide, reason: Reason) -> bool {
+        match (reason, self.join.hints.strongest()) {
+            (Reason::Hint | Reason::Setting, _) => false,
+            (Reason::DespiteHint | Reason::DespiteSetting, _)
+            | (_, Some((Strategy::NoBroadcast, _))) => true,
+            (Reason::Auto, _) => self.options.mode == BroadcastMode::Off || self.outgrows(held),
+        }
+    }
+
+    /// Whether a cluster does better to shuffle both sides than to send this one to every executor.
+    fn outgrows(&self, held: JoinSide) -> bool {
+        self.is_on_cluster
+            && size_of_plan(self.join.input(held)).is_some_and(|size| {
+                let cost = Size { penalty: 1.0, ..size }.cost();
+                let is_over_limit =
+                    Notes::of(self.config).pool_limit.is_some_and(|limit| cost > limit as f64);
+                is_over_limit
+                    || cost > BROADCAST_BYTES
+                        && size.rows * SHUFFLE_RATIO >= self.size(held.negate()).rows
+            })
     }
 
     fn ends(&self, side: JoinSide) -> bool {

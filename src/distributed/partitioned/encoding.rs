@@ -1,0 +1,78 @@
+//! [`RouteExec`] to and from its protobuf form.
+
+use std::sync::Arc;
+
+use datafusion::arrow::datatypes::Schema;
+use datafusion::common::Result;
+use datafusion::physical_expr::PhysicalExprRef;
+use datafusion_proto::protobuf::PhysicalExprNode;
+
+use super::route::{RouteExec, Routing, Side};
+use crate::condition::Condition;
+use crate::distributed::Plan;
+use crate::distributed::wire::{
+    LevelNode, ROLES, RouteNode, SIDES, number_of, numbered, unreadable,
+};
+use crate::exec::{Bins, Level, Reach};
+
+pub(in crate::distributed) fn encode_route(
+    RouteExec { side, routing, .. }: &RouteExec,
+    encode: impl Fn(&PhysicalExprRef) -> Result<PhysicalExprNode>,
+) -> Result<RouteNode> {
+    let bins = routing.iter().map(|routing| &routing.bins);
+    Ok(RouteNode {
+        condition: side.condition.to_filter().as_ref().map(encode).transpose()?,
+        left: side.schemas[0].as_ref().try_into()?,
+        right: side.schemas[1].as_ref().try_into()?,
+        held: number_of(&SIDES, side.held),
+        role: number_of(&ROLES, side.role),
+        home: routing.as_ref().map(|routing| number_of(&ROLES, routing.home)),
+        axis: routing.as_ref().map_or(0, |routing| routing.axis as u32),
+        levels: bins
+            .clone()
+            .flat_map(|bins| &bins.levels)
+            .map(|level| LevelNode { too_long: level.too_long, cuts: level.cuts.clone() })
+            .collect(),
+        extents: bins
+            .flat_map(|bins| &bins.extents)
+            .flat_map(|extent| [extent.start, extent.end])
+            .collect(),
+    })
+}
+
+pub(in crate::distributed) fn decode_route(
+    node: RouteNode,
+    input: Plan,
+    decode: impl Fn(&PhysicalExprNode, &Schema) -> Result<PhysicalExprRef>,
+) -> Result<Plan> {
+    let (left, right): (Schema, Schema) = ((&node.left).try_into()?, (&node.right).try_into()?);
+    let both = Schema::new([&left.fields()[..], &right.fields()[..]].concat());
+    let filter =
+        decode(node.condition.as_ref().ok_or_else(|| unreadable("it has no condition"))?, &both)?;
+    let side = Side {
+        condition: Condition::always(&left, &right).and(&filter),
+        schemas: [left, right].map(Arc::new),
+        held: numbered(&SIDES, node.held)?,
+        role: numbered(&ROLES, node.role)?,
+    };
+    let bins = Bins {
+        levels: node
+            .levels
+            .into_iter()
+            .map(|LevelNode { too_long, cuts }| Level { too_long, cuts })
+            .collect(),
+        extents: node
+            .extents
+            .as_chunks()
+            .0
+            .iter()
+            .map(|&[start, end]| Reach { start, end })
+            .collect(),
+    };
+    let home = node.home.map(|home| numbered(&ROLES, home)).transpose()?;
+    Ok(Arc::new(RouteExec::new(
+        side,
+        home.map(|home| Routing { axis: node.axis as usize, bins, home }),
+        input,
+    )))
+}

@@ -1,0 +1,187 @@
+//! Puts shuffles under the joins that are to be partitioned.
+//!
+//! ```text
+//! join, partitioned        ShareJoinExec
+//!   held             ──►     RepartitionExec, by the keys or by the bins of a RouteExec
+//!   probe                    the same
+//! ```
+//!
+//! Bins are placed by samples of both sides, which jobs of their own take first.
+
+use std::sync::Arc;
+
+use datafusion::arrow::array::RecordBatch;
+use datafusion::common::tree_node::{TreeNode, TreeNodeRecursion};
+use datafusion::common::{JoinSide, Result};
+use datafusion::physical_expr::expressions::Column;
+use datafusion::physical_expr::{Partitioning, PhysicalExprRef};
+use datafusion::physical_expr_common::physical_expr::is_volatile;
+use datafusion::physical_plan::ExecutionPlanProperties;
+use datafusion::physical_plan::coalesce_partitions::CoalescePartitionsExec;
+use datafusion::physical_plan::execution_plan::replace_children_if_necessary;
+use datafusion::physical_plan::projection::ProjectionExec;
+use datafusion::physical_plan::repartition::RepartitionExec;
+use datafusion::physical_plan::union::UnionExec;
+use futures::FutureExt;
+use futures::future::BoxFuture;
+
+use super::route::{RouteExec, Routing, Side};
+use super::share::ShareJoinExec;
+use super::survey;
+use crate::distributed::Plan;
+use crate::distributed::stages::uncoalesced;
+use crate::exec::{Bins, BroadcastNestedLoopJoinExec, Join, Keep, Reach, axes};
+use crate::index::{PerRole, Role};
+
+type Run<'a> = &'a (dyn Fn(Plan) -> BoxFuture<'a, Result<Vec<RecordBatch>>> + Sync);
+
+pub(in crate::distributed) struct Partitioner<'a> {
+    pub partitions: usize,
+    pub memory_limit: Option<usize>,
+    /// Runs a plan on the cluster. Without it, the result only shows the stages.
+    pub run: Option<Run<'a>>,
+}
+
+impl Partitioner<'_> {
+    pub fn rewrite(&self, plan: Plan) -> BoxFuture<'_, Result<Plan>> {
+        async move {
+            let mut inputs = vec![];
+            for input in plan.children() {
+                inputs.push(self.rewrite(Arc::clone(input)).await?);
+            }
+            let plan = replace_children_if_necessary(plan, inputs)?;
+            let Some(operator) = plan
+                .downcast_ref::<BroadcastNestedLoopJoinExec>()
+                .filter(|it| it.join.is_partitioned)
+            else {
+                return Ok(plan);
+            };
+            let inputs = PerRole {
+                broadcast: uncoalesced(&operator.inputs.broadcast),
+                probe: uncoalesced(&operator.inputs.probe),
+            };
+            let shared = match operator.join.is_keyed() {
+                true => Some(self.by_keys(&operator.join, &inputs)?),
+                false => self.by_range(&operator.join, &inputs).await?,
+            };
+            Ok(match shared {
+                Some(shared) if plan.output_partitioning().partition_count() == 1 => {
+                    Arc::new(CoalescePartitionsExec::new(shared))
+                }
+                Some(shared) => shared,
+                None => plan,
+            })
+        }
+        .boxed()
+    }
+
+    fn by_keys(&self, join: &Arc<Join>, inputs: &PerRole<Plan>) -> Result<Plan> {
+        let shuffled = |role: Role| {
+            shuffled(Arc::clone(&inputs[role]), join.keys[role].clone(), self.partitions)
+        };
+        Ok(Arc::new(ShareJoinExec::new(
+            Arc::clone(join),
+            [shuffled(Role::Broadcast)?, shuffled(Role::Probe)?],
+            self.memory_limit,
+        )))
+    }
+
+    /// A side whose rows come out on their own, or keep their best partners, must be at home.
+    async fn by_range(&self, join: &Join, inputs: &PerRole<Plan>) -> Result<Option<Plan>> {
+        if !is_repeatable(&inputs.broadcast)? || !is_repeatable(&inputs.probe)? {
+            return Ok(None);
+        }
+        let (held, count) = (join.choice.side, axes(&join.condition, join.choice.side)?.len());
+        let roles = if held == JoinSide::Left {
+            [Role::Broadcast, Role::Probe]
+        } else {
+            [Role::Probe, Role::Broadcast]
+        };
+        let side = |role| Side {
+            condition: join.condition.clone(),
+            schemas: roles.map(|role| inputs[role].schema()),
+            held,
+            role,
+        };
+        let mut samples = PerRole::<Vec<_>>::default();
+        for (role, run) in roles.into_iter().zip(self.run.iter().cycle()) {
+            let rows =
+                run(Arc::new(RouteExec::new(side(role), None, Arc::clone(&inputs[role])))).await?;
+            samples[role] = survey::from_rows(&rows, count);
+        }
+        let best = |homes: &[Role]| {
+            if self.run.is_none() {
+                return Some(Routing {
+                    axis: 0,
+                    bins: Bins { levels: vec![], extents: vec![Reach::EMPTY; self.partitions] },
+                    home: homes[0],
+                });
+            }
+            let choices = homes.iter().flat_map(|&home| (0..count).map(move |axis| (home, axis)));
+            let choices = choices.filter_map(|(home, axis)| {
+                let (bins, pairs) = Bins::new(
+                    &samples[home][axis],
+                    &samples[home.other()][axis],
+                    &samples.broadcast[axis],
+                    self.partitions,
+                )?;
+                Some((pairs, Routing { axis, bins, home }))
+            });
+            choices.min_by(|one, other| one.0.total_cmp(&other.0)).map(|(_, routing)| routing)
+        };
+        let parts: Vec<(Join, &[Role])> = match (
+            join.tracks(Role::Broadcast),
+            join.tracks(Role::Probe) || matches!(join.keep(), Some(Keep::Best(_))),
+        ) {
+            (true, true) => vec![
+                (join.clone().half(Role::Probe), &[Role::Probe]),
+                (join.clone().half(Role::Broadcast), &[Role::Broadcast]),
+            ],
+            (true, false) => vec![(join.clone(), &[Role::Broadcast])],
+            (false, true) => vec![(join.clone(), &[Role::Probe])],
+            (false, false) => vec![(join.clone(), &[Role::Probe, Role::Broadcast])],
+        };
+        let mut plans: Vec<Plan> = vec![];
+        for (join, homes) in parts {
+            let Some(routing) = best(homes) else { return Ok(None) };
+            let routed = |role: Role| -> Result<Plan> {
+                let labelled =
+                    RouteExec::new(side(role), Some(routing.clone()), Arc::clone(&inputs[role]));
+                let label = labelled.label();
+                let rows = shuffled(Arc::new(labelled), vec![label], routing.bins.extents.len())?;
+                let schema = inputs[role].schema();
+                let own = schema.fields().iter().enumerate().map(|(at, field)| {
+                    (
+                        Arc::new(Column::new(field.name(), at)) as PhysicalExprRef,
+                        field.name().clone(),
+                    )
+                });
+                Ok(Arc::new(ProjectionExec::try_new(own, rows)?))
+            };
+            plans.push(Arc::new(ShareJoinExec::new(
+                Arc::new(join),
+                [routed(Role::Broadcast)?, routed(Role::Probe)?],
+                self.memory_limit,
+            )));
+        }
+        UnionExec::try_new(plans).map(Some)
+    }
+}
+
+fn shuffled(input: Plan, keys: Vec<PhysicalExprRef>, partitions: usize) -> Result<Plan> {
+    Ok(Arc::new(RepartitionExec::try_new(input, Partitioning::Hash(keys, partitions))?))
+}
+
+/// Whether it gives the same rows each time that it runs.
+fn is_repeatable(input: &Plan) -> Result<bool> {
+    let varies = |node: &Plan| {
+        let mut varies = node.fetch().is_some()
+            || ["Window", "Limit", "Rank"].iter().any(|kind| node.name().contains(kind));
+        node.apply_expressions(&mut |expr| {
+            varies |= is_volatile(expr);
+            Ok(TreeNodeRecursion::Continue)
+        })?;
+        Ok(varies)
+    };
+    Ok(!input.exists(varies)?)
+}

@@ -1,0 +1,195 @@
+//! Samples one side of a join, or labels its rows with their bins for the shuffle.
+
+use std::fmt;
+use std::sync::Arc;
+
+use datafusion::arrow::array::{AsArray, RecordBatch, UInt32Array};
+use datafusion::arrow::compute::take_arrays;
+use datafusion::arrow::datatypes::{DataType, Field, Schema, SchemaRef, UInt32Type};
+use datafusion::common::tree_node::TreeNodeRecursion;
+use datafusion::common::{JoinSide, Result, exec_err, internal_datafusion_err};
+use datafusion::execution::{SendableRecordBatchStream, TaskContext};
+use datafusion::physical_expr::expressions::Column;
+use datafusion::physical_expr::{EquivalenceProperties, Partitioning, PhysicalExprRef};
+use datafusion::physical_plan::metrics::Time;
+use datafusion::physical_plan::repartition::BatchPartitioner;
+use datafusion::physical_plan::stream::RecordBatchStreamAdapter;
+use datafusion::physical_plan::{
+    DisplayAs, DisplayFormatType, ExecutionPlan, ExecutionPlanProperties, PlanProperties,
+};
+use futures::{StreamExt, TryStreamExt, stream};
+
+use super::survey;
+use crate::condition::Condition;
+use crate::distributed::Plan;
+use crate::exec::{Bins, Sample, axes, only_input};
+use crate::index::Role;
+
+const LABEL: &str = "__bin";
+/// Among so many labels for each bin, one hashes to it.
+const TRIES_PER_BIN: usize = 64;
+
+#[derive(Clone, Debug)]
+pub(in crate::distributed) struct Routing {
+    pub axis: usize,
+    pub bins: Bins,
+    pub home: Role,
+}
+
+#[derive(Clone, Debug)]
+pub(in crate::distributed) struct Side {
+    /// Over the left input's columns and then the right's.
+    pub condition: Condition,
+    pub schemas: [SchemaRef; 2],
+    pub held: JoinSide,
+    pub role: Role,
+}
+
+#[derive(Debug)]
+pub(in crate::distributed) struct RouteExec {
+    pub side: Side,
+    /// Without it, the output is a survey.
+    pub routing: Option<Routing>,
+    input: Plan,
+    properties: Arc<PlanProperties>,
+}
+
+impl RouteExec {
+    pub fn new(side: Side, routing: Option<Routing>, input: Plan) -> Self {
+        let label = [Arc::new(Field::new(LABEL, DataType::UInt32, false))];
+        let schema = match routing {
+            Some(_) => Arc::new(Schema::new([input.schema().fields(), &label[..]].concat())),
+            None => survey::schema(),
+        };
+        let partitioning =
+            Partitioning::UnknownPartitioning(input.output_partitioning().partition_count());
+        let properties = PlanProperties::new(
+            EquivalenceProperties::new(schema),
+            partitioning,
+            input.pipeline_behavior(),
+            input.boundedness(),
+        );
+        Self { side, routing, input, properties: Arc::new(properties) }
+    }
+
+    pub fn label(&self) -> PhysicalExprRef {
+        Arc::new(Column::new(LABEL, self.input.schema().fields().len()))
+    }
+}
+
+/// Ballista shuffles by hash only, so each bin gets a label that hashes to its own partition.
+fn labels(bins: usize) -> Result<Vec<u32>> {
+    let tried = UInt32Array::from_iter_values(0..(bins * TRIES_PER_BIN) as u32);
+    let mut partitioner = BatchPartitioner::new_hash_partitioner(
+        vec![Arc::new(Column::new(LABEL, 0))],
+        bins,
+        Time::new(),
+    )?;
+    let mut labels = vec![None; bins];
+    partitioner.partition(
+        RecordBatch::try_from_iter([(LABEL, Arc::new(tried) as _)])?,
+        |bin, rows| {
+            labels[bin] = rows.column(0).as_primitive::<UInt32Type>().values().first().copied();
+            Ok(())
+        },
+    )?;
+    labels
+        .into_iter()
+        .collect::<Option<_>>()
+        .ok_or_else(|| internal_datafusion_err!("a bin has no label"))
+}
+
+impl DisplayAs for RouteExec {
+    fn fmt_as(&self, format: DisplayFormatType, f: &mut fmt::Formatter) -> fmt::Result {
+        if format != DisplayFormatType::TreeRender {
+            write!(f, "{}: ", self.name())?;
+        }
+        f.write_str(match &self.routing {
+            Some(routing) if routing.home == self.side.role => "to=own_bin",
+            Some(_) => "to=partners_bins",
+            None => "to=sample",
+        })
+    }
+}
+
+impl ExecutionPlan for RouteExec {
+    fn name(&self) -> &str {
+        Self::static_name()
+    }
+
+    fn properties(&self) -> &Arc<PlanProperties> {
+        &self.properties
+    }
+
+    fn children(&self) -> Vec<&Plan> {
+        vec![&self.input]
+    }
+
+    fn apply_expressions(
+        &self,
+        _: &mut dyn FnMut(&PhysicalExprRef) -> Result<TreeNodeRecursion>,
+    ) -> Result<TreeNodeRecursion> {
+        Ok(TreeNodeRecursion::Continue)
+    }
+
+    fn with_new_children(self: Arc<Self>, children: Vec<Plan>) -> Result<Plan> {
+        let input = only_input(self.as_ref(), children)?;
+        Ok(Arc::new(Self::new(self.side.clone(), self.routing.clone(), input)))
+    }
+
+    fn execute(
+        &self,
+        partition: usize,
+        context: Arc<TaskContext>,
+    ) -> Result<SendableRecordBatchStream> {
+        let (axes, role, schema) =
+            (axes(&self.side.condition, self.side.held)?, self.side.role, self.schema());
+        let mut input = self.input.execute(partition, context)?;
+        let Some(Routing { axis, bins, home }) = self.routing.clone() else {
+            let surveyed = stream::once(async move {
+                let mut samples = vec![Sample::default(); axes.len()];
+                while let Some(batch) = input.try_next().await? {
+                    for (sample, axis) in samples.iter_mut().zip(&axes) {
+                        sample.add(&axis.reaches(role, &batch)?);
+                    }
+                }
+                survey::to_rows(&samples)
+            });
+            return Ok(Box::pin(RecordBatchStreamAdapter::new(schema, surveyed)));
+        };
+        let axis = axes
+            .into_iter()
+            .nth(axis)
+            .ok_or_else(|| internal_datafusion_err!("a join has no axis {axis}"))?;
+        let labels = labels(bins.extents.len())?;
+        let labelled = input.map(move |batch| {
+            let batch = batch?;
+            let (reaches, mut columns, mut places) =
+                (axis.reaches(role, &batch)?, batch.columns().to_vec(), vec![]);
+            if role == home {
+                places = bins.homes_of(&reaches);
+                if reaches
+                    .iter()
+                    .zip(&places)
+                    .any(|(row, &bin)| !row.is_void() && !bins.covers(bin as usize, *row))
+                {
+                    return exec_err!(
+                        "an input of a partitioned join has changed since it was sampled"
+                    );
+                }
+            } else {
+                let mut rows = vec![];
+                bins.visit(&reaches, |row, bin| {
+                    rows.push(row as u32);
+                    places.push(bin as u32);
+                });
+                columns = take_arrays(&columns, &UInt32Array::from(rows), None)?;
+            }
+            columns.push(Arc::new(UInt32Array::from_iter_values(
+                places.into_iter().map(|bin| labels[bin as usize]),
+            )));
+            Ok(RecordBatch::try_new(Arc::clone(&schema), columns)?)
+        });
+        Ok(Box::pin(RecordBatchStreamAdapter::new(self.schema(), labelled)))
+    }
+}
