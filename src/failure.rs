@@ -2,6 +2,8 @@
 
 use datafusion::common::DataFusionError;
 
+use crate::secrets::without_secrets;
+
 const BUG_REPORT: &str = "This issue was likely caused by a bug";
 const NO_SIGNATURE: &str = "No function matches";
 /// What DataFusion says, and the way out.
@@ -32,7 +34,7 @@ pub async fn catching<T>(
 /// One line, unless it quotes a script.
 pub fn describe(error: &DataFusionError) -> String {
     let text = match error.find_root() {
-        DataFusionError::Plan(report) if report.contains("--> ") => return report.clone(),
+        DataFusionError::Plan(report) if report.contains("--> ") => return without_secrets(report),
         DataFusionError::SQL(cause, _) => cause.to_string(),
         DataFusionError::Execution(message) | DataFusionError::Plan(message) => message.clone(),
         DataFusionError::IoError(cause) => cause.to_string(),
@@ -47,7 +49,7 @@ pub fn describe(error: &DataFusionError) -> String {
     });
     let lines: Vec<String> =
         lines.map(|line| line.trim().into()).filter(|line: &String| !line.is_empty()).collect();
-    let text = lines.join(" ");
+    let text = without_secrets(&lines.join(" "));
     let text = match text.find(NO_SIGNATURE).filter(|_| text.contains("Internal error")) {
         Some(at) => &text[at..],
         None => &text,

@@ -47,10 +47,17 @@ mod exec;
 mod failure;
 #[cfg(feature = "files")]
 mod files;
+#[cfg(feature = "files")]
+#[doc(hidden)]
+pub mod front_end;
 mod hint;
 mod index;
 mod options;
 mod planner;
+#[cfg(feature = "cli")]
+mod program;
+#[cfg(any(feature = "dataflow", feature = "files"))]
+mod secrets;
 mod session;
 mod simd;
 #[cfg(feature = "files")]
@@ -68,21 +75,9 @@ pub use distributed::{ClusterConfigExt, connect_to_cluster};
 pub use files::Files;
 pub use hint::HintWarning;
 pub use options::{BroadcastJoinOptions, BroadcastMode, IndexMode};
+#[cfg(feature = "cli")]
+pub use program::run_program;
 pub use session::{DataFrameExt, SessionContextExt, SessionStateBuilderExt};
-
-/// What this project's own front ends share. It is no part of the API, and may change in any release.
-#[cfg(feature = "files")]
-#[doc(hidden)]
-pub mod front_end {
-    pub use crate::encoding::{decode_script, read_script};
-    pub use crate::failure::{catching, describe};
-    pub use crate::files::locate::file::STANDARD_INPUT;
-    pub use crate::files::locate::location::signs_of_a_file;
-    pub use crate::files::options::{Purpose, READ_HELP, ReadOption};
-    pub use crate::files::write::sink::Sink;
-    pub use crate::files::write::text::{Format, print};
-    pub use crate::standalone::{Settings, Standalone};
-}
 
 /// Runs the README's Rust as a test.
 #[cfg(doctest)]

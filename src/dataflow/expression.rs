@@ -1,64 +1,23 @@
 //! Lowers a script's expressions to DataFusion's.
 
-use std::cell::RefCell;
-use std::collections::HashMap;
-
-use datafusion::arrow::datatypes::DataType;
 use datafusion::common::ScalarValue;
 use datafusion::common::tree_node::{TreeNode, TreeNodeRecursion};
-use datafusion::functions::core::expr_ext::FieldAccessor;
-use datafusion::logical_expr::{Expr, ExprSchemable, lit};
+use datafusion::functions::expr_fn::named_struct;
+use datafusion::logical_expr::{Expr, lit};
 
 use super::fault::{At, Checked, Fault, fail};
-use super::functions::{self, Call};
-use super::parameters::Constants;
-use super::script::{Argument, Kind, Node, type_name};
-use super::stream::{Stream, StreamColumn};
+use super::functions;
+use super::functions::call::Call;
+use super::scope::Scope;
+use super::script::{Argument, Kind, Node, STRUCTURE};
+use super::stream::StreamColumn;
+use super::values::value::Value;
 
 /// Locals and some functions repeat their arguments, so a short script can make a huge expression.
 const MAX_EXPRESSION_NODES: usize = 50_000;
 const MAX_EXPRESSION_HEIGHT: usize = 1000;
 
-#[derive(Clone)]
-pub(super) struct Value {
-    pub expr: Expr,
-    pub data_type: DataType,
-}
-
-/// What the names in an expression mean.
-pub(super) struct Scope<'a> {
-    pub constants: &'a Constants<'a>,
-    pub stream: &'a Stream,
-    /// A rule's `$$` and `$1`, and its `name`, `type` and so on. They hide parameters and columns.
-    pub pattern_values: HashMap<String, Expr>,
-    pub column_facts: HashMap<&'static str, Expr>,
-    pub locals: HashMap<&'a str, &'a Node>,
-    /// `None` while a local is being lowered.
-    lowered_locals: RefCell<HashMap<String, Option<Expr>>>,
-    pub allows_aggregates: bool,
-}
-
 impl<'a> Scope<'a> {
-    pub fn new(constants: &'a Constants<'a>, stream: &'a Stream) -> Self {
-        Self {
-            constants,
-            stream,
-            pattern_values: HashMap::new(),
-            column_facts: HashMap::new(),
-            locals: HashMap::new(),
-            lowered_locals: RefCell::default(),
-            allows_aggregates: false,
-        }
-    }
-
-    pub fn typed(&self, expr: Expr) -> Checked<Value> {
-        let data_type = match expr.get_type(self.stream.plan.schema())? {
-            DataType::Dictionary(_, values) => *values,
-            plain => plain,
-        };
-        Ok(Value { expr, data_type })
-    }
-
     #[recursive::recursive]
     pub fn lower(&self, node: &Node) -> Checked<Value> {
         self.expr_of(node).and_then(within_limits).and_then(|expr| self.typed(expr)).at(&node.span)
@@ -108,6 +67,19 @@ impl<'a> Scope<'a> {
         {
             return Ok(fact.clone());
         }
+        if let Some(element) = node
+            .path()
+            .filter(|_| !self.unrolled.is_empty())
+            .and_then(|path| self.unrolled.get(&path))
+        {
+            return Ok(element.clone());
+        }
+        if let Kind::Column { origin: None, name } = &node.kind
+            && ["null", "true", "false"].iter().any(|word| name.eq_ignore_ascii_case(word))
+            && self.stream.candidates(None, name).is_empty()
+        {
+            return self.call(name, &[]);
+        }
         if let Some(column) = self.column(node) {
             return Ok(column?.expr());
         }
@@ -119,6 +91,12 @@ impl<'a> Scope<'a> {
                 None => self.constants.parameter(name).map(lit),
             },
             Kind::Local(name) => self.local(name),
+            Kind::Variable(name) => self.variable(name),
+            Kind::Cached { sink, function, arguments } => {
+                let keys = plain(arguments)?.into_iter().map(|key| self.lower(key));
+                self.cached(sink, function, keys.collect::<Checked<_>>()?)
+            }
+            Kind::Call(name, fields) if name == STRUCTURE => self.structure(fields),
             Kind::Call(name, arguments) => self.call(name, arguments),
             Kind::Field(inner, name) => self.lower(inner)?.field(name),
             Kind::Column { name, .. } => fail(format!("there is no column '{name}'")),
@@ -141,17 +119,46 @@ impl<'a> Scope<'a> {
     }
 
     fn call(&self, name: &str, arguments: &[Argument]) -> Checked<Expr> {
-        let function = functions::find(name, self.allows_aggregates)?;
+        let function = functions::find(name, self.level)?;
         function.check_count(arguments.len())?;
-        let values = arguments.iter().map(|argument| match argument {
-            Argument::Value(node) => self.lower(node),
-            Argument::Assign(..) => {
-                fail("expected a value; to compare, write ==").at(&argument.span())
-            }
-            _ => fail("expected a value").at(&argument.span()),
-        });
-        (function.lower)(&Call { scope: self, values: values.collect::<Checked<_>>()? })
+        let nodes = plain(arguments)?;
+        let values = nodes
+            .iter()
+            .take(function.plain_arguments)
+            .map(|node| self.lower(node))
+            .collect::<Checked<_>>()?;
+        (function.lower)(&Call {
+            scope: self,
+            values,
+            nodes,
+            lower: |scope, node| scope.lower(node),
+        })
     }
+
+    fn structure(&self, fields: &[Argument]) -> Checked<Expr> {
+        let mut named = vec![];
+        for field in fields {
+            let (name, value) = match field {
+                Argument::Assign(name, value) => (name, value),
+                Argument::Value(value) => (value, value),
+                _ => return fail("expected name = value").at(&field.span()),
+            };
+            let (Kind::Column { name, .. } | Kind::Field(_, name)) = &name.kind else {
+                return fail("this value needs a name, as in: name = value").at(&name.span);
+            };
+            named.extend([lit(name), self.lower(value)?.expr]);
+        }
+        Ok(named_struct(named))
+    }
+}
+
+fn plain(arguments: &[Argument]) -> Checked<Vec<&Node>> {
+    let nodes = arguments.iter().map(|argument| match argument {
+        Argument::Value(node) => Ok(node),
+        Argument::Assign(..) => fail("expected a value; to compare, write ==").at(&argument.span()),
+        _ => fail("expected a value").at(&argument.span()),
+    });
+    nodes.collect()
 }
 
 fn within_limits(expr: Expr) -> Checked<Expr> {
@@ -169,30 +176,4 @@ fn within_limits(expr: Expr) -> Checked<Expr> {
         })?;
     }
     Ok(expr)
-}
-
-impl Value {
-    pub fn mismatch<T>(&self, expected: &str) -> Checked<T> {
-        fail(format!("expected {expected}, found a value of type {}", type_name(&self.data_type)))
-    }
-
-    pub fn boolean(&self) -> Checked<Expr> {
-        match self.data_type {
-            DataType::Boolean => Ok(self.expr.clone()),
-            DataType::Null => Ok(lit(ScalarValue::Boolean(None))),
-            _ => self.mismatch("a condition"),
-        }
-    }
-
-    fn field(&self, name: &str) -> Checked<Expr> {
-        let DataType::Struct(fields) = &self.data_type else { return self.mismatch("a structure") };
-        let names = || fields.iter().map(|field| field.name().as_str());
-        let found = names()
-            .find(|known| *known == name)
-            .or_else(|| names().find(|known| known.eq_ignore_ascii_case(name)));
-        Ok(self
-            .expr
-            .clone()
-            .field(found.ok_or_else(|| Fault::unknown("there is no field", name, names()))?))
-    }
 }

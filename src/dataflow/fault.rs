@@ -7,11 +7,13 @@ use datafusion::common::DataFusionError;
 
 use crate::suggest::did_you_mean;
 
+const MOST_REPORTS: usize = 50;
+
 /// Bytes of the script.
 pub(super) type Span = Range<usize>;
 pub(super) type Checked<T> = Result<T, Fault>;
 
-#[derive(Debug)]
+#[derive(Debug, PartialEq)]
 pub(super) struct Fault {
     message: String,
     span: Option<Span>,
@@ -62,7 +64,24 @@ pub(super) struct Text {
 
 impl Text {
     pub fn error(&self, fault: &Fault) -> DataFusionError {
-        let Some(span) = &fault.span else { return DataFusionError::Plan(self.locate(fault)) };
+        DataFusionError::Plan(self.report(fault))
+    }
+
+    /// In the order of the script, and one for each place.
+    pub fn errors(&self, mut faults: Vec<Fault>) -> DataFusionError {
+        faults.sort_by_key(|fault| fault.span.as_ref().map(|span| span.start));
+        faults.dedup_by(|one, other| one.span == other.span);
+        let mut reports: Vec<String> =
+            faults.iter().take(MOST_REPORTS).map(|fault| self.report(fault)).collect();
+        reports.extend(
+            (faults.len() > MOST_REPORTS)
+                .then(|| format!("and {} more", faults.len() - MOST_REPORTS)),
+        );
+        DataFusionError::Plan(reports.join("\nerror: "))
+    }
+
+    fn report(&self, fault: &Fault) -> String {
+        let Some(span) = &fault.span else { return self.locate(fault) };
         // One line of it is enough to find it by.
         let end =
             self.content[span.clone()].find('\n').map_or(span.end, |length| span.start + length);
@@ -70,7 +89,7 @@ impl Text {
         let snippet = Snippet::source(&self.content).path(&self.name).annotation(marked);
         let report = Renderer::plain()
             .render(&[Level::ERROR.primary_title(&fault.message).element(snippet)]);
-        DataFusionError::Plan(report.trim_start_matches("error: ").into())
+        report.trim_start_matches("error: ").into()
     }
 
     /// The message on one line.

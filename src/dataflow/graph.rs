@@ -1,6 +1,6 @@
 //! Which steps a stream depends on, in an order in which they can be lowered.
 
-use std::collections::HashMap;
+use std::collections::{HashMap, HashSet};
 
 use super::fault::{Checked, Fault};
 use super::script::{Script, StreamName};
@@ -30,15 +30,41 @@ struct Walk<'a> {
     needs: Needs<'a>,
 }
 
-pub(super) fn needs<'a>(script: &'a Script, wanted: &'a StreamName) -> Checked<Needs<'a>> {
+pub(super) fn needs<'a>(script: &'a Script, wanted: &'a [StreamName]) -> Checked<Needs<'a>> {
     let mut walk = Walk {
         script,
         path: vec![],
         done: HashMap::new(),
         needs: Needs { steps: vec![], tables: vec![] },
     };
-    walk.visit(wanted)?;
+    wanted.iter().try_for_each(|name| walk.visit(name).map(drop))?;
     Ok(walk.needs)
+}
+
+/// The steps whose rows reach more than one place: through the script's steps, or as the wanted streams.
+pub(super) fn shared_steps(script: &Script, wanted: &[StreamName]) -> HashSet<usize> {
+    let inputs_of = |step: usize| {
+        script.statements[step]
+            .inputs
+            .iter()
+            .chain(&script.statements[step].caches)
+            .filter_map(|input| script.find(&input.step))
+    };
+    let also_wanted =
+        wanted.iter().filter_map(|name| script.find(&name.step)).filter(|_| wanted.len() > 1);
+    let mut seen = HashSet::new();
+    let mut pending: Vec<usize> = (0..script.statements.len())
+        .flat_map(inputs_of)
+        .chain(also_wanted)
+        .filter(|&step| !seen.insert(step))
+        .collect();
+    let mut shared = HashSet::new();
+    while let Some(step) = pending.pop() {
+        if shared.insert(step) {
+            pending.extend(inputs_of(step));
+        }
+    }
+    shared
 }
 
 impl<'a> Walk<'a> {
@@ -70,7 +96,7 @@ impl<'a> Walk<'a> {
         let statement = &self.script.statements[step];
         let mut extent = Extent { chain: 1, planned: 1 };
         self.path.push(step);
-        for input in &statement.inputs {
+        for input in statement.inputs.iter().chain(&statement.caches) {
             let below = self.visit(input)?;
             extent = Extent {
                 chain: extent.chain.max(below.chain + 1),

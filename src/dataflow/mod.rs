@@ -4,26 +4,33 @@
 //! file ─ document ─► script text ─ script ─► statements ─ graph ─► steps in order ─ steps ─► plan
 //! ```
 
+mod caches;
+mod constants;
 mod document;
 mod expression;
 mod fault;
 mod functions;
 mod graph;
 mod parameters;
+mod run;
+mod scope;
 mod script;
+mod sharing;
 mod steps;
 mod stream;
+mod values;
 
 use std::collections::HashMap;
 use std::path::Path;
 
 use datafusion::arrow::datatypes::SchemaRef;
-use datafusion::common::{DataFusionError, Result, TableReference};
+use datafusion::common::{DataFusionError, Result};
 use datafusion::prelude::{DataFrame, SessionContext};
 
 use fault::{Fault, Text};
+use run::Flow;
+pub use run::Run;
 use script::Script;
-use steps::Lowering;
 
 /// A data flow script, whose streams can be read as [`DataFrame`]s.
 ///
@@ -60,7 +67,7 @@ impl DataFlow {
         Self::from_text(document::script_in("script", document, None)?)
     }
 
-    /// As [`Self::parse`], from a file in UTF-8 or UTF-16. `flow` picks one of a template's flows.
+    /// As [`Self::parse`], from a file in UTF-8, UTF-16 or Windows-1252. `flow` picks one of a template's flows.
     pub fn read(path: impl AsRef<Path>, flow: Option<&str>) -> Result<Self> {
         let path = path.as_ref();
         Self::from_text(document::script_in(
@@ -87,6 +94,18 @@ impl DataFlow {
         self.script.names_of_kind("source")
     }
 
+    /// Whether a table of this name would be a source or a step's input.
+    #[doc(hidden)]
+    pub fn reads(&self, table: &str) -> bool {
+        let inputs = self
+            .script
+            .statements
+            .iter()
+            .flat_map(|statement| &statement.inputs)
+            .map(|input| input.step.as_str());
+        inputs.chain(self.sources()).any(|name| name.eq_ignore_ascii_case(table))
+    }
+
     /// The names of the `sink` steps.
     pub fn sinks(&self) -> Vec<&str> {
         self.script.names_of_kind("sink")
@@ -96,7 +115,7 @@ impl DataFlow {
     ///
     /// A column's date or number pattern is in its field's metadata, under `format`.
     pub fn declared_schema(&self, source: &str) -> Result<Option<SchemaRef>> {
-        steps::declared_schema(&self.script, source).map_err(|fault| self.error(&fault))
+        steps::source::declared_schema(&self.script, source).map_err(|fault| self.error(&fault))
     }
 
     /// The rows of a step, or of one output of a split, written `Split@output`.
@@ -114,28 +133,54 @@ impl DataFlow {
         ctx: &SessionContext,
         name: &str,
     ) -> Result<(DataFrame, Vec<String>)> {
-        let wanted = script::StreamName::from_outside(name);
-        let needs = graph::needs(&self.script, &wanted).map_err(|fault| self.error(&fault))?;
-        let mut tables = HashMap::new();
-        for name in needs.tables {
-            for spelling in [name.to_string(), name.to_lowercase()] {
-                if ctx.table_exist(TableReference::bare(spelling.as_str()))? {
-                    tables.insert(
-                        name.to_string(),
-                        ctx.table(TableReference::bare(spelling)).await?.into_unoptimized_plan(),
-                    );
-                    break;
-                }
-            }
-        }
+        let (mut frames, warnings) =
+            Run::default().streams(self.parts(), ctx, &[(name, false)]).await?;
+        Ok((frames.swap_remove(0), warnings))
+    }
+
+    /// Several streams of one run: they agree on generated keys, random values and the time.
+    pub async fn streams(&self, ctx: &SessionContext, names: &[&str]) -> Result<Vec<DataFrame>> {
+        let wanted: Vec<_> = names.iter().map(|&name| (name, false)).collect();
+        self.streams_in(&mut Run::default(), ctx, &wanted).await
+    }
+
+    /// Each name comes with whether its stream goes to a file.
+    #[doc(hidden)]
+    pub async fn streams_in(
+        &self,
+        run: &mut Run,
+        ctx: &SessionContext,
+        wanted: &[(&str, bool)],
+    ) -> Result<Vec<DataFrame>> {
+        let (frames, warnings) = run.streams(self.parts(), ctx, wanted).await?;
+        warnings.iter().for_each(|warning| log::warn!("{warning}"));
+        Ok(frames)
+    }
+
+    /// What a source asks of the reader of its files.
+    #[doc(hidden)]
+    pub fn read_options(&self, ctx: &SessionContext, source: &str) -> Vec<String> {
+        // A source that cannot be parsed is reported if it is needed.
         let state = ctx.state();
-        let lowered =
-            Lowering::run(&self.script, &self.arguments, &state, tables, &needs.steps, &wanted);
-        let (plan, warnings) = lowered.map_err(|fault| self.error(&fault))?;
-        Ok((
-            DataFrame::new(state, plan),
-            warnings.iter().map(|warning| self.text.locate(warning)).collect(),
-        ))
+        let constants = constants::Constants::new(&self.script, &self.arguments, &state, 0);
+        constants
+            .and_then(|constants| steps::source::read_options(&constants, source))
+            .unwrap_or_default()
+    }
+
+    /// Names the step of a stream at which a failure arises.
+    #[doc(hidden)]
+    pub async fn blamed(
+        &self,
+        ctx: &SessionContext,
+        stream: &str,
+        failure: DataFusionError,
+    ) -> DataFusionError {
+        run::blamed(self.parts(), ctx, stream, failure).await
+    }
+
+    fn parts(&self) -> Flow<'_> {
+        Flow { text: &self.text, script: &self.script, arguments: &self.arguments }
     }
 
     fn error(&self, fault: &Fault) -> DataFusionError {

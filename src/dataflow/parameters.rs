@@ -1,62 +1,20 @@
-//! The values of a script's parameters, and of other expressions that are constant for a run.
-
-use std::cell::RefCell;
-use std::collections::HashMap;
+//! The values of a script's parameters.
 
 use datafusion::arrow::datatypes::DataType;
-use datafusion::common::{DFSchema, ScalarValue};
-use datafusion::execution::SessionState;
-use datafusion::logical_expr::simplify::SimplifyContext;
-use datafusion::logical_expr::{Expr, LogicalPlanBuilder, lit};
-use datafusion::optimizer::simplify_expressions::ExprSimplifier;
+use datafusion::common::ScalarValue;
+use datafusion::logical_expr::lit;
 
-use super::expression::{Scope, Value};
-use super::fault::{At, Checked, Fault, fail};
-use super::functions::convert;
-use super::script::{Parameter, Script, parse_expression, type_name};
-use super::stream::Stream;
+use super::constants::Constants;
+use super::fault::{At, Checked, Fault};
+use super::scope::Scope;
+use super::script::{Parameter, parse_expression, type_name};
+use super::values::convert::convert;
+use super::values::value::Value;
 
-pub(super) struct Constants<'a> {
-    script: &'a Script,
-    arguments: &'a HashMap<String, String>,
-    simplifier: ExprSimplifier,
-    /// `None` while a parameter's default is being worked out.
-    known: RefCell<HashMap<String, Option<ScalarValue>>>,
-    no_columns: Stream,
-}
-
-impl<'a> Constants<'a> {
-    pub fn new(
-        script: &'a Script,
-        arguments: &'a HashMap<String, String>,
-        state: &SessionState,
-    ) -> Checked<Self> {
-        let context = SimplifyContext::builder()
-            .with_config_options(state.config_options().clone())
-            .with_query_execution_start_time(state.execution_props().query_execution_start_time);
-        let no_columns = Stream::new(LogicalPlanBuilder::empty(true).build()?);
-        Ok(Self {
-            script,
-            arguments,
-            simplifier: ExprSimplifier::new(context.build()),
-            known: RefCell::default(),
-            no_columns,
-        })
-    }
-
+impl Constants<'_> {
     /// A scope without columns.
     pub fn scope(&self) -> Scope<'_> {
         Scope::new(self, &self.no_columns)
-    }
-
-    pub fn evaluate(&self, expr: &Expr) -> Checked<ScalarValue> {
-        if expr.any_column_refs() {
-            return fail("this must be a constant, not depend on a column");
-        }
-        match self.simplifier.simplify(self.simplifier.coerce(expr.clone(), &DFSchema::empty())?)? {
-            Expr::Literal(value, _) => Ok(value),
-            _ => fail("this must be a constant, and has no value"),
-        }
     }
 
     pub fn parameter(&self, name: &str) -> Checked<ScalarValue> {

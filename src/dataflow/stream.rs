@@ -1,12 +1,28 @@
 //! A stream: a plan, and the script's view of its columns.
 
+use std::cell::RefCell;
 use std::collections::{HashMap, HashSet};
 
-use datafusion::common::TableReference;
+use datafusion::common::{Column, TableReference};
 use datafusion::logical_expr::{Expr, LogicalPlan, LogicalPlanBuilder, SortExpr, ident};
 
 use super::fault::{Checked, fail};
 use crate::suggest::closest;
+
+/// The names of the hidden columns: NULL where a lookup found nothing, the mark of `alterRow`, and true where an assertion failed.
+pub(super) const MATCHED: &str = "#matched";
+pub(super) const MARK: &str = "#mark";
+pub(super) const ERROR: &str = "#error";
+
+/// A stream's plan with the columns that the current step's expressions have asked for. A copy has none.
+#[derive(Default)]
+pub(super) struct Widened(pub RefCell<Option<LogicalPlan>>);
+
+impl Clone for Widened {
+    fn clone(&self) -> Self {
+        Self::default()
+    }
+}
 
 #[derive(Clone)]
 pub(super) struct StreamColumn {
@@ -31,10 +47,12 @@ impl StreamColumn {
 pub(super) struct Stream {
     pub plan: LogicalPlan,
     pub columns: Vec<StreamColumn>,
-    /// For each lookup so far, a hidden column that is NULL where it found nothing.
-    pub match_flags: Vec<StreamColumn>,
-    /// Of the last sort, while its columns last.
+    pub hidden: Vec<StreamColumn>,
+    /// Of the last sort. The plan keeps its columns.
     pub order: Vec<SortExpr>,
+    /// Of a cached sink.
+    pub keys: Vec<String>,
+    pub widened: Widened,
 }
 
 /// Makes columns, each with an id that no other in the flow has.
@@ -64,28 +82,51 @@ impl Ids {
 
 impl Stream {
     pub fn new(plan: LogicalPlan) -> Self {
-        Self { plan, columns: vec![], match_flags: vec![], order: vec![] }
+        Self {
+            plan,
+            columns: vec![],
+            hidden: vec![],
+            order: vec![],
+            keys: vec![],
+            widened: Widened::default(),
+        }
     }
 
     pub fn builder(&self) -> LogicalPlanBuilder {
-        LogicalPlanBuilder::from(self.plan.clone())
+        LogicalPlanBuilder::from(self.widened.0.borrow().as_ref().unwrap_or(&self.plan).clone())
     }
 
-    /// These columns in place of the present ones. The match flags stay.
+    /// These columns in place of the present ones. The hidden ones stay.
     pub fn project(&self, columns: Vec<(StreamColumn, Expr)>) -> Checked<Self> {
         let exprs = columns.iter().map(|(column, expr)| {
             if *expr == column.expr() { expr.clone() } else { expr.clone().alias(&column.id) }
         });
-        let plan = self
-            .builder()
-            .project(exprs.chain(self.match_flags.iter().map(StreamColumn::expr)))?
-            .build()?;
-        let survives = |key: &SortExpr| {
-            key.expr.column_refs().iter().all(|used| plan.schema().has_column(used))
-        };
-        let order = if self.order.iter().all(survives) { self.order.clone() } else { vec![] };
+        let mut exprs: Vec<Expr> =
+            exprs.chain(self.hidden.iter().map(StreamColumn::expr)).collect();
+        let mut keys: Vec<&Column> =
+            self.order.iter().flat_map(|key| key.expr.column_refs()).collect();
+        keys.sort_unstable();
+        for key in keys {
+            if exprs.iter().all(|kept| kept.qualified_name().1 != key.name) {
+                exprs.push(Expr::Column(key.clone()));
+            }
+        }
+        let (plan, order) = (self.builder().project(exprs)?.build()?, self.order.clone());
         let columns = columns.into_iter().map(|(column, _)| column).collect();
-        Ok(Self { plan, columns, match_flags: self.match_flags.clone(), order })
+        Ok(Self { columns, hidden: self.hidden.clone(), order, ..Self::new(plan) })
+    }
+
+    pub fn with_hidden(&self, added: Vec<(StreamColumn, Expr)>) -> Checked<Self> {
+        let mut stream = self.project([self.unchanged(), added].concat())?;
+        stream.hidden.extend(stream.columns.split_off(self.columns.len()));
+        Ok(stream)
+    }
+
+    /// Every column of the plan, and these too.
+    pub fn adding(&self, added: impl IntoIterator<Item = Expr>) -> Checked<LogicalPlanBuilder> {
+        let builder = self.builder();
+        let present: Vec<Expr> = builder.schema().columns().into_iter().map(Expr::Column).collect();
+        Ok(builder.project(present.into_iter().chain(added))?)
     }
 
     /// The present columns, as [`Self::project`] takes them.
@@ -159,7 +200,13 @@ impl Stream {
                 (counts[column.name.as_str()] > 1).then(|| TableReference::bare(qualifier));
             column.expr().alias_qualified(qualifier, &column.name)
         });
-        Ok(self.builder().project(named)?.build()?)
+        // Joins and windows after a sort do not keep its order.
+        let sorted = if self.order.is_empty() || matches!(self.plan, LogicalPlan::Sort(_)) {
+            self.builder()
+        } else {
+            self.builder().sort(self.order.clone())?
+        };
+        Ok(sorted.project(named)?.build()?)
     }
 }
 

@@ -14,8 +14,11 @@ mod types;
 mod values;
 pub(crate) mod write;
 
+use std::sync::Arc;
+
 use datafusion::common::{Result, exec_datafusion_err, plan_datafusion_err};
 use datafusion::execution::SessionState;
+use datafusion::execution::runtime_env::RuntimeEnv;
 use datafusion::prelude::{DataFrame, SessionContext};
 use format::Kind;
 use locate::location::Location;
@@ -25,11 +28,12 @@ use scan::opened::Opened;
 use write::sink::Sink;
 
 use crate::failure::{catching, describe};
+use crate::secrets::public_url;
 
 /// Reads and writes files as the `bjoin` shell does.
 ///
 /// It reads delimited text, BED, GTF, GFF, VCF, workbooks, JSON, Parquet and Arrow, packed or not,
-/// from a file, a folder or a glob. Doubtful guesses are warnings of the `log` crate.
+/// from a file, a folder or a glob, on disk or in an object store. Doubtful guesses are warnings of the `log` crate.
 ///
 /// ```
 /// use datafusion::prelude::SessionContext;
@@ -66,9 +70,9 @@ impl Files {
 
     /// Writes rows in the format that the path's extension names. The file appears whole or not at all.
     pub async fn write(&self, rows: DataFrame, path: &str) -> Result<()> {
-        let mut sink = Sink::create(path)?;
+        let mut sink = Sink::create(path, &rows.task_ctx().runtime_env())?;
         sink.write(rows.execute_stream().await?).await?;
-        sink.put_in_place()
+        sink.put_in_place().await
     }
 
     /// `name` picks the options.
@@ -80,20 +84,25 @@ impl Files {
         purpose: Purpose,
     ) -> Result<Table> {
         let table = async {
-            let (options, path) = (ReadOptions::of(name, &self.options, purpose), path.to_owned());
-            let opened = tokio::task::spawn_blocking(move || open(&path, options)).await;
+            let (mut options, path) =
+                (ReadOptions::of(name, &self.options, purpose), path.to_owned());
+            let (name, runtime) = (&public_url(name), Arc::clone(state.runtime_env()));
+            options.table.clone_from(name);
+            let opened = tokio::task::spawn_blocking(move || open(&path, options, &runtime)).await;
             opened
                 .map_err(|_| exec_datafusion_err!("it is damaged"))??
                 .into_table(name, state)
                 .await
         };
         let table = catching(table).await;
-        table.map_err(|cause| exec_datafusion_err!("cannot read {path}: {}", describe(&cause)))
+        table.map_err(|cause| {
+            exec_datafusion_err!("cannot read {}: {}", public_url(path), describe(&cause))
+        })
     }
 }
 
-fn open(path: &str, options: ReadOptions) -> Result<Opened> {
-    let location = Location::find(path, &options)?;
+fn open(path: &str, options: ReadOptions, runtime: &RuntimeEnv) -> Result<Opened> {
+    let location = Location::find(path, &options, runtime)?;
     match location.kind {
         Kind::Json => scan::json::open(&location, options),
         Kind::Parquet | Kind::Arrow => scan::columnar::open(&location),

@@ -24,6 +24,8 @@ types=NAME:TYPE,... text, integer, float, boolean, date, time or timestamp
 decimal=point|comma
 dates=dmy|mdy
 null=TEXT           a cell that stands for NULL; may be repeated
+path_column=NAME    adds a column with the path of each row's file
+partition_root=PATH adds the key=value folders below this one as columns
 trim=true|false     whether spaces around text are dropped";
 
 /// One `[TABLE.]OPTION=VALUE`.
@@ -82,6 +84,8 @@ pub struct ReadOptions {
     pub dates: Option<Notation>,
     pub nulls: Vec<String>,
     pub trim: Option<bool>,
+    pub path_column: Option<String>,
+    pub partition_root: Option<String>,
 }
 
 impl ReadOptions {
@@ -130,6 +134,8 @@ impl ReadOptions {
             ("quote", _) => self.quote = Some(character(value)?),
             ("escape", "backslash" | "\\" | "none") => self.has_escapes = Some(word != "none"),
             ("escape", _) => return Err("escape takes backslash or none".into()),
+            ("path_column", _) => self.path_column = Some(value.clone()),
+            ("partition_root", _) => self.partition_root = Some(value.clone()),
             ("sheet", _) => self.sheet = Some(value.clone()),
             ("skip", _) => self.skip = Some(count()?),
             ("header", "true" | "false") => self.header = Some(usize::from(word == "true")),

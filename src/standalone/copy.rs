@@ -4,10 +4,15 @@ use std::path::Path;
 use std::sync::Arc;
 
 use datafusion::arrow::array::{AsArray, RecordBatch, UInt64Array};
-use datafusion::arrow::datatypes::UInt64Type;
+use datafusion::arrow::datatypes::{SchemaRef, UInt64Type};
+use datafusion::catalog::streaming::StreamingTable;
 use datafusion::common::{Result, exec_err, plan_err};
-use datafusion::logical_expr::LogicalPlan;
+use datafusion::execution::runtime_env::RuntimeEnv;
+use datafusion::execution::{SendableRecordBatchStream, TaskContext};
+use datafusion::logical_expr::{Expr, LogicalPlan, ident};
 use datafusion::physical_plan::stream::RecordBatchStreamAdapter;
+use datafusion::physical_plan::streaming::PartitionStream;
+use datafusion::physical_plan::{ExecutionPlan, execute_stream};
 use datafusion::prelude::{DataFrame, SessionContext};
 use datafusion::sql::parser::CopyToStatement;
 use datafusion::sql::sqlparser::ast::Value;
@@ -15,10 +20,12 @@ use futures::TryStreamExt;
 use parking_lot::Mutex;
 
 use crate::files::locate::location::local_path;
+use crate::files::locate::remote::is_remote;
 use crate::files::scan::listing::url_of;
 use crate::files::write::draft::{Draft, STANDARD_OUTPUT};
 use crate::files::write::formulas::guard_formulas;
 use crate::files::write::sink::Sink;
+use crate::secrets::public_url;
 
 const PACKINGS: [(&str, &str); 5] =
     [("gz", "gzip"), ("zst", "zstd"), ("zstd", "zstd"), ("bz2", "bzip2"), ("xz", "xz")];
@@ -44,8 +51,13 @@ fn set_default(copy: &mut CopyToStatement, name: &str, value: &str) {
 
 impl Copying {
     /// Points the statement at a draft.
-    pub fn prepare(copy: &mut CopyToStatement, mut guards_formulas: bool) -> Result<Self> {
-        let name = Path::new(&copy.target)
+    pub fn prepare(
+        copy: &mut CopyToStatement,
+        mut guards_formulas: bool,
+        runtime: &RuntimeEnv,
+    ) -> Result<Self> {
+        let public = public_url(&copy.target);
+        let name = Path::new(&public)
             .file_name()
             .unwrap_or_default()
             .to_string_lossy()
@@ -98,7 +110,7 @@ impl Copying {
         if !own.is_empty() {
             copy.stored_as = Some(own.into());
         }
-        let path = local_path(&copy.target)?;
+        let path = local_path(&public)?;
         let is_device = path.metadata().is_ok_and(|it| !it.is_file() && !it.is_dir());
         let is_file = copy.partitioned_by.is_empty()
             && !copy.target.ends_with('/')
@@ -106,8 +118,11 @@ impl Copying {
             && (path.extension().is_some() || path.exists());
         let mut draft = None;
         if is_output || is_device || is_file {
-            path.parent().map_or(Ok(()), std::fs::create_dir_all)?;
-            copy.target = url_of(draft.insert(Draft::create(&copy.target)?).path())?.to_string();
+            path.parent()
+                .filter(|_| !is_remote(&public))
+                .map_or(Ok(()), std::fs::create_dir_all)?;
+            copy.target =
+                url_of(draft.insert(Draft::create(&copy.target, runtime)?).path())?.to_string();
         }
         if is_workbook && (draft.is_none() || packing.is_some() || !copy.options.is_empty()) {
             return plan_err!("a workbook is one plain file, and takes no options");
@@ -141,9 +156,13 @@ impl Copying {
             let (columns, counter) = (rows.schema(), Arc::clone(&count));
             let rows = rows.inspect_ok(move |batch| *counter.lock() += batch.num_rows() as u64);
             sink.write(Box::pin(RecordBatchStreamAdapter::new(columns, rows))).await?;
-            sink.put_in_place()?;
+            sink.put_in_place().await?;
             *count.lock()
         } else {
+            if draft.is_temporary() {
+                let input = on_this_machine(context, Arc::unwrap_or_clone(copy.input)).await?;
+                copy.input = Arc::new(input);
+            }
             let counts =
                 context.execute_logical_plan(LogicalPlan::Copy(copy)).await?.collect().await?;
             let count = counts
@@ -156,7 +175,7 @@ impl Copying {
                     draft.target().display()
                 );
             }
-            draft.put_in_place()?;
+            draft.put_in_place().await?;
             count
         };
         match is_output {
@@ -166,5 +185,44 @@ impl Copying {
                 vec![Arc::new(UInt64Array::from(vec![count]))],
             )?),
         }
+    }
+}
+
+/// The same rows, in a plan that a cluster's client runs itself.
+async fn on_this_machine(context: &SessionContext, plan: LogicalPlan) -> Result<LogicalPlan> {
+    let columns = plan
+        .schema()
+        .iter()
+        .enumerate()
+        .map(|(at, (table, field))| {
+            ident(at.to_string()).alias_qualified(table.cloned(), field.name())
+        })
+        .collect::<Vec<_>>();
+    let numbered = plan
+        .schema()
+        .columns()
+        .into_iter()
+        .enumerate()
+        .map(|(at, column)| Expr::from(column).alias(at.to_string()))
+        .collect::<Vec<_>>();
+    let rows =
+        context.execute_logical_plan(plan).await?.select(numbered)?.create_physical_plan().await?;
+    let table =
+        StreamingTable::try_new(rows.schema(), vec![Arc::new(Computed(rows.schema(), rows))])?;
+    Ok(context.read_table(Arc::new(table))?.select(columns)?.into_unoptimized_plan())
+}
+
+#[derive(Debug)]
+struct Computed(SchemaRef, Arc<dyn ExecutionPlan>);
+
+impl PartitionStream for Computed {
+    fn schema(&self) -> &SchemaRef {
+        &self.0
+    }
+
+    fn execute(&self, context: Arc<TaskContext>) -> SendableRecordBatchStream {
+        let rows =
+            futures::stream::iter([execute_stream(Arc::clone(&self.1), context)]).try_flatten();
+        Box::pin(RecordBatchStreamAdapter::new(Arc::clone(&self.0), rows))
     }
 }

@@ -19,9 +19,10 @@ use datafusion::execution::runtime_env::RuntimeEnvBuilder;
 use datafusion::execution::{SessionState, SessionStateBuilder};
 use datafusion::prelude::{DataFrame, SessionConfig, SessionContext};
 use datafusion::sql::parser::Statement;
-use quoted_paths::QuotedPaths;
+use quoted_paths::{QuotedPaths, SignedUrls};
 
 use crate::files::Files;
+use crate::files::locate::stores::Stores;
 use crate::files::options::{Purpose, ReadOption};
 use crate::files::scan::listing::INT96_UNIT;
 use crate::files::write::formulas::guard_formulas;
@@ -45,7 +46,8 @@ pub struct Standalone {
 impl Standalone {
     /// For the context that [`Self::new`] takes.
     pub fn state(memory_limit: Option<usize>) -> Result<SessionState> {
-        let mut runtime = RuntimeEnvBuilder::new();
+        let mut runtime =
+            RuntimeEnvBuilder::new().with_object_store_registry(Arc::new(Stores::default()));
         if let Some(bytes) = memory_limit {
             runtime = runtime.with_memory_limit(bytes, 1.0);
         }
@@ -65,6 +67,7 @@ impl Standalone {
             session: context.state_weak_ref(),
             files,
             statement: Default::default(),
+            signed: Default::default(),
         });
         let catalogs = Arc::clone(context.state().catalog_list());
         context.register_catalog_list(Arc::new(DynamicFileCatalog::new(
@@ -82,6 +85,20 @@ impl Standalone {
         purpose: Purpose,
     ) -> Result<Arc<dyn TableProvider>> {
         self.paths.files.read(&self.context.state(), name, path, purpose).await
+    }
+
+    /// With options for this table alone.
+    pub async fn read_with(
+        &self,
+        name: &str,
+        path: &str,
+        purpose: Purpose,
+        options: &[String],
+    ) -> Result<Arc<dyn TableProvider>> {
+        let files = options
+            .iter()
+            .try_fold(self.paths.files.clone(), |files, option| files.with_option(option))?;
+        files.read(&self.context.state(), name, path, purpose).await
     }
 
     /// For rows that are about to be written as CSV or TSV.
@@ -150,10 +167,11 @@ impl Standalone {
         let sql = ending.as_ref().map_or(sql, |ending| &ending.sql).to_owned();
         let mut statement = parse_statement(&state, &sql)?;
         habits::translate(&mut statement)?;
+        *self.paths.signed.lock() = SignedUrls::take_from(&mut statement)?;
         let mut copying = None;
         if let (Statement::CopyTo(copy), Some(ending)) = (&mut statement, ending) {
             ending.restore(copy);
-            copying = Some(Copying::prepare(copy, self.guards_formulas)?);
+            copying = Some(Copying::prepare(copy, self.guards_formulas, state.runtime_env())?);
         }
         let Planned { plan, warnings } = plan_statement(state, statement, &sql).await?;
         warnings.iter().for_each(|warning| log::warn!("{warning}"));
@@ -162,4 +180,12 @@ impl Standalone {
             None => self.context.execute_logical_plan(plan).await,
         }
     }
+}
+
+/// A memory limit, as in `512m` or `2GiB`.
+pub fn parse_size(text: &str) -> Result<usize, &'static str> {
+    let text = text.to_ascii_uppercase();
+    let size = text.strip_suffix("IB").or(text.strip_suffix('B')).unwrap_or(&text);
+    let bytes = size.parse().ok().or_else(|| SessionContext::parse_capacity_limit("", size).ok());
+    bytes.filter(|&bytes| bytes > 0).ok_or("expected a size above zero, such as 512m or 2g")
 }

@@ -71,8 +71,9 @@ async fn a_partition_that_stalls_or_is_dropped_holds_up_no_other() {
         _ = futures::poll!(stalled.next());
         drop(dropped);
         let rows = sorted_rows(&last.try_collect::<Vec<_>>().await.unwrap());
-        // Which broadcast rows have no match is never known, so none may come out.
-        assert!(rows.iter().all(|row| !row.contains("NULL")));
+        // No broadcast row may come out alone for want of the dropped partition's rows.
+        let mut alone = rows.iter().filter_map(|row| row.strip_prefix("NULL "));
+        assert!(alone.all(|n| n.parse::<u32>().unwrap() >= 3000));
         assert!(rows.len() >= 500);
         drop(stalled);
         assert_nothing_is_held(&ctx);

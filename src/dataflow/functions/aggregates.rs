@@ -1,22 +1,46 @@
-//! The functions of an `aggregate` step.
+//! The functions of groups and of windows. A `window` step gives them their partitions and order.
 
 use std::sync::Arc;
 
 use datafusion::arrow::datatypes::DataType;
 use datafusion::common::ScalarValue;
+use datafusion::functions::expr_fn::r#struct;
 use datafusion::functions_aggregate::array_agg::array_agg_udaf;
 use datafusion::functions_aggregate::expr_fn::{
-    avg, count, count_distinct, max, min, stddev, sum, sum_distinct, var_sample,
+    avg, count, count_distinct, max, min, stddev, stddev_pop, sum, sum_distinct, var_pop,
+    var_sample,
 };
 use datafusion::functions_aggregate::first_last::{first_value_udaf, last_value_udaf};
+use datafusion::functions_nested::expr_fn::array_distinct;
+use datafusion::functions_window::expr_fn::{
+    cume_dist, dense_rank, lag, lead, ntile, rank, row_number,
+};
 use datafusion::logical_expr::{AggregateUDF, Expr, ExprFunctionExt, lit, when};
 
-use super::{Call, Function, function};
+use super::call::{Call, Function, MANY, function};
+use super::logic::unified;
 use crate::dataflow::fault::Checked;
+use crate::dataflow::values::custom::integer;
 
 pub(super) const FUNCTIONS: &[Function] = &[
     function("count", 0..=1, |call| Ok(count(if call.has(0) { call.expr(0) } else { lit(1) }))),
-    function("countDistinct", 1..=1, |call| Ok(count_distinct(call.expr(0)))),
+    function("countDistinct", 1..=MANY, |call| {
+        let values = || call.values.iter().map(|value| value.expr.clone());
+        let is_whole = values().map(Expr::is_not_null).fold(lit(true), Expr::and);
+        Ok(count_distinct(if call.has(1) {
+            when(is_whole, r#struct(values().collect())).end()?
+        } else {
+            call.expr(0)
+        }))
+    }),
+    function("countAll", 0..=1, |_| Ok(count(lit(1)))),
+    function("stddevSample", 1..=1, |call| Ok(stddev(call.double(0)?))),
+    function("stddevPopulation", 1..=1, |call| Ok(stddev_pop(call.double(0)?))),
+    function("varianceSample", 1..=1, |call| Ok(var_sample(call.double(0)?))),
+    function("variancePopulation", 1..=1, |call| Ok(var_pop(call.double(0)?))),
+    function("collectUnique", 1..=1, |call| {
+        Ok(array_distinct(in_order(call, array_agg_udaf(), true)?))
+    }),
     function("countIf", 1..=2, |call| {
         Ok(count(only_if(call, if call.has(1) { call.expr(1) } else { lit(1) })?))
     }),
@@ -36,6 +60,29 @@ pub(super) const FUNCTIONS: &[Function] = &[
     function("last", 1..=2, |call| in_order(call, last_value_udaf(), skips_nulls(call)?)),
     function("collect", 1..=1, |call| in_order(call, array_agg_udaf(), true)),
 ];
+
+pub(super) const OF_WINDOWS: &[Function] = &[
+    function("rowNumber", 0..=0, |_| Ok(integer(row_number()))),
+    function("rank", 0..=0, |_| Ok(integer(rank()))),
+    function("denseRank", 0..=0, |_| Ok(integer(dense_rank()))),
+    function("nTile", 0..=1, |call| Ok(integer(ntile(lit(call.constant_long(0)?.unwrap_or(1)))))),
+    function("cumeDist", 0..=0, |_| Ok(cume_dist())),
+    function("lag", 1..=3, |call| shifted(call, lag)),
+    function("lead", 1..=3, |call| shifted(call, lead)),
+];
+
+/// DataFusion takes only a constant for the rows beyond the partition.
+fn shifted(
+    call: &Call,
+    shift: fn(Expr, Option<i64>, Option<ScalarValue>) -> Expr,
+) -> Checked<Expr> {
+    let rows = call.constant_long(1)?;
+    let Some(default) = call.values.get(2) else { return Ok(shift(call.expr(0), rows, None)) };
+    let [value, default] =
+        <[_; 2]>::try_from(unified([&call.values[0], default])?).unwrap_or_default();
+    Ok(when(shift(call.expr(0).is_null(), rows, None).is_null(), default)
+        .otherwise(shift(value, rows, None))?)
+}
 
 fn only_if(call: &Call, value: Expr) -> Checked<Expr> {
     Ok(when(call.values[0].boolean()?, value).end()?)

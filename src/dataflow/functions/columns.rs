@@ -1,22 +1,37 @@
-//! Functions that reach columns by a computed name or place.
+//! Functions that reach columns by a computed name or place, and the hidden marks of a row.
 
 use datafusion::arrow::array::AsArray;
 use datafusion::arrow::datatypes::DataType;
 use datafusion::common::ScalarValue;
+use datafusion::functions::expr_fn::coalesce;
 use datafusion::functions_nested::expr_fn::make_array;
 use datafusion::logical_expr::{Expr, lit};
 
-use super::{Call, Function, convert, function};
+use super::call::{Call, Function, MANY, function};
 use crate::dataflow::fault::{Checked, Fault};
-use crate::dataflow::stream::StreamColumn;
+use crate::dataflow::stream::{ERROR, MARK, MATCHED, StreamColumn};
+use crate::dataflow::values::convert::convert;
 
 pub(super) const FUNCTIONS: &[Function] = &[
     function("byName", 1..=2, |call| by_name(call, &call.constant_text(0)?.unwrap_or_default())),
-    function("byNames", 1..=2, by_names),
+    function("byNames", 1..=2, |call| as_array(call, by_names(call)?)),
     function("byPosition", 1..=1, by_position),
-    function("columns", 0..=0, |call| {
+    function("columns", 0..=1, |call| {
         as_array(call, call.scope.stream.columns.iter().map(StreamColumn::expr).collect())
     }),
+    function("columnNames", 0..=1, |call| {
+        Ok(make_array(call.scope.stream.columns.iter().map(|column| lit(&column.name)).collect()))
+    }),
+    function("hasColumn", 1..=2, |call| {
+        Ok(lit(by_name(call, &call.constant_text(0)?.unwrap_or_default())?.any_column_refs()))
+    }),
+    function("isInsert", 0..=1, |call| Ok(mark(call).eq(lit("insert")))),
+    function("isUpdate", 0..=1, |call| Ok(mark(call).eq(lit("update")))),
+    function("isDelete", 0..=1, |call| Ok(mark(call).eq(lit("delete")))),
+    function("isUpsert", 0..=1, |call| Ok(mark(call).eq(lit("upsert")))),
+    function("isError", 0..=0, has_error),
+    function("hasError", 0..=1, has_error),
+    function("isDistinct", 1..=MANY, is_distinct),
     function("isMatch", 0..=1, is_match),
 ];
 
@@ -36,21 +51,13 @@ fn by_position(call: &Call) -> Checked<Expr> {
     Ok(or_null(at.and_then(|at| call.scope.stream.columns.get(at))))
 }
 
-fn by_names(call: &Call) -> Checked<Expr> {
+pub(super) fn by_names(call: &Call) -> Checked<Vec<Expr>> {
     let names = convert(&call.values[0], &DataType::new_list(DataType::Utf8, true), None)?;
     let ScalarValue::List(names) = call.scope.constants.evaluate(&names)? else {
         return call.values[0].mismatch("an array");
     };
     let names = names.value(0);
-    as_array(
-        call,
-        names
-            .as_string::<i32>()
-            .iter()
-            .flatten()
-            .map(|name| by_name(call, name))
-            .collect::<Checked<_>>()?,
-    )
+    names.as_string::<i32>().iter().flatten().map(|name| by_name(call, name)).collect()
 }
 
 /// An array has one type, so the values become strings.
@@ -63,11 +70,34 @@ fn as_array(call: &Call, values: Vec<Expr>) -> Checked<Expr> {
 /// Of the latest lookup, or of the one that is named.
 fn is_match(call: &Call) -> Checked<Expr> {
     let name = call.constant_text(0)?;
-    let mut flags = call.scope.stream.match_flags.iter();
+    let mut flags = call.scope.stream.hidden.iter().filter(|flag| flag.name == MATCHED);
     let flag =
         flags.rfind(|flag| name.as_ref().is_none_or(|name| flag.origin.eq_ignore_ascii_case(name)));
     Ok(flag
         .ok_or_else(|| Fault::new("isMatch() needs a lookup step before it"))?
         .expr()
         .is_not_null())
+}
+
+fn mark(call: &Call) -> Expr {
+    let marks = call.scope.stream.hidden.iter().filter(|column| column.name == MARK);
+    coalesce(marks.map(StreamColumn::expr).chain([lit("insert")]).collect())
+}
+
+fn has_error(call: &Call) -> Checked<Expr> {
+    let id = call.constant_text(0)?;
+    let flags = call
+        .scope
+        .stream
+        .hidden
+        .iter()
+        .filter(|flag| flag.name == ERROR && id.as_ref().is_none_or(|id| *id == flag.origin));
+    Ok(flags.map(|flag| flag.expr().is_true()).fold(lit(false), Expr::or))
+}
+
+/// Whether no other row has these values.
+fn is_distinct(call: &Call) -> Checked<Expr> {
+    let values: Vec<Expr> = call.values.iter().map(|value| value.expr.clone()).collect();
+    let has_value = values.iter().cloned().map(Expr::is_not_null).fold(lit(false), Expr::or);
+    Ok(call.scope.count_alike(values)?.eq(lit(1i64)).and(has_value))
 }

@@ -7,10 +7,11 @@ use datafusion::functions_nested::expr_fn::{array_element, array_has, make_array
 use datafusion::logical_expr::type_coercion::binary::comparison_coercion;
 use datafusion::logical_expr::{Case, Expr, Operator, binary_expr, lit, not, when};
 
-use super::{Call, Function, MANY, convert, function};
-use crate::dataflow::expression::Value;
+use super::call::{Call, Function, MANY, function};
 use crate::dataflow::fault::{Checked, Fault, fail};
 use crate::dataflow::script::{TIMESTAMP, type_name};
+use crate::dataflow::values::convert::convert;
+use crate::dataflow::values::value::Value;
 
 pub(super) const FUNCTIONS: &[Function] = &[
     function("true", 0..=0, |_| Ok(lit(true))),
@@ -30,6 +31,11 @@ pub(super) const FUNCTIONS: &[Function] = &[
     function("between", 3..=3, |call| {
         Ok(compare(call, 0, Operator::GtEq, 1)?.and(compare(call, 0, Operator::LtEq, 2)?))
     }),
+    function("compare", 2..=2, |call| {
+        let [less, more, same] = [Operator::Lt, Operator::Gt, Operator::Eq]
+            .map(|operator| compare(call, 0, operator, 1));
+        Ok(when(less?, lit(-1)).when(more?, lit(1)).when(same?, lit(0)).end()?)
+    }),
     function("isNull", 1..=1, |call| Ok(call.expr(0).is_null())),
     function("iif", 2..=3, case),
     function("case", 2..=MANY, case),
@@ -38,6 +44,7 @@ pub(super) const FUNCTIONS: &[Function] = &[
     function("greatest", 1..=MANY, |call| Ok(greatest(unified(&call.values)?))),
     function("least", 1..=MANY, |call| Ok(least(unified(&call.values)?))),
     function("array", 0..=MANY, |call| Ok(make_array(unified(&call.values)?))),
+    function("->", 2..=2, |_| fail("an entry of a map belongs in [..]")),
     function("in", 2..=2, is_in),
     function("at", 2..=2, at),
 ];
@@ -52,6 +59,14 @@ fn balanced(conditions: &[Value], operator: Operator) -> Checked<Expr> {
 
 /// A string that meets another type is read as that type, and is null if it cannot be, as in Spark.
 fn compare(call: &Call, left: usize, operator: Operator, right: usize) -> Checked<Expr> {
+    compared(&call.values[left], operator, &call.values[right])
+}
+
+pub(in crate::dataflow) fn compared(
+    left: &Value,
+    operator: Operator,
+    right: &Value,
+) -> Checked<Expr> {
     let operand = |value: &Value, other: &Value| match &other.data_type {
         _ if !value.data_type.is_string() => Ok(value.expr.clone()),
         number if number.is_floating() => convert(value, &DataType::Float64, None),
@@ -60,7 +75,6 @@ fn compare(call: &Call, left: usize, operator: Operator, right: usize) -> Checke
         plain @ (DataType::Date32 | DataType::Boolean) => convert(value, plain, None),
         _ => Ok(value.expr.clone()),
     };
-    let (left, right) = (&call.values[left], &call.values[right]);
     Ok(binary_expr(operand(left, right)?, operator, operand(right, left)?))
 }
 
@@ -87,7 +101,9 @@ pub(in crate::dataflow) fn common_type<'a>(
     })
 }
 
-fn unified<'a>(values: impl IntoIterator<Item = &'a Value> + Clone) -> Checked<Vec<Expr>> {
+pub(super) fn unified<'a>(
+    values: impl IntoIterator<Item = &'a Value> + Clone,
+) -> Checked<Vec<Expr>> {
     let common = common_type(values.clone().into_iter().map(|value| &value.data_type))?;
     values.into_iter().map(|value| convert(value, &common, None)).collect()
 }

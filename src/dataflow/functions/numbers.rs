@@ -1,13 +1,18 @@
 //! Arithmetic, which `+` and `-` extend to strings, dates, times and arrays.
 
-use datafusion::arrow::datatypes::{DataType, TimeUnit};
-use datafusion::functions::expr_fn::{abs, ceil, floor, nullif, power, round, sqrt};
-use datafusion::functions_nested::expr_fn::{array_append, array_concat};
-use datafusion::logical_expr::{Expr, Operator, binary_expr, cast, lit, try_cast};
+use std::sync::Arc;
 
+use datafusion::arrow::array::{AsArray, Float64Array};
+use datafusion::arrow::datatypes::{DataType, Float64Type, Int64Type, TimeUnit};
+use datafusion::functions::expr_fn::*;
+use datafusion::functions_nested::expr_fn::{array_append, array_concat};
+use datafusion::logical_expr::{Expr, Operator, binary_expr, cast, lit, try_cast, when};
+
+use super::call::{Call, Function, function};
 use super::time::shift_days;
-use super::{Call, Function, function, integer};
 use crate::dataflow::fault::{Checked, fail};
+use crate::dataflow::values::custom::{custom, integer};
+use crate::dataflow::values::digits::{self, ROUNDINGS};
 
 /// `round`'s number for halves that go away from zero.
 const HALF_UP: i64 = 5;
@@ -32,8 +37,32 @@ pub(super) const FUNCTIONS: &[Function] = &[
     function("floor", 1..=1, |call| whole(call, floor)),
     function("ceil", 1..=1, |call| whole(call, ceil)),
     function("round", 1..=3, rounded),
-    function("power", 2..=2, |call| Ok(power(call.double(0)?, call.double(1)?))),
-    function("sqrt", 1..=1, |call| Ok(sqrt(call.double(0)?))),
+    function("power", 2..=2, raised),
+    function("sqrt", 1..=1, root),
+    function("log", 1..=2, |call| {
+        Ok(if call.has(1) {
+            ln(positive(call, 0)?) / ln(positive(call, 1)?)
+        } else {
+            ln(positive(call, 0)?)
+        })
+    }),
+    function("log10", 1..=1, |call| Ok(log10(positive(call, 0)?))),
+    function("atan2", 2..=2, |call| Ok(atan2(call.double(0)?, call.double(1)?))),
+    function("isNan", 1..=1, |call| Ok(isnan(call.double(0)?))),
+    function("random", 0..=1, |_| Ok(random())),
+    function("sin", 1..=1, |call| Ok(sin(call.double(0)?))),
+    function("cos", 1..=1, |call| Ok(cos(call.double(0)?))),
+    function("tan", 1..=1, |call| Ok(tan(call.double(0)?))),
+    function("asin", 1..=1, |call| Ok(asin(call.double(0)?))),
+    function("acos", 1..=1, |call| Ok(acos(call.double(0)?))),
+    function("atan", 1..=1, |call| Ok(atan(call.double(0)?))),
+    function("sinh", 1..=1, |call| Ok(sinh(call.double(0)?))),
+    function("cosh", 1..=1, |call| Ok(cosh(call.double(0)?))),
+    function("tanh", 1..=1, |call| Ok(tanh(call.double(0)?))),
+    function("degrees", 1..=1, |call| Ok(degrees(call.double(0)?))),
+    function("radians", 1..=1, |call| Ok(radians(call.double(0)?))),
+    function("cbrt", 1..=1, |call| Ok(cbrt(call.double(0)?))),
+    function("exp", 1..=1, |call| Ok(exp(call.double(0)?))),
 ];
 
 fn arithmetic(call: &Call, operator: Operator) -> Checked<Expr> {
@@ -97,13 +126,71 @@ fn whole(call: &Call, to_whole: fn(Expr) -> Expr) -> Checked<Expr> {
     })
 }
 
-fn rounded(call: &Call) -> Checked<Expr> {
-    if call.constant_long(2)?.is_some_and(|mode| mode != HALF_UP) {
-        return fail(format!(
-            "round() supports only mode {HALF_UP}, which takes halves away from zero"
-        ));
+fn positive(call: &Call, nth: usize) -> Checked<Expr> {
+    Ok(when(call.double(nth)?.gt(lit(0.0)), call.double(nth)?).end()?)
+}
+
+/// DataFusion fails on zero to a negative power.
+fn raised(call: &Call) -> Checked<Expr> {
+    let (base, exponent) = (call.double(0)?, call.double(1)?);
+    if matches!(call.constant_long(1), Ok(Some(1..))) {
+        return Ok(power(base, exponent));
     }
-    let number = if call.values[0].data_type.is_decimal() { call.expr(0) } else { call.double(0)? };
+    let is_endless = abs(base.clone()).eq(lit(0.0)).and(exponent.clone().lt(lit(0.0)));
+    Ok(when(is_endless, lit(f64::INFINITY)).otherwise(power(base, exponent))?)
+}
+
+/// DataFusion fails on a negative number. A distance needs no guard, which would hide it from the indexes.
+fn root(call: &Call) -> Checked<Expr> {
+    let value = call.double(0)?;
+    Ok(sqrt(if is_sum_of_squares(&value) {
+        value
+    } else {
+        when((value.clone() + lit(0.0)).lt(lit(0.0)), lit(f64::NAN)).otherwise(value)?
+    }))
+}
+
+fn is_sum_of_squares(expr: &Expr) -> bool {
+    match expr {
+        Expr::BinaryExpr(sum) if sum.op == Operator::Plus => {
+            is_sum_of_squares(&sum.left) && is_sum_of_squares(&sum.right)
+        }
+        Expr::ScalarFunction(call) => {
+            call.name() == "power" && call.args[1] == cast(lit(2), DataType::Float64)
+        }
+        _ => false,
+    }
+}
+
+fn rounded(call: &Call) -> Checked<Expr> {
+    let mode = call.constant_long(2)?.unwrap_or(HALF_UP);
+    let Some(&rounding) =
+        (1..).zip(&ROUNDINGS).find_map(|(number, rounding)| (number == mode).then_some(rounding))
+    else {
+        return fail(format!("round() takes a mode from 1 to {}", ROUNDINGS.len()));
+    };
+    let is_exact = call.values[0].data_type.is_decimal();
+    let number = if is_exact {
+        (call.expr(0), DataType::Utf8)
+    } else {
+        (call.double(0)?, DataType::Float64)
+    };
     let scale = if call.has(1) { call.long(1)? } else { lit(0) };
-    Ok(cast(round(vec![number, integer(scale)]), DataType::Float64))
+    Ok(custom("round", vec![number, (scale, DataType::Int64)], DataType::Float64, move |arrays| {
+        let texts: Vec<Option<String>> = match is_exact {
+            true => {
+                arrays[0].as_string::<i32>().iter().map(|text| text.map(String::from)).collect()
+            }
+            false => arrays[0]
+                .as_primitive::<Float64Type>()
+                .iter()
+                .map(|number| Some(number?.to_string()))
+                .collect(),
+        };
+        let numbers =
+            texts.into_iter().zip(arrays[1].as_primitive::<Int64Type>()).map(|(text, scale)| {
+                digits::rounded(text.as_ref()?, scale?, rounding).or(text)?.parse::<f64>().ok()
+            });
+        Ok(Arc::new(numbers.collect::<Float64Array>()))
+    }))
 }

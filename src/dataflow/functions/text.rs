@@ -2,16 +2,19 @@
 
 use std::sync::Arc;
 
-use datafusion::arrow::array::{AsArray, Float64Array, StringArray};
+use base64::prelude::{BASE64_STANDARD_NO_PAD, Engine};
+use datafusion::arrow::array::{AsArray, Float64Array, ListBuilder, StringArray, StringBuilder};
 use datafusion::arrow::datatypes::DataType;
 use datafusion::common::ScalarValue;
 use datafusion::functions::expr_fn::*;
-use datafusion::functions_nested::expr_fn::string_to_array;
-use datafusion::logical_expr::{Expr, Operator, binary_expr, lit, when};
+use datafusion::functions_nested::expr_fn::{make_array, string_to_array};
+use datafusion::logical_expr::{Expr, Operator, binary_expr, cast, lit, when};
+use regex_automata::meta::Regex;
 
-use super::{Call, Function, MANY, custom, function, integer};
+use super::call::{Call, Function, MANY, function};
 use crate::dataflow::fault::{Checked, fail};
 use crate::dataflow::script::INTERPOLATE;
+use crate::dataflow::values::custom::{self, custom, integer};
 
 const WHITESPACE: &str = " \t\r\n";
 
@@ -20,8 +23,32 @@ pub(super) const FUNCTIONS: &[Function] = &[
     function(INTERPOLATE, 1..=MANY, |call| Ok(joined(&call.texts(0)?))),
     function("concatWS", 2..=MANY, |call| Ok(concat_ws(call.text(0)?, call.texts(1)?))),
     function("split", 2..=2, |call| {
-        Ok(string_to_array(call.text(0)?, call.text(1)?, lit(ScalarValue::Utf8(None))))
+        let text = cast(call.text(0)?, DataType::Utf8);
+        let parts = string_to_array(text.clone(), call.text(1)?, lit(ScalarValue::Utf8(None)));
+        Ok(when(text.eq(lit("")), make_array(vec![lit("")])).otherwise(parts)?)
     }),
+    function("regexSplit", 2..=2, regex_split),
+    function("uuid", 0..=0, |_| Ok(uuid())),
+    function("reverse", 1..=1, |call| Ok(reverse(call.text(0)?))),
+    function("translate", 3..=3, |call| Ok(translate(call.text(0)?, call.text(1)?, call.text(2)?))),
+    function("dropLeft", 2..=2, |call| {
+        Ok(substr(call.text(0)?, not_negative(call.long(1)?)? + lit(1i64)))
+    }),
+    function("dropRight", 2..=2, |call| {
+        Ok(left(call.text(0)?, not_negative(character_length(call.text(0)?) - call.long(1)?)?))
+    }),
+    function("substringIndex", 3..=3, |call| {
+        Ok(substr_index(call.text(0)?, call.text(1)?, call.long(2)?))
+    }),
+    function("ascii", 1..=1, |call| Ok(ascii(call.text(0)?))),
+    function("char", 1..=1, |call| {
+        let code = cast(call.long(0)? % lit(256i64), DataType::Utf8);
+        Ok(mapped("char", code, |code| {
+            code.parse::<u8>().map(|code| char::from(code).into()).unwrap_or_default()
+        }))
+    }),
+    function("toBase64", 1..=1, |call| Ok(encode(call.text(0)?, lit("base64pad")))),
+    function("fromBase64", 1..=1, from_base64),
     function("length", 1..=1, |call| Ok(integer(character_length(call.text(0)?)))),
     function("upper", 1..=1, |call| Ok(upper(call.text(0)?))),
     function("lower", 1..=1, |call| Ok(lower(call.text(0)?))),
@@ -61,11 +88,7 @@ fn joined(texts: &[Expr]) -> Expr {
 }
 
 fn mapped(name: &str, text: Expr, map: fn(&str) -> String) -> Expr {
-    custom(name, vec![(text, DataType::Utf8)], DataType::Utf8, move |arrays| {
-        Ok(Arc::new(
-            arrays[0].as_string::<i32>().iter().map(|text| text.map(map)).collect::<StringArray>(),
-        ))
-    })
+    custom::mapped(name, text, move |text| Some(map(text)))
 }
 
 pub(in crate::dataflow) fn without_spaces(text: Expr) -> Expr {
@@ -153,12 +176,43 @@ fn regex_replace(call: &Call) -> Checked<Expr> {
     Ok(regexp_replace(call.text(0)?, call.text(1)?, replacement, Some(lit("g"))))
 }
 
+fn constant_regex(call: &Call) -> Checked<(Regex, String)> {
+    let pattern = call.constant_text(1)?.unwrap_or_default();
+    match Regex::new(&pattern) {
+        Ok(regex) => Ok((regex, pattern)),
+        Err(_) => fail(format!("'{pattern}' is not a valid regular expression")),
+    }
+}
+
+fn regex_split(call: &Call) -> Checked<Expr> {
+    let (regex, _) = constant_regex(call)?;
+    Ok(custom(
+        "regexSplit",
+        vec![(call.text(0)?, DataType::Utf8)],
+        DataType::new_list(DataType::Utf8, true),
+        move |arrays| {
+            let mut lists = ListBuilder::new(StringBuilder::new());
+            for text in arrays[0].as_string::<i32>() {
+                lists.append_option(
+                    text.map(|text| regex.split(text).map(|part| Some(&text[part.range()]))),
+                );
+            }
+            Ok(Arc::new(lists.finish()))
+        },
+    ))
+}
+
+/// DataFusion's own fails on one bad row.
+fn from_base64(call: &Call) -> Checked<Expr> {
+    Ok(custom::mapped("fromBase64", call.text(0)?, |text| {
+        let bytes = BASE64_STANDARD_NO_PAD.decode(text.trim().trim_end_matches('=')).ok()?;
+        Some(String::from_utf8_lossy(&bytes).into())
+    }))
+}
+
 /// The empty string where there is no match, as in Spark.
 fn regex_extract(call: &Call) -> Checked<Expr> {
-    let pattern = call.constant_text(1)?.unwrap_or_default();
-    let Ok(regex) = regex_automata::meta::Regex::new(&pattern) else {
-        return fail(format!("'{pattern}' is not a valid regular expression"));
-    };
+    let (regex, pattern) = constant_regex(call)?;
     let group = usize::try_from(call.constant_long(2)?.unwrap_or(1)).unwrap_or(usize::MAX);
     if group >= regex.captures_len() {
         return fail(format!("'{pattern}' has no such group"));

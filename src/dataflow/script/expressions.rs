@@ -7,6 +7,9 @@ use super::lexer::Token;
 use super::syntax::{Argument, Kind, Node};
 use crate::dataflow::fault::{Checked, Fault, Span};
 
+/// The name under which `@(..)` is a call.
+pub(in crate::dataflow) const STRUCTURE: &str = "@";
+
 /// Each binary operator, its function form, and how tightly it binds.
 const OPERATORS: [(&str, &str, u8); 18] = [
     ("||", "or", 1),
@@ -61,7 +64,9 @@ impl Cursor<'_> {
 
     fn node(&self, kind: Kind, span: Span) -> Checked<Node> {
         let below = match &kind {
-            Kind::Call(_, arguments) => arguments.iter().map(Argument::height).max().unwrap_or(0),
+            Kind::Call(_, arguments) | Kind::Cached { arguments, .. } => {
+                arguments.iter().map(Argument::height).max().unwrap_or(0)
+            }
             Kind::Field(inner, _) => inner.height,
             _ => 0,
         };
@@ -137,8 +142,14 @@ impl Cursor<'_> {
             {
                 Kind::Call(name.clone(), vec![])
             }
-            Token::Word(_) if self.is(0, "#") => {
-                return self.unsupported("a cached sink's lookup", span);
+            Token::Word(sink) if self.take("#") => {
+                let function = self.name("output, outputs, lookup or mlookup")?;
+                self.expect("(")?;
+                Kind::Cached {
+                    sink: sink.clone(),
+                    function,
+                    arguments: self.list(")", Self::argument)?,
+                }
             }
             Token::Word(name) | Token::Braced(name) => {
                 let mut parts = vec![name.clone()];
@@ -154,7 +165,16 @@ impl Cursor<'_> {
                 }
                 ("[", _) => {
                     let items = self.list("]", Self::item)?;
-                    return self.call("array", items, self.since(&span));
+                    let is_entry =
+                        |item: &Node| matches!(&item.kind, Kind::Call(name, _) if name == "->");
+                    return match !items.is_empty() && items.iter().all(is_entry) {
+                        true => self.call(
+                            "associate",
+                            items.iter().flat_map(Node::parts).cloned().collect(),
+                            self.since(&span),
+                        ),
+                        false => self.call("array", items, self.since(&span)),
+                    };
                 }
                 ("$$", _) => Kind::Parameter("$".into()),
                 ("$", Some(Token::Number(group))) => {
@@ -163,8 +183,10 @@ impl Cursor<'_> {
                 }
                 ("$", _) => Kind::Parameter(self.name("the name of a parameter")?),
                 (":", _) => Kind::Local(self.name("the name of a local value")?),
-                ("#", _) => return self.unsupported("an array function's #item", span),
-                ("@", _) => return self.unsupported("building a structure with @(..)", span),
+                ("#", _) => Kind::Variable(self.name("a variable, such as item")?),
+                ("@", _) if self.take("(") => {
+                    Kind::Call(STRUCTURE.into(), self.list(")", Self::argument)?)
+                }
                 _ => {
                     self.at -= 1;
                     return self.expected("an expression");
@@ -174,7 +196,7 @@ impl Cursor<'_> {
         self.node(kind, self.since(&span))
     }
 
-    /// An entry of a map is read, so that an option that we skip may hold one.
+    /// Of an array, or an entry of a map.
     fn item(&mut self) -> Checked<Node> {
         let (key, span) = (self.expression()?, self.span());
         if !self.take("->") {
@@ -182,10 +204,6 @@ impl Cursor<'_> {
         }
         let value = self.expression()?;
         self.call("->", vec![key, value], span)
-    }
-
-    fn unsupported(&self, what: &str, span: Span) -> Checked<Node> {
-        Err(Fault::new(format!("{what} is not supported")).at(span))
     }
 }
 

@@ -12,8 +12,9 @@ use std::fmt::{self, Display};
 use std::ops::Range;
 
 use cursor::Cursor;
+pub(super) use expressions::STRUCTURE;
 pub(super) use lexer::INTERPOLATE;
-use lexer::{Lexeme, tokenize};
+use lexer::{Lexeme, Token, tokenize};
 pub(super) use syntax::{Argument, Declared, Kind, Node};
 pub(super) use types::{TIMESTAMP, decimal, type_name};
 
@@ -45,6 +46,8 @@ impl Display for StreamName {
 #[derive(Debug)]
 pub(super) struct Statement {
     pub inputs: Vec<StreamName>,
+    /// The cached sinks that its expressions read.
+    pub caches: Vec<StreamName>,
     pub kind: String,
     /// Of the kind.
     pub span: Span,
@@ -84,7 +87,18 @@ impl Script {
             })?;
         }
         while cursor.peek(0).is_some() {
-            let (statement, name_span) = statement(&mut cursor)?;
+            let (mut statement, name_span) = statement(&mut cursor)?;
+            for pair in lexemes[statement.arguments.clone()].windows(2) {
+                if let (Token::Word(sink), Token::Symbol(symbol)) = (&pair[0].token, &pair[1].token)
+                    && symbol == "#"
+                {
+                    statement.caches.push(StreamName {
+                        step: sink.clone(),
+                        output: None,
+                        span: Some(pair[0].span.clone()),
+                    });
+                }
+            }
             if script
                 .by_name
                 .insert(statement.name.to_lowercase(), script.statements.len())
@@ -163,5 +177,5 @@ fn statement(cursor: &mut Cursor) -> Checked<(Statement, Span)> {
         cursor.expect("(")?;
         outputs = cursor.list(")", |cursor| cursor.name("the name of an output"))?;
     }
-    Ok((Statement { inputs, kind, span, arguments, name, outputs }, name_span))
+    Ok((Statement { inputs, caches: vec![], kind, span, arguments, name, outputs }, name_span))
 }

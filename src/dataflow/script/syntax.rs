@@ -25,6 +25,14 @@ pub(in crate::dataflow) enum Kind {
     Local(String),
     /// Operators are calls too, under the names of their function forms.
     Call(String, Vec<Argument>),
+    /// `#item`
+    Variable(String),
+    /// `Sink#lookup(key)`
+    Cached {
+        sink: String,
+        function: String,
+        arguments: Vec<Argument>,
+    },
     /// `value.name`
     Field(Box<Node>, String),
 }
@@ -51,7 +59,37 @@ pub(in crate::dataflow) struct Declared {
     pub span: Span,
 }
 
+impl Node {
+    /// The arguments inside it, or the value whose field it is.
+    pub fn parts(&self) -> Vec<&Node> {
+        match &self.kind {
+            Kind::Call(_, arguments) | Kind::Cached { arguments, .. } => {
+                arguments.iter().flat_map(Argument::nodes).collect()
+            }
+            Kind::Field(inner, _) => vec![inner],
+            _ => vec![],
+        }
+    }
+
+    /// As in `order.lines`, in lower case and without a qualifier.
+    pub fn path(&self) -> Option<String> {
+        match &self.kind {
+            Kind::Column { name, .. } => Some(name.to_lowercase()),
+            Kind::Field(inner, name) => Some(format!("{}.{}", inner.path()?, name.to_lowercase())),
+            _ => None,
+        }
+    }
+}
+
 impl Argument {
+    pub fn nodes(&self) -> Vec<&Node> {
+        match self {
+            Self::Value(node) | Self::Local(_, node) | Self::Option(.., node) => vec![node],
+            Self::Assign(target, value) => vec![target, value],
+            Self::Declare(_) => vec![],
+        }
+    }
+
     pub fn span(&self) -> Span {
         match self {
             Self::Value(node) | Self::Local(_, node) | Self::Assign(node, _) => node.span.clone(),

@@ -1,20 +1,26 @@
-//! `aggregate`.
+//! `aggregate` and `pivot`.
 
 use datafusion::common::tree_node::{Transformed, TransformedResult, TreeNode, TreeNodeRecursion};
-use datafusion::logical_expr::Expr;
+use datafusion::functions_aggregate::expr_fn::count;
 use datafusion::logical_expr::utils::find_aggregate_exprs;
+use datafusion::logical_expr::{Expr, Operator, ident, lit, when};
 
-use super::rules::mappings;
-use super::{Outputs, Step};
+use super::rules::{Mapping, mappings};
+use super::step::{Outputs, Step};
 use crate::dataflow::fault::{Checked, fail};
+use crate::dataflow::functions::logic::compared;
+use crate::dataflow::scope::Level;
+use crate::dataflow::script::Argument;
 use crate::dataflow::stream::{Stream, StreamColumn};
 
-pub(super) fn aggregate(step: &mut Step, inputs: Vec<Stream>) -> Checked<Outputs> {
-    let (input, input_name) = (&inputs[0], step.statement.inputs[0].to_string());
-    let mut scope = step.scope(input);
+const MOST_PIVOT_VALUES: usize = 1000;
+
+/// The groups' keys, and what is computed for each group.
+fn keys_and_results(step: &mut Step, input: &Stream) -> Checked<(Vec<Mapping>, Vec<Mapping>)> {
+    let (mut scope, input_name) = (step.scope(input), step.statement.inputs[0].to_string());
     let keys =
         mappings(&step.arguments.clause("groupBy").unwrap_or_default(), &mut scope, &input_name)?;
-    scope.allows_aggregates = true;
+    scope.level = Level::Group;
     let mut results = mappings(&step.arguments.items(), &mut scope, &input_name)?;
     // A rule over all columns would repeat the keys.
     results.retain(|result| {
@@ -23,7 +29,88 @@ pub(super) fn aggregate(step: &mut Step, inputs: Vec<Stream>) -> Checked<Outputs
     if keys.is_empty() && results.is_empty() {
         return fail("this is an incomplete flow: the aggregate computes nothing");
     }
+    Ok((keys, results))
+}
 
+pub(super) fn aggregate(step: &mut Step, inputs: Vec<Stream>) -> Checked<Outputs> {
+    let (keys, results) = keys_and_results(step, &inputs[0])?;
+    grouped(step, &inputs[0], keys, results)
+}
+
+pub(super) fn pivot(step: &mut Step, inputs: Vec<Stream>) -> Checked<Outputs> {
+    let (input, scope, by) =
+        (&inputs[0], step.scope(&inputs[0]), step.arguments.clause("pivotBy").unwrap_or_default());
+    let (key, values) = match &by[..] {
+        [Argument::Value(key), Argument::Value(listed)] => (
+            scope.lower(key)?,
+            listed
+                .parts()
+                .into_iter()
+                .map(|value| scope.constant(value))
+                .collect::<Checked<_>>()?,
+        ),
+        [Argument::Value(key)] => (scope.lower(key)?, vec![]),
+        _ => return fail("this step needs pivotBy(column), perhaps with a list of its values"),
+    };
+    let naming = step.arguments.text("columnNaming")?.unwrap_or_else(|| "$N$V".into());
+    let is_lateral = step.arguments.flag("lateral")?.unwrap_or(true);
+    let (keys, results) = keys_and_results(step, input)?;
+    let values = match step.pivots.known.get(step.name()) {
+        Some(found) => found.clone(),
+        None if values.is_empty() => {
+            let plan = input
+                .builder()
+                .project([key.expr.alias("value")])?
+                .distinct()?
+                .sort([ident("value").sort(true, true)])?;
+            step.pivots.wanted =
+                Some((step.name().into(), plan.limit(0, Some(MOST_PIVOT_VALUES + 1))?.build()?));
+            return fail("the values of this pivot are not known yet");
+        }
+        None => values,
+    };
+    if values.len() > MOST_PIVOT_VALUES {
+        return fail(format!("this pivot has more than the limit of {MOST_PIVOT_VALUES} values"));
+    }
+    let mut cells = vec![];
+    for (row, value) in values.into_iter().enumerate() {
+        let text = if value.is_null() { "null".into() } else { value.to_string() };
+        let is_own = compared(&key, Operator::IsNotDistinctFrom, &scope.typed(lit(value))?)?;
+        let within = |expr: Expr| {
+            let filtered = expr.transform_up(|part| {
+                let Expr::AggregateFunction(mut call) = part else {
+                    return Ok(Transformed::no(part));
+                };
+                call.params.filter = Some(Box::new(
+                    call.params.filter.map_or(is_own.clone(), |own| own.and(is_own.clone())),
+                ));
+                Ok(Transformed::yes(Expr::AggregateFunction(call)))
+            });
+            filtered.data()
+        };
+        for (column, result) in results.iter().enumerate() {
+            let name = naming
+                .split("$V")
+                .map(|part| part.replace("$N", &result.name))
+                .collect::<Vec<_>>()
+                .join(&text);
+            let expr = within(when(count(lit(1)).gt(lit(0i64)), result.expr.clone()).end()?)?;
+            cells.push((
+                if is_lateral { (row, column) } else { (column, row) },
+                Mapping { origin: None, name, expr, matched: None },
+            ));
+        }
+    }
+    cells.sort_by_key(|(place, _)| *place);
+    grouped(step, input, keys, cells.into_iter().map(|(_, cell)| cell).collect())
+}
+
+fn grouped(
+    step: &mut Step,
+    input: &Stream,
+    keys: Vec<Mapping>,
+    results: Vec<Mapping>,
+) -> Checked<Outputs> {
     // Keys and aggregate calls get names of their own, and the results are computed from those.
     let mut name =
         |expr: &Expr, name: &str| (expr.clone(), step.ids.column(&step.statement.name, name));
@@ -35,12 +122,11 @@ pub(super) fn aggregate(step: &mut Step, inputs: Vec<Stream>) -> Checked<Outputs
     if calls.iter().any(has_nested_aggregate) {
         return fail("an aggregate function cannot take the result of another");
     }
-    let mut with_keys = input.unchanged();
-    with_keys.extend(named_keys.iter().map(|(expr, column)| (column.clone(), expr.clone())));
+    let with_keys =
+        input.adding(named_keys.iter().map(|(expr, column)| expr.clone().alias(&column.id)))?;
     let group_by = named_keys.iter().map(|(_, column)| column.expr());
     let computed = named_calls.iter().map(|(call, column)| call.clone().alias(&column.id));
-    let grouped =
-        Stream::new(input.project(with_keys)?.builder().aggregate(group_by, computed)?.build()?);
+    let grouped = Stream::new(with_keys.aggregate(group_by, computed)?.build()?);
 
     let mut columns: Vec<_> =
         named_keys.iter().map(|(_, column)| (column.clone(), column.expr())).collect();

@@ -1,24 +1,25 @@
 //! A step's arguments. Each is taken once, and one that nothing takes is an error.
 
+use datafusion::arrow::datatypes::DataType;
+use datafusion::common::ScalarValue;
+use datafusion::functions::expr_fn::lower;
 use datafusion::logical_expr::SortExpr;
 
-use crate::dataflow::expression::Scope;
+use crate::dataflow::constants::Constants;
 use crate::dataflow::fault::{At, Checked, Fault, fail};
-use crate::dataflow::parameters::Constants;
+use crate::dataflow::scope::Scope;
 use crate::dataflow::script::{Argument, Declared, Node};
 
 pub(super) struct Arguments<'a> {
     rest: Vec<Argument>,
     constants: &'a Constants<'a>,
-    /// The options that the step has looked for.
-    known: Vec<&'static str>,
 }
 
 impl<'a> Arguments<'a> {
     pub fn new(mut all: Vec<Argument>, constants: &'a Constants<'a>) -> Self {
         // It moves rows between Spark's partitions and changes none.
         all.retain(|argument| argument.clause("partitionBy").is_none());
-        Self { rest: all, constants, known: vec![] }
+        Self { rest: all, constants }
     }
 
     pub fn take(&mut self, is_wanted: impl Fn(&Argument) -> bool) -> Vec<Argument> {
@@ -43,7 +44,6 @@ impl<'a> Arguments<'a> {
     }
 
     pub fn option(&mut self, name: &'static str) -> Option<Node> {
-        self.known.push(name);
         let at = self.rest.iter().position(
             |argument| matches!(argument, Argument::Option(found, ..) if found == name),
         )?;
@@ -59,6 +59,22 @@ impl<'a> Arguments<'a> {
 
     pub fn text(&mut self, name: &'static str) -> Checked<Option<String>> {
         self.option(name).map(|value| self.constants.scope().text(&value)).transpose()
+    }
+
+    pub fn long(&mut self, name: &'static str) -> Checked<Option<i64>> {
+        let Some(value) = self.option(name) else { return Ok(None) };
+        match self.constants.scope().constant(&value)?.cast_to(&DataType::Int64) {
+            Ok(ScalarValue::Int64(Some(number))) => Ok(Some(number)),
+            _ => fail("expected a whole number").at(&value.span),
+        }
+    }
+
+    /// The one column of `output(..)`.
+    pub fn declaration(&mut self) -> Checked<Declared> {
+        let only = <[Declared; 1]>::try_from(self.declarations()?);
+        only.map(|[only]| only).map_err(|_| {
+            Fault::new("this is an incomplete flow: the step needs output(name as type)")
+        })
     }
 
     /// The first choice is the default.
@@ -105,29 +121,21 @@ impl<'a> Arguments<'a> {
         self.take(|argument| argument.clause("asc").or(argument.clause("desc")).is_some())
     }
 
-    /// Passes over the options of a connector, but refuses those that would change the data.
-    pub fn skip_options(&mut self, changing_data: &[&str]) -> Checked<()> {
-        for option in self.take(|argument| matches!(argument, Argument::Option(..))) {
-            if let Argument::Option(name, span, value) = option
-                && changing_data.contains(&name.as_str())
-                && !self.constants.scope().constant(&value).is_ok_and(|value| {
-                    ["", "0", "false", "NULL"].contains(&value.to_string().as_str())
-                })
-            {
-                return fail(format!("unsupported option '{name}', which would change the data"))
-                    .at(&span);
-            }
-        }
-        Ok(())
+    /// The option's place, unless it is absent or turned off.
+    pub fn turned_on(&mut self, name: &'static str) -> Option<Node> {
+        let is_off =
+            |value: ScalarValue| ["", "0", "false", "NULL"].contains(&value.to_string().as_str());
+        self.option(name).filter(|value| !self.constants.scope().constant(value).is_ok_and(is_off))
+    }
+
+    /// Passes over the options of a connector.
+    pub fn skip_options(&mut self) {
+        self.take(|argument| matches!(argument, Argument::Option(..)));
     }
 
     pub fn refuse_the_rest(&self, kind: &str) -> Checked<()> {
         match self.rest.first() {
             None => Ok(()),
-            Some(Argument::Option(name, span, _)) => {
-                Err(Fault::unknown(&format!("unsupported {kind} option"), name, self.known.clone()))
-                    .at(span)
-            }
             Some(other) => {
                 fail(format!("this is not supported in a {kind} step")).at(&other.span())
             }
@@ -159,4 +167,13 @@ pub(super) fn sort_keys(clauses: &[Argument], scope: &Scope) -> Checked<Vec<Sort
         Ok(scope.lower(key)?.expr.sort(is_ascending, nulls_first))
     });
     keys.collect()
+}
+
+pub(super) fn ignore_case(order: &mut [SortExpr], scope: &Scope) -> Checked<()> {
+    for key in order {
+        if scope.typed(key.expr.clone())?.data_type.is_string() {
+            key.expr = lower(key.expr.clone());
+        }
+    }
+    Ok(())
 }

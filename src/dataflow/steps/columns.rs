@@ -2,27 +2,35 @@
 
 use std::collections::HashSet;
 
+use super::marks::with_marks_shown;
 use super::rules::{Mapping, mappings};
-use super::{Outputs, Step};
+use super::step::{Outputs, Step};
 use crate::dataflow::fault::{At, Checked, fail};
-use crate::dataflow::functions::convert;
-use crate::dataflow::script::Argument;
-use crate::dataflow::stream::{Stream, StreamColumn};
+use crate::dataflow::scope::Scope;
+use crate::dataflow::script::{Argument, Node};
+use crate::dataflow::stream::{ERROR, Stream, StreamColumn};
+use crate::dataflow::values::convert::convert;
 
 pub(super) fn select(step: &mut Step, inputs: Vec<Stream>) -> Checked<Outputs> {
-    let input = &inputs[0];
+    Ok(vec![selected(step, step.scope(&inputs[0]))?])
+}
+
+pub(super) fn selected(step: &mut Step, mut scope: Scope) -> Checked<Stream> {
+    let input = scope.stream;
     let skips_inputs = step.arguments.flag("skipDuplicateMapInputs")?.unwrap_or(false);
     let skips_outputs = step.arguments.flag("skipDuplicateMapOutputs")?.unwrap_or(false);
     let as_it_is = |column: &StreamColumn| Mapping {
         origin: None,
         name: column.name.clone(),
-        expr: column.expr(),
+        expr: scope
+            .unrolled
+            .get(&column.name.to_lowercase())
+            .cloned()
+            .unwrap_or_else(|| column.expr()),
         matched: Some(column.clone()),
     };
     let mut mapped = match step.arguments.clause("mapColumn").filter(|items| !items.is_empty()) {
-        Some(items) => {
-            mappings(&items, &mut step.scope(input), &step.statement.inputs[0].to_string())?
-        }
+        Some(items) => mappings(&items, &mut scope, &step.statement.inputs[0].to_string())?,
         None => input.columns.iter().map(as_it_is).collect(),
     };
     let (mut seen_inputs, mut seen_by_rule, mut seen_outputs) =
@@ -44,15 +52,23 @@ pub(super) fn select(step: &mut Step, inputs: Vec<Stream>) -> Checked<Outputs> {
         let is_drifted = mapping.matched.is_some_and(|column| column.is_drifted);
         (StreamColumn { is_drifted, ..step.ids.column(name, &mapping.name) }, mapping.expr)
     });
-    Ok(vec![input.project(columns.collect())?])
+    input.project(columns.collect())
 }
 
 pub(super) fn sink(step: &mut Step, inputs: Vec<Stream>) -> Checked<Outputs> {
     // It describes the target, and may have nothing to do with the stream.
     step.arguments.clause("input");
-    let outputs = select(step, inputs)?;
-    step.arguments.skip_options(&[])?;
-    Ok(outputs)
+    let mut output = selected(step, step.scope(&inputs[0]))?;
+    if step.arguments.text("store").is_ok_and(|store| store.as_deref() == Some("cache")) {
+        for key in step.arguments.option("keys").iter().flat_map(Node::parts) {
+            output.keys.push(step.constants.scope().text(key)?);
+        }
+    } else if let Some((marked, warning)) = with_marks_shown(&output, step.name(), step.ids)? {
+        output = marked;
+        step.warn(warning);
+    }
+    step.arguments.skip_options();
+    Ok(vec![output])
 }
 
 pub(super) fn derive(step: &mut Step, inputs: Vec<Stream>) -> Checked<Outputs> {
@@ -64,10 +80,15 @@ pub(super) fn derive(step: &mut Step, inputs: Vec<Stream>) -> Checked<Outputs> {
             scope.locals.insert(name, value);
         }
     }
-    let mut columns = input.unchanged();
-    for mapping in
-        mappings(&step.arguments.items(), &mut scope, &step.statement.inputs[0].to_string())?
-    {
+    let assigned =
+        mappings(&step.arguments.items(), &mut scope, &step.statement.inputs[0].to_string())?;
+    Ok(vec![assign(step, input, assigned)?])
+}
+
+/// Adds columns, or replaces those of their names.
+pub(super) fn assign(step: &mut Step, input: &Stream, mappings: Vec<Mapping>) -> Checked<Stream> {
+    let (mut columns, mut merged) = (input.unchanged(), HashSet::new());
+    for mapping in mappings {
         let replaced = match &mapping.matched {
             Some(matched) if matched.name == mapping.name => vec![matched],
             _ => input.candidates(mapping.origin.as_deref(), &mapping.name),
@@ -81,22 +102,34 @@ pub(super) fn derive(step: &mut Step, inputs: Vec<Stream>) -> Checked<Outputs> {
             .rposition(|(column, _)| column.origin == step.name() && column.name == mapping.name);
         let places: Vec<usize> =
             if places.peek().is_some() { places.collect() } else { earlier.into_iter().collect() };
-        if places.is_empty() {
+        let Some((&first, others)) = places.split_first() else {
             columns.push((step.ids.column(step.name(), &mapping.name), mapping.expr));
             continue;
+        };
+        // Of two columns with one name, one stays, and answers to the qualifiers of both.
+        let mut column = changed(step, &columns[first].0, &mapping.name);
+        for &at in others {
+            column
+                .passed
+                .extend(columns[at].0.passed.iter().chain([&columns[at].0.origin]).cloned());
+            merged.insert(at);
         }
-        for at in places {
-            columns[at] = (changed(step, &columns[at].0, &mapping.name), mapping.expr.clone());
-        }
+        columns[first] = (column, mapping.expr);
     }
-    Ok(vec![input.project(columns)?])
+    input.project(
+        columns
+            .into_iter()
+            .enumerate()
+            .filter(|(at, _)| !merged.contains(at))
+            .map(|(_, column)| column)
+            .collect(),
+    )
 }
 
 pub(super) fn cast(step: &mut Step, inputs: Vec<Stream>) -> Checked<Outputs> {
     let input = &inputs[0];
-    // It only marks the rows that fail, for steps that are not supported.
-    step.arguments.flag("errors")?;
-    let mut columns = input.unchanged();
+    let marks_failures = step.arguments.flag("errors")? == Some(true);
+    let (mut columns, mut fails) = (input.unchanged(), vec![]);
     for declared in step.arguments.declarations()? {
         let old = input.find(None, &declared.name).at(&declared.span)?;
         let expr = convert(
@@ -105,11 +138,16 @@ pub(super) fn cast(step: &mut Step, inputs: Vec<Stream>) -> Checked<Outputs> {
             declared.format.as_deref(),
         )
         .at(&declared.span)?;
+        fails.push(old.expr().is_not_null().and(expr.clone().is_null()));
         if let Some(place) = columns.iter_mut().find(|(column, _)| column.id == old.id) {
             *place = (changed(step, old, &old.name), expr);
         }
     }
-    Ok(vec![input.project(columns)?])
+    let flags = fails
+        .into_iter()
+        .filter(|_| marks_failures)
+        .map(|fails| (step.ids.column(step.name(), ERROR), fails));
+    Ok(vec![input.with_hidden(flags.collect())?.project(columns)?])
 }
 
 /// A column that takes another's place, and still answers to its qualifiers.

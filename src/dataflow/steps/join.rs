@@ -6,12 +6,13 @@ use datafusion::functions::expr_fn::{character_length, greatest, least, levensht
 use datafusion::logical_expr::{Expr, cast, lit};
 
 use super::sides::Sides;
-use super::{Outputs, Step};
-use crate::dataflow::expression::Scope;
+use super::step::{Outputs, Step};
 use crate::dataflow::fault::{At, Checked, Fault, fail};
-use crate::dataflow::functions::{convert, without_spaces};
+use crate::dataflow::functions::text::without_spaces;
+use crate::dataflow::scope::Scope;
 use crate::dataflow::script::{Argument, Kind, Node};
 use crate::dataflow::stream::{Stream, StreamColumn};
+use crate::dataflow::values::convert::convert;
 
 /// With whether it is the custom cross join.
 const JOIN_TYPES: [(&str, (JoinType, bool)); 8] = [

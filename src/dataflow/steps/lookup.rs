@@ -6,9 +6,9 @@ use datafusion::logical_expr::{ExprFunctionExt, lit};
 
 use super::arguments::sort_keys;
 use super::sides::Sides;
-use super::{Outputs, Step};
+use super::step::{Outputs, Step};
 use crate::dataflow::fault::{Checked, fail};
-use crate::dataflow::stream::Stream;
+use crate::dataflow::stream::{MATCHED, Stream};
 
 #[derive(Clone, Copy, PartialEq)]
 enum Pickup {
@@ -25,12 +25,7 @@ pub(super) fn lookup(step: &mut Step, mut inputs: Vec<Stream>) -> Checked<Output
     let keeps_all = step.arguments.flag("multiple")?.unwrap_or(true);
     let order = step.arguments.take_order();
 
-    let flag = step.ids.column(step.name(), "#matched");
-    let mut flagged = inputs[1].unchanged();
-    flagged.push((flag.clone(), lit(true)));
-    inputs[1] = inputs[1].project(flagged)?;
-    inputs[1].columns.pop();
-    inputs[1].match_flags.push(flag);
+    inputs[1] = inputs[1].with_hidden(vec![(step.ids.column(step.name(), MATCHED), lit(true))])?;
 
     // Equal rows of the left must each keep a match, so they are told apart by a number.
     let row = step.ids.column(step.name(), "#row");

@@ -4,15 +4,15 @@ use std::sync::Arc;
 
 use datafusion::arrow::datatypes::DataType;
 use datafusion::common::ScalarValue;
-use datafusion::functions::expr_fn::lower;
 use datafusion::logical_expr::{Expr, LogicalPlan, Union, cast, lit};
 
-use super::arguments::sort_keys;
-use super::{Outputs, Step};
-use crate::dataflow::expression::Value;
+use super::arguments::{ignore_case, sort_keys};
+use super::step::{Outputs, Step};
 use crate::dataflow::fault::{Checked, fail};
-use crate::dataflow::functions::{common_type, convert};
-use crate::dataflow::stream::{Stream, StreamColumn};
+use crate::dataflow::functions::logic::common_type;
+use crate::dataflow::stream::{MATCHED, Stream, StreamColumn};
+use crate::dataflow::values::convert::convert;
+use crate::dataflow::values::value::Value;
 
 /// Each output repeats the conditions before its own.
 const MAX_SPLIT_CONDITIONS: usize = 200;
@@ -32,11 +32,7 @@ pub(super) fn sort(step: &mut Step, inputs: Vec<Stream>) -> Checked<Outputs> {
     // Sorting everything also sorts each partition.
     step.arguments.flag("partitionLevel")?;
     if step.arguments.flag("caseInsensitive")? == Some(true) {
-        for key in &mut order {
-            if scope.typed(key.expr.clone())?.data_type.is_string() {
-                key.expr = lower(key.expr.clone());
-            }
-        }
+        ignore_case(&mut order, &scope)?;
     }
     if order.is_empty() {
         return fail("this is an incomplete flow: the sort has no asc(..) or desc(..)");
@@ -100,6 +96,15 @@ pub(super) fn union(step: &mut Step, inputs: Vec<Stream>) -> Checked<Outputs> {
             merged[at].1[nth] = Some(step.scope(input).typed(column.expr())?);
         }
     }
+    // Marks and failed assertions stay with their rows.
+    let visible = merged.len();
+    for (nth, input) in inputs.iter().enumerate() {
+        for column in input.hidden.iter().filter(|column| column.name != MATCHED) {
+            let mut values = vec![None; inputs.len()];
+            values[nth] = Some(step.scope(input).typed(column.expr())?);
+            merged.push((step.ids.column(&column.origin, &column.name), values));
+        }
+    }
     let types = merged
         .iter()
         .map(|(_, values)| common_type(values.iter().flatten().map(|value| &value.data_type)));
@@ -115,8 +120,6 @@ pub(super) fn union(step: &mut Step, inputs: Vec<Stream>) -> Checked<Outputs> {
     });
     let plan =
         LogicalPlan::Union(Union::try_new_with_loose_types(aligned.collect::<Checked<_>>()?)?);
-    Ok(vec![Stream {
-        columns: merged.into_iter().map(|(column, _)| column).collect(),
-        ..Stream::new(plan)
-    }])
+    let mut columns: Vec<StreamColumn> = merged.into_iter().map(|(column, _)| column).collect();
+    Ok(vec![Stream { hidden: columns.split_off(visible), columns, ..Stream::new(plan) }])
 }

@@ -3,8 +3,8 @@
 use datafusion::logical_expr::{Expr, lit};
 use regex_automata::meta::Regex;
 
-use crate::dataflow::expression::Scope;
 use crate::dataflow::fault::{At, Checked, Fault, fail};
+use crate::dataflow::scope::Scope;
 use crate::dataflow::script::{Argument, Kind, Node, type_name};
 use crate::dataflow::stream::StreamColumn;
 
@@ -72,9 +72,13 @@ fn apply_rule(
     (column, at): (&StreamColumn, usize),
     stream: &str,
 ) -> Checked<Vec<Mapping>> {
+    // A rule may name a type, or its family.
+    let own = type_name(&scope.typed(column.expr())?.data_type);
+    let family = if own.ends_with("[]") { "array" } else { own.split('(').next().unwrap_or(&own) };
+    let is_named = |name| test.nodes().into_iter().any(|node| mentions(node, name));
     let facts = [
         ("name", lit(&column.name)),
-        ("type", lit(type_name(&scope.typed(column.expr())?.data_type))),
+        ("type", lit(if is_named(family) && !is_named(&own) { family } else { &own })),
         ("origin", lit(&column.origin)),
         ("stream", lit(stream)),
         ("position", lit(at as i32 + 1)),
@@ -125,4 +129,9 @@ fn match_name(pattern: &Node, name: &str, naming: &mut Scope) -> Checked<bool> {
             .insert(group.to_string(), lit(found.map_or("", |found| &name[found.range()])));
     }
     Ok(captures.is_match())
+}
+
+fn mentions(node: &Node, text: &str) -> bool {
+    matches!(&node.kind, Kind::Literal(value) if value.try_as_str() == Some(Some(text)))
+        || node.parts().into_iter().any(|part| mentions(part, text))
 }

@@ -5,8 +5,8 @@ use std::collections::HashSet;
 use datafusion::common::JoinType;
 use datafusion::logical_expr::Expr;
 
-use super::Step;
-use crate::dataflow::fault::Checked;
+use super::step::Step;
+use crate::dataflow::fault::{Checked, fail};
 use crate::dataflow::stream::Stream;
 use crate::hint::{Mark, Strategy};
 
@@ -34,7 +34,7 @@ impl Sides {
             inputs[0].plan.schema().fields().iter().map(|field| field.name().clone()).collect();
         let right = &mut inputs[1];
         let mut renamed = vec![];
-        for column in right.columns.iter_mut().chain(&mut right.match_flags) {
+        for column in right.columns.iter_mut().chain(&mut right.hidden) {
             let old = column.expr();
             if left_ids.contains(&column.id) {
                 column.id = step.ids.column("", &column.name).id;
@@ -53,13 +53,18 @@ impl Sides {
         let (right, left) = (inputs.remove(1), inputs.remove(0));
         let both = Stream {
             columns: [&left.columns[..], &right.columns].concat(),
-            match_flags: [&left.match_flags[..], &right.match_flags].concat(),
+            hidden: [&left.hidden[..], &right.hidden].concat(),
             ..Stream::new(left.builder().cross_join(right.plan.clone())?.build()?)
         };
         Ok(Self { left, right, both })
     }
 
     pub fn join(self, join_type: JoinType, condition: Expr) -> Checked<Stream> {
+        if self.both.widened.0.borrow().is_some() {
+            return fail(
+                "a join's condition cannot read a cached sink; derive a column from it first",
+            );
+        }
         let plan = self.left.builder().join_on(self.right.plan, join_type, [condition])?.build()?;
         let columns = if matches!(join_type, JoinType::LeftSemi | JoinType::LeftAnti) {
             self.left

@@ -3,26 +3,42 @@
 use std::sync::Arc;
 
 use datafusion::arrow::datatypes::{DataType, Field, Schema, SchemaRef};
-use datafusion::common::ScalarValue;
+use datafusion::common::{Column, ExprSchema, ScalarValue};
 use datafusion::logical_expr::{Expr, LogicalPlan, cast, lit};
 
-use super::arguments::declarations;
-use super::{Outputs, Step};
+use super::arguments::{Arguments, declarations};
+use super::step::{Outputs, Step};
+use crate::dataflow::constants::Constants;
 use crate::dataflow::fault::{At, Checked, Fault, fail};
-use crate::dataflow::functions::convert;
 use crate::dataflow::script::{Declared, Script};
 use crate::dataflow::stream::{Ids, Stream, StreamColumn};
+use crate::dataflow::values::convert::convert;
 
-const CHANGING_DATA: [&str; 8] = [
-    "query",
-    "procedureName",
-    "rowUrlColumn",
-    "partitionRootPath",
-    "skipLines",
-    "enableCdc",
-    "enableNativeCdc",
-    "nullValue",
-];
+/// They say how the table that is bound to the source was made.
+const MAKING_DATA: [&str; 4] = ["query", "procedureName", "enableCdc", "enableNativeCdc"];
+const CHANGING_DATA: [&str; 2] = ["skipLines", "nullValue"];
+/// Those that only a reader of files can follow, with its names for them.
+const OF_PATHS: [(&str, &str); 2] =
+    [("rowUrlColumn", "path_column"), ("partitionRootPath", "partition_root")];
+
+pub(in crate::dataflow) fn read_options(
+    constants: &Constants,
+    source: &str,
+) -> Checked<Vec<String>> {
+    let script = constants.script;
+    let Some(step) = script.find(source) else { return Ok(vec![]) };
+    let (mut arguments, mut options) =
+        (Arguments::new(script.arguments(&script.statements[step])?, constants), vec![]);
+    for (name, own) in OF_PATHS {
+        options.extend(
+            arguments
+                .text(name)?
+                .filter(|value| !value.is_empty())
+                .map(|value| format!("{own}={value}")),
+        );
+    }
+    Ok(options)
+}
 
 pub(in crate::dataflow) fn declared_schema(
     script: &Script,
@@ -59,11 +75,47 @@ pub(super) fn whole_table(name: &str, table: &LogicalPlan, ids: &mut Ids) -> Che
 
 pub(super) fn source(step: &mut Step, _: Vec<Stream>) -> Checked<Outputs> {
     let name = step.name();
-    let declared = step.arguments.declarations()?;
+    let mut declared = step.arguments.declarations()?;
     let allows_drift = step.arguments.flag("allowSchemaDrift")?.unwrap_or(false);
     let validates = step.arguments.flag("validateSchema")?.unwrap_or(false);
     let limit = step.arguments.option("limit");
-    step.arguments.skip_options(&CHANGING_DATA)?;
+    for option in CHANGING_DATA {
+        if let Some(value) = step.arguments.turned_on(option) {
+            return fail(format!("unsupported option '{option}', which would change the data"))
+                .at(&value.span);
+        }
+    }
+    let made_by: Vec<&str> = MAKING_DATA
+        .into_iter()
+        .filter(|option| step.arguments.turned_on(option).is_some())
+        .collect();
+    if !made_by.is_empty() {
+        step.warn(format!(
+            "{} is not run: the table that is bound to {name} is taken for its result",
+            made_by.join(" with ")
+        ));
+    }
+    let has_folders = step.arguments.turned_on("partitionRootPath").is_some();
+    let id = (step.arguments.flag("systemColumns")? == Some(true)).then(|| "id".to_owned());
+    let added = step
+        .arguments
+        .text("rowUrlColumn")?
+        .filter(|column| !column.is_empty())
+        .into_iter()
+        .chain(id);
+    let added: Vec<String> = added
+        .filter(|added| {
+            !declared.is_empty()
+                && declared.iter().all(|column| !column.name.eq_ignore_ascii_case(added))
+        })
+        .collect();
+    declared.extend(added.into_iter().map(|name| Declared {
+        name,
+        data_type: DataType::Utf8,
+        format: None,
+        span: step.statement.span.clone(),
+    }));
+    step.arguments.skip_options();
     let unbound =
         || Fault::new(format!("no table is bound to the source '{name}'; use --table {name}=PATH"));
     let mut stream = Stream::new(step.tables.get(name).ok_or_else(unbound)?.clone());
@@ -118,7 +170,14 @@ pub(super) fn source(step: &mut Step, _: Vec<Stream>) -> Checked<Outputs> {
         };
         columns.push((step.ids.column(name, wanted), expr));
     }
-    for column in unused.into_iter().filter(|_| allows_drift || declared.is_empty()) {
+    // The readers give a folder's label as a dictionary.
+    let is_label = |column: &Column| {
+        has_folders
+            && matches!(stream.plan.schema().data_type(column), Ok(DataType::Dictionary(..)))
+    };
+    for column in
+        unused.into_iter().filter(|column| allows_drift || declared.is_empty() || is_label(column))
+    {
         let drifted = StreamColumn {
             is_drifted: !declared.is_empty(),
             ..step.ids.column(name, &column.name)

@@ -35,6 +35,9 @@ use crate::exec::run::stage::{Outlook, Stage};
 use crate::exec::run::stream::stream;
 use crate::index::{PerRole, Role};
 
+/// Of a partitioned join, a smaller side is one partition.
+const PARTITION_BYTES: usize = 32 << 20;
+
 /// Holds and indexes one input, and streams the other past it.
 pub(crate) struct BroadcastNestedLoopJoinExec {
     pub join: Arc<Join>,
@@ -269,7 +272,7 @@ impl ExecutionPlan for BroadcastNestedLoopJoinExec {
                 metrics,
                 partitions,
                 is_shared: false,
-                must_partition: self.join.is_partitioned,
+                most_bytes: if self.join.is_partitioned { PARTITION_BYTES } else { usize::MAX },
             };
             let stage = Stage::start(holder, lanes, self.outlook.clone(), self.scan_filter.clone());
             Execution::new(partitions, stage)

@@ -41,7 +41,7 @@ impl BroadcastNestedLoopJoinExec {
                 metrics,
                 partitions: partitions.max(get_available_parallelism()),
                 is_shared: true,
-                must_partition: false,
+                most_bytes: usize::MAX,
             };
             let lanes =
                 |input| Lanes::new(input, &context, new_reservation(&self.join, &holder.context));
@@ -76,7 +76,7 @@ impl BroadcastNestedLoopJoinExec {
             metrics: metrics.clone(),
             partitions: 1,
             is_shared: false,
-            must_partition: false,
+            most_bytes: usize::MAX,
         };
         let execution = Execution::new(1, Stage::start(holder, lanes, Outlook::default(), None));
         Ok(stream(Arc::new(execution), Arc::clone(&self.join.schema), metrics))

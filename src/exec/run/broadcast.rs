@@ -24,8 +24,6 @@ use crate::index::{KeyHasher, MAX_ROWS};
 
 /// More readers than cores would only make each one's share of memory smaller.
 const MIN_READERS: usize = 4;
-/// A smaller side is one partition.
-const PARTITION_BYTES: usize = 32 << 20;
 
 /// What holding a side depends on.
 #[derive(Clone)]
@@ -37,8 +35,8 @@ pub(crate) struct Holder {
     pub partitions: usize,
     /// Other executions probe the same rows, and name them by their order of arrival.
     pub is_shared: bool,
-    /// Whether a large side is partitioned even if it would fit.
-    pub must_partition: bool,
+    /// A larger side goes to disk even if it would fit.
+    pub most_bytes: usize,
 }
 
 #[derive(Clone)]
@@ -87,11 +85,7 @@ impl Holder {
 
     /// Reads the rest of the side into memory, or all of it onto disk if it does not fit.
     pub async fn collect(&self, mut lanes: Lanes) -> Result<BroadcastSide> {
-        let most = if self.must_partition && can_spill(&self.context) {
-            PARTITION_BYTES
-        } else {
-            usize::MAX
-        };
+        let most = if can_spill(&self.context) { self.most_bytes } else { usize::MAX };
         loop {
             if lanes.rows > MAX_ROWS
                 || lanes.bytes > most

@@ -14,7 +14,7 @@ use super::lanes::Lanes;
 use super::race::{Size, race};
 use super::tables::{Marks, Tables};
 use crate::exec::join::Join;
-use crate::exec::memory::pool_limit;
+use crate::exec::memory::{most_held, pool_limit};
 use crate::exec::probe::feed::Backlog;
 use crate::exec::probe::scan_filter::ScanFilter;
 use crate::exec::probe::waste::Waste;
@@ -72,6 +72,13 @@ impl Stage {
         mut filter: Option<ScanFilter>,
     ) -> Result<Self> {
         filter.iter().try_for_each(ScanFilter::reset)?;
+        // Filling the pool first would only raise the peak.
+        let cannot_fit =
+            |size: Size| size.is_exact && size.bytes / 2.0 > most_held(&holder.context) as f64;
+        if outlook.rival.is_none() && outlook.sizes.is_some_and(|sizes| cannot_fit(sizes.broadcast))
+        {
+            holder.most_bytes = 0;
+        }
         let mut probe_size = outlook.sizes.map(|sizes| sizes.probe);
         let (side, probe) = within(timeout(&holder.context), async {
             if let Some((rival, sizes)) = outlook.rival.zip(outlook.sizes) {

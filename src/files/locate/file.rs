@@ -1,4 +1,4 @@
-//! One file, perhaps packed or piped.
+//! One file, perhaps packed, piped or in an object store.
 
 use std::io::{Cursor, Read};
 use std::path::PathBuf;
@@ -7,6 +7,7 @@ use std::sync::Arc;
 use datafusion::common::{DataFusionError, Result, exec_datafusion_err};
 use datafusion::datasource::file_format::file_compression_type::FileCompressionType;
 
+use super::remote::Remote;
 use crate::failure::describe;
 
 /// As a path.
@@ -19,41 +20,85 @@ pub struct File {
     pub path: PathBuf,
     pub bytes: u64,
     pub compression: FileCompressionType,
-    /// The contents of a pipe, which can be read only once.
-    piped: Option<Arc<[u8]>>,
+    contents: Contents,
     is_one_of_many: bool,
+}
+
+#[derive(Clone, Debug)]
+enum Contents {
+    OnDisk,
+    /// Of a pipe, which can be read only once, or of a download.
+    InMemory(Arc<[u8]>),
+    /// With its first bytes.
+    Remote(Remote, Arc<[u8]>),
+}
+
+/// Such as Spark's _SUCCESS, and the lock file of an open workbook.
+pub fn is_hidden(name: &str) -> bool {
+    [".", "_", "~$"].iter().any(|start| name.starts_with(start)) && !name.contains('=')
+}
+
+fn packing(start: &[u8]) -> FileCompressionType {
+    match start {
+        [0x1f, 0x8b, ..] => FileCompressionType::GZIP,
+        [0x28, 0xb5, 0x2f, 0xfd, ..] => FileCompressionType::ZSTD,
+        [0xfd, b'7', b'z', b'X', b'Z', ..] => FileCompressionType::XZ,
+        [b'B', b'Z', b'h', _, b'1', b'A', b'Y', ..] => FileCompressionType::BZIP2,
+        _ => FileCompressionType::UNCOMPRESSED,
+    }
 }
 
 impl File {
     pub fn at(path: PathBuf, is_one_of_many: bool) -> Result<Self> {
-        let (bytes, piped) = if path.as_os_str() == STANDARD_INPUT {
-            let mut piped = vec![];
-            std::io::stdin().read_to_end(&mut piped)?;
-            (0, Some(piped.into()))
-        } else {
-            let metadata = path.metadata()?;
-            (
-                metadata.len(),
-                if metadata.is_file() { None } else { Some(std::fs::read(&path)?.into()) },
-            )
-        };
-        let compression = FileCompressionType::UNCOMPRESSED;
-        let mut file = Self { path, bytes, compression, piped, is_one_of_many };
-        file.compression = match file.start(10)?[..] {
-            [0x1f, 0x8b, ..] => FileCompressionType::GZIP,
-            [0x28, 0xb5, 0x2f, 0xfd, ..] => FileCompressionType::ZSTD,
-            [0xfd, b'7', b'z', b'X', b'Z', ..] => FileCompressionType::XZ,
-            [b'B', b'Z', b'h', _, b'1', b'A', b'Y', ..] => FileCompressionType::BZIP2,
-            _ => compression,
-        };
-        Ok(file)
+        let mut start = vec![];
+        if path.as_os_str() == STANDARD_INPUT {
+            std::io::stdin().read_to_end(&mut start)?;
+            return Ok(Self::in_memory(path, start.into()));
+        }
+        let metadata = path.metadata()?;
+        if !metadata.is_file() {
+            return Ok(Self::in_memory(path.clone(), std::fs::read(path)?.into()));
+        }
+        std::fs::File::open(&path)?.take(10).read_to_end(&mut start)?;
+        Ok(Self {
+            path,
+            bytes: metadata.len(),
+            compression: packing(&start),
+            contents: Contents::OnDisk,
+            is_one_of_many,
+        })
+    }
+
+    pub fn in_memory(path: PathBuf, bytes: Arc<[u8]>) -> Self {
+        Self {
+            path,
+            bytes: bytes.len() as u64,
+            compression: packing(&bytes),
+            contents: Contents::InMemory(bytes),
+            is_one_of_many: false,
+        }
+    }
+
+    pub fn remote(remote: Remote, start: Arc<[u8]>, bytes: u64, is_one_of_many: bool) -> Self {
+        Self {
+            path: remote.name().into(),
+            bytes,
+            compression: packing(&start),
+            contents: Contents::Remote(remote, start),
+            is_one_of_many,
+        }
     }
 
     /// Its bytes, unpacked.
     pub fn open(&self) -> Result<Box<dyn Read + Send>> {
-        match &self.piped {
-            Some(bytes) => self.compression.convert_read(Cursor::new(Arc::clone(bytes))),
-            None => self.compression.convert_read(std::fs::File::open(&self.path)?),
+        match &self.contents {
+            Contents::OnDisk => self.compression.convert_read(std::fs::File::open(&self.path)?),
+            Contents::InMemory(bytes) => {
+                self.compression.convert_read(Cursor::new(Arc::clone(bytes)))
+            }
+            Contents::Remote(remote, start) => {
+                self.compression.convert_read(remote.reader(Arc::clone(start), self.bytes))
+            }
         }
     }
 
@@ -71,8 +116,16 @@ impl File {
         self.path.extension().unwrap_or_default().to_string_lossy().into()
     }
 
-    pub fn is_pipe(&self) -> bool {
-        self.piped.is_some()
+    pub fn is_in_memory(&self) -> bool {
+        matches!(self.contents, Contents::InMemory(_))
+    }
+
+    pub fn is_on_disk(&self) -> bool {
+        matches!(self.contents, Contents::OnDisk)
+    }
+
+    pub fn in_store(&self) -> Option<&Remote> {
+        if let Contents::Remote(remote, _) = &self.contents { Some(remote) } else { None }
     }
 
     pub fn about(&self, message: &str) -> String {

@@ -4,8 +4,11 @@ use std::path::{Path, PathBuf};
 
 use datafusion::common::{Result, exec_datafusion_err, exec_err};
 use datafusion::datasource::listing::ListingTableUrl;
+use datafusion::execution::runtime_env::RuntimeEnv;
 
-use super::file::File;
+use super::file::{File, is_hidden};
+use super::objects::{self, Found};
+use super::remote::{Remote, is_remote};
 use super::subfolders::Subfolders;
 use crate::files::format::Kind;
 use crate::files::options::ReadOptions;
@@ -16,24 +19,24 @@ pub struct Location {
     pub files: Vec<File>,
     pub kind: Kind,
     pub subfolders: Subfolders,
+    /// What was named, if it is in an object store.
+    pub folder: Option<Remote>,
 }
 
 impl Location {
-    pub fn find(text: &str, options: &ReadOptions) -> Result<Self> {
-        let path = local_path(text)?;
-        let is_glob = !path.exists() && text.contains(['*', '?', '[']);
-        let is_many = is_glob || path.is_dir();
-        let mut paths = if is_many { matches(&path, is_glob)? } else { vec![path.clone()] };
-        // A folder's notes are no part of its table.
-        let kind_in = |path: &PathBuf| Kind::by_name(path);
-        if path.is_dir() && paths.iter().filter_map(kind_in).any(|kind| kind != Kind::Text) {
-            paths.retain(|path| kind_in(path).is_some_and(|kind| kind != Kind::Text));
-        } else if path.is_dir() && paths.iter().any(|path| kind_in(path).is_some()) {
-            paths.retain(|path| kind_in(path).is_some());
-        }
-        let files = paths.into_iter().map(|path| File::at(path, is_many));
-        let mut files = files.collect::<Result<Vec<_>>>()?;
-        files.retain(|file| file.bytes > 0 || !is_many);
+    /// Only on a thread that may block.
+    pub fn find(text: &str, options: &ReadOptions, runtime: &RuntimeEnv) -> Result<Self> {
+        let (root, files, folder) = match is_remote(text) {
+            true => {
+                let place = Remote::at(text, runtime)?;
+                (
+                    place.name().into(),
+                    place.wait(remote_files(&place, text.ends_with('/')))?,
+                    Some(place),
+                )
+            }
+            false => (local_path(text)?, local_files(text)?, None),
+        };
         let Some(first) = files.first() else { return exec_err!("no file with data matches") };
 
         let kind = kind_of(first, options)?;
@@ -45,7 +48,7 @@ impl Location {
                 );
             }
         }
-        Ok(Self { subfolders: Subfolders::of(path, &files), files, kind })
+        Ok(Self { subfolders: Subfolders::of(root, &files, options), folder, files, kind })
     }
 
     pub fn bytes(&self) -> u64 {
@@ -55,9 +58,42 @@ impl Location {
     /// Whether one of DataFusion's readers can open them all.
     pub fn can_be_listed(&self) -> bool {
         let compression = self.files[0].compression;
-        self.files.iter().all(|file| !file.is_pipe() && file.compression == compression)
+        self.files.iter().all(|file| !file.is_in_memory() && file.compression == compression)
             && self.subfolders.are_regular(&self.files)
     }
+}
+
+fn local_files(text: &str) -> Result<Vec<File>> {
+    let path = local_path(text)?;
+    let is_glob = !path.exists() && text.contains(['*', '?', '[']);
+    if !is_glob && !path.is_dir() {
+        return Ok(vec![File::at(path, false)?]);
+    }
+    let mut paths = matches(&path, is_glob)?;
+    if !is_glob {
+        drop_notes(&mut paths, |path| Kind::by_name(path));
+    }
+    let files = paths.into_iter().map(|path| File::at(path, true));
+    files.filter(|file| !file.as_ref().is_ok_and(|file| file.bytes == 0)).collect()
+}
+
+async fn remote_files(place: &Remote, is_named_as_folder: bool) -> Result<Vec<File>> {
+    match objects::find(place, is_named_as_folder).await? {
+        Found::One(file) => Ok(vec![file]),
+        Found::Several { mut objects, is_folder } => {
+            if is_folder {
+                drop_notes(&mut objects, |object| Kind::by_name(object.location.as_ref().as_ref()));
+            }
+            objects::opened(place, objects, true).await
+        }
+    }
+}
+
+/// A folder's notes are no part of its table.
+fn drop_notes<T>(files: &mut Vec<T>, kind_of: impl Fn(&T) -> Option<Kind>) {
+    let rank = |file: &T| kind_of(file).map(|kind| kind != Kind::Text);
+    let best = files.iter().map(rank).max().flatten();
+    files.retain(|file| rank(file) == best);
 }
 
 pub fn local_path(text: &str) -> Result<PathBuf> {
@@ -66,7 +102,6 @@ pub fn local_path(text: &str) -> Result<PathBuf> {
         return path.map_err(|()| exec_datafusion_err!("it is not a local file"));
     }
     match (text.strip_prefix("~/"), std::env::home_dir()) {
-        _ if text.contains("://") => exec_err!("only local files can be read"),
         (Some(rest), Some(home)) => Ok(home.join(rest)),
         _ => Ok(text.into()),
     }
@@ -86,8 +121,7 @@ fn matches(path: &Path, is_glob: bool) -> Result<Vec<PathBuf>> {
     let mut files = vec![];
     while let Some(path) = pending.pop() {
         let name = path.file_name().unwrap_or_default().to_string_lossy();
-        // Such as Spark's _SUCCESS, and the lock file of an open workbook.
-        if [".", "_", "~$"].iter().any(|start| name.starts_with(start)) && !name.contains('=') {
+        if is_hidden(&name) {
             continue;
         }
         match path.is_dir() {
@@ -112,5 +146,6 @@ fn kind_of(file: &File, options: &ReadOptions) -> Result<Kind> {
 
 /// How many of two hold: the name has the form of a path, and something of that name exists.
 pub fn signs_of_a_file(name: &str) -> usize {
-    usize::from(name.contains(['.', '/', '*'])) + usize::from(Path::new(name).exists())
+    usize::from(name.contains(['.', '/', '*']))
+        + usize::from(is_remote(name) || Path::new(name).exists())
 }

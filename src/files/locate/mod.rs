@@ -2,4 +2,7 @@
 
 pub mod file;
 pub mod location;
+mod objects;
+pub mod remote;
+pub mod stores;
 pub mod subfolders;

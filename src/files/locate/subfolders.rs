@@ -10,6 +10,7 @@ use glob::Pattern;
 use percent_encoding::percent_decode_str;
 
 use super::file::File;
+use crate::files::options::ReadOptions;
 
 /// How Hive and Spark write NULL.
 const NULL: &str = "__HIVE_DEFAULT_PARTITION__";
@@ -19,17 +20,36 @@ pub struct Subfolders {
     pub root: PathBuf,
     /// Empty unless the root is a folder with such subfolders.
     pub names: Vec<String>,
+    path_column: Option<String>,
+    /// Whether an option has chosen the columns, which only our own readers can follow.
+    is_told: bool,
 }
 
 impl Subfolders {
-    pub fn of(root: PathBuf, files: &[File]) -> Self {
+    pub fn of(mut root: PathBuf, files: &[File], options: &ReadOptions) -> Self {
+        if let Some(told) = &options.partition_root {
+            // A local copy of the data may lack that folder.
+            root = files[0]
+                .path
+                .ancestors()
+                .find(|folder| folder.ends_with(told.trim_matches('/')))
+                .unwrap_or(Path::new(""))
+                .into();
+        }
         let mut names = vec![];
         for (name, _) in files.iter().flat_map(|file| labels(&root, file)) {
             if !names.contains(&name) {
                 names.push(name);
             }
         }
-        Self { root, names }
+        let path_column = options.path_column.clone();
+        names.extend(path_column.clone());
+        Self {
+            root,
+            names,
+            is_told: path_column.is_some() || options.partition_root.is_some(),
+            path_column,
+        }
     }
 
     /// The columns that the files do not have themselves, typed as DataFusion types them.
@@ -45,14 +65,27 @@ impl Subfolders {
     pub fn column(&self, field: &Field, file: &File, rows: usize) -> Result<ArrayRef> {
         let label = labels(&self.root, file).find(|(name, _)| name == field.name());
         let value = label.map(|(_, value)| value).filter(|value| value != NULL);
+        let value = if self.path_column.as_ref() == Some(field.name()) {
+            Some(file.path.display().to_string())
+        } else {
+            value
+        };
         ScalarValue::Utf8(value).cast_to(field.data_type())?.to_array_of_size(rows)
     }
 
     /// DataFusion lists the root itself, and silently leaves out a file at another depth or with
     /// another extension. This says whether it finds just these files.
     pub fn are_regular(&self, files: &[File]) -> bool {
-        if self.names.is_empty() {
-            return true;
+        if self.names.is_empty() || self.is_told {
+            return self.names.is_empty();
+        }
+        if !files[0].is_on_disk() {
+            let depth = self.root.components().count() + self.names.len() + 1;
+            return files.iter().all(|file| {
+                file.path.components().count() == depth
+                    && file.extension() == files[0].extension()
+                    && labels(&self.root, file).map(|(name, _)| name).eq(self.names.iter().cloned())
+            });
         }
         let mut pattern = PathBuf::from(Pattern::escape(&self.root.to_string_lossy()));
         pattern.extend(self.names.iter().map(|name| Pattern::escape(name) + "=*"));

@@ -22,7 +22,7 @@ use crate::files::locate::file::{File, SMALL_BYTES};
 use crate::files::locate::location::Location;
 
 pub fn open(location: &Location) -> Result<Opened> {
-    let listed = |format| Ok(Opened::Listed(Listing::new(location, format)));
+    let listed = |format| Ok(Opened::Listed(Listing::new(location, format).into()));
     let is_plain = location.can_be_listed() && !location.files[0].compression.is_compressed();
     if is_plain && location.kind == Kind::Parquet {
         return listed(Format::Parquet);
@@ -111,7 +111,7 @@ fn indexed_batches(bytes: std::fs::File, kind: Kind) -> Result<Box<dyn RecordBat
 }
 
 fn seekable(file: &File) -> Result<std::fs::File> {
-    if !file.is_pipe() && !file.compression.is_compressed() {
+    if file.is_on_disk() && !file.compression.is_compressed() {
         return Ok(std::fs::File::open(&file.path)?);
     }
     let mut unpacked = tempfile::tempfile()?;

@@ -24,12 +24,12 @@ pub fn open(location: &Location, options: ReadOptions) -> Result<Opened> {
         && let Some(Clean { listing, footers }) = clean::check(&grid, location, &options)
     {
         warnings.into_iter().chain(footers).for_each(warn);
-        return Ok(Opened::Listed(listing));
+        return Ok(Opened::Listed(listing.into()));
     }
     let Survey { grid, cells, warnings } = survey(location, &options, Depth::Whole)?;
     warnings.into_iter().for_each(warn);
     match may_list.then(|| clean::check(&grid, location, &options)).flatten() {
-        Some(clean) => Ok(Opened::Listed(clean.listing)),
+        Some(clean) => Ok(Opened::Listed(clean.listing.into())),
         None => reader::by_size(GridReader { grid, options }, location, cells),
     }
 }

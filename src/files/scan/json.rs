@@ -32,7 +32,7 @@ pub fn open(location: &Location, options: ReadOptions) -> Result<Opened> {
         && !survey.shape.has(needs_our_reader)
     {
         let format = Format::JsonLines { schema };
-        return Ok(Opened::Listed(Listing::new(location, format)));
+        return Ok(Opened::Listed(Listing::new(location, format).into()));
     }
     let cells = survey.rows * schema.fields().len();
     reader::by_size(JsonReader { schema, survey, sources, options }, location, cells)

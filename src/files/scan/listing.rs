@@ -20,6 +20,7 @@ use datafusion::object_store::ObjectStoreExt;
 use url::Url;
 
 use crate::files::locate::location::Location;
+use crate::files::locate::remote::Remote;
 
 pub type Table = Arc<dyn TableProvider>;
 
@@ -47,8 +48,16 @@ impl Listing {
     }
 
     pub async fn table(&self, state: &SessionState) -> Result<Table> {
-        let (Location { files, subfolders, .. }, reader) = (&self.location, self.reader(state));
-        let urls = files.iter().map(|file| url_of(&file.path)).collect::<Result<Vec<_>>>()?;
+        let (Location { files, subfolders, folder, .. }, reader) =
+            (&self.location, self.reader(state));
+        let url = |path: &Path, remote: Option<&Remote>, is_folder| match remote {
+            Some(remote) => ListingTableUrl::try_new(remote.url(is_folder), None),
+            None => url_of(path),
+        };
+        let urls = files
+            .iter()
+            .map(|file| url(&file.path, file.in_store(), false))
+            .collect::<Result<Vec<_>>>()?;
         let schema = match &self.format {
             Format::Parquet => infer(&*reader, &urls, state).await?,
             Format::Arrow { schema }
@@ -63,7 +72,7 @@ impl Listing {
         } else if added.len() == subfolders.names.len() {
             let columns = added.iter().map(|it| (it.name().clone(), it.data_type().clone()));
             let options = options.with_table_partition_cols(columns.collect());
-            ListingTableConfig::new(url_of(&subfolders.root)?)
+            ListingTableConfig::new(url(&subfolders.root, folder.as_ref(), true)?)
                 .with_listing_options(options.with_file_extension(files[0].extension()))
         } else {
             return exec_err!(

@@ -12,7 +12,7 @@ use super::listing::{Listing, Table};
 pub enum Opened {
     Read(Table),
     /// DataFusion's own reader gets it right.
-    Listed(Listing),
+    Listed(Box<Listing>),
 }
 
 impl Opened {

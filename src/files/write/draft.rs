@@ -5,9 +5,13 @@ use std::fs::{File, Permissions};
 use std::path::{Path, PathBuf};
 
 use datafusion::common::{DataFusionError, Result, exec_datafusion_err};
+use datafusion::execution::runtime_env::RuntimeEnv;
 use tempfile::TempPath;
 
+use crate::failure::describe;
 use crate::files::locate::location::local_path;
+use crate::files::locate::remote::{Remote, is_remote};
+use crate::secrets::public_url;
 
 pub const STANDARD_OUTPUT: &str = "/dev/stdout";
 
@@ -18,6 +22,7 @@ pub struct Draft {
     /// A pipe or a device gets a copy.
     is_stream: bool,
     permissions: Option<Permissions>,
+    remote: Option<Remote>,
 }
 
 pub fn cannot_write(path: &Path, cause: impl Display) -> DataFusionError {
@@ -25,7 +30,24 @@ pub fn cannot_write(path: &Path, cause: impl Display) -> DataFusionError {
 }
 
 impl Draft {
-    pub fn create(name: &str) -> Result<Self> {
+    pub fn create(name: &str, runtime: &RuntimeEnv) -> Result<Self> {
+        if is_remote(name) {
+            let path = PathBuf::from(public_url(name));
+            let remote =
+                Remote::at(name, runtime).map_err(|cause| cannot_write(&path, describe(&cause)))?;
+            let draft = tempfile::Builder::new()
+                .prefix(".bjoin-")
+                .suffix(".draft")
+                .tempfile()?
+                .into_temp_path();
+            return Ok(Self {
+                path,
+                draft,
+                is_stream: true,
+                permissions: None,
+                remote: Some(remote),
+            });
+        }
         let written = local_path(name)?;
         let existing = written.metadata().ok();
         if existing.as_ref().is_some_and(|existing| existing.is_dir()) {
@@ -49,7 +71,7 @@ impl Draft {
             if is_stream { builder.tempfile_in(folder) } else { builder.make_in(folder, create) };
         let draft = draft.map_err(|cause| cannot_write(&path, cause))?.into_temp_path();
         let permissions = existing.filter(|_| !is_stream).map(|existing| existing.permissions());
-        Ok(Self { path, draft, is_stream, permissions })
+        Ok(Self { path, draft, is_stream, permissions, remote: None })
     }
 
     /// Where the contents are to be written.
@@ -57,13 +79,24 @@ impl Draft {
         &self.draft
     }
 
+    /// Whether its folder is this machine's alone.
+    pub fn is_temporary(&self) -> bool {
+        self.is_stream
+    }
+
     pub fn target(&self) -> &Path {
         &self.path
     }
 
-    pub fn put_in_place(self) -> Result<()> {
-        let Self { path, draft, is_stream, permissions } = self;
+    pub async fn put_in_place(self) -> Result<()> {
+        let Self { path, draft, is_stream, permissions, remote } = self;
         let mut contents = File::options().read(true).write(true).open(&draft)?;
+        if let Some(remote) = remote {
+            return remote
+                .upload(contents)
+                .await
+                .map_err(|cause| cannot_write(&path, describe(&cause)));
+        }
         if path == Path::new(STANDARD_OUTPUT) {
             let mut out = std::io::stdout().lock();
             std::io::copy(&mut contents, &mut out)?;

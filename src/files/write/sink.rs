@@ -6,6 +6,7 @@ use std::path::Path;
 
 use datafusion::common::Result;
 use datafusion::execution::SendableRecordBatchStream;
+use datafusion::execution::runtime_env::RuntimeEnv;
 use datafusion::parquet::arrow::ArrowWriter;
 use datafusion::parquet::basic::Compression;
 use datafusion::parquet::file::properties::WriterProperties;
@@ -14,6 +15,7 @@ use futures::TryStreamExt;
 use super::draft::{Draft, cannot_write};
 use super::text::{Format, print};
 use super::workbook;
+use crate::secrets::public_url;
 
 #[derive(Clone, Copy, PartialEq)]
 enum Kind {
@@ -30,7 +32,8 @@ pub struct Sink {
 
 impl Sink {
     /// Fails early if the file cannot be written.
-    pub fn create(name: &str) -> Result<Self> {
+    pub fn create(path: &str, runtime: &RuntimeEnv) -> Result<Self> {
+        let name = &public_url(path);
         let extension = Path::new(name).extension().unwrap_or_default().to_string_lossy();
         let kind = match extension.to_ascii_lowercase().as_str() {
             "parquet" => Kind::Parquet,
@@ -45,7 +48,7 @@ impl Sink {
                 ));
             }
         };
-        Ok(Self { kind, draft: Draft::create(name)? })
+        Ok(Self { kind, draft: Draft::create(path, runtime)? })
     }
 
     pub(crate) fn workbook(draft: Draft) -> Self {
@@ -86,7 +89,7 @@ impl Sink {
     }
 
     /// Until this, an existing file is as it was.
-    pub fn put_in_place(self) -> Result<()> {
-        self.draft.put_in_place()
+    pub async fn put_in_place(self) -> Result<()> {
+        self.draft.put_in_place().await
     }
 }

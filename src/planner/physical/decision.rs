@@ -218,6 +218,7 @@ impl Planner<'_> {
             if self.join.is_sort_merge {
                 return self.join.into_sort_merge().map(Some);
             } else if candidates.is_empty()
+                || is_tiny
                 || !self.is_bounded()
                 || self.options.index == IndexMode::None
             {

@@ -413,8 +413,9 @@ fn under_aggregate(
         one.function.groups_accumulator_supported()
             && !one.function.order_sensitivity().hard_requires()
     });
-    let has_other_hint =
-        joined.node.hints.strongest().is_some_and(|(strategy, _)| strategy != Strategy::Broadcast);
+    let has_other_hint = joined.node.hints.strongest().is_some_and(|(strategy, _)| {
+        !matches!(strategy, Strategy::Broadcast | Strategy::NoBroadcast)
+    });
     if !can_add || has_other_hint || groups.is_empty() && aggregates.is_empty() {
         return Ok(None);
     }

@@ -17,6 +17,17 @@ async fn an_error_marks_its_place_and_suggests_a_name() {
 }
 
 #[tokio::test]
+async fn all_that_is_unsupported_is_reported_at_once() {
+    let script = "L derive(a = nothing(k), b = neither(k)) ~> A\nA stringify(k) ~> B\nB sort(asc(k), fast: true) ~> Out";
+    let error = output(&tables().await, script).await.unwrap_err().to_string();
+    for part in
+        ["'nothing'", "'neither'", "'stringify'", "'fast'", "script:1:", "script:2:", "script:3:"]
+    {
+        assert!(error.contains(part), "{part} is not in {error}");
+    }
+}
+
+#[tokio::test]
 async fn each_fault_is_named() {
     let ctx = tables().await;
     let filter = |condition: String| format!("L filter({condition}) ~> Out");
@@ -24,7 +35,7 @@ async fn each_fault_is_named() {
         |count: usize, step: &dyn Fn(usize) -> String| (0..count).map(step).collect::<String>();
     let cases = [
         ("".into(), "no steps"),
-        ("L pivot(x) ~> Out".into(), "unsupported step 'pivot'"),
+        ("L parse(x) ~> Out".into(), "unsupported step 'parse'"),
         ("L fliter(true()) ~> Out".into(), "did you mean filter?"),
         (filter("lowr(k) == k".into()), "unsupported function 'lowr'; did you mean lower?"),
         (filter("lower(k, 1)".into()), "with 1 arguments, not 2"),
@@ -33,7 +44,12 @@ async fn each_fault_is_named() {
         (filter("sum(n) > 1".into()), "belongs in an aggregate step"),
         (filter("ERROR_FUNCTION('')".into()), "incomplete flow"),
         (filter("isMatch()".into()), "needs a lookup"),
-        (filter("cache#lookup(k)".into()), "cached sink"),
+        ("R select() ~> C  L filter(C#output().id > 1) ~> Out".into(), "C is not a sink"),
+        (filter("rowNumber() > 1".into()), "belongs in a window step"),
+        (
+            "L assert(expectTrue(n > 5, true, 'big', null, 'id ' + toString(id)), abort: true) ~> Out".into(),
+            "the assertion 'big' of the step Out has failed: id 1",
+        ),
         (filter("k == 'open".into()), "string is never closed"),
         (filter("(n > 1".into()), "( is never closed"),
         (filter("n > $least".into()), "declares no parameter 'least'"),
@@ -50,7 +66,7 @@ async fn each_fault_is_named() {
         ("L, R lookup(true(), multiple: false, pickup: 'first') ~> Out".into(), "needs an order"),
         ("L aggregate(groupBy(k), m = n) ~> Out".into(), "neither in groupBy"),
         ("L split(n > 1) ~> S@(a, b)  S sink() ~> Out".into(), "did you mean S@a or S@b?"),
-        ("source(query: 'SELECT 1') ~> L  L sink() ~> Out".into(), "unsupported option 'query'"),
+        ("source(skipLines: 2) ~> L  L sink() ~> Out".into(), "unsupported option 'skipLines'"),
         (
             "source(output(x as string, n as long), validateSchema: true) ~> L  L sink() ~> Out"
                 .into(),

@@ -128,3 +128,33 @@ fn explain_needs_no_data_and_a_bad_script_shows_its_line() {
         outcome.errors
     );
 }
+
+#[test]
+fn files_get_marks_and_give_their_paths() {
+    let folder = tempfile::tempdir().unwrap();
+    let write = |name: &str, text: &str| fs::write(folder.path().join(name), text).unwrap();
+    fs::create_dir_all(folder.path().join("root/year=2024")).unwrap();
+    write("root/year=2024/a.csv", "n\n1\n2\n");
+    write(
+        "marks.dfs",
+        "source(output(n as integer), allowSchemaDrift: true, rowUrlColumn: 'origin', partitionRootPath: 'root') ~> T
+         T derive(origin = right(origin, 10)) ~> D  D alterRow(deleteIf(n == 2)) ~> M  M sink() ~> Out",
+    );
+    let arguments =
+        ["flow", "marks.dfs", "--table", "T=root/year=2024/a.csv", "--sink", "Out=o.csv"];
+    let outcome = bjoin_in(folder.path(), &arguments, "");
+    assert!(outcome.errors.contains("in the column row_mark"), "{}", outcome.errors);
+    assert_eq!(
+        fs::read_to_string(folder.path().join("o.csv")).unwrap(),
+        "n,origin,year,row_mark\n1,2024/a.csv,2024,insert\n2,2024/a.csv,2024,delete\n"
+    );
+}
+
+#[test]
+fn a_failure_at_run_time_names_its_step() {
+    let folder = example();
+    let script = "source(output(ride as string, day as string)) ~> Rides  Rides derive(bad = regexMatch('a', toString(ride) + '(')) ~> Tested  Tested sink() ~> Out";
+    fs::write(folder.path().join("bad.dfs"), script).unwrap();
+    let outcome = flow(folder.path(), "bad.dfs", &["--preview", "Out"]);
+    assert!(outcome.errors.contains("the step Tested has failed"), "{}", outcome.errors);
+}

@@ -37,6 +37,75 @@ async fn each_step_gives_its_rows() {
 }
 
 #[tokio::test]
+async fn rows_are_numbered_ranked_and_framed() {
+    assert_outputs(&[
+        ("R sort(desc({ limit}, true)) ~> S  S keyGenerate(output(key as long), startAt: 10L, stepValue: 5L) ~> K  K select(mapColumn(id, key)) ~> Out", "id,key|2 15|2 20|5 25|6 10"),
+        ("L rank(desc(n, false), output(place as long)) ~> K  K select(mapColumn(id, place)) ~> Out", "id,place|1 4|2 1|2 1|3 3|4 5"),
+        ("L rank(asc(k, true), output(place as long), dense: true, caseInsensitive: true) ~> K  K select(mapColumn(id, place)) ~> Out", "id,place|1 2|2 3|2 3|3 1|4 4"),
+        ("R window(asc({ limit}, true), startRowOffset: -1L, endRowOffset: 0L, s = sum({ limit}) + 1) ~> W  W select(mapColumn(s)) ~> Out", "s|115|12|2|26"),
+        ("R window(over(key = id + 1), asc({ limit}, true), a = rowNumber(), b = lag({ limit}, 1, id), c = count()) ~> W  W select(mapColumn(a, b, c)) ~> Out", "a,b,c|1 2 1|1 5 1|1 6 1|2 10 2"),
+        ("L window(asc(id, true), n = last(n, true())) ~> W  W filter(id == 4) ~> Out", "id,k,n|4 D 7"),
+        ("L filter(isDistinct(k)) ~> F  F select(mapColumn(id)) ~> Out", "id|1|4"),
+    ])
+    .await;
+}
+
+#[tokio::test]
+async fn rows_are_reshaped() {
+    const CARTS: &str = "L filter(id == 1 || id == 3) ~> F  F derive(lines = filter([@(sku = 'x', tags = [1, 2]), @(sku = 'y', tags = [n])], id == 1)) ~> C";
+    assert_outputs(&[
+        (&format!("{CARTS} C foldDown(unroll(lines), mapColumn(id, sku = lines.sku)) ~> Out"), "id,sku|1 x|1 y|3 NULL"),
+        (&format!("{CARTS} C foldDown(unroll(lines.tags, lines), mapColumn(sku = lines.sku, tag = lines.tags)) ~> Out"), "sku,tag|x 1|x 2|y 5"),
+        ("L filter(id == 1) ~> F  F derive(n = unfold([n, 6])) ~> Out", "id,k,n|1 a 5|1 a 6"),
+        ("L pivot(groupBy(big = id > 1), pivotBy(k, ['a', 'b']), all = sum(n), columnNaming: '$V_$N', lateral: true) ~> Out", "big,a_all,b_all|false 5 NULL|true NULL 40"),
+        ("R pivot(pivotBy(id), {} = count(), columnNaming: '$N$V') ~> Out", "2,5,6|2 1 1"),
+        ("L filter(id == 4) ~> F  F unpivot(output(name as string, value as string), ungroupBy(id), lateral: true, ignoreNullPivots: false) ~> Out", "id,name,value|4 k D|4 n NULL"),
+        ("L filter(id == 4) ~> F  F unpivot(output(name as string, value as string), ungroupBy(id), ignoreNullPivots: true) ~> Out", "id,name,value|4 k D"),
+        ("L aggregate(pairs = countDistinct(id, k), h = countDistinct(sha2(256, columns()))) ~> Out", "pairs,h|3 4"),
+        ("L, R join(L@id == R@id, joinType: 'outer') ~> J  J derive(id = coalesce(L@id, R@id)) ~> D  D filter(id > 4) ~> G  G select(mapColumn(id)) ~> Out", "id|5|6"),
+        ("L filter(id == 1) ~> F  F derive(d = toDecimal(n), a = [n]) ~> D  D select(mapColumn(each(match(type == 'decimal' || type == 'array')))) ~> Out", "d,a|5.00 [5]"),
+    ])
+    .await;
+}
+
+#[tokio::test]
+async fn marks_and_cached_sinks_are_read_by_later_steps() {
+    const CACHE: &str = "R sort(desc({ limit}, true)) ~> S  S sink(keys:['id'], store: 'cache', format: 'inline') ~> C";
+    assert_outputs(&[
+        ("L alterRow(deleteIf(n > 9), updateIf(n > 6), upsertIf(id == 4)) ~> M  M aggregate(i = countIf(isInsert()), u = countIf(isUpdate()), d = countIf(isDelete()), s = countIf(isUpsert())) ~> Out", "i,u,d,s|1 1 2 1"),
+        ("L assert(expectTrue(n > 6, false, 'big'), expectUnique(k, true, 'once')) ~> A  A aggregate(a = countIf(hasError('big')), b = countIf(hasError('once')), c = countIf(isError())) ~> Out", "a,b,c|2 2 4"),
+        (&format!("{CACHE} L filter(id == 1) ~> F  F derive(a = C#output().id, b = C#outputs()[2].{{ limit}}) ~> Out"), "id,k,n,a,b|1 a 5 6 15"),
+        (&format!("{CACHE} L derive(n = C#lookup(id).{{ limit}}, k = size(C#mlookup(id))) ~> D  D filter(id < 3) ~> Out"), "id,k,n|1 NULL NULL|2 2 15|2 2 15"),
+        (&format!("{CACHE} L filter(!isNull(C#lookup(id))) ~> F  F select(mapColumn(id)) ~> Out"), "id|2|2"),
+    ])
+    .await;
+}
+
+#[tokio::test]
+async fn a_source_that_a_query_made_runs_with_one_warning() {
+    let script =
+        "source(query: 'select 1', enableCdc: true, format: 'query') ~> L  L sink() ~> Out";
+    let (frame, warnings) = DataFlow::parse(script)
+        .unwrap()
+        .stream_with_warnings(&tables().await, "Out")
+        .await
+        .unwrap();
+    assert_eq!((frame.count().await.unwrap(), warnings.len()), (5, 1));
+}
+
+#[tokio::test]
+async fn the_streams_of_one_run_have_the_same_generated_values() {
+    let script = "L keyGenerate(output(key as long)) ~> K  K derive(u = uuid()) ~> D  D sink() ~> A  D sink() ~> B";
+    let mut rows = vec![];
+    for frame in
+        DataFlow::parse(script).unwrap().streams(&tables().await, &["A", "B"]).await.unwrap()
+    {
+        rows.push(sorted_rows(&frame.collect().await.unwrap()));
+    }
+    assert_eq!((rows[0].len(), &rows[0]), (5, &rows[1]));
+}
+
+#[tokio::test]
 async fn a_sort_orders_the_output() {
     let flow = DataFlow::parse(
         "L sort(desc(k, true), caseInsensitive: true) ~> S  S select(mapColumn(id)) ~> Out",

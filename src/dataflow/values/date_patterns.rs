@@ -18,15 +18,15 @@ const DEFAULTS: [&str; 9] = [
     "%Y",
 ];
 
-pub(super) struct DatePattern {
+pub struct DatePattern {
     /// The alternatives.
     items: Vec<Vec<Item<'static>>>,
     is_default: bool,
 }
 
 impl DatePattern {
-    pub fn new(java: Option<&str>) -> Checked<Self> {
-        let translated = java.map(translate).transpose()?;
+    pub fn new(java: Option<&str>, is_read: bool) -> Checked<Self> {
+        let translated = java.map(|java| translate(java, is_read)).transpose()?;
         let formats = translated.as_deref().map_or(DEFAULTS.to_vec(), |only| vec![only]);
         match formats.iter().map(|format| StrftimeItems::new(format).parse_to_owned()).collect() {
             Ok(items) => Ok(Self { items, is_default: java.is_none() }),
@@ -72,7 +72,7 @@ fn completed(mut parsed: Parsed) -> Option<NaiveDateTime> {
     parsed.to_naive_date().ok()?.and_time(time).checked_sub_signed(offset)
 }
 
-fn translate(java: &str) -> Checked<String> {
+fn translate(java: &str, is_read: bool) -> Checked<String> {
     let mut format = String::new();
     let mut characters = java.chars().peekable();
     let mut is_quoted = false;
@@ -85,25 +85,26 @@ fn translate(java: &str) -> Checked<String> {
             format.push(next);
         } else {
             let count = 1 + std::iter::from_fn(|| characters.next_if_eq(&next)).count();
-            format.push_str(field(next, count)?);
+            format.push_str(field(next, count, is_read)?);
         }
     }
     Ok(format)
 }
 
-fn field(letter: char, count: usize) -> Checked<&'static str> {
+fn field(letter: char, count: usize, is_read: bool) -> Checked<&'static str> {
     Ok(match (letter, count) {
         ('y' | 'Y', 2) => "%y",
         ('y' | 'Y', _) => "%Y",
         ('M', 1) => "%-m",
         ('M', 2) => "%m",
-        ('M', 3) => "%b",
+        // Java reads a name in either length, and chrono's long forms do.
+        ('M', 3) if !is_read => "%b",
         ('M', _) => "%B",
         ('d', 1) => "%-d",
         ('d', _) => "%d",
         ('D', 1) => "%-j",
         ('D', _) => "%j",
-        ('E', ..4) => "%a",
+        ('E', ..4) if !is_read => "%a",
         ('E', _) => "%A",
         ('H', 1) => "%-H",
         ('H', _) => "%H",
@@ -117,8 +118,9 @@ fn field(letter: char, count: usize) -> Checked<&'static str> {
         ('S', ..7) => "%6f",
         ('S', _) => "%9f",
         ('a', _) => "%p",
-        ('X', 3) => "%:z",
-        ('X' | 'Z', _) => "%z",
+        ('X' | 'Z', _) if is_read => "%#z",
+        ('X', _) => "Z",
+        ('Z', _) => "%z",
         _ => return fail(format!("the letter '{letter}' is not supported in a date pattern")),
     })
 }

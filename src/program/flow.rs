@@ -3,16 +3,16 @@
 use std::io::Write;
 use std::sync::Arc;
 
+use crate::dataflow::DataFlow;
+use crate::front_end::{Purpose, Run, Sink};
 use datafusion::common::{Result, TableReference, exec_err};
 use datafusion::datasource::MemTable;
 use datafusion::physical_plan::displayable;
 use datafusion::prelude::SessionContext;
-use datafusion_broadcast_join::DataFlow;
-use datafusion_broadcast_join::front_end::{Purpose, Sink};
 
-use crate::arguments::{FlowArguments, NamedPath};
-use crate::notices::Results;
-use crate::shell::{Shell, rows_of};
+use crate::program::arguments::{FlowArguments, NamedPath};
+use crate::program::notices::Results;
+use crate::program::shell::{Shell, rows_of};
 
 pub async fn run(shell: &Shell, arguments: &FlowArguments, tables: &[NamedPath]) -> Result<()> {
     let context = &shell.session.context;
@@ -23,7 +23,10 @@ pub async fn run(shell: &Shell, arguments: &FlowArguments, tables: &[NamedPath])
     for NamedPath { name, path } in tables {
         // A source that cannot be parsed is reported if it is needed.
         let declared = flow.declared_schema(name).unwrap_or_default();
-        let table = shell.session.read(name, path, Purpose::Flow(declared)).await?;
+        let table = shell
+            .session
+            .read_with(name, path, Purpose::Flow(declared), &flow.read_options(context, name))
+            .await?;
         context.register_table(TableReference::bare(name.to_lowercase()), table)?;
     }
     if arguments.explain {
@@ -31,28 +34,31 @@ pub async fn run(shell: &Shell, arguments: &FlowArguments, tables: &[NamedPath])
     }
 
     // Everything is planned, then written, and only then put in place.
-    let mut sinks = vec![];
-    for NamedPath { name, path } in &arguments.sinks {
+    let to_files = arguments.sinks.iter().map(|sink| (sink.name.as_str(), true));
+    let wanted: Vec<_> =
+        to_files.chain(arguments.preview.as_deref().map(|name| (name, false))).collect();
+    let mut frames = flow.streams_in(&mut Run::default(), context, &wanted).await?;
+    let (preview, mut sinks) =
+        (arguments.preview.as_ref().and_then(|name| Some((name, frames.pop()?))), vec![]);
+    for NamedPath { path, .. } in &arguments.sinks {
         if arguments.sinks.iter().filter(|other| other.path == *path).count() > 1 {
             return exec_err!("two sinks cannot both be written to {path}");
         }
-        sinks.push((flow.stream(context, name).await?, Sink::create(path)?));
+        sinks.push(Sink::create(path, &context.runtime_env())?);
     }
-    let preview = match &arguments.preview {
-        Some(name) => Some(
-            flow.stream(context, name).await?.limit(0, arguments.rows.map(|rows| rows as usize))?,
-        ),
-        None => None,
-    };
-    for (frame, sink) in &mut sinks {
-        let frame =
-            if sink.is_delimited() { shell.session.guarded(frame.clone())? } else { frame.clone() };
-        sink.write(rows_of(frame).await?).await?;
+    for ((frame, sink), (name, _)) in frames.into_iter().zip(&mut sinks).zip(wanted) {
+        let frame = if sink.is_delimited() { shell.session.guarded(frame)? } else { frame };
+        if let Err(failure) = async { sink.write(rows_of(frame).await?).await }.await {
+            return Err(flow.blamed(context, name, failure).await);
+        }
     }
-    sinks.into_iter().try_for_each(|(_, sink)| sink.put_in_place())?;
-    match preview {
-        Some(frame) => shell.show(frame).await,
-        None => Ok(()),
+    for sink in sinks {
+        sink.put_in_place().await?;
+    }
+    let Some((name, frame)) = preview else { return Ok(()) };
+    match shell.show(frame.limit(0, arguments.rows.map(|rows| rows as usize))?).await {
+        Err(failure) => Err(flow.blamed(context, name, failure).await),
+        shown => shown,
     }
 }
 
@@ -78,8 +84,8 @@ async fn explain(
         return exec_err!("the flow has no sink; name a stream with --preview");
     }
     let mut plans = String::new();
-    for name in names {
-        let plan = flow.stream(context, name).await?.create_physical_plan().await?;
+    for (name, frame) in names.iter().zip(flow.streams(context, &names).await?) {
+        let plan = frame.create_physical_plan().await?;
         plans += &format!("{name}:\n{}", displayable(plan.as_ref()).indent(false));
     }
     Ok(Results.write_all(plans.as_bytes())?)

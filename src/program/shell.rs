@@ -4,15 +4,15 @@ use std::io::{IsTerminal, stdout};
 use std::sync::Arc;
 use std::time::Instant;
 
+use crate::front_end::{Format, Settings, Standalone, print};
 use datafusion::common::Result;
 use datafusion::execution::SendableRecordBatchStream;
 use datafusion::physical_plan::execute_stream;
 use datafusion::prelude::{DataFrame, SessionContext};
-use datafusion_broadcast_join::front_end::{Format, Settings, Standalone, print};
 
-use crate::arguments::Arguments;
-use crate::notices::{Progress, Results, say};
-use crate::{cluster, screen};
+use crate::program::arguments::Arguments;
+use crate::program::notices::{Progress, Results, say};
+use crate::program::{cluster, screen};
 
 pub struct Shell {
     pub session: Standalone,

@@ -2,10 +2,10 @@
 
 use std::time::Duration;
 
+use crate::distributed::connect_to_cluster;
 use datafusion::common::{Result, exec_err};
 use datafusion::execution::SessionState;
 use datafusion::prelude::SessionContext;
-use datafusion_broadcast_join::connect_to_cluster;
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::net::TcpStream;
 

@@ -3,10 +3,10 @@
 use std::error::Error;
 use std::io::ErrorKind;
 
+use crate::front_end::{catching, describe};
 use datafusion::common::{DataFusionError, Result};
-use datafusion_broadcast_join::front_end::{catching, describe};
 
-use crate::notices::say;
+use crate::program::notices::say;
 
 /// Ctrl-C drops the work, which cancels it.
 pub async fn interruptible(work: impl Future<Output = Result<()>>) -> Result<()> {

@@ -11,6 +11,8 @@ use indicatif::{HumanCount, ProgressBar};
 use log::{Level, LevelFilter, Log, Metadata, Record};
 use parking_lot::Mutex;
 
+use crate::front_end::without_secrets;
+
 const PROGRESS_DELAY: Duration = Duration::from_millis(500);
 const PROGRESS_INTERVAL: Duration = Duration::from_millis(200);
 
@@ -25,7 +27,7 @@ struct Shown {
 
 /// Unlike `eprintln!`, it does not panic on a closed pipe.
 pub fn say(line: &str) {
-    let write = || _ = writeln!(stderr(), "{line}");
+    let write = || _ = writeln!(stderr(), "{}", without_secrets(line));
     match &*SHOWN.lock() {
         Some(Shown { bar, .. }) if !bar.message().is_empty() => bar.suspend(write),
         _ => write(),

@@ -8,10 +8,11 @@ use rustyline::error::ReadlineError;
 use rustyline::history::DefaultHistory;
 use rustyline::{Behavior, CompletionType, Config, Editor};
 
-use crate::completion::Names;
-use crate::failure::{self, interruptible};
-use crate::notices::say;
-use crate::shell::Shell;
+use crate::front_end::without_secrets;
+use crate::program::completion::Names;
+use crate::program::failure::{self, interruptible};
+use crate::program::notices::say;
+use crate::program::shell::Shell;
 
 const HISTORY_FILE: &str = ".bjoin_history";
 const HISTORY_ENTRIES: usize = 1000;
@@ -101,7 +102,13 @@ pub async fn run(shell: &Shell) -> Result<()> {
             continue;
         }
         let script = std::mem::take(&mut typed);
-        _ = editor.add_history_entry(script.trim());
+        let may_hold_keys = ["secret", "access_key", "token"]
+            .iter()
+            .any(|word| script.to_lowercase().contains(word))
+            && script.to_lowercase().contains("options");
+        if !may_hold_keys {
+            _ = editor.add_history_entry(without_secrets(script.trim()));
+        }
         _ = history.as_ref().map(|path| editor.append_history(path));
         let outcome = match command {
             None => interruptible(shell.run_script(&script)).await,

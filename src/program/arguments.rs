@@ -1,18 +1,17 @@
 //! The command line.
 
+use std::ffi::OsString;
 use std::fmt::{self, Display};
 use std::net::IpAddr;
 use std::path::PathBuf;
-use std::process::ExitCode;
 
+use crate::front_end::{
+    Format, READ_HELP, ReadOption, STANDARD_INPUT, parse_size, signs_of_a_file,
+};
 use clap::error::ErrorKind;
 use clap::{ArgGroup, Args, CommandFactory, Parser, Subcommand};
-use datafusion::prelude::SessionContext;
-use datafusion_broadcast_join::front_end::{
-    Format, READ_HELP, ReadOption, STANDARD_INPUT, signs_of_a_file,
-};
 
-use crate::notices::say;
+use crate::program::notices::say;
 
 const BAD_USAGE: u8 = 2;
 
@@ -28,7 +27,7 @@ const EXAMPLES: &str = r#"Examples:
 ///
 /// Without -c or -f, statements are read from standard input.
 #[derive(Parser)]
-#[command(name = "bjoin", version, after_help = EXAMPLES, args_conflicts_with_subcommands = true)]
+#[command(name = "bjoin", bin_name = "bjoin", version, after_help = EXAMPLES, args_conflicts_with_subcommands = true)]
 pub struct Arguments {
     #[command(subcommand)]
     pub command: Option<Command>,
@@ -172,17 +171,17 @@ pub struct NamedPath {
 
 impl Arguments {
     /// Prints help, the version or the cause of bad usage, and then fails with the exit status.
-    pub fn from_command_line() -> Result<Self, ExitCode> {
-        Self::try_parse().and_then(Self::checked).map_err(|error| {
+    pub fn from_command_line(words: Vec<OsString>) -> Result<Self, u8> {
+        Self::try_parse_from(words).and_then(Self::checked).map_err(|error| {
             if !error.use_stderr() {
                 _ = error.print();
-                return ExitCode::SUCCESS;
+                return 0;
             }
             let text = error.to_string();
             let cause: Vec<&str> =
                 text.lines().take_while(|line| !line.is_empty()).map(str::trim).collect();
             say(&format!("{} (see bjoin --help)", cause.join(" ")));
-            ExitCode::from(BAD_USAGE)
+            BAD_USAGE
         })
     }
 
@@ -231,11 +230,4 @@ fn parse_named_path(text: &str) -> Result<NamedPath, &'static str> {
 fn parse_parameter(text: &str) -> Result<(String, String), &'static str> {
     let (name, value) = text.split_once('=').ok_or("expected NAME=VALUE")?;
     Ok((name.trim_start_matches('$').into(), value.into()))
-}
-
-fn parse_size(text: &str) -> Result<usize, &'static str> {
-    let text = text.to_ascii_uppercase();
-    let size = text.strip_suffix("IB").or(text.strip_suffix('B')).unwrap_or(&text);
-    let bytes = size.parse().ok().or_else(|| SessionContext::parse_capacity_limit("", size).ok());
-    bytes.filter(|&bytes| bytes > 0).ok_or("expected a size above zero, such as 512m or 2g")
 }

@@ -1,4 +1,4 @@
-//! `bjoin`, a SQL shell with the extension registered.
+//! `bjoin`, a SQL shell with the extension registered. The binary and the Python package both run it.
 
 mod arguments;
 mod cluster;
@@ -10,21 +10,16 @@ mod prompt;
 mod screen;
 mod shell;
 
+use std::ffi::OsString;
 use std::io::{IsTerminal, stdin};
-use std::process::ExitCode;
 use std::time::Duration;
 
+use crate::front_end::{Purpose, catching, decode_script, describe, read_script};
 use arguments::{Arguments, Command, NamedPath};
 use datafusion::common::{Result, exec_datafusion_err};
-use datafusion_broadcast_join::front_end::{
-    Purpose, catching, decode_script, describe, read_script,
-};
 use failure::interruptible;
 use notices::{Logger, Progress};
 use shell::Shell;
-
-#[global_allocator]
-static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
 
 /// DataFusion recurses over expressions, some of it without a guard.
 const STACK_BYTES: usize = 64 << 20;
@@ -33,22 +28,29 @@ const INTERRUPTED: u8 = 130;
 /// For cancelled work to delete its spill files, and to tell a cluster.
 const TIDYING_TIME: Duration = Duration::from_millis(300);
 
-fn main() -> ExitCode {
-    let arguments = match Arguments::from_command_line() {
+/// Runs `bjoin` with these words, of which the first is its name. Returns the exit status.
+#[doc(hidden)]
+pub fn run_program(words: Vec<OsString>) -> u8 {
+    let arguments = match Arguments::from_command_line(words) {
         Ok(arguments) => arguments,
         Err(status) => return status,
     };
     match run_on_runtime(arguments) {
-        Ok(()) => ExitCode::SUCCESS,
-        Err(error) if failure::is_closed_pipe(&error) => ExitCode::SUCCESS,
+        Ok(()) => 0,
+        Err(error) if failure::is_closed_pipe(&error) => 0,
         Err(error) => {
             failure::report(&error);
-            if failure::is_interrupt(&error) { INTERRUPTED.into() } else { ExitCode::FAILURE }
+            if failure::is_interrupt(&error) { INTERRUPTED } else { 1 }
         }
     }
 }
 
 fn run_on_runtime(arguments: Arguments) -> Result<()> {
+    // Half-used huge pages would take more than a small limit itself.
+    #[cfg(target_os = "linux")]
+    if arguments.memory_limit.is_some_and(|bytes| bytes < 128 << 20) {
+        _ = nix::sys::prctl::set_thp_disable(true);
+    }
     let runtime = tokio::runtime::Builder::new_multi_thread()
         .thread_stack_size(STACK_BYTES)
         .enable_all()

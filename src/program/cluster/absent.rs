@@ -4,7 +4,7 @@ use datafusion::common::{Result, exec_err};
 use datafusion::execution::SessionState;
 use datafusion::prelude::SessionContext;
 
-use crate::arguments::{ExecutorArguments, SchedulerArguments};
+use crate::program::arguments::{ExecutorArguments, SchedulerArguments};
 
 fn missing<T>() -> Result<T> {
     exec_err!(

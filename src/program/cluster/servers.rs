@@ -4,18 +4,22 @@ use std::net::{IpAddr, SocketAddr};
 use std::sync::Arc;
 use std::time::Duration;
 
+use crate::distributed::ClusterConfigExt;
+use ballista_core::utils::default_session_builder;
 use ballista_executor::executor_process::{ExecutorProcessConfig, start_executor_process};
 use ballista_scheduler::cluster::BallistaCluster;
 use ballista_scheduler::config::{SchedulerConfig, TaskDistributionPolicy};
 use ballista_scheduler::scheduler_process::{create_scheduler, start_grpc_service_with_listener};
 use datafusion::common::{DataFusionError, Result, exec_datafusion_err, exec_err};
+use datafusion::execution::SessionStateBuilder;
+use datafusion::execution::runtime_env::RuntimeEnvBuilder;
 use datafusion::prelude::SessionContext;
-use datafusion_broadcast_join::ClusterConfigExt;
 use datafusion_proto::protobuf::{LogicalPlanNode, PhysicalPlanNode};
 use tokio::net::{TcpListener, TcpStream};
 
-use crate::arguments::{Address, ExecutorArguments, Listening, SchedulerArguments};
-use crate::notices::{say, warn};
+use crate::files::locate::stores::Stores;
+use crate::program::arguments::{Address, ExecutorArguments, Listening, SchedulerArguments};
+use crate::program::notices::{say, warn};
 
 // Ballista's defaults take over three minutes to notice a dead executor.
 const HEARTBEAT_SECONDS: u64 = 2;
@@ -27,11 +31,17 @@ fn failed(cause: impl std::fmt::Display) -> DataFusionError {
     exec_datafusion_err!("{cause}")
 }
 
+/// Each server takes its credentials from its own environment, so that no plan carries any.
+fn with_stores() -> RuntimeEnvBuilder {
+    RuntimeEnvBuilder::new().with_object_store_registry(Arc::new(Stores::default()))
+}
+
 pub async fn run_scheduler(
     SchedulerArguments { listening, port }: &SchedulerArguments,
 ) -> Result<()> {
     let listener = listen(listening, *port).await?;
     let address = listener.local_addr()?;
+    let runtime = with_stores().build_arc()?;
     let config = SchedulerConfig {
         bind_host: host(listening.bind),
         bind_port: address.port(),
@@ -48,6 +58,10 @@ pub async fn run_scheduler(
         task_distribution: TaskDistributionPolicy::RoundRobin,
         executor_timeout_seconds: DEAD_AFTER_SECONDS,
         expire_dead_executor_interval_seconds: 1,
+        override_session_builder: Some(Arc::new(move |config| {
+            let state = SessionStateBuilder::new_from_existing(default_session_builder(config)?);
+            Ok(state.with_runtime_env(Arc::clone(&runtime)).build())
+        })),
         no_executors_grace_period_seconds: DEAD_AFTER_SECONDS,
         ..SchedulerConfig::default()
     };
@@ -77,7 +91,9 @@ pub async fn run_executor(
     wait_for(scheduler).await?;
 
     let shuffles = tempfile::Builder::new().prefix("bjoin-executor-").tempdir()?;
+    let runtime = with_stores().with_temp_file_path(shuffles.path());
     let config = ExecutorProcessConfig {
+        override_runtime_producer: Some(Arc::new(move |_| runtime.clone().build_arc())),
         bind_host: host(listening.bind),
         // Without it, the scheduler uses the address that the executor calls from.
         external_host: advertised(listening),

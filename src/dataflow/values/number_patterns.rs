@@ -1,8 +1,9 @@
 //! Reads and writes numbers by Java's decimal patterns, such as `$#,##0.00`.
 
+use super::digits::{Rounding, rounded};
 use crate::dataflow::fault::{Checked, fail};
 
-pub(super) struct NumberPattern {
+pub struct NumberPattern {
     prefix: String,
     suffix: String,
     is_grouped: bool,
@@ -43,12 +44,27 @@ impl NumberPattern {
         sign.to_string() + &text.strip_suffix(&self.suffix).unwrap_or(text).replace(',', "")
     }
 
-    pub fn format(&self, number: f64) -> String {
-        let digits = format!("{:.*}", self.most_decimals, number.abs());
+    pub fn format_float(&self, number: f64) -> String {
+        // Java rounds a double's exact value, and writes zeros beyond its shortest digits.
+        let is_short =
+            number.to_string().split('.').nth(1).map_or(0, str::len) <= self.most_decimals;
+        self.format(&if is_short {
+            number.to_string()
+        } else {
+            format!("{number:.*}", self.most_decimals)
+        })
+    }
+
+    pub fn format(&self, number: &str) -> String {
+        let Some(digits) =
+            rounded(number.trim_start_matches('-'), self.most_decimals as i64, Rounding::HalfEven)
+        else {
+            return number.into();
+        };
         let (whole, decimals) = digits.split_once('.').unwrap_or((&digits, ""));
         let decimals = format!("{:0<1$}", decimals.trim_end_matches('0'), self.least_decimals);
         let whole = format!("{whole:0>0$}", self.least_whole_digits);
-        let mut text = String::from(if number < 0.0 { "-" } else { "" }) + &self.prefix;
+        let mut text = String::from(if number.starts_with('-') { "-" } else { "" }) + &self.prefix;
         for (at, digit) in whole.char_indices() {
             text.extend((self.is_grouped && at > 0 && (whole.len() - at) % 3 == 0).then_some(','));
             text.push(digit);

@@ -1,0 +1,128 @@
+"""Sessions, and the tables and flows in them."""
+
+from __future__ import annotations
+
+import os
+import sys
+from collections.abc import Mapping
+from typing import Any
+
+from bjoin import _native
+from bjoin._optional import library
+from bjoin._result import Result
+
+
+def _is(data: object, package: str, kind: str) -> bool:
+    return package in sys.modules and isinstance(data, getattr(sys.modules[package], kind))
+
+
+def _arrow_stream(data: Any) -> object:
+    if _is(data, "polars", "LazyFrame"):
+        data = data.collect()
+    elif _is(data, "pandas", "DataFrame"):
+        # An index with a name is data. NaN becomes NULL.
+        named = [name for name in data.index.names if name is not None and name not in data.columns]
+        data = library("pyarrow").Table.from_pandas(
+            data.reset_index(named) if named else data, preserve_index=False
+        )
+    return data.__arrow_c_stream__()
+
+
+def _option_text(value: object) -> str:
+    if isinstance(value, Mapping):
+        return ",".join(f"{name}:{kind}" for name, kind in value.items())
+    return ",".join(value) if isinstance(value, (list, tuple)) else str(value)
+
+
+def _parameter_text(value: object, is_item: bool = False) -> str:
+    if isinstance(value, (list, tuple)):
+        return "[" + ", ".join(_parameter_text(item, is_item=True) for item in value) + "]"
+    if isinstance(value, (bool, int, float)):
+        return str(value).lower()
+    return (
+        "'" + str(value).replace("\\", "\\\\").replace("'", "\\'") + "'" if is_item else str(value)
+    )
+
+
+class Flow:
+    """One run of an Azure Data Factory data flow, whose sources are a session's tables.
+
+    Its streams agree on generated keys, random values and the time.
+    """
+
+    def __init__(self, session: _native.Session, flow: _native.Flow) -> None:
+        self._session, self._flow = session, flow
+
+    @property
+    def sinks(self) -> list[str]:
+        """The names of its sinks."""
+        return self._flow.sinks()
+
+    def stream(self, name: str) -> Result:
+        """The rows of a step, or of one output of a split, written `Split@output`."""
+        return Result(self._session.flow(self._flow, name))
+
+
+class Session:
+    """Tables and settings. `connect` makes one."""
+
+    def __init__(self, memory_limit: str | int | None = None) -> None:
+        self._native = _native.Session(None if memory_limit is None else str(memory_limit))
+
+    def register(self, name: str, data: object, /, **options: object) -> None:
+        """Makes a table, in place of any of that name.
+
+        `data` is a pandas or Polars frame, anything with `__arrow_c_stream__`, or the path or URL
+        of a file, a folder or a glob. A path takes the shell's `--read` options, as in
+        `header=False` or `types={"zip": "text"}`.
+        """
+        if isinstance(data, (str, os.PathLike)):
+            nulls = options.pop("null", [])
+            texts = [
+                f"null={null}" for null in (nulls if isinstance(nulls, (list, tuple)) else [nulls])
+            ]
+            texts += [f"{key}={_option_text(value)}" for key, value in options.items()]
+            return self._native.register_path(name, os.fspath(data), texts)
+        if options:
+            raise _native.Error(f"only a path takes options such as {next(iter(options))}")
+        try:
+            stream = _arrow_stream(data)
+        except Exception as cause:
+            raise _native.Error(
+                f"cannot make the table {name} of a {type(data).__name__}: {cause}"
+            ) from cause
+        self._native.register_stream(name, stream)
+
+    def sql(self, query: str, /, **tables: object) -> Result:
+        """Plans a query, with its hints, after registering the tables that are given by name.
+
+        Any statements before the last are run, and so is one that changes something.
+        """
+        for name, data in tables.items():
+            self.register(name, data)
+        return Result(self._native.sql(query))
+
+    def flow(
+        self,
+        script: str | os.PathLike[str],
+        params: Mapping[str, object] | None = None,
+        name: str | None = None,
+    ) -> Flow:
+        """Reads a flow from its script, its exported JSON, or the path of either.
+
+        `name` picks one of the flows in a template's file.
+        """
+        text = os.fspath(script)
+        is_path = not isinstance(script, str) or not ("~>" in text or text.lstrip().startswith("{"))
+        values = {key: _parameter_text(value) for key, value in (params or {}).items()}
+        return Flow(self._native, _native.Flow(text, is_path, name, values))
+
+
+def connect(memory_limit: str | int | None = None) -> Session:
+    """Starts a session. Beyond `memory_limit`, such as `"2g"`, its joins spill to disk."""
+    return Session(memory_limit)
+
+
+def sql(query: str, /, **tables: object) -> Result:
+    """Plans a query in a session of its own, on frames and files that are given by name."""
+    return connect().sql(query, **tables)

@@ -1,0 +1,182 @@
+//! Tables, statements and flows.
+
+use std::collections::HashMap;
+use std::sync::Arc;
+
+use datafusion::arrow::array::RecordBatchReader;
+use datafusion::arrow::ffi_stream::ArrowArrayStreamReader;
+use datafusion::catalog::TableProvider;
+use datafusion::common::{Result, TableReference, exec_datafusion_err};
+use datafusion::datasource::MemTable;
+use datafusion::logical_expr::LogicalPlan;
+use datafusion::prelude::{DataFrame, SessionContext};
+use datafusion_broadcast_join::front_end::{Purpose, Run, Settings, Standalone, parse_size};
+use datafusion_broadcast_join::{DataFlow, datafusion};
+use futures::TryStreamExt;
+use pyo3::prelude::*;
+use pyo3::types::PyCapsule;
+use tokio::sync::Mutex;
+
+use crate::arrow_stream::take;
+use crate::rows::Rows;
+use crate::running::{Error, failed, run};
+
+struct Source {
+    path: String,
+    options: Vec<String>,
+}
+
+#[pyclass(frozen, module = "bjoin._native")]
+pub struct Session {
+    own: Standalone,
+    /// The tables that are files, which a flow reads in its own way. Threads take turns at this lock.
+    files: Mutex<HashMap<String, Source>>,
+}
+
+impl Session {
+    /// Returns the table that it replaces.
+    fn put(
+        &self,
+        name: &str,
+        table: Arc<dyn TableProvider>,
+    ) -> Result<Option<Arc<dyn TableProvider>>> {
+        let name = TableReference::bare(name.to_lowercase());
+        let old = self.own.context.deregister_table(name.clone())?;
+        self.own.context.register_table(name, table).map(|_| old)
+    }
+}
+
+#[pymethods]
+impl Session {
+    #[new]
+    fn new(memory_limit: Option<&str>) -> PyResult<Self> {
+        let limit = memory_limit
+            .map(parse_size)
+            .transpose()
+            .map_err(|cause| Error::new_err(format!("memory_limit: {cause}")))?;
+        let context = SessionContext::new_with_state(Standalone::state(limit).map_err(failed)?);
+        Ok(Self { own: Standalone::new(context, Settings::default()), files: Mutex::default() })
+    }
+
+    fn register_stream(&self, name: &str, stream: &Bound<PyCapsule>) -> PyResult<()> {
+        let (python, stream) = (stream.py(), take(stream)?);
+        run(python, || async {
+            let cannot_read = |cause| exec_datafusion_err!("cannot read the table {name}: {cause}");
+            let rows = ArrowArrayStreamReader::try_new(stream).map_err(cannot_read)?;
+            let (schema, config) = (rows.schema(), self.own.context.copied_config());
+            let (mut partitions, mut next) = (vec![vec![]; config.target_partitions()], 0);
+            for batch in rows {
+                // Polars gives all its rows in one batch.
+                let batch = batch.map_err(cannot_read)?;
+                for start in (0..batch.num_rows()).step_by(config.batch_size()) {
+                    partitions[next].push(
+                        batch.slice(start, config.batch_size().min(batch.num_rows() - start)),
+                    );
+                    next = (next + 1) % partitions.len();
+                }
+                tokio::task::yield_now().await;
+            }
+            self.files.lock().await.remove(&name.to_lowercase());
+            self.put(name, Arc::new(MemTable::try_new(schema, partitions)?)).map(drop)
+        })
+    }
+
+    fn register_path(
+        &self,
+        python: Python,
+        name: &str,
+        path: String,
+        options: Vec<String>,
+    ) -> PyResult<()> {
+        run(python, || async {
+            self.put(name, self.own.read_with(name, &path, Purpose::Sql, &options).await?)?;
+            self.files.lock().await.insert(name.to_lowercase(), Source { path, options });
+            Ok(())
+        })
+    }
+
+    /// Runs all statements but the last, which is only planned unless it changes something.
+    fn sql(&self, python: Python, script: &str) -> PyResult<Rows> {
+        run(python, || async {
+            let (_turn, mut last) = (self.files.lock().await, None::<DataFrame>);
+            let each = async |sql: &str| {
+                if let Some(earlier) = last.take() {
+                    earlier.execute_stream().await?.try_for_each(async |_| Ok(())).await?;
+                }
+                let frame = self.own.sql(sql).await?;
+                last = Some(match frame.logical_plan() {
+                    LogicalPlan::Dml(_) | LogicalPlan::Copy(_) => {
+                        self.own.context.read_batches(frame.collect().await?)?
+                    }
+                    _ => frame,
+                });
+                Ok(())
+            };
+            self.own.for_each_statement(script, each).await?;
+            last.map(Rows).ok_or_else(|| exec_datafusion_err!("there is no statement"))
+        })
+    }
+
+    fn flow(&self, python: Python, flow: &Flow, stream: &str) -> PyResult<Rows> {
+        run(python, || async {
+            let (files, mut replaced) = (self.files.lock().await, vec![]);
+            for (name, Source { path, options }) in
+                files.iter().filter(|(name, _)| flow.0.reads(name))
+            {
+                let purpose = Purpose::Flow(flow.0.declared_schema(name).unwrap_or_default());
+                replaced.push((
+                    name,
+                    self.own
+                        .read_with(
+                            name,
+                            path,
+                            purpose,
+                            &[&options[..], &flow.0.read_options(&self.own.context, name)].concat(),
+                        )
+                        .await?,
+                ));
+            }
+            let swap = |tables: Vec<(&String, _)>| {
+                tables
+                    .into_iter()
+                    .map(|(name, table)| Ok((name.clone(), self.put(name, table)?)))
+                    .collect::<Result<Vec<_>>>()
+            };
+            let for_sql = swap(replaced)?;
+            let frame = flow
+                .0
+                .streams_in(&mut *flow.1.lock().await, &self.own.context, &[(stream, false)])
+                .await;
+            for (name, table) in for_sql {
+                table.map(|table| self.put(&name, table)).transpose()?;
+            }
+            frame.map(|mut frames| Rows(frames.swap_remove(0)))
+        })
+    }
+}
+
+#[pyclass(frozen, module = "bjoin._native")]
+pub struct Flow(DataFlow, Mutex<Run>);
+
+#[pymethods]
+impl Flow {
+    #[new]
+    fn new(
+        script: &str,
+        is_path: bool,
+        name: Option<&str>,
+        parameters: HashMap<String, String>,
+    ) -> PyResult<Self> {
+        let flow = if is_path { DataFlow::read(script, name) } else { DataFlow::parse(script) };
+        let with_all = |flow| {
+            parameters
+                .iter()
+                .try_fold(flow, |flow: DataFlow, (name, value)| flow.with_parameter(name, value))
+        };
+        flow.and_then(with_all).map(|flow| Self(flow, Mutex::default())).map_err(failed)
+    }
+
+    fn sinks(&self) -> Vec<&str> {
+        self.0.sinks()
+    }
+}

@@ -1,0 +1,104 @@
+//! The table of steps, and what can be said against a step without lowering it.
+
+use super::step::{Outputs, Step};
+use super::{aggregate, columns, join, lookup, marks, reshape, rows, source, window};
+use crate::dataflow::fault::{Checked, Fault};
+use crate::dataflow::functions;
+use crate::dataflow::scope::Level;
+use crate::dataflow::script::{Argument, Kind, Node, STRUCTURE, Script, Statement};
+use crate::dataflow::stream::Stream;
+
+pub(super) struct StepKind {
+    name: &'static str,
+    pub inputs: (usize, usize),
+    /// Separated by spaces. Those of a source or a sink are mostly a connector's, so any will do.
+    options: &'static str,
+    pub lower: fn(&mut Step, Vec<Stream>) -> Checked<Outputs>,
+}
+
+const ANY: &str = "*";
+const OF_SELECT: &str = "skipDuplicateMapInputs skipDuplicateMapOutputs";
+/// They look like calls.
+const CLAUSES: &str = "mapColumn each match patternMatch groupBy ungroupBy pivotBy asc desc output input over unroll unrollMultiple \
+    fuzzyCompare insertIf updateIf deleteIf upsertIf expectTrue expectUnique";
+
+const fn kind(
+    name: &'static str,
+    inputs: (usize, usize),
+    options: &'static str,
+    lower: fn(&mut Step, Vec<Stream>) -> Checked<Outputs>,
+) -> StepKind {
+    StepKind { name, inputs, options, lower }
+}
+
+const KINDS: &[StepKind] = &[
+    kind("source", (0, 0), ANY, source::source),
+    kind("join", (2, 2), "joinType matchType ignoreSpaces scoreColumn broadcast", join::join),
+    kind("lookup", (2, 2), "multiple pickup broadcast", lookup::lookup),
+    kind("exists", (2, 2), "negate broadcast", join::exists),
+    kind("select", (1, 1), OF_SELECT, columns::select),
+    kind("derive", (1, 1), "", columns::derive),
+    kind("cast", (1, 1), "errors", columns::cast),
+    kind("sink", (1, 1), ANY, columns::sink),
+    kind("filter", (1, 1), "", rows::filter),
+    kind("sort", (1, 1), "partitionLevel caseInsensitive", rows::sort),
+    kind("split", (1, 1), "disjoint", rows::split),
+    kind("union", (2, usize::MAX), "byName", rows::union),
+    kind("aggregate", (1, 1), "", aggregate::aggregate),
+    kind("pivot", (1, 1), "columnNaming lateral", aggregate::pivot),
+    kind("unpivot", (1, 1), "lateral ignoreNullPivots", reshape::unpivot),
+    kind("foldDown", (1, 1), OF_SELECT, reshape::fold_down),
+    kind("window", (1, 1), "startRowOffset endRowOffset", window::window),
+    kind("rank", (1, 1), "dense caseInsensitive", window::rank),
+    kind("keyGenerate", (1, 1), "startAt stepValue", window::key_generate),
+    kind("alterRow", (1, 1), "", marks::alter_row),
+    kind("assert", (1, 1), "abort", marks::assert),
+];
+
+pub(super) fn kind_of(statement: &Statement) -> Checked<&'static StepKind> {
+    let unknown = || {
+        Fault::unknown("unsupported step", &statement.kind, KINDS.iter().map(|kind| kind.name))
+            .at(statement.span.clone())
+    };
+    KINDS.iter().find(|kind| kind.name == statement.kind).ok_or_else(unknown)
+}
+
+/// Its kind, or else all of its options and functions that are not supported.
+pub(super) fn unsupported(script: &Script, statement: &Statement) -> Vec<Fault> {
+    let (kind, arguments) =
+        match kind_of(statement).and_then(|kind| Ok((kind, script.arguments(statement)?))) {
+            Ok(both) => both,
+            Err(fault) => return vec![fault],
+        };
+    let (mut faults, mut pending) = (vec![], Vec::<&Node>::new());
+    for argument in arguments.iter().filter(|argument| argument.clause("partitionBy").is_none()) {
+        match argument {
+            Argument::Option(name, span, _)
+                if kind.options != ANY && kind.options.split(' ').all(|known| known != name) =>
+            {
+                faults.push(
+                    Fault::unknown(
+                        &format!("unsupported {} option", kind.name),
+                        name,
+                        kind.options.split(' '),
+                    )
+                    .at(span.clone()),
+                );
+            }
+            Argument::Option(..) => {}
+            _ => pending.extend(argument.nodes()),
+        }
+    }
+    while let Some(node) = pending.pop() {
+        if let Kind::Call(name, _) = &node.kind
+            && name != STRUCTURE
+            && !CLAUSES.split(' ').any(|clause| clause.eq_ignore_ascii_case(name))
+        {
+            faults.extend(
+                functions::find(name, Level::Window).err().map(|fault| fault.at(node.span.clone())),
+            );
+        }
+        pending.extend(node.parts());
+    }
+    faults
+}
