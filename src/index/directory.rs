@@ -126,7 +126,6 @@ impl SortedWords {
         let directory = Directory::new(&words, SCAN);
         words.reserve_exact(SCAN);
         words.extend([u64::MAX; SCAN]);
-        words.shrink_to_fit();
         Self { words, directory }
     }
 
@@ -134,6 +133,7 @@ impl SortedWords {
         self.words.len() - SCAN
     }
 
+    #[inline(always)]
     pub fn get(&self, position: usize) -> Option<u64> {
         self.words[..self.len()].get(position).copied()
     }

@@ -1,15 +1,23 @@
-//! Runs a program on the nodes of a tree, for one probe row after another.
+//! Runs a program for many visits of probe rows to the nodes of a tree.
 
 use datafusion::common::Result;
 
+use super::block::{BLOCK, Block, Halves};
 use super::inputs::Values;
-use super::plain::Plain;
+use super::plain::{Agenda, Plain};
 use super::program::Program;
-use super::spans::{Mask, Spans};
-use super::tree::Tree;
+use super::spans::{Kinds, Lanes, Mask, Spans};
+use super::tree::{Tree, Visit};
 use crate::index::role::PerRole;
 use crate::index::search::KeyBatch;
 use crate::simd::vectorised;
+
+/// The halves that a caller reads, of the filter and of the result.
+#[derive(Clone, Copy)]
+pub(super) struct Wanted {
+    pub filter: Halves<bool>,
+    pub result: Halves<bool>,
+}
 
 pub(super) struct Evaluator<'a> {
     program: &'a Program,
@@ -17,80 +25,147 @@ pub(super) struct Evaluator<'a> {
     /// The step that says whether a pair may match.
     filter: Option<usize>,
     values: Vec<Values>,
-    /// The current row's inputs, and whether they are all finite numbers.
-    probe: Vec<Spans>,
-    is_plain: bool,
-    plain: Option<Plain<'a>>,
+    /// The range of each input in each row, and whether a row has only finite numbers.
+    ends: Vec<Vec<Halves<f64>>>,
+    plain_rows: Vec<bool>,
+    plain: Option<Plain>,
+    /// For a brief and for a thorough evaluation.
+    agendas: [Agenda; 2],
+    /// For the program in full.
+    inputs: PerRole<Vec<Spans>>,
     registers: Vec<Spans>,
 }
 
+/// A half that was not wanted means nothing.
 pub(super) struct Outcome<'a> {
     pub may_pass: Mask,
     pub may_fail: Mask,
-    pub result: &'a Spans,
-    /// Whether the result holds finite numbers only, whatever its kinds say.
-    pub is_plain: bool,
+    pub least: &'a Lanes,
+    pub greatest: &'a Lanes,
+    /// `None` for finite numbers only.
+    pub kinds: Option<Kinds>,
 }
 
 impl<'a> Evaluator<'a> {
+    /// `wanted` is for a brief and for a thorough evaluation.
     pub fn new(
         program: &'a Program,
         filter: Option<usize>,
+        wanted: [Wanted; 2],
         tree: &'a Tree,
         keys: &KeyBatch,
     ) -> Result<Self> {
-        let values = Values::of_inputs(&program.inputs.probe, keys)?;
+        let (values, mut plain_rows) =
+            (Values::of_inputs(&program.inputs.probe, keys)?, vec![true; keys.rows]);
+        let ends = values.iter().map(|values| values.ends(&mut plain_rows)).collect();
         let probe: Vec<Spans> = values.iter().map(|values| Values::whole([values])).collect();
         let plain = Plain::new(program, PerRole { broadcast: &tree.whole, probe: &probe });
+        let agendas = wanted.map(|wanted| {
+            let goals = filter
+                .map(|step| (step, wanted.filter))
+                .into_iter()
+                .chain([(program.steps.len() - 1, wanted.result)]);
+            plain.as_ref().map_or(vec![], |plain| plain.agenda(goals))
+        });
+        let inputs = PerRole { broadcast: tree.whole.clone(), probe };
         Ok(Self {
             program,
             tree,
             filter,
             values,
-            probe,
-            is_plain: false,
+            ends,
+            plain_rows,
             plain,
+            agendas,
+            inputs,
             registers: program.registers(),
         })
     }
 
+    /// Takes at most a block of visits.
     #[inline(always)]
-    pub fn start_row(&mut self, row: usize) {
-        self.is_plain = true;
-        for (spans, values) in self.probe.iter_mut().zip(&self.values) {
-            self.is_plain &= values.repeat(row, spans);
+    pub fn evaluate(
+        &mut self,
+        visits: &[Visit],
+        is_thorough: bool,
+        mut take: impl FnMut(Visit, Outcome),
+    ) {
+        let (mut plain_visits, mut count, mut others) = ([Visit::default(); BLOCK], 0, 0u32);
+        for (nth, &visit) in visits.iter().enumerate() {
+            let is_plain = self.plain.is_some()
+                & self.plain_rows[visit.row as usize]
+                & self.tree.nodes[visit.node as usize].is_plain;
+            plain_visits[count % BLOCK] = visit;
+            count += usize::from(is_plain);
+            others |= u32::from(!is_plain) << nth;
+        }
+        if let Some(plain) = &mut self.plain {
+            let visits = &plain_visits[..count];
+            run_plainly(
+                plain,
+                &self.agendas[usize::from(is_thorough)],
+                Block { visits, tree: self.tree, probe: &self.ends },
+            );
+            let (result, filter) = (
+                plain.result(self.program.steps.len() - 1),
+                self.filter.map(|step| plain.result(step).truths),
+            );
+            let [may_pass, may_fail] = filter.unwrap_or([[Mask::MAX; BLOCK], [0; BLOCK]]);
+            for (nth, &visit) in visits.iter().enumerate() {
+                let (least, greatest) = (&result.ends[0][nth], &result.ends[1][nth]);
+                take(
+                    visit,
+                    Outcome {
+                        may_pass: may_pass[nth],
+                        may_fail: may_fail[nth],
+                        least,
+                        greatest,
+                        kinds: None,
+                    },
+                );
+            }
+        }
+        while others != 0 {
+            let visit = visits[others.trailing_zeros() as usize];
+            others &= others - 1;
+            take(visit, self.evaluate_in_full(visit));
         }
     }
 
-    #[inline(always)]
-    pub fn evaluate(&mut self, node: u32) -> Outcome<'_> {
-        let inputs = PerRole { broadcast: self.tree.spans_of(node), probe: &self.probe };
-        match &mut self.plain {
-            Some(plain) if self.is_plain && self.tree.nodes[node as usize].is_plain => {
-                plain.run(inputs);
-                let [may_pass, may_fail] =
-                    self.filter.map_or([Mask::MAX, 0], |step| plain.truth(step));
-                Outcome { may_pass, may_fail, result: plain.result(inputs), is_plain: true }
-            }
-            _ => {
-                run_in_full(self.program, inputs, &mut self.registers);
-                let filter = self.filter.map(|step| &self.registers[step]);
-                Outcome {
-                    may_pass: filter.map_or(Mask::MAX, Spans::may_be_true),
-                    may_fail: filter.map_or(0, |filter| filter.may_be_false() | filter.kinds.null),
-                    result: &self.registers[self.registers.len() - 1],
-                    is_plain: false,
+    #[inline(never)]
+    fn evaluate_in_full(&mut self, visit: Visit) -> Outcome<'_> {
+        let Self { program, tree, values, inputs, registers, .. } = self;
+        vectorised(
+            #[inline(always)]
+            || {
+                for (spans, values) in inputs.probe.iter_mut().zip(&*values) {
+                    values.repeat(visit.row as usize, spans);
                 }
-            }
+                for (input, spans) in inputs.broadcast.iter_mut().enumerate() {
+                    *spans = tree.spans(visit.node, input);
+                }
+                program
+                    .run(PerRole { broadcast: &inputs.broadcast, probe: &inputs.probe }, registers);
+            },
+        );
+        let (filter, result) = (
+            self.filter.map(|step| &self.registers[step]),
+            &self.registers[self.registers.len() - 1],
+        );
+        Outcome {
+            may_pass: filter.map_or(Mask::MAX, Spans::may_be_true),
+            may_fail: filter.map_or(0, |filter| filter.may_be_false() | filter.kinds.null),
+            least: &result.least,
+            greatest: &result.greatest,
+            kinds: Some(result.kinds),
         }
     }
 }
 
-/// Out of line, so that the short form keeps the processor's registers to itself.
 #[inline(never)]
-fn run_in_full(program: &Program, inputs: PerRole<&[Spans]>, registers: &mut [Spans]) {
+fn run_plainly(plain: &mut Plain, agenda: &Agenda, block: Block) {
     vectorised(
         #[inline(always)]
-        || _ = program.run(inputs, registers),
+        || plain.run(agenda, block),
     );
 }

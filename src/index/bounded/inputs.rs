@@ -130,9 +130,19 @@ impl Values {
         Span { least: 0.0, greatest: 0.0, kinds }
     }
 
-    /// Puts a row's value in every lane. Returns whether it is a finite number.
+    /// The range of each row. Clears the flags of those that are no finite number.
+    pub(super) fn ends(&self, are_plain: &mut [bool]) -> Vec<[f64; 2]> {
+        let ends = |(row, is_plain): (usize, &mut bool)| {
+            let span = self.span(row);
+            *is_plain &= span.kinds.null == 0 && self.numbers[row].is_finite();
+            [span.least, span.greatest]
+        };
+        are_plain.iter_mut().enumerate().map(ends).collect()
+    }
+
+    /// Puts a row's value in every lane.
     #[inline(always)]
-    pub fn repeat(&self, row: usize, out: &mut Spans) -> bool {
+    pub fn repeat(&self, row: usize, out: &mut Spans) {
         let Span { least, greatest, kinds } = self.span(row);
         (out.least, out.greatest) = ([least; LANES], [greatest; LANES]);
         out.kinds = Kinds {
@@ -141,7 +151,6 @@ impl Values {
             greatest_nan: kinds.greatest_nan * Mask::MAX,
             null: kinds.null * Mask::MAX,
         };
-        kinds.null == 0 && self.numbers[row].is_finite()
     }
 
     /// The range of all finite numbers, in every lane.

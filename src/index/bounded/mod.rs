@@ -1,6 +1,7 @@
 //! An index for any arithmetic: the term is evaluated over ranges of the held values, and rows
 //! for whose ranges it cannot be true are skipped.
 
+mod block;
 mod evaluator;
 pub(super) mod function;
 pub(super) mod inputs;

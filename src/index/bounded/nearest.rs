@@ -1,21 +1,25 @@
 //! Finds each probe row's first rows in any arithmetic order: the most promising node first.
 
+use std::ops::Range;
 use std::sync::Arc;
 
 use datafusion::arrow::compute::SortOptions;
 use datafusion::common::Result;
 
-use super::evaluator::Evaluator;
+use super::block::BLOCK;
+use super::evaluator::{Evaluator, Outcome, Wanted};
 use super::program::Program;
 use super::spans::{HUGE, LANES, Lanes, Spans, each_lane, greater, has, lesser};
-use super::tree::{NO_NODE, Tree};
+use super::tree::{Node, Tree, Visit};
 use crate::index::candidates::{Candidates, Cursor, Demand};
 use crate::index::leaders::Leaders;
 use crate::index::search::{Built, KeyBatch, Search, Source};
 use crate::simd::vectorised;
 use crate::workers::Workers;
 
-const STEPS_PER_FILL: usize = 1 << 13;
+const ROUNDS_PER_FILL: usize = 1 << 7;
+/// These rows take their steps in turn, so that the processor has independent work.
+const TILE_ROWS: usize = 4 * BLOCK;
 
 #[derive(Debug)]
 pub(crate) struct Nearness {
@@ -71,14 +75,21 @@ pub(in crate::index) fn build(
 impl Search for Nearest {
     fn cursor(&self, keys: &KeyBatch, groups: Vec<u32>) -> Result<Box<dyn Cursor + '_>> {
         let Nearness { program, filter, .. } = &*self.nearness;
-        let evaluator = Evaluator::new(program, *filter, &self.tree, keys)?;
+        // Only in a leaf does the last place that a child can take matter.
+        let wanted = [false, true].map(|has_leaves| Wanted {
+            filter: [true, false],
+            result: [true, has_leaves || self.nearness.options.descending],
+        });
+        let evaluator = Evaluator::new(program, *filter, wanted, &self.tree, keys)?;
+        let walks = (0..TILE_ROWS).map(|_| Walk::default()).collect();
         Ok(Box::new(BestFirst {
             index: self,
             evaluator,
             groups,
-            next_row: 0,
-            path: vec![],
-            leaders: Leaders::default(),
+            walks,
+            unreported: 0..0,
+            visits: vec![],
+            next_visits: vec![],
         }))
     }
 
@@ -133,31 +144,27 @@ impl Open {
     }
 }
 
-struct BestFirst<'a> {
-    index: &'a Nearest,
-    evaluator: Evaluator<'a>,
-    groups: Vec<u32>,
-    next_row: usize,
-    /// For the row before `next_row`.
+/// The search of one row.
+#[derive(Default)]
+struct Walk {
     path: Vec<Open>,
     leaders: Leaders,
 }
 
-impl BestFirst<'_> {
+impl Walk {
+    /// Returns the node to visit next, if any is left.
     #[inline(always)]
-    fn visit(&mut self, number: u32) {
-        let Nearest { nearness, tree } = self.index;
-        let (node, outcome) = (tree.nodes[number as usize], self.evaluator.evaluate(number));
+    fn visit(&mut self, node: &Node, outcome: Outcome, nearness: &Nearness) -> Option<u32> {
         let placed;
-        let (least, greatest) = match outcome.is_plain && !nearness.options.descending {
-            true => (&outcome.result.least, &outcome.result.greatest),
-            false => {
-                let kinds = if outcome.is_plain {
-                    Spans::numbers(0.0, 0.0).kinds
-                } else {
-                    outcome.result.kinds
-                };
-                placed = nearness.places(&Spans { kinds, ..*outcome.result });
+        let (least, greatest) = match outcome.kinds {
+            None if !nearness.options.descending => (outcome.least, outcome.greatest),
+            kinds => {
+                let kinds = kinds.unwrap_or(Spans::numbers(0.0, 0.0).kinds);
+                placed = nearness.places(&Spans {
+                    least: *outcome.least,
+                    greatest: *outcome.greatest,
+                    kinds,
+                });
                 (&placed.0, &placed.1)
             }
         };
@@ -174,16 +181,12 @@ impl BestFirst<'_> {
         );
         let mut open = Open { least: *least, tickets, next: 0, first_child: node.first_child };
         if node.child_rows > 1 {
-            return self.path.push(open);
+            self.path.push(open);
+        } else {
+            while let Some(lane) = open.take(self.leaders.limit) {
+                self.leaders.add(least[lane], greatest[lane], node.positions(lane as u32).start);
+            }
         }
-        while let Some(lane) = open.take(self.leaders.limit) {
-            self.leaders.add(least[lane], greatest[lane], node.positions(lane as u32).start);
-        }
-    }
-
-    /// The node to visit next, if any is left for the current row.
-    #[inline(always)]
-    fn next_node(&mut self) -> Option<u32> {
         loop {
             let open = self.path.last_mut()?;
             match open.take(self.leaders.limit) {
@@ -192,20 +195,70 @@ impl BestFirst<'_> {
             }
         }
     }
+}
 
-    /// Returns its root, if it has one.
+struct BestFirst<'a> {
+    index: &'a Nearest,
+    evaluator: Evaluator<'a>,
+    groups: Vec<u32>,
+    /// By a row's place in its tile.
+    walks: Vec<Walk>,
+    /// The rows of the current tile whose leaders have not been handed over.
+    unreported: Range<usize>,
+    visits: Vec<Visit>,
+    next_visits: Vec<Visit>,
+}
+
+impl BestFirst<'_> {
+    fn start_tile(&mut self, demand: Demand) {
+        self.unreported.end = self.groups.len().min(self.unreported.end + TILE_ROWS);
+        for (row, walk) in self.unreported.clone().zip(&mut self.walks) {
+            walk.leaders.start(demand.first, demand);
+            self.visits.extend(
+                self.index.tree.root(self.groups[row]).map(|node| Visit { row: row as u32, node }),
+            );
+        }
+    }
+
     #[inline(always)]
-    fn start_next_row(&mut self, demand: Demand) -> Option<u32> {
-        let row = self.next_row;
-        self.next_row += 1;
-        self.evaluator.start_row(row);
-        self.leaders.start(demand.first, demand);
-        self.index
-            .tree
-            .roots
-            .get(self.groups[row] as usize)
-            .copied()
-            .filter(|&root| root != NO_NODE)
+    fn run_round(&mut self) {
+        let Self {
+            index: Nearest { nearness, tree }, evaluator, walks, visits, next_visits, ..
+        } = self;
+        for block in visits.chunks(BLOCK) {
+            let has_leaves =
+                block.iter().any(|visit| tree.nodes[visit.node as usize].child_rows == 1);
+            evaluator.evaluate(
+                block,
+                has_leaves,
+                #[inline(always)]
+                |visit, outcome| {
+                    let walk = &mut walks[visit.row as usize % TILE_ROWS];
+                    if let Some(node) =
+                        walk.visit(&tree.nodes[visit.node as usize], outcome, nearness)
+                    {
+                        next_visits.push(Visit { node, ..visit });
+                    }
+                },
+            );
+        }
+        visits.clear();
+        std::mem::swap(visits, next_visits);
+    }
+
+    /// Returns whether the whole tile is handed over.
+    #[inline(always)]
+    fn hand_over(&mut self, out: &mut Candidates) -> bool {
+        while !self.unreported.is_empty() {
+            let row = self.unreported.start;
+            let leaders = &mut self.walks[row % TILE_ROWS].leaders;
+            leaders.finish();
+            if !leaders.hand_over(row, out) {
+                return false;
+            }
+            self.unreported.start += 1;
+        }
+        true
     }
 }
 
@@ -214,20 +267,15 @@ impl Cursor for BestFirst<'_> {
         Ok(vectorised(
             #[inline(always)]
             || {
-                for _ in 0..STEPS_PER_FILL {
-                    let mut node = self.next_node();
-                    if node.is_none() {
-                        self.leaders.finish();
-                        if !self.leaders.hand_over(self.next_row.saturating_sub(1), out) {
-                            break;
-                        }
-                        if self.next_row == self.groups.len() {
-                            return false;
-                        }
-                        node = self.start_next_row(demand);
-                    }
-                    if let Some(node) = node {
-                        self.visit(node);
+                for _ in 0..ROUNDS_PER_FILL {
+                    if !self.visits.is_empty() {
+                        self.run_round();
+                    } else if !self.hand_over(out) {
+                        break;
+                    } else if self.unreported.end == self.groups.len() {
+                        return false;
+                    } else {
+                        self.start_tile(demand);
                     }
                 }
                 true

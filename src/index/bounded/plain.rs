@@ -2,23 +2,23 @@
 //!
 //! One run of the program over the whole range of every input shows whether that is so.
 
+use super::block::{BLOCK, Block, Gap, Halves, Operation, Register};
 use super::function::Function;
-use super::program::{Place, Program, Step, on_chord};
-use super::spans::{
-    EXACT_INTEGERS, HUGE, Lanes, Mask, ROUNDING, Spans, each_lane, greater, lanes_where, lesser,
-};
+use super::program::{Place, Program, Step};
+use super::spans::{EXACT_INTEGERS, HUGE, ROUNDING, Spans, greater};
 use crate::index::role::{PerRole, Role};
 
-pub(super) struct Plain<'a> {
-    program: &'a Program,
-    /// The steps that are left, each with its number and the places of its operands.
-    steps: Vec<(usize, Step, [Place; 2])>,
-    /// Where each of the program's steps has its result.
-    places: Vec<Place>,
-    numbers: Vec<Spans>,
-    /// For a test, where it may be true and where it may be false.
-    truths: Vec<[Mask; 2]>,
+#[derive(Default)]
+pub(super) struct Plain {
+    /// Each fills the register of its number.
+    operations: Vec<Operation>,
+    registers: Vec<Register>,
+    /// The register of each of the program's steps.
+    results: Vec<usize>,
 }
+
+/// The operations to run, and the halves that are wanted of each.
+pub(super) type Agenda = Vec<(usize, Halves<bool>)>;
 
 fn is_plain(value: &Spans) -> bool {
     let kinds = value.kinds;
@@ -26,11 +26,11 @@ fn is_plain(value: &Spans) -> bool {
         && greater(-value.least[0], value.greatest[0]) < HUGE
 }
 
-impl<'a> Plain<'a> {
-    pub fn new(program: &'a Program, whole: PerRole<&[Spans]>) -> Option<Self> {
+impl Plain {
+    pub fn new(program: &Program, whole: PerRole<&[Spans]>) -> Option<Self> {
         let mut results = program.registers();
         program.run(whole, &mut results);
-        let (mut steps, mut places, mut are_tests) = (vec![], Vec::<Place>::new(), vec![]);
+        let (mut plain, mut are_tests) = (Self::default(), vec![]);
         for (nth, step) in program.steps.iter().enumerate() {
             let whole_of = |place| program.at(place, whole, &results);
             let is_test = |place| matches!(place, Place::Result(step) if are_tests[step]);
@@ -67,145 +67,103 @@ impl<'a> Plain<'a> {
             };
             (operands.iter().all(suits) && (gives_truth || is_plain(&results[nth])))
                 .then_some(())?;
-            let operands = operands.map(|place| {
-                if let Place::Result(earlier) = place { places[earlier] } else { place }
-            });
             are_tests.push(gives_truth);
-            match step {
-                Step::Widen(_, 0.0, 0.0) => places.push(operands[0]),
-                _ => {
-                    places.push(Place::Result(nth));
-                    steps.push((nth, step, operands));
-                }
-            }
+            let registers = operands.map(|place| plain.register_of(place, program));
+            let result = plain.add_step(step, registers, whole_of(operands[0]));
+            plain.results.push(result);
         }
-        let count = places.len();
-        Some(Self {
-            program,
-            steps,
-            places,
-            numbers: vec![Spans::numbers(0.0, 0.0); count],
-            truths: vec![[Mask::MAX; 2]; count],
-        })
+        Some(plain)
     }
 
-    #[inline(always)]
-    pub fn truth(&self, step: usize) -> [Mask; 2] {
-        self.truths[step]
+    fn add(&mut self, operation: Operation) -> usize {
+        self.operations.push(operation);
+        self.registers.push(Register::default());
+        self.operations.len() - 1
     }
 
-    #[inline(always)]
-    pub fn result<'b>(&'b self, inputs: PerRole<&'b [Spans]>) -> &'b Spans {
-        self.program.at(self.places[self.places.len() - 1], inputs, &self.numbers)
+    fn add_constant(&mut self, value: &Spans) -> usize {
+        let register = self.add(Operation::Constant);
+        self.registers[register].ends = [[value.least; BLOCK], [value.greatest; BLOCK]];
+        register
     }
 
-    #[inline(always)]
-    pub fn run(&mut self, inputs: PerRole<&[Spans]>) {
-        for (nth, step, [first, second]) in &self.steps {
-            let (results, free) = self.numbers.split_at_mut(*nth);
-            let (one, other, out) = (
-                self.program.at(*first, inputs, results),
-                self.program.at(*second, inputs, results),
-                &mut free[0],
-            );
-            let truth = |place: &Place| {
-                if let Place::Result(step) = place { self.truths[*step] } else { [Mask::MAX; 2] }
+    fn register_of(&mut self, place: Place, program: &Program) -> usize {
+        match place {
+            Place::Input(Role::Broadcast, input) => self.add(Operation::Held(input)),
+            Place::Input(Role::Probe, input) => self.add(Operation::Probe(input)),
+            Place::Constant(constant) => self.add_constant(&program.constants[constant]),
+            Place::Result(step) => self.results[step],
+        }
+    }
+
+    /// Merges it with its operands where one operation does both. `whole` is the range of the first.
+    fn add_step(&mut self, step: Step, [one, other]: [usize; 2], whole: &Spans) -> usize {
+        use Operation::{Held, Probe};
+        let operation = match (&step, &self.operations[one], &self.operations[other]) {
+            (Step::Widen(_, 0.0, 0.0), ..) => return one,
+            (&Step::Chord { first, line }, ..) => Operation::Chord(first, line),
+            (Step::Subtract(..), &Held(broadcast), &Probe(probe)) => {
+                Operation::Gap(PerRole { broadcast, probe }, Gap::Itself)
+            }
+            (Step::Subtract(..), &Probe(probe), &Held(broadcast)) => {
+                Operation::Gap(PerRole { broadcast, probe }, Gap::Negated)
+            }
+            (Step::Magnitude(_), &Operation::Gap(inputs, gap), _) if gap != Gap::Square => {
+                Operation::Gap(inputs, Gap::Magnitude)
+            }
+            (Step::Square(_), &Operation::Gap(inputs, gap), _) if gap != Gap::Square => {
+                Operation::Gap(inputs, Gap::Square)
+            }
+            (Step::Within(place, passing), ..)
+                if passing.ranges.len() == 1 && passing.ranges[0].0 <= whole.least[0] =>
+            {
+                let greatest = passing.ranges[0].1;
+                let limit = self.add_constant(&Spans::numbers(greatest, greatest));
+                Operation::Step(Step::Below(*place, *place, true), [one, limit])
+            }
+            _ => Operation::Step(step, [one, other]),
+        };
+        self.add(operation)
+    }
+
+    /// What it takes to compute some halves of some of the program's steps.
+    pub fn agenda(&self, goals: impl IntoIterator<Item = (usize, Halves<bool>)>) -> Agenda {
+        let mut wanted = vec![[false; 2]; self.operations.len()];
+        let want = |known: &mut Halves<bool>, more: Halves<bool>| {
+            *known = [known[0] | more[0], known[1] | more[1]]
+        };
+        goals.into_iter().for_each(|(step, halves)| want(&mut wanted[self.results[step]], halves));
+        for (nth, operation) in self.operations.iter().enumerate().rev() {
+            let Operation::Step(step, [one, other]) = operation else { continue };
+            let same = wanted[nth];
+            let (opposite, both) = ([same[1], same[0]], [same[0] | same[1]; 2]);
+            let of_operands = match step {
+                Step::Add(..)
+                | Step::Greatest(..)
+                | Step::Least(..)
+                | Step::And(..)
+                | Step::Widen(..)
+                | Step::Call(Function::SquareRoot, _) => [same, same],
+                Step::Subtract(..) | Step::Below(..) => [same, opposite],
+                Step::Negate(_) | Step::Not(_) => [opposite, opposite],
+                _ => [both, both],
             };
-            macro_rules! set {
-                (|$lane:ident| $least:expr, $greatest:expr) => {{
-                    let least: Lanes = each_lane(
-                        #[inline(always)]
-                        |$lane| $least,
-                    );
-                    let greatest: Lanes = each_lane(
-                        #[inline(always)]
-                        |$lane| $greatest,
-                    );
-                    (out.least, out.greatest) = (least, greatest);
-                }};
-            }
-            let (low, high) = (&one.least, &one.greatest);
-            let nearest = |lane: usize| greater(greater(low[lane], -high[lane]), 0.0);
-            let farthest = |lane: usize| greater(-low[lane], high[lane]);
-            match step {
-                Step::Add(..) => {
-                    set!(|lane| low[lane] + other.least[lane], high[lane] + other.greatest[lane])
-                }
-                Step::Subtract(..) => {
-                    set!(|lane| low[lane] - other.greatest[lane], high[lane] - other.least[lane])
-                }
-                Step::Negate(_) => set!(|lane| -high[lane], -low[lane]),
-                Step::Magnitude(_) => set!(|lane| nearest(lane), farthest(lane)),
-                Step::Square(_) => {
-                    set!(|lane| nearest(lane) * nearest(lane), farthest(lane) * farthest(lane))
-                }
-                Step::Greatest(..) => set!(
-                    |lane| greater(low[lane], other.least[lane]),
-                    greater(high[lane], other.greatest[lane])
-                ),
-                Step::Least(..) => set!(
-                    |lane| lesser(low[lane], other.least[lane]),
-                    lesser(high[lane], other.greatest[lane])
-                ),
-                Step::Divide(..) => set!(
-                    |lane| low[lane]
-                        / if low[lane] < 0.0 { other.least[lane] } else { other.greatest[lane] },
-                    high[lane]
-                        / if high[lane] < 0.0 { other.greatest[lane] } else { other.least[lane] }
-                ),
-                Step::Widen(_, share, amount) => {
-                    set!(
-                        |lane| low[lane] - (low[lane].abs() * share + amount),
-                        high[lane] + (high[lane].abs() * share + amount)
-                    );
-                }
-                Step::Call(Function::SquareRoot, _) => {
-                    set!(|lane| low[lane].sqrt(), high[lane].sqrt())
-                }
-                Step::Call(function, _) => {
-                    *out = function.of(&Spans { kinds: Spans::numbers(0.0, 0.0).kinds, ..*one })
-                }
-                Step::Multiply(..) => {
-                    let product = one.at_corners(
-                        other,
-                        #[inline(always)]
-                        |one, other| one * other,
-                    );
-                    (out.least, out.greatest) = (product.least, product.greatest);
-                }
-                Step::Chord { first, line } => {
-                    (out.least, out.greatest) = on_chord(*first, *line, inputs)
-                }
-                Step::Within(_, passing) => self.truths[*nth] = passing.of_numbers(one),
-                Step::Below(_, _, true) => {
-                    self.truths[*nth] = [
-                        lanes_where(|lane| low[lane] <= other.greatest[lane]),
-                        lanes_where(|lane| high[lane] > other.least[lane]),
-                    ];
-                }
-                Step::Below(_, _, false) => {
-                    self.truths[*nth] = [
-                        lanes_where(|lane| low[lane] < other.greatest[lane]),
-                        lanes_where(|lane| high[lane] >= other.least[lane]),
-                    ];
-                }
-                Step::Equal(..) => {
-                    let meets = lanes_where(|lane| {
-                        (low[lane] <= other.greatest[lane]) & (other.least[lane] <= high[lane])
-                    });
-                    self.truths[*nth] = [
-                        meets,
-                        lanes_where(|lane| {
-                            (low[lane] < other.greatest[lane]) | (other.least[lane] < high[lane])
-                        }),
-                    ];
-                }
-                Step::Not(_) => self.truths[*nth] = [truth(first)[1], truth(first)[0]],
-                _ => {
-                    self.truths[*nth] =
-                        [truth(first)[0] & truth(second)[0], truth(first)[1] | truth(second)[1]]
-                }
-            }
+            want(&mut wanted[*one], of_operands[0]);
+            want(&mut wanted[*other], of_operands[1]);
         }
+        wanted.into_iter().enumerate().filter(|(_, halves)| halves.contains(&true)).collect()
+    }
+
+    #[inline(always)]
+    pub fn run(&mut self, agenda: &Agenda, block: Block) {
+        for &(nth, wanted) in agenda {
+            let (earlier, free) = self.registers.split_at_mut(nth);
+            block.run(&self.operations[nth], wanted, earlier, &mut free[0]);
+        }
+    }
+
+    #[inline(always)]
+    pub fn result(&self, step: usize) -> &Register {
+        &self.registers[self.results[step]]
     }
 }

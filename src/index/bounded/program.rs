@@ -262,11 +262,7 @@ fn coarsened(value: &Spans, from: f64) -> Spans {
 
 /// The far corners of a box lie outside the sphere, so the greatest distance comes from the antipode.
 #[inline(always)]
-pub(super) fn on_chord(
-    first: PerRole<usize>,
-    line: Line,
-    inputs: PerRole<&[Spans]>,
-) -> (Lanes, Lanes) {
+fn on_chord(first: PerRole<usize>, line: Line, inputs: PerRole<&[Spans]>) -> (Lanes, Lanes) {
     let (mut near, mut opposite) = (Lanes::default(), Lanes::default());
     let gap = |below: f64, above: f64| greater(greater(below, above), 0.0).powi(2);
     for (held, probe) in

@@ -4,17 +4,22 @@ use std::sync::Arc;
 
 use datafusion::common::Result;
 
-use super::evaluator::Evaluator;
+use super::block::BLOCK;
+use super::evaluator::{Evaluator, Wanted};
 use super::program::Program;
-use super::spans::LANES;
-use super::tree::{NO_NODE, Tree};
+use super::spans::{LANES, Mask};
+use super::tree::{Tree, Visit};
 use crate::index::candidates::{Candidates, Cursor, Demand};
 use crate::index::search::{Built, KeyBatch, Search, Source};
 use crate::simd::vectorised;
 use crate::workers::Workers;
 
-/// Nodes that a cursor visits before it lets other work run.
-const VISITS_PER_FILL: usize = 1 << 12;
+/// Blocks of nodes that a cursor visits before it lets other work run.
+const BLOCKS_PER_FILL: usize = 1 << 8;
+/// The rows that start together.
+const TILE_ROWS: usize = 8 * BLOCK;
+/// With so many children of a node open, it is worth asking whether some match whole.
+const MANY_CHILDREN: u32 = 4;
 
 struct Bounded {
     program: Arc<Program>,
@@ -32,9 +37,24 @@ pub(in crate::index) fn build(
 
 impl Search for Bounded {
     fn cursor(&self, keys: &KeyBatch, groups: Vec<u32>) -> Result<Box<dyn Cursor + '_>> {
-        let evaluator =
-            Evaluator::new(&self.program, Some(self.program.steps.len() - 1), &self.tree, keys)?;
-        Ok(Box::new(Walk { tree: &self.tree, evaluator, groups, next_row: 0, stack: vec![] }))
+        let wanted = [false, true]
+            .map(|is_thorough| Wanted { filter: [true, is_thorough], result: [false; 2] });
+        let evaluator = Evaluator::new(
+            &self.program,
+            Some(self.program.steps.len() - 1),
+            wanted,
+            &self.tree,
+            keys,
+        )?;
+        Ok(Box::new(Walk {
+            tree: &self.tree,
+            evaluator,
+            groups,
+            next_row: 0,
+            pending: vec![],
+            found: vec![],
+            is_thorough: true,
+        }))
     }
 
     fn kind(&self) -> &'static str {
@@ -51,59 +71,92 @@ struct Walk<'a> {
     evaluator: Evaluator<'a>,
     groups: Vec<u32>,
     next_row: usize,
-    /// The nodes left to visit for the row before `next_row`.
-    stack: Vec<u32>,
+    /// The last are visited first, which keeps them few.
+    pending: Vec<Visit>,
+    /// The children that are yet to be handed over whole.
+    found: Vec<(Visit, Mask)>,
+    is_thorough: bool,
 }
 
 impl Walk<'_> {
-    #[inline(always)]
-    fn start_next_row(&mut self, demand: Demand) {
-        let row = self.next_row;
-        self.next_row += 1;
-        let root = self.tree.roots.get(self.groups[row] as usize);
-        if let Some(&root) = root.filter(|&&root| root != NO_NODE && demand.wants(row)) {
-            self.evaluator.start_row(row);
-            self.stack.push(root);
-        }
+    fn start_tile(&mut self) {
+        let rows = self.next_row..self.groups.len().min(self.next_row + TILE_ROWS);
+        self.next_row = rows.end;
+        let at_root =
+            |row: usize| Some(Visit { row: row as u32, node: self.tree.root(self.groups[row])? });
+        self.pending.extend(rows.rev().filter_map(at_root));
     }
 
+    /// Returns how many nodes it has visited.
     #[inline(always)]
-    fn visit(&mut self, number: u32, out: &mut Candidates) {
-        let (row, node) = (self.next_row - 1, self.tree.nodes[number as usize]);
-        let outcome = self.evaluator.evaluate(number);
-        let (mut open, doubtful) = (outcome.may_pass & node.children, outcome.may_fail);
-        out.effort += LANES;
-        while open != 0 {
-            let lane = open.trailing_zeros();
-            open &= open - 1;
-            if node.child_rows == 1 {
-                out.push_if(true, row, node.positions(lane).start as usize);
-            } else if doubtful >> lane & 1 == 1 {
-                self.stack.push(node.first_child + lane);
-            } else {
-                out.push_range(row, node.positions(lane));
-            }
+    fn visit_block(&mut self, demand: Demand) -> usize {
+        let Self { tree, evaluator, pending, found, is_thorough, .. } = self;
+        let (mut block, mut count, mut is_wide) = ([Visit::default(); BLOCK], 0, false);
+        for visit in pending.drain(pending.len().saturating_sub(BLOCK)..) {
+            block[count % BLOCK] = visit;
+            count += usize::from(demand.wants(visit.row as usize));
         }
+        evaluator.evaluate(
+            &block[..count],
+            *is_thorough,
+            #[inline(always)]
+            |visit, outcome| {
+                let node = &tree.nodes[visit.node as usize];
+                let open = outcome.may_pass & node.children;
+                let mut doubtful = match (node.child_rows, *is_thorough) {
+                    (1, _) => 0,
+                    (_, true) => open & outcome.may_fail,
+                    (_, false) => open,
+                };
+                is_wide |= open.count_ones() >= MANY_CHILDREN;
+                let had = found.len();
+                found.push((visit, open & !doubtful));
+                found.truncate(had + usize::from(open != doubtful));
+                while doubtful != 0 {
+                    pending.push(Visit {
+                        node: node.first_child + doubtful.trailing_zeros(),
+                        ..visit
+                    });
+                    doubtful &= doubtful - 1;
+                }
+            },
+        );
+        *is_thorough = is_wide;
+        count
+    }
+
+    /// Returns whether all that was found is handed over.
+    #[inline(always)]
+    fn hand_over(&mut self, out: &mut Candidates) -> bool {
+        while let Some((visit, children)) = self.found.last_mut() {
+            if out.is_full() {
+                return false;
+            }
+            let positions =
+                self.tree.nodes[visit.node as usize].positions(children.trailing_zeros());
+            out.push_range(visit.row as usize, positions);
+            *children &= *children - 1;
+            let is_done = *children == 0;
+            self.found.truncate(self.found.len() - usize::from(is_done));
+        }
+        true
     }
 }
 
 impl Cursor for Walk<'_> {
     fn fill(&mut self, demand: Demand, out: &mut Candidates) -> Result<bool> {
-        if self.next_row > 0 && !demand.wants(self.next_row - 1) {
-            self.stack.clear();
-        }
         Ok(vectorised(
             #[inline(always)]
             || {
-                for _ in 0..VISITS_PER_FILL {
-                    match self.stack.last() {
-                        _ if out.is_full() => break,
-                        Some(&node) => {
-                            self.stack.pop();
-                            self.visit(node, out);
-                        }
-                        None if self.next_row == self.groups.len() => return false,
-                        None => self.start_next_row(demand),
+                for _ in 0..BLOCKS_PER_FILL {
+                    if !self.hand_over(out) {
+                        break;
+                    } else if self.pending.len() < BLOCK && self.next_row < self.groups.len() {
+                        self.start_tile();
+                    } else if self.pending.is_empty() {
+                        return false;
+                    } else {
+                        out.effort += LANES * self.visit_block(demand);
                     }
                 }
                 true

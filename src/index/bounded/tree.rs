@@ -6,17 +6,31 @@ use datafusion::common::Result;
 
 use super::inputs::{Input, Span, Values};
 use super::program::Program;
-use super::spans::{Kinds, LANES, Mask, Spans, greater, has, lesser};
+use super::spans::{Kinds, LANES, Lanes, Mask, Spans, greater, has, lesser};
 use crate::index::equal::members::Members;
 use crate::index::search::{Source, vec_bytes};
 use crate::workers::Workers;
 
-pub(super) const NO_NODE: u32 = u32::MAX;
+const NO_NODE: u32 = u32::MAX;
 /// Rows that show how far the values are spread.
 const SAMPLE_ROWS: usize = 32;
 
+/// A probe row at a node.
+#[derive(Clone, Copy, Default)]
+pub(super) struct Visit {
+    pub row: u32,
+    pub node: u32,
+}
+
+#[derive(Clone, Copy)]
+#[repr(align(64))]
+struct Aligned(Lanes);
+
 #[derive(Clone, Copy, Default)]
 pub(super) struct Node {
+    first_ends: usize,
+    /// Whether least and greatest values differ. If not, as in most leaves, they are stored once.
+    has_ranges: bool,
     start: u32,
     end: u32,
     /// One for a leaf, whose children are rows.
@@ -38,13 +52,14 @@ impl Node {
 
 pub(super) struct Tree {
     pub nodes: Vec<Node>,
-    /// For each node, one for each input.
-    spans: Vec<Spans>,
+    /// Both are by node, and then by input.
+    ends: Vec<Aligned>,
+    kinds: Vec<Kinds>,
     width: usize,
     /// The finite numbers of each input.
     pub whole: Vec<Spans>,
     /// For each group.
-    pub roots: Vec<u32>,
+    roots: Vec<u32>,
 }
 
 /// An input's values in all rows, and what a difference between them is worth.
@@ -96,7 +111,8 @@ impl Tree {
 
         let mut tree = Self {
             nodes: vec![],
-            spans: vec![],
+            ends: vec![],
+            kinds: vec![],
             width: axes.len(),
             whole,
             roots: vec![NO_NODE; group_count],
@@ -108,39 +124,44 @@ impl Tree {
             tree.fill(tree.roots[group], start..start + size, &order, &axes);
             start += size;
         }
-        tree.spans.shrink_to_fit();
+        tree.ends.shrink_to_fit();
         Ok((tree, order))
     }
 
     fn add_nodes(&mut self, count: usize) -> u32 {
         let first = self.nodes.len();
         self.nodes.resize(first + count, Node::default());
-        self.spans.resize((first + count) * self.width, Spans::default());
+        self.kinds.resize((first + count) * self.width, Kinds::default());
         first as u32
     }
 
-    fn fill(&mut self, number: u32, positions: Range<u32>, order: &[u32], axes: &[Axis]) {
+    /// Returns the range of each input.
+    fn fill(
+        &mut self,
+        number: u32,
+        positions: Range<u32>,
+        order: &[u32],
+        axes: &[Axis],
+    ) -> Vec<Span> {
         let child_rows = child_rows(positions.len());
         let count = positions.len().div_ceil(child_rows);
-        let node = Node {
+        let mut node = Node {
             start: positions.start,
             end: positions.end,
             child_rows: child_rows as u32,
             first_child: if child_rows == 1 { NO_NODE } else { self.add_nodes(count) },
             children: Mask::MAX >> (LANES - count),
-            is_plain: false,
+            ..Node::default()
         };
-        self.nodes[number as usize] = node;
+        let mut all = vec![Spans::default(); axes.len()];
         for lane in 0..count as u32 {
-            if child_rows > 1 {
-                self.fill(node.first_child + lane, node.positions(lane), order, axes);
-            }
-            for (input, axis) in axes.iter().enumerate() {
-                let span = match child_rows {
-                    1 => axis.spans[order[(node.start + lane) as usize] as usize],
-                    _ => whole(&self.spans_of(node.first_child + lane)[input]),
+            let below = (child_rows > 1)
+                .then(|| self.fill(node.first_child + lane, node.positions(lane), order, axes));
+            for (input, (spans, axis)) in all.iter_mut().zip(axes).enumerate() {
+                let span = match &below {
+                    Some(below) => below[input],
+                    None => axis.spans[order[(node.start + lane) as usize] as usize],
                 };
-                let spans = &mut self.spans[number as usize * self.width + input];
                 (spans.least[lane as usize], spans.greatest[lane as usize]) =
                     (span.least, span.greatest);
                 spans.kinds.number |= span.kinds.number << lane;
@@ -149,17 +170,45 @@ impl Tree {
                 spans.kinds.null |= span.kinds.null << lane;
             }
         }
-        let is_plain = |spans: &Spans| spans.kinds.nan() | spans.kinds.null | spans.infinite() == 0;
-        self.nodes[number as usize].is_plain = self.spans_of(number).iter().all(is_plain);
+        node.is_plain =
+            all.iter().all(|spans| spans.kinds.nan() | spans.kinds.null | spans.infinite() == 0);
+        node.has_ranges = all.iter().any(|spans| spans.least != spans.greatest);
+        node.first_ends = self.ends.len();
+        for (input, spans) in all.iter().enumerate() {
+            self.ends.push(Aligned(spans.least));
+            self.ends.extend(node.has_ranges.then_some(Aligned(spans.greatest)));
+            self.kinds[number as usize * self.width + input] = spans.kinds;
+        }
+        self.nodes[number as usize] = node;
+        all.iter().map(whole).collect()
+    }
+
+    /// The least and the greatest value of an input in each child.
+    #[inline(always)]
+    pub fn ends(&self, node: u32, input: usize) -> [&Lanes; 2] {
+        let node = &self.nodes[node as usize];
+        let second = usize::from(node.has_ranges);
+        let first = node.first_ends + (input << second);
+        [&self.ends[first].0, &self.ends[first + second].0]
     }
 
     #[inline(always)]
-    pub fn spans_of(&self, node: u32) -> &[Spans] {
-        &self.spans[node as usize * self.width..][..self.width]
+    pub fn spans(&self, node: u32, input: usize) -> Spans {
+        let [&least, &greatest] = self.ends(node, input);
+        Spans { least, greatest, kinds: self.kinds[node as usize * self.width + input] }
+    }
+
+    /// `None` if the group has no rows.
+    #[inline(always)]
+    pub fn root(&self, group: u32) -> Option<u32> {
+        self.roots.get(group as usize).copied().filter(|&root| root != NO_NODE)
     }
 
     pub fn bytes(&self) -> usize {
-        vec_bytes(&self.nodes) + vec_bytes(&self.spans) + vec_bytes(&self.roots)
+        vec_bytes(&self.nodes)
+            + vec_bytes(&self.ends)
+            + vec_bytes(&self.kinds)
+            + vec_bytes(&self.roots)
     }
 }
 

@@ -109,6 +109,11 @@ impl Axis {
         if passes == (direction == Direction::AtMost) { 0 } else { self.top }
     }
 
+    /// Whether codes lie as far apart as the words of their keys.
+    pub fn keeps_distances(&self) -> bool {
+        matches!(self.ranks, Ranks::NotNeeded)
+    }
+
     pub fn bytes(&self) -> usize {
         match &self.ranks {
             Ranks::NotNeeded => 0,

@@ -12,7 +12,7 @@ use crate::index::candidates::{Candidates, Cursor, Demand};
 use crate::index::keys::value_type;
 use crate::index::numbers::{as_floats, integer_range};
 use crate::index::ranges::Ranges;
-use crate::index::search::{Built, KeyBatch, Search, Source};
+use crate::index::search::{Built, KeyBatch, NO_GROUP, Search, Source};
 use crate::workers::Workers;
 
 /// Where the first rows lie.
@@ -61,23 +61,29 @@ pub(in crate::index) fn build(
 impl Search for Ends {
     fn cursor(&self, keys: &KeyBatch, groups: Vec<u32>) -> Result<Box<dyn Cursor + '_>> {
         let limits = |direction| self.dimension.limits(keys, direction);
-        let mut ranges = self.sorted.ranges(
-            limits(Direction::AtLeast)?.as_deref(),
-            limits(Direction::AtMost)?.as_deref(),
-            &groups,
-        );
-        let mut centres = vec![];
-        if self.end == End::Around {
-            let values = as_floats(&keys.columns[self.dimension.bounds[0].keys.probe])?;
-            centres.extend(
-                ranges
-                    .iter()
-                    .zip(values)
-                    .map(|(range, value)| (value.abs() <= self.reach).then_some(range.start)),
-            );
-            ranges = self.sorted.ranges(None, None, &groups);
+        let (lower, upper) = (limits(Direction::AtLeast)?, limits(Direction::AtMost)?);
+        let (lower, upper) = (lower.as_deref(), upper.as_deref());
+        if self.end != End::Around {
+            let ranges = self.sorted.ranges(lower, upper, &groups);
+            return Ok(Box::new(Asked::new(move |demand| self.clipped(ranges, demand))));
         }
-        Ok(Box::new(Clipped { index: self, ranges, centres, clipped: None }))
+        let (key, codes) = (
+            &keys.columns[self.dimension.bounds[0].keys.probe],
+            lower.unwrap_or_default().to_vec(),
+        );
+        let (values, axis) = (as_floats(key)?, &self.dimension.axis);
+        let tells_distances = axis.keeps_distances() && !value_type(key.data_type()).is_floating();
+        let centres = self.sorted.ranks(&groups, |row| codes[row]);
+        Ok(Box::new(Asked::new(move |demand| {
+            let count = u32::try_from(demand.first).unwrap_or(u32::MAX);
+            let around = |(row, &group): (usize, &u32)| match group != NO_GROUP
+                && values[row].abs() <= self.reach
+            {
+                true => self.sorted.around(group, codes[row], centres[row], count, tells_distances),
+                false => self.sorted.positions(group, 0..axis.top + 1),
+            };
+            groups.iter().enumerate().map(around).collect()
+        })))
     }
 
     fn kind(&self) -> &'static str {
@@ -89,40 +95,40 @@ impl Search for Ends {
     }
 }
 
-struct Clipped<'a> {
-    index: &'a Ends,
-    ranges: Vec<Range<u32>>,
-    centres: Vec<Option<u32>>,
-    clipped: Option<Ranges>,
+impl Ends {
+    fn clipped(&self, mut ranges: Vec<Range<u32>>, demand: Demand) -> Vec<Range<u32>> {
+        let count = u32::try_from(demand.first).unwrap_or(u32::MAX);
+        for range in ranges.iter_mut().filter(|range| range.len() > demand.first) {
+            match (self.end == End::Least, demand.with_ties) {
+                (true, true) => range.end = self.sorted.equals_of(range.start + count - 1).end,
+                (true, false) => range.end = range.start + count,
+                (false, true) => range.start = self.sorted.equals_of(range.end - count).start,
+                (false, false) => range.start = range.end - count,
+            }
+        }
+        ranges
+    }
 }
 
-impl Cursor for Clipped<'_> {
+/// Ranges that depend on how many rows are asked for.
+struct Asked<Find> {
+    find: Option<Find>,
+    ranges: Ranges,
+}
+
+impl<Find: FnOnce(Demand) -> Vec<Range<u32>>> Asked<Find> {
+    fn new(find: Find) -> Self {
+        Self { find: Some(find), ranges: Ranges::new(vec![], 0) }
+    }
+}
+
+impl<Find: FnOnce(Demand) -> Vec<Range<u32>> + Send> Cursor for Asked<Find> {
     fn fill(&mut self, demand: Demand, out: &mut Candidates) -> Result<bool> {
-        let clipped = self.clipped.get_or_insert_with(|| {
-            let (mut ranges, sorted) = (std::mem::take(&mut self.ranges), &self.index.sorted);
-            let count = u32::try_from(demand.first).unwrap_or(u32::MAX);
-            for (row, range) in
-                ranges.iter_mut().enumerate().filter(|(_, range)| range.len() > demand.first)
-            {
-                match self.index.end {
-                    End::Least if demand.with_ties => {
-                        range.end = sorted.equals_of(range.start + count - 1).end
-                    }
-                    End::Least => range.end = range.start + count,
-                    End::Greatest if demand.with_ties => {
-                        range.start = sorted.equals_of(range.end - count).start
-                    }
-                    End::Greatest => range.start = range.end - count,
-                    End::Around => {
-                        let Some(centre) = self.centres[row] else { continue };
-                        *range = range.start.max(centre.saturating_sub(count))
-                            ..range.end.min(centre.saturating_add(count));
-                    }
-                }
-            }
+        if let Some(find) = self.find.take() {
+            let ranges = find(demand);
             let rows = ranges.len();
-            Ranges::new(ranges, rows)
-        });
-        clipped.fill(demand, out)
+            self.ranges = Ranges::new(ranges, rows);
+        }
+        self.ranges.fill(demand, out)
     }
 }

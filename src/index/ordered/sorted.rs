@@ -5,6 +5,7 @@ use std::ops::Range;
 use datafusion::common::Result;
 
 use super::codes::Codes;
+use super::dealing;
 use crate::index::directory::SortedWords;
 use crate::index::search::NO_GROUP;
 use crate::workers::Workers;
@@ -21,25 +22,15 @@ pub(super) fn sort_rows(
     groups: &[u32],
     workers: &Workers,
 ) -> Result<(Vec<u32>, Vec<u64>)> {
-    let keyed = || {
-        let rows = groups.iter().zip(&codes.values).zip(0u32..);
+    let entries = |piece: Range<usize>| {
+        let rows = groups[piece.clone()]
+            .iter()
+            .zip(&codes.values[piece.clone()])
+            .zip(piece.start as u32..);
         let live = rows.filter(|((group, _), _)| **group != NO_GROUP);
         live.map(|((&group, &code), row)| (in_group(group, code, codes.top), row))
     };
-    let row_bits = groups.len().next_power_of_two().ilog2();
-    if keyed().fold(0, |bits, (word, _)| bits | word).leading_zeros() < row_bits {
-        let mut pairs = Vec::with_capacity(groups.len());
-        pairs.extend(keyed());
-        workers.sort(&mut pairs)?;
-        return Ok(pairs.iter().map(|&(word, row)| (row, word)).unzip());
-    }
-    // Single words sort about twice as fast as pairs.
-    let mut packed = Vec::with_capacity(groups.len());
-    packed.extend(keyed().map(|(word, row)| word << row_bits | u64::from(row)));
-    workers.sort(&mut packed)?;
-    let rows = packed.iter().map(|word| (word & ((1 << row_bits) - 1)) as u32).collect();
-    packed.iter_mut().for_each(|word| *word >>= row_bits);
-    Ok((rows, packed))
+    dealing::sorted(groups.len(), entries, workers)
 }
 
 pub(super) struct SortedRows {
@@ -81,6 +72,36 @@ impl SortedRows {
         let firsts = self.ranks(groups, |row| lower.map_or(0, |limits| limits[row]));
         let ends = self.ranks(groups, |row| upper.map_or(self.top, |limits| limits[row]) + 1);
         firsts.into_iter().zip(ends).map(|(first, end)| first..end).collect()
+    }
+
+    /// The `count` positions of the group that are nearest to `code`, whose rank is `centre`.
+    /// Unless codes tell distances, it takes so many on both sides. The code `top` is the farthest.
+    #[inline(always)]
+    pub fn around(
+        &self,
+        group: u32,
+        code: u64,
+        centre: u32,
+        count: u32,
+        tells_distances: bool,
+    ) -> Range<u32> {
+        let first = in_group(group, 0, self.top);
+        let distance = |at: u32| {
+            let own = self.words.get(at as usize).map_or(u64::MAX, |word| word.wrapping_sub(first));
+            let known = if own == self.top { u64::MAX - 1 } else { own.abs_diff(code) };
+            if own > self.top { u64::MAX } else { known }
+        };
+        let mut found = centre..centre;
+        for _ in 0..count {
+            let (before, after) = (distance(found.start.wrapping_sub(1)), distance(found.end));
+            if before.min(after) == u64::MAX {
+                break;
+            }
+            found.start -=
+                u32::from(if tells_distances { before <= after } else { before < u64::MAX });
+            found.end += u32::from(if tells_distances { before > after } else { after < u64::MAX });
+        }
+        found
     }
 
     /// The positions with the same group and code.
