@@ -46,8 +46,11 @@ impl Run {
             wanted.iter().map(|(name, _)| StreamName::from_outside(name)).collect();
         let needs = graph::needs(flow.script, &names).map_err(|fault| flow.text.error(&fault))?;
         let (mut tables, mut state) = (HashMap::new(), ctx.state());
+        let options = state.config_mut().options_mut();
+        // It fails where a projection keeps both a structure and one of its fields.
+        options.optimizer.enable_leaf_expression_pushdown = false;
         // DataFusion's two kinds of plan disagree on whether `IS TRUE` can be NULL.
-        state.config_mut().options_mut().execution.skip_physical_aggregate_schema_check = true;
+        options.execution.skip_physical_aggregate_schema_check = true;
         for name in needs.tables {
             for spelling in [name.to_string(), name.to_lowercase()] {
                 if ctx.table_exist(TableReference::bare(spelling.as_str()))? {

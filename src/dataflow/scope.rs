@@ -9,13 +9,13 @@ use datafusion::functions_aggregate::count::count_udaf;
 use datafusion::functions_nested::expr_fn::array_empty;
 use datafusion::logical_expr::expr::WindowFunction;
 use datafusion::logical_expr::{
-    Expr, ExprFunctionExt, ExprSchemable, LogicalPlanBuilder, ident, lit, not, when,
+    Expr, ExprFunctionExt, ExprSchemable, LogicalPlan, LogicalPlanBuilder, ident, lit, not, when,
 };
 
 use super::constants::Constants;
 use super::fault::{Checked, Fault, fail};
 use super::script::Node;
-use super::stream::Stream;
+use super::stream::{Stream, StreamColumn};
 use super::values::value::Value;
 
 /// Which functions may be called. Each level allows those before it.
@@ -134,6 +134,26 @@ impl<'a> Scope<'a> {
         let count = Expr::from(WindowFunction::new(count_udaf(), vec![lit(1)]))
             .partition_by(values)
             .build()?;
-        self.widened(|name| Ok(self.stream.builder().window([count.alias(name)])?))
+        self.windowed(count)
+    }
+
+    /// The column of a window function. DataFusion cannot plan the same one twice in a row.
+    pub fn windowed(&self, call: Expr) -> Checked<Expr> {
+        let rows = self.stream.builder();
+        let mut plan = rows.plan();
+        while let LogicalPlan::Window(window) = plan {
+            if let [Expr::Alias(known)] = &window.window_expr[..]
+                && *known.expr == call
+            {
+                return Ok(ident(&known.name));
+            }
+            plan = &window.input;
+        }
+        self.widened(|name| Ok(rows.window([call.alias(name)])?))
+    }
+
+    /// A column's value, or in a `foldDown` its element.
+    pub fn value_of(&self, column: &StreamColumn) -> Expr {
+        self.unrolled.get(&column.name.to_lowercase()).cloned().unwrap_or_else(|| column.expr())
     }
 }

@@ -24,7 +24,7 @@ impl Clone for Widened {
     }
 }
 
-#[derive(Clone)]
+#[derive(Clone, Default)]
 pub(super) struct StreamColumn {
     /// The step that made it or last changed it.
     pub origin: String,

@@ -2,6 +2,8 @@
 
 use std::sync::Arc;
 
+use blake2::Blake2bVar;
+use blake2::digest::{Update, VariableOutput};
 use datafusion::arrow::array::{
     Array, ArrayRef, AsArray, BinaryArray, BinaryBuilder, Int64Array, StringArray,
 };
@@ -25,6 +27,7 @@ const NULL: u8 = 0xff;
 pub(super) const FUNCTIONS: &[Function] = &[
     function("md5", 1..=MANY, |call| Ok(md5(serialised(call, 0)?))),
     function("sha2", 2..=MANY, sha2),
+    function("blake2b", 2..=MANY, blake2b),
     function("sha1", 1..=MANY, |call| {
         of_bytes(call, "sha1", DataType::Utf8, |rows| {
             Arc::new(
@@ -158,4 +161,24 @@ fn sha2(call: &Call) -> Checked<Expr> {
         _ => return fail("sha2() takes 224, 256, 384 or 512 bits"),
     };
     Ok(encode(hash(serialised(call, 1)?), lit("hex")))
+}
+
+fn blake2b(call: &Call) -> Checked<Expr> {
+    let bits = call.constant_long(0)?.filter(|bits| *bits > 0 && bits % 8 == 0);
+    let Some(Ok(fresh)) = bits.map(|bits| Blake2bVar::new(bits as usize / 8)) else {
+        return fail("blake2b() takes a multiple of 8 bits, up to 512");
+    };
+    let digests = custom(
+        "blake2b",
+        vec![(serialised(call, 1)?, DataType::Binary)],
+        DataType::Binary,
+        move |arrays| {
+            let rows = arrays[0].as_binary::<i32>().iter();
+            Ok(Arc::new(
+                rows.map(|bytes| Some(fresh.clone().chain(bytes?).finalize_boxed()))
+                    .collect::<BinaryArray>(),
+            ))
+        },
+    );
+    Ok(encode(digests, lit("hex")))
 }

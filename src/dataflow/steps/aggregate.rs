@@ -1,7 +1,7 @@
 //! `aggregate` and `pivot`.
 
 use datafusion::common::tree_node::{Transformed, TransformedResult, TreeNode, TreeNodeRecursion};
-use datafusion::functions_aggregate::expr_fn::count;
+use datafusion::functions_aggregate::expr_fn::{count, first_value};
 use datafusion::logical_expr::utils::find_aggregate_exprs;
 use datafusion::logical_expr::{Expr, Operator, ident, lit, when};
 
@@ -22,6 +22,9 @@ fn keys_and_results(step: &mut Step, input: &Stream) -> Checked<(Vec<Mapping>, V
         mappings(&step.arguments.clause("groupBy").unwrap_or_default(), &mut scope, &input_name)?;
     scope.level = Level::Group;
     let mut results = mappings(&step.arguments.items(), &mut scope, &input_name)?;
+    for result in &mut results {
+        result.expr = with_caches_kept(std::mem::take(&mut result.expr), input)?;
+    }
     // A rule over all columns would repeat the keys.
     results.retain(|result| {
         result.matched.is_none() || keys.iter().all(|key| key.name != result.name)
@@ -30,6 +33,20 @@ fn keys_and_results(step: &mut Step, input: &Stream) -> Checked<(Vec<Mapping>, V
         return fail("this is an incomplete flow: the aggregate computes nothing");
     }
     Ok((keys, results))
+}
+
+/// What a cached sink gives outside an aggregate function is the same for a whole group.
+fn with_caches_kept(expr: Expr, input: &Stream) -> Checked<Expr> {
+    let kept = expr.transform_down(|part| {
+        Ok(match &part {
+            Expr::AggregateFunction(_) => Transformed::new(part, false, TreeNodeRecursion::Jump),
+            Expr::Column(column) if !input.plan.schema().has_column(column) => {
+                Transformed::new(first_value(part, vec![]), true, TreeNodeRecursion::Jump)
+            }
+            _ => Transformed::no(part),
+        })
+    });
+    Ok(kept.data()?)
 }
 
 pub(super) fn aggregate(step: &mut Step, inputs: Vec<Stream>) -> Checked<Outputs> {

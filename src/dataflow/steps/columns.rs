@@ -22,11 +22,7 @@ pub(super) fn selected(step: &mut Step, mut scope: Scope) -> Checked<Stream> {
     let as_it_is = |column: &StreamColumn| Mapping {
         origin: None,
         name: column.name.clone(),
-        expr: scope
-            .unrolled
-            .get(&column.name.to_lowercase())
-            .cloned()
-            .unwrap_or_else(|| column.expr()),
+        expr: scope.value_of(column),
         matched: Some(column.clone()),
     };
     let mut mapped = match step.arguments.clause("mapColumn").filter(|items| !items.is_empty()) {

@@ -1,5 +1,7 @@
 //! The items of a step that name columns: `name`, `name = value`, and `each(match(..), ..)` rules.
 
+use datafusion::arrow::datatypes::{DataType, FieldRef};
+use datafusion::functions::expr_fn::named_struct;
 use datafusion::logical_expr::{Expr, lit};
 use regex_automata::meta::Regex;
 
@@ -23,22 +25,24 @@ pub(super) fn mappings(
     scope: &mut Scope,
     stream: &str,
 ) -> Checked<Vec<Mapping>> {
-    let mut mappings = vec![];
+    let mut mappings = Vec::<Mapping>::new();
     for item in items {
         match (item, item.clause("each")) {
-            (_, Some([test, actions @ ..])) => {
-                for (at, column) in scope.stream.columns.iter().enumerate() {
-                    mappings.extend(apply_rule(test, actions, scope, (column, at), stream)?);
+            (_, Some(rule @ [_, ..])) => {
+                let (columns, [test, actions @ ..]) = subjects(rule, scope)? else { continue };
+                for (at, (column, expr)) in columns.iter().enumerate() {
+                    mappings.extend(apply_rule(test, actions, scope, (column, expr, at), stream)?);
                 }
                 scope.pattern_values.clear();
+            }
+            (Argument::Assign(target @ Node { kind: Kind::Field(..), .. }, value), _) => {
+                let mapping = into_field(target, scope.lower(value)?.expr, &mappings, scope)?;
+                mappings.retain(|earlier| earlier.name != mapping.name);
+                mappings.push(mapping);
             }
             (Argument::Assign(target, value), _) => {
                 let (origin, name) = match &target.kind {
                     Kind::Column { origin, name } => (origin.clone(), name.clone()),
-                    Kind::Field(..) => {
-                        return fail("assigning to a field of a structure is not supported")
-                            .at(&target.span);
-                    }
                     _ => (None, scope.text(target)?),
                 };
                 mappings.push(Mapping {
@@ -65,15 +69,73 @@ pub(super) fn mappings(
     Ok(mappings)
 }
 
+type Subjects = Vec<(StreamColumn, Expr)>;
+
+/// What a rule goes over: the columns, or the fields of a structure that it names first. Returns its rest too.
+fn subjects<'a>(rule: &'a [Argument], scope: &Scope) -> Checked<(Subjects, &'a [Argument])> {
+    let [Argument::Value(path @ Node { kind: Kind::Column { .. } | Kind::Field(..), .. }), _, ..] =
+        rule
+    else {
+        let with_value = |column: &StreamColumn| (column.clone(), scope.value_of(column));
+        return Ok((scope.stream.columns.iter().map(with_value).collect(), rule));
+    };
+    let whole = scope.lower(path)?;
+    let DataType::Struct(fields) = &whole.data_type else {
+        return fail("expected a structure").at(&path.span);
+    };
+    let subject = |field: &FieldRef| {
+        Ok((
+            StreamColumn { name: field.name().clone(), ..StreamColumn::default() },
+            whole.field(field.name())?,
+        ))
+    };
+    let subjects = fields.iter().map(subject).collect::<Checked<_>>()?;
+    Ok((subjects, &rule[1..]))
+}
+
+/// The whole column, with one field set. It builds on an earlier assignment of the step, or on the input.
+fn into_field(target: &Node, value: Expr, earlier: &[Mapping], scope: &Scope) -> Checked<Mapping> {
+    let (mut root, mut path) = (target, vec![]);
+    while let Kind::Field(inner, name) = &root.kind {
+        path.insert(0, name.as_str());
+        root = inner;
+    }
+    let Kind::Column { origin, name } = root.kind.clone() else {
+        return fail("expected a column or one of its fields").at(&target.span);
+    };
+    let assigned =
+        earlier.iter().rfind(|mapping| mapping.name == name).map(|mapping| mapping.expr.clone());
+    let old = assigned
+        .or_else(|| Some(scope.stream.candidates(origin.as_deref(), &name).first()?.expr()));
+    Ok(Mapping { origin, name, expr: with_field(old, &path, value, scope)?, matched: None })
+}
+
+fn with_field(old: Option<Expr>, path: &[&str], value: Expr, scope: &Scope) -> Checked<Expr> {
+    let [name, deeper @ ..] = path else { return Ok(value) };
+    let mut fields: Vec<(String, Expr)> = vec![];
+    if let Some(old) = old.map(|old| scope.typed(old)).transpose()?
+        && let DataType::Struct(known) = &old.data_type
+    {
+        for field in known {
+            fields.push((field.name().clone(), old.field(field.name())?));
+        }
+    }
+    match fields.iter_mut().find(|(known, _)| known.eq_ignore_ascii_case(name)) {
+        Some((_, expr)) => *expr = with_field(Some(expr.clone()), deeper, value, scope)?,
+        None => fields.push(((*name).into(), with_field(None, deeper, value, scope)?)),
+    }
+    Ok(named_struct(fields.into_iter().flat_map(|(name, expr)| [lit(name), expr]).collect()))
+}
+
 fn apply_rule(
     test: &Argument,
     actions: &[Argument],
     scope: &mut Scope,
-    (column, at): (&StreamColumn, usize),
+    (column, expr, at): (&StreamColumn, &Expr, usize),
     stream: &str,
 ) -> Checked<Vec<Mapping>> {
     // A rule may name a type, or its family.
-    let own = type_name(&scope.typed(column.expr())?.data_type);
+    let own = type_name(&scope.typed(expr.clone())?.data_type);
     let family = if own.ends_with("[]") { "array" } else { own.split('(').next().unwrap_or(&own) };
     let is_named = |name| test.nodes().into_iter().any(|node| mentions(node, name));
     let facts = [
@@ -94,12 +156,12 @@ fn apply_rule(
     let mapping = |name, expr| Mapping { origin: None, name, expr, matched: Some(column.clone()) };
     if !matches || actions.is_empty() {
         return Ok(matches
-            .then(|| mapping(column.name.clone(), column.expr()))
+            .then(|| mapping(column.name.clone(), expr.clone()))
             .into_iter()
             .collect());
     }
     scope.pattern_values = naming.pattern_values.clone();
-    scope.pattern_values.extend(["$", "0"].map(|key| (key.into(), column.expr())));
+    scope.pattern_values.extend(["$", "0"].map(|key| (key.into(), expr.clone())));
     let mappings = actions.iter().map(|action| match action {
         Argument::Assign(name, value) => {
             // A bare word is the name itself, unless it is one of the facts about the column.

@@ -7,7 +7,7 @@ use datafusion::functions_window::expr_fn::{dense_rank, rank as sparse_rank, row
 use datafusion::functions_window::nth_value::{first_value_udwf, last_value_udwf};
 use datafusion::logical_expr::expr::{NullTreatment, WindowFunction};
 use datafusion::logical_expr::{
-    Expr, SortExpr, WindowFrame, WindowFrameBound, WindowFrameUnits, cast, ident, lit,
+    Expr, SortExpr, WindowFrame, WindowFrameBound, WindowFrameUnits, cast, lit,
 };
 
 use super::arguments::{ignore_case, sort_keys};
@@ -48,7 +48,7 @@ impl Over {
 
     /// Computes each aggregate and window function in it as a column of the scope's stream.
     fn apply(&self, expr: Expr, scope: &Scope) -> Checked<Expr> {
-        let mut calls = vec![];
+        let mut fault = None;
         let expr = expr.transform_up(|part| {
             let mut call = match part {
                 Expr::WindowFunction(call) => *call,
@@ -77,15 +77,10 @@ impl Over {
             };
             (call.params.partition_by, call.params.order_by, call.params.window_frame) =
                 (self.partition.clone(), self.order.clone(), self.frame.clone());
-            let name = scope.constants.helper_name();
-            calls.push(Expr::from(call).alias(&name));
-            Ok(Transformed::yes(ident(name)))
+            let column = scope.windowed(call.into()).map_err(|own| fault = Some(own));
+            Ok(Transformed::yes(column.unwrap_or_default()))
         });
-        let expr = expr.data()?;
-        for call in calls {
-            scope.widened(|_| Ok(scope.stream.builder().window([call])?))?;
-        }
-        Ok(expr)
+        fault.map_or(Ok(expr.data()?), Err)
     }
 }
 

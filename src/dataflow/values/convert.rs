@@ -5,7 +5,8 @@ use std::sync::Arc;
 use chrono::DateTime;
 use datafusion::arrow::array::{AsArray, BooleanArray, StringArray, TimestampMillisecondArray};
 use datafusion::arrow::compute::can_cast_types;
-use datafusion::arrow::datatypes::{DataType, Float64Type, TimestampMillisecondType};
+use datafusion::arrow::datatypes::{DataType, Field, Float64Type, TimestampMillisecondType};
+use datafusion::arrow::json::writer::{EncoderOptions, make_encoder};
 use datafusion::functions::expr_fn::{btrim, nullif};
 use datafusion::logical_expr::{Expr, bitwise_and, bitwise_xor, cast, lit, try_cast, when};
 
@@ -28,6 +29,7 @@ pub fn convert(value: &Value, to: &DataType, pattern: Option<&str>) -> Checked<E
     Ok(match to {
         _ if from == to || *to == DataType::Null || from.is_string() && to.is_string() => expr,
         _ if *from == DataType::Null => cast(expr, to.clone()),
+        _ if to.is_string() && from.is_nested() => as_json(value),
         _ if to.is_string() && is_time(from) => {
             let default = if matches!(from, DataType::Timestamp(..)) {
                 "yyyy-MM-dd HH:mm:ss"
@@ -93,6 +95,27 @@ pub fn convert(value: &Value, to: &DataType, pattern: Option<&str>) -> Checked<E
         _ if can_cast_types(from, to) => try_cast(expr, to.clone()),
         _ => return fail(format!("{} cannot be converted to {}", type_name(from), type_name(to))),
     })
+}
+
+fn as_json(value: &Value) -> Expr {
+    custom(
+        "toString",
+        vec![(value.expr.clone(), value.data_type.clone())],
+        DataType::Utf8,
+        |arrays| {
+            let (field, options) = (
+                Arc::new(Field::new("", arrays[0].data_type().clone(), true)),
+                EncoderOptions::default(),
+            );
+            let mut encoder = make_encoder(&field, &arrays[0], &options)?;
+            let texts = (0..arrays[0].len()).map(|row| {
+                let mut bytes = vec![];
+                (!encoder.is_null(row)).then(|| encoder.encode(row, &mut bytes))?;
+                String::from_utf8(bytes).ok()
+            });
+            Ok(Arc::new(texts.collect::<StringArray>()))
+        },
+    )
 }
 
 fn text_to_time(text: Expr, pattern: DatePattern) -> Expr {

@@ -112,6 +112,11 @@ pub const VALUES: &[(&str, &str)] = &[
     ),
     ("left(sha2(512, 7, 'ab', 1.5, true(), toDate('1970-01-03')), 16)", "83713f41ef614424"),
     ("crc32(7, 'ab', 1.5, true(), toDate('1970-01-03'))", "865384278"),
+    (
+        "blake2b(128, 7, 'ab', 1.5, true(), toDate('1970-01-03'))",
+        "60ffc62ac7d4b4a7c4d94dfbf69faced",
+    ),
+    ("toString(@(a = [k, null()], n))", r#"{"a":["a",null],"n":5}"#),
     ("md5(1, 23) != md5(12, 3) && md5(toTimestamp(1)) != md5(toTimestamp(2))", "true"),
     ("md5(n, toInteger(null())) != md5(toInteger(null()), n)", "true"),
     (

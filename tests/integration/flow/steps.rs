@@ -45,6 +45,7 @@ async fn rows_are_numbered_ranked_and_framed() {
         ("R window(asc({ limit}, true), startRowOffset: -1L, endRowOffset: 0L, s = sum({ limit}) + 1) ~> W  W select(mapColumn(s)) ~> Out", "s|115|12|2|26"),
         ("R window(over(key = id + 1), asc({ limit}, true), a = rowNumber(), b = lag({ limit}, 1, id), c = count()) ~> W  W select(mapColumn(a, b, c)) ~> Out", "a,b,c|1 2 1|1 5 1|1 6 1|2 10 2"),
         ("L window(asc(id, true), n = last(n, true())) ~> W  W filter(id == 4) ~> Out", "id,k,n|4 D 7"),
+        ("R window(over(id), asc({ limit}, true), e = iif(isNull(lead(id, 1)), 0, lead(id, 1))) ~> W  W select(mapColumn(e)) ~> Out", "e|0|0|0|2"),
         ("L filter(isDistinct(k)) ~> F  F select(mapColumn(id)) ~> Out", "id|1|4"),
     ])
     .await;
@@ -56,6 +57,8 @@ async fn rows_are_reshaped() {
     assert_outputs(&[
         (&format!("{CARTS} C foldDown(unroll(lines), mapColumn(id, sku = lines.sku)) ~> Out"), "id,sku|1 x|1 y|3 NULL"),
         (&format!("{CARTS} C foldDown(unroll(lines.tags, lines), mapColumn(sku = lines.sku, tag = lines.tags)) ~> Out"), "sku,tag|x 1|x 2|y 5"),
+        (&format!("{CARTS} C foldDown(unroll(lines, lines), mapColumn(each(lines, match(type == 'string')), each(match(name == 'lines'), copy = $$.sku))) ~> Out"), "sku,copy|x x|y y"),
+        ("L filter(id == 1) ~> F  F derive(s.a = 1, s.b.c = k) ~> D  D derive(s.a = n) ~> E  E select(mapColumn(s, s.a)) ~> Out", "s,a|{a: 5, b: {c: a}} 5"),
         ("L filter(id == 1) ~> F  F derive(n = unfold([n, 6])) ~> Out", "id,k,n|1 a 5|1 a 6"),
         ("L pivot(groupBy(big = id > 1), pivotBy(k, ['a', 'b']), all = sum(n), columnNaming: '$V_$N', lateral: true) ~> Out", "big,a_all,b_all|false 5 NULL|true NULL 40"),
         ("R pivot(pivotBy(id), {} = count(), columnNaming: '$N$V') ~> Out", "2,5,6|2 1 1"),
@@ -76,6 +79,7 @@ async fn marks_and_cached_sinks_are_read_by_later_steps() {
         ("L assert(expectTrue(n > 6, false, 'big'), expectUnique(k, true, 'once')) ~> A  A aggregate(a = countIf(hasError('big')), b = countIf(hasError('once')), c = countIf(isError())) ~> Out", "a,b,c|2 2 4"),
         (&format!("{CACHE} L filter(id == 1) ~> F  F derive(a = C#output().id, b = C#outputs()[2].{{ limit}}) ~> Out"), "id,k,n,a,b|1 a 5 6 15"),
         (&format!("{CACHE} L derive(n = C#lookup(id).{{ limit}}, k = size(C#mlookup(id))) ~> D  D filter(id < 3) ~> Out"), "id,k,n|1 NULL NULL|2 2 15|2 2 15"),
+        (&format!("{CACHE} L aggregate(v = sum(n) + C#output().id) ~> Out"), "v|58"),
         (&format!("{CACHE} L filter(!isNull(C#lookup(id))) ~> F  F select(mapColumn(id)) ~> Out"), "id|2|2"),
     ])
     .await;
