@@ -1,5 +1,13 @@
-//! Run-time choice of vector instructions. This is the crate's only `unsafe` code.
+//! Vector instructions, and their choice at run time. This is the crate's only `unsafe` code.
 #![allow(unsafe_code)]
+
+#[cfg(target_arch = "x86_64")]
+use std::arch::x86_64::{__m128i, _MM_HINT_T0, _mm_movemask_epi8, _mm_prefetch};
+
+use datafusion::arrow::buffer::{BooleanBuffer, Buffer};
+
+/// A loop asks for memory this many items before it needs it.
+pub(crate) const AHEAD: usize = 32;
 
 /// Runs `work` compiled for the widest vector instructions of this processor.
 ///
@@ -43,4 +51,51 @@ pub(crate) fn map_in_place(words: &mut [u64], change: impl Fn(u64) -> u64) {
             }
         },
     );
+}
+
+/// A bit for each of 16 lanes. Compilers make poor code of the plain loop.
+#[inline(always)]
+pub(crate) fn lanes_where(test: impl Fn(usize) -> bool) -> u16 {
+    let mut bytes = [0i8; 16];
+    for (lane, byte) in bytes.iter_mut().enumerate() {
+        *byte = -i8::from(test(lane));
+    }
+    #[cfg(target_arch = "x86_64")]
+    // SAFETY: any 16 bytes are such a vector, and every x86-64 processor has the instruction.
+    return unsafe { _mm_movemask_epi8(std::mem::transmute::<[i8; 16], __m128i>(bytes)) as u16 };
+    #[cfg(not(target_arch = "x86_64"))]
+    (0..16).fold(0, |mask, lane| mask | bytes[lane] as u16 & 1 << lane)
+}
+
+/// A bit for each item.
+#[inline]
+pub(crate) fn bits_where<T: Copy>(items: &[T], test: impl Fn(T) -> bool) -> BooleanBuffer {
+    let (whole, rest) = items.as_chunks::<16>();
+    let mut masks = vec![0u16; whole.len() + 1];
+    vectorised(
+        #[inline(always)]
+        || {
+            for (mask, some) in masks.iter_mut().zip(whole) {
+                *mask = lanes_where(
+                    #[inline(always)]
+                    |lane| test(some[lane]),
+                )
+                .to_le();
+            }
+        },
+    );
+    masks[whole.len()] = lanes_where(|lane| rest.get(lane).is_some_and(|&item| test(item))).to_le();
+    BooleanBuffer::new(Buffer::from_vec(masks), 0, items.len())
+}
+
+/// Starts to bring an item into the cache. It need not exist.
+#[inline(always)]
+pub(crate) fn prefetch<T>(items: &[T], at: usize) {
+    #[cfg(target_arch = "x86_64")]
+    // SAFETY: the instruction is a hint that faults on no address, and every x86-64 processor has it.
+    unsafe {
+        _mm_prefetch::<_MM_HINT_T0>(items.as_ptr().wrapping_add(at).cast());
+    }
+    #[cfg(not(target_arch = "x86_64"))]
+    let _ = (items, at);
 }

@@ -18,6 +18,7 @@ use datafusion::physical_expr::utils::collect_columns;
 
 use crate::condition::Pass;
 use crate::index::{IndexSpec, KeyBatch, NO_GROUP, Role};
+use crate::simd::bits_where;
 
 /// After this many failed evaluations in a batch, its failing pieces are set aside whole.
 const MAX_FAILURES: usize = 4096;
@@ -178,5 +179,5 @@ impl<'a> Keyed<'a> {
 }
 
 pub(super) fn has_group(groups: &[u32]) -> BooleanBuffer {
-    BooleanBuffer::collect_bool(groups.len(), |row| groups[row] != NO_GROUP)
+    bits_where(groups, |group| group != NO_GROUP)
 }

@@ -1,12 +1,14 @@
 //! Finds a word's place among sorted words in about one memory access.
 
 use super::search::vec_bytes;
-use crate::simd::vectorised;
+use crate::simd::{AHEAD, prefetch, vectorised};
 
 /// Marks an entry that names a nested level instead of a position.
 const NESTED: u32 = 1 << 31;
 /// The words that [`SortedWords::rank`] compares after the directory has answered.
 const SCAN: usize = 4;
+/// A table larger than this is fetched ahead.
+const CACHED_BYTES: usize = 1 << 19;
 
 /// Cuts a range of words into equal buckets.
 #[derive(Clone, Copy, Default)]
@@ -91,7 +93,7 @@ impl Directory {
                     .for_each(|(floor, &word)| *floor = root.bucket(word) as u32)
             },
         );
-        floors.iter_mut().for_each(|floor| *floor = entries[*floor as usize]);
+        change_by(&mut floors, words, entries, 0, |bucket, _| entries[bucket]);
         if !self.nested.is_empty() {
             for (floor, &word) in floors.iter_mut().zip(words) {
                 *floor = self.descend(*floor, word);
@@ -111,6 +113,30 @@ impl Directory {
 
     pub fn bytes(&self) -> usize {
         vec_bytes(&self.nested) + vec_bytes(&self.entries)
+    }
+}
+
+/// Changes each place, given its word. That reads `table` from there to `reach` further.
+#[inline(always)]
+fn change_by<T>(
+    places: &mut [u32],
+    words: &[u64],
+    table: &[T],
+    reach: usize,
+    change: impl Fn(usize, u64) -> u32,
+) {
+    let words = &words[..places.len()];
+    let fetched =
+        if size_of_val(table) > CACHED_BYTES { places.len().saturating_sub(AHEAD) } else { 0 };
+    for at in 0..fetched {
+        prefetch(table, places[at + AHEAD] as usize);
+        if reach > 0 {
+            prefetch(table, places[at + AHEAD] as usize + reach);
+        }
+        places[at] = change(places[at] as usize, words[at]);
+    }
+    for (place, &word) in places[fetched..].iter_mut().zip(&words[fetched..]) {
+        *place = change(*place as usize, word);
     }
 }
 
@@ -138,6 +164,11 @@ impl SortedWords {
         self.words[..self.len()].get(position).copied()
     }
 
+    #[inline(always)]
+    pub fn prefetch(&self, position: usize) {
+        prefetch(&self.words, position);
+    }
+
     /// How many words are below `word`.
     #[inline(always)]
     pub fn rank(&self, word: u64) -> usize {
@@ -148,10 +179,10 @@ impl SortedWords {
     /// [`Self::rank`] of many words.
     pub fn ranks(&self, words: &[u64]) -> Vec<u32> {
         let mut ranks = self.directory.floors(words);
-        for (rank, &word) in ranks.iter_mut().zip(words) {
-            let nearby = &self.words[*rank as usize..][..SCAN];
-            *rank += nearby.iter().filter(|&&known| known < word).count() as u32;
-        }
+        let known = self.words.as_slice();
+        change_by(&mut ranks, words, known, SCAN - 1, |floor, word| {
+            (floor + known[floor..][..SCAN].iter().filter(|&&known| known < word).count()) as u32
+        });
         ranks
     }
 

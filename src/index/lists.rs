@@ -16,6 +16,8 @@ use super::role::{PerRole, Role};
 use super::search::{Built, KeyBatch, NO_GROUP, Search, Source, vec_bytes};
 use crate::workers::Workers;
 
+const SHORT: usize = 4;
+
 /// How a key gives its elements.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub(crate) enum Elements {
@@ -45,6 +47,7 @@ impl Sharing {
     fn flatten(&self, role: Role, batch: &KeyBatch, groups: &[u32]) -> Result<Flat> {
         let (key, mut starts) = (&batch.columns[self.keys[role]], vec![0]);
         let is_live = |row: usize| groups[row] != NO_GROUP && key.is_valid(row);
+        let are_all_live = key.null_count() == 0 && !groups.contains(&NO_GROUP);
         let elements: ArrayRef = match self.elements[role] {
             Elements::Itself => {
                 starts.extend(1..=batch.rows as u32);
@@ -70,19 +73,25 @@ impl Sharing {
                     _ => Arc::clone(key),
                 };
                 let (lists, mut places) = (lists.as_list::<i64>(), vec![]);
-                for (row, ends) in lists.offsets().windows(2).enumerate() {
-                    places.extend((ends[0] as u32..ends[1] as u32).filter(|_| is_live(row)));
-                    starts.push(places.len() as u32);
+                if are_all_live {
+                    let first = lists.offsets()[0];
+                    starts.extend(lists.offsets()[1..].iter().map(|end| (end - first) as u32));
+                    lists.values().slice(first as usize, starts[batch.rows] as usize)
+                } else {
+                    for (row, ends) in lists.offsets().windows(2).enumerate() {
+                        places.extend((ends[0] as u32..ends[1] as u32).filter(|_| is_live(row)));
+                        starts.push(places.len() as u32);
+                    }
+                    take(lists.values(), &UInt32Array::from(places), None)?
                 }
-                take(lists.values(), &UInt32Array::from(places), None)?
             }
         };
-        let of_rows = starts
-            .windows(2)
-            .zip(groups)
-            .flat_map(|(ends, &group)| (ends[0]..ends[1]).map(move |_| group));
+        let mut of_rows = vec![0; elements.len()];
+        for (ends, &group) in starts.windows(2).zip(groups).filter(|(_, group)| **group != 0) {
+            of_rows[ends[0] as usize..ends[1] as usize].fill(group);
+        }
         let columns: Vec<ArrayRef> =
-            vec![Arc::new(UInt32Array::from_iter_values(of_rows)), Arc::clone(&elements)];
+            vec![Arc::new(UInt32Array::from(of_rows)), Arc::clone(&elements)];
         Ok(Flat { keys: KeyBatch { rows: elements.len(), columns }, starts })
     }
 }
@@ -204,14 +213,33 @@ impl Merge<'_> {
     fn start_next_row(&mut self) {
         let row = self.next_row;
         let lists = &self.of_elements[self.starts[row] as usize..self.starts[row + 1] as usize];
-        let mut add = |list: &Range<u32>| {
-            self.found.extend(&self.index.rows[list.start as usize..list.end as usize])
-        };
+        let (rows, of_group) = (self.index.rows.as_slice(), &self.of_groups[row]);
+        let at = |list: &Range<u32>| &rows[list.start as usize..list.end as usize];
         if self.index.sharing.subset == Some(Role::Probe) {
-            return add(lists.iter().min_by_key(|list| list.len()).unwrap_or(&self.of_groups[row]));
+            return self
+                .found
+                .extend(at(lists.iter().min_by_key(|list| list.len()).unwrap_or(of_group)));
         }
-        let lists = lists.iter().chain([&self.of_groups[row]]).filter(|list| !list.is_empty());
-        if lists.map(add).count() > 1 {
+        self.found.extend(at(of_group).iter().copied());
+        for list in lists {
+            // A copy of a fixed length needs no branch that depends on the list.
+            let len = self.found.len() + list.len();
+            match rows[list.start as usize..].first_chunk::<SHORT>().filter(|_| list.len() <= SHORT)
+            {
+                Some(some) => self.found.extend_from_slice(some),
+                None => self.found.extend_from_slice(at(list)),
+            }
+            self.found.truncate(len);
+        }
+        // Most rows share one element with a partner, so sorting is seldom needed.
+        let mut seen = [0u64; 8];
+        let may_repeat = self.found.iter().fold(false, |repeats, &position| {
+            let (word, bit) = (&mut seen[position as usize / 64 % 8], 1 << (position % 64));
+            let had = *word;
+            *word |= bit;
+            repeats | (had & bit != 0)
+        });
+        if may_repeat {
             self.found.sort_unstable();
             self.found.dedup();
         }

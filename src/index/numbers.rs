@@ -3,7 +3,7 @@
 use datafusion::arrow::array::{ArrayRef, AsArray};
 use datafusion::arrow::compute::cast;
 use datafusion::arrow::datatypes::{
-    DataType, Float64Type, IntervalMonthDayNanoType, IntervalUnit, TimeUnit,
+    DataType, Float64Type, Int64Type, IntervalMonthDayNanoType, IntervalUnit, TimeUnit,
 };
 use datafusion::common::Result;
 
@@ -42,6 +42,9 @@ pub(crate) fn as_floats(array: &ArrayRef) -> Result<Vec<f64>> {
     }
     let number =
         if plain.data_type().is_temporal() { cast(&plain, &DataType::Int64)? } else { plain };
+    if let Some(longs) = number.as_primitive_opt::<Int64Type>() {
+        return Ok(longs.values().iter().map(|&long| long as f64).collect());
+    }
     Ok(cast(&number, &DataType::Float64)?.as_primitive::<Float64Type>().values().to_vec())
 }
 

@@ -39,6 +39,7 @@ impl Checks {
         passes: &[Pass],
         finders: &[Finder],
         hoisting: Hoisting,
+        has_few_rows: bool,
     ) -> Result<Self> {
         let (scope, mut numbers) = (
             &join.scope,
@@ -66,7 +67,7 @@ impl Checks {
         }
         let is_exact = forms.iter().flat_map(|form| &form.usual).all(Check::accepts_all);
         let may_loop = finders.is_empty()
-            || !is_exact
+            || (!is_exact || has_few_rows)
                 && !join.is_keyed()
                 && !passes.iter().any(|pass| pass.spec.shape.knows_order());
         let whole = join.condition.predicate();

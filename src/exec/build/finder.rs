@@ -11,7 +11,7 @@ use datafusion::arrow::buffer::{BooleanBuffer, ScalarBuffer};
 use datafusion::common::Result;
 
 use crate::condition::{Pass, may_fail};
-use crate::exec::keys::Keyed;
+use crate::exec::keys::{Keyed, has_group};
 use crate::index::{Cursor, Groups, Index, Members, NO_GROUP, Ranges, Role};
 
 /// What candidates must still be checked for.
@@ -90,16 +90,18 @@ impl Finder {
             found.push(scan(ranges, Test::Whole, None));
         }
         if let Some(members) = &self.scanned {
-            let ranges = members.ranges(&keyed.groups);
-            live.iter_mut().zip(&ranges).for_each(|(live, range)| *live |= !range.is_empty());
             let test = if keyed.doubtful.is_empty() { self.scan_test } else { Test::InGroup };
-            found.push(scan(ranges, test, None));
+            let cursor = Box::new(of_groups(members, &keyed.groups, live));
+            found.push(Found { cursor, test, is_ordered: false, positions: None });
         }
         let Some(searched) = &self.searched else { return Ok(found) };
         if let Some(known) = &searched.groups {
             for group in keyed.groups.iter_mut().filter(|group| **group != NO_GROUP) {
                 *group = if known.value(*group as usize) { *group } else { NO_GROUP };
             }
+        }
+        if keyed.doubtful.is_empty() && keyed.groups.iter().all(|&group| group == NO_GROUP) {
+            return Ok(found);
         }
         live.iter_mut().zip(&keyed.groups).for_each(|(live, &group)| *live |= group != NO_GROUP);
         let mut unsearched = keyed.evaluate_search_keys()?;
@@ -176,6 +178,21 @@ impl Searched {
         });
         scan(members.ranges(groups), Test::InGroup, Some(positions))
     }
+}
+
+/// Where few rows have a group, the others cost nothing more.
+fn of_groups(members: &Members, groups: &[u32], live: &mut [bool]) -> Ranges {
+    let grouped = has_group(groups);
+    let (ranges, rows): (_, Vec<u32>) = if 2 * grouped.count_set_bits() < groups.len() {
+        let rows: Vec<u32> = grouped.set_indices_u32().collect();
+        (members.ranges(&Vec::from_iter(rows.iter().map(|&row| groups[row as usize]))), rows)
+    } else {
+        (members.ranges(groups), (0..groups.len() as u32).collect())
+    };
+    if !live.is_empty() {
+        rows.iter().zip(&ranges).for_each(|(&row, range)| live[row as usize] |= !range.is_empty());
+    }
+    Ranges::of_rows(ranges, rows)
 }
 
 fn scan(ranges: Vec<Range<u32>>, test: Test, positions: Option<&ScalarBuffer<u32>>) -> Found<'_> {

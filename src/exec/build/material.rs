@@ -110,11 +110,13 @@ impl Material {
         // About half of it was scratch space.
         self.memory.iter().for_each(|memory| memory.shrink(effort.search_bytes / 2));
 
-        let mut checks = Checks::new(&join, passes, &finders, effort.hoisting)?;
+        let checks_with =
+            |hoisting| Checks::new(&join, passes, &finders, hoisting, rows <= sampling::FEW_ROWS);
+        let mut checks = checks_with(effort.hoisting)?;
         let columns = match self.evaluate_slots(&checks, workers) {
             Ok(columns) => columns,
             Err(_) => {
-                checks = Checks::new(&join, passes, &finders, Hoisting::Off)?;
+                checks = checks_with(Hoisting::Off)?;
                 self.evaluate_slots(&checks, workers)?
             }
         };

@@ -24,6 +24,9 @@ const SCANNED_PER_PAIR: usize = 2;
 const SPOT_CHECK_ROWS: usize = 16;
 /// With fewer broadcast rows, an index and the loop both cost next to nothing.
 const WORTH_SPOT_CHECKING: usize = 256;
+/// Comparing a probe row with so few in vectors costs less than any look-up.
+pub(super) const FEW_ROWS: usize = 8;
+const LONG_BATCH_ROWS: usize = 1024;
 
 /// `count` rows, scattered so as not to fall in step with periodic data.
 fn sample(batch: &RecordBatch, pass: &Pass, role: Role, count: usize) -> Result<RecordBatch> {
@@ -104,6 +107,9 @@ pub(crate) fn filters_poorly<'a>(
     probe: &RecordBatch,
     broadcast_rows: usize,
 ) -> Result<bool> {
+    if broadcast_rows <= FEW_ROWS && probe.num_rows() >= LONG_BATCH_ROWS && of_loop.is_cheap() {
+        return Ok(true);
+    }
     let passes: Vec<_> = passes.collect();
     let evaluates = passes.iter().any(|(pass, _)| matches!(pass.spec.shape, Shape::Bounded(_)));
     let may_lose = evaluates || of_loop.is_cheap() && broadcast_rows >= WORTH_SPOT_CHECKING;

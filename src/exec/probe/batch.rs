@@ -20,6 +20,7 @@ use crate::exec::keys::evaluate_live;
 use crate::exec::metrics::Metrics;
 use crate::exec::rows::Rows;
 use crate::index::{AllPairs, Candidates, Cursor, Demand, Role};
+use crate::simd::bits_where;
 
 /// One source of candidates, and what they must be checked for.
 struct Search<'a> {
@@ -272,5 +273,5 @@ impl<'a> Probe<'a> {
 }
 
 pub(crate) fn packed(flags: &[bool]) -> BooleanBuffer {
-    BooleanBuffer::collect_bool(flags.len(), |at| flags[at])
+    bits_where(flags, |flag| flag)
 }

@@ -17,6 +17,10 @@ use parking_lot::Mutex;
 const MAX_ROWS: usize = 1 << 16;
 /// The last batches are halved, down to this, so that all partitions finish together.
 const MIN_SHARED_ROWS: usize = 1024;
+/// The first batch is cut into so many pieces for each partition, if they keep these rows and possible pairs.
+const FIRST_PIECES: usize = 8;
+const MIN_FIRST_ROWS: usize = 256;
+const MIN_SHARED_PAIRS: usize = 1 << 24;
 const BATCHES_PER_PARTITION: usize = 2;
 
 pub(crate) struct Backlog {
@@ -26,10 +30,23 @@ pub(crate) struct Backlog {
 }
 
 impl Backlog {
-    pub fn new(first: Option<RecordBatch>, partitions: usize, keeps_batches_whole: bool) -> Self {
+    pub fn new(
+        first: Option<RecordBatch>,
+        held_rows: usize,
+        partitions: usize,
+        keeps_batches_whole: bool,
+    ) -> Self {
         let pieces = first.iter().flat_map(|batch| {
-            let starts = (0..batch.num_rows()).step_by(MAX_ROWS);
-            starts.map(|start| batch.slice(start, MAX_ROWS.min(batch.num_rows() - start)))
+            let rows = batch.num_rows();
+            // It may be the only batch, and nothing is known yet of how many partners its rows have.
+            let step = match partitions > 1 && !keeps_batches_whole {
+                true => rows
+                    .div_ceil(FIRST_PIECES * partitions)
+                    .max(MIN_SHARED_PAIRS.div_ceil(held_rows.max(1)))
+                    .clamp(MIN_FIRST_ROWS, MAX_ROWS),
+                false => MAX_ROWS,
+            };
+            (0..rows).step_by(step).map(move |start| batch.slice(start, step.min(rows - start)))
         });
         Self { batches: Mutex::new(pieces.collect()), partitions, keeps_batches_whole }
     }

@@ -211,7 +211,9 @@ fn extreme(values: ArrayRef, is_least: bool) -> Result<ScalarValue> {
 /// At most [`MAX_RANGES`] spans that cover these, and leave out the widest gaps.
 fn merged(mut spans: Vec<Span>) -> Vec<Span> {
     spans.sort_by(|one, other| one.0.partial_cmp(&other.0).unwrap_or(std::cmp::Ordering::Equal));
-    let apart = merged_where(spans, |_, end, start| start <= end);
+    let apart = merged_where(spans, |_, end, start| {
+        start <= end || start.data_type().is_integer() && start.distance(end) == Some(1)
+    });
     let gap = |pair: &[Span]| pair[0].1.as_ref()?.distance(pair[1].0.as_ref()?);
     let mut gaps: Vec<_> = apart.windows(2).map(gap).zip(1..).collect();
     gaps.sort_unstable();

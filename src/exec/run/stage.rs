@@ -140,7 +140,7 @@ impl Stage {
             }
         };
         Ok(Self {
-            backlog: Backlog::new(first, partitions, join.prefers_long_batches()),
+            backlog: Backlog::new(first, side.rows(), partitions, join.prefers_long_batches()),
             waste: Waste::new(join, &holder.context),
             holder,
             side,

@@ -29,6 +29,9 @@ pub(super) struct Evaluator<'a> {
     ends: Vec<Vec<Halves<f64>>>,
     plain_rows: Vec<bool>,
     plain: Option<Plain>,
+    is_all_plain: bool,
+    /// Whether the short form gives single values in a leaf.
+    pub is_exact_in_leaves: bool,
     /// For a brief and for a thorough evaluation.
     agendas: [Agenda; 2],
     /// For the program in full.
@@ -57,7 +60,7 @@ impl<'a> Evaluator<'a> {
     ) -> Result<Self> {
         let (values, mut plain_rows) =
             (Values::of_inputs(&program.inputs.probe, keys)?, vec![true; keys.rows]);
-        let ends = values.iter().map(|values| values.ends(&mut plain_rows)).collect();
+        let ends: Vec<_> = values.iter().map(|values| values.ends(&mut plain_rows)).collect();
         let probe: Vec<Spans> = values.iter().map(|values| Values::whole([values])).collect();
         let plain = Plain::new(program, PerRole { broadcast: &tree.whole, probe: &probe });
         let agendas = wanted.map(|wanted| {
@@ -67,6 +70,10 @@ impl<'a> Evaluator<'a> {
                 .chain([(program.steps.len() - 1, wanted.result)]);
             plain.as_ref().map_or(vec![], |plain| plain.agenda(goals))
         });
+        let is_all_plain = plain.is_some() && tree.is_plain && !plain_rows.contains(&false);
+        let is_exact_in_leaves = tree.is_exact
+            && values.iter().all(Values::are_exact)
+            && plain.as_ref().is_some_and(Plain::is_exact);
         let inputs = PerRole { broadcast: tree.whole.clone(), probe };
         Ok(Self {
             program,
@@ -76,6 +83,8 @@ impl<'a> Evaluator<'a> {
             ends,
             plain_rows,
             plain,
+            is_all_plain,
+            is_exact_in_leaves,
             agendas,
             inputs,
             registers: program.registers(),
@@ -91,7 +100,9 @@ impl<'a> Evaluator<'a> {
         mut take: impl FnMut(Visit, Outcome),
     ) {
         let (mut plain_visits, mut count, mut others) = ([Visit::default(); BLOCK], 0, 0u32);
-        for (nth, &visit) in visits.iter().enumerate() {
+        for (nth, &visit) in
+            visits.iter().enumerate().take(if self.is_all_plain { 0 } else { BLOCK })
+        {
             let is_plain = self.plain.is_some()
                 & self.plain_rows[visit.row as usize]
                 & self.tree.nodes[visit.node as usize].is_plain;
@@ -100,7 +111,7 @@ impl<'a> Evaluator<'a> {
             others |= u32::from(!is_plain) << nth;
         }
         if let Some(plain) = &mut self.plain {
-            let visits = &plain_visits[..count];
+            let visits = if self.is_all_plain { visits } else { &plain_visits[..count] };
             run_plainly(
                 plain,
                 &self.agendas[usize::from(is_thorough)],

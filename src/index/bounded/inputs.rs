@@ -52,6 +52,8 @@ pub(crate) struct Values {
     pub numbers: Vec<f64>,
     nulls: Option<NullBuffer>,
     precision: Precision,
+    /// The least and the greatest number, if all are finite and stand for themselves.
+    extent: Option<[f64; 2]>,
 }
 
 /// A set of values in one lane.
@@ -76,7 +78,38 @@ impl Values {
             _ if data_type.is_decimal() => Precision::Rounded,
             _ => Precision::Integer,
         };
-        Ok(Self { numbers, nulls: array.logical_nulls(), precision })
+        Ok(Self { numbers, nulls: array.logical_nulls(), precision, extent: None }.surveyed())
+    }
+
+    fn surveyed(mut self) -> Self {
+        let (mut least, mut greatest, mut nans) = ([f64::MAX; 4], [f64::MIN; 4], [0.0; 4]);
+        let (whole, rest) = self.numbers.as_chunks::<4>();
+        let last = rest
+            .first()
+            .map(|&first| std::array::from_fn(|lane| rest.get(lane).copied().unwrap_or(first)));
+        for some in whole.iter().chain(&last) {
+            for lane in 0..4 {
+                (least[lane], greatest[lane]) =
+                    (lesser(least[lane], some[lane]), greater(greatest[lane], some[lane]));
+                nans[lane] += 0.0 * some[lane];
+            }
+        }
+        let extent = [
+            least.into_iter().fold(f64::MAX, lesser),
+            greatest.into_iter().fold(f64::MIN, greater),
+        ];
+        let is_exact = match self.precision {
+            Precision::Rounded => false,
+            Precision::Integer => greater(-extent[0], extent[1]) < EXACT_INTEGERS,
+            Precision::Exact | Precision::Coordinate => true,
+        };
+        let has_nulls = self.nulls.as_ref().is_some_and(|nulls| nulls.null_count() > 0);
+        self.extent = (is_exact && !has_nulls && nans == [0.0; 4]).then_some(extent);
+        self
+    }
+
+    pub(super) fn are_exact(&self) -> bool {
+        self.extent.is_some()
     }
 
     pub(super) fn of_inputs(inputs: &[Input], keys: &KeyBatch) -> Result<Vec<Self>> {
@@ -132,6 +165,9 @@ impl Values {
 
     /// The range of each row. Clears the flags of those that are no finite number.
     pub(super) fn ends(&self, are_plain: &mut [bool]) -> Vec<[f64; 2]> {
+        if self.are_exact() {
+            return self.numbers.iter().map(|&number| [number; 2]).collect();
+        }
         let ends = |(row, is_plain): (usize, &mut bool)| {
             let span = self.span(row);
             *is_plain &= span.kinds.null == 0 && self.numbers[row].is_finite();
@@ -157,6 +193,10 @@ impl Values {
     pub(super) fn whole<'a>(all: impl IntoIterator<Item = &'a Self>) -> Spans {
         let (mut least, mut greatest) = (f64::MAX, f64::MIN);
         for values in all {
+            if let Some([low, high]) = values.extent {
+                (least, greatest) = (lesser(least, low), greater(greatest, high));
+                continue;
+            }
             for span in (0..values.numbers.len())
                 .filter(|&row| !values.is_odd(row))
                 .map(|row| values.span(row))
@@ -177,6 +217,7 @@ fn on_sphere(latitudes: &Values, longitudes: &Values, to_radians: f64) -> [Value
         numbers: Vec::with_capacity(latitudes.numbers.len()),
         nulls: nulls.clone(),
         precision: Precision::Coordinate,
+        extent: None,
     });
     for (latitude, longitude) in latitudes.numbers.iter().zip(&longitudes.numbers) {
         let (latitude, longitude) = (latitude * to_radians, longitude * to_radians);
@@ -185,5 +226,5 @@ fn on_sphere(latitudes: &Values, longitudes: &Values, to_radians: f64) -> [Value
         let point = if is_known { [radius * cosine, radius * sine, height] } else { [f64::NAN; 3] };
         axes.iter_mut().zip(point).for_each(|(axis, value)| axis.numbers.push(value));
     }
-    axes
+    axes.map(Values::surveyed)
 }

@@ -19,7 +19,7 @@ use crate::workers::Workers;
 
 const ROUNDS_PER_FILL: usize = 1 << 7;
 /// These rows take their steps in turn, so that the processor has independent work.
-const TILE_ROWS: usize = 4 * BLOCK;
+const TILE_ROWS: usize = 2 * BLOCK;
 
 #[derive(Debug)]
 pub(crate) struct Nearness {
@@ -103,61 +103,76 @@ impl Search for Nearest {
 }
 
 /// A node's children, to be taken in about the order of their least keys.
+#[derive(Clone, Default)]
+#[repr(C, align(32))]
 struct Open {
     least: Lanes,
     /// Each is a key cut to 28 bits, and then its lane. So the least is found without a search.
     tickets: [u32; LANES],
-    /// No ticket below this is left.
+    /// The least ticket that is left.
     next: u32,
-    first_child: u32,
+    /// The first child's node, or in a leaf its position.
+    first: u32,
 }
 
 const LANE_BITS: u32 = LANES as u32 - 1;
-/// Of a child that cannot match.
-const NO_TICKET: u32 = u32::MAX;
 
 /// Keeps the order of the keys, though it makes close ones equal.
 #[inline(always)]
-fn ticket(key: f64) -> u32 {
-    let bits = (key as f32 + 0.0).to_bits();
+fn ticket(key: f32) -> u32 {
+    let bits = (key + 0.0).to_bits();
     (bits ^ ((bits as i32 >> 31) as u32 | 1 << 31)) & !LANE_BITS
 }
 
 impl Open {
+    #[inline(always)]
+    fn skip_to(&mut self, least: u32) {
+        let step =
+            self.tickets.iter().fold(u32::MAX, |step, ticket| step.min(ticket.wrapping_sub(least)));
+        self.next = least.saturating_add(step);
+    }
+
     /// The next child whose key may be below the limit.
     #[inline(always)]
     fn take(&mut self, limit: f64) -> Option<usize> {
-        let last = ticket(limit) | LANE_BITS;
-        loop {
-            let next = self.next;
-            let step = self
-                .tickets
-                .iter()
-                .fold(u32::MAX, |least, ticket| least.min(ticket.wrapping_sub(next)));
-            let ticket = next.checked_add(step).filter(|&ticket| ticket <= last)?;
-            self.next = ticket + 1;
-            let lane = (ticket & LANE_BITS) as usize;
+        let last = ticket(limit as f32) | LANE_BITS;
+        while self.next <= last {
+            let lane = (self.next & LANE_BITS) as usize;
+            self.skip_to(self.next + 1);
             if self.least[lane] < limit {
                 return Some(lane);
             }
         }
+        None
     }
 }
 
 /// The search of one row.
 #[derive(Default)]
 struct Walk {
+    /// Those from `depth` on are spare.
     path: Vec<Open>,
+    depth: usize,
+    is_at_leaf: bool,
+    /// The greatest keys in that leaf, unless they are the least.
+    greatest: Option<Lanes>,
     leaders: Leaders,
 }
 
 impl Walk {
-    /// Returns the node to visit next, if any is left.
+    /// `is_exact` if a leaf's least keys are also its greatest, where they are finite numbers.
     #[inline(always)]
-    fn visit(&mut self, node: &Node, outcome: Outcome, nearness: &Nearness) -> Option<u32> {
+    fn open(&mut self, node: &Node, outcome: Outcome, is_exact: bool, nearness: &Nearness) {
         let placed;
-        let (least, greatest) = match outcome.kinds {
-            None if !nearness.options.descending => (outcome.least, outcome.greatest),
+        let least = match outcome.kinds {
+            None if is_exact => {
+                self.greatest = None;
+                outcome.least
+            }
+            None if !nearness.options.descending => {
+                self.greatest = Some(*outcome.greatest);
+                outcome.least
+            }
             kinds => {
                 let kinds = kinds.unwrap_or(Spans::numbers(0.0, 0.0).kinds);
                 placed = nearness.places(&Spans {
@@ -165,35 +180,48 @@ impl Walk {
                     greatest: *outcome.greatest,
                     kinds,
                 });
-                (&placed.0, &placed.1)
+                self.greatest = Some(placed.1);
+                &placed.0
             }
         };
-        let may_pass = u32::from(node.children & outcome.may_pass);
-        let tickets = each_lane(
+        if self.depth == self.path.len() {
+            self.path.resize(self.depth + 1, Open::default());
+        }
+        let (open, closed) =
+            (&mut self.path[self.depth], i32::from(!(node.children & outcome.may_pass)));
+        (self.depth, self.is_at_leaf) = (self.depth + 1, node.child_rows == 1);
+        open.first = if self.is_at_leaf { node.positions(0).start } else { node.first_child };
+        open.least = *least;
+        // The ticket of a child that cannot match is above all others.
+        let keys = each_lane(
             #[inline(always)]
-            |lane| {
-                if may_pass & 1 << lane != 0 {
-                    ticket(least[lane]) | lane as u32
-                } else {
-                    NO_TICKET
-                }
-            },
+            |lane| least[lane] as f32,
         );
-        let mut open = Open { least: *least, tickets, next: 0, first_child: node.first_child };
-        if node.child_rows > 1 {
-            self.path.push(open);
-        } else {
+        open.tickets = each_lane(
+            #[inline(always)]
+            |lane| ticket(keys[lane]) | lane as u32 | (closed << (31 - lane) >> 31) as u32,
+        );
+    }
+
+    /// Goes on from the node that was opened last. Returns the one to visit next, if any is left.
+    #[inline(always)]
+    fn advance(&mut self) -> Option<u32> {
+        let open = &mut self.path[self.depth - 1];
+        open.skip_to(0);
+        if self.is_at_leaf {
             while let Some(lane) = open.take(self.leaders.limit) {
-                self.leaders.add(least[lane], greatest[lane], node.positions(lane as u32).start);
+                let greatest = self.greatest.as_ref().unwrap_or(&open.least)[lane];
+                self.leaders.add(open.least[lane], greatest, open.first + lane as u32);
             }
+            self.depth -= 1;
         }
-        loop {
-            let open = self.path.last_mut()?;
+        while let Some(open) = self.path[..self.depth].last_mut() {
             match open.take(self.leaders.limit) {
-                Some(lane) => return Some(open.first_child + lane as u32),
-                None => self.path.truncate(self.path.len() - 1),
+                Some(lane) => return Some(open.first + lane as u32),
+                None => self.depth -= 1,
             }
         }
+        None
     }
 }
 
@@ -225,22 +253,29 @@ impl BestFirst<'_> {
         let Self {
             index: Nearest { nearness, tree }, evaluator, walks, visits, next_visits, ..
         } = self;
+        let is_exact = evaluator.is_exact_in_leaves && !nearness.options.descending;
         for block in visits.chunks(BLOCK) {
-            let has_leaves =
-                block.iter().any(|visit| tree.nodes[visit.node as usize].child_rows == 1);
+            let is_thorough = !is_exact
+                && block.iter().any(|visit| tree.nodes[visit.node as usize].child_rows == 1);
             evaluator.evaluate(
                 block,
-                has_leaves,
+                is_thorough,
                 #[inline(always)]
                 |visit, outcome| {
-                    let walk = &mut walks[visit.row as usize % TILE_ROWS];
-                    if let Some(node) =
-                        walk.visit(&tree.nodes[visit.node as usize], outcome, nearness)
-                    {
-                        next_visits.push(Visit { node, ..visit });
-                    }
+                    walks[visit.row as usize % TILE_ROWS].open(
+                        &tree.nodes[visit.node as usize],
+                        outcome,
+                        is_exact,
+                        nearness,
+                    )
                 },
             );
+        }
+        for &Visit { row, .. } in &*visits {
+            if let Some(node) = walks[row as usize % TILE_ROWS].advance() {
+                tree.prefetch(node);
+                next_visits.push(Visit { row, node });
+            }
         }
         visits.clear();
         std::mem::swap(visits, next_visits);

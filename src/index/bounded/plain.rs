@@ -67,6 +67,12 @@ impl Plain {
             };
             (operands.iter().all(suits) && (gives_truth || is_plain(&results[nth])))
                 .then_some(())?;
+            if let Step::Within(value, passing) = &mut step {
+                let whole = whole_of(*value);
+                passing.ranges.retain(|&(least, greatest)| {
+                    least <= whole.greatest[0] && whole.least[0] <= greatest
+                });
+            }
             are_tests.push(gives_truth);
             let registers = operands.map(|place| plain.register_of(place, program));
             let result = plain.add_step(step, registers, whole_of(operands[0]));
@@ -124,6 +130,16 @@ impl Plain {
             _ => Operation::Step(step, [one, other]),
         };
         self.add(operation)
+    }
+
+    /// Whether single values give a single result.
+    pub fn is_exact(&self) -> bool {
+        self.operations.iter().zip(&self.registers).all(|(operation, register)| match operation {
+            Operation::Constant => register.ends[0][0] == register.ends[1][0],
+            Operation::Step(Step::Call(Function::SquareRoot, _), _) => true,
+            Operation::Chord(..) | Operation::Step(Step::Widen(..) | Step::Call(..), _) => false,
+            _ => true,
+        })
     }
 
     /// What it takes to compute some halves of some of the program's steps.

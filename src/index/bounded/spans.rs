@@ -3,6 +3,8 @@
 //! Rounding keeps the order of values, so a 64-bit float operation on the ends of its operands
 //! gives the ends of its result. A truth value is 0 or 1.
 
+pub(crate) use crate::simd::lanes_where;
+
 pub(crate) const LANES: usize = 16;
 pub(crate) type Lanes = [f64; LANES];
 /// A bit for each lane.
@@ -41,15 +43,6 @@ pub(crate) fn each_lane<T: Copy + Default>(of: impl Fn(usize) -> T) -> [T; LANES
         *value = of(lane);
     }
     lanes
-}
-
-#[inline(always)]
-pub(crate) fn lanes_where(test: impl Fn(usize) -> bool) -> Mask {
-    let mut mask = 0;
-    for lane in 0..LANES {
-        mask |= u32::from(test(lane)) << lane;
-    }
-    mask as Mask
 }
 
 #[inline(always)]

@@ -9,6 +9,7 @@ use super::program::Program;
 use super::spans::{Kinds, LANES, Lanes, Mask, Spans, greater, has, lesser};
 use crate::index::equal::members::Members;
 use crate::index::search::{Source, vec_bytes};
+use crate::simd::prefetch;
 use crate::workers::Workers;
 
 const NO_NODE: u32 = u32::MAX;
@@ -58,6 +59,9 @@ pub(super) struct Tree {
     width: usize,
     /// The finite numbers of each input.
     pub whole: Vec<Spans>,
+    /// Whether every node is plain, and whether every leaf has single values.
+    pub is_plain: bool,
+    pub is_exact: bool,
     /// For each group.
     roots: Vec<u32>,
 }
@@ -115,6 +119,8 @@ impl Tree {
             kinds: vec![],
             width: axes.len(),
             whole,
+            is_plain: true,
+            is_exact: true,
             roots: vec![NO_NODE; group_count],
         };
         let mut start = 0;
@@ -173,6 +179,8 @@ impl Tree {
         node.is_plain =
             all.iter().all(|spans| spans.kinds.nan() | spans.kinds.null | spans.infinite() == 0);
         node.has_ranges = all.iter().any(|spans| spans.least != spans.greatest);
+        self.is_plain &= node.is_plain;
+        self.is_exact &= child_rows > 1 || !node.has_ranges;
         node.first_ends = self.ends.len();
         for (input, spans) in all.iter().enumerate() {
             self.ends.push(Aligned(spans.least));
@@ -196,6 +204,11 @@ impl Tree {
     pub fn spans(&self, node: u32, input: usize) -> Spans {
         let [&least, &greatest] = self.ends(node, input);
         Spans { least, greatest, kinds: self.kinds[node as usize * self.width + input] }
+    }
+
+    #[inline(always)]
+    pub fn prefetch(&self, node: u32) {
+        prefetch(&self.nodes, node as usize);
     }
 
     /// `None` if the group has no rows.

@@ -10,6 +10,7 @@ use super::table::KeyTable;
 use crate::index::keys::{extent, fit_words, for_each_null, words};
 use crate::index::role::{PerRole, Role};
 use crate::index::search::{KeyBatch, NO_GROUP};
+use crate::simd::{map_in_place, vectorised};
 use crate::workers::Workers;
 
 /// Keys are their own numbers if that leaves at most this many numbers for each row.
@@ -88,16 +89,34 @@ impl Groups {
             Numbering::Dense(digits) => {
                 for (&Digit { least, values, base }, key) in digits.iter().zip(keys()) {
                     let mut offsets = words(key)?;
-                    for word in &mut offsets {
-                        let offset = word.wrapping_sub(least);
-                        *word = if offset < values { offset } else { base };
-                    }
-                    for_each_null(key, |row| offsets[row] = values);
-                    for (group, offset) in groups.iter_mut().zip(offsets) {
-                        let is_known = (*group != NO_GROUP) & (offset < base);
-                        let number = (u64::from(*group) * base + offset) as u32;
-                        *group = if is_known { number } else { NO_GROUP };
-                    }
+                    let known = if base > values && key[0].logical_null_count() > 0 {
+                        map_in_place(&mut offsets, |word| {
+                            if word.wrapping_sub(least) < values {
+                                word
+                            } else {
+                                least.wrapping_sub(1)
+                            }
+                        });
+                        for_each_null(key, |row| offsets[row] = least.wrapping_add(values));
+                        base
+                    } else {
+                        values
+                    };
+                    vectorised(
+                        #[inline(always)]
+                        || {
+                            for (group, word) in groups.iter_mut().zip(&offsets) {
+                                let offset = word.wrapping_sub(least);
+                                let number =
+                                    group.wrapping_mul(base as u32).wrapping_add(offset as u32);
+                                *group = if (*group != NO_GROUP) & (offset < known) {
+                                    number
+                                } else {
+                                    NO_GROUP
+                                };
+                            }
+                        },
+                    );
                 }
             }
             Numbering::Hashed(table) => {

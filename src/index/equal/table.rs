@@ -1,6 +1,6 @@
 //! A hash table over whole keys, which all threads fill at once.
 
-use std::hint::black_box;
+use std::hint::{black_box, select_unpredictable};
 use std::ops::Range;
 use std::sync::atomic::{AtomicU32, Ordering::Relaxed};
 
@@ -143,10 +143,24 @@ impl KeyTable {
     pub fn look_up(&self, keys: &[KeyColumn], groups: &mut [u32]) {
         for (tile, start) in groups.chunks_mut(TILE_ROWS).zip((0..).step_by(TILE_ROWS)) {
             let hashes = self.fetched(keys, start..start + tile.len());
-            for (group, &hash) in tile.iter_mut().zip(&hashes) {
-                if *group != NO_GROUP {
-                    *group = self.find(hash, |_| true);
-                }
+            // The first slot settles most rows, without a branch that depends on them.
+            let (mut open, mut count) = ([0u8; TILE_ROWS], 0);
+            for (at, (group, &hash)) in tile.iter_mut().zip(&hashes).enumerate() {
+                let entry = self.slots[self.home(hash)].load(Relaxed);
+                open[count % TILE_ROWS] = at as u8;
+                count += usize::from(
+                    (*group != NO_GROUP)
+                        & (entry != EMPTY)
+                        & ((entry ^ hash as u32) & !self.row_mask != 0),
+                );
+                *group = select_unpredictable(
+                    *group == NO_GROUP,
+                    NO_GROUP,
+                    (entry & self.row_mask).wrapping_sub(1),
+                );
+            }
+            for at in open[..count].iter().map(|&at| usize::from(at)) {
+                tile[at] = self.find(hashes[at], |_| true);
             }
             // The first row with the same bits of a hash nearly always has the same key.
             if !self.keys.iter().zip(keys).all(|(own, key)| key.equals_all(start, own, tile)) {

@@ -5,7 +5,7 @@ use datafusion::common::Result;
 use super::codes::Codes;
 use crate::index::candidates::{Candidates, Cursor, Demand, PAIRS_PER_STEP};
 use crate::index::search::{NO_GROUP, vec_bytes};
-use crate::simd::vectorised;
+use crate::simd::{lanes_where, vectorised};
 use crate::workers::Workers;
 
 const FANOUT: usize = PAIRS_PER_STEP;
@@ -126,11 +126,10 @@ impl Level {
 fn within(lanes: &[Lanes], node: usize, query: &[u64]) -> u32 {
     let mut children = u32::MAX;
     for (codes, &limit) in lanes[node * query.len()..].iter().zip(query) {
-        let mut passing = 0;
-        for (child, &code) in codes.iter().enumerate() {
-            passing |= u32::from(code <= limit) << child;
-        }
-        children &= passing;
+        children &= u32::from(lanes_where(
+            #[inline(always)]
+            |child| codes[child] <= limit,
+        ));
     }
     children
 }

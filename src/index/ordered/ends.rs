@@ -13,6 +13,7 @@ use crate::index::keys::value_type;
 use crate::index::numbers::{as_floats, integer_range};
 use crate::index::ranges::Ranges;
 use crate::index::search::{Built, KeyBatch, NO_GROUP, Search, Source};
+use crate::simd::AHEAD;
 use crate::workers::Workers;
 
 /// Where the first rows lie.
@@ -82,7 +83,10 @@ impl Search for Ends {
                 true => self.sorted.around(group, codes[row], centres[row], count, tells_distances),
                 false => self.sorted.positions(group, 0..axis.top + 1),
             };
-            groups.iter().enumerate().map(around).collect()
+            let fetch = |&(row, _): &(usize, &u32)| {
+                self.sorted.prefetch(centres[(row + AHEAD).min(centres.len() - 1)])
+            };
+            groups.iter().enumerate().inspect(fetch).map(around).collect()
         })))
     }
 

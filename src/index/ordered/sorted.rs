@@ -1,5 +1,6 @@
 //! Rows sorted by group and one key: every answer is a range of positions.
 
+use std::hint::select_unpredictable;
 use std::ops::Range;
 
 use datafusion::common::Result;
@@ -9,6 +10,8 @@ use super::dealing;
 use crate::index::directory::SortedWords;
 use crate::index::search::NO_GROUP;
 use crate::workers::Workers;
+
+const ROWS_PER_LISTED_GROUP: usize = 16;
 
 /// One word that orders rows by group, then by code.
 #[inline(always)]
@@ -36,12 +39,21 @@ pub(super) fn sort_rows(
 pub(super) struct SortedRows {
     words: SortedWords,
     top: u64,
+    /// The first position of each group up to the last, and its end. Empty if they are many.
+    starts: Vec<u32>,
 }
 
 impl SortedRows {
     pub fn build(codes: &Codes, groups: &[u32], workers: &Workers) -> Result<(Self, Vec<u32>)> {
         let (order, words) = sort_rows(codes, groups, workers)?;
-        Ok((Self { words: SortedWords::new(words), top: codes.top }, order))
+        let (top, last) = (codes.top, words.last().map_or(0, |word| word / (codes.top + 1)));
+        let (words, mut starts) = (SortedWords::new(words), vec![]);
+        if last <= (words.len() / ROWS_PER_LISTED_GROUP) as u64 {
+            starts
+                .extend((0..=last as u32).map(|group| words.rank(in_group(group, 0, top)) as u32));
+            starts.push(words.len() as u32);
+        }
+        Ok((Self { words, top, starts }, order))
     }
 
     /// The positions in `group` whose code is in `codes`.
@@ -69,8 +81,21 @@ impl SortedRows {
         upper: Option<&[u64]>,
         groups: &[u32],
     ) -> Vec<Range<u32>> {
-        let firsts = self.ranks(groups, |row| lower.map_or(0, |limits| limits[row]));
-        let ends = self.ranks(groups, |row| upper.map_or(self.top, |limits| limits[row]) + 1);
+        let edges = |after: usize| {
+            let last = self.starts.len() - 1;
+            let edge = |&group: &u32| {
+                if group == NO_GROUP { 0 } else { self.starts[last.min(group as usize + after)] }
+            };
+            groups.iter().map(edge).collect()
+        };
+        let firsts = match lower {
+            None if !self.starts.is_empty() => edges(0),
+            _ => self.ranks(groups, |row| lower.map_or(0, |limits| limits[row])),
+        };
+        let ends = match upper {
+            None if !self.starts.is_empty() => edges(1),
+            _ => self.ranks(groups, |row| upper.map_or(self.top, |limits| limits[row]) + 1),
+        };
         firsts.into_iter().zip(ends).map(|(first, end)| first..end).collect()
     }
 
@@ -88,8 +113,8 @@ impl SortedRows {
         let first = in_group(group, 0, self.top);
         let distance = |at: u32| {
             let own = self.words.get(at as usize).map_or(u64::MAX, |word| word.wrapping_sub(first));
-            let known = if own == self.top { u64::MAX - 1 } else { own.abs_diff(code) };
-            if own > self.top { u64::MAX } else { known }
+            let known = select_unpredictable(own == self.top, u64::MAX - 1, own.abs_diff(code));
+            select_unpredictable(own > self.top, u64::MAX, known)
         };
         let mut found = centre..centre;
         for _ in 0..count {
@@ -104,6 +129,11 @@ impl SortedRows {
         found
     }
 
+    #[inline(always)]
+    pub fn prefetch(&self, position: u32) {
+        self.words.prefetch(position as usize);
+    }
+
     /// The positions with the same group and code.
     pub fn equals_of(&self, position: u32) -> Range<u32> {
         let equal =
@@ -112,6 +142,6 @@ impl SortedRows {
     }
 
     pub fn bytes(&self) -> usize {
-        self.words.bytes()
+        self.words.bytes() + size_of_val(self.starts.as_slice())
     }
 }

@@ -3,11 +3,11 @@
 use hashbrown::HashTable;
 
 use crate::index::search::vec_bytes;
-use crate::simd::vectorised;
+use crate::simd::{bits_where, vectorised};
 
 const MIXER: u32 = 0x9e37_79b1;
-/// Most look-ups find nothing, and one bit tells them so.
-const BITS_PER_CELL: usize = 32;
+/// Most look-ups find nothing, and two bits in one word tell them so.
+const BITS_PER_CELL: usize = 16;
 const MAX_BITS: usize = 1 << 28;
 
 /// One place of the rows that are looked up.
@@ -40,6 +40,12 @@ fn widened(hash: u32) -> u64 {
     u64::from(hash).wrapping_mul(0x9e37_79b9_7f4a_7c15).rotate_left(32) ^ u64::from(hash) << 32
 }
 
+#[inline(always)]
+fn two_bits(hash: u32) -> u32 {
+    let mixed = (hash ^ hash >> 15).wrapping_mul(MIXER);
+    1 << (mixed >> 27) | 1 << (mixed >> 22 & 31)
+}
+
 fn hash(factors: &[u32], digits: &[u32]) -> u32 {
     factors
         .iter()
@@ -51,13 +57,13 @@ impl Cells {
     pub fn new(width: usize, most: usize) -> Self {
         let next = |factor: &u32| Some((factor ^ factor >> 15).wrapping_mul(MIXER) | 1);
         let factors = std::iter::successors(Some(MIXER), next).take(width).collect();
-        let bits = (most.max(1) * BITS_PER_CELL).next_power_of_two().min(MAX_BITS);
+        let bits = (most.max(4) * BITS_PER_CELL).next_power_of_two().min(MAX_BITS);
         Self {
             factors,
             digits: vec![],
             table: HashTable::new(),
             bits: vec![0; bits / 32],
-            shift: u32::BITS - bits.ilog2(),
+            shift: u32::BITS - (bits / 32).ilog2(),
         }
     }
 
@@ -75,8 +81,7 @@ impl Cells {
             .get();
         if cell == next {
             digits.extend(row);
-            let bit = own >> self.shift;
-            self.bits[bit as usize / 32] |= 1 << (bit % 32);
+            self.bits[(own >> self.shift) as usize] |= two_bits(own);
         }
         cell
     }
@@ -87,8 +92,8 @@ impl Cells {
             .iter()
             .map(|place| if let Digits::Same(digit) = place { *digit } else { 0 })
             .collect();
-        let (mut hashes, mut likely, mut count) =
-            (vec![hash(&self.factors, &same); rows], vec![0; rows], 0);
+        let (mut hashes, mut missing) =
+            (vec![hash(&self.factors, &same); rows], Vec::with_capacity(rows));
         vectorised(
             #[inline(always)]
             || {
@@ -98,14 +103,16 @@ impl Cells {
                         *hash = hash.wrapping_add(factor.wrapping_mul(*digit));
                     }
                 }
-                for (hash, row) in hashes.iter().zip(0u32..) {
-                    let bit = hash >> self.shift;
-                    likely[count] = row;
-                    count += (self.bits[bit as usize / 32] >> (bit % 32) & 1) as usize;
+                let (bits, shift) = (self.bits.as_slice(), self.shift);
+                missing.extend(
+                    hashes.iter().map(|hash| bits[(hash >> shift) as usize & (bits.len() - 1)]),
+                );
+                for (word, &hash) in missing.iter_mut().zip(&hashes) {
+                    *word = two_bits(hash) & !*word;
                 }
             },
         );
-        for row in likely[..count].iter().map(|&row| row as usize) {
+        for row in bits_where(&missing, |missing| missing == 0).set_indices() {
             let is_same = |cell: &u32| {
                 places
                     .iter()

@@ -11,9 +11,10 @@ use super::field::Field;
 use crate::index::candidates::{Candidates, Cursor, Demand};
 use crate::index::equal::columns::KeyHasher;
 use crate::index::equal::groups::{Equality, Groups};
-use crate::index::keys::for_each_null;
+use crate::index::keys::{for_each_null, is_narrow, words};
 use crate::index::role::PerRole;
 use crate::index::search::{Built, KeyBatch, NO_GROUP, Search, Source};
+use crate::simd::vectorised;
 use crate::workers::Workers;
 
 /// Deriving costs several times as much for a form as the loop does for a row.
@@ -62,6 +63,25 @@ impl Numbering {
     fn digits(&self, values: ArrayRef) -> Result<Vec<u32>> {
         let rows = values.len();
         match self {
+            Self::Hashed(_) if is_narrow(values.data_type()) => {
+                let folded = |word: u64| {
+                    ((word >> 32) as u32)
+                        .wrapping_mul(0x9e37_79b1)
+                        .wrapping_add(word as u32)
+                        .min(NO_GROUP - 1)
+                };
+                let (words, mut digits) = (words(&[values])?, vec![0; rows]);
+                vectorised(
+                    #[inline(always)]
+                    || {
+                        digits
+                            .iter_mut()
+                            .zip(&words)
+                            .for_each(|(digit, &word)| *digit = folded(word))
+                    },
+                );
+                Ok(digits)
+            }
             Self::Hashed(hasher) => Ok(hasher
                 .hash(&[values], rows)?
                 .into_iter()

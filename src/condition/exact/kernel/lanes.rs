@@ -1,5 +1,7 @@
 //! The loops over one tile. They are plain enough for the compiler to vectorise.
 
+use crate::simd::lanes_where;
+
 pub(super) const LANES: usize = 256;
 pub(super) type Lanes = [i64; LANES];
 
@@ -153,8 +155,12 @@ pub(super) fn compare(
 ) -> [u64; LANES / 64] {
     let mut words = [0; LANES / 64];
     for (at, word) in words.iter_mut().enumerate() {
-        for bit in 0..64 {
-            *word |= u64::from(passes(left[at * 64 + bit], right[at * 64 + bit])) << bit;
+        for part in 0..4 {
+            let first = 64 * at + 16 * part;
+            *word |= u64::from(lanes_where(
+                #[inline(always)]
+                |lane| passes(left[first + lane], right[first + lane]),
+            )) << (16 * part);
         }
     }
     words
