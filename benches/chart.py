@@ -14,8 +14,8 @@ def x_of(speedup: float) -> float:
     return round(LABEL_WIDTH + DECADE_WIDTH * math.log10(max(speedup, LEAST) / LEAST), 1)
 
 
-def draw_speedups(speedups: dict[str, float], goals: dict[str, float]) -> str:
-    greatest = max(*speedups.values(), *goals.values())
+def draw_speedups(speedups: dict[str, float]) -> str:
+    greatest = max(speedups.values())
     width, bottom = x_of(greatest) + 70, TOP + ROW_HEIGHT * len(speedups)
     parts = [
         (
@@ -23,22 +23,18 @@ def draw_speedups(speedups: dict[str, float], goals: dict[str, float]) -> str:
             ' font-family="sans-serif" font-size="12">'
         ),
         '<rect width="100%" height="100%" fill="white"/>',
-        (
-            '<text x="10" y="22" font-size="14">'
-            "Speed-up over the fastest peer (a black tick is the goal)</text>"
-        ),
+        '<text x="10" y="22" font-size="14">Speed-up over the fastest peer</text>',
     ]
     for decade in range(int(math.log10(max(greatest, 1))) + 1):
         x = x_of(10**decade)
         parts.append(f'<path d="M{x} {TOP - 6}V{bottom}" stroke="#ccc"/>')
         parts.append(f'<text x="{x}" y="{bottom + 16}" text-anchor="middle">{10**decade}x</text>')
     for row, name in enumerate(sorted(speedups, key=lambda name: -speedups[name])):
-        y, end, goal = TOP + ROW_HEIGHT * row, x_of(speedups[name]), x_of(goals[name])
-        colour = "#3b7dd8" if speedups[name] >= goals[name] else "#e08a2e"
+        y, end = TOP + ROW_HEIGHT * row, x_of(speedups[name])
+        colour = "#3b7dd8" if speedups[name] >= 1 else "#e08a2e"
         parts += [
             f'<text x="{LABEL_WIDTH - 8}" y="{y + 12}" text-anchor="end">{escape(name)}</text>',
             f'<path d="M{LABEL_WIDTH} {y + 8}H{end}" stroke="{colour}" stroke-width="14"/>',
-            f'<path d="M{goal} {y - 1}v18" stroke="black" stroke-width="2"/>',
-            f'<text x="{max(end, goal) + 6}" y="{y + 12}">{speedups[name]:.1f}x</text>',
+            f'<text x="{end + 6}" y="{y + 12}">{speedups[name]:.1f}x</text>',
         ]
     return "\n".join([*parts, "</svg>\n"])

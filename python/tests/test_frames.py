@@ -39,9 +39,9 @@ def test_every_kind_of_frame_goes_in_and_comes_out(kind, nets):
 
 def test_pandas_brings_nulls_and_a_named_index():
     frame = pd.DataFrame({"Day": [3, 1, 2], "x": [1.0, None, 2.0]})
-    assert bjoin.sql("SELECT * FROM t WHERE x IS NULL", t=frame.iloc[[1, 2, 0]]).to_arrow().to_pylist() == [
-        {"Day": 1, "x": None}
-    ]
+    assert bjoin.sql(
+        "SELECT * FROM t WHERE x IS NULL", t=frame.iloc[[1, 2, 0]]
+    ).to_arrow().to_pylist() == [{"Day": 1, "x": None}]
     assert bjoin.sql("SELECT sum(day) s FROM t", t=frame.set_index("Day")).to_polars().item() == 6
 
 
