@@ -19,6 +19,7 @@ mod spill;
 
 pub(crate) use join::{Choice, Downstream, Join, Reason};
 pub(crate) use keep::request::{Best, Keep, Ranking, Totals, substituted};
+pub(crate) use plan::finish::FinishTotalsExec;
 pub(crate) use plan::operator::BroadcastNestedLoopJoinExec;
 pub(crate) use plan::rank::RankExec;
 pub(crate) use plan::timeout::BroadcastTimeoutExec;

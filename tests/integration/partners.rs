@@ -276,6 +276,34 @@ async fn short_cuts_look_at_few_pairs() {
 }
 
 #[tokio::test]
+async fn totals_are_merged_wherever_a_group_repeats() {
+    for partitions in [1, 3] {
+        let config = SessionConfig::new().with_target_partitions(partitions).with_batch_size(256);
+        let ctx = session_with(config, RuntimeEnvBuilder::new());
+        run(&ctx, LARGE).await;
+        for groups in [
+            "a.x",
+            "a.id - 3000",
+            "a.k, a.s, a.id",
+            "a.id % 5999",
+            "a.id * 1000003 % 5999000000",
+            "a.id % 5999 * 1000003",
+            "nullif(nullif(a.id, 5), 5990)",
+            "a.id % 5999, a.id % 5999 / 2",
+        ] {
+            let sql = format!(
+                "SELECT {groups}, count(b.id), avg(b.y) FROM t a LEFT JOIN t b ON b.x BETWEEN a.y AND a.y + a.k - 1 GROUP BY {groups}"
+            );
+            run(&ctx, "SET broadcast_join.reduce = false").await;
+            let expected = run(&ctx, &sql).await;
+            run(&ctx, "SET broadcast_join.reduce = true").await;
+            assert!(explain(&plan(&ctx, &sql).await).contains("FinishTotalsExec"), "{sql}");
+            assert!(run(&ctx, &sql).await == expected, "{sql}");
+        }
+    }
+}
+
+#[tokio::test]
 async fn partners_that_spill_give_the_same_answers() {
     let config = SessionConfig::new().with_target_partitions(1);
     let (roomy, tight) =

@@ -74,6 +74,10 @@ impl BroadcastNestedLoopJoinExec {
         self.outlook.runs_in_one_process
     }
 
+    pub fn keeps_totals(&self) -> bool {
+        self.join.totals().is_some()
+    }
+
     /// On a cluster, held rows without a partner are known only after the join, too late to add up.
     pub fn may_reduce(&self) -> bool {
         let mut joins = [&self.join].into_iter().chain(&self.outlook.rival);

@@ -19,16 +19,15 @@ use datafusion::physical_expr::{
 };
 use datafusion::physical_plan::execution_plan::EmissionType;
 use datafusion::physical_plan::sorts::sort::SortExec;
-use datafusion::physical_plan::stream::{EmptyRecordBatchStream, RecordBatchStreamAdapter};
-use datafusion::physical_plan::streaming::{PartitionStream, StreamingTableExec};
+use datafusion::physical_plan::stream::RecordBatchStreamAdapter;
 use datafusion::physical_plan::{
     DisplayAs, DisplayFormatType, ExecutionPlan, ExecutionPlanProperties,
     InputDistributionRequirements, PlanProperties, apply_expression_roots,
 };
 use futures::{StreamExt, TryStreamExt, stream};
-use parking_lot::Mutex;
 
 use super::only_input::only_input;
+use super::resumed::resumed;
 use crate::exec::compact::batch_bytes;
 use crate::exec::keep::request::Ranking;
 use crate::exec::keys::evaluate;
@@ -125,21 +124,7 @@ impl RankExec {
         let schema = input.schema();
         let rest =
             stream::iter(batches).map(Ok).chain(stream::iter((!fits).then_some(input)).flatten());
-        let rest = Rest {
-            stream: Mutex::new(Some(Box::pin(RecordBatchStreamAdapter::new(
-                Arc::clone(&schema),
-                rest,
-            )))),
-            schema: Arc::clone(&schema),
-        };
-        let rest = Arc::new(StreamingTableExec::try_new(
-            schema,
-            vec![Arc::new(rest)],
-            None,
-            [],
-            false,
-            None,
-        )?);
+        let rest = resumed(schema, vec![rest.boxed()])?;
         let order = self
             .keys
             .iter()
@@ -200,31 +185,6 @@ impl Counter {
             self.rank
         };
         Ok((carried..rows).map(rank).collect())
-    }
-}
-
-/// The rows that have to be sorted, as the input of DataFusion's sort.
-struct Rest {
-    schema: SchemaRef,
-    stream: Mutex<Option<SendableRecordBatchStream>>,
-}
-
-impl fmt::Debug for Rest {
-    fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
-        f.debug_struct("Rest").finish_non_exhaustive()
-    }
-}
-
-impl PartitionStream for Rest {
-    fn schema(&self) -> &SchemaRef {
-        &self.schema
-    }
-
-    fn execute(&self, _: Arc<TaskContext>) -> SendableRecordBatchStream {
-        self.stream
-            .lock()
-            .take()
-            .unwrap_or_else(|| Box::pin(EmptyRecordBatchStream::new(Arc::clone(&self.schema))))
     }
 }
 

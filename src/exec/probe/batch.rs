@@ -181,7 +181,8 @@ impl<'a> Probe<'a> {
         for mapping in &search.mappings {
             pairs.broadcast = pairs.broadcast.mapped(mapping);
         }
-        let proposed = is_ordered.then(|| pairs.probe.clone());
+        let may_need_more = is_ordered && (!check.accepts_all() || sink.demand().with_ties);
+        let proposed = may_need_more.then(|| pairs.probe.clone());
         if !check.accepts_all() {
             let Some(open) = self.unsettled(pairs) else { return Ok(true) };
             self.candidates += open.len();

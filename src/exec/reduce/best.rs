@@ -44,8 +44,9 @@ pub(crate) struct Leading<'a> {
     pub kept: Kept,
     fresh: Vec<Pairs>,
     fresh_count: usize,
-    /// For each probe row: its matches, and the ordered candidates with those of them that matched.
+    /// For each probe row.
     matches: Vec<u32>,
+    /// Each row's ordered candidates, and those of them that matched. Empty while all are sure to do.
     ordered: Vec<[u32; 2]>,
     /// Without an order, the rows that have enough. Else empty.
     settled: Vec<bool>,
@@ -76,7 +77,7 @@ impl<'a> Leading<'a> {
             fresh: vec![],
             fresh_count: 0,
             matches: vec![0; rows],
-            ordered: vec![[0; 2]; rows],
+            ordered: vec![],
             settled: vec![
                 false;
                 if best.order.is_empty() && !best.needs_ties() { rows } else { 0 }
@@ -97,11 +98,11 @@ impl<'a> Leading<'a> {
                 && proposed - matched + needed.get(row as usize).unwrap_or(&self.best.count)
                     > self.depth
         };
-        (0..self.matches.len() as u32).filter(is_unsure).collect()
+        (0..self.ordered.len() as u32).filter(is_unsure).collect()
     }
 
     fn select(&mut self, sides: &Sides, is_last: bool) -> Result<()> {
-        let has_surplus = self.matches.iter().any(|&matches| matches as usize > self.best.count);
+        let has_surplus = self.matches.iter().copied().fold(0, u32::max) as usize > self.best.count;
         let needs_keys = has_surplus || self.wants_keys || !is_last;
         for (nth, formula) in
             self.order.iter().enumerate().filter(|_| needs_keys && !self.fresh.is_empty())
@@ -146,12 +147,11 @@ impl<'a> Leading<'a> {
 
 impl Sink for Leading<'_> {
     fn take(&mut self, pairs: Pairs, sides: &Sides) -> Result<()> {
-        count(&pairs.probe, |row, more| {
-            self.matches[row] = self.matches[row].saturating_add(more);
-            if let Some(settled) = self.settled.get_mut(row) {
-                *settled = self.matches[row] as usize >= self.best.count;
-            }
-        });
+        let (matches, settled) = (self.matches.as_mut_slice(), self.settled.as_mut_slice());
+        count(&pairs.probe, |row, more| matches[row] = matches[row].saturating_add(more));
+        if !settled.is_empty() {
+            count(&pairs.probe, |row, _| settled[row] = matches[row] as usize >= self.best.count);
+        }
         self.fresh_count += pairs.len();
         self.fresh.push(pairs);
         match self.fresh_count > PAIRS_PER_SELECTION + 2 * self.kept.rows.len() + self.matches.len()
@@ -175,6 +175,7 @@ impl Sink for Leading<'_> {
     }
 
     fn count_ordered(&mut self, proposed: &Rows, matched: &Rows) {
+        self.ordered.resize(self.matches.len(), [0; 2]);
         for (nth, rows) in [proposed, matched].into_iter().enumerate() {
             count(rows, |row, more| self.ordered[row][nth] += more);
         }

@@ -14,6 +14,7 @@ use crate::condition::{Formula, Inputs};
 use crate::exec::keep::reducer::Compiled;
 use crate::exec::keep::tallied::{State, Tallied};
 use crate::index::Tally;
+use crate::simd::bits_where;
 
 /// For these probe rows, which `inputs` gives the columns of.
 pub(super) fn tallied_states(
@@ -50,19 +51,24 @@ pub(super) fn tallied_states(
             .for_each(|(count, passes)| *count *= i64::from(passes == Some(true)));
     }
     let state = |(state, field): (&State, FieldRef)| {
-        let numbers: Vec<i128> = match (state, &factor) {
-            (State::Count, _) => counts.iter().map(|&count| count.into()).collect(),
-            (State::Sum, None) => rows().map(|row| tally.sum(weight.unwrap_or(0), row)).collect(),
-            (State::Sum, Some(factor)) => integers(factor)?
-                .into_iter()
-                .zip(&counts)
-                .map(|(factor, &count)| factor.wrapping_mul(count.into()))
-                .collect(),
-        };
         // Without a value to add, both states of an average are NULL.
         let has_nulls = states.contains(&State::Sum) && counts.contains(&0);
-        let nulls = has_nulls.then(|| counts.iter().map(|&count| count > 0).collect());
-        typed(numbers, nulls, field.data_type())
+        let nulls = has_nulls.then(|| bits_where(&counts, |count| count > 0).into());
+        let data_type = field.data_type();
+        match (state, &factor) {
+            (State::Count, _) => typed(counts.iter().map(|&count| count.into()), nulls, data_type),
+            (State::Sum, None) => {
+                typed(rows().map(|row| tally.sum(weight.unwrap_or(0), row)), nulls, data_type)
+            }
+            (State::Sum, Some(factor)) => {
+                let both = integers(factor)?.into_iter().zip(&counts);
+                typed(
+                    both.map(|(factor, &count)| factor.wrapping_mul(count.into())),
+                    nulls,
+                    data_type,
+                )
+            }
+        }
     };
     states.iter().zip(aggregate.function.state_fields()?).map(state).collect()
 }
@@ -80,21 +86,24 @@ fn integers(array: &ArrayRef) -> Result<Vec<i128>> {
     })
 }
 
-fn typed(numbers: Vec<i128>, nulls: Option<NullBuffer>, data_type: &DataType) -> Result<ArrayRef> {
-    let each = numbers.iter();
+fn typed(
+    numbers: impl Iterator<Item = i128>,
+    nulls: Option<NullBuffer>,
+    data_type: &DataType,
+) -> Result<ArrayRef> {
     Ok(match data_type {
         DataType::Int64 => {
-            Arc::new(Int64Array::new(each.map(|&number| number as i64).collect(), nulls))
+            Arc::new(Int64Array::new(numbers.map(|number| number as i64).collect(), nulls))
         }
         DataType::UInt64 => {
-            Arc::new(UInt64Array::new(each.map(|&number| number as u64).collect(), nulls))
+            Arc::new(UInt64Array::new(numbers.map(|number| number as u64).collect(), nulls))
         }
         DataType::Float64 => {
-            Arc::new(Float64Array::new(each.map(|&number| number as f64).collect(), nulls))
+            Arc::new(Float64Array::new(numbers.map(|number| number as f64).collect(), nulls))
         }
-        DataType::Decimal128(..) => {
-            Arc::new(Decimal128Array::new(numbers.into(), nulls).with_data_type(data_type.clone()))
-        }
+        DataType::Decimal128(..) => Arc::new(
+            Decimal128Array::new(numbers.collect(), nulls).with_data_type(data_type.clone()),
+        ),
         other => return internal_err!("a sum of {other} is not exact"),
     })
 }

@@ -13,6 +13,7 @@ use crate::exec::probe::pairs::Pairs;
 use crate::exec::probe::sink::{Sides, Sink};
 use crate::exec::rows::Rows;
 use crate::index::{PerRole, Role, Tally};
+use crate::simd::bits_where;
 
 const NO_GROUP: u32 = u32::MAX;
 
@@ -179,11 +180,11 @@ impl Sink for Adding<'_> {
     }
 
     fn take_tally(&mut self, tally: &Tally, sides: &Sides) -> Result<()> {
-        let rows: Vec<u32> = (0..)
-            .zip(tally.partners())
-            .filter(|(_, partners)| **partners > 0)
-            .map(|(row, _)| row)
-            .collect();
+        let has_partners = bits_where(tally.partners(), |partners| partners > 0);
+        let rows: Vec<u32> = match has_partners.count_set_bits() == has_partners.len() {
+            true => (0..has_partners.len() as u32).collect(),
+            false => has_partners.set_indices_u32().collect(),
+        };
         if rows.is_empty() {
             return Ok(());
         }

@@ -98,6 +98,10 @@ impl Lanes {
         }
     }
 
+    pub fn last(&self) -> Option<&RecordBatch> {
+        self.kept.last().map(|(batch, _)| batch)
+    }
+
     /// Reserves what the kept batches take, unless that is refused or over `most`.
     pub fn reserve(&self, most: usize) -> bool {
         let bytes = self.buffers.memory_usage();

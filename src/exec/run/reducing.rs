@@ -137,9 +137,11 @@ impl Partition<'_> {
                 )?;
             }
             let in_batch = |row: u32| numbers.as_ref().map_or(row, |numbers| numbers[row as usize]);
-            for row in &mut kept.rows {
-                *row = in_batch(*row);
-                matched.probe[*row as usize] = true;
+            if numbers.is_some() {
+                kept.rows.iter_mut().for_each(|row| *row = in_batch(*row));
+            }
+            if self.join.tracks(Role::Probe) {
+                kept.rows.iter().for_each(|&row| matched.probe[row as usize] = true);
             }
             results.push(kept);
             if unsure.is_empty() {

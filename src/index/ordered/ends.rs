@@ -63,30 +63,30 @@ impl Search for Ends {
     fn cursor(&self, keys: &KeyBatch, groups: Vec<u32>) -> Result<Box<dyn Cursor + '_>> {
         let limits = |direction| self.dimension.limits(keys, direction);
         let (lower, upper) = (limits(Direction::AtLeast)?, limits(Direction::AtMost)?);
-        let (lower, upper) = (lower.as_deref(), upper.as_deref());
         if self.end != End::Around {
-            let ranges = self.sorted.ranges(lower, upper, &groups);
+            let ranges = self.sorted.ranges(lower.as_deref(), upper.as_deref(), &groups);
             return Ok(Box::new(Asked::new(move |demand| self.clipped(ranges, demand))));
         }
-        let (key, codes) = (
-            &keys.columns[self.dimension.bounds[0].keys.probe],
-            lower.unwrap_or_default().to_vec(),
-        );
+        let (key, codes) =
+            (&keys.columns[self.dimension.bounds[0].keys.probe], lower.unwrap_or_default());
         let (values, axis) = (as_floats(key)?, &self.dimension.axis);
         let tells_distances = axis.keeps_distances() && !value_type(key.data_type()).is_floating();
         let centres = self.sorted.ranks(&groups, |row| codes[row]);
         Ok(Box::new(Asked::new(move |demand| {
             let count = u32::try_from(demand.first).unwrap_or(u32::MAX);
-            let around = |(row, &group): (usize, &u32)| match group != NO_GROUP
-                && values[row].abs() <= self.reach
-            {
-                true => self.sorted.around(group, codes[row], centres[row], count, tells_distances),
-                false => self.sorted.positions(group, 0..axis.top + 1),
-            };
-            let fetch = |&(row, _): &(usize, &u32)| {
-                self.sorted.prefetch(centres[(row + AHEAD).min(centres.len() - 1)])
-            };
-            groups.iter().enumerate().inspect(fetch).map(around).collect()
+            let mut ranges = vec![Range::default(); groups.len()];
+            let (codes, centres, values) =
+                (&codes[..ranges.len()], &centres[..ranges.len()], &values[..ranges.len()]);
+            for (row, (range, &group)) in ranges.iter_mut().zip(&groups).enumerate() {
+                self.sorted.prefetch(centres.get(row + AHEAD).copied().unwrap_or(0));
+                *range = match group != NO_GROUP && values[row].abs() <= self.reach {
+                    true => {
+                        self.sorted.around(group, codes[row], centres[row], count, tells_distances)
+                    }
+                    false => self.sorted.positions(group, 0..axis.top + 1),
+                };
+            }
+            ranges
         })))
     }
 

@@ -116,6 +116,11 @@ impl SortedRows {
             let known = select_unpredictable(own == self.top, u64::MAX - 1, own.abs_diff(code));
             select_unpredictable(own > self.top, u64::MAX, known)
         };
+        if count == 1 && tells_distances {
+            let (before, after) = (distance(centre.wrapping_sub(1)), distance(centre));
+            let nearer = centre.wrapping_sub(u32::from(before < after));
+            return nearer..nearer + u32::from(before.min(after) < u64::MAX);
+        }
         let mut found = centre..centre;
         for _ in 0..count {
             let (before, after) = (distance(found.start.wrapping_sub(1)), distance(found.end));

@@ -5,7 +5,7 @@
 //!   window by a.id           ──►         RankExec, or nothing if each row is known to be alone
 //!     join                                 join, keep=best(3)
 //!
-//! final aggregate                      final aggregate
+//! final aggregate                      FinishTotalsExec, or the final aggregate
 //!   partial aggregate        ──►         join, keep=totals
 //!     join
 //! ```
@@ -41,7 +41,8 @@ use super::above::Above;
 use super::decision::Planner;
 use super::node::JoinNode;
 use crate::exec::{
-    Best, BroadcastNestedLoopJoinExec, Downstream, Keep, RankExec, Ranking, Totals, substituted,
+    Best, BroadcastNestedLoopJoinExec, Downstream, FinishTotalsExec, Keep, RankExec, Ranking,
+    Totals, substituted,
 };
 use crate::hint::Strategy;
 use crate::index::{is_hashable, value_type};
@@ -365,17 +366,35 @@ fn deciding_order(
         .then_some(order))
 }
 
+/// `None` unless it is an aggregate.
+fn without_rows(plan: &Plan) -> Result<Option<Arc<AggregateExec>>> {
+    let empty =
+        plan.children().into_iter().map(|input| Arc::new(EmptyExec::new(input.schema())) as _);
+    Ok(Arc::downcast(replace_children_if_necessary(Arc::clone(plan), empty.collect())?).ok())
+}
+
+/// Replaces the final aggregate above a join that keeps totals.
+pub(super) fn finish_totals(plan: &Plan) -> Result<Option<Plan>> {
+    let Some(aggregate) = plan.downcast_ref::<AggregateExec>() else { return Ok(None) };
+    let input = aggregate.input();
+    let join = input.downcast_ref::<BroadcastNestedLoopJoinExec>();
+    if !join.is_some_and(|join| join.keeps_totals() && join.runs_in_one_process())
+        || !matches!(aggregate.mode(), AggregateMode::Final | AggregateMode::FinalPartitioned)
+    {
+        return Ok(None);
+    }
+    let finish =
+        without_rows(plan)?.and_then(|bare| FinishTotalsExec::new(Arc::clone(input), bare));
+    Ok(finish.map(|finish| Arc::new(finish) as _))
+}
+
 fn under_aggregate(
     plan: &Plan,
     partial: &AggregateExec,
     planner: NewPlanner,
 ) -> Result<Option<Plan>> {
     let Some(joined) = Joined::under(partial.input())? else { return Ok(None) };
-    let empty = Arc::new(EmptyExec::new(partial.input().schema()));
-    let Ok(bare) = Arc::downcast(replace_children_if_necessary(Arc::clone(plan), vec![empty])?)
-    else {
-        return Ok(None);
-    };
+    let Some(bare) = without_rows(plan)? else { return Ok(None) };
     let totals = Totals { partial: bare, columns: joined.columns.clone() };
     let (groups, aggregates) = (totals.groups()?, totals.aggregates()?);
     let mut exprs =

@@ -17,7 +17,7 @@ use datafusion::physical_optimizer::PhysicalOptimizerRule;
 
 use super::above::Above;
 use super::decision::Planner;
-use super::fusing::fuse;
+use super::fusing::{finish_totals, fuse};
 use super::node::JoinNode;
 use super::{Plan, filter};
 use crate::options::BroadcastJoinOptions;
@@ -59,10 +59,11 @@ impl PhysicalOptimizerRule for PlanBroadcastJoins {
         };
         let planned = plan.transform_down_up(enter, |plan| {
             path.borrow_mut().pop();
-            let Some(join) = JoinNode::read(&plan) else { return Ok(Transformed::no(plan)) };
-            Ok(planner(join, innermost(), None)
-                .decide()?
-                .map_or_else(|| Transformed::no(plan), Transformed::yes))
+            let planned = match JoinNode::read(&plan) {
+                Some(join) => planner(join, innermost(), None).decide()?,
+                None => finish_totals(&plan)?,
+            };
+            Ok(planned.map_or_else(|| Transformed::no(plan), Transformed::yes))
         });
         planned.data()
     }

@@ -1,0 +1,180 @@
+//! Stands in for the final aggregate above a join that keeps totals.
+//!
+//! Where the groups are the rows of one side, each has one state, and there is nothing to merge.
+//! Only the data can show that. DataFusion's aggregate takes over as soon as it is in doubt.
+
+use std::fmt;
+use std::sync::Arc;
+
+use datafusion::arrow::array::RecordBatch;
+use datafusion::common::tree_node::TreeNodeRecursion;
+use datafusion::common::{DataFusionError, Result, Statistics};
+use datafusion::execution::memory_pool::MemoryConsumer;
+use datafusion::execution::{SendableRecordBatchStream, TaskContext, TryEmitter, async_try_stream};
+use datafusion::logical_expr::EmitTo;
+use datafusion::physical_expr::{EquivalenceProperties, Partitioning, PhysicalExprRef};
+use datafusion::physical_plan::aggregates::AggregateExec;
+use datafusion::physical_plan::execution_plan::{EmissionType, replace_children_if_necessary};
+use datafusion::physical_plan::repartition::RepartitionExec;
+use datafusion::physical_plan::statistics::{ChildStats, StatisticsArgs};
+use datafusion::physical_plan::stream::RecordBatchStreamAdapter;
+use datafusion::physical_plan::{
+    DisplayAs, DisplayFormatType, ExecutionPlan, ExecutionPlanProperties, PlanProperties,
+    execute_stream,
+};
+use futures::TryStreamExt;
+
+use super::only_input::only_input;
+use super::resumed::resumed;
+use crate::exec::memory::pool_limit;
+use crate::exec::reduce::repeats::Repeats;
+use crate::exec::run::lanes::Lanes;
+
+#[derive(Clone, Debug)]
+pub(crate) struct FinishTotalsExec {
+    input: Arc<dyn ExecutionPlan>,
+    /// It has no rows to read.
+    aggregate: Arc<AggregateExec>,
+    properties: Arc<PlanProperties>,
+}
+
+impl FinishTotalsExec {
+    /// `None` if no data could spare the aggregate its work.
+    pub fn new(input: Arc<dyn ExecutionPlan>, aggregate: Arc<AggregateExec>) -> Option<Self> {
+        let properties = PlanProperties::new(
+            EquivalenceProperties::new(aggregate.schema()),
+            Partitioning::UnknownPartitioning(1),
+            EmissionType::Final,
+            input.boundedness(),
+        );
+        let own = Self { input, aggregate, properties: Arc::new(properties) };
+        own.repeats().are_ruled_out().then_some(own)
+    }
+
+    fn key_count(&self) -> usize {
+        self.aggregate.group_expr().expr().len()
+    }
+
+    fn repeats(&self) -> Repeats {
+        let schema = self.input.schema();
+        Repeats::new(schema.fields()[..self.key_count()].iter().map(|key| key.data_type()))
+    }
+
+    /// For states that are each the only one of their group.
+    fn finished(&self, states: &RecordBatch) -> Result<RecordBatch> {
+        let (keys, mut rest) = states.columns().split_at(self.key_count());
+        let (mut columns, groups) = (keys.to_vec(), Vec::from_iter(0..states.num_rows()));
+        for function in self.aggregate.aggr_expr() {
+            let (own, later) = rest.split_at(function.state_fields()?.len());
+            let mut values = function.create_groups_accumulator()?;
+            values.merge_batch(own, &groups, groups.len())?;
+            columns.push(values.evaluate(EmitTo::All)?);
+            rest = later;
+        }
+        Ok(RecordBatch::try_new(self.schema(), columns)?)
+    }
+
+    fn merged(&self, lanes: Lanes, context: Arc<TaskContext>) -> Result<SendableRecordBatchStream> {
+        let partitions = self.input.output_partitioning().partition_count();
+        let mut input = resumed(self.input.schema(), lanes.into_streams(partitions)?)?;
+        if partitions > 1 {
+            let by_keys = Partitioning::Hash(self.aggregate.group_expr().input_exprs(), partitions);
+            input = Arc::new(RepartitionExec::try_new(input, by_keys)?);
+        }
+        let aggregate =
+            replace_children_if_necessary(Arc::clone(&self.aggregate) as _, vec![input])?;
+        execute_stream(aggregate, context)
+    }
+
+    async fn run(
+        self,
+        context: Arc<TaskContext>,
+        mut emitter: TryEmitter<RecordBatch, DataFusionError>,
+    ) -> Result<()> {
+        let memory = MemoryConsumer::new(Self::static_name()).register(context.memory_pool());
+        let most = pool_limit(&context).map_or(usize::MAX, |limit| limit / 8);
+        let (mut lanes, mut repeats) = (Lanes::new(&self.input, &context, memory), self.repeats());
+        while lanes.read().await? {
+            lanes.last().map(|batch| repeats.add(batch.columns())).transpose()?;
+            if !repeats.are_ruled_out() || !lanes.reserve(most.saturating_sub(repeats.bytes())) {
+                drop(repeats);
+                let mut merged = self.merged(lanes, context)?;
+                while let Some(batch) = merged.try_next().await? {
+                    emitter.emit(batch).await;
+                }
+                return Ok(());
+            }
+        }
+        for mut states in lanes.into_streams(1)? {
+            while let Some(batch) = states.try_next().await? {
+                emitter.emit(self.finished(&batch)?).await;
+            }
+        }
+        Ok(())
+    }
+}
+
+impl DisplayAs for FinishTotalsExec {
+    fn fmt_as(&self, format: DisplayFormatType, f: &mut fmt::Formatter) -> fmt::Result {
+        if format != DisplayFormatType::TreeRender {
+            write!(f, "{}: ", self.name())?;
+        }
+        let schema = self.schema();
+        let names: Vec<&str> = schema.fields().iter().map(|field| field.name().as_str()).collect();
+        let (keys, totals) = names.split_at(self.key_count());
+        write!(f, "gby=[{}], aggr=[{}]", keys.join(", "), totals.join(", "))
+    }
+}
+
+impl ExecutionPlan for FinishTotalsExec {
+    fn name(&self) -> &str {
+        Self::static_name()
+    }
+
+    fn properties(&self) -> &Arc<PlanProperties> {
+        &self.properties
+    }
+
+    fn children(&self) -> Vec<&Arc<dyn ExecutionPlan>> {
+        vec![&self.input]
+    }
+
+    fn benefits_from_input_partitioning(&self) -> Vec<bool> {
+        vec![false]
+    }
+
+    fn apply_expressions(
+        &self,
+        visit: &mut dyn FnMut(&PhysicalExprRef) -> Result<TreeNodeRecursion>,
+    ) -> Result<TreeNodeRecursion> {
+        self.aggregate.apply_expressions(visit)
+    }
+
+    fn with_new_children(
+        self: Arc<Self>,
+        children: Vec<Arc<dyn ExecutionPlan>>,
+    ) -> Result<Arc<dyn ExecutionPlan>> {
+        let input = only_input(self.as_ref(), children)?;
+        Ok(Arc::new(Self { input, ..Arc::unwrap_or_clone(self) }))
+    }
+
+    fn execute(&self, _: usize, context: Arc<TaskContext>) -> Result<SendableRecordBatchStream> {
+        let own = self.clone();
+        let batches = async_try_stream(|emitter| own.run(context, emitter));
+        Ok(Box::pin(RecordBatchStreamAdapter::new(self.schema(), batches)))
+    }
+
+    fn child_stats_requests(&self, _: Option<usize>) -> Vec<ChildStats> {
+        vec![ChildStats::At(None)]
+    }
+
+    fn statistics_from_inputs(
+        &self,
+        inputs: &[Arc<Statistics>],
+        _: &StatisticsArgs,
+    ) -> Result<Arc<Statistics>> {
+        let num_rows =
+            inputs.first().map(|states| states.num_rows.to_inexact()).unwrap_or_default();
+        Ok(Arc::new(Statistics { num_rows, ..Statistics::new_unknown(&self.schema()) }))
+    }
+}
