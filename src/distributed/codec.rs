@@ -18,11 +18,11 @@ use datafusion_proto::physical_plan::{
 };
 use prost::Message;
 
-use super::merge::{MergeMatchesExec, Merging};
 use super::partitioned::encoding::{decode_route, encode_route};
 use super::partitioned::share::ShareJoinExec;
 use super::rollback::RollbackGuardExec;
-use super::task_join::TaskJoinExec;
+use super::tasks::merge::{MergeMatchesExec, Merging};
+use super::tasks::task_join::TaskJoinExec;
 use super::wire::{
     BestNode, Columns, Envelope, JOIN_TYPES, JoinNode, MergeNode, Node, RANKINGS, REASONS, ROLES,
     SIDES, SINGLES, number_of, numbered, unreadable,

@@ -14,16 +14,13 @@ mod codec;
 mod cores;
 mod job;
 mod leaves;
-mod merge;
-mod messages;
 mod partitioned;
 mod prepared;
 mod rollback;
 mod servers;
-mod sharing;
 mod shipment;
 mod stages;
-mod task_join;
+mod tasks;
 mod wire;
 
 use std::sync::Arc;

@@ -32,10 +32,10 @@ use datafusion::physical_plan::union::UnionExec;
 
 use super::Plan;
 use super::leaves::with_scans_as_leaves;
-use super::merge::{MergeMatchesExec, Merging};
-use super::messages::route_column;
 use super::rollback::guarded;
-use super::task_join::TaskJoinExec;
+use super::tasks::merge::{MergeMatchesExec, Merging};
+use super::tasks::messages::route_column;
+use super::tasks::task_join::TaskJoinExec;
 use crate::exec::{BroadcastNestedLoopJoinExec, BroadcastTimeoutExec, Join, Singles};
 use crate::planner::PinnedJoinExec;
 

@@ -23,7 +23,7 @@ pub(crate) use plan::finish::FinishTotalsExec;
 pub(crate) use plan::operator::BroadcastNestedLoopJoinExec;
 pub(crate) use plan::rank::RankExec;
 pub(crate) use plan::timeout::BroadcastTimeoutExec;
-pub(crate) use run::race::Size;
+pub(crate) use run::arrival::race::Size;
 pub(crate) use run::stage::Outlook;
 pub(crate) use spill::reach::axes;
 #[cfg(feature = "ballista")]

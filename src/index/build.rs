@@ -3,11 +3,13 @@
 use datafusion::common::Result;
 
 use super::candidates::Cursor;
+use super::equal::{lists, whole_groups};
 use super::ordered::{ends, not_equal, running, structure};
 use super::role::Role;
 use super::search::{Built, KeyBatch, Search, Source};
 use super::spec::{IndexSpec, Shape};
-use super::{bounded, closest_text, edit_distance, lists, rules, text, whole_groups};
+use super::text::{closest_text, edit_distance};
+use super::{bounded, rules, text};
 use crate::workers::Workers;
 
 /// Searches among the rows of a group.

@@ -4,10 +4,8 @@ use std::sync::Arc;
 
 use super::bounded::nearest::Nearness;
 use super::bounded::program::Program;
-use super::closest_text::NEAR;
-use super::edit_distance::EditLimit;
 use super::equal::groups::Equality;
-use super::lists::Sharing;
+use super::equal::lists::Sharing;
 use super::ordered::band::Band;
 use super::ordered::bound::Bound;
 use super::ordered::ends::End;
@@ -15,6 +13,8 @@ use super::role::{PerRole, Role};
 use super::rules::field::Field;
 use super::tally::Weight;
 use super::text::TextMatch;
+use super::text::closest_text::NEAR;
+use super::text::edit_distance::EditLimit;
 
 /// What an index searches for among the rows with equal keys.
 #[derive(Clone, Debug)]

@@ -11,10 +11,10 @@ use rand::prelude::*;
 use tempfile::TempDir;
 
 use crate::data::random_table;
+use crate::joins::property::seeds;
+use crate::joins::spellings::SPELLINGS;
 use crate::oracle::{joined_schema, matching_pairs};
-use crate::property::seeds;
 use crate::shell::{Outcome, bjoin_in};
-use crate::spellings::SPELLINGS;
 
 const TABLES: [&str; 4] = ["--table", "hits=hits", "--table", "nets=nets"];
 const INSIDE: &str = "ip BETWEEN lo AND hi";

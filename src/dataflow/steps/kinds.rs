@@ -1,7 +1,8 @@
 //! The table of steps, and what can be said against a step without lowering it.
 
+use super::joining::{join, lookup};
 use super::step::{Outputs, Step};
-use super::{aggregate, columns, join, lookup, marks, reshape, rows, source, window};
+use super::{aggregate, columns, marks, reshape, rows, source, window};
 use crate::dataflow::fault::{Checked, Fault};
 use crate::dataflow::functions;
 use crate::dataflow::scope::Level;

@@ -11,7 +11,7 @@ use datafusion::physical_plan::metrics::MetricsSet;
 use datafusion::physical_plan::{DisplayAs, DisplayFormatType, ExecutionPlan, PlanProperties};
 
 use crate::distributed::Plan;
-use crate::distributed::task_join::limited;
+use crate::distributed::tasks::task_join::limited;
 use crate::exec::{BroadcastNestedLoopJoinExec, Join, Outlook};
 use crate::index::PerRole;
 

@@ -28,7 +28,7 @@ use super::only_input::only_input;
 use super::resumed::resumed;
 use crate::exec::memory::pool_limit;
 use crate::exec::reduce::repeats::Repeats;
-use crate::exec::run::lanes::Lanes;
+use crate::exec::run::arrival::lanes::Lanes;
 
 #[derive(Clone, Debug)]
 pub(crate) struct FinishTotalsExec {

@@ -10,7 +10,7 @@ use datafusion::execution::TaskContext;
 use futures::{StreamExt, stream};
 use parking_lot::Mutex;
 
-use super::lanes::{Lanes, dealt};
+use super::arrival::lanes::{Lanes, dealt};
 use super::shared::SharedWork;
 use super::tables::Tables;
 use crate::exec::build::material::{Built, Material};
@@ -183,8 +183,8 @@ pub(crate) struct Broadcast(SharedWork<BroadcastSide>);
 impl Broadcast {
     pub(in crate::exec) fn new(holder: Holder, lanes: Lanes) -> Self {
         Self(SharedWork::new(async move {
-            super::deadline::within(
-                super::deadline::timeout(&holder.context),
+            super::arrival::deadline::within(
+                super::arrival::deadline::timeout(&holder.context),
                 holder.collect(lanes),
             )
             .await

@@ -8,10 +8,10 @@ use datafusion::physical_plan::SpillManager;
 use futures::{StreamExt, stream};
 use parking_lot::Mutex;
 
+use super::arrival::deadline::{timeout, within};
+use super::arrival::lanes::Lanes;
+use super::arrival::race::{Size, race};
 use super::broadcast::{BroadcastSide, Holder, Prepared};
-use super::deadline::{timeout, within};
-use super::lanes::Lanes;
-use super::race::{Size, race};
 use super::tables::{Marks, Tables};
 use crate::exec::join::Join;
 use crate::exec::memory::{most_held, pool_limit};

@@ -1,6 +1,8 @@
-//! Rows with equal keys.
+//! Rows with equal keys, or with equal elements in their lists.
 
 pub(super) mod columns;
 pub(super) mod groups;
+pub(super) mod lists;
 pub(super) mod members;
 mod table;
+pub(super) mod whole_groups;

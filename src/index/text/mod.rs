@@ -1,8 +1,10 @@
-//! Matches text against a column of patterns.
+//! Matches text against a column of patterns, or by its edit distance.
 //!
 //! Every pattern names a literal that a matching text must hold. One pass over
 //! a text finds its literals, and only their patterns are tried.
 
+pub(super) mod closest_text;
+pub(super) mod edit_distance;
 mod flipped;
 mod like;
 mod literals;

@@ -4,7 +4,7 @@ use rand::prelude::*;
 
 use super::expressions::VALUES;
 use super::{output, tables};
-use crate::property::seeds;
+use crate::joins::property::seeds;
 
 #[tokio::test]
 async fn an_error_marks_its_place_and_suggests_a_name() {

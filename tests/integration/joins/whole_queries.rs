@@ -6,7 +6,7 @@ use datafusion::prelude::*;
 use datafusion_broadcast_join::prelude::*;
 use rand::prelude::*;
 
-use crate::property::seeds;
+use super::property::seeds;
 use crate::support::{explain, operator, register, session_with, sorted_rows};
 
 /// Every relation has the columns `k`, `x`, `s` and `d`. `s` is a number only where `k` is 0.

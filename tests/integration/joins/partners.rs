@@ -9,9 +9,9 @@ use datafusion::physical_plan::collect;
 use datafusion::prelude::*;
 use rand::prelude::*;
 
+use super::property::seeds;
 use crate::data::random_table;
 use crate::oracle::{joined_schema, matching_pairs};
-use crate::property::seeds;
 use crate::support::{
     Plan, explain, metric, plan, register, run, session, session_with, shown, sorted_rows,
 };

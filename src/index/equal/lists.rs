@@ -8,12 +8,12 @@ use datafusion::arrow::compute::{cast, take};
 use datafusion::arrow::datatypes::{DataType, UInt32Type};
 use datafusion::common::Result;
 
-use super::candidates::{Candidates, Cursor, Demand};
-use super::equal::groups::{Equality, Groups};
-use super::equal::members::Members;
-use super::keys::strings;
-use super::role::{PerRole, Role};
-use super::search::{Built, KeyBatch, NO_GROUP, Search, Source, vec_bytes};
+use super::groups::{Equality, Groups};
+use super::members::Members;
+use crate::index::candidates::{Candidates, Cursor, Demand};
+use crate::index::keys::strings;
+use crate::index::role::{PerRole, Role};
+use crate::index::search::{Built, KeyBatch, NO_GROUP, Search, Source, vec_bytes};
 use crate::workers::Workers;
 
 const SHORT: usize = 4;
@@ -117,7 +117,7 @@ struct Lists {
     rows: Vec<u32>,
 }
 
-pub(super) fn build(sharing: Sharing, source: Source, workers: &Workers) -> Result<Built> {
+pub(crate) fn build(sharing: Sharing, source: Source, workers: &Workers) -> Result<Built> {
     let mut rest = source.groups.as_slice();
     let batches =
         source.batches.iter().map(|batch| (batch, rest.split_off(..batch.rows).unwrap_or(&[])));

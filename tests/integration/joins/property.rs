@@ -9,9 +9,9 @@ use datafusion::prelude::*;
 use datafusion_broadcast_join::prelude::*;
 use rand::prelude::*;
 
+use super::spellings::SPELLINGS;
 use crate::data::random_table;
 use crate::oracle::{expected_rows, joined_schema, matching_pairs};
-use crate::spellings::SPELLINGS;
 use crate::support::{Plan, explain, metric, operator, register, session_with, shown, sorted_rows};
 
 const JOIN_TYPES: [JoinType; 10] = [

@@ -6,11 +6,11 @@ use datafusion::functions::expr_fn::{character_length, greatest, least, levensht
 use datafusion::logical_expr::{Expr, cast, lit};
 
 use super::sides::Sides;
-use super::step::{Outputs, Step};
 use crate::dataflow::fault::{At, Checked, Fault, fail};
 use crate::dataflow::functions::text::without_spaces;
 use crate::dataflow::scope::Scope;
 use crate::dataflow::script::{Argument, Kind, Node};
+use crate::dataflow::steps::step::{Outputs, Step};
 use crate::dataflow::stream::{Stream, StreamColumn};
 use crate::dataflow::values::convert::convert;
 
@@ -29,7 +29,7 @@ const JOIN_TYPES: [(&str, (JoinType, bool)); 8] = [
 /// Keeps a pair that lies exactly on the threshold from being lost to rounding.
 const THRESHOLD_SLACK: f64 = 1e-9;
 
-pub(super) fn exists(step: &mut Step, inputs: Vec<Stream>) -> Checked<Outputs> {
+pub(crate) fn exists(step: &mut Step, inputs: Vec<Stream>) -> Checked<Outputs> {
     let negates = step.arguments.flag("negate")?.unwrap_or(false);
     let sides = Sides::new(step, inputs)?;
     let condition = step.arguments.condition()?;
@@ -37,7 +37,7 @@ pub(super) fn exists(step: &mut Step, inputs: Vec<Stream>) -> Checked<Outputs> {
     Ok(vec![sides.join(if negates { JoinType::LeftAnti } else { JoinType::LeftSemi }, condition)?])
 }
 
-pub(super) fn join(step: &mut Step, inputs: Vec<Stream>) -> Checked<Outputs> {
+pub(crate) fn join(step: &mut Step, inputs: Vec<Stream>) -> Checked<Outputs> {
     let (join_type, is_cross) = step.arguments.choice("joinType", &JOIN_TYPES)?;
     // The condition says whether the join is fuzzy.
     step.arguments.choice("matchType", &[("exact", ()), ("fuzzy", ())])?;

@@ -7,7 +7,7 @@ use std::time::Duration;
 use ballista_core::execution_plans::ShuffleReaderExec;
 use parking_lot::Mutex;
 
-use super::Plan;
+use crate::distributed::Plan;
 use crate::exec::{Broadcast, Load};
 
 /// A side is freed after two checks in a row find it unused. That outlasts the gap between
@@ -37,7 +37,7 @@ fn key_of(input: &Plan) -> Option<Key> {
     Some((job, reader.stage_id, files.collect()))
 }
 
-pub(super) fn shared_side(input: &Plan, load: Load) -> Arc<Broadcast> {
+pub(crate) fn shared_side(input: &Plan, load: Load) -> Arc<Broadcast> {
     let Some(key) = key_of(input) else { return Arc::new(load()) };
     let mut sides = SIDES.lock();
     if let Some(entry) = sides.get_mut(&key).filter(|entry| !entry.side.has_failed()) {

@@ -4,10 +4,10 @@ use datafusion::common::JoinType;
 use datafusion::functions_window::expr_fn::row_number;
 use datafusion::logical_expr::{ExprFunctionExt, lit};
 
-use super::arguments::sort_keys;
 use super::sides::Sides;
-use super::step::{Outputs, Step};
 use crate::dataflow::fault::{Checked, fail};
+use crate::dataflow::steps::arguments::sort_keys;
+use crate::dataflow::steps::step::{Outputs, Step};
 use crate::dataflow::stream::{MATCHED, Stream};
 
 #[derive(Clone, Copy, PartialEq)]
@@ -17,7 +17,7 @@ enum Pickup {
     Last,
 }
 
-pub(super) fn lookup(step: &mut Step, mut inputs: Vec<Stream>) -> Checked<Outputs> {
+pub(crate) fn lookup(step: &mut Step, mut inputs: Vec<Stream>) -> Checked<Outputs> {
     let pickup = step.arguments.choice(
         "pickup",
         &[("any", Pickup::Any), ("first", Pickup::First), ("last", Pickup::Last)],

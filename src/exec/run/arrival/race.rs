@@ -37,7 +37,7 @@ impl Size {
 
 /// Returns the input to hold, by its planned role. The planned side may have `head_start` rows
 /// before the other is touched.
-pub(super) async fn race(
+pub(crate) async fn race(
     lanes: &mut PerRole<Lanes>,
     sizes: PerRole<Size>,
     head_start: usize,

@@ -2,12 +2,12 @@
 
 use datafusion::common::Result;
 
-use super::candidates::Cursor;
-use super::equal::members::Members;
-use super::ranges::Ranges;
-use super::search::{Built, KeyBatch, Search, Source};
+use super::members::Members;
+use crate::index::candidates::Cursor;
+use crate::index::ranges::Ranges;
+use crate::index::search::{Built, KeyBatch, Search, Source};
 
-pub(super) fn build(source: &Source) -> Built {
+pub(crate) fn build(source: &Source) -> Built {
     let (sizes, mut order) = (Members::sizes(&source.groups, source.group_count), vec![]);
     (Box::new(Members::several(&source.groups, sizes, &mut order)), order)
 }

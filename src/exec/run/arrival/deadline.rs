@@ -7,7 +7,7 @@ use datafusion::execution::TaskContext;
 
 use crate::options::{BroadcastJoinOptions, Timeout};
 
-pub(super) fn timeout(context: &TaskContext) -> Option<Duration> {
+pub(crate) fn timeout(context: &TaskContext) -> Option<Duration> {
     BroadcastJoinOptions::of(context.session_config().options()).timeout
 }
 

@@ -25,13 +25,13 @@ use datafusion::physical_plan::{
 };
 use futures::{StreamExt, TryStreamExt, stream};
 
-use super::Plan;
 use super::messages::Messages;
+use crate::distributed::Plan;
 use crate::exec::{Join, Singles, only_input};
 
 /// What the merge needs to know of its join.
 #[derive(Clone, Debug)]
-pub(super) struct Merging {
+pub(crate) struct Merging {
     pub schema: SchemaRef,
     pub keeps: Singles,
     pub mark_columns: Vec<usize>,
@@ -109,7 +109,7 @@ impl Merging {
 }
 
 #[derive(Debug)]
-pub(super) struct MergeMatchesExec {
+pub(crate) struct MergeMatchesExec {
     pub merging: Merging,
     input: Plan,
     properties: Arc<PlanProperties>,

@@ -30,14 +30,14 @@ use datafusion::physical_plan::{
 };
 use futures::TryStreamExt;
 
-use super::Plan;
 use super::messages::Messages;
 use super::sharing::shared_side;
+use crate::distributed::Plan;
 use crate::exec::{BroadcastNestedLoopJoinExec, Join, Outlook, Singles};
 use crate::index::PerRole;
 
 #[derive(Debug)]
-pub(super) struct TaskJoinExec {
+pub(crate) struct TaskJoinExec {
     pub operator: BroadcastNestedLoopJoinExec,
     pub memory_limit: Option<usize>,
     /// The broadcast side, and the probe side. If `messages` is set, the latter is in a union
@@ -96,7 +96,7 @@ impl TaskJoinExec {
 }
 
 /// The task's context, with the client's memory limit if that is the lower one.
-pub(super) fn limited(
+pub(crate) fn limited(
     context: &Arc<TaskContext>,
     memory_limit: Option<usize>,
 ) -> Result<Arc<TaskContext>> {

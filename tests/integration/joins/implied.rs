@@ -3,7 +3,7 @@
 use datafusion::common::JoinType;
 use rand::prelude::*;
 
-use crate::property::{Case, built, seeds};
+use super::property::{Case, built, seeds};
 
 /// Each rule, and conditions that go through it.
 const RULES: &[(&str, &[&str])] = &[

@@ -25,12 +25,12 @@ const BITS_PER_REPORT: usize = 1 << 12;
 const REPORTS_PER_BATCH: usize = 1 << 10;
 
 /// The column to shuffle by, after those of the join's `output`.
-pub(super) fn route_column(output: &Schema) -> PhysicalExprRef {
+pub(crate) fn route_column(output: &Schema) -> PhysicalExprRef {
     Arc::new(Column::new(ROUTE, output.fields().len()))
 }
 
 #[derive(Clone, Debug)]
-pub(super) struct Messages {
+pub(crate) struct Messages {
     output: SchemaRef,
     schema: SchemaRef,
 }

@@ -16,11 +16,11 @@ use datafusion::common::Result;
 use hashbrown::DefaultHashBuilder;
 use rapidfuzz::distance::levenshtein::{Args, BatchComparator};
 
-use super::candidates::{Candidates, Cursor, Demand};
-use super::directory::SortedWords;
-use super::keys::strings;
-use super::role::PerRole;
-use super::search::{Built, KeyBatch, NO_GROUP, Search, Source, vec_bytes};
+use crate::index::candidates::{Candidates, Cursor, Demand};
+use crate::index::directory::SortedWords;
+use crate::index::keys::strings;
+use crate::index::role::PerRole;
+use crate::index::search::{Built, KeyBatch, NO_GROUP, Search, Source, vec_bytes};
 use crate::workers::Workers;
 
 /// With more edits than this, a string is found by its length alone.
@@ -55,7 +55,7 @@ impl EditLimit {
     }
 
     /// Bytes for each row, and for all the text.
-    pub(super) fn peak_bytes(self, text_bytes: usize) -> (usize, usize) {
+    pub(crate) fn peak_bytes(self, text_bytes: usize) -> (usize, usize) {
         const PER_ENTRY: usize = 44;
         let for_text = Self { edits: 0, ..self }.for_any_partner(text_bytes).min(text_bytes);
         (48 + PER_ENTRY * (self.edits.min(MAX_SEGMENTED_EDITS) + 2), PER_ENTRY * for_text)
@@ -79,7 +79,7 @@ struct EditIndex {
     rows: Vec<u32>,
 }
 
-pub(super) fn build(
+pub(crate) fn build(
     keys: PerRole<usize>,
     limit: EditLimit,
     source: Source,

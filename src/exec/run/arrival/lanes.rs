@@ -152,7 +152,7 @@ impl Lanes {
     }
 }
 
-pub(super) fn dealt<T>(items: impl Iterator<Item = T>, count: usize) -> Vec<Vec<T>> {
+pub(crate) fn dealt<T>(items: impl Iterator<Item = T>, count: usize) -> Vec<Vec<T>> {
     let mut hands: Vec<Vec<T>> = (0..count).map(|_| vec![]).collect();
     items.enumerate().for_each(|(nth, item)| hands[nth % count].push(item));
     hands

@@ -12,17 +12,17 @@ use datafusion::arrow::compute::take;
 use datafusion::common::Result;
 use rapidfuzz::distance::levenshtein::BatchComparator;
 
-use super::candidates::{Candidates, Cursor, Demand};
 use super::edit_distance::{self, EditLimit};
-use super::equal::members::Members;
-use super::keys::strings;
-use super::leaders::Leaders;
-use super::role::PerRole;
-use super::search::{Built, KeyBatch, Search, Source, vec_bytes};
+use crate::index::candidates::{Candidates, Cursor, Demand};
+use crate::index::equal::members::Members;
+use crate::index::keys::strings;
+use crate::index::leaders::Leaders;
+use crate::index::role::PerRole;
+use crate::index::search::{Built, KeyBatch, Search, Source, vec_bytes};
 use crate::simd::vectorised;
 use crate::workers::Workers;
 
-pub(super) const NEAR: EditLimit = EditLimit { edits: 2, share: 0.0 };
+pub(crate) const NEAR: EditLimit = EditLimit { edits: 2, share: 0.0 };
 const WIDTH: usize = 32;
 const CLASSES: usize = 32;
 /// Only so many of a string's first characters have a bit.
@@ -72,7 +72,7 @@ struct Closest {
     blocks: Vec<Block>,
 }
 
-pub(super) fn build(keys: PerRole<usize>, source: Source, workers: &Workers) -> Result<Built> {
+pub(crate) fn build(keys: PerRole<usize>, source: Source, workers: &Workers) -> Result<Built> {
     let mut order = vec![];
     let members = Members::several(
         &source.groups,

@@ -5,8 +5,8 @@ use std::collections::HashSet;
 use datafusion::common::JoinType;
 use datafusion::logical_expr::Expr;
 
-use super::step::Step;
 use crate::dataflow::fault::{Checked, fail};
+use crate::dataflow::steps::step::Step;
 use crate::dataflow::stream::Stream;
 use crate::hint::{Mark, Strategy};
 
@@ -20,7 +20,7 @@ const BROADCASTS: [(&str, [Option<Strategy>; 2]); 6] = [
 ];
 
 /// Marked as the step's `broadcast` option asks, with no id in common.
-pub(super) struct Sides {
+pub(crate) struct Sides {
     left: Stream,
     right: Stream,
     /// The columns of both, for the condition to be lowered on.
