@@ -2,12 +2,18 @@
 #![allow(unsafe_code)]
 
 #[cfg(target_arch = "x86_64")]
-use std::arch::x86_64::{__m128i, _MM_HINT_T0, _mm_movemask_epi8, _mm_prefetch};
+use std::arch::x86_64::{
+    __m128i, __m256i, _MM_HINT_T0, _mm_cvtsi128_si32, _mm_min_epu32, _mm_movemask_epi8,
+    _mm_prefetch, _mm_shuffle_epi32, _mm256_castsi256_si128, _mm256_extracti128_si256,
+    _mm256_min_epu32, _mm256_set1_epi32, _mm256_sub_epi32,
+};
 
 use datafusion::arrow::buffer::{BooleanBuffer, Buffer};
 
 /// A loop asks for memory this many items before it needs it.
 pub(crate) const AHEAD: usize = 32;
+/// A table larger than this is fetched ahead.
+pub(crate) const CACHED_BYTES: usize = 1 << 19;
 
 /// Runs `work` compiled for the widest vector instructions of this processor.
 ///
@@ -65,6 +71,26 @@ pub(crate) fn lanes_where(test: impl Fn(usize) -> bool) -> u16 {
     return unsafe { _mm_movemask_epi8(std::mem::transmute::<[i8; 16], __m128i>(bytes)) as u16 };
     #[cfg(not(target_arch = "x86_64"))]
     (0..16).fold(0, |mask, lane| mask | bytes[lane] as u16 & 1 << lane)
+}
+
+/// The least of the items less `start`, which wraps. Compilers take them one by one.
+#[inline(always)]
+pub(crate) fn least_step(items: &[u32; 16], start: u32) -> u32 {
+    #[cfg(target_arch = "x86_64")]
+    if is_x86_feature_detected!("avx2") {
+        // SAFETY: the processor has these instructions, and any 16 items are two such vectors.
+        return unsafe {
+            let [one, other] = std::mem::transmute::<[u32; 16], [__m256i; 2]>(*items);
+            let start = _mm256_set1_epi32(start as i32);
+            let eight =
+                _mm256_min_epu32(_mm256_sub_epi32(one, start), _mm256_sub_epi32(other, start));
+            let four =
+                _mm_min_epu32(_mm256_castsi256_si128(eight), _mm256_extracti128_si256::<1>(eight));
+            let two = _mm_min_epu32(four, _mm_shuffle_epi32::<0b1110>(four));
+            _mm_cvtsi128_si32(_mm_min_epu32(two, _mm_shuffle_epi32::<1>(two))) as u32
+        };
+    }
+    items.iter().fold(u32::MAX, |least, item| least.min(item.wrapping_sub(start)))
 }
 
 /// A bit for each item.

@@ -1,14 +1,12 @@
 //! Finds a word's place among sorted words in about one memory access.
 
 use super::search::vec_bytes;
-use crate::simd::{AHEAD, prefetch, vectorised};
+use crate::simd::{AHEAD, CACHED_BYTES, prefetch, vectorised};
 
 /// Marks an entry that names a nested level instead of a position.
 const NESTED: u32 = 1 << 31;
 /// The words that [`SortedWords::rank`] compares after the directory has answered.
 const SCAN: usize = 4;
-/// A table larger than this is fetched ahead.
-const CACHED_BYTES: usize = 1 << 19;
 
 /// Cuts a range of words into equal buckets.
 #[derive(Clone, Copy, Default)]
@@ -54,12 +52,14 @@ impl Directory {
         let first_entry = self.entries.len();
         let entries = first_entry..first_entry + last_bucket as usize + 1;
         self.entries.resize(entries.end, 0);
-        for word in sorted {
-            self.entries[first_entry + ((word - least) >> shift) as usize] += 1;
-        }
+        let ends = &mut self.entries[entries.clone()];
+        sorted
+            .iter()
+            .zip(1..)
+            .for_each(|(word, end)| ends[((word - least) >> shift) as usize] = end);
         let mut start = 0;
         for entry in entries {
-            let count = self.entries[entry] as usize;
+            let count = (self.entries[entry] as usize).saturating_sub(start);
             // Without a shift a bucket holds equal words only, and none is below another.
             self.entries[entry] = if count > scan && shift > 0 {
                 let level =

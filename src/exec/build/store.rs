@@ -1,12 +1,15 @@
 //! The broadcast side's columns, addressed by position in the index's order.
 
-use datafusion::arrow::array::{Array, ArrayRef};
+use std::sync::Arc;
+
+use datafusion::arrow::array::{Array, ArrayRef, PrimitiveArray, downcast_primitive_array};
 use datafusion::arrow::compute::{concat, interleave};
-use datafusion::arrow::datatypes::DataType;
+use datafusion::arrow::datatypes::{ArrowPrimitiveType, DataType};
 use datafusion::common::Result;
 
 use crate::exec::compact::own_bytes;
 use crate::exec::rows::Rows;
+use crate::simd::{AHEAD, prefetch};
 use crate::workers::Workers;
 
 /// A column whose values cannot be shared is copied only up to this size.
@@ -41,6 +44,30 @@ fn copy_bytes(chunks: &[ArrayRef]) -> Option<usize> {
     }
 }
 
+/// As [`Rows::gather`], on several threads where that is simple.
+fn arranged(whole: &ArrayRef, order: &Rows, workers: &Workers) -> Result<ArrayRef> {
+    fn filled<T: ArrowPrimitiveType>(
+        whole: &PrimitiveArray<T>,
+        order: &[u32],
+        workers: &Workers,
+    ) -> Result<ArrayRef> {
+        let (known, mut values) = (&whole.values()[..], vec![T::Native::default(); order.len()]);
+        workers.fill(&mut values, 0, &|at| {
+            prefetch(known, order.get(at + AHEAD).map_or(0, |&later| later as usize));
+            known[order[at] as usize]
+        })?;
+        Ok(Arc::new(
+            PrimitiveArray::<T>::new(values.into(), None).with_data_type(whole.data_type().clone()),
+        ))
+    }
+    let (Rows::Listed(rows), 0) = (order, whole.null_count()) else { return order.gather(whole) };
+    let plain = whole.as_ref();
+    downcast_primitive_array! {
+        plain => filled(plain, rows, workers),
+        _ => order.gather(whole)
+    }
+}
+
 impl Store {
     /// `may_copy` gets a column's number and the bytes that arranging it would take.
     pub fn new(
@@ -51,19 +78,22 @@ impl Store {
         workers: &Workers,
     ) -> Result<Self> {
         let order = order.simplified();
-        let columns =
+        let mut columns =
             workers.map(columns.into_iter().enumerate().collect(), &|(at, chunks), _| {
                 let chunks: Vec<ArrayRef> = chunks;
                 if !copy_bytes(&chunks).is_some_and(|bytes| may_copy(at, bytes)) {
                     return Ok(Column::Chunked(chunks));
                 }
                 // Dictionaries that fit their key type one by one may not fit it together.
-                let Ok(whole) = concat(&as_dyn(&chunks)) else {
-                    return Ok(Column::Chunked(chunks));
-                };
-                drop(chunks);
-                order.gather(&whole).map(Column::Arranged)
+                Ok(concat(&as_dyn(&chunks)).map_or(Column::Chunked(chunks), Column::Arranged))
             })?;
+        let copies = columns.iter_mut().filter_map(|column| match column {
+            Column::Arranged(whole) => Some(whole),
+            Column::Chunked(_) => None,
+        });
+        workers.map(copies.collect(), &|whole: &mut ArrayRef, workers| {
+            arranged(whole, &order, workers).map(|arranged| *whole = arranged)
+        })?;
         let (mut chunk_starts, mut chunk_of_block) = (vec![0], vec![]);
         for (chunk, rows) in chunk_rows.iter().enumerate() {
             let end = chunk_starts[chunk] + rows;

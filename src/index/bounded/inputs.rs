@@ -57,7 +57,7 @@ pub(crate) struct Values {
 }
 
 /// A set of values in one lane.
-#[derive(Clone, Copy)]
+#[derive(Clone, Copy, Default)]
 pub(super) struct Span {
     pub least: f64,
     pub greatest: f64,

@@ -1,5 +1,6 @@
 //! Finds each probe row's first rows in any arithmetic order: the most promising node first.
 
+use std::hint::black_box;
 use std::ops::Range;
 use std::sync::Arc;
 
@@ -14,7 +15,7 @@ use super::tree::{Node, Tree, Visit};
 use crate::index::candidates::{Candidates, Cursor, Demand};
 use crate::index::leaders::Leaders;
 use crate::index::search::{Built, KeyBatch, Search, Source};
-use crate::simd::vectorised;
+use crate::simd::{least_step, vectorised};
 use crate::workers::Workers;
 
 const ROUNDS_PER_FILL: usize = 1 << 7;
@@ -117,6 +118,12 @@ struct Open {
 
 const LANE_BITS: u32 = LANES as u32 - 1;
 
+/// Each lane's number. Knowing them, the compiler would treat some lanes apart, at great cost.
+#[inline(always)]
+fn lanes() -> &'static [u32; LANES] {
+    black_box(&[0, 1, 2, 3, 4, 5, 6, 7, 8, 9, 10, 11, 12, 13, 14, 15])
+}
+
 /// Keeps the order of the keys, though it makes close ones equal.
 #[inline(always)]
 fn ticket(key: f32) -> u32 {
@@ -127,9 +134,7 @@ fn ticket(key: f32) -> u32 {
 impl Open {
     #[inline(always)]
     fn skip_to(&mut self, least: u32) {
-        let step =
-            self.tickets.iter().fold(u32::MAX, |step, ticket| step.min(ticket.wrapping_sub(least)));
-        self.next = least.saturating_add(step);
+        self.next = least.saturating_add(least_step(&self.tickets, least));
     }
 
     /// The next child whose key may be below the limit.
@@ -188,27 +193,34 @@ impl Walk {
             self.path.resize(self.depth + 1, Open::default());
         }
         let (open, closed) =
-            (&mut self.path[self.depth], i32::from(!(node.children & outcome.may_pass)));
+            (&mut self.path[self.depth], u32::from(!(node.children & outcome.may_pass)));
         (self.depth, self.is_at_leaf) = (self.depth + 1, node.child_rows == 1);
         open.first = if self.is_at_leaf { node.positions(0).start } else { node.first_child };
         open.least = *least;
-        // The ticket of a child that cannot match is above all others.
-        let keys = each_lane(
-            #[inline(always)]
-            |lane| least[lane] as f32,
+        let (keys, lanes) = (
+            each_lane(
+                #[inline(always)]
+                |lane| least[lane] as f32,
+            ),
+            lanes(),
         );
+        // The ticket of a child that cannot match is above all others.
         open.tickets = each_lane(
             #[inline(always)]
-            |lane| ticket(keys[lane]) | lane as u32 | (closed << (31 - lane) >> 31) as u32,
+            |lane| {
+                ticket(keys[lane])
+                    | lanes[lane]
+                    | 0u32.wrapping_sub(closed >> (lanes[lane] & 31) & 1)
+            },
         );
+        open.skip_to(0);
     }
 
     /// Goes on from the node that was opened last. Returns the one to visit next, if any is left.
     #[inline(always)]
     fn advance(&mut self) -> Option<u32> {
-        let open = &mut self.path[self.depth - 1];
-        open.skip_to(0);
         if self.is_at_leaf {
+            let open = &mut self.path[self.depth - 1];
             while let Some(lane) = open.take(self.leaders.limit) {
                 let greatest = self.greatest.as_ref().unwrap_or(&open.least)[lane];
                 self.leaders.add(open.least[lane], greatest, open.first + lane as u32);
@@ -277,6 +289,7 @@ impl BestFirst<'_> {
                 next_visits.push(Visit { row, node });
             }
         }
+        tree.prefetch_ends(next_visits);
         visits.clear();
         std::mem::swap(visits, next_visits);
     }

@@ -9,7 +9,7 @@ use super::program::Program;
 use super::spans::{Kinds, LANES, Lanes, Mask, Spans, greater, has, lesser};
 use crate::index::equal::members::Members;
 use crate::index::search::{Source, vec_bytes};
-use crate::simd::prefetch;
+use crate::simd::{CACHED_BYTES, prefetch};
 use crate::workers::Workers;
 
 const NO_NODE: u32 = u32::MAX;
@@ -78,25 +78,33 @@ impl Tree {
         let (inputs, groups, group_count) =
             (&program.inputs.broadcast, &source.groups, source.group_count);
         let values = workers.map(source.batches, &|batch, _| Values::of_inputs(inputs, &batch))?;
-        let (sizes, mut order) = (Members::sizes(groups, group_count), vec![]);
-        Members::several(groups, sizes.clone(), &mut order);
-        let axis = |(nth, input): (usize, &Input)| {
+        let (sizes, mut by_group) = (Members::sizes(groups, group_count), vec![]);
+        Members::several(groups, sizes.clone(), &mut by_group);
+        // Rows go by their places in `by_group`, so that the values of a group lie together.
+        let mut order: Vec<u32> = (0..by_group.len() as u32).collect();
+        let mut places = vec![u32::MAX; groups.len()];
+        by_group.iter().zip(0..).for_each(|(&row, place)| places[row as usize] = place);
+        let axis = |(nth, input): (usize, &Input), _: &Workers| {
             let of_batches = values.iter().map(|of_batch| &of_batch[nth]);
-            let spans: Vec<Span> = of_batches
-                .flat_map(|one| (0..one.numbers.len()).map(|row| one.span(row)))
-                .collect();
+            let mut spans = vec![Span::default(); by_group.len()];
+            let all = of_batches.flat_map(|one| (0..one.numbers.len()).map(|row| one.span(row)));
+            all.enumerate().for_each(|(row, span)| {
+                if let Some(place) = spans.get_mut(places[row] as usize) {
+                    *place = span;
+                }
+            });
             let weight = if matches!(input, Input::Key(_)) {
                 1.0 / usual_spread(&spans, &order)
             } else {
                 1.0
             };
-            Axis { spans, weight }
+            Ok(Axis { spans, weight })
         };
-        let axes: Vec<Axis> = inputs.iter().enumerate().map(axis).collect();
+        let axes = workers.for_rows(order.len()).map(inputs.iter().enumerate().collect(), &axis)?;
         let whole = (0..inputs.len())
             .map(|nth| Values::whole(values.iter().map(|of_batch| &of_batch[nth])))
             .collect();
-        drop(values);
+        drop((values, places));
 
         let mut rest = order.as_mut_slice();
         let of_groups = sizes
@@ -131,6 +139,7 @@ impl Tree {
             start += size;
         }
         tree.ends.shrink_to_fit();
+        order.iter_mut().for_each(|place| *place = by_group[*place as usize]);
         Ok((tree, order))
     }
 
@@ -209,6 +218,21 @@ impl Tree {
     #[inline(always)]
     pub fn prefetch(&self, node: u32) {
         prefetch(&self.nodes, node as usize);
+    }
+
+    #[inline(always)]
+    pub fn prefetch_ends(&self, visits: &[Visit]) {
+        if size_of_val(self.ends.as_slice()) <= CACHED_BYTES {
+            return;
+        }
+        for visit in visits {
+            let node = &self.nodes[visit.node as usize];
+            let lanes = self.width << usize::from(node.has_ranges);
+            for at in node.first_ends..node.first_ends + lanes {
+                prefetch(&self.ends, at);
+                prefetch(&self.ends[at].0, LANES / 2);
+            }
+        }
     }
 
     /// `None` if the group has no rows.

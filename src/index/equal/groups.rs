@@ -6,6 +6,7 @@ use datafusion::arrow::array::ArrayRef;
 use datafusion::common::Result;
 
 use super::columns::KeyColumn;
+use super::sampled::{Chunked, table_of_few_keys};
 use super::table::KeyTable;
 use crate::index::keys::{extent, fit_words, for_each_null, words};
 use crate::index::role::{PerRole, Role};
@@ -58,9 +59,19 @@ impl Groups {
             for (equality, chunks) in equalities.iter().zip(&columns) {
                 drop_nulls(equality, chunks, groups);
             }
-            let keys =
-                workers.map(columns, &|chunks, _| KeyColumn::new(&chunks, fit_words(&chunks)?))?;
-            let numbering = Numbering::Hashed(KeyTable::build(keys, groups, workers)?);
+            let columns =
+                columns.into_iter().map(|chunks| fit_words(&chunks).map(|fit| (chunks, fit)));
+            let columns: Vec<Chunked> = columns.collect::<Result<_>>()?;
+            let numbering =
+                Numbering::Hashed(match table_of_few_keys(&columns, groups, workers)? {
+                    Some(table) => table,
+                    None => {
+                        let keys = workers.map(columns, &|(chunks, as_words), _| {
+                            KeyColumn::new(&chunks, as_words)
+                        })?;
+                        KeyTable::build(keys, groups, workers)?
+                    }
+                });
             return Ok(Self { equalities: equalities.to_vec(), numbering });
         };
         let dense = Self { equalities: equalities.to_vec(), numbering: Numbering::Dense(digits) };

@@ -4,5 +4,6 @@ pub(super) mod columns;
 pub(super) mod groups;
 pub(super) mod lists;
 pub(super) mod members;
+mod sampled;
 mod table;
 pub(super) mod whole_groups;

@@ -9,6 +9,7 @@ use hashbrown::DefaultHashBuilder;
 
 use super::columns::KeyColumn;
 use crate::index::search::NO_GROUP;
+use crate::simd::CACHED_BYTES;
 use crate::workers::Workers;
 
 const EMPTY: u32 = 0;
@@ -17,7 +18,7 @@ const TILE_ROWS: usize = 256;
 /// Rows that a thread inserts between two looks for cancellation.
 const PIECE_ROWS: usize = 1 << 15;
 /// With this many rows for each key, the table is made again from the distinct keys alone.
-const CROWDED: usize = 8;
+pub(super) const CROWDED: usize = 8;
 
 /// A key's number is that of one row of `keys` that has it.
 pub(super) struct KeyTable {
@@ -48,7 +49,8 @@ impl KeyTable {
         Self::of_rows(keys, &mut vec![0; distinct.len()], workers)
     }
 
-    fn of_rows(keys: Vec<KeyColumn>, groups: &mut [u32], workers: &Workers) -> Result<Self> {
+    /// The same, where the number of a key is a row of `keys` itself.
+    pub fn of_rows(keys: Vec<KeyColumn>, groups: &mut [u32], workers: &Workers) -> Result<Self> {
         let rows = groups.len();
         let table = Self {
             keys,
@@ -79,9 +81,13 @@ impl KeyTable {
     fn fetched(&self, keys: &[KeyColumn], rows: Range<usize>) -> Vec<u64> {
         let mut hashes = vec![0; rows.len()];
         keys.iter().for_each(|key| key.hash(&self.hasher, rows.clone(), &mut hashes));
-        black_box(
-            hashes.iter().fold(0, |seen, &hash| seen ^ self.slots[self.home(hash)].load(Relaxed)),
-        );
+        if size_of_val(self.slots.as_slice()) > CACHED_BYTES {
+            black_box(
+                hashes
+                    .iter()
+                    .fold(0, |seen, &hash| seen ^ self.slots[self.home(hash)].load(Relaxed)),
+            );
+        }
         hashes
     }
 

@@ -231,8 +231,8 @@ impl BandKeys {
         let mut share = band.share(Role::Probe, batch)?;
         // In a distance, one part that wraps spoils the bounds on all the others.
         if band.sums.len() > 1 || band.relation == Relation::SquareWithin {
-            for row in 0..batch.rows {
-                if band.sides().any(|(sum, direction)| self.may_wrap(&share, row, sum, direction)) {
+            for (sum, direction) in band.sides() {
+                for row in self.rows_that_may_wrap(&share, sum, direction) {
                     share.slack[row] = f64::INFINITY;
                 }
             }
@@ -240,25 +240,23 @@ impl BandKeys {
         batch.columns.truncate(self.bounds[0].keys.probe);
         for (sum, direction) in band.sides() {
             let mut key = band.key(Role::Probe, &share, sum, direction);
-            let endless = direction.endless(Role::Probe);
-            for (row, limit) in key.iter_mut().enumerate() {
-                if self.may_wrap(&share, row, sum, direction) {
-                    *limit = endless;
-                }
+            for row in self.rows_that_may_wrap(&share, sum, direction) {
+                key[row] = direction.endless(Role::Probe);
             }
             batch.columns.push(Arc::new(Float64Array::new(key.into(), share.nulls.clone())));
         }
         Ok(())
     }
 
-    /// Whether a sum that is truly beyond the bound could wrap around into it.
-    #[inline]
-    fn may_wrap(&self, share: &Share, row: usize, sum: usize, direction: Direction) -> bool {
-        let (total, slack) = (share.totals[sum][row], share.slack[row]);
+    /// Where a sum that is truly beyond the bound could wrap around into it.
+    fn rows_that_may_wrap(&self, share: &Share, sum: usize, direction: Direction) -> Vec<usize> {
         let ((least, greatest), exact_in) = (self.extremes[sum], &self.band.sums[sum].exact_in);
-        match direction {
-            Direction::AtMost => total + slack + greatest > *exact_in.end(),
-            Direction::AtLeast => total - slack + least < *exact_in.start(),
-        }
+        let (start, end) = (*exact_in.start(), *exact_in.end());
+        let rows = share.totals[sum].iter().zip(&share.slack).enumerate();
+        let wrapping = rows.filter(|&(_, (total, slack))| match direction {
+            Direction::AtMost => total + slack + greatest > end,
+            Direction::AtLeast => total - slack + least < start,
+        });
+        wrapping.map(|(row, _)| row).collect()
     }
 }

@@ -11,6 +11,8 @@ use crate::workers::Workers;
 const FANOUT: usize = PAIRS_PER_STEP;
 /// Nodes that a cursor visits before it lets other work run.
 const VISITS_PER_FILL: usize = 1 << 17;
+/// With fewer children touched, a query is too small to be likely to cover one.
+const MANY_CHILDREN: u32 = 4;
 
 /// One code for each child of a node. Missing children have `u64::MAX`, above every limit.
 type Lanes = [u64; FANOUT];
@@ -166,10 +168,10 @@ impl BoxCursor<'_> {
     fn visit(&mut self, height: usize, node: usize, out: &mut Candidates) -> bool {
         let (row, level) = (self.next_row - 1, &self.tree.levels[height]);
         let mut touched = within(&level.least, node, &self.query);
-        let inside = if height == 0 || touched == 0 {
-            touched
-        } else {
-            within(&level.greatest, node, &self.query)
+        let inside = match height {
+            0 => touched,
+            _ if touched.count_ones() < MANY_CHILDREN => 0,
+            _ => within(&level.greatest, node, &self.query),
         };
         while touched != 0 {
             let lane = touched.trailing_zeros();

@@ -13,8 +13,10 @@ use crate::index::keys::value_type;
 use crate::index::numbers::{as_floats, integer_range};
 use crate::index::ranges::Ranges;
 use crate::index::search::{Built, KeyBatch, NO_GROUP, Search, Source};
-use crate::simd::AHEAD;
 use crate::workers::Workers;
+
+/// So few rows find the keys around their own still in the cache.
+const TILE_ROWS: usize = 1024;
 
 /// Where the first rows lie.
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -71,20 +73,21 @@ impl Search for Ends {
             (&keys.columns[self.dimension.bounds[0].keys.probe], lower.unwrap_or_default());
         let (values, axis) = (as_floats(key)?, &self.dimension.axis);
         let tells_distances = axis.keeps_distances() && !value_type(key.data_type()).is_floating();
-        let centres = self.sorted.ranks(&groups, |row| codes[row]);
         Ok(Box::new(Asked::new(move |demand| {
             let count = u32::try_from(demand.first).unwrap_or(u32::MAX);
-            let mut ranges = vec![Range::default(); groups.len()];
-            let (codes, centres, values) =
-                (&codes[..ranges.len()], &centres[..ranges.len()], &values[..ranges.len()]);
-            for (row, (range, &group)) in ranges.iter_mut().zip(&groups).enumerate() {
-                self.sorted.prefetch(centres.get(row + AHEAD).copied().unwrap_or(0));
-                *range = match group != NO_GROUP && values[row].abs() <= self.reach {
-                    true => {
-                        self.sorted.around(group, codes[row], centres[row], count, tells_distances)
+            let mut ranges = Vec::with_capacity(groups.len());
+            for ((groups, codes), values) in
+                groups.chunks(TILE_ROWS).zip(codes.chunks(TILE_ROWS)).zip(values.chunks(TILE_ROWS))
+            {
+                let centres = self.sorted.ranks(groups, |row| codes[row]);
+                centres.iter().for_each(|&centre| self.sorted.prefetch(centre.wrapping_sub(1)));
+                let rows = groups.iter().zip(codes).zip(centres).zip(values);
+                ranges.extend(rows.map(|(((&group, &code), centre), value)| {
+                    match group != NO_GROUP && value.abs() <= self.reach {
+                        true => self.sorted.around(group, code, centre, count, tells_distances),
+                        false => self.sorted.positions(group, 0..axis.top + 1),
                     }
-                    false => self.sorted.positions(group, 0..axis.top + 1),
-                };
+                }));
             }
             ranges
         })))

@@ -240,10 +240,9 @@ fn under_rank(
     ];
     let ranking =
         rankings.into_iter().find(|(known, _)| called.is_some_and(|called| called.fun() == known));
-    let count = last_rank(
-        &substituted(filter.predicate(), &columns)?,
-        window.input().schema().fields().len(),
-    );
+    let (cut, rank) =
+        (substituted(filter.predicate(), &columns)?, window.input().schema().fields().len());
+    let count = last_rank(&cut, rank);
     let keys: Vec<PhysicalExprRef> = function
         .partition_by()
         .iter()
@@ -313,7 +312,12 @@ fn under_rank(
     } else {
         replace_children_if_necessary(Arc::clone(window_plan), vec![input])?
     };
-    replaced(plan, window_plan, new_window).map(Some)
+    let only_cuts = collect_columns(&cut).iter().all(|column| column.index() == rank)
+        && split_conjunction(&cut).len() == 1
+        && filter.projection().is_none()
+        && filter.fetch().is_none();
+    let top = if is_final && count > 0 && only_cuts { filter.input() } else { plan };
+    replaced(top, window_plan, new_window).map(Some)
 }
 
 /// `None` unless the column numbers the rows of this very input.

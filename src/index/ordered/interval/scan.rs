@@ -3,20 +3,17 @@
 //! All rows of a tile get one window before any gets a second. The loops have no branch
 //! that depends on the data, so the cache misses of many rows overlap.
 
-use std::hint::black_box;
-
 use datafusion::common::Result;
 
 use super::layer::{Interval, Layer, WINDOW};
 use crate::index::candidates::{Candidates, Cursor, Demand};
+use crate::simd::{AHEAD, CACHED_BYTES, prefetch};
 
 /// After this many windows a row has so many matches that it is best scanned alone.
 const ROUNDS: usize = 4;
 
-/// So few probe rows find what they fetched still in the cache when they scan it.
-const TILE_ROWS: usize = 512;
-/// A layer larger than this is fetched ahead of the scan.
-const CACHED_BYTES: usize = 1 << 19;
+/// So few probe rows find what they fetched still in the cache in their next round.
+const TILE_ROWS: usize = 2048;
 
 /// A probe row, and where in the layer its scan goes on.
 #[derive(Clone, Copy, Default)]
@@ -48,20 +45,9 @@ impl<'a> IntervalCursor<'a> {
     fn open_rows(&mut self, layer: &Layer, demand: Demand) {
         let tile = self.tile_end..self.ends.len().min(self.tile_end + TILE_ROWS);
         self.tile_end = tile.end;
-        let ends = &self.ends[tile.clone()];
-        let floors = layer.directory.floors(ends);
-        let rows = layer.rows.as_slice();
-        if size_of_val(rows) > CACHED_BYTES {
-            // The shorter a loop, the more of its cache misses are under way at once.
-            black_box(
-                floors
-                    .iter()
-                    .fold(0, |seen, &at| seen ^ rows[at as usize].end ^ rows[at as usize + 2].end),
-            );
-        }
-        self.open.extend(floors.into_iter().zip(ends).zip(tile.start as u32..).map(
-            |((at, &end), row)| Open { row, at: at + u32::from(rows[at as usize].end < end) },
-        ));
+        let floors = layer.directory.floors(&self.ends[tile.clone()]);
+        self.open
+            .extend(floors.into_iter().zip(tile.start as u32..).map(|(at, row)| Open { row, at }));
         if demand.settled.get(tile).is_some_and(|settled| settled.contains(&true)) {
             self.open.retain(|open| demand.wants(open.row as usize));
         }
@@ -78,11 +64,17 @@ impl<'a> IntervalCursor<'a> {
         let (starts, ends, open) =
             (self.starts.as_slice(), &self.ends[..self.starts.len()], self.open.as_mut_slice());
         let (mut next, mut kept) = (self.next, self.kept);
+        let ahead = if size_of_val(rows) > CACHED_BYTES { AHEAD } else { open.len() };
         out.append(|slots, room| {
             let mut found = 0;
             while next < open.len() && found < room {
                 let Open { row, at } = open[next];
                 let (start, end) = (starts[row as usize], ends[row as usize]);
+                if let Some(later) = open.get(next + ahead) {
+                    prefetch(rows, later.at as usize);
+                    prefetch(rows, later.at as usize + WIDTH);
+                }
+                let at = at + u32::from(rows[at as usize].end < end);
                 let window = &rows[at as usize..][..WIDTH];
                 let (found_before, mut goes_on) = (found, window[WIDTH - 1].start <= start);
                 if layer.is_monotone {
