@@ -140,6 +140,11 @@ fn change_by<T>(
     }
 }
 
+#[inline(always)]
+fn rank_from(sorted: &[u64], floor: usize, word: u64) -> usize {
+    floor + sorted[floor..][..SCAN].iter().filter(|&&known| known < word).count()
+}
+
 /// Sorted words with their directory.
 pub(super) struct SortedWords {
     /// Followed by padding, so that a scan needs no end test.
@@ -164,16 +169,10 @@ impl SortedWords {
         self.words[..self.len()].get(position).copied()
     }
 
-    #[inline(always)]
-    pub fn prefetch(&self, position: usize) {
-        prefetch(&self.words, position);
-    }
-
     /// How many words are below `word`.
     #[inline(always)]
     pub fn rank(&self, word: u64) -> usize {
-        let floor = self.directory.floor(word);
-        floor + self.words[floor..floor + SCAN].iter().filter(|&&known| known < word).count()
+        rank_from(&self.words, self.directory.floor(word), word)
     }
 
     /// [`Self::rank`] of many words.
@@ -181,9 +180,23 @@ impl SortedWords {
         let mut ranks = self.directory.floors(words);
         let known = self.words.as_slice();
         change_by(&mut ranks, words, known, SCAN - 1, |floor, word| {
-            (floor + known[floor..][..SCAN].iter().filter(|&&known| known < word).count()) as u32
+            rank_from(known, floor, word) as u32
         });
         ranks
+    }
+
+    /// The same, for work that reads the words on both sides of a rank. It goes on while those
+    /// of later ranks are fetched.
+    #[inline(always)]
+    pub fn map_ranks<T>(&self, words: &[u64], mut work: impl FnMut(usize, u32) -> T) -> Vec<T> {
+        let (floors, known) = (self.directory.floors(words), self.words.as_slice());
+        let each = floors.iter().zip(words).enumerate().map(|(nth, (&floor, &word))| {
+            let later = floors.get(nth + AHEAD).map_or(0, |&later| later as usize);
+            prefetch(known, later.wrapping_sub(1));
+            prefetch(known, later + SCAN);
+            work(nth, rank_from(known, floor as usize, word) as u32)
+        });
+        each.collect()
     }
 
     /// The positions of the words that equal `word`.

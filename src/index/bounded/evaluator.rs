@@ -91,6 +91,11 @@ impl<'a> Evaluator<'a> {
         })
     }
 
+    /// The probe inputs, if no step can give NULL, NaN or infinity, or wrap.
+    pub fn plain_values(&self) -> Option<&[Values]> {
+        self.is_all_plain.then_some(&self.values)
+    }
+
     /// Takes at most a block of visits.
     #[inline(always)]
     pub fn evaluate(

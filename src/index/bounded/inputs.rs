@@ -112,6 +112,13 @@ impl Values {
         self.extent.is_some()
     }
 
+    /// Whether sums and differences of a few of them are exact.
+    pub(super) fn are_small_integers(&self) -> bool {
+        let is_small =
+            |[least, greatest]: [f64; 2]| greater(-least, greatest) < EXACT_INTEGERS / 8.0;
+        self.precision == Precision::Integer && self.extent.is_some_and(is_small)
+    }
+
     pub(super) fn of_inputs(inputs: &[Input], keys: &KeyBatch) -> Result<Vec<Self>> {
         let mut all = vec![];
         for input in inputs {

@@ -11,4 +11,5 @@ mod plain;
 pub(super) mod program;
 pub(super) mod search;
 pub(super) mod spans;
+mod stairs;
 mod tree;

@@ -9,11 +9,14 @@ use datafusion::common::Result;
 
 use super::block::BLOCK;
 use super::evaluator::{Evaluator, Outcome, Wanted};
+use super::inputs::Values;
 use super::program::Program;
 use super::spans::{HUGE, LANES, Lanes, Spans, each_lane, greater, has, lesser};
+use super::stairs::{Stairs, ends_in};
 use super::tree::{Node, Tree, Visit};
 use crate::index::candidates::{Candidates, Cursor, Demand};
 use crate::index::leaders::Leaders;
+use crate::index::ranges::Ranges;
 use crate::index::search::{Built, KeyBatch, Search, Source};
 use crate::simd::{least_step, vectorised};
 use crate::workers::Workers;
@@ -62,6 +65,7 @@ impl Nearness {
 struct Nearest {
     nearness: Arc<Nearness>,
     tree: Tree,
+    stairs: Option<Stairs>,
 }
 
 pub(in crate::index) fn build(
@@ -69,8 +73,17 @@ pub(in crate::index) fn build(
     source: Source,
     workers: &Workers,
 ) -> Result<Built> {
-    let (tree, order) = Tree::build(&nearness.program, source, workers)?;
-    Ok((Box::new(Nearest { nearness: Arc::clone(nearness), tree }), order))
+    let Nearness { program, filter, options } = &**nearness;
+    let ends = ends_in(program).filter(|_| filter.is_none() && !options.descending);
+    let kept = ends.map(|ends| (ends, source.batches.clone(), source.groups.clone()));
+    let (tree, order) = Tree::build(program, source, workers)?;
+    let mut stairs = None;
+    if let Some((ends, batches, groups)) = kept {
+        let values = workers
+            .map(batches, &|batch, _| Values::of_inputs(&program.inputs.broadcast, &batch))?;
+        stairs = Stairs::build(ends, &values, &groups, &order, workers)?;
+    }
+    Ok((Box::new(Nearest { nearness: Arc::clone(nearness), tree, stairs }), order))
 }
 
 impl Search for Nearest {
@@ -91,6 +104,7 @@ impl Search for Nearest {
             unreported: 0..0,
             visits: vec![],
             next_visits: vec![],
+            found: None,
         }))
     }
 
@@ -99,7 +113,7 @@ impl Search for Nearest {
     }
 
     fn bytes(&self) -> usize {
-        self.tree.bytes()
+        self.tree.bytes() + self.stairs.as_ref().map_or(0, Stairs::bytes)
     }
 }
 
@@ -247,6 +261,8 @@ struct BestFirst<'a> {
     unreported: Range<usize>,
     visits: Vec<Visit>,
     next_visits: Vec<Visit>,
+    /// The answers for all rows, where the stairs can give them.
+    found: Option<Ranges>,
 }
 
 impl BestFirst<'_> {
@@ -263,7 +279,12 @@ impl BestFirst<'_> {
     #[inline(always)]
     fn run_round(&mut self) {
         let Self {
-            index: Nearest { nearness, tree }, evaluator, walks, visits, next_visits, ..
+            index: Nearest { nearness, tree, .. },
+            evaluator,
+            walks,
+            visits,
+            next_visits,
+            ..
         } = self;
         let is_exact = evaluator.is_exact_in_leaves && !nearness.options.descending;
         for block in visits.chunks(BLOCK) {
@@ -312,6 +333,14 @@ impl BestFirst<'_> {
 
 impl Cursor for BestFirst<'_> {
     fn fill(&mut self, demand: Demand, out: &mut Candidates) -> Result<bool> {
+        let wants_one = demand.first == 1 && !demand.with_ties;
+        if wants_one && self.found.is_none() && self.unreported.end == 0 {
+            let both = self.index.stairs.as_ref().zip(self.evaluator.plain_values());
+            self.found = both.and_then(|(stairs, values)| stairs.nearest(values, &self.groups));
+        }
+        if let Some(found) = &mut self.found {
+            return found.fill(demand, out);
+        }
         Ok(vectorised(
             #[inline(always)]
             || {

@@ -39,7 +39,7 @@ impl Buckets {
 
 /// `entries` gives the words and numbers of the rows in a range that have a word.
 /// Rows with equal words stay in their order.
-pub(super) fn sorted<Entries: Iterator<Item = (u64, u32)>>(
+pub(in crate::index) fn sorted<Entries: Iterator<Item = (u64, u32)>>(
     count: usize,
     entries: impl Fn(Range<usize>) -> Entries + Sync,
     workers: &Workers,

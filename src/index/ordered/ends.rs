@@ -15,9 +15,6 @@ use crate::index::ranges::Ranges;
 use crate::index::search::{Built, KeyBatch, NO_GROUP, Search, Source};
 use crate::workers::Workers;
 
-/// So few rows find the keys around their own still in the cache.
-const TILE_ROWS: usize = 1024;
-
 /// Where the first rows lie.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub(crate) enum End {
@@ -75,21 +72,19 @@ impl Search for Ends {
         let tells_distances = axis.keeps_distances() && !value_type(key.data_type()).is_floating();
         Ok(Box::new(Asked::new(move |demand| {
             let count = u32::try_from(demand.first).unwrap_or(u32::MAX);
-            let mut ranges = Vec::with_capacity(groups.len());
-            for ((groups, codes), values) in
-                groups.chunks(TILE_ROWS).zip(codes.chunks(TILE_ROWS)).zip(values.chunks(TILE_ROWS))
-            {
-                let centres = self.sorted.ranks(groups, |row| codes[row]);
-                centres.iter().for_each(|&centre| self.sorted.prefetch(centre.wrapping_sub(1)));
-                let rows = groups.iter().zip(codes).zip(centres).zip(values);
-                ranges.extend(rows.map(|(((&group, &code), centre), value)| {
-                    match group != NO_GROUP && value.abs() <= self.reach {
-                        true => self.sorted.around(group, code, centre, count, tells_distances),
-                        false => self.sorted.positions(group, 0..axis.top + 1),
+            let (sorted, reach) = (&self.sorted, self.reach);
+            let (groups, codes, values) = (&groups[..], &codes[..], &values[..]);
+            sorted.map_ranks(
+                groups,
+                codes,
+                #[inline(always)]
+                move |row, centre| match groups[row] {
+                    group if group != NO_GROUP && values[row].abs() <= reach => {
+                        sorted.around(group, codes[row], centre, count, tells_distances)
                     }
-                }));
-            }
-            ranges
+                    group => sorted.positions(group, 0..axis.top + 1),
+                },
+            )
         })))
     }
 

@@ -5,7 +5,7 @@ pub(super) mod band;
 pub(super) mod bound;
 mod box_tree;
 mod codes;
-mod dealing;
+pub(super) mod dealing;
 pub(super) mod ends;
 mod interval;
 pub(super) mod not_equal;

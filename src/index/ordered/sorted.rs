@@ -68,10 +68,25 @@ impl SortedRows {
 
     /// For each probe row, the first position in its group with at least this code. Zero without a group.
     pub fn ranks(&self, groups: &[u32], code: impl Fn(usize) -> u64) -> Vec<u32> {
+        self.words.ranks(&self.words_of(groups, code))
+    }
+
+    /// Gives each row and that position to `work`, which may read the keys around it.
+    #[inline(always)]
+    pub fn map_ranks<T>(
+        &self,
+        groups: &[u32],
+        codes: &[u64],
+        work: impl FnMut(usize, u32) -> T,
+    ) -> Vec<T> {
+        self.words.map_ranks(&self.words_of(groups, |row| codes[row]), work)
+    }
+
+    fn words_of(&self, groups: &[u32], code: impl Fn(usize) -> u64) -> Vec<u64> {
         let word = |(row, &group)| {
             if group == NO_GROUP { 0 } else { in_group(group, code(row), self.top) }
         };
-        self.words.ranks(&groups.iter().enumerate().map(word).collect::<Vec<_>>())
+        groups.iter().enumerate().map(word).collect()
     }
 
     /// The positions between each probe row's inclusive limits.
@@ -132,11 +147,6 @@ impl SortedRows {
             found.end += u32::from(if tells_distances { before > after } else { after < u64::MAX });
         }
         found
-    }
-
-    #[inline(always)]
-    pub fn prefetch(&self, position: u32) {
-        self.words.prefetch(position as usize);
     }
 
     /// The positions with the same group and code.

@@ -276,6 +276,34 @@ async fn short_cuts_look_at_few_pairs() {
 }
 
 #[tokio::test]
+async fn the_nearest_interval_among_nested_and_inverted_ones() {
+    let ctx = session();
+    run(&ctx, LARGE).await;
+    for (lo, length) in [
+        ("x - 3000", "y % 7"),
+        ("x", "y * y * y / 900000000 - 20"),
+        ("x % 40", "y % 5"),
+        ("x * 1000000000000000", "y"),
+        ("x / 8.0", "y % 3"),
+    ] {
+        let spans = |ids: &str| {
+            format!("(SELECT id, id % {ids}, {lo} AS lo, {lo} + {length} AS hi FROM t)")
+        };
+        let (a, b) = (spans("5 AS k"), spans("4 AS k"));
+        for gap in ["greatest(b.lo - a.hi, a.lo - b.hi, 0)", "greatest(a.lo - b.hi, b.lo - a.hi)"] {
+            let partners = format!("{b} b WHERE b.k = a.k AND b.id < 500");
+            let best = format!(
+                "SELECT a.id, (SELECT {gap} AS g FROM {partners} ORDER BY g LIMIT 1) FROM {a} a WHERE a.id > 5600"
+            );
+            run(&ctx, "SET broadcast_join.reduce = false").await;
+            let expected = run(&ctx, &best).await;
+            run(&ctx, "SET broadcast_join.reduce = true").await;
+            assert!(run(&ctx, &best).await == expected, "{best}");
+        }
+    }
+}
+
+#[tokio::test]
 async fn totals_are_merged_wherever_a_group_repeats() {
     for partitions in [1, 3] {
         let config = SessionConfig::new().with_target_partitions(partitions).with_batch_size(256);
