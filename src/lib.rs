@@ -52,6 +52,7 @@ mod files;
 pub mod front_end;
 mod hint;
 mod index;
+mod native;
 mod options;
 mod planner;
 #[cfg(feature = "cli")]
@@ -59,7 +60,6 @@ mod program;
 #[cfg(any(feature = "dataflow", feature = "files"))]
 mod secrets;
 mod session;
-mod simd;
 #[cfg(feature = "files")]
 mod standalone;
 mod suggest;

@@ -18,7 +18,7 @@ use datafusion::physical_expr::utils::collect_columns;
 
 use crate::condition::Pass;
 use crate::index::{IndexSpec, KeyBatch, NO_GROUP, Role};
-use crate::simd::bits_where;
+use crate::native::bits_where;
 
 /// After this many failed evaluations in a batch, its failing pieces are set aside whole.
 const MAX_FAILURES: usize = 4096;

@@ -12,7 +12,7 @@ use datafusion::arrow::datatypes::ArrowPrimitiveType;
 use datafusion::common::Result;
 
 use crate::condition::Input;
-use crate::simd::vectorised;
+use crate::native::vectorised;
 
 #[derive(Clone)]
 pub(crate) enum Rows {

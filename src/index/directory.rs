@@ -1,7 +1,7 @@
 //! Finds a word's place among sorted words in about one memory access.
 
 use super::search::vec_bytes;
-use crate::simd::{AHEAD, CACHED_BYTES, prefetch, vectorised};
+use crate::native::{AHEAD, CACHED_BYTES, prefetch, vectorised};
 
 /// Marks an entry that names a nested level instead of a position.
 const NESTED: u32 = 1 << 31;

@@ -10,7 +10,7 @@ use datafusion::arrow::datatypes::{ArrowNativeType, DataType, Decimal128Type, In
 use datafusion::arrow::row::{RowConverter, SortField};
 use datafusion::common::{Result, internal_err};
 
-use crate::simd::vectorised;
+use crate::native::vectorised;
 
 const SIGN: u64 = 1 << 63;
 

@@ -46,10 +46,11 @@ pub fn run_program(words: Vec<OsString>) -> u8 {
 }
 
 fn run_on_runtime(arguments: Arguments) -> Result<()> {
-    // Half-used huge pages would take more than a small limit itself.
-    #[cfg(target_os = "linux")]
+    // Freed memory and half-used huge pages would take more than a small limit itself.
     if arguments.memory_limit.is_some_and(|bytes| bytes < 128 << 20) {
-        _ = nix::sys::prctl::set_thp_disable(true);
+        crate::native::return_memory_promptly();
+        #[cfg(target_os = "linux")]
+        let _ = nix::sys::prctl::set_thp_disable(true);
     }
     let runtime = tokio::runtime::Builder::new_multi_thread()
         .thread_stack_size(STACK_BYTES)

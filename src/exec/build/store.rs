@@ -9,7 +9,7 @@ use datafusion::common::Result;
 
 use crate::exec::compact::own_bytes;
 use crate::exec::rows::Rows;
-use crate::simd::{AHEAD, prefetch};
+use crate::native::{AHEAD, prefetch};
 use crate::workers::Workers;
 
 /// A column whose values cannot be shared is copied only up to this size.

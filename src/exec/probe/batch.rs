@@ -20,7 +20,7 @@ use crate::exec::keys::evaluate_live;
 use crate::exec::metrics::Metrics;
 use crate::exec::rows::Rows;
 use crate::index::{AllPairs, Candidates, Cursor, Demand, Role};
-use crate::simd::bits_where;
+use crate::native::bits_where;
 
 /// One source of candidates, and what they must be checked for.
 struct Search<'a> {

@@ -14,7 +14,7 @@ use crate::condition::{Formula, Inputs};
 use crate::exec::keep::reducer::Compiled;
 use crate::exec::keep::tallied::{State, Tallied};
 use crate::index::Tally;
-use crate::simd::bits_where;
+use crate::native::bits_where;
 
 /// For these probe rows, which `inputs` gives the columns of.
 pub(super) fn tallied_states(

@@ -13,7 +13,7 @@ use crate::exec::probe::pairs::Pairs;
 use crate::exec::probe::sink::{Sides, Sink};
 use crate::exec::rows::Rows;
 use crate::index::{PerRole, Role, Tally};
-use crate::simd::bits_where;
+use crate::native::bits_where;
 
 const NO_GROUP: u32 = u32::MAX;
 

@@ -10,7 +10,7 @@ use super::spans::{Kinds, Lanes, Mask, Spans};
 use super::tree::{Tree, Visit};
 use crate::index::role::PerRole;
 use crate::index::search::KeyBatch;
-use crate::simd::vectorised;
+use crate::native::vectorised;
 
 /// The halves that a caller reads, of the filter and of the result.
 #[derive(Clone, Copy)]

@@ -18,7 +18,7 @@ use crate::index::candidates::{Candidates, Cursor, Demand};
 use crate::index::leaders::Leaders;
 use crate::index::ranges::Ranges;
 use crate::index::search::{Built, KeyBatch, Search, Source};
-use crate::simd::{least_step, vectorised};
+use crate::native::{least_step, vectorised};
 use crate::workers::Workers;
 
 const ROUNDS_PER_FILL: usize = 1 << 7;

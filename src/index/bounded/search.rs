@@ -11,7 +11,7 @@ use super::spans::{LANES, Mask};
 use super::tree::{Tree, Visit};
 use crate::index::candidates::{Candidates, Cursor, Demand};
 use crate::index::search::{Built, KeyBatch, Search, Source};
-use crate::simd::vectorised;
+use crate::native::vectorised;
 use crate::workers::Workers;
 
 /// Blocks of nodes that a cursor visits before it lets other work run.

@@ -3,7 +3,7 @@
 //! Rounding keeps the order of values, so a 64-bit float operation on the ends of its operands
 //! gives the ends of its result. A truth value is 0 or 1.
 
-pub(crate) use crate::simd::lanes_where;
+pub(crate) use crate::native::lanes_where;
 
 pub(crate) const LANES: usize = 16;
 pub(crate) type Lanes = [f64; LANES];

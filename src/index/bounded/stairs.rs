@@ -16,7 +16,7 @@ use crate::index::ordered::dealing;
 use crate::index::ranges::Ranges;
 use crate::index::role::{PerRole, Role};
 use crate::index::search::{NO_GROUP, vec_bytes};
-use crate::simd::{AHEAD, prefetch};
+use crate::native::{AHEAD, prefetch};
 use crate::workers::Workers;
 
 /// The inputs of each side that are its start and its end.

@@ -9,7 +9,7 @@ use super::program::Program;
 use super::spans::{Kinds, LANES, Lanes, Mask, Spans, greater, has, lesser};
 use crate::index::equal::members::Members;
 use crate::index::search::{Source, vec_bytes};
-use crate::simd::{CACHED_BYTES, prefetch};
+use crate::native::{CACHED_BYTES, prefetch};
 use crate::workers::Workers;
 
 const NO_NODE: u32 = u32::MAX;

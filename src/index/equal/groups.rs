@@ -11,7 +11,7 @@ use super::table::KeyTable;
 use crate::index::keys::{extent, fit_words, for_each_null, words};
 use crate::index::role::{PerRole, Role};
 use crate::index::search::{KeyBatch, NO_GROUP};
-use crate::simd::{map_in_place, vectorised};
+use crate::native::{map_in_place, vectorised};
 use crate::workers::Workers;
 
 /// Keys are their own numbers if that leaves at most this many numbers for each row.

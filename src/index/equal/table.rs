@@ -9,7 +9,7 @@ use hashbrown::DefaultHashBuilder;
 
 use super::columns::KeyColumn;
 use crate::index::search::NO_GROUP;
-use crate::simd::CACHED_BYTES;
+use crate::native::CACHED_BYTES;
 use crate::workers::Workers;
 
 const EMPTY: u32 = 0;

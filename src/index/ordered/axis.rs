@@ -14,7 +14,7 @@ use super::bound::{Bound, Direction};
 use super::sorted_bytes::SortedBytes;
 use crate::index::directory::SortedWords;
 use crate::index::keys::{byte_strings, extent, fit_words, for_each_null, words};
-use crate::simd::map_in_place;
+use crate::native::map_in_place;
 use crate::workers::Workers;
 
 const LEAST_CODE: u64 = 2;

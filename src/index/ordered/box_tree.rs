@@ -5,7 +5,7 @@ use datafusion::common::Result;
 use super::codes::Codes;
 use crate::index::candidates::{Candidates, Cursor, Demand, PAIRS_PER_STEP};
 use crate::index::search::{NO_GROUP, vec_bytes};
-use crate::simd::{lanes_where, vectorised};
+use crate::native::{lanes_where, vectorised};
 use crate::workers::Workers;
 
 const FANOUT: usize = PAIRS_PER_STEP;

@@ -1,7 +1,7 @@
 //! Ordered keys as small integers.
 
 use super::bound::Direction;
-use crate::simd::map_in_place;
+use crate::native::map_in_place;
 
 /// Codes from `0` to `top`, one for each row of a side.
 ///

@@ -3,7 +3,7 @@
 use hashbrown::HashTable;
 
 use crate::index::search::vec_bytes;
-use crate::simd::{bits_where, vectorised};
+use crate::native::{bits_where, vectorised};
 
 const MIXER: u32 = 0x9e37_79b1;
 /// Most look-ups find nothing, and two bits in one word tell them so.

@@ -14,7 +14,7 @@ use crate::index::equal::groups::{Equality, Groups};
 use crate::index::keys::{for_each_null, is_narrow, words};
 use crate::index::role::PerRole;
 use crate::index::search::{Built, KeyBatch, NO_GROUP, Search, Source};
-use crate::simd::vectorised;
+use crate::native::vectorised;
 use crate::workers::Workers;
 
 /// Deriving costs several times as much for a form as the loop does for a row.

@@ -19,7 +19,7 @@ use crate::index::keys::strings;
 use crate::index::leaders::Leaders;
 use crate::index::role::PerRole;
 use crate::index::search::{Built, KeyBatch, Search, Source, vec_bytes};
-use crate::simd::vectorised;
+use crate::native::vectorised;
 use crate::workers::Workers;
 
 pub(crate) const NEAR: EditLimit = EditLimit { edits: 2, share: 0.0 };

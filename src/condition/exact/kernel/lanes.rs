@@ -1,6 +1,6 @@
 //! The loops over one tile. They are plain enough for the compiler to vectorise.
 
-use crate::simd::lanes_where;
+use crate::native::lanes_where;
 
 pub(super) const LANES: usize = 256;
 pub(super) type Lanes = [i64; LANES];

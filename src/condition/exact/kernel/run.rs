@@ -5,7 +5,7 @@ use datafusion::arrow::buffer::{BooleanBuffer, Buffer, ScalarBuffer};
 
 use super::lanes::{self, Arithmetic, LANES, Lanes, Unary};
 use crate::condition::exact::input::Input;
-use crate::simd::vectorised;
+use crate::native::vectorised;
 
 /// Each step fills one register from an input or from earlier registers.
 /// A float is held as its bits.

@@ -19,7 +19,7 @@ use super::bound::Direction;
 use super::codes::Codes;
 use super::sorted::in_group;
 use crate::index::search::{NO_GROUP, vec_bytes};
-use crate::simd::vectorised;
+use crate::native::vectorised;
 use crate::workers::Workers;
 
 pub(super) struct Intervals {

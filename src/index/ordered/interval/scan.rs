@@ -7,7 +7,7 @@ use datafusion::common::Result;
 
 use super::layer::{Interval, Layer, WINDOW};
 use crate::index::candidates::{Candidates, Cursor, Demand};
-use crate::simd::{AHEAD, CACHED_BYTES, prefetch};
+use crate::native::{AHEAD, CACHED_BYTES, prefetch};
 
 /// After this many windows a row has so many matches that it is best scanned alone.
 const ROUNDS: usize = 4;
