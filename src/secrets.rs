@@ -1,5 +1,9 @@
 //! Keeps credentials out of whatever is shown or stored.
 
+/// In a plan, that of the store behind a signed URL. Only the process that opened the URL has it.
+#[cfg(feature = "files")]
+pub(crate) const SIGNED_SCHEME: &str = "signed";
+
 const CLOUDS: [&str; 3] = ["AWS_", "AZURE_", "GOOGLE_"];
 const SECRET_NAMES: [&str; 4] = ["KEY", "SECRET", "TOKEN", "PASSWORD"];
 /// A shorter value would also be found in ordinary words.

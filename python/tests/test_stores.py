@@ -31,6 +31,10 @@ def test_a_store_goes_wherever_a_path_does(stores, kind):
         bjoin.sql(f"COPY (SELECT 1 / (299999 - n) FROM ({numbers})) TO '{root}/failed.csv'")
     with pytest.raises(bjoin.Error, match="failed.csv: there is no such object"):
         rows(f"FROM '{root}/failed.csv'")
+    with pytest.raises(bjoin.Error, match="Divide by zero"):
+        bjoin.sql(f"COPY (SELECT 1 / (299999 - n) FROM ({numbers})) TO '{root}/no/' STORED AS CSV")
+    with pytest.raises(bjoin.Error, match="there is no such object"):
+        rows(f"FROM '{root}/no/'")
 
 
 def test_a_listing_of_several_pages_and_guesses(stores):
@@ -77,14 +81,72 @@ class Plain(http.server.BaseHTTPRequestHandler):
         pass
 
 
-def test_a_plain_server_and_a_dropped_connection(stores):
-    with http.server.HTTPServer(("127.0.0.1", 0), Plain) as server:
+@contextlib.contextmanager
+def served(handler):
+    with http.server.ThreadingHTTPServer(("127.0.0.1", 0), handler) as server:
         threading.Thread(target=server.serve_forever, daemon=True).start()
-        root = f"http://127.0.0.1:{server.server_port}"
+        yield f"http://127.0.0.1:{server.server_port}"
+        server.shutdown()
+
+
+def test_a_plain_server_and_a_dropped_connection(stores):
+    with served(Plain) as root:
+        assert rows(f"SELECT sum(n) FROM '{root}/whole.csv?sig=hush'") == [(1000,)]
         assert rows(f"SELECT sum(n) FROM '{root}/whole.csv'") == [(1000,)]
         with pytest.raises(bjoin.Error, match="cannot read .*cut.csv"):
             rows(f"FROM '{root}/cut.csv'")
-        server.shutdown()
+
+
+def test_parquet_at_a_signed_url_is_read_by_ranges(stores, tmp_path):
+    wide = "SELECT value AS n, md5(value::text) AS hash FROM range(300000)"
+    bjoin.sql(f"COPY ({wide}) TO '{tmp_path}/t.parquet'")
+    body, sent, path = (tmp_path / "t.parquet").read_bytes(), [], "/a%2Fb/t.parquet?sig=hush%3D"
+
+    class Signed(Plain):
+        """As a cloud's: only a GET of the very URL passes."""
+
+        def do_GET(self):
+            if self.path != path:
+                return self.send_error(403)
+            first, last = map(int, self.headers["Range"].removeprefix("bytes=").split("-"))
+            sent.append(last + 1 - first)
+            self.send_response(206)
+            self.send_header("Content-Range", f"bytes {first}-{last}/{len(body)}")
+            self.send_header("Content-Length", str(sent[-1]))
+            self.end_headers()
+            self.wfile.write(body[first : last + 1])
+
+    with served(Signed) as root:
+        assert rows(f"SELECT sum(n) FROM '{root}{path}'") == [(299999 * 150000,)]
+        assert sum(sent) < len(body) / 2
+        assert "hush" not in str(rows(f"EXPLAIN VERBOSE FROM '{root}{path}'"))
+
+
+def test_a_failed_upload_takes_back_the_files_of_a_folder(stores):
+    kept = set()
+
+    class Full(Plain):
+        def do_PUT(self):
+            self.rfile.read(int(self.headers["Content-Length"]))
+            kept.add(self.path)
+            self.answer(403 if "part=9" in self.path else 201)
+
+        def do_DELETE(self):
+            kept.remove(self.path)
+            self.answer(204)
+
+        def answer(self, status):
+            self.send_response(status)
+            self.send_header("Content-Length", "0")
+            self.end_headers()
+
+    with served(Full) as root:
+        copy = f"TO '{root}/out/' STORED AS CSV PARTITIONED BY (part)"
+        bjoin.sql(f"COPY (SELECT 1 AS n, value AS part FROM range(3)) {copy}")
+        before = set(kept)
+        with pytest.raises(bjoin.Error, match="cannot write .*/out/"):
+            bjoin.sql(f"COPY (SELECT 1 AS n, value AS part FROM range(10)) {copy}")
+        assert (len(before), kept) == (3, before)
 
 
 def test_flows_and_executors_reach_a_store(stores, tmp_path):

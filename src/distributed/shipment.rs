@@ -29,11 +29,7 @@ pub(super) struct Shipment {
 
 /// `None` if the client is to run the plan: it has no file and no join, or cannot be sent.
 pub(super) fn pack(plan: &Plan, session: &dyn Session) -> Option<Shipment> {
-    let is_work = |node: &Plan| {
-        let scan = node.downcast_ref::<DataSourceExec>();
-        let reads_files = scan.is_some_and(|scan| scan.data_source().is::<FileScanConfig>());
-        Ok(reads_files || node.name().contains("Join"))
-    };
+    let is_work = |node: &Plan| Ok(file_scan(node).is_some() || node.name().contains("Join"));
     if !plan.exists(is_work).ok()? {
         return None;
     }
@@ -44,6 +40,10 @@ pub(super) fn pack(plan: &Plan, session: &dyn Session) -> Option<Shipment> {
         .ok()
 }
 
+fn file_scan(node: &Plan) -> Option<&FileScanConfig> {
+    node.downcast_ref::<DataSourceExec>()?.data_source().downcast_ref()
+}
+
 pub(super) fn memory_limit(session: &dyn Session) -> Option<usize> {
     match session.runtime_env().memory_pool.memory_limit() {
         MemoryLimit::Finite(bytes) => Some(bytes),
@@ -52,6 +52,13 @@ pub(super) fn memory_limit(session: &dyn Session) -> Option<usize> {
 }
 
 fn try_to_pack(plan: Plan, session: &dyn Session) -> Result<Shipment> {
+    #[cfg(feature = "files")]
+    if plan.exists(|node| {
+        let store = file_scan(node).map(|scan| scan.object_store_url.as_str());
+        Ok(store.is_some_and(|store| store.starts_with(crate::secrets::SIGNED_SCHEME)))
+    })? {
+        return exec_err!("the signature of a URL is not sent to executors");
+    }
     let memory = memory_limit(session);
     let timeout = BroadcastJoinOptions::of(session.config_options()).timeout;
     let plan = for_tasks(plan, Limits { memory, timeout })?;

@@ -1,4 +1,4 @@
-//! `COPY … TO` one file: the format comes from its name, and it appears whole or not at all.
+//! `COPY … TO`: the format comes from the name, and the output appears whole or not at all.
 
 use std::path::Path;
 use std::sync::Arc;
@@ -9,6 +9,7 @@ use datafusion::catalog::streaming::StreamingTable;
 use datafusion::common::{Result, exec_err, plan_err};
 use datafusion::execution::runtime_env::RuntimeEnv;
 use datafusion::execution::{SendableRecordBatchStream, TaskContext};
+use datafusion::logical_expr::dml::CopyTo;
 use datafusion::logical_expr::{Expr, LogicalPlan, ident};
 use datafusion::physical_plan::stream::RecordBatchStreamAdapter;
 use datafusion::physical_plan::streaming::PartitionStream;
@@ -23,6 +24,7 @@ use crate::files::locate::location::local_path;
 use crate::files::locate::remote::is_remote;
 use crate::files::scan::listing::url_of;
 use crate::files::write::draft::{Draft, STANDARD_OUTPUT};
+use crate::files::write::folder::FolderDraft;
 use crate::files::write::formulas::guard_formulas;
 use crate::files::write::sink::Sink;
 use crate::secrets::public_url;
@@ -31,10 +33,14 @@ const PACKINGS: [(&str, &str); 5] =
     [("gz", "gzip"), ("zst", "zstd"), ("zstd", "zstd"), ("bz2", "bzip2"), ("xz", "xz")];
 
 pub(super) struct Copying {
-    /// `None` for a folder.
-    draft: Option<Draft>,
-    is_workbook: bool,
+    output: Output,
     guards_formulas: bool,
+}
+
+enum Output {
+    File(Draft),
+    Workbook(Draft),
+    Folder(FolderDraft),
 }
 
 fn place_of(copy: &CopyToStatement, name: &str) -> Option<usize> {
@@ -112,26 +118,32 @@ impl Copying {
         }
         let path = local_path(&public)?;
         let is_device = path.metadata().is_ok_and(|it| !it.is_file() && !it.is_dir());
-        let is_file = copy.partitioned_by.is_empty()
-            && !copy.target.ends_with('/')
-            && !path.is_dir()
-            && (path.extension().is_some() || path.exists());
-        let mut draft = None;
-        if is_output || is_device || is_file {
+        let is_named_as_file = match place_of(copy, "single_file_output") {
+            Some(at) => copy.options[at].1.to_string().to_ascii_lowercase().contains("true"),
+            None => path.extension().is_some() || path.exists(),
+        };
+        let is_file = is_output
+            || is_device
+            || is_named_as_file
+                && copy.partitioned_by.is_empty()
+                && !copy.target.ends_with('/')
+                && !path.is_dir();
+        if is_workbook && (!is_file || packing.is_some() || !copy.options.is_empty()) {
+            return plan_err!("a workbook is one plain file, and takes no options");
+        }
+        let output = if is_file {
             path.parent()
                 .filter(|_| !is_remote(&public))
                 .map_or(Ok(()), std::fs::create_dir_all)?;
-            copy.target =
-                url_of(draft.insert(Draft::create(&copy.target, runtime)?).path())?.to_string();
-        }
-        if is_workbook && (draft.is_none() || packing.is_some() || !copy.options.is_empty()) {
-            return plan_err!("a workbook is one plain file, and takes no options");
-        }
-        Ok(Self {
-            draft,
-            is_workbook,
-            guards_formulas: guards_formulas && own == "csv" && !is_workbook,
-        })
+            let draft = Draft::create(&copy.target, runtime)?;
+            copy.target = url_of(draft.path())?.to_string();
+            if is_workbook { Output::Workbook(draft) } else { Output::File(draft) }
+        } else {
+            let draft = FolderDraft::create(&copy.target, runtime)?;
+            copy.target = url_of(draft.path())?.to_string();
+            Output::Folder(draft)
+        };
+        Ok(Self { output, guards_formulas: guards_formulas && own == "csv" && !is_workbook })
     }
 
     /// Gives the number of rows, unless they go where that would.
@@ -142,50 +154,60 @@ impl Copying {
         let (input, schema) =
             (Arc::unwrap_or_clone(copy.input), Arc::clone(copy.output_schema.inner()));
         copy.input = Arc::new(if self.guards_formulas { guard_formulas(input)? } else { input });
-        let Some(draft) = self.draft else {
-            return context.execute_logical_plan(LogicalPlan::Copy(copy)).await;
+        let unshared = |target: &Path| {
+            exec_err!(
+                "the executors do not share the folder of {} with this machine",
+                target.display()
+            )
         };
-        let is_output = draft.target() == Path::new(STANDARD_OUTPUT);
-        let count = if self.is_workbook {
-            let rows = context
-                .execute_logical_plan(Arc::unwrap_or_clone(copy.input))
-                .await?
-                .execute_stream()
-                .await?;
-            let (count, mut sink) = (Arc::new(Mutex::new(0)), Sink::workbook(draft));
-            let (columns, counter) = (rows.schema(), Arc::clone(&count));
-            let rows = rows.inspect_ok(move |batch| *counter.lock() += batch.num_rows() as u64);
-            sink.write(Box::pin(RecordBatchStreamAdapter::new(columns, rows))).await?;
-            sink.put_in_place().await?;
-            *count.lock()
-        } else {
-            if draft.is_temporary() {
-                let input = on_this_machine(context, Arc::unwrap_or_clone(copy.input)).await?;
-                copy.input = Arc::new(input);
+        let count = match self.output {
+            Output::Workbook(draft) => {
+                let is_output = draft.target() == Path::new(STANDARD_OUTPUT);
+                let count =
+                    write_workbook(context, Arc::unwrap_or_clone(copy.input), draft).await?;
+                (!is_output).then_some(count)
             }
-            let counts =
-                context.execute_logical_plan(LogicalPlan::Copy(copy)).await?.collect().await?;
-            let count = counts
-                .iter()
-                .flat_map(|batch| batch.column(0).as_primitive::<UInt64Type>().values())
-                .sum();
-            if count > 0 && draft.path().metadata()?.len() == 0 {
-                return exec_err!(
-                    "the executors do not share the folder of {} with this machine",
-                    draft.target().display()
-                );
+            Output::File(draft) => {
+                let is_output = draft.target() == Path::new(STANDARD_OUTPUT);
+                let count = write(context, copy, draft.is_temporary()).await?;
+                if count > 0 && draft.path().metadata()?.len() == 0 {
+                    return unshared(draft.target());
+                }
+                draft.put_in_place().await?;
+                (!is_output).then_some(count)
             }
-            draft.put_in_place().await?;
-            count
+            Output::Folder(draft) => {
+                let count = write(context, copy, draft.is_temporary()).await?;
+                if count > 0 && draft.path().read_dir()?.next().is_none() {
+                    return unshared(draft.target());
+                }
+                draft.put_in_place().await?;
+                Some(count)
+            }
         };
-        match is_output {
-            true => context.read_empty(),
-            false => context.read_batch(RecordBatch::try_new(
-                schema,
-                vec![Arc::new(UInt64Array::from(vec![count]))],
-            )?),
-        }
+        let Some(count) = count else { return context.read_empty() };
+        let counts = Arc::new(UInt64Array::from(vec![count]));
+        context.read_batch(RecordBatch::try_new(schema, vec![counts])?)
     }
+}
+
+/// Returns the number of rows.
+async fn write(context: &SessionContext, mut copy: CopyTo, is_local: bool) -> Result<u64> {
+    if is_local {
+        copy.input = Arc::new(on_this_machine(context, Arc::unwrap_or_clone(copy.input)).await?);
+    }
+    let counts = context.execute_logical_plan(LogicalPlan::Copy(copy)).await?.collect().await?;
+    Ok(counts.iter().flat_map(|batch| batch.column(0).as_primitive::<UInt64Type>().values()).sum())
+}
+
+async fn write_workbook(context: &SessionContext, rows: LogicalPlan, draft: Draft) -> Result<u64> {
+    let rows = context.execute_logical_plan(rows).await?.execute_stream().await?;
+    let (count, mut sink) = (Arc::new(Mutex::new(0)), Sink::workbook(draft));
+    let (columns, counter) = (rows.schema(), Arc::clone(&count));
+    let rows = rows.inspect_ok(move |batch| *counter.lock() += batch.num_rows() as u64);
+    sink.write(Box::pin(RecordBatchStreamAdapter::new(columns, rows))).await?;
+    sink.put_in_place().await?;
+    Ok(*count.lock())
 }
 
 /// The same rows, in a plan that a cluster's client runs itself.

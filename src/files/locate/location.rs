@@ -109,7 +109,7 @@ pub fn local_path(text: &str) -> Result<PathBuf> {
 
 /// The visible files in a folder, or that a glob matches, in order.
 fn matches(path: &Path, is_glob: bool) -> Result<Vec<PathBuf>> {
-    let mut pending: Vec<PathBuf> = match is_glob {
+    let pending: Vec<PathBuf> = match is_glob {
         true => {
             let any_case = glob::MatchOptions { case_sensitive: false, ..Default::default() };
             let found = glob::glob_with(&path.to_string_lossy(), any_case);
@@ -118,10 +118,18 @@ fn matches(path: &Path, is_glob: bool) -> Result<Vec<PathBuf>> {
         }
         false => entries(path)?,
     };
+    Ok(files_in(pending, is_hidden)?)
+}
+
+pub fn all_files(folder: &Path) -> std::io::Result<Vec<PathBuf>> {
+    files_in(entries(folder)?, |_| false)
+}
+
+fn files_in(mut pending: Vec<PathBuf>, skips: fn(&str) -> bool) -> std::io::Result<Vec<PathBuf>> {
     let mut files = vec![];
     while let Some(path) = pending.pop() {
         let name = path.file_name().unwrap_or_default().to_string_lossy();
-        if is_hidden(&name) {
+        if skips(&name) {
             continue;
         }
         match path.is_dir() {

@@ -4,5 +4,6 @@ pub mod file;
 pub mod location;
 mod objects;
 pub mod remote;
+mod requests;
 pub mod stores;
 pub mod subfolders;

@@ -8,7 +8,7 @@ use glob::{MatchOptions, Pattern};
 use object_store::path::Path;
 use object_store::{ObjectMeta, ObjectStoreExt};
 
-use super::file::{File, is_hidden};
+use super::file::{File, SMALL_BYTES, is_hidden};
 use super::remote::Remote;
 use crate::files::format::Kind;
 
@@ -26,8 +26,8 @@ pub enum Found {
 pub async fn find(place: &Remote, is_named_as_folder: bool) -> Result<Found> {
     let (store, key) = (&place.store, place.key.as_ref());
     let first_wildcard = key.find(['*', '?', '[']);
-    if place.is_signed {
-        return whole(place).await.map(Found::One);
+    if place.is_signed() {
+        return signed(place).await.map(Found::One);
     }
     if !is_named_as_folder && !key.is_empty() {
         match store.head(&place.key).await {
@@ -84,6 +84,18 @@ pub async fn find(place: &Remote, is_named_as_folder: bool) -> Result<Found> {
     });
     objects.sort_by(|one, other| one.location.cmp(&other.location));
     Ok(Found::Several { objects, is_folder: pattern.is_none() })
+}
+
+/// A URL that is not named like a file may be computed for each request, or serve only one.
+async fn signed(place: &Remote) -> Result<File> {
+    if Kind::by_name(place.name().as_ref()).is_some()
+        && let Ok(object) = place.store.head(&place.key).await
+        && object.size > SMALL_BYTES
+        && let Ok(mut files) = opened(place, vec![object], false).await
+    {
+        return Ok(files.swap_remove(0));
+    }
+    whole(place).await
 }
 
 async fn whole(place: &Remote) -> Result<File> {

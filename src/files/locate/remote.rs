@@ -1,7 +1,8 @@
 //! A place in an object store.
 
+use std::hash::{BuildHasher, RandomState};
 use std::io::{BufRead, Cursor, Read};
-use std::sync::Arc;
+use std::sync::{Arc, LazyLock};
 
 use datafusion::common::{Result, exec_err};
 use datafusion::execution::runtime_env::RuntimeEnv;
@@ -12,10 +13,13 @@ use tokio::io::AsyncWriteExt;
 use tokio::runtime::Handle;
 use url::{Position, Url};
 
-use super::stores::{Store, parse_url, store_at};
-use crate::secrets::public_url;
+use super::stores::{Store, parse_url, store_at, web_store};
+use crate::secrets::{SIGNED_SCHEME, public_url};
 
 const BLOCK_BYTES: u64 = 8 << 20;
+
+/// Its seed keeps a hash from telling anything about a signature.
+static SIGNED_URLS: LazyLock<RandomState> = LazyLock::new(RandomState::new);
 
 #[derive(Clone)]
 pub struct Remote {
@@ -23,8 +27,8 @@ pub struct Remote {
     pub key: Path,
     /// The store's, without secrets.
     root: Url,
-    /// Whether only the URL as it was given opens it.
-    pub is_signed: bool,
+    /// Of a signed URL, whose store and key are made up.
+    public_name: Option<String>,
     runtime: Handle,
 }
 
@@ -41,19 +45,16 @@ pub fn is_remote(path: &str) -> bool {
 impl Remote {
     /// In a bucket, the key is taken as it is written. Over HTTP it is percent-encoded.
     pub fn at(text: &str, runtime: &RuntimeEnv) -> Result<Self> {
-        let url = parse_url(&public_url(text))?;
-        let (root, is_signed) =
-            (parse_url(&url[..Position::BeforePath])?, public_url(text) != text);
-        let is_web = url.scheme().starts_with("http");
-        let key = match (is_web, is_signed) {
+        let (public, mut public_name) = (public_url(text), None);
+        let url = parse_url(&public)?;
+        let mut root = parse_url(&url[..Position::BeforePath])?;
+        let key = match (url.scheme().starts_with("http"), public != text) {
             (true, true) => {
-                return Ok(Self {
-                    store: store_at(text)?,
-                    key: Path::default(),
-                    root: url,
-                    is_signed,
-                    runtime: Handle::current(),
-                });
+                // DataFusion remembers a file by its key alone.
+                let tag = format!("{:x}", SIGNED_URLS.hash_one(text));
+                (root, public_name) =
+                    (parse_url(&format!("{SIGNED_SCHEME}://{tag}"))?, Some(public));
+                Ok(Path::from_iter([&tag, url.path().rsplit('/').next().unwrap_or("")]))
             }
             (false, true) => {
                 return exec_err!(
@@ -64,33 +65,33 @@ impl Remote {
             (false, false) => Path::parse(text.splitn(4, '/').nth(3).unwrap_or("")),
         };
         let store = runtime.object_store_registry.get_store(&root).or_else(|_| {
-            let store = store_at(root.as_str())?;
+            let store = match public_name {
+                Some(_) => web_store(&url[..Position::BeforePath], Some(parse_url(text)?))?,
+                None => store_at(root.as_str())?,
+            };
             runtime.register_object_store(&root, Arc::clone(&store));
             Result::<Store>::Ok(store)
         })?;
-        Ok(Self {
-            store,
-            key: key.map_err(object_store::Error::from)?,
-            root,
-            is_signed,
-            runtime: Handle::current(),
-        })
+        let key = key.map_err(object_store::Error::from)?;
+        Ok(Self { store, key, root, public_name, runtime: Handle::current() })
     }
 
     pub fn with_key(&self, key: Path) -> Self {
         Self { key, ..self.clone() }
     }
 
+    /// Whether only the URL as it was given opens it.
+    pub fn is_signed(&self) -> bool {
+        self.public_name.is_some()
+    }
+
     pub fn is_web(&self) -> bool {
-        self.root.scheme().starts_with("http")
+        self.is_signed() || self.root.scheme().starts_with("http")
     }
 
     pub fn name(&self) -> String {
-        if self.is_signed {
-            self.root.to_string()
-        } else {
-            format!("{}/{}", self.root.as_str().trim_end_matches('/'), self.key)
-        }
+        let in_store = || format!("{}/{}", self.root.as_str().trim_end_matches('/'), self.key);
+        self.public_name.clone().unwrap_or_else(in_store)
     }
 
     pub fn url(&self, is_folder: bool) -> Url {

@@ -7,14 +7,13 @@ use datafusion::common::{Result, exec_datafusion_err, exec_err};
 use datafusion::execution::object_store::{DefaultObjectStoreRegistry, ObjectStoreRegistry};
 use object_store::aws::AmazonS3Builder;
 use object_store::azure::MicrosoftAzureBuilder;
-use object_store::client::{
-    HttpClient, HttpConnector, HttpError, HttpRequest, HttpResponse, HttpService, ReqwestConnector,
-};
 use object_store::gcp::GoogleCloudStorageBuilder;
 use object_store::http::HttpBuilder;
 use object_store::{ClientOptions, ObjectStore, RetryConfig};
 use parking_lot::Mutex;
 use url::{Position, Url};
+
+use super::requests::Connector;
 
 pub type Store = Arc<dyn ObjectStore>;
 
@@ -57,56 +56,34 @@ pub fn parse_url(text: &str) -> Result<Url> {
 }
 
 pub fn store_at(root: &str) -> Result<Store> {
-    let retry = RetryConfig { max_retries: RETRIES, ..RetryConfig::default() };
     Ok(match parse_url(root)?.scheme() {
         "s3" | "s3a" => Arc::new(
             AmazonS3Builder::from_env()
-                .with_http_connector(Lenient(()))
+                .with_http_connector(Connector::default())
                 .with_url(root)
-                .with_retry(retry)
+                .with_retry(retry())
                 .build()?,
         ),
         "az" | "azure" | "adl" | "abfs" | "abfss" => {
-            Arc::new(MicrosoftAzureBuilder::from_env().with_url(root).with_retry(retry).build()?)
+            Arc::new(MicrosoftAzureBuilder::from_env().with_url(root).with_retry(retry()).build()?)
         }
         "gs" => Arc::new(
-            GoogleCloudStorageBuilder::from_env().with_url(root).with_retry(retry).build()?,
+            GoogleCloudStorageBuilder::from_env().with_url(root).with_retry(retry()).build()?,
         ),
-        "http" | "https" => {
-            let client = ClientOptions::new().with_allow_http(true).with_timeout(DOWNLOAD_TIME);
-            Arc::new(
-                HttpBuilder::new()
-                    .with_url(root)
-                    .with_client_options(client)
-                    .with_retry(retry)
-                    .build()?,
-            )
-        }
+        "http" | "https" => web_store(root, None)?,
         other => {
             return exec_err!("{other}:// is not supported; use s3, az, abfss, gs, http or https");
         }
     })
 }
 
-/// Some servers, rclone's among them, send a range with the status of a whole object.
-#[derive(Debug)]
-struct Lenient<Client>(Client);
-
-impl HttpConnector for Lenient<()> {
-    fn connect(&self, options: &ClientOptions) -> object_store::Result<HttpClient> {
-        Ok(HttpClient::new(Lenient(ReqwestConnector::default().connect(options)?)))
-    }
+/// With `signed`, all of its keys stand for that one URL.
+pub fn web_store(root: &str, signed: Option<Url>) -> Result<Store> {
+    let client = ClientOptions::new().with_allow_http(true).with_timeout(DOWNLOAD_TIME);
+    let builder = HttpBuilder::new().with_http_connector(Connector { signed }).with_url(root);
+    Ok(Arc::new(builder.with_client_options(client).with_retry(retry()).build()?))
 }
 
-#[async_trait::async_trait]
-impl HttpService for Lenient<HttpClient> {
-    async fn call(&self, request: HttpRequest) -> Result<HttpResponse, HttpError> {
-        const WHOLE: u16 = 200;
-        const PART: u16 = 206;
-        let mut response = self.0.execute(request).await?;
-        if response.status() == WHOLE && response.headers().contains_key("content-range") {
-            *response.status_mut() = PART.try_into().unwrap_or(response.status());
-        }
-        Ok(response)
-    }
+fn retry() -> RetryConfig {
+    RetryConfig { max_retries: RETRIES, ..RetryConfig::default() }
 }

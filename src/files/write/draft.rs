@@ -14,6 +14,7 @@ use crate::files::locate::remote::{Remote, is_remote};
 use crate::secrets::public_url;
 
 pub const STANDARD_OUTPUT: &str = "/dev/stdout";
+pub(super) const DRAFT_PREFIX: &str = ".bjoin-";
 
 pub struct Draft {
     path: PathBuf,
@@ -36,7 +37,7 @@ impl Draft {
             let remote =
                 Remote::at(name, runtime).map_err(|cause| cannot_write(&path, describe(&cause)))?;
             let draft = tempfile::Builder::new()
-                .prefix(".bjoin-")
+                .prefix(DRAFT_PREFIX)
                 .suffix(".draft")
                 .tempfile()?
                 .into_temp_path();
@@ -66,7 +67,7 @@ impl Draft {
         // Made as any new file is, and not with a temporary file's narrow permissions.
         let create = |draft: &Path| File::create_new(draft);
         let mut builder = tempfile::Builder::new();
-        builder.prefix(".bjoin-").suffix(".draft");
+        builder.prefix(DRAFT_PREFIX).suffix(".draft");
         let draft =
             if is_stream { builder.tempfile_in(folder) } else { builder.make_in(folder, create) };
         let draft = draft.map_err(|cause| cannot_write(&path, cause))?.into_temp_path();

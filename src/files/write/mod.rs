@@ -1,6 +1,7 @@
 //! Writes rows as text or to a file.
 
 pub mod draft;
+pub mod folder;
 pub mod formulas;
 pub mod sink;
 pub mod text;

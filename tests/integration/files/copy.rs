@@ -70,3 +70,21 @@ fn a_failure_leaves_the_old_file() {
         );
     }
 }
+
+#[test]
+fn a_failure_adds_nothing_to_a_folder() {
+    for ending in ["STORED AS CSV", "STORED AS PARQUET PARTITIONED BY (odd)"] {
+        let folder = Folder::new();
+        let copy = |rows: usize| {
+            let numbers = format!("SELECT 1 / (90000 - value) n, value % 2 odd FROM range({rows})");
+            folder.run(&["-c", &format!("COPY ({numbers}) TO 'out/' {ending}")])
+        };
+        let entries = || folder.0.path().join("out").read_dir().unwrap().count();
+        assert_quiet(copy(10), "count\n10\n");
+        let before = entries();
+        assert!(copy(100000).errors.contains("Divide by zero"));
+        assert_eq!(entries(), before);
+        assert_quiet(copy(5), "count\n5\n");
+        assert_quiet(folder.query("out", &[], "SELECT count(*) n FROM t"), "n\n15\n");
+    }
+}
