@@ -4,6 +4,7 @@ use std::sync::Arc;
 
 use datafusion::arrow::array::{AsArray, Float64Array};
 use datafusion::arrow::datatypes::{DataType, Float64Type, Int64Type, TimeUnit};
+use datafusion::common::ScalarValue;
 use datafusion::functions::expr_fn::*;
 use datafusion::functions_nested::expr_fn::{array_append, array_concat};
 use datafusion::logical_expr::{Expr, Operator, binary_expr, cast, lit, try_cast, when};
@@ -33,7 +34,7 @@ pub(super) const FUNCTIONS: &[Function] = &[
     function("bitwiseXor", 2..=2, |call| arithmetic(call, Operator::BitwiseXor)),
     function("bitwiseAnd", 2..=2, |call| arithmetic(call, Operator::BitwiseAnd)),
     function("bitwiseOr", 2..=2, |call| arithmetic(call, Operator::BitwiseOr)),
-    function("abs", 1..=1, |call| Ok(abs(call.number(0)?))),
+    function("abs", 1..=1, magnitude),
     function("floor", 1..=1, |call| whole(call, floor)),
     function("ceil", 1..=1, |call| whole(call, ceil)),
     function("round", 1..=3, rounded),
@@ -192,5 +193,14 @@ fn rounded(call: &Call) -> Checked<Expr> {
                 digits::rounded(text.as_ref()?, scale?, rounding).or(text)?.parse::<f64>().ok()
             });
         Ok(Arc::new(numbers.collect::<Float64Array>()))
+    }))
+}
+
+/// The least integer has none in its type.
+fn magnitude(call: &Call) -> Checked<Expr> {
+    let own = &call.values[0].data_type;
+    Ok(abs(match ScalarValue::min(own).filter(|_| own.is_signed_integer()) {
+        Some(least) => nullif(call.number(0)?, lit(least)),
+        None => call.number(0)?,
     }))
 }

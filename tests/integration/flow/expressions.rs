@@ -138,6 +138,7 @@ pub const VALUES: &[(&str, &str)] = &[
     ("hour(toTimestamp(hours(3)), 'UTC') + millisecond(toTimestamp(1005))", "8"),
     ("fromUTC(toTimestamp('2024-07-01 12:00:00'), 'Europe/Berlin')", "2024-07-01T14:00:00"),
     ("toUTC(toTimestamp('2024-01-01 12:00:00'), 'PST')", "2024-01-01T20:00:00"),
+    ("isNull(abs(toInteger('-2147483648')))", "true"),
     ("abs(currentDate('Asia/Tokyo') - currentDate()) <= 1", "true"),
     ("monthsBetween(toDate('2024-03-31'), toDate('2024-02-29'))", "1.0"),
     ("@(w = n, inner = @(h = k)).inner.h", "a"),
