@@ -4,8 +4,9 @@
 #[cfg(target_arch = "x86_64")]
 use std::arch::x86_64::{
     __m128i, __m256i, _MM_HINT_T0, _mm_cvtsi128_si32, _mm_min_epu32, _mm_movemask_epi8,
-    _mm_prefetch, _mm_shuffle_epi32, _mm256_castsi256_si128, _mm256_extracti128_si256,
-    _mm256_min_epu32, _mm256_set1_epi32, _mm256_sub_epi32,
+    _mm_prefetch, _mm_shuffle_epi32, _mm256_castsi256_pd, _mm256_castsi256_si128,
+    _mm256_cmpgt_epi64, _mm256_extracti128_si256, _mm256_min_epu32, _mm256_movemask_pd,
+    _mm256_or_si256, _mm256_set1_epi32, _mm256_set1_epi64x, _mm256_setzero_si256, _mm256_sub_epi32,
 };
 
 use datafusion::arrow::buffer::{BooleanBuffer, Buffer};
@@ -23,15 +24,20 @@ pub(crate) const CACHED_BYTES: usize = 1 << 19;
 pub(crate) fn vectorised<R>(work: impl FnOnce() -> R) -> R {
     #[cfg(target_arch = "x86_64")]
     {
-        #[target_feature(enable = "avx512f,avx512dq,avx512bw,avx512vl")]
+        #[target_feature(enable = "avx512f,avx512dq,avx512bw,avx512vl,bmi1,bmi2,lzcnt,popcnt")]
         fn with_avx512<R>(work: impl FnOnce() -> R) -> R {
             work()
         }
-        #[target_feature(enable = "avx2")]
+        #[target_feature(enable = "avx2,bmi1,bmi2,lzcnt,popcnt")]
         fn with_avx2<R>(work: impl FnOnce() -> R) -> R {
             work()
         }
-        if is_x86_feature_detected!("avx512f")
+        let counts_bits = is_x86_feature_detected!("bmi1")
+            && is_x86_feature_detected!("bmi2")
+            && is_x86_feature_detected!("lzcnt")
+            && is_x86_feature_detected!("popcnt");
+        if counts_bits
+            && is_x86_feature_detected!("avx512f")
             && is_x86_feature_detected!("avx512dq")
             && is_x86_feature_detected!("avx512bw")
             && is_x86_feature_detected!("avx512vl")
@@ -39,8 +45,8 @@ pub(crate) fn vectorised<R>(work: impl FnOnce() -> R) -> R {
             // SAFETY: the processor has every feature that the callee enables.
             return unsafe { with_avx512(work) };
         }
-        if is_x86_feature_detected!("avx2") {
-            // SAFETY: the processor has the one feature that the callee enables.
+        if counts_bits && is_x86_feature_detected!("avx2") {
+            // SAFETY: the processor has every feature that the callee enables.
             return unsafe { with_avx2(work) };
         }
     }
@@ -54,6 +60,18 @@ pub(crate) fn map_in_place(words: &mut [u64], change: impl Fn(u64) -> u64) {
         || {
             for word in words {
                 *word = change(*word);
+            }
+        },
+    );
+}
+
+#[inline]
+pub(crate) fn map_into<T: Copy, U>(items: &[T], out: &mut [U], change: impl Fn(T) -> U) {
+    vectorised(
+        #[inline(always)]
+        move || {
+            for (out, &item) in out.iter_mut().zip(items) {
+                *out = change(item);
             }
         },
     );
@@ -91,6 +109,34 @@ pub(crate) fn least_step(items: &[u32; 16], start: u32) -> u32 {
         };
     }
     items.iter().fold(u32::MAX, |least, item| least.min(item.wrapping_sub(start)))
+}
+
+/// A bit for each lane in which every row is at most its limit.
+#[inline(always)]
+pub(crate) fn lanes_within(rows: &[[i64; 16]], limits: &[i64]) -> u16 {
+    #[cfg(target_arch = "x86_64")]
+    if is_x86_feature_detected!("avx2") {
+        // SAFETY: the processor has these instructions, and any 16 items are four such vectors.
+        return unsafe {
+            let mut above = [_mm256_setzero_si256(); 4];
+            for (row, &limit) in rows.iter().zip(limits) {
+                let row = std::mem::transmute::<[i64; 16], [__m256i; 4]>(*row);
+                for (above, four) in above.iter_mut().zip(row) {
+                    *above = _mm256_or_si256(
+                        *above,
+                        _mm256_cmpgt_epi64(four, _mm256_set1_epi64x(limit)),
+                    );
+                }
+            }
+            let mut mask = 0;
+            for (nth, four) in above.into_iter().enumerate() {
+                mask |= _mm256_movemask_pd(_mm256_castsi256_pd(four)) << (4 * nth);
+            }
+            !mask as u16
+        };
+    }
+    let within = |(row, &limit): (&[i64; 16], &i64)| lanes_where(|lane| row[lane] <= limit);
+    rows.iter().zip(limits).map(within).fold(u16::MAX, |all, own| all & own)
 }
 
 /// A bit for each item.

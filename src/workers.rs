@@ -5,10 +5,11 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 
 use datafusion::common::{Result, exec_err};
+use parking_lot::Mutex;
 
 /// Below this many rows, starting a thread costs more than it saves.
 const PARALLEL_ROWS: usize = 1 << 15;
-/// The longest piece that is sorted or filled without looking for cancellation.
+/// The longest piece that is sorted without looking for cancellation.
 const UNINTERRUPTED_ROWS: usize = 1 << 20;
 
 /// A budget of threads, and the flag that cancels their work.
@@ -75,39 +76,59 @@ impl Workers {
     /// Applies `task` to every item and keeps their order.
     pub fn map<T: Send, R: Send>(
         &self,
-        mut items: Vec<T>,
+        items: Vec<T>,
         task: &(impl Fn(T, &Self) -> Result<R> + Sync),
     ) -> Result<Vec<R>> {
-        if self.threads < 2 || items.len() < 2 {
-            let run = |item| self.check_cancelled().and_then(|()| task(item, self));
-            return items.into_iter().map(run).collect();
+        let (takers, queue) =
+            (self.threads.min(items.len()), Mutex::new(items.into_iter().enumerate()));
+        let mut results = self.drain(takers, &|| queue.lock().next(), task)?;
+        results.sort_by_key(|(nth, _)| *nth);
+        Ok(results.into_iter().map(|(_, result)| result).collect())
+    }
+
+    /// Each taker asks for the next item when it is free, as one may start late or run slowly.
+    fn drain<T, R: Send>(
+        &self,
+        takers: usize,
+        next: &(dyn Fn() -> Option<(usize, T)> + Sync),
+        task: &(impl Fn(T, &Self) -> Result<R> + Sync),
+    ) -> Result<Vec<(usize, R)>> {
+        if takers < 2 {
+            let run =
+                |(nth, item)| self.check_cancelled().and_then(|()| Ok((nth, task(item, self)?)));
+            return std::iter::from_fn(next).map(run).collect();
         }
-        let later = items.split_off(items.len() / 2);
-        let (mut results, later) =
-            self.join(|workers| workers.map(items, task), |workers| workers.map(later, task))?;
-        results.extend(later);
+        let (mut results, others) = self.join(
+            |workers| workers.drain(takers / 2, next, task),
+            |workers| workers.drain(takers - takers / 2, next, task),
+        )?;
+        results.extend(others);
         Ok(results)
     }
 
-    /// Sets each item to the value for its place, which counts from `first`.
-    pub fn fill<T: Send>(
+    /// Sets each item to the value for its place.
+    pub fn fill<T: Send>(&self, items: &mut [T], value: impl Fn(usize) -> T + Sync) -> Result<()> {
+        let pieces = items.chunks_mut(PARALLEL_ROWS).zip((0..).step_by(PARALLEL_ROWS));
+        let filled = self.map(pieces.collect(), &|(piece, first): (&mut [T], usize), _| {
+            piece.iter_mut().zip(first..).for_each(|(item, at)| *item = value(at));
+            Ok(())
+        });
+        filled.map(drop)
+    }
+
+    /// Fills `out` with the items at these places. Its loop is so short that many cache misses overlap.
+    pub fn gather<T: Copy + Send + Sync>(
         &self,
-        items: &mut [T],
-        first: usize,
-        value: &(impl Fn(usize) -> T + Sync),
+        items: &[T],
+        places: &[u32],
+        out: &mut [T],
     ) -> Result<()> {
-        let workers = self.for_rows(items.len());
-        if workers.threads < 2 && items.len() <= UNINTERRUPTED_ROWS {
-            items.iter_mut().enumerate().for_each(|(at, item)| *item = value(first + at));
-            return Ok(());
-        }
-        let middle = items.len() / 2;
-        let (lower, upper) = items.split_at_mut(middle);
-        workers.join(
-            |workers| workers.fill(lower, first, value),
-            |workers| workers.fill(upper, first + middle, value),
-        )?;
-        Ok(())
+        let pieces = places.chunks(PARALLEL_ROWS).zip(out.chunks_mut(PARALLEL_ROWS));
+        let gathered = self.map(pieces.collect(), &|(places, out): (&[u32], &mut [T]), _| {
+            out.iter_mut().zip(places).for_each(|(out, &place)| *out = items[place as usize]);
+            Ok(())
+        });
+        gathered.map(drop)
     }
 
     pub fn sort<T: Ord + Send>(&self, items: &mut [T]) -> Result<()> {

@@ -32,6 +32,7 @@ pub(super) fn own_bytes(array: &dyn Array) -> usize {
     };
     let views = size_of::<u128>() * array.len();
     match array.data_type() {
+        DataType::Utf8View if array.as_string_view().data_buffers().is_empty() => views,
         DataType::Utf8View => views + array.as_string_view().total_buffer_bytes_used(),
         DataType::BinaryView => views + array.as_binary_view().total_buffer_bytes_used(),
         DataType::Struct(_) => array.as_struct().columns().iter().map(|one| own_bytes(one)).sum(),

@@ -9,7 +9,8 @@ use super::tally::Tally;
 /// A range at least this long stays a run instead of being listed pair by pair.
 const LONG_RUN: usize = 512;
 /// A cursor may add this many pairs to a chunk that is not yet full.
-pub(super) const PAIRS_PER_STEP: usize = 16;
+pub(super) const PAIRS_PER_STEP: usize = 32;
+const SHORT_RUN: usize = 8;
 const MAX_RUNS: usize = 32;
 
 /// Every combination of some probe rows and some broadcast positions.
@@ -65,6 +66,10 @@ pub(crate) struct Demand<'a> {
 }
 
 impl Demand<'_> {
+    pub(super) fn wants_one(&self) -> bool {
+        self.first == 1 && !self.with_ties
+    }
+
     #[inline(always)]
     pub fn wants(&self, row: usize) -> bool {
         self.settled.get(row) != Some(&true)
@@ -98,8 +103,19 @@ impl FreeSlots<'_> {
     /// Fills `COUNT` slots with consecutive positions.
     #[inline(always)]
     pub fn write_range<const COUNT: usize>(&mut self, slot: usize, row: u32, first: u32) {
+        self.write_some(slot, row, first, &std::array::from_fn::<_, COUNT, _>(|nth| nth as u32));
+    }
+
+    #[inline(always)]
+    pub fn write_some<const COUNT: usize>(
+        &mut self,
+        slot: usize,
+        row: u32,
+        first: u32,
+        offsets: &[u32; COUNT],
+    ) {
         self.probe[slot..][..COUNT].fill(row);
-        let positions: [u32; COUNT] = std::array::from_fn(|nth| first.wrapping_add(nth as u32));
+        let positions = offsets.map(|offset| first.wrapping_add(offset));
         self.broadcast[slot..][..COUNT].copy_from_slice(&positions);
     }
 }
@@ -140,6 +156,11 @@ impl Candidates {
         self.len
     }
 
+    #[inline(always)]
+    pub(super) fn room(&self) -> usize {
+        self.limit.saturating_sub(self.len)
+    }
+
     /// The probe rows and the broadcast positions of the listed pairs.
     pub fn pairs(&self) -> (&[u32], &[u32]) {
         (&self.probe[..self.len], &self.broadcast[..self.len])
@@ -165,9 +186,10 @@ impl Candidates {
     /// is left, may go over it by one step, and returns how many of its slots count.
     #[inline(always)]
     pub(super) fn append(&mut self, write: impl FnOnce(&mut FreeSlots, usize) -> usize) {
+        let room = self.room();
         let probe = &mut self.probe[self.len..];
         let broadcast = &mut self.broadcast[self.len..][..probe.len()];
-        self.len += write(&mut FreeSlots { probe, broadcast }, self.limit.saturating_sub(self.len));
+        self.len += write(&mut FreeSlots { probe, broadcast }, room);
     }
 
     /// Adds the pair if `found`, without a branch.
@@ -182,10 +204,10 @@ impl Candidates {
     #[inline(always)]
     pub(super) fn push_range(&mut self, row: usize, positions: Range<u32>) {
         let end = self.len + positions.len();
-        if positions.len() <= PAIRS_PER_STEP / 2 && self.len < self.limit {
+        if positions.len() <= SHORT_RUN && self.len < self.limit {
             // A fixed number of writes needs no loop, whose end the processor could not predict.
             return self.append(|slots, _| {
-                slots.write_range::<{ PAIRS_PER_STEP / 2 }>(0, row as u32, positions.start);
+                slots.write_range::<SHORT_RUN>(0, row as u32, positions.start);
                 positions.len()
             });
         }

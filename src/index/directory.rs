@@ -1,210 +1,342 @@
-//! Finds a word's place among sorted words in about one memory access.
+//! Finds a word's place among sorted words in one memory access.
+//!
+//! The words are scaled to a bucket and a 16-bit rest. A bucket holds the rests of its words and the
+//! position of its first. A crowded one gets a level of its own, so skew costs an access, not a search.
+
+use std::ops::Range;
+
+use datafusion::common::Result;
 
 use super::search::vec_bytes;
-use crate::native::{AHEAD, CACHED_BYTES, prefetch, vectorised};
+use crate::native::{AHEAD, lanes_where, map_into, prefetch, vectorised};
+use crate::workers::Workers;
 
-/// Marks an entry that names a nested level instead of a position.
+/// Marks a position that names a nested level instead.
 const NESTED: u32 = 1 << 31;
-/// The words that [`SortedWords::rank`] compares after the directory has answered.
-const SCAN: usize = 4;
+const SLOTS: usize = 14;
+/// Of evenly spread words, one bucket in 700 then overflows.
+const WORDS_PER_BUCKET: usize = 6;
+const REST_BITS: u32 = 16;
+const BUCKETS_PER_TASK: usize = 1 << 13;
+
+/// The rests in order, and then the two halves of a position.
+#[derive(Clone, Copy)]
+#[repr(align(32))]
+struct Bucket([i16; 16]);
+
+impl Bucket {
+    const EMPTY: Self = {
+        let mut lanes = [i16::MAX; 16];
+        (lanes[SLOTS], lanes[SLOTS + 1]) = (0, 0);
+        Self(lanes)
+    };
+
+    #[inline(always)]
+    fn position(&self) -> u32 {
+        u32::from(self.0[SLOTS] as u16) | u32::from(self.0[SLOTS + 1] as u16) << 16
+    }
+
+    #[inline(always)]
+    fn set_position(&mut self, position: u32) {
+        (self.0[SLOTS], self.0[SLOTS + 1]) = (position as i16, (position >> 16) as i16);
+    }
+}
+
+#[derive(Clone, Copy)]
+struct Scaled(u64);
+
+impl Scaled {
+    #[inline(always)]
+    fn bucket(self) -> usize {
+        (self.0 >> REST_BITS) as usize
+    }
+
+    #[inline(always)]
+    fn rest(self) -> i16 {
+        self.0 as i16 ^ i16::MIN
+    }
+}
 
 /// Cuts a range of words into equal buckets.
 #[derive(Clone, Copy, Default)]
 struct Level {
     least: u64,
-    shift: u32,
-    first_entry: usize,
-    /// The bucket of everything above the greatest word.
-    last_bucket: u64,
+    /// From there to the first word above the range.
+    width: u64,
+    /// Shifts that width to the top of a word, whose upper half is then a share of the buckets.
+    lift: u32,
+    buckets: u32,
+    first_bucket: usize,
 }
 
 impl Level {
+    fn new(sorted: &[u64], first_bucket: usize) -> Self {
+        let least = sorted.first().copied().unwrap_or(0);
+        let width = sorted.last().map_or(0, |greatest| greatest - least).saturating_add(1);
+        let (lift, wanted) =
+            (width.leading_zeros(), (sorted.len() / WORDS_PER_BUCKET).max(4) as u128);
+        let buckets =
+            ((wanted << u64::BITS) / u128::from(width << lift)).min(1 << (u64::BITS - lift));
+        Self { least, width, lift, buckets: buckets as u32, first_bucket }
+    }
+
     #[inline(always)]
-    fn bucket(&self, word: u64) -> usize {
-        (word.saturating_sub(self.least) >> self.shift).min(self.last_bucket) as usize
+    fn scale(&self, word: u64) -> Scaled {
+        let share = (word.saturating_sub(self.least).min(self.width) << self.lift) >> 32;
+        Scaled((share * u64::from(self.buckets)) >> (32 - REST_BITS))
+    }
+
+    /// Whether words that differ can have the same bucket and rest.
+    #[inline(always)]
+    fn is_coarse(&self) -> bool {
+        self.lift < 32 || u64::from(self.buckets) << (self.lift - 32) < 1 << REST_BITS
+    }
+
+    fn has_bucket_for_each_word(&self) -> bool {
+        u128::from(self.buckets) == 1 << (u64::BITS - self.lift)
+    }
+
+    /// Fills the buckets from `first` on. Returns the crowded ones, with their words.
+    fn fill(
+        self,
+        buckets: &mut [Bucket],
+        first: usize,
+        sorted: &[u64],
+        first_position: usize,
+    ) -> Vec<(usize, Range<usize>)> {
+        let before = |bucket| sorted.partition_point(|&word| self.scale(word).bucket() < bucket);
+        let (mut start, end) = (before(first), before(first + buckets.len()));
+        let (mut previous, mut slot) = (usize::MAX, 0);
+        for (&word, next) in sorted[start..end].iter().zip(start as u32 + 1..) {
+            let scaled = self.scale(word);
+            slot = if scaled.bucket() == previous { SLOTS.min(slot + 1) } else { 0 };
+            previous = scaled.bucket();
+            let bucket = &mut buckets[previous - first];
+            bucket.0[slot] = scaled.rest();
+            bucket.set_position(next);
+        }
+        let mut crowded = vec![];
+        for (bucket, nth) in buckets.iter_mut().zip(first..) {
+            let end = start.max(bucket.position() as usize);
+            bucket.set_position((first_position + start) as u32);
+            // Equal words need no rests, since none is below another.
+            if end - start > SLOTS && !self.has_bucket_for_each_word() {
+                crowded.push((self.first_bucket + nth, start..end));
+            }
+            start = end;
+        }
+        crowded
     }
 }
 
-/// A radix directory. A crowded bucket gets a directory of its own, so skewed
-/// words cost one more access, not a search.
 #[derive(Default)]
 pub(super) struct Directory {
     root: Level,
     nested: Vec<Level>,
-    entries: Vec<u32>,
+    buckets: Vec<Bucket>,
 }
 
 impl Directory {
-    /// `scan` is how many words the caller will compare one by one.
-    pub fn new(sorted: &[u64], scan: usize) -> Self {
+    pub fn new(sorted: &[u64], workers: &Workers) -> Result<Self> {
         let mut directory = Self::default();
-        directory.root = directory.add_level(sorted, 0, scan);
-        directory.entries.shrink_to_fit();
-        directory
+        directory.root = directory.add_level(sorted, 0, workers)?;
+        directory.buckets.shrink_to_fit();
+        Ok(directory)
     }
 
-    fn add_level(&mut self, sorted: &[u64], first_position: usize, scan: usize) -> Level {
-        let least = sorted.first().copied().unwrap_or(0);
-        let span = sorted.last().map_or(0, |greatest| greatest - least);
-        let bucket_bits = sorted.len().max(2).next_power_of_two().ilog2();
-        let shift = (u64::BITS - span.leading_zeros()).saturating_sub(bucket_bits);
-        let last_bucket = (span >> shift) + 1;
-        let first_entry = self.entries.len();
-        let entries = first_entry..first_entry + last_bucket as usize + 1;
-        self.entries.resize(entries.end, 0);
-        let ends = &mut self.entries[entries.clone()];
-        sorted
-            .iter()
-            .zip(1..)
-            .for_each(|(word, end)| ends[((word - least) >> shift) as usize] = end);
-        let mut start = 0;
-        for entry in entries {
-            let count = (self.entries[entry] as usize).saturating_sub(start);
-            // Without a shift a bucket holds equal words only, and none is below another.
-            self.entries[entry] = if count > scan && shift > 0 {
-                let level =
-                    self.add_level(&sorted[start..start + count], first_position + start, scan);
-                self.nested.push(level);
-                NESTED | (self.nested.len() - 1) as u32
-            } else {
-                (first_position + start) as u32
-            };
-            start += count;
+    fn add_level(
+        &mut self,
+        sorted: &[u64],
+        first_position: usize,
+        workers: &Workers,
+    ) -> Result<Level> {
+        let level = Level::new(sorted, self.buckets.len());
+        self.buckets.resize(level.first_bucket + level.scale(u64::MAX).bucket() + 1, Bucket::EMPTY);
+        let tasks = self.buckets[level.first_bucket..].chunks_mut(BUCKETS_PER_TASK).enumerate();
+        let crowded = workers.map(tasks.collect(), &|(nth, buckets), _| {
+            Ok(level.fill(buckets, nth * BUCKETS_PER_TASK, sorted, first_position))
+        })?;
+        for (bucket, words) in crowded.into_iter().flatten() {
+            let nested =
+                self.add_level(&sorted[words.clone()], first_position + words.start, workers)?;
+            self.buckets[bucket] = Bucket::EMPTY;
+            self.buckets[bucket].set_position(NESTED | self.nested.len() as u32);
+            self.nested.push(nested);
         }
-        Level { least, shift, first_entry, last_bucket }
+        Ok(level)
     }
 
-    /// A position before which every word is below `word`, and from which at most `scan` are.
+    /// A position, and whether it is still in doubt.
     #[inline(always)]
-    pub fn floor(&self, word: u64) -> usize {
-        self.descend(self.entries[self.root.bucket(word)], word) as usize
+    fn look(buckets: &[Bucket], scaled: Scaled, is_coarse: bool) -> (u32, bool) {
+        let (bucket, rest) = (&buckets[scaled.bucket()], scaled.rest());
+        let is_below = lanes_where(
+            #[inline(always)]
+            |lane| bucket.0[lane] < rest,
+        );
+        let below = (!u32::from(is_below) | 1 << SLOTS).trailing_zeros();
+        let position = bucket.position() + below;
+        (position, (position >= NESTED) | is_coarse & (bucket.0[below as usize % 16] == rest))
+    }
+
+    #[inline(always)]
+    fn look_below(&self, position: u32, word: u64) -> (u32, bool) {
+        let level = &self.nested[(position - NESTED) as usize];
+        Self::look(&self.buckets[level.first_bucket..], level.scale(word), level.is_coarse())
+    }
+
+    /// A position before which every word is below `word`, and from which at most a few are.
+    #[inline(always)]
+    fn floor(&self, word: u64) -> usize {
+        let (mut position, _) = Self::look(&self.buckets, self.root.scale(word), false);
+        while position >= NESTED {
+            (position, _) = self.look_below(position, word);
+        }
+        position as usize
+    }
+
+    #[inline(always)]
+    fn look_at_root(
+        &self,
+        scaled: &[Scaled],
+        floors: &mut [u32],
+        is_coarse: bool,
+        mut doubt: impl FnMut(u32),
+    ) {
+        let buckets = self.buckets.as_slice();
+        vectorised(
+            #[inline(always)]
+            move || {
+                let (own, later) = (&scaled[..floors.len()], &scaled[AHEAD..][..floors.len()]);
+                for nth in 0..floors.len() {
+                    prefetch(buckets, later[nth].bucket());
+                    let (position, is_open) = Self::look(buckets, own[nth], is_coarse);
+                    floors[nth] = position;
+                    if is_open {
+                        doubt(nth as u32);
+                    }
+                }
+            },
+        );
     }
 
     /// [`Self::floor`] of many words, a level at a time, so that their cache misses overlap.
-    pub fn floors(&self, words: &[u64]) -> Vec<u32> {
-        let (root, entries) = (self.root, self.entries.as_slice());
-        let mut floors = vec![0; words.len()];
-        vectorised(
-            #[inline(always)]
-            || {
-                floors
-                    .iter_mut()
-                    .zip(words)
-                    .for_each(|(floor, &word)| *floor = root.bucket(word) as u32)
-            },
-        );
-        change_by(&mut floors, words, entries, 0, |bucket, _| entries[bucket]);
-        if !self.nested.is_empty() {
-            for (floor, &word) in floors.iter_mut().zip(words) {
-                *floor = self.descend(*floor, word);
+    /// Also the places of those whose floor may not be their rank.
+    pub fn floors(&self, words: &[u64]) -> (Vec<u32>, Vec<u32>) {
+        let (root, mut scaled) = (self.root, vec![Scaled(0); words.len() + AHEAD]);
+        map_into(words, &mut scaled, move |word| root.scale(word));
+        let (mut floors, mut open) = (vec![0; words.len()], vec![]);
+        let (mut doubtful, mut count) = (vec![], 0);
+        match root.is_coarse() || !self.nested.is_empty() {
+            true => self.look_at_root(&scaled, &mut floors, root.is_coarse(), |nth| open.push(nth)),
+            false => self.look_at_root(&scaled, &mut floors, false, |_| {}),
+        }
+        while !open.is_empty() {
+            for at in 0..open.len() {
+                let (nth, floor) = (open[at], &mut floors[open[at] as usize]);
+                if *floor < NESTED {
+                    doubtful.push(nth);
+                    continue;
+                }
+                let (position, is_open) = self.look_below(*floor, words[nth as usize]);
+                (*floor, open[count]) = (position, nth);
+                count += usize::from(is_open);
             }
+            open.truncate(std::mem::take(&mut count));
         }
-        floors
-    }
-
-    #[inline(always)]
-    fn descend(&self, mut entry: u32, word: u64) -> u32 {
-        while entry & NESTED != 0 {
-            let level = &self.nested[(entry & !NESTED) as usize];
-            entry = self.entries[level.first_entry + level.bucket(word)];
-        }
-        entry
+        (floors, doubtful)
     }
 
     pub fn bytes(&self) -> usize {
-        vec_bytes(&self.nested) + vec_bytes(&self.entries)
+        vec_bytes(&self.nested) + vec_bytes(&self.buckets)
     }
-}
-
-/// Changes each place, given its word. That reads `table` from there to `reach` further.
-#[inline(always)]
-fn change_by<T>(
-    places: &mut [u32],
-    words: &[u64],
-    table: &[T],
-    reach: usize,
-    change: impl Fn(usize, u64) -> u32,
-) {
-    let words = &words[..places.len()];
-    let fetched =
-        if size_of_val(table) > CACHED_BYTES { places.len().saturating_sub(AHEAD) } else { 0 };
-    for at in 0..fetched {
-        prefetch(table, places[at + AHEAD] as usize);
-        if reach > 0 {
-            prefetch(table, places[at + AHEAD] as usize + reach);
-        }
-        places[at] = change(places[at] as usize, words[at]);
-    }
-    for (place, &word) in places[fetched..].iter_mut().zip(&words[fetched..]) {
-        *place = change(*place as usize, word);
-    }
-}
-
-#[inline(always)]
-fn rank_from(sorted: &[u64], floor: usize, word: u64) -> usize {
-    floor + sorted[floor..][..SCAN].iter().filter(|&&known| known < word).count()
 }
 
 /// Sorted words with their directory.
 pub(super) struct SortedWords {
-    /// Followed by padding, so that a scan needs no end test.
     words: Vec<u64>,
     directory: Directory,
 }
 
 impl SortedWords {
-    pub fn new(mut words: Vec<u64>) -> Self {
-        let directory = Directory::new(&words, SCAN);
-        words.reserve_exact(SCAN);
-        words.extend([u64::MAX; SCAN]);
-        Self { words, directory }
+    pub fn new(words: Vec<u64>, workers: &Workers) -> Result<Self> {
+        Ok(Self { directory: Directory::new(&words, workers)?, words })
     }
 
-    pub fn len(&self) -> usize {
-        self.words.len() - SCAN
+    pub fn all(&self) -> &[u64] {
+        &self.words
     }
 
     #[inline(always)]
     pub fn get(&self, position: usize) -> Option<u64> {
-        self.words[..self.len()].get(position).copied()
+        self.words.get(position).copied()
+    }
+
+    #[inline(always)]
+    fn rank_from(&self, floor: usize, word: u64) -> usize {
+        floor + self.words[floor..].iter().take_while(|&&known| known < word).count()
     }
 
     /// How many words are below `word`.
     #[inline(always)]
     pub fn rank(&self, word: u64) -> usize {
-        rank_from(&self.words, self.directory.floor(word), word)
+        self.rank_from(self.directory.floor(word), word)
     }
 
     /// [`Self::rank`] of many words.
     pub fn ranks(&self, words: &[u64]) -> Vec<u32> {
-        let mut ranks = self.directory.floors(words);
-        let known = self.words.as_slice();
-        change_by(&mut ranks, words, known, SCAN - 1, |floor, word| {
-            rank_from(known, floor, word) as u32
-        });
+        let (mut ranks, doubtful) = self.directory.floors(words);
+        for nth in doubtful.into_iter().map(|nth| nth as usize) {
+            ranks[nth] = self.rank_from(ranks[nth] as usize, words[nth]) as u32;
+        }
         ranks
     }
 
-    /// The same, for work that reads the words on both sides of a rank. It goes on while those
-    /// of later ranks are fetched.
-    #[inline(always)]
-    pub fn map_ranks<T>(&self, words: &[u64], mut work: impl FnMut(usize, u32) -> T) -> Vec<T> {
-        let (floors, known) = (self.directory.floors(words), self.words.as_slice());
-        let each = floors.iter().zip(words).enumerate().map(|(nth, (&floor, &word))| {
-            let later = floors.get(nth + AHEAD).map_or(0, |&later| later as usize);
-            prefetch(known, later.wrapping_sub(1));
-            prefetch(known, later + SCAN);
-            work(nth, rank_from(known, floor as usize, word) as u32)
-        });
-        each.collect()
-    }
-
     /// The positions of the words that equal `word`.
-    pub fn equal_range(&self, word: u64) -> std::ops::Range<usize> {
-        self.rank(word)..word.checked_add(1).map_or(self.len(), |next| self.rank(next))
+    pub fn equal_range(&self, word: u64) -> Range<usize> {
+        let start = self.rank(word);
+        match self.get(start) == Some(word) {
+            true => start..word.checked_add(1).map_or(self.words.len(), |next| self.rank(next)),
+            false => start..start,
+        }
     }
 
     pub fn bytes(&self) -> usize {
         vec_bytes(&self.words) + self.directory.bytes()
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use rand::prelude::*;
+
+    use super::*;
+
+    #[test]
+    fn any_spread_of_words_gives_the_ranks_of_a_binary_search() {
+        let random = &mut StdRng::seed_from_u64(1);
+        let spreads: [fn(u64) -> u64; 6] = [
+            |any| any,
+            |any| any % 5,
+            |any| any % 40_000,
+            |any| any >> (any % 64),
+            |any| (any % 3000) << 40 | any >> 61,
+            |any| if any % 9 == 0 { u64::MAX } else { any % 1000 },
+        ];
+        for count in [0, 1, 15, 300, 60_000] {
+            for spread in spreads {
+                let mut all = Vec::from_iter((0..count).map(|_| spread(random.random())));
+                all.sort_unstable();
+                let some = all.iter().step_by(7).copied().chain([0, spread(random.random())]);
+                let asked = Vec::from_iter(
+                    some.flat_map(|word| [word.wrapping_sub(1), word, word.wrapping_add(1)]),
+                );
+                let words = SortedWords::new(all.clone(), &Workers::new(2)).unwrap();
+                for (&word, rank) in asked.iter().zip(words.ranks(&asked)) {
+                    let expected = all.partition_point(|&known| known < word);
+                    assert_eq!((rank as usize, words.rank(word)), (expected, expected));
+                }
+            }
+        }
     }
 }

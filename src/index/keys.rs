@@ -10,7 +10,7 @@ use datafusion::arrow::datatypes::{ArrowNativeType, DataType, Decimal128Type, In
 use datafusion::arrow::row::{RowConverter, SortField};
 use datafusion::common::{Result, internal_err};
 
-use crate::native::vectorised;
+use crate::native::{map_into, vectorised};
 
 const SIGN: u64 = 1 << 63;
 
@@ -72,8 +72,12 @@ pub(super) fn fit_words(chunks: &[ArrayRef]) -> Result<bool> {
     Ok(is_narrow(chunks[0].data_type()))
 }
 
-/// Appends one word for each key. The word of a NULL is arbitrary.
-fn append_words(array: &ArrayRef, out: &mut Vec<u64>) -> Result<()> {
+/// Appends one word for each key, changed by `last`. The word of a NULL is arbitrary.
+fn append_words(
+    array: &ArrayRef,
+    out: &mut Vec<u64>,
+    last: impl Fn(u64) -> u64 + Copy,
+) -> Result<()> {
     // DataFusion treats the two zeros as equal, except inside a dictionary.
     let fold_zeros = array.data_type().is_floating();
     let array = without_dictionary(array)?;
@@ -83,40 +87,72 @@ fn append_words(array: &ArrayRef, out: &mut Vec<u64>) -> Result<()> {
         signed(bits ^ ((bits >> 63) & magnitude))
     };
     match (array.data_type(), array.data_type().primitive_width()) {
-        (DataType::Boolean, _) => out.extend(array.as_boolean().values().iter().map(u64::from)),
-        (DataType::UInt8, _) => append(&array, out, |value: u8| value.into()),
-        (DataType::UInt16, _) => append(&array, out, |value: u16| value.into()),
-        (DataType::UInt32, _) => append(&array, out, |value: u32| value.into()),
-        (DataType::UInt64, _) => append(&array, out, |value: u64| value),
+        (DataType::Boolean, _) => {
+            out.extend(array.as_boolean().values().iter().map(u64::from).map(last))
+        }
+        (DataType::UInt8, _) => append(&array, out, last, |value: u8| value.into()),
+        (DataType::UInt16, _) => append(&array, out, last, |value: u16| value.into()),
+        (DataType::UInt32, _) => append(&array, out, last, |value: u32| value.into()),
+        (DataType::UInt64, _) => append(&array, out, last, |value: u64| value),
         (DataType::Float16, _) => {
-            append(&array, out, |bits: i16| float(bits.into(), i16::MAX.into()))
+            append(&array, out, last, |bits: i16| float(bits.into(), i16::MAX.into()))
         }
         (DataType::Float32, _) => {
-            append(&array, out, |bits: i32| float(bits.into(), i32::MAX.into()))
+            append(&array, out, last, |bits: i32| float(bits.into(), i32::MAX.into()))
         }
-        (DataType::Float64, _) => append(&array, out, |bits: i64| float(bits, i64::MAX)),
-        (DataType::Decimal128(..), _) => append(&array, out, |value: i128| {
+        (DataType::Float64, _) => append(&array, out, last, |bits: i64| float(bits, i64::MAX)),
+        (DataType::Decimal128(..), _) => append(&array, out, last, |value: i128| {
             signed(value.clamp(i64::MIN.into(), i64::MAX.into()) as i64)
         }),
-        (_, Some(1)) => append(&array, out, |value: i8| signed(value.into())),
-        (_, Some(2)) => append(&array, out, |value: i16| signed(value.into())),
-        (_, Some(4)) => append(&array, out, |value: i32| signed(value.into())),
-        (_, Some(8)) => append(&array, out, signed),
+        (_, Some(1)) => append(&array, out, last, |value: i8| signed(value.into())),
+        (_, Some(2)) => append(&array, out, last, |value: i16| signed(value.into())),
+        (_, Some(4)) => append(&array, out, last, |value: i32| signed(value.into())),
+        (_, Some(8)) => append(&array, out, last, signed),
         (other, _) => return internal_err!("a key of type {other} does not fit in a word"),
     }
     Ok(())
 }
 
-fn append<T: ArrowNativeType>(array: &ArrayRef, out: &mut Vec<u64>, word: impl Fn(T) -> u64) {
-    let data = array.to_data();
+fn append<T: ArrowNativeType>(
+    array: &ArrayRef,
+    out: &mut Vec<u64>,
+    last: impl Fn(u64) -> u64,
+    word: impl Fn(T) -> u64,
+) {
+    let (data, start) = (array.to_data(), out.len());
     let values = ScalarBuffer::<T>::new(data.buffers()[0].clone(), data.offset(), data.len());
-    out.extend(values.iter().map(|&value| word(value)));
+    out.resize(start + values.len(), 0);
+    map_into(&values, &mut out[start..], move |value| last(word(value)));
+}
+
+/// The words of the keys, kept between two ends and then moved by `offset`, which wraps.
+pub(super) fn clamped_words(
+    keys: &ArrayRef,
+    [low, high]: [u64; 2],
+    offset: u64,
+) -> Result<Vec<u64>> {
+    let (mut words, [low, high]) = (vec![], [low, high].map(|end| (end ^ SIGN) as i64));
+    // AVX2 compares signed numbers only.
+    append_words(keys, &mut words, move |word| {
+        (((word ^ SIGN) as i64).max(low).min(high) as u64).wrapping_add(offset ^ SIGN)
+    })?;
+    Ok(words)
+}
+
+/// The least and the greatest word, unless all keys are NULL.
+pub(super) fn valid_ends(keys: &ArrayRef) -> Result<Option<[u64; 2]>> {
+    let mut valid = words(std::slice::from_ref(keys))?;
+    if let Some(nulls) = keys.logical_nulls().filter(|nulls| nulls.null_count() > 0) {
+        valid = nulls.valid_indices().map(|row| valid[row]).collect();
+    }
+    let (least, span) = extent(&valid);
+    Ok((!valid.is_empty()).then_some([least, least + span]))
 }
 
 pub(super) fn words(chunks: &[ArrayRef]) -> Result<Vec<u64>> {
     let mut words = Vec::with_capacity(chunks.iter().map(|chunk| chunk.len()).sum());
     for chunk in chunks {
-        append_words(chunk, &mut words)?;
+        append_words(chunk, &mut words, |word| word)?;
     }
     Ok(words)
 }

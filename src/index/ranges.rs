@@ -1,13 +1,14 @@
-//! Candidates that are known in advance, as ranges of positions.
+//! Candidates that are known in advance.
 
 use std::ops::Range;
 
 use datafusion::common::Result;
 
-use super::candidates::{Candidates, Cursor, Demand};
+use super::candidates::{Candidates, Cursor, Demand, PAIRS_PER_STEP};
 
 /// Ranges up to this length are listed without a branch.
 const SHORT: usize = 4;
+pub(super) const NO_POSITION: u32 = u32::MAX;
 
 pub(crate) struct Ranges {
     ranges: Vec<Range<u32>>,
@@ -56,5 +57,59 @@ impl Cursor for Ranges {
         }
         self.next = next;
         Ok(next < ranges.len())
+    }
+}
+
+/// A position for each probe row, or [`NO_POSITION`].
+pub(super) struct Singles {
+    positions: Vec<u32>,
+    next: usize,
+}
+
+impl Singles {
+    pub fn new(positions: Vec<u32>) -> Self {
+        Self { positions, next: 0 }
+    }
+}
+
+impl Cursor for Singles {
+    fn fill(&mut self, demand: Demand, out: &mut Candidates) -> Result<bool> {
+        if demand.settled.contains(&true) {
+            let settled = self.positions.iter_mut().zip(demand.settled).filter(|(_, is)| **is);
+            settled.for_each(|(position, _)| *position = NO_POSITION);
+        }
+        while self.next < self.positions.len() && !out.is_full() {
+            out.append(|slots, room| {
+                let rows = self.next..self.positions.len().min(self.next + room + PAIRS_PER_STEP);
+                self.next = rows.end;
+                let positions = self.positions[rows.clone()].iter().zip(rows.start as u32..);
+                positions.fold(0, |found, (&position, row)| {
+                    slots.write(found, row, position);
+                    found + usize::from(position != NO_POSITION)
+                })
+            });
+        }
+        Ok(self.next < self.positions.len())
+    }
+}
+
+/// A search that depends on how many rows are asked for.
+pub(super) struct Asked<'a, Start> {
+    start: Option<Start>,
+    cursor: Option<Box<dyn Cursor + 'a>>,
+}
+
+impl<'a, Start: FnOnce(Demand) -> Result<Box<dyn Cursor + 'a>>> Asked<'a, Start> {
+    pub fn new(start: Start) -> Self {
+        Self { start: Some(start), cursor: None }
+    }
+}
+
+impl<'a, Start: FnOnce(Demand) -> Result<Box<dyn Cursor + 'a>> + Send> Cursor for Asked<'a, Start> {
+    fn fill(&mut self, demand: Demand, out: &mut Candidates) -> Result<bool> {
+        if let Some(start) = self.start.take() {
+            self.cursor = Some(start(demand)?);
+        }
+        self.cursor.as_mut().map_or(Ok(false), |cursor| cursor.fill(demand, out))
     }
 }

@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use super::bounded::nearest::Nearness;
+use super::bounded::nearest::order::Nearness;
 use super::bounded::program::Program;
 use super::equal::groups::Equality;
 use super::equal::lists::Sharing;
@@ -197,9 +197,10 @@ impl IndexSpec {
                 let band_axes: usize = bands.iter().map(|band| 2 * band.sums.len()).sum();
                 (24 + 18 * (bounds.len() + band_axes) + 8 * band_axes, 0)
             }
+            Shape::Ends { end: End::Around, .. } => (58, 0),
             Shape::NotEqual(_) | Shape::Ends { .. } => (44, 0),
             Shape::Sums { weights, .. } => (96 + 48 * weights.len(), 0),
-            Shape::Nearest(nearness) => (24 + 64 * nearness.program.inputs.broadcast.len(), 0),
+            Shape::Nearest(nearness) => (40 + 80 * nearness.program.inputs.broadcast.len(), 0),
             Shape::ClosestText(_) => (160 + NEAR.peak_bytes(0).0, 0),
             Shape::Lists(_) => (32, 8 * text_bytes),
             Shape::Bounded(program) => (24 + 64 * program.inputs.broadcast.len(), 0),

@@ -4,10 +4,13 @@ use std::num::Wrapping;
 use std::ops::Range;
 
 use datafusion::arrow::array::{ArrayRef, AsArray};
-use datafusion::arrow::datatypes::{DataType, Decimal128Type, Int64Type, UInt64Type};
+use datafusion::arrow::datatypes::{
+    ArrowPrimitiveType, DataType, Decimal128Type, Int64Type, UInt64Type,
+};
 use datafusion::common::{Result, internal_err};
 
 use super::keys::for_each_null;
+use crate::workers::Workers;
 
 /// A held key whose values are counted, and perhaps summed.
 #[derive(Clone, Copy, Debug)]
@@ -32,6 +35,10 @@ macro_rules! map_numbers {
     };
 }
 
+fn values_of<T: ArrowPrimitiveType>(chunks: &[ArrayRef]) -> Vec<T::Native> {
+    Vec::from_iter(chunks.iter().map(|one| &one.as_primitive::<T>().values()[..])).concat()
+}
+
 impl Numbers {
     #[inline(always)]
     pub fn at(&self, row: usize) -> i128 {
@@ -44,27 +51,11 @@ impl Numbers {
     /// Zero for NULL.
     fn of(chunks: &[ArrayRef]) -> Result<Self> {
         let mut numbers = match chunks[0].data_type() {
-            DataType::Int64 => Self::Narrow(
-                chunks
-                    .iter()
-                    .flat_map(|one| one.as_primitive::<Int64Type>().values())
-                    .copied()
-                    .collect(),
-            ),
+            DataType::Int64 => Self::Narrow(values_of::<Int64Type>(chunks)),
             DataType::UInt64 => Self::Narrow(
-                chunks
-                    .iter()
-                    .flat_map(|one| one.as_primitive::<UInt64Type>().values())
-                    .map(|&value| value as i64)
-                    .collect(),
+                values_of::<UInt64Type>(chunks).into_iter().map(|value| value as i64).collect(),
             ),
-            DataType::Decimal128(..) => Self::Wide(
-                chunks
-                    .iter()
-                    .flat_map(|one| one.as_primitive::<Decimal128Type>().values())
-                    .copied()
-                    .collect(),
-            ),
+            DataType::Decimal128(..) => Self::Wide(values_of::<Decimal128Type>(chunks)),
             other => return internal_err!("a sum of {other} is not exact"),
         };
         for_each_null(chunks, |row| match &mut numbers {
@@ -75,15 +66,16 @@ impl Numbers {
     }
 
     /// The sum before each place in an order of the rows, and that of all.
-    pub(super) fn running(&self, order: &[u32]) -> Self {
-        map_numbers!(self, values => {
-            let mut sums: Vec<_> = std::iter::once(0).chain(order.iter().map(|&row| values[row as usize])).collect();
+    pub(super) fn running(&self, order: &[u32], workers: &Workers) -> Result<Self> {
+        Ok(map_numbers!(self, values => {
+            let mut sums = vec![0; order.len() + 1];
+            workers.gather(values, order, &mut sums[1..])?;
             sums.iter_mut().fold(Wrapping(0), |before, sum| {
                 *sum = (before + Wrapping(*sum)).0;
                 Wrapping(*sum)
             });
             sums
-        })
+        }))
     }
 
     /// These running sums at the ranges' ends, less `starts` at their starts.
@@ -135,10 +127,12 @@ impl Tally {
         &self.partners
     }
 
+    #[inline(always)]
     pub fn count(&self, weight: usize, row: usize) -> i64 {
         self.numbers[2 * weight].as_ref().map_or(self.partners[row], |counts| counts.at(row) as i64)
     }
 
+    #[inline(always)]
     pub fn sum(&self, weight: usize, row: usize) -> i128 {
         self.numbers[2 * weight + 1].as_ref().map_or(0, |sums| sums.at(row))
     }

@@ -1,5 +1,6 @@
 //! Turns an expression into a program. What it does not understand may have any value of its type.
 
+use std::cmp::Reverse;
 use std::collections::HashMap;
 use std::sync::Arc;
 
@@ -16,8 +17,8 @@ use super::sphere::OnSphere;
 use crate::condition::scope::{Reads, Scope, Slots};
 use crate::condition::spelling::{binary, built_in_call, call, constant, number, scale, uncast};
 use crate::index::{
-    Function, Input, Kinds, Mask, PerRole, Place, Program, ROUNDING, Role, Spans, Step, Values,
-    integer_range, unit, value_type,
+    Distance, Function, Input, Kinds, Mask, PerRole, Place, Program, ROUNDING, Role, Spans, Step,
+    Values, integer_range, unit, value_type,
 };
 
 /// Beyond this, the rest of a term may have any value.
@@ -66,6 +67,23 @@ impl<'a> Compiler<'a> {
             self.push(Step::Widen(result, 0.0, 0.0));
         }
         self.program
+    }
+
+    /// The distance between the two sides, if an expression that has been compiled reads nothing else.
+    pub fn distance_in(&self, expr: &PhysicalExprRef) -> Option<Distance> {
+        let mut parts =
+            Vec::from_iter(self.places.iter().filter_map(|(part, place)| match *place {
+                Place::Result(step) => Some((step, part)),
+                _ => None,
+            }));
+        parts.sort_by_key(|&(step, _)| Reverse(step));
+        parts.into_iter().find_map(|(step, part)| {
+            Distance::at(&self.program, step, || {
+                let mut outer = Self::over_variables(self.scope, &[part]);
+                let result = outer.value(expr);
+                (!outer.has_unknown).then(|| outer.finish(result))
+            })
+        })
     }
 
     pub fn push(&mut self, step: Step) -> Place {
@@ -336,9 +354,7 @@ impl<'a> Compiler<'a> {
             ("power", [base, exponent]) => {
                 let value = self.value(base);
                 match number(exponent).filter(|exponent| exponent.is_finite() && *exponent != 0.0) {
-                    Some(2.0) => {
-                        Step::Widen(self.push(Step::Square(value)), ROUNDING, f64::MIN_POSITIVE)
-                    }
+                    Some(2.0) => Step::Call(Function::Rounded, self.push(Step::Square(value))),
                     Some(even) if even % 2.0 == 0.0 => {
                         Step::Call(Function::Power(even), self.push(Step::Magnitude(value)))
                     }

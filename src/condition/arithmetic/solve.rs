@@ -13,7 +13,7 @@ use super::functions::domain;
 use crate::condition::predicate::Predicate;
 use crate::condition::scope::{Reads, Scope, Slots};
 use crate::index::{
-    Kinds, Mask, Nearness, Passing, Place, Program, Spans, Step, Trial, value_type,
+    Distance, Kinds, Mask, Nearness, Passing, Place, Program, Spans, Step, Trial, value_type,
 };
 
 /// A term as a function of some of its parts.
@@ -121,9 +121,23 @@ pub(crate) fn nearness(
     if compiler.has_unknown || compiler.program.inputs.broadcast.is_empty() {
         return None;
     }
+    let mut distance = compiler.distance_in(&key.expr);
     let filter = all_pass(terms, scope, &mut compiler).and_then(|all| match all {
         Place::Result(step) => Some(step),
         _ => None,
     });
-    Some(Nearness { program: compiler.finish(value), filter, options: key.options })
+    let is_radius = |term: &Predicate, distance: &mut Distance, compiler: &mut Compiler| {
+        core(&term.to_expr(), scope).is_some_and(|(part, passing)| {
+            let place = compiler.value(&part);
+            distance.limit(&compiler.program, place, &passing)
+        })
+    };
+    let mut others = terms.to_vec();
+    others.retain(|term| distance.as_mut().is_some_and(|own| !is_radius(term, own, &mut compiler)));
+    let program = compiler.finish(value);
+    let screen = test_of(&others, scope, keys);
+    // On the globe, a program takes one probe row at a time.
+    let distance = distance.filter(|_| !screen.as_ref().is_some_and(Program::is_costly));
+    let distance = distance.map(|distance| distance.with_screen(screen));
+    Some(Nearness { program, filter, options: key.options, distance })
 }

@@ -36,6 +36,7 @@ pub(super) struct Searched {
     pub rows: u32,
     /// The groups that it has rows of. `None` without equalities.
     pub groups: Option<BooleanBuffer>,
+    pub has_all_groups: bool,
     /// The group at each position, if there are several and a probe row's search can fail.
     pub group_at: Vec<u32>,
     pub members: OnceLock<(Members, ScalarBuffer<u32>)>,
@@ -95,7 +96,7 @@ impl Finder {
             found.push(Found { cursor, test, is_ordered: false, positions: None });
         }
         let Some(searched) = &self.searched else { return Ok(found) };
-        if let Some(known) = &searched.groups {
+        if let Some(known) = searched.groups.as_ref().filter(|_| !searched.has_all_groups) {
             for group in keyed.groups.iter_mut().filter(|group| **group != NO_GROUP) {
                 *group = if known.value(*group as usize) { *group } else { NO_GROUP };
             }

@@ -200,8 +200,12 @@ impl<'a> Grouped<'a> {
                 self.of_rows[kept.as_ref().map_or(row, |kept| kept[row] as usize)] = NO_GROUP;
             }
         }
+        let has_all_groups = is_large.count_set_bits() == sizes.len();
         let (rows, groups) = (order.len() as u32, is_keyed.then_some(is_large));
-        Ok((Searched { index, rows, groups, group_at, members: OnceLock::new() }, order))
+        Ok((
+            Searched { index, rows, groups, has_all_groups, group_at, members: OnceLock::new() },
+            order,
+        ))
     }
 }
 

@@ -9,7 +9,6 @@ use datafusion::common::Result;
 
 use crate::exec::compact::own_bytes;
 use crate::exec::rows::Rows;
-use crate::native::{AHEAD, prefetch};
 use crate::workers::Workers;
 
 /// A column whose values cannot be shared is copied only up to this size.
@@ -51,11 +50,8 @@ fn arranged(whole: &ArrayRef, order: &Rows, workers: &Workers) -> Result<ArrayRe
         order: &[u32],
         workers: &Workers,
     ) -> Result<ArrayRef> {
-        let (known, mut values) = (&whole.values()[..], vec![T::Native::default(); order.len()]);
-        workers.fill(&mut values, 0, &|at| {
-            prefetch(known, order.get(at + AHEAD).map_or(0, |&later| later as usize));
-            known[order[at] as usize]
-        })?;
+        let mut values = vec![T::Native::default(); order.len()];
+        workers.gather(whole.values(), order, &mut values)?;
         Ok(Arc::new(
             PrimitiveArray::<T>::new(values.into(), None).with_data_type(whole.data_type().clone()),
         ))

@@ -93,11 +93,14 @@ impl FinishTotalsExec {
     ) -> Result<()> {
         let memory = MemoryConsumer::new(Self::static_name()).register(context.memory_pool());
         let most = pool_limit(&context).map_or(usize::MAX, |limit| limit / 8);
+        let for_repeats = memory.new_empty();
         let (mut lanes, mut repeats) = (Lanes::new(&self.input, &context, memory), self.repeats());
         while lanes.read().await? {
             lanes.last().map(|batch| repeats.add(batch.columns())).transpose()?;
-            if !repeats.are_ruled_out() || !lanes.reserve(most.saturating_sub(repeats.bytes())) {
-                drop(repeats);
+            let fits = for_repeats.try_resize(repeats.bytes()).is_ok()
+                && lanes.reserve(most.saturating_sub(repeats.bytes()));
+            if !repeats.are_ruled_out() || !fits {
+                drop((repeats, for_repeats));
                 let mut merged = self.merged(lanes, context)?;
                 while let Some(batch) = merged.try_next().await? {
                     emitter.emit(batch).await;

@@ -181,10 +181,7 @@ impl Sink for Adding<'_> {
 
     fn take_tally(&mut self, tally: &Tally, sides: &Sides) -> Result<()> {
         let has_partners = bits_where(tally.partners(), |partners| partners > 0);
-        let rows: Vec<u32> = match has_partners.count_set_bits() == has_partners.len() {
-            true => (0..has_partners.len() as u32).collect(),
-            false => has_partners.set_indices_u32().collect(),
-        };
+        let rows: Vec<u32> = has_partners.set_indices_u32().collect();
         if rows.is_empty() {
             return Ok(());
         }

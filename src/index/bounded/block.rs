@@ -2,9 +2,9 @@
 //!
 //! So the cost of choosing an operation is shared, and the cache misses of the visits overlap.
 
-use super::function::Function;
+use super::function::{Function, TINY};
 use super::program::{Line, Step};
-use super::spans::{Lanes, Mask, Spans, each_lane, greater, lanes_where, lesser};
+use super::spans::{Lanes, Mask, ROUNDING, Spans, each_lane, greater, lanes_where, lesser};
 use super::tree::{Tree, Visit};
 use crate::index::role::PerRole;
 
@@ -222,6 +222,9 @@ fn run_step(
             0 => x[0] - (x[0].abs() * share + amount),
             1 => x[1] + (x[1].abs() * share + amount)),
         Step::Call(Function::SquareRoot, _) => numbers!(|x, _| 0 => x[0].sqrt(), 1 => x[1].sqrt()),
+        Step::Call(Function::Rounded, _) => numbers!(|x, _|
+            0 => greater(x[0] - (x[0] * ROUNDING + TINY), 0.0),
+            1 => x[1] + (x[1] * ROUNDING + TINY)),
         Step::Call(function, _) => {
             for visit in 0..count {
                 let result = function.of(&one.spans(visit));

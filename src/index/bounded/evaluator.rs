@@ -1,7 +1,5 @@
 //! Runs a program for many visits of probe rows to the nodes of a tree.
 
-use datafusion::common::Result;
-
 use super::block::{BLOCK, Block, Halves};
 use super::inputs::Values;
 use super::plain::{Agenda, Plain};
@@ -9,7 +7,6 @@ use super::program::Program;
 use super::spans::{Kinds, Lanes, Mask, Spans};
 use super::tree::{Tree, Visit};
 use crate::index::role::PerRole;
-use crate::index::search::KeyBatch;
 use crate::native::vectorised;
 
 /// The halves that a caller reads, of the filter and of the result.
@@ -56,10 +53,10 @@ impl<'a> Evaluator<'a> {
         filter: Option<usize>,
         wanted: [Wanted; 2],
         tree: &'a Tree,
-        keys: &KeyBatch,
-    ) -> Result<Self> {
-        let (values, mut plain_rows) =
-            (Values::of_inputs(&program.inputs.probe, keys)?, vec![true; keys.rows]);
+        values: Vec<Values>,
+        rows: usize,
+    ) -> Self {
+        let mut plain_rows = vec![true; rows];
         let ends: Vec<_> = values.iter().map(|values| values.ends(&mut plain_rows)).collect();
         let probe: Vec<Spans> = values.iter().map(|values| Values::whole([values])).collect();
         let plain = Plain::new(program, PerRole { broadcast: &tree.whole, probe: &probe });
@@ -75,7 +72,7 @@ impl<'a> Evaluator<'a> {
             && values.iter().all(Values::are_exact)
             && plain.as_ref().is_some_and(Plain::is_exact);
         let inputs = PerRole { broadcast: tree.whole.clone(), probe };
-        Ok(Self {
+        Self {
             program,
             tree,
             filter,
@@ -88,12 +85,7 @@ impl<'a> Evaluator<'a> {
             agendas,
             inputs,
             registers: program.registers(),
-        })
-    }
-
-    /// The probe inputs, if no step can give NULL, NaN or infinity, or wrap.
-    pub fn plain_values(&self) -> Option<&[Values]> {
-        self.is_all_plain.then_some(&self.values)
+        }
     }
 
     /// Takes at most a block of visits.
@@ -151,19 +143,13 @@ impl<'a> Evaluator<'a> {
     #[inline(never)]
     fn evaluate_in_full(&mut self, visit: Visit) -> Outcome<'_> {
         let Self { program, tree, values, inputs, registers, .. } = self;
-        vectorised(
-            #[inline(always)]
-            || {
-                for (spans, values) in inputs.probe.iter_mut().zip(&*values) {
-                    values.repeat(visit.row as usize, spans);
-                }
-                for (input, spans) in inputs.broadcast.iter_mut().enumerate() {
-                    *spans = tree.spans(visit.node, input);
-                }
-                program
-                    .run(PerRole { broadcast: &inputs.broadcast, probe: &inputs.probe }, registers);
-            },
-        );
+        for (spans, values) in inputs.probe.iter_mut().zip(&*values) {
+            values.repeat(visit.row as usize, spans);
+        }
+        for (input, spans) in inputs.broadcast.iter_mut().enumerate() {
+            *spans = tree.spans(visit.node, input);
+        }
+        program.run(PerRole { broadcast: &inputs.broadcast, probe: &inputs.probe }, registers);
         let (filter, result) = (
             self.filter.map(|step| &self.registers[step]),
             &self.registers[self.registers.len() - 1],

@@ -8,7 +8,7 @@ use super::spans::{Mask, ROUNDING, Spans, each_lane, greater, lanes_where, lesse
 const MAX_ANGLE: f64 = 1e6;
 const ANGLE_SLACK: f64 = 1e-8;
 /// Covers results that underflow.
-const TINY: f64 = 1e-300;
+pub(super) const TINY: f64 = 1e-300;
 
 #[derive(Clone, Copy, Debug)]
 pub(crate) enum Function {
@@ -18,6 +18,8 @@ pub(crate) enum Function {
         domain: (f64, f64),
     },
     SquareRoot,
+    /// A library's result for a value that is not negative, such as its `power` for a square.
+    Rounded,
     /// Of a base that is not negative.
     Power(f64),
     OddPower(f64),
@@ -37,6 +39,10 @@ impl Function {
                 #[inline(always)]
                 |value| value.sqrt(),
             ),
+            Self::Rounded => {
+                let wide = input.widened(ROUNDING, TINY);
+                Spans { least: each_lane(|lane| greater(wide.least[lane], 0.0)), ..wide }
+            }
             Self::Monotone { of, domain } => loosened(&monotone(input, domain, of)),
             Self::Power(exponent) => {
                 let powers = monotone(input, NOT_NEGATIVE, |base| base.abs().powf(exponent));

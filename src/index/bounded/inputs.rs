@@ -9,6 +9,7 @@ use super::spans::{EXACT_INTEGERS, Kinds, LANES, Mask, ROUNDING, Spans, greater,
 use crate::index::keys::value_type;
 use crate::index::numbers::{as_floats, unit};
 use crate::index::search::KeyBatch;
+use crate::workers::Workers;
 
 /// In radians. Formulas for a distance are known to agree with a chord up to this.
 pub(crate) const MAX_COORDINATE: f64 = 7.0;
@@ -65,6 +66,25 @@ pub(super) struct Span {
     pub kinds: Kinds,
 }
 
+impl Span {
+    /// Into a lane that has no kinds yet.
+    #[inline(always)]
+    pub fn put(self, lane: usize, spans: &mut Spans) {
+        (spans.least[lane], spans.greatest[lane]) = (self.least, self.greatest);
+        spans.kinds.number |= self.kinds.number << lane;
+        spans.kinds.least_nan |= self.kinds.least_nan << lane;
+        spans.kinds.greatest_nan |= self.kinds.greatest_nan << lane;
+        spans.kinds.null |= self.kinds.null << lane;
+    }
+
+    #[inline(always)]
+    pub fn side_by_side(all: impl Iterator<Item = Self>) -> Spans {
+        let mut spans = Spans::default();
+        all.zip(0..LANES).for_each(|(span, lane)| span.put(lane, &mut spans));
+        spans
+    }
+}
+
 impl Values {
     pub fn of(array: &ArrayRef) -> Result<Self> {
         let (data_type, mut numbers) = (value_type(array.data_type()), as_floats(array)?);
@@ -112,11 +132,28 @@ impl Values {
         self.extent.is_some()
     }
 
+    /// `None` unless it is a finite number that stands for itself.
+    #[inline(always)]
+    pub(super) fn exact_at(&self, row: usize) -> Option<f64> {
+        let is_single = |span: Span| span.least == span.greatest && span.least.is_finite();
+        (self.are_exact() || !self.is_odd(row) && is_single(self.span(row)))
+            .then(|| self.numbers[row])
+    }
+
     /// Whether sums and differences of a few of them are exact.
     pub(super) fn are_small_integers(&self) -> bool {
         let is_small =
             |[least, greatest]: [f64; 2]| greater(-least, greatest) < EXACT_INTEGERS / 8.0;
         self.precision == Precision::Integer && self.extent.is_some_and(is_small)
+    }
+
+    /// The held side's, by batch and input.
+    pub(super) fn of_batches(
+        inputs: &[Input],
+        batches: Vec<KeyBatch>,
+        workers: &Workers,
+    ) -> Result<Vec<Vec<Self>>> {
+        workers.map(batches, &|batch, _| Self::of_inputs(inputs, &batch))
     }
 
     pub(super) fn of_inputs(inputs: &[Input], keys: &KeyBatch) -> Result<Vec<Self>> {
@@ -168,6 +205,10 @@ impl Values {
             _ => Kinds { greatest_nan: 1, ..none },
         };
         Span { least: 0.0, greatest: 0.0, kinds }
+    }
+
+    pub(super) fn spans(&self) -> impl Iterator<Item = Span> {
+        (0..self.numbers.len()).map(|row| self.span(row))
     }
 
     /// The range of each row. Clears the flags of those that are no finite number.

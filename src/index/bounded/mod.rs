@@ -11,5 +11,4 @@ mod plain;
 pub(super) mod program;
 pub(super) mod search;
 pub(super) mod spans;
-mod stairs;
 mod tree;

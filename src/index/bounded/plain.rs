@@ -159,7 +159,7 @@ impl Plain {
                 | Step::Least(..)
                 | Step::And(..)
                 | Step::Widen(..)
-                | Step::Call(Function::SquareRoot, _) => [same, same],
+                | Step::Call(Function::SquareRoot | Function::Rounded, _) => [same, same],
                 Step::Subtract(..) | Step::Below(..) => [same, opposite],
                 Step::Negate(_) | Step::Not(_) => [opposite, opposite],
                 _ => [both, both],

@@ -7,6 +7,7 @@ use super::spans::{
     lesser,
 };
 use crate::index::role::{PerRole, Role};
+use crate::native::vectorised;
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub(crate) enum Place {
@@ -114,8 +115,15 @@ impl Program {
     }
 
     /// There must be a step.
-    #[inline(always)]
     pub fn run<'a>(&self, inputs: PerRole<&[Spans]>, registers: &'a mut [Spans]) -> &'a Spans {
+        vectorised(
+            #[inline(always)]
+            || self.run_steps(inputs, registers),
+        )
+    }
+
+    #[inline(always)]
+    fn run_steps<'a>(&self, inputs: PerRole<&[Spans]>, registers: &'a mut [Spans]) -> &'a Spans {
         for (nth, step) in self.steps.iter().enumerate() {
             let (results, free) = registers.split_at_mut(nth);
             let at = |place: &Place| self.at(*place, inputs, results);

@@ -6,6 +6,7 @@ use datafusion::common::Result;
 
 use super::block::BLOCK;
 use super::evaluator::{Evaluator, Wanted};
+use super::inputs::Values;
 use super::program::Program;
 use super::spans::{LANES, Mask};
 use super::tree::{Tree, Visit};
@@ -31,7 +32,14 @@ pub(in crate::index) fn build(
     source: Source,
     workers: &Workers,
 ) -> Result<Built> {
-    let (tree, order) = Tree::build(program, source, workers)?;
+    let values = Values::of_batches(&program.inputs.broadcast, source.batches, workers)?;
+    let (tree, order) = Tree::build(
+        &program.inputs.broadcast,
+        &values,
+        &source.groups,
+        source.group_count,
+        workers,
+    )?;
     Ok((Box::new(Bounded { program: Arc::clone(program), tree }), order))
 }
 
@@ -44,8 +52,9 @@ impl Search for Bounded {
             Some(self.program.steps.len() - 1),
             wanted,
             &self.tree,
-            keys,
-        )?;
+            Values::of_inputs(&self.program.inputs.probe, keys)?,
+            keys.rows,
+        );
         Ok(Box::new(Walk {
             tree: &self.tree,
             evaluator,

@@ -5,10 +5,9 @@ use std::ops::Range;
 use datafusion::common::Result;
 
 use super::inputs::{Input, Span, Values};
-use super::program::Program;
 use super::spans::{Kinds, LANES, Lanes, Mask, Spans, greater, has, lesser};
 use crate::index::equal::members::Members;
-use crate::index::search::{Source, vec_bytes};
+use crate::index::search::vec_bytes;
 use crate::native::{CACHED_BYTES, prefetch};
 use crate::workers::Workers;
 
@@ -31,7 +30,7 @@ struct Aligned(Lanes);
 pub(super) struct Node {
     first_ends: usize,
     /// Whether least and greatest values differ. If not, as in most leaves, they are stored once.
-    has_ranges: bool,
+    pub has_ranges: bool,
     start: u32,
     end: u32,
     /// One for a leaf, whose children are rows.
@@ -73,11 +72,14 @@ struct Axis {
 }
 
 impl Tree {
-    /// Returns the row at each position too.
-    pub fn build(program: &Program, source: Source, workers: &Workers) -> Result<(Self, Vec<u32>)> {
-        let (inputs, groups, group_count) =
-            (&program.inputs.broadcast, &source.groups, source.group_count);
-        let values = workers.map(source.batches, &|batch, _| Values::of_inputs(inputs, &batch))?;
+    /// `values` are by batch and input. Returns the row at each position too.
+    pub fn build(
+        inputs: &[Input],
+        values: &[Vec<Values>],
+        groups: &[u32],
+        group_count: usize,
+        workers: &Workers,
+    ) -> Result<(Self, Vec<u32>)> {
         let (sizes, mut by_group) = (Members::sizes(groups, group_count), vec![]);
         Members::several(groups, sizes.clone(), &mut by_group);
         // Rows go by their places in `by_group`, so that the values of a group lie together.
@@ -87,7 +89,7 @@ impl Tree {
         let axis = |(nth, input): (usize, &Input), _: &Workers| {
             let of_batches = values.iter().map(|of_batch| &of_batch[nth]);
             let mut spans = vec![Span::default(); by_group.len()];
-            let all = of_batches.flat_map(|one| (0..one.numbers.len()).map(|row| one.span(row)));
+            let all = of_batches.flat_map(Values::spans);
             all.enumerate().for_each(|(row, span)| {
                 if let Some(place) = spans.get_mut(places[row] as usize) {
                     *place = span;
@@ -104,7 +106,7 @@ impl Tree {
         let whole = (0..inputs.len())
             .map(|nth| Values::whole(values.iter().map(|of_batch| &of_batch[nth])))
             .collect();
-        drop((values, places));
+        drop(places);
 
         let mut rest = order.as_mut_slice();
         let of_groups = sizes
@@ -177,12 +179,7 @@ impl Tree {
                     Some(below) => below[input],
                     None => axis.spans[order[(node.start + lane) as usize] as usize],
                 };
-                (spans.least[lane as usize], spans.greatest[lane as usize]) =
-                    (span.least, span.greatest);
-                spans.kinds.number |= span.kinds.number << lane;
-                spans.kinds.least_nan |= span.kinds.least_nan << lane;
-                spans.kinds.greatest_nan |= span.kinds.greatest_nan << lane;
-                spans.kinds.null |= span.kinds.null << lane;
+                span.put(lane as usize, spans);
             }
         }
         node.is_plain =
@@ -233,6 +230,10 @@ impl Tree {
                 prefetch(&self.ends[at].0, LANES / 2);
             }
         }
+    }
+
+    pub fn group_count(&self) -> usize {
+        self.roots.len()
     }
 
     /// `None` if the group has no rows.

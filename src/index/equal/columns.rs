@@ -65,6 +65,12 @@ impl KeyColumn {
                 .zip(&words[rows])
                 .for_each(|(hash, word)| *hash = hasher.hash_one((*hash, *word)));
         }
+        if let (Values::Bytes(bytes), None) = (&self.values, &self.nulls)
+            && bytes.data_buffers().is_empty()
+        {
+            let views = hashes.iter_mut().zip(&bytes.views()[rows]);
+            return views.for_each(|(hash, view)| *hash = hasher.hash_one((*hash, *view)));
+        }
         let valid = hashes.iter_mut().zip(rows).filter(|(_, row)| !self.is_null(*row));
         match &self.values {
             Values::Words(words) => {
@@ -97,19 +103,14 @@ impl KeyColumn {
     /// Whether each row from `start` on equals its row of `other`, unless it has none.
     pub fn equals_all(&self, start: usize, other: &Self, rows: &[u32]) -> bool {
         fn same<T: PartialEq>(own: &[T], others: &[T], rows: &[u32]) -> bool {
-            let pairs = own.iter().zip(rows);
-            pairs.fold(true, |all, (own, &row)| {
-                all & ((*own == others[(row as usize).min(others.len() - 1)]) | (row == NO_GROUP))
-            })
+            own.iter().zip(rows).all(|(own, &row)| *own == *others.get(row as usize).unwrap_or(own))
         }
         match (&self.values, &other.values) {
             _ if self.nulls.is_some() || other.nulls.is_some() => {}
-            (Values::Words(own), Values::Words(others)) if !others.is_empty() => {
+            (Values::Words(own), Values::Words(others)) => {
                 return same(&own[start..], others, rows);
             }
-            (Values::Bytes(own), Values::Bytes(others))
-                if !others.is_empty() && others.data_buffers().is_empty() =>
-            {
+            (Values::Bytes(own), Values::Bytes(others)) if others.data_buffers().is_empty() => {
                 return same(&own.views()[start..], others.views(), rows);
             }
             _ => {}

@@ -8,7 +8,7 @@ use datafusion::common::Result;
 use super::columns::KeyColumn;
 use super::sampled::{Chunked, table_of_few_keys};
 use super::table::KeyTable;
-use crate::index::keys::{extent, fit_words, for_each_null, words};
+use crate::index::keys::{fit_words, for_each_null, valid_ends, words};
 use crate::index::role::{PerRole, Role};
 use crate::index::search::{KeyBatch, NO_GROUP};
 use crate::native::{map_in_place, vectorised};
@@ -175,13 +175,8 @@ fn digits(
         }
         let (mut least, mut greatest) = (u64::MAX, 0);
         for chunk in chunks {
-            let mut valid = words(from_ref(chunk))?;
-            if let Some(nulls) = chunk.logical_nulls().filter(|nulls| nulls.null_count() > 0) {
-                valid = nulls.valid_indices().map(|row| valid[row]).collect();
-            }
-            if !valid.is_empty() {
-                let (low, span) = extent(&valid);
-                (least, greatest) = (least.min(low), greatest.max(low + span));
+            if let Some([low, high]) = valid_ends(chunk)? {
+                (least, greatest) = (least.min(low), greatest.max(high));
             }
             if greatest.saturating_sub(least) >= room {
                 return Ok(None);

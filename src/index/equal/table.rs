@@ -1,6 +1,6 @@
 //! A hash table over whole keys, which all threads fill at once.
 
-use std::hint::{black_box, select_unpredictable};
+use std::hint::black_box;
 use std::ops::Range;
 use std::sync::atomic::{AtomicU32, Ordering::Relaxed};
 
@@ -9,7 +9,7 @@ use hashbrown::DefaultHashBuilder;
 
 use super::columns::KeyColumn;
 use crate::index::search::NO_GROUP;
-use crate::native::CACHED_BYTES;
+use crate::native::{CACHED_BYTES, bits_where, vectorised};
 use crate::workers::Workers;
 
 const EMPTY: u32 = 0;
@@ -17,8 +17,14 @@ const EMPTY: u32 = 0;
 const TILE_ROWS: usize = 256;
 /// Rows that a thread inserts between two looks for cancellation.
 const PIECE_ROWS: usize = 1 << 15;
+const SPARE_SLOTS: usize = 1 << 13;
 /// With this many rows for each key, the table is made again from the distinct keys alone.
 pub(super) const CROWDED: usize = 8;
+
+#[inline(always)]
+fn home(hash: u64, slots: usize) -> usize {
+    ((u128::from(hash) * slots as u128) >> 64) as usize
+}
 
 /// A key's number is that of one row of `keys` that has it.
 pub(super) struct KeyTable {
@@ -56,7 +62,9 @@ impl KeyTable {
             keys,
             rows,
             // A small table can afford to be emptier, so that few look-ups take a second step.
-            slots: (0..2 * rows + 4096).map(|_| AtomicU32::new(EMPTY)).collect(),
+            slots: (0..2 * rows + (8 * rows).min(SPARE_SLOTS) + 16)
+                .map(|_| AtomicU32::new(EMPTY))
+                .collect(),
             row_mask: ((rows + 1).next_power_of_two() - 1) as u32,
             hasher: DefaultHashBuilder::default(),
         };
@@ -82,18 +90,11 @@ impl KeyTable {
         let mut hashes = vec![0; rows.len()];
         keys.iter().for_each(|key| key.hash(&self.hasher, rows.clone(), &mut hashes));
         if size_of_val(self.slots.as_slice()) > CACHED_BYTES {
-            black_box(
-                hashes
-                    .iter()
-                    .fold(0, |seen, &hash| seen ^ self.slots[self.home(hash)].load(Relaxed)),
-            );
+            black_box(hashes.iter().fold(0, |seen, &hash| {
+                seen ^ self.slots[home(hash, self.slots.len())].load(Relaxed)
+            }));
         }
         hashes
-    }
-
-    #[inline(always)]
-    fn home(&self, hash: u64) -> usize {
-        ((u128::from(hash) * self.slots.len() as u128) >> 64) as usize
     }
 
     #[inline(always)]
@@ -114,7 +115,8 @@ impl KeyTable {
 
     #[inline(always)]
     fn insert(&self, hash: u64, row: usize) -> u32 {
-        let (mut slot, own) = (self.home(hash), hash as u32 & !self.row_mask | (row as u32 + 1));
+        let (mut slot, own) =
+            (home(hash, self.slots.len()), hash as u32 & !self.row_mask | (row as u32 + 1));
         loop {
             let mut entry = self.slots[slot].load(Relaxed);
             if entry == EMPTY {
@@ -132,7 +134,7 @@ impl KeyTable {
 
     #[inline(always)]
     fn find(&self, hash: u64, is_wanted: impl Fn(u32) -> bool) -> u32 {
-        let mut slot = self.home(hash);
+        let mut slot = home(hash, self.slots.len());
         loop {
             let entry = self.slots[slot].load(Relaxed);
             if entry == EMPTY {
@@ -147,25 +149,28 @@ impl KeyTable {
 
     /// Gives each row that has a group the number of its key, or takes its group away.
     pub fn look_up(&self, keys: &[KeyColumn], groups: &mut [u32]) {
+        let (slots, row_mask) = (self.slots.as_slice(), self.row_mask);
         for (tile, start) in groups.chunks_mut(TILE_ROWS).zip((0..).step_by(TILE_ROWS)) {
             let hashes = self.fetched(keys, start..start + tile.len());
             // The first slot settles most rows, without a branch that depends on them.
-            let (mut open, mut count) = ([0u8; TILE_ROWS], 0);
-            for (at, (group, &hash)) in tile.iter_mut().zip(&hashes).enumerate() {
-                let entry = self.slots[self.home(hash)].load(Relaxed);
-                open[count % TILE_ROWS] = at as u8;
-                count += usize::from(
-                    (*group != NO_GROUP)
-                        & (entry != EMPTY)
-                        & ((entry ^ hash as u32) & !self.row_mask != 0),
-                );
-                *group = select_unpredictable(
-                    *group == NO_GROUP,
-                    NO_GROUP,
-                    (entry & self.row_mask).wrapping_sub(1),
-                );
+            let mut entries = [EMPTY; TILE_ROWS];
+            for (entry, &hash) in entries.iter_mut().zip(&hashes) {
+                *entry = slots[home(hash, slots.len())].load(Relaxed);
             }
-            for at in open[..count].iter().map(|&at| usize::from(at)) {
+            let mut is_open = [false; TILE_ROWS];
+            let rows = tile.iter_mut().zip(&mut is_open).zip(entries.iter().zip(&hashes));
+            vectorised(
+                #[inline(always)]
+                move || {
+                    for ((group, is_open), (&entry, &hash)) in rows {
+                        let is_live = (*group != NO_GROUP) & (entry != EMPTY);
+                        *is_open = is_live & ((entry ^ hash as u32) & !row_mask != 0);
+                        *group =
+                            if is_live { (entry & row_mask).wrapping_sub(1) } else { NO_GROUP };
+                    }
+                },
+            );
+            for at in bits_where(&is_open, |is_open| is_open).set_indices() {
                 tile[at] = self.find(hashes[at], |_| true);
             }
             // The first row with the same bits of a hash nearly always has the same key.

@@ -13,7 +13,9 @@ use datafusion::common::Result;
 use super::bound::{Bound, Direction};
 use super::sorted_bytes::SortedBytes;
 use crate::index::directory::SortedWords;
-use crate::index::keys::{byte_strings, extent, fit_words, for_each_null, words};
+use crate::index::keys::{
+    byte_strings, clamped_words, fit_words, for_each_null, valid_ends, words,
+};
 use crate::native::map_in_place;
 use crate::workers::Workers;
 
@@ -34,38 +36,45 @@ enum Ranks {
 }
 
 impl Axis {
-    /// Returns the axis and each broadcast row's code, which is arbitrary for a NULL.
-    pub fn build(
-        chunks: &[ArrayRef],
+    /// Returns the axis and the codes of each column, which are arbitrary for a NULL.
+    pub fn build<const COUNT: usize>(
+        columns: [&[ArrayRef]; COUNT],
         group_count: usize,
         workers: &Workers,
-    ) -> Result<(Self, Vec<u64>)> {
-        let (mut ranks, mut codes) = if fit_words(chunks)? {
-            (Ranks::NotNeeded, words(chunks)?)
-        } else {
+    ) -> Result<(Self, [Vec<u64>; COUNT])> {
+        let (chunks, rows) = (&columns.concat(), columns[0].iter().map(|chunk| chunk.len()).sum());
+        if !fit_words(chunks)? {
             let (sorted, ranked) = SortedBytes::build(&byte_strings(chunks)?, workers)?;
-            (Ranks::Bytes(sorted), ranked)
-        };
-        // Whatever lies under a NULL must not stretch the axis.
-        let mut first_valid = 0;
-        for_each_null(chunks, |row| first_valid += usize::from(row == first_valid));
-        let stand_in = codes.get(first_valid).copied().unwrap_or(0);
-        for_each_null(chunks, |row| codes[row] = stand_in);
-
-        let (mut least, mut span) = extent(&codes);
+            let codes = std::array::from_fn(|nth| {
+                ranked[nth * rows..][..rows].iter().map(|ranked| ranked + LEAST_CODE - 1).collect()
+            });
+            return Ok((Self::ranked(sorted.count(), Ranks::Bytes(sorted)), codes));
+        }
+        let ends = workers.map(chunks.iter().collect(), &|chunk, _| valid_ends(chunk))?;
+        let least = ends.iter().flatten().map(|ends| ends[0]).min().unwrap_or(0);
+        let span = ends.iter().flatten().map(|ends| ends[1] - least).max().unwrap_or(0);
         let width = span.checked_add(2 * LEAST_CODE + 1);
-        if width.and_then(|width| width.checked_mul(group_count as u64)).is_none() {
-            let mut distinct = codes.clone();
+        let axis = if width.and_then(|width| width.checked_mul(group_count as u64)).is_some() {
+            Self { ranks: Ranks::NotNeeded, least, top: span + 2 * LEAST_CODE }
+        } else {
+            let mut distinct = words(chunks)?;
             workers.sort(&mut distinct)?;
             distinct.dedup();
-            let sorted = SortedWords::new(distinct);
-            workers.check_cancelled()?;
-            codes.iter_mut().for_each(|word| *word = sorted.rank(*word) as u64 * 2 + 1);
-            (least, span) = extent(&codes);
-            ranks = Ranks::Words(sorted);
-        }
-        map_in_place(&mut codes, |code| code - least + LEAST_CODE);
-        Ok((Self { ranks, least, top: span + 2 * LEAST_CODE }, codes))
+            Self::ranked(distinct.len(), Ranks::Words(SortedWords::new(distinct, workers)?))
+        };
+        let mut codes = [(); COUNT].map(|()| vec![0; rows]);
+        let pieces = columns.into_iter().zip(&mut codes).flat_map(|(chunks, codes)| {
+            let mut rest = codes.as_mut_slice();
+            chunks.iter().filter_map(move |one| Some((one, rest.split_off_mut(..one.len())?)))
+        });
+        workers.map(pieces.collect(), &|(chunk, codes): (_, &mut [u64]), _| {
+            axis.codes(chunk).map(|own| codes.copy_from_slice(&own))
+        })?;
+        Ok((axis, codes))
+    }
+
+    fn ranked(count: usize, ranks: Ranks) -> Self {
+        Self { ranks, least: 1, top: 2 * (count.saturating_sub(1) as u64 + LEAST_CODE) }
     }
 
     /// The code of each probe key, which is arbitrary for a NULL.
@@ -73,25 +82,24 @@ impl Axis {
         self.shifted_codes(keys, 0)
     }
 
+    /// A shift by one leads no further than `1` or `top - 1`.
     fn shifted_codes(&self, keys: &ArrayRef, shift: i64) -> Result<Vec<u64>> {
-        let keys = from_ref(keys);
-        let mut codes = match &self.ranks {
-            Ranks::NotNeeded => words(keys)?,
+        let greatest = self.least + (self.top - 2 * LEAST_CODE);
+        let low = self.least.saturating_sub(u64::from(shift >= 0));
+        let high = greatest.saturating_add(u64::from(shift <= 0));
+        let offset = LEAST_CODE.wrapping_add_signed(shift).wrapping_sub(self.least);
+        let mut codes: Vec<u64> = match &self.ranks {
+            Ranks::NotNeeded => return clamped_words(keys, [low, high], offset),
             Ranks::Words(sorted) => {
-                let words = words(keys)?;
+                let words = words(from_ref(keys))?;
                 let ranked = |(rank, word)| {
                     u64::from(rank) * 2 + u64::from(sorted.get(rank as usize) == Some(word))
                 };
                 sorted.ranks(&words).into_iter().zip(words).map(ranked).collect()
             }
-            Ranks::Bytes(sorted) => sorted.all_ranked(&byte_strings(keys)?),
+            Ranks::Bytes(sorted) => sorted.all_ranked(&byte_strings(from_ref(keys))?),
         };
-        let (least, beyond, top) = (self.least, self.top - 1 - LEAST_CODE, self.top);
-        map_in_place(&mut codes, |code| {
-            let code =
-                if code < least { 1 } else { code.wrapping_sub(least).min(beyond) + LEAST_CODE };
-            code.wrapping_add_signed(shift).max(1).min(top - 1)
-        });
+        map_in_place(&mut codes, |code| code.max(low).min(high).wrapping_add(offset));
         Ok(codes)
     }
 

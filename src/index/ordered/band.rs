@@ -156,7 +156,7 @@ impl Band {
     ) -> Result<Vec<f64>> {
         let share = self.share(role, keys)?;
         let mut key = self.key(role, &share, sum, direction);
-        let is_distance = self.sums.len() > 1 || self.relation == Relation::SquareWithin;
+        let is_distance = self.is_distance();
         for (other, way) in self.sides().filter(|&side| is_distance || side == (sum, direction)) {
             // Two totals within half of the range cannot wrap together.
             let exact_in = &self.sums[other].exact_in;
@@ -174,6 +174,10 @@ impl Band {
             .iter()
             .for_each(|nulls| (!nulls.inner()).set_indices().for_each(|row| key[row] = f64::NAN));
         Ok(key)
+    }
+
+    fn is_distance(&self) -> bool {
+        self.sums.len() > 1 || self.relation == Relation::SquareWithin
     }
 
     /// Every pair of a sum and a direction, in the order of the band's bounds.
@@ -230,7 +234,7 @@ impl BandKeys {
         let band = &self.band;
         let mut share = band.share(Role::Probe, batch)?;
         // In a distance, one part that wraps spoils the bounds on all the others.
-        if band.sums.len() > 1 || band.relation == Relation::SquareWithin {
+        if band.is_distance() {
             for (sum, direction) in band.sides() {
                 for row in self.rows_that_may_wrap(&share, sum, direction) {
                     share.slack[row] = f64::INFINITY;
@@ -240,8 +244,10 @@ impl BandKeys {
         batch.columns.truncate(self.bounds[0].keys.probe);
         for (sum, direction) in band.sides() {
             let mut key = band.key(Role::Probe, &share, sum, direction);
-            for row in self.rows_that_may_wrap(&share, sum, direction) {
-                key[row] = direction.endless(Role::Probe);
+            if !band.is_distance() {
+                for row in self.rows_that_may_wrap(&share, sum, direction) {
+                    key[row] = direction.endless(Role::Probe);
+                }
             }
             batch.columns.push(Arc::new(Float64Array::new(key.into(), share.nulls.clone())));
         }

@@ -31,6 +31,17 @@ pub(crate) struct Bound {
 }
 
 impl Bound {
+    /// Those on the start and on the end, if these are two opposed bounds on two keys.
+    pub fn ends_of_range(bounds: &[Self]) -> Option<[&Self; 2]> {
+        let [one, other] = bounds else { return None };
+        let is_range = one.direction != other.direction && !one.shares_axis_with(other);
+        is_range.then_some(if one.direction == Direction::AtMost {
+            [one, other]
+        } else {
+            [other, one]
+        })
+    }
+
     /// Open ends give NULL a place in the order, which suits this bound alone.
     pub fn shares_axis_with(&self, other: &Self) -> bool {
         let closed = |bound: &Self| bound.null_passes == PerRole::default();

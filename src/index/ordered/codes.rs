@@ -7,7 +7,7 @@ use crate::native::map_in_place;
 ///
 /// The interval index and the box tree take several of these for each side, and find
 /// the pairs where every broadcast code is at most the probe's.
-pub(super) struct Codes {
+pub(in crate::index) struct Codes {
     pub values: Vec<u64>,
     pub top: u64,
 }
@@ -20,4 +20,10 @@ impl Codes {
         }
         Self { values, top }
     }
+}
+
+/// In the same order. AVX2 compares signed numbers only.
+#[inline(always)]
+pub(super) const fn signed(code: u64) -> i64 {
+    code as i64 ^ i64::MIN
 }

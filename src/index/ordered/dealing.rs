@@ -38,27 +38,17 @@ impl Buckets {
 }
 
 /// `entries` gives the words and numbers of the rows in a range that have a word.
-/// Rows with equal words stay in their order.
-pub(in crate::index) fn sorted<Entries: Iterator<Item = (u64, u32)>>(
+/// None is above `greatest`. Rows with equal words stay in their order.
+pub(super) fn sorted<Entries: Iterator<Item = (u64, u32)>>(
     count: usize,
+    greatest: u64,
     entries: impl Fn(Range<usize>) -> Entries + Sync,
     workers: &Workers,
 ) -> Result<(Vec<u32>, Vec<u64>)> {
     let (workers, step) = (workers.for_rows(count), (count / PIECES).clamp(1 << 13, 1 << 20));
     let pieces: Vec<Range<usize>> =
         (0..count).step_by(step).map(|start| start..count.min(start + step)).collect();
-    let widen = |(least, greatest): (u64, u64), (low, high): (u64, u64)| {
-        (least.min(low), greatest.max(high))
-    };
-    let extents = workers.map(pieces.clone(), &|piece, _| {
-        Ok(entries(piece).map(|(word, _)| (word, word)).fold((u64::MAX, 0), widen))
-    })?;
-    let (least, greatest) = extents.into_iter().fold((u64::MAX, 0), widen);
-    let buckets = Buckets::new(
-        least,
-        greatest.saturating_sub(least),
-        (count / BUCKET_ROWS).min(MOST_BUCKETS),
-    );
+    let buckets = Buckets::new(0, greatest, (count / BUCKET_ROWS).min(MOST_BUCKETS));
     let shares = workers.map(pieces.clone(), &|piece, _| {
         let mut sizes = vec![0; buckets.count];
         entries(piece).for_each(|(word, _)| sizes[buckets.of(word)] += 1);
@@ -67,9 +57,7 @@ pub(in crate::index) fn sorted<Entries: Iterator<Item = (u64, u32)>>(
     let sizes: Vec<usize> =
         (0..buckets.count).map(|bucket| shares.iter().map(|sizes| sizes[bucket]).sum()).collect();
     let total = sizes.iter().sum();
-    // With room for the padding that a directory's words get.
-    let (mut rows, mut words) = (vec![0; total], vec![0; total + FEW_ROWS]);
-    words.truncate(total);
+    let (mut rows, mut words) = (vec![0; total], vec![0; total]);
 
     let (mut free, mut places) = (
         (&mut words[..], &mut rows[..]),
@@ -120,25 +108,28 @@ fn sort_in_cache(words: &mut [u64], rows: &mut [u32]) {
     if words.len() > FEW_ROWS {
         let (least, span) = extent(words);
         let buckets = Buckets::new(least, span, 2 * words.len());
-        let (mut starts, mut start, mut crowded) = (vec![0u32; buckets.count], 0, vec![]);
+        let (mut starts, mut start) = (vec![0u32; buckets.count], 0);
         words.iter().for_each(|&word| starts[buckets.of(word)] += 1);
-        for size in &mut starts {
-            if *size as usize > FEW_ROWS {
-                crowded.push(start as usize..(start + *size) as usize);
-            }
-            start += std::mem::replace(size, start);
-        }
+        let is_crowded = starts.iter().fold(0, |most, &size| size.max(most)) as usize > FEW_ROWS;
+        starts.iter_mut().for_each(|size| start += std::mem::replace(size, start));
         let unsorted = (words.to_vec(), rows.to_vec());
         for (word, row) in unsorted.0.into_iter().zip(unsorted.1) {
             let next = &mut starts[buckets.of(word)];
             (words[*next as usize], rows[*next as usize]) = (word, row);
             *next += 1;
         }
-        crowded
-            .into_iter()
-            .for_each(|range| sort_in_cache(&mut words[range.clone()], &mut rows[range]));
+        let mut start = 0;
+        for &end in starts.iter().take(if is_crowded { buckets.count } else { 0 }) {
+            let own = std::mem::replace(&mut start, end as usize)..end as usize;
+            if own.len() > FEW_ROWS {
+                sort_in_cache(&mut words[own.clone()], &mut rows[own]);
+            }
+        }
     }
     for at in 1..words.len() {
+        if words[at - 1] <= words[at] {
+            continue;
+        }
         let (word, row, mut place) = (words[at], rows[at], at);
         while place > 0 && words[place - 1] > word {
             (words[place], rows[place]) = (words[place - 1], rows[place - 1]);
@@ -169,8 +160,10 @@ mod tests {
         {
             let mut all: Vec<(u64, u32)> =
                 (0..count).map(|row| (spread(random.random()), row)).collect();
+            let greatest = all.iter().max().map_or(0, |entry| entry.0);
             let (rows, words) =
-                sorted(all.len(), |piece| all[piece].iter().copied(), &Workers::new(2)).unwrap();
+                sorted(all.len(), greatest, |piece| all[piece].iter().copied(), &Workers::new(2))
+                    .unwrap();
             all.sort_unstable();
             assert!(words.into_iter().zip(rows).eq(all));
         }

@@ -1,18 +1,18 @@
 //! Each probe row's first rows where the order follows a sorted key: as-of, and the nearest value.
 
-use std::ops::Range;
-
 use datafusion::common::Result;
 
-use super::bound::{Bound, Direction};
+use super::borders::Borders;
+use super::bound::Bound;
 use super::codes::Codes;
 use super::sorted::SortedRows;
 use super::structure::{Dimension, build_dimensions};
-use crate::index::candidates::{Candidates, Cursor, Demand};
+use crate::index::candidates::{Cursor, Demand};
 use crate::index::keys::value_type;
 use crate::index::numbers::{as_floats, integer_range};
-use crate::index::ranges::Ranges;
+use crate::index::ranges::{Asked, NO_POSITION, Ranges, Singles};
 use crate::index::search::{Built, KeyBatch, NO_GROUP, Search, Source};
+use crate::native::AHEAD;
 use crate::workers::Workers;
 
 /// Where the first rows lie.
@@ -28,6 +28,8 @@ struct Ends {
     dimension: Dimension,
     sorted: SortedRows,
     end: End,
+    /// Where codes tell distances.
+    borders: Option<Borders>,
     /// How far a probe key may be from zero, so that no distance to it wraps.
     reach: f64,
 }
@@ -41,51 +43,34 @@ pub(in crate::index) fn build(
 ) -> Result<Built> {
     let mut reach = f64::INFINITY;
     if end == End::Around {
-        for keys in source.column(bounds[0].keys.broadcast) {
-            let largest = as_floats(&keys)?
-                .into_iter()
-                .map(f64::abs)
-                .filter(|size| size.is_finite())
-                .fold(0.0, f64::max);
-            reach =
-                reach.min(0.99 * integer_range(value_type(keys.data_type())).1.min(1e37) - largest);
-        }
+        let reaches = workers.map(source.column(bounds[0].keys.broadcast), &|keys, _| {
+            let sizes = as_floats(&keys)?.into_iter().map(f64::abs);
+            let largest = sizes.filter(|size| size.is_finite()).fold(0.0, f64::max);
+            Ok(0.99 * integer_range(value_type(keys.data_type())).1.min(1e37) - largest)
+        })?;
+        reach = reaches.into_iter().fold(reach, f64::min);
     }
     let (mut dimensions, mut codes) = build_dimensions(bounds.to_vec(), &mut source, workers)?;
     let dimension = dimensions.swap_remove(0);
     let codes = Codes { values: codes.swap_remove(0), top: dimension.axis.top };
     let (sorted, order) = SortedRows::build(&codes, &source.groups, workers)?;
-    Ok((Box::new(Ends { dimension, sorted, end, reach }), order))
+    let is_float = value_type(source.column(bounds[0].keys.broadcast)[0].data_type()).is_floating();
+    let has_borders = end == End::Around && dimension.axis.keeps_distances() && !is_float;
+    let borders = has_borders.then(|| sorted.borders(workers)).transpose()?;
+    Ok((Box::new(Ends { dimension, sorted, end, borders, reach }), order))
 }
 
 impl Search for Ends {
     fn cursor(&self, keys: &KeyBatch, groups: Vec<u32>) -> Result<Box<dyn Cursor + '_>> {
-        let limits = |direction| self.dimension.limits(keys, direction);
-        let (lower, upper) = (limits(Direction::AtLeast)?, limits(Direction::AtMost)?);
+        let limits = self.dimension.both_limits(keys)?;
         if self.end != End::Around {
-            let ranges = self.sorted.ranges(lower.as_deref(), upper.as_deref(), &groups);
-            return Ok(Box::new(Asked::new(move |demand| self.clipped(ranges, demand))));
+            return Ok(Box::new(Asked::new(
+                move |demand| Ok(self.at_end(limits, &groups, demand)),
+            )));
         }
-        let (key, codes) =
-            (&keys.columns[self.dimension.bounds[0].keys.probe], lower.unwrap_or_default());
-        let (values, axis) = (as_floats(key)?, &self.dimension.axis);
-        let tells_distances = axis.keeps_distances() && !value_type(key.data_type()).is_floating();
-        Ok(Box::new(Asked::new(move |demand| {
-            let count = u32::try_from(demand.first).unwrap_or(u32::MAX);
-            let (sorted, reach) = (&self.sorted, self.reach);
-            let (groups, codes, values) = (&groups[..], &codes[..], &values[..]);
-            sorted.map_ranks(
-                groups,
-                codes,
-                #[inline(always)]
-                move |row, centre| match groups[row] {
-                    group if group != NO_GROUP && values[row].abs() <= reach => {
-                        sorted.around(group, codes[row], centre, count, tells_distances)
-                    }
-                    group => sorted.positions(group, 0..axis.top + 1),
-                },
-            )
-        })))
+        let ([codes, _], key) = (limits, &keys.columns[self.dimension.bounds[0].keys.probe]);
+        let (codes, values) = (codes.unwrap_or_default(), as_floats(key)?);
+        Ok(Box::new(Asked::new(move |demand| Ok(self.around(codes, &values, &groups, demand)))))
     }
 
     fn kind(&self) -> &'static str {
@@ -93,44 +78,63 @@ impl Search for Ends {
     }
 
     fn bytes(&self) -> usize {
-        self.sorted.bytes() + self.dimension.axis.bytes()
+        self.sorted.bytes()
+            + self.dimension.axis.bytes()
+            + self.borders.as_ref().map_or(0, Borders::bytes)
     }
 }
 
 impl Ends {
-    fn clipped(&self, mut ranges: Vec<Range<u32>>, demand: Demand) -> Vec<Range<u32>> {
+    fn at_end(
+        &self,
+        limits: [Option<Vec<u64>>; 2],
+        groups: &[u32],
+        demand: Demand,
+    ) -> Box<dyn Cursor> {
+        let is_least = self.end == End::Least;
+        if demand.wants_one() {
+            let [mut firsts, ends] = self.sorted.edges(limits, groups);
+            for (first, end) in firsts.iter_mut().zip(ends) {
+                let taken = if is_least { *first } else { end.wrapping_sub(1) };
+                *first = if *first < end { taken } else { NO_POSITION };
+            }
+            return Box::new(Singles::new(firsts));
+        }
         let count = u32::try_from(demand.first).unwrap_or(u32::MAX);
+        let mut ranges = self.sorted.ranges(limits, groups);
         for range in ranges.iter_mut().filter(|range| range.len() > demand.first) {
-            match (self.end == End::Least, demand.with_ties) {
+            match (is_least, demand.with_ties) {
                 (true, true) => range.end = self.sorted.equals_of(range.start + count - 1).end,
                 (true, false) => range.end = range.start + count,
                 (false, true) => range.start = self.sorted.equals_of(range.end - count).start,
                 (false, false) => range.start = range.end - count,
             }
         }
-        ranges
+        Box::new(Ranges::new(ranges, groups.len()))
     }
-}
 
-/// Ranges that depend on how many rows are asked for.
-struct Asked<Find> {
-    find: Option<Find>,
-    ranges: Ranges,
-}
-
-impl<Find: FnOnce(Demand) -> Vec<Range<u32>>> Asked<Find> {
-    fn new(find: Find) -> Self {
-        Self { find: Some(find), ranges: Ranges::new(vec![], 0) }
-    }
-}
-
-impl<Find: FnOnce(Demand) -> Vec<Range<u32>> + Send> Cursor for Asked<Find> {
-    fn fill(&mut self, demand: Demand, out: &mut Candidates) -> Result<bool> {
-        if let Some(find) = self.find.take() {
-            let ranges = find(demand);
-            let rows = ranges.len();
-            self.ranges = Ranges::new(ranges, rows);
+    fn around(
+        &self,
+        codes: Vec<u64>,
+        values: &[f64],
+        groups: &[u32],
+        demand: Demand,
+    ) -> Box<dyn Cursor> {
+        let is_in_reach = |value: &f64| value.abs() <= self.reach;
+        if let Some(borders) = self.borders.as_ref().filter(|_| demand.wants_one())
+            && values.iter().fold(true, |all, value| all & is_in_reach(value))
+        {
+            return Box::new(Singles::new(borders.positions(groups, codes)));
         }
-        self.ranges.fill(demand, out)
+        let count = u32::try_from(demand.first).unwrap_or(u32::MAX);
+        let centres = self.sorted.ranks(groups, codes.clone(), 0);
+        let range = |row: usize| match groups[row] {
+            group if group != NO_GROUP && is_in_reach(&values[row]) => {
+                self.sorted.prefetch_around(centres.get(row + AHEAD).map_or(0, |&later| later));
+                self.sorted.around(group, codes[row], centres[row], count, self.borders.is_some())
+            }
+            group => self.sorted.positions(group, 0..self.dimension.axis.top + 1),
+        };
+        Box::new(Ranges::new((0..groups.len()).map(range).collect(), groups.len()))
     }
 }

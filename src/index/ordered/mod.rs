@@ -2,14 +2,15 @@
 
 mod axis;
 pub(super) mod band;
+pub(super) mod borders;
 pub(super) mod bound;
 mod box_tree;
-mod codes;
-pub(super) mod dealing;
+pub(super) mod codes;
+mod dealing;
 pub(super) mod ends;
 mod interval;
 pub(super) mod not_equal;
 pub(super) mod running;
-mod sorted;
+pub(super) mod sorted;
 mod sorted_bytes;
 pub(super) mod structure;

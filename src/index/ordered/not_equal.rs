@@ -27,7 +27,7 @@ pub(in crate::index) fn build(
 ) -> Result<Built> {
     let chunks = source.column(keys.broadcast);
     for_each_null(&chunks, |row| source.groups[row] = NO_GROUP);
-    let (axis, values) = Axis::build(&chunks, source.group_count, workers)?;
+    let (axis, [values]) = Axis::build([&chunks], source.group_count, workers)?;
     let (sorted, order) =
         SortedRows::build(&Codes { values, top: axis.top }, &source.groups, workers)?;
     Ok((Box::new(NotEqual { probe_key: keys.probe, axis, sorted }), order))

@@ -4,16 +4,18 @@
 //! That holds for intervals that start before they end. The others are searched for as usual.
 
 use std::ops::Range;
+use std::sync::Arc;
 
 use datafusion::common::Result;
 
 use super::axis::Axis;
 use super::bound::{Bound, Direction};
 use super::codes::Codes;
+use super::interval::ByStart;
+use super::interval::lookup::{self, Point};
 use super::sorted::SortedRows;
-use super::structure::{self, Dimension, build_dimensions};
+use super::structure::{self, Dimension, build_dimensions, build_shared_axis};
 use crate::index::candidates::{Candidates, Cursor, Demand};
-use crate::index::keys::for_each_null;
 use crate::index::search::{Built, KeyBatch, NO_GROUP, Search, Source, vec_bytes};
 use crate::index::tally::{Numbers, Tally, Weight};
 use crate::workers::Workers;
@@ -32,9 +34,8 @@ impl Run {
         workers: &Workers,
     ) -> Result<(Self, Vec<u32>)> {
         let (sorted, order) = SortedRows::build(codes, groups, workers)?;
-        let sums = workers.map(numbers.iter().collect(), &|one: &Option<Numbers>, _| {
-            Ok(one.as_ref().map(|one| one.running(&order)))
-        })?;
+        let running = |one: &Option<Numbers>| one.as_ref().map(|one| one.running(&order, workers));
+        let sums = numbers.iter().map(|one| running(one).transpose()).collect::<Result<_>>()?;
         Ok((Self { sorted, sums }, order))
     }
 
@@ -63,7 +64,7 @@ struct OneKey {
 }
 
 struct TwoEnds {
-    axis: Axis,
+    axis: Arc<Axis>,
     /// On the start, then on the end.
     bounds: [Bound; 2],
     runs: [Run; 2],
@@ -73,62 +74,78 @@ struct TwoEnds {
     inverted: Option<Box<dyn Search>>,
 }
 
+fn numbers_of(
+    weights: &[Weight],
+    source: &Source,
+    workers: &Workers,
+) -> Result<Vec<Option<Numbers>>> {
+    let numbers = workers
+        .map(weights.to_vec(), &|weight: Weight, _| weight.numbers(&source.column(weight.key)))?;
+    Ok(numbers.into_iter().flatten().collect())
+}
+
+/// Where no point has two partners, finding the one is less work than two searches and two sums.
+fn as_lookup(
+    point: Point,
+    axis: &Arc<Axis>,
+    [starts, ends]: &[Vec<u64>; 2],
+    source: &mut Source,
+    workers: &Workers,
+) -> Result<Option<Built>> {
+    let room = (u128::from(axis.top) + 1) * source.group_count as u128;
+    if point.drop_empty([starts, ends], &mut source.groups) > room {
+        return Ok(None);
+    }
+    let starts = Codes { values: starts.clone(), top: axis.top };
+    let ends = Codes::facing(ends.clone(), axis.top, Direction::AtLeast);
+    let ranges = ByStart::new(&starts, &ends, &source.groups, workers)?;
+    drop((starts, ends));
+    point.are_apart(&ranges).then(|| lookup::build(point, axis, ranges, workers)).transpose()
+}
+
 pub(in crate::index) fn build(
     bounds: &[Bound],
     weights: &[Weight],
     mut source: Source,
     workers: &Workers,
 ) -> Result<Built> {
-    let numbers = workers
-        .map(weights.to_vec(), &|weight: Weight, _| weight.numbers(&source.column(weight.key)))?;
-    let numbers: Vec<Option<Numbers>> = numbers.into_iter().flatten().collect();
     let live = |groups: &[u32]| {
-        (0..groups.len() as u32).filter(|&row| groups[row as usize] != NO_GROUP).collect::<Vec<_>>()
-    };
-    let (start, end) = match bounds {
-        [one, other] if !one.shares_axis_with(other) => {
-            if one.direction == Direction::AtMost {
-                (one, other)
-            } else {
-                (other, one)
-            }
-        }
-        _ => {
-            let (mut dimensions, mut codes) =
-                build_dimensions(bounds.to_vec(), &mut source, workers)?;
-            let dimension = dimensions.swap_remove(0);
-            let codes = Codes { values: codes.swap_remove(0), top: dimension.axis.top };
-            let (run, _) = Run::build(&codes, &source.groups, &numbers, workers)?;
-            return Ok((Box::new(OneKey { dimension, run }), live(&source.groups)));
+        let rows = 0..groups.len() as u32;
+        match groups.contains(&NO_GROUP) {
+            true => rows.filter(|&row| groups[row as usize] != NO_GROUP).collect::<Vec<_>>(),
+            false => rows.collect(),
         }
     };
-    let keys = [start, end].map(|bound| source.column(bound.keys.broadcast));
-    let (axis, mut starts) = Axis::build(&keys.concat(), source.group_count, workers)?;
-    let mut codes = [starts.split_off(source.groups.len()), starts];
-    codes.reverse();
-    for ((bound, keys), codes) in [start, end].into_iter().zip(&keys).zip(&mut codes) {
-        match bound.null_passes.broadcast || bound.null_passes.probe {
-            true => for_each_null(keys, |row| {
-                codes[row] = axis.null_code(bound.direction, bound.null_passes.broadcast)
-            }),
-            false => for_each_null(keys, |row| source.groups[row] = NO_GROUP),
-        }
+    let Some([start, end]) = Bound::ends_of_range(bounds) else {
+        let (mut dimensions, mut codes) = build_dimensions(bounds.to_vec(), &mut source, workers)?;
+        let dimension = dimensions.swap_remove(0);
+        let codes = Codes { values: codes.swap_remove(0), top: dimension.axis.top };
+        let numbers = numbers_of(weights, &source, workers)?;
+        let (run, _) = Run::build(&codes, &source.groups, &numbers, workers)?;
+        return Ok((Box::new(OneKey { dimension, run }), live(&source.groups)));
+    };
+    let (axis, codes) = build_shared_axis([start, end], &mut source, workers)?;
+    if let Some(point) = Point::between([start, end], source.groups.len())
+        && let Some(built) = as_lookup(point, &axis, &codes, &mut source, workers)?
+    {
+        return Ok(built);
     }
-    let mut groups = source.groups.clone();
-    for (row, group) in groups.iter_mut().enumerate() {
-        *(if codes[0][row] > codes[1][row] { group } else { &mut source.groups[row] }) = NO_GROUP;
+    let numbers = numbers_of(weights, &source, workers)?;
+    let is_inverted = |row: usize| codes[0][row] > codes[1][row];
+    let (mut groups, mut order, mut inverted) = (std::mem::take(&mut source.groups), vec![], None);
+    if (0..groups.len()).any(|row| is_inverted(row) && groups[row] != NO_GROUP) {
+        source.groups = vec![NO_GROUP; groups.len()];
+        for row in (0..groups.len()).filter(|&row| is_inverted(row)) {
+            std::mem::swap(&mut source.groups[row], &mut groups[row]);
+        }
+        let built = structure::build(bounds, &[], source, workers)?;
+        (inverted, order) = (Some(built.0), built.1);
     }
-    let (inverted, mut order) = match source.groups.iter().any(|&group| group != NO_GROUP) {
-        true => structure::build(bounds, &[], source, workers)
-            .map(|(search, order)| (Some(search), order))?,
-        false => (None, vec![]),
-    };
     order.extend(live(&groups));
     let [starts, ends] = codes.map(|values| Codes { values, top: axis.top });
-    let ((of_starts, by_start), (of_ends, _)) = workers.join(
-        |workers| Run::build(&starts, &groups, &numbers, workers),
-        |workers| Run::build(&ends, &groups, &numbers, workers),
-    )?;
+    let (of_starts, by_start) = Run::build(&starts, &groups, &numbers, workers)?;
+    drop(starts);
+    let (of_ends, _) = Run::build(&ends, &groups, &numbers, workers)?;
     let bounds = [start.clone(), end.clone()];
     Ok((
         Box::new(TwoEnds {
@@ -145,12 +162,7 @@ pub(in crate::index) fn build(
 
 impl Search for OneKey {
     fn cursor(&self, keys: &KeyBatch, groups: Vec<u32>) -> Result<Box<dyn Cursor + '_>> {
-        let limits = |direction| self.dimension.limits(keys, direction);
-        let mut ranges = self.run.sorted.ranges(
-            limits(Direction::AtLeast)?.as_deref(),
-            limits(Direction::AtMost)?.as_deref(),
-            &groups,
-        );
+        let mut ranges = self.run.sorted.ranges(self.dimension.both_limits(keys)?, &groups);
         ranges.iter_mut().for_each(|range| range.end = range.end.max(range.start));
         Ok(Box::new(Tallied { tally: Some(self.run.less(&self.run, &ranges)), others: None }))
     }
@@ -182,8 +194,8 @@ impl Search for TwoEnds {
             }
         }
         let [by_start, by_end] = &self.runs;
-        let started = by_start.sorted.ranks(&groups, |row| latest[row] + 1);
-        let ended = by_end.sorted.ranks(&groups, |row| earliest[row]);
+        let started = by_start.sorted.ranks(&groups, latest.clone(), 1);
+        let ended = by_end.sorted.ranks(&groups, earliest.clone(), 0);
         let ranges: Vec<Range<u32>> =
             ended.into_iter().zip(started).map(|(ended, started)| ended..started).collect();
         let mut tally = by_start.less(by_end, &ranges);

@@ -5,22 +5,47 @@ use std::ops::Range;
 
 use datafusion::common::Result;
 
+use super::borders::Borders;
 use super::codes::Codes;
 use super::dealing;
 use crate::index::directory::SortedWords;
 use crate::index::search::NO_GROUP;
+use crate::native::{prefetch, vectorised};
 use crate::workers::Workers;
 
 const ROWS_PER_LISTED_GROUP: usize = 16;
 
 /// One word that orders rows by group, then by code.
 #[inline(always)]
-pub(super) fn in_group(group: u32, code: u64, top: u64) -> u64 {
+pub(in crate::index) fn in_group(group: u32, code: u64, top: u64) -> u64 {
     u64::from(group) * (top + 1) + code
 }
 
+/// Makes such a word of each code, after a change.
+#[inline]
+pub(super) fn put_in_groups(
+    codes: &mut [u64],
+    groups: &[u32],
+    top: u64,
+    for_no_group: u64,
+    change: impl Fn(u64) -> u64,
+) {
+    vectorised(
+        #[inline(always)]
+        move || {
+            if groups.iter().fold(0, |seen, group| seen | group) == 0 {
+                return codes.iter_mut().for_each(|code| *code = change(*code));
+            }
+            for (code, &group) in codes.iter_mut().zip(groups) {
+                let word = u64::from(group).wrapping_mul(top + 1).wrapping_add(change(*code));
+                *code = if group == NO_GROUP { for_no_group } else { word };
+            }
+        },
+    );
+}
+
 /// The rows that have a group, ordered by [`in_group`], and those words.
-pub(super) fn sort_rows(
+pub(in crate::index) fn sort_rows(
     codes: &Codes,
     groups: &[u32],
     workers: &Workers,
@@ -33,7 +58,16 @@ pub(super) fn sort_rows(
         let live = rows.filter(|((group, _), _)| **group != NO_GROUP);
         live.map(|((&group, &code), row)| (in_group(group, code, codes.top), row))
     };
-    dealing::sorted(groups.len(), entries, workers)
+    let count = vectorised(
+        #[inline(always)]
+        || groups.iter().fold(0, |most, group| group.wrapping_add(1).max(most)),
+    );
+    dealing::sorted(
+        groups.len(),
+        in_group(count.saturating_sub(1), codes.top, codes.top),
+        entries,
+        workers,
+    )
 }
 
 pub(super) struct SortedRows {
@@ -47,11 +81,11 @@ impl SortedRows {
     pub fn build(codes: &Codes, groups: &[u32], workers: &Workers) -> Result<(Self, Vec<u32>)> {
         let (order, words) = sort_rows(codes, groups, workers)?;
         let (top, last) = (codes.top, words.last().map_or(0, |word| word / (codes.top + 1)));
-        let (words, mut starts) = (SortedWords::new(words), vec![]);
-        if last <= (words.len() / ROWS_PER_LISTED_GROUP) as u64 {
+        let (words, mut starts) = (SortedWords::new(words, workers)?, vec![]);
+        if last <= (words.all().len() / ROWS_PER_LISTED_GROUP) as u64 {
             starts
                 .extend((0..=last as u32).map(|group| words.rank(in_group(group, 0, top)) as u32));
-            starts.push(words.len() as u32);
+            starts.push(words.all().len() as u32);
         }
         Ok((Self { words, top, starts }, order))
     }
@@ -66,52 +100,47 @@ impl SortedRows {
         rank(codes.start)..rank(codes.end)
     }
 
-    /// For each probe row, the first position in its group with at least this code. Zero without a group.
-    pub fn ranks(&self, groups: &[u32], code: impl Fn(usize) -> u64) -> Vec<u32> {
-        self.words.ranks(&self.words_of(groups, code))
+    /// For each probe row, the first position in its group with at least its code plus `more`.
+    /// Zero without a group.
+    pub fn ranks(&self, groups: &[u32], mut codes: Vec<u64>, more: u64) -> Vec<u32> {
+        put_in_groups(&mut codes, groups, self.top, 0, |code| code + more);
+        self.words.ranks(&codes)
     }
 
-    /// Gives each row and that position to `work`, which may read the keys around it.
-    #[inline(always)]
-    pub fn map_ranks<T>(
-        &self,
-        groups: &[u32],
-        codes: &[u64],
-        work: impl FnMut(usize, u32) -> T,
-    ) -> Vec<T> {
-        self.words.map_ranks(&self.words_of(groups, |row| codes[row]), work)
+    /// The first position within each probe row's inclusive limits, and the end.
+    pub fn edges(&self, [lower, upper]: [Option<Vec<u64>>; 2], groups: &[u32]) -> [Vec<u32>; 2] {
+        [(lower, 0), (upper, 1)].map(|(limits, after)| match (limits, self.starts.len()) {
+            (Some(limits), _) => self.ranks(groups, limits, after),
+            (None, 0) => self.ranks(groups, vec![after * self.top; groups.len()], after),
+            (None, listed) => {
+                let edge = |&group: &u32| {
+                    let listed = self.starts[(listed - 1).min(group as usize + after as usize)];
+                    if group == NO_GROUP { 0 } else { listed }
+                };
+                groups.iter().map(edge).collect()
+            }
+        })
     }
 
-    fn words_of(&self, groups: &[u32], code: impl Fn(usize) -> u64) -> Vec<u64> {
-        let word = |(row, &group)| {
-            if group == NO_GROUP { 0 } else { in_group(group, code(row), self.top) }
-        };
-        groups.iter().enumerate().map(word).collect()
-    }
-
-    /// The positions between each probe row's inclusive limits.
-    pub fn ranges(
-        &self,
-        lower: Option<&[u64]>,
-        upper: Option<&[u64]>,
-        groups: &[u32],
-    ) -> Vec<Range<u32>> {
-        let edges = |after: usize| {
-            let last = self.starts.len() - 1;
-            let edge = |&group: &u32| {
-                if group == NO_GROUP { 0 } else { self.starts[last.min(group as usize + after)] }
-            };
-            groups.iter().map(edge).collect()
-        };
-        let firsts = match lower {
-            None if !self.starts.is_empty() => edges(0),
-            _ => self.ranks(groups, |row| lower.map_or(0, |limits| limits[row])),
-        };
-        let ends = match upper {
-            None if !self.starts.is_empty() => edges(1),
-            _ => self.ranks(groups, |row| upper.map_or(self.top, |limits| limits[row]) + 1),
-        };
+    pub fn ranges(&self, limits: [Option<Vec<u64>>; 2], groups: &[u32]) -> Vec<Range<u32>> {
+        let [firsts, ends] = self.edges(limits, groups);
         firsts.into_iter().zip(ends).map(|(first, end)| first..end).collect()
+    }
+
+    /// Halfway between the codes, of which `top` is the farthest from any.
+    pub fn borders(&self, workers: &Workers) -> Result<Borders> {
+        let (words, top) = (self.words.all(), self.top);
+        let border = |at: usize, first: u64| match words[at + 1] {
+            last if last == first + top => last,
+            next => words[at].midpoint(next),
+        };
+        Borders::new(words, top, border, workers)
+    }
+
+    #[inline(always)]
+    pub fn prefetch_around(&self, position: u32) {
+        prefetch(self.words.all(), (position as usize).wrapping_sub(2));
+        prefetch(self.words.all(), position as usize + 1);
     }
 
     /// The `count` positions of the group that are nearest to `code`, whose rank is `centre`.
@@ -131,11 +160,6 @@ impl SortedRows {
             let known = select_unpredictable(own == self.top, u64::MAX - 1, own.abs_diff(code));
             select_unpredictable(own > self.top, u64::MAX, known)
         };
-        if count == 1 && tells_distances {
-            let (before, after) = (distance(centre.wrapping_sub(1)), distance(centre));
-            let nearer = centre.wrapping_sub(u32::from(before < after));
-            return nearer..nearer + u32::from(before.min(after) < u64::MAX);
-        }
         let mut found = centre..centre;
         for _ in 0..count {
             let (before, after) = (distance(found.start.wrapping_sub(1)), distance(found.end));

@@ -34,7 +34,14 @@ impl SortedBytes {
         }
         drop(sorted);
         let distinct = take(keys, &UInt32Array::from(rows), None)?.as_binary_view().clone();
-        Ok((Self { prefix: prefix.to_vec(), heads: SortedWords::new(heads), distinct }, ranked))
+        Ok((
+            Self { prefix: prefix.to_vec(), heads: SortedWords::new(heads, workers)?, distinct },
+            ranked,
+        ))
+    }
+
+    pub fn count(&self) -> usize {
+        self.distinct.len()
     }
 
     pub fn bytes(&self) -> usize {

@@ -1,5 +1,7 @@
 //! Indexes any number of inequalities, by choosing the structure that suits them.
 
+use std::sync::Arc;
+
 use datafusion::common::Result;
 
 use super::axis::Axis;
@@ -7,7 +9,8 @@ use super::band::{Band, BandKeys};
 use super::bound::{Bound, Direction};
 use super::box_tree::BoxTree;
 use super::codes::Codes;
-use super::interval::{Intervals, Layering};
+use super::interval::lookup::{self, Point};
+use super::interval::{ByStart, Intervals, Layering};
 use super::sorted::SortedRows;
 use crate::index::candidates::Cursor;
 use crate::index::keys::for_each_null;
@@ -18,7 +21,7 @@ use crate::workers::Workers;
 
 /// One broadcast key and the bounds on it.
 pub(super) struct Dimension {
-    pub axis: Axis,
+    pub axis: Arc<Axis>,
     pub bounds: Vec<Bound>,
 }
 
@@ -28,8 +31,13 @@ impl Dimension {
         [Direction::AtMost, Direction::AtLeast].into_iter().filter(used)
     }
 
+    /// The lower and the upper ones.
+    pub fn both_limits(&self, keys: &KeyBatch) -> Result<[Option<Vec<u64>>; 2]> {
+        Ok([self.limits(keys, Direction::AtLeast)?, self.limits(keys, Direction::AtMost)?])
+    }
+
     /// Each probe row's tightest limit in one direction, if there is a bound that way.
-    pub fn limits(&self, keys: &KeyBatch, direction: Direction) -> Result<Option<Vec<u64>>> {
+    fn limits(&self, keys: &KeyBatch, direction: Direction) -> Result<Option<Vec<u64>>> {
         let tighter = if direction == Direction::AtMost { u64::min } else { u64::max };
         let mut tightest: Option<Vec<u64>> = None;
         for bound in self.bounds.iter().filter(|bound| bound.direction == direction) {
@@ -77,11 +85,69 @@ pub(in crate::index) fn build(
         bounds.extend(keys.bounds.iter().cloned());
         band_keys.push(keys);
     }
-    let (dimensions, codes) = build_dimensions(bounds, &mut source, workers)?;
+    let ends = Bound::ends_of_range(&bounds);
+    let point = ends.and_then(|ends| Point::between(ends, source.groups.len()));
+    let (dimensions, codes) = match ends.zip(point) {
+        Some((ends, point)) => {
+            let (axis, codes) = build_shared_axis(ends, &mut source, workers)?;
+            point.drop_empty([&codes[0], &codes[1]], &mut source.groups);
+            let dimension =
+                |end: &Bound| Dimension { axis: Arc::clone(&axis), bounds: vec![end.clone()] };
+            (ends.map(dimension).into(), codes.into())
+        }
+        None => build_dimensions(bounds.clone(), &mut source, workers)?,
+    };
     let Source { batches, groups, group_count } = source;
     drop(batches);
-    let (structure, order) = build_structure(&dimensions, codes, &groups, group_count, workers)?;
+    let mut faced = face(&dimensions, codes);
+    let layering = match &faced[..] {
+        [starts, ends] => {
+            let ranges = ByStart::new(starts, ends, &groups, workers)?;
+            if let Some(point) = point.filter(|point| point.are_apart(&ranges)) {
+                drop(faced);
+                return lookup::build(point, &dimensions[0].axis, ranges, workers);
+            }
+            Layering::new(ranges, workers)?
+        }
+        _ => None,
+    };
+    let (structure, order) = if let Some(layering) = layering {
+        drop(faced);
+        let (intervals, order) = Intervals::build(layering, workers)?;
+        (Structure::Intervals(intervals), order)
+    } else if dimensions.len() == 1 {
+        let (sorted, order) = SortedRows::build(&faced.swap_remove(0), &groups, workers)?;
+        (Structure::Sorted(sorted), order)
+    } else {
+        let (tree, order) = BoxTree::build(faced, &groups, group_count, workers)?;
+        (Structure::Tree(tree), order)
+    };
     Ok((Box::new(Ordered { bands: band_keys, dimensions, structure }), order))
+}
+
+/// Gives a NULL the code of an open end, or takes the group from its row.
+fn place_nulls(bound: &Bound, axis: &Axis, codes: &mut [u64], source: &mut Source) {
+    let (chunks, null_passes) = (source.column(bound.keys.broadcast), bound.null_passes);
+    if null_passes.broadcast || null_passes.probe {
+        let code = axis.null_code(bound.direction, null_passes.broadcast);
+        for_each_null(&chunks, |row| codes[row] = code);
+    } else {
+        for_each_null(&chunks, |row| source.groups[row] = NO_GROUP);
+    }
+}
+
+/// One axis for the starts and the ends of ranges, and the codes of both.
+pub(super) fn build_shared_axis(
+    ends: [&Bound; 2],
+    source: &mut Source,
+    workers: &Workers,
+) -> Result<(Arc<Axis>, [Vec<u64>; 2])> {
+    let keys = ends.map(|bound| source.column(bound.keys.broadcast));
+    let (axis, mut codes) = Axis::build([&keys[0], &keys[1]], source.group_count, workers)?;
+    for (bound, codes) in ends.into_iter().zip(&mut codes) {
+        place_nulls(bound, &axis, codes, source);
+    }
+    Ok((Arc::new(axis), codes))
 }
 
 /// Returns the dimensions and their codes. Rows that a NULL rules out lose their group.
@@ -105,33 +171,19 @@ pub(super) fn build_dimensions(
     }
     let mut built = workers.map(by_key, &|bounds: Vec<Bound>, workers| {
         let chunks = source.column(bounds[0].keys.broadcast);
-        let (axis, codes) = Axis::build(&chunks, source.group_count, workers)?;
-        Ok((Dimension { axis, bounds }, codes))
+        let (axis, [codes]) = Axis::build([&chunks], source.group_count, workers)?;
+        Ok((Dimension { axis: Arc::new(axis), bounds }, codes))
     })?;
     for (Dimension { axis, bounds }, codes) in &mut built {
-        let Bound { keys, direction, null_passes, .. } = bounds[0];
-        let chunks = source.column(keys.broadcast);
-        if null_passes.broadcast || null_passes.probe {
-            let code = axis.null_code(direction, null_passes.broadcast);
-            for_each_null(&chunks, |row| codes[row] = code);
-        } else {
-            for_each_null(&chunks, |row| source.groups[row] = NO_GROUP);
-        }
+        place_nulls(&bounds[0], axis, codes, source);
     }
     Ok(built.into_iter().unzip())
 }
 
-fn build_structure(
-    dimensions: &[Dimension],
-    mut codes: Vec<Vec<u64>>,
-    groups: &[u32],
-    group_count: usize,
-    workers: &Workers,
-) -> Result<(Structure, Vec<u32>)> {
-    if let ([only], [values]) = (dimensions, &mut codes[..]) {
-        let codes = Codes { values: std::mem::take(values), top: only.axis.top };
-        let (sorted, order) = SortedRows::build(&codes, groups, workers)?;
-        return Ok((Structure::Sorted(sorted), order));
+/// The codes of each dimension, once for each direction of its bounds. A single one stays as it is.
+fn face(dimensions: &[Dimension], mut codes: Vec<Vec<u64>>) -> Vec<Codes> {
+    if let [only] = dimensions {
+        return vec![Codes { values: codes.swap_remove(0), top: only.axis.top }];
     }
     let mut faced = vec![];
     for (dimension, mut values) in dimensions.iter().zip(codes) {
@@ -142,15 +194,7 @@ fn build_structure(
             faced.push(Codes::facing(values, dimension.axis.top, direction));
         }
     }
-    if let [starts, ends] = &faced[..]
-        && let Some(layering) = Layering::new(starts, ends, groups, workers)?
-    {
-        drop(faced);
-        let (intervals, order) = Intervals::build(layering, workers)?;
-        return Ok((Structure::Intervals(intervals), order));
-    }
-    let (tree, order) = BoxTree::build(faced, groups, group_count, workers)?;
-    Ok((Structure::Tree(tree), order))
+    faced
 }
 
 impl Ordered {
@@ -177,12 +221,8 @@ impl Search for Ordered {
         }
         Ok(match &self.structure {
             Structure::Sorted(sorted) => {
-                let limits = |direction| self.dimensions[0].limits(&keys, direction);
-                let (lower, upper) = (limits(Direction::AtLeast)?, limits(Direction::AtMost)?);
-                Box::new(Ranges::new(
-                    sorted.ranges(lower.as_deref(), upper.as_deref(), &groups),
-                    groups.len(),
-                ))
+                let ranges = sorted.ranges(self.dimensions[0].both_limits(&keys)?, &groups);
+                Box::new(Ranges::new(ranges, groups.len()))
             }
             Structure::Intervals(intervals) => {
                 Box::new(intervals.cursor(self.limits(&keys)?, &groups))
@@ -211,6 +251,7 @@ impl Search for Ordered {
             Structure::Intervals(intervals) => intervals.bytes(),
             Structure::Tree(tree) => tree.bytes(),
         };
-        structure + self.dimensions.iter().map(|dimension| dimension.axis.bytes()).sum::<usize>()
+        let axes = self.dimensions.chunk_by(|one, next| Arc::ptr_eq(&one.axis, &next.axis));
+        structure + axes.map(|sharing| sharing[0].axis.bytes()).sum::<usize>()
     }
 }

@@ -117,7 +117,7 @@ pub(crate) fn build(
         groups,
         lengths: lengths.into_iter().collect(),
         hasher,
-        hashes: SortedWords::new(hashes),
+        hashes: SortedWords::new(hashes, workers)?,
         rows,
     };
     Ok((Box::new(index), order))

@@ -7,16 +7,29 @@ use std::ops::Range;
 
 /// Shorter beginnings are found almost everywhere.
 const MIN_BYTES: usize = 3;
-const BITS_PER_LITERAL: usize = 128;
+/// A text is first tested for pieces of this length, at every few bytes only.
+const PIECE_BYTES: usize = 4;
+const BITS_PER_ENTRY: usize = 48;
 const MAX_BITS: usize = 1 << 26;
 
-/// A Bloom filter, with one hash, of the literals' first bytes.
+/// A Bloom filter, with one hash, of the literals' first bytes and of the pieces of those.
 pub(super) struct Sieve {
     bits: Vec<u64>,
     shift: u32,
-    /// How many bytes are hashed: those of the shortest literal, and at most eight.
+    /// How many first bytes: those of the shortest literal, and at most eight.
     width: usize,
+    piece: usize,
     longest: usize,
+}
+
+/// At most eight bytes from this place on.
+#[inline(always)]
+fn bytes_at(text: &[u8], at: usize) -> u64 {
+    match (text[at..].first_chunk(), text.last_chunk()) {
+        (Some(bytes), _) => u64::from_le_bytes(*bytes),
+        (None, Some(last)) => u64::from_le_bytes(*last) >> (8 * (at + 8 - text.len())),
+        (None, None) => text[at..].iter().rfold(0, |later, &byte| later << 8 | u64::from(byte)),
+    }
 }
 
 impl Sieve {
@@ -24,47 +37,78 @@ impl Sieve {
         let lengths = || literals.clone().map(<[u8]>::len);
         let width =
             lengths().min().filter(|&shortest| shortest >= MIN_BYTES)?.min(size_of::<u64>());
-        let bits = (literals.len() * BITS_PER_LITERAL).next_power_of_two().min(MAX_BITS);
-        let mut sieve = Self {
-            bits: vec![0; bits / 64],
-            shift: u64::BITS - bits.ilog2(),
-            width,
-            longest: lengths().max()?,
-        };
+        let piece = width.min(PIECE_BYTES);
+        let entries = literals.len() * (width - piece + 2);
+        let bits = (entries * BITS_PER_ENTRY).next_power_of_two().min(MAX_BITS);
+        let (shift, longest) = (u64::BITS - bits.ilog2(), lengths().max()?);
+        let mut sieve = Self { bits: vec![0; bits / 64], shift, width, piece, longest };
         for literal in literals {
-            let bit = sieve.bit(
-                literal[..width].iter().fold(0, |recent, &byte| recent << 8 | u64::from(byte)),
-            );
-            sieve.bits[bit / 64] |= 1 << (bit % 64);
+            for (at, length) in (0..=width - piece).map(|at| (at, piece)).chain([(0, width)]) {
+                let bit = sieve.bit(bytes_at(literal, at), length);
+                sieve.bits[bit / 64] |= 1 << (bit % 64);
+            }
         }
         Some(sieve)
     }
 
     #[inline(always)]
-    fn bit(&self, recent: u64) -> usize {
-        let hashed = recent & u64::MAX >> (64 - 8 * self.width);
+    fn bit(&self, bytes: u64, length: usize) -> usize {
+        let hashed = bytes & u64::MAX >> (64 - 8 * length);
         (hashed.wrapping_mul(0x9e37_79b9_7f4a_7c15) >> self.shift) as usize
+    }
+
+    #[inline(always)]
+    fn may_have(&self, text: &[u8], at: usize, length: usize) -> bool {
+        let bit = self.bit(bytes_at(text, at), length);
+        self.bits[bit / 64] >> (bit % 64) & 1 == 1
     }
 
     /// Calls `search` with disjoint stretches that together hold every occurrence.
     pub fn stretches(&self, text: &[u8], mut search: impl FnMut(Range<usize>)) {
-        let (mut open, mut recent) = (0..0, 0);
-        for (at, &byte) in text.iter().enumerate() {
-            recent = recent << 8 | u64::from(byte);
-            let bit = self.bit(recent);
-            if self.bits[bit / 64] >> (bit % 64) & 1 == 1
-                && let Some(start) = (at + 1).checked_sub(self.width)
-            {
-                if start > open.end {
-                    search(std::mem::replace(&mut open, start..start));
+        // The first bytes of a literal have a piece at one of any so many places in a row.
+        let (step, mut open) = (self.width - self.piece + 1, 0..0);
+        let (mut at, end) = (step - 1, (text.len() + 1).saturating_sub(self.piece));
+        while at < end {
+            if self.may_have(text, at, self.piece) {
+                for start in
+                    (at + 1 - step..=at).filter(|&start| self.may_have(text, start, self.width))
+                {
+                    if start > open.end {
+                        search(std::mem::replace(&mut open, start..start));
+                    }
+                    open.end = text.len().min(start + self.longest);
                 }
-                open.end = text.len().min(start + self.longest);
             }
+            at += step;
         }
         search(open);
     }
 
     pub fn bytes(&self) -> usize {
         size_of_val(self.bits.as_slice())
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use rand::prelude::*;
+
+    use super::*;
+
+    #[test]
+    fn the_stretches_hold_every_occurrence() {
+        let random = &mut StdRng::seed_from_u64(1);
+        for shortest in MIN_BYTES..12 {
+            let text = Vec::from_iter((0..60).map(|_| random.random_range(b'a'..=b'z')));
+            for start in 0..=text.len() - shortest {
+                let (place, mut is_held) = (start..start + shortest, false);
+                let sieve =
+                    Sieve::new([&text[place.clone()], b"another literal"].into_iter()).unwrap();
+                sieve.stretches(&text, |own| {
+                    is_held |= own.start <= place.start && place.end <= own.end
+                });
+                assert!(is_held, "{place:?}");
+            }
+        }
     }
 }

@@ -7,5 +7,6 @@ pub(super) mod partitions;
 pub(super) mod partners;
 pub(super) mod property;
 pub(super) mod running;
+mod short_cuts;
 pub(super) mod spellings;
 pub(super) mod whole_queries;

@@ -245,7 +245,7 @@ async fn totals_of_any_aggregates() {
     assert!(summed > 15, "only {summed} cases used running sums");
 }
 
-const LARGE: &str = "CREATE TABLE t AS SELECT value AS id, value % 3 AS k, value * 7919 % 6007 AS x, value * 613 % 6011 AS y, \
+pub const LARGE: &str = "CREATE TABLE t AS SELECT value AS id, value % 3 AS k, value * 7919 % 6007 AS x, value * 613 % 6011 AS y, \
                      md5(value::TEXT) AS s FROM range(6000)";
 
 #[tokio::test]
@@ -272,34 +272,6 @@ async fn short_cuts_look_at_few_pairs() {
         let plan = plan(&ctx, &sql).await;
         collect(plan.clone(), ctx.task_ctx()).await.unwrap();
         assert!(shown(&plan, "keep").is_some() && metric(&plan, "candidates") < 100_000, "{}\n{}", metric(&plan, "candidates"), explain(&plan));
-    }
-}
-
-#[tokio::test]
-async fn the_nearest_interval_among_nested_and_inverted_ones() {
-    let ctx = session();
-    run(&ctx, LARGE).await;
-    for (lo, length) in [
-        ("x - 3000", "y % 7"),
-        ("x", "y * y * y / 900000000 - 20"),
-        ("x % 40", "y % 5"),
-        ("x * 1000000000000000", "y"),
-        ("x / 8.0", "y % 3"),
-    ] {
-        let spans = |ids: &str| {
-            format!("(SELECT id, id % {ids}, {lo} AS lo, {lo} + {length} AS hi FROM t)")
-        };
-        let (a, b) = (spans("5 AS k"), spans("4 AS k"));
-        for gap in ["greatest(b.lo - a.hi, a.lo - b.hi, 0)", "greatest(a.lo - b.hi, b.lo - a.hi)"] {
-            let partners = format!("{b} b WHERE b.k = a.k AND b.id < 500");
-            let best = format!(
-                "SELECT a.id, (SELECT {gap} AS g FROM {partners} ORDER BY g LIMIT 1) FROM {a} a WHERE a.id > 5600"
-            );
-            run(&ctx, "SET broadcast_join.reduce = false").await;
-            let expected = run(&ctx, &best).await;
-            run(&ctx, "SET broadcast_join.reduce = true").await;
-            assert!(run(&ctx, &best).await == expected, "{best}");
-        }
     }
 }
 

@@ -7,6 +7,8 @@ pub(super) type Lanes = [i64; LANES];
 
 /// Magnitudes below this are divided exactly in floats.
 pub(super) const EXACT_IN_FLOATS: i64 = 1 << 51;
+/// Adding this to a small float rounds it, and leaves the integer in the low bits.
+const SHIFT: f64 = (1u64 << 52) as f64;
 
 #[derive(Clone, Copy)]
 pub(super) enum Arithmetic {
@@ -102,6 +104,10 @@ impl Unary {
                 }
                 map(from, out, i64::wrapping_abs);
             }
+            Self::Remainder(divisor) if are_small_and_not_negative(from) => {
+                let (divisor, inverse) = (divisor as f64, 1.0 / divisor as f64);
+                map(from, out, |value| natural_remainder(value, divisor, inverse));
+            }
             Self::Remainder(divisor) if is_small(from) => {
                 let inverse = 1.0 / divisor as f64;
                 map(from, out, |value| {
@@ -130,12 +136,25 @@ fn is_small(values: &Lanes) -> bool {
     values.iter().fold(0, |seen, value| seen | value.unsigned_abs()) < EXACT_IN_FLOATS as u64
 }
 
+#[inline(always)]
+fn are_small_and_not_negative(values: &Lanes) -> bool {
+    values.iter().fold(0, |seen, &value| seen | value as u64) < EXACT_IN_FLOATS as u64 / 4
+}
+
+/// The values with one quotient are centred on its multiple of the divisor. The nearest whole number
+/// is then that quotient, by a margin that two roundings cannot cross.
+#[inline(always)]
+fn natural_remainder(value: i64, divisor: f64, inverse: f64) -> i64 {
+    let shifted = float(value | bits(SHIFT));
+    let centred = shifted - SHIFT - 0.5 * (divisor - 1.0);
+    let quotient = centred * inverse + 1.5 * SHIFT - 1.5 * SHIFT;
+    bits(shifted - quotient * divisor) ^ bits(SHIFT)
+}
+
 /// The quotient and the remainder. No processor divides vectors of integers, so small values are
 /// divided as floats: the `estimate` is within one of the quotient, and the remainder corrects it.
 #[inline(always)]
 fn divide(value: i64, divisor: i64, estimate: impl Fn(f64, f64) -> f64) -> (i64, i64) {
-    // Adding this to a small float rounds it, and leaves the integer in the low bits.
-    const SHIFT: f64 = (1u64 << 52) as f64;
     let magnitude = float(value.wrapping_abs() | bits(SHIFT)) - SHIFT;
     let divisor = float(divisor | bits(SHIFT)) - SHIFT;
     let quotient = estimate(magnitude, divisor) + SHIFT - SHIFT;
@@ -164,4 +183,27 @@ pub(super) fn compare(
         }
     }
     words
+}
+
+#[cfg(test)]
+mod tests {
+    use rand::prelude::*;
+
+    use super::*;
+
+    #[test]
+    fn remainders_are_exact_around_the_multiples_of_any_divisor() {
+        let (random, out) = (&mut StdRng::seed_from_u64(1), &mut [0; LANES]);
+        for (value_bits, divisor_bits) in
+            (1..54).flat_map(|one| (1..52).map(move |other| (one, other)))
+        {
+            let divisor = random.random_range(1..1 << divisor_bits);
+            let values: Lanes = std::array::from_fn(|lane| {
+                let multiple = random.random_range(0..1 << value_bits) / divisor * divisor;
+                (multiple + lane as i64 % 3 - 1).abs()
+            });
+            Unary::Remainder(divisor).apply(&values, out).unwrap();
+            assert_eq!(*out, values.map(|value| value % divisor));
+        }
+    }
 }

@@ -1,13 +1,11 @@
 //! Deals intervals out to layers, and builds those.
 
-use std::borrow::Cow;
-
 use datafusion::common::Result;
 
-use super::layer::{Interval, Layer, PAST_ALL, WINDOW, end_of};
+use super::layer::{Layer, PAST_ALL, WINDOW, interval};
 use crate::index::directory::Directory;
 use crate::index::ordered::codes::Codes;
-use crate::index::ordered::sorted::sort_rows;
+use crate::index::ordered::sorted::{in_group, sort_rows};
 use crate::workers::Workers;
 
 /// How many successors a row may reach past and stay in its layer. The first
@@ -15,47 +13,50 @@ use crate::workers::Workers;
 const REACHES: [usize; 3] = [16, 64, 256];
 const MAX_LAYERS: usize = 8;
 
-/// Intervals in the order of their starts.
+/// Intervals in the order of their starts. Both ends are words in their groups.
 #[derive(Default)]
-struct Members {
-    rows: Vec<u32>,
-    starts: Vec<u64>,
-    ends: Vec<u64>,
+pub(in crate::index) struct ByStart {
+    pub(super) rows: Vec<u32>,
+    pub(super) starts: Vec<u64>,
+    pub(super) ends: Vec<u64>,
+}
+
+impl ByStart {
+    /// Codes that must be at most their limits become ends that must be at least them.
+    pub fn new(starts: &Codes, ends: &Codes, groups: &[u32], workers: &Workers) -> Result<Self> {
+        let (rows, sorted_starts) = sort_rows(starts, groups, workers)?;
+        let mut sorted_ends = vec![0; rows.len()];
+        workers.gather(&ends.values, &rows, &mut sorted_ends)?;
+        // The group is taken from the start, which saves a cache miss.
+        let (mut last_start, mut last_end) = (starts.top, ends.top);
+        for (end, &start) in sorted_ends.iter_mut().zip(&sorted_starts) {
+            if start > last_start {
+                let group = (start / (starts.top + 1)) as u32;
+                [last_start, last_end] =
+                    [starts.top, ends.top].map(|top| in_group(group, top, top));
+            }
+            *end = last_end - *end;
+        }
+        Ok(Self { rows, starts: sorted_starts, ends: sorted_ends })
+    }
 }
 
 /// Needs the codes no longer, so that they can be freed before the layers are built.
-pub(in crate::index) struct Layering(Vec<Members>);
+pub(in crate::index) struct Layering(Vec<ByStart>);
 
 impl Layering {
     /// Returns `None` if the rows nest too deeply for a few layers.
-    pub fn new(
-        starts: &Codes,
-        ends: &Codes,
-        groups: &[u32],
-        workers: &Workers,
-    ) -> Result<Option<Self>> {
-        let (rows, sorted_starts) = sort_rows(starts, groups, workers)?;
-        let mut sorted_ends = vec![0; rows.len()];
-        workers.fill(&mut sorted_ends, 0, &|at| {
-            // Taken from the start, which saves a cache miss.
-            let group = if sorted_starts[at] <= starts.top {
-                0
-            } else {
-                sorted_starts[at] / (starts.top + 1)
-            };
-            end_of(ends.values[rows[at] as usize], group as u32, ends.top)
-        })?;
-        let mut rest = Members { rows, starts: sorted_starts, ends: sorted_ends };
+    pub fn new(mut rest: ByStart, workers: &Workers) -> Result<Option<Self>> {
         let mut layers = vec![];
         while !rest.rows.is_empty() {
             workers.check_cancelled()?;
-            let mut later = Members::default();
+            let mut later = ByStart::default();
             if !rest.ends.is_sorted() {
                 let flags = REACHES.iter().find_map(|&reach| far_reaching(&rest.ends, reach));
                 let Some(far) = flags.filter(|_| layers.len() + 1 < MAX_LAYERS) else {
                     return Ok(None);
                 };
-                later = Members {
+                later = ByStart {
                     rows: extract(&mut rest.rows, &far),
                     starts: extract(&mut rest.starts, &far),
                     ends: extract(&mut rest.ends, &far),
@@ -69,31 +70,19 @@ impl Layering {
     /// Returns the row at each position too.
     pub(super) fn build(self, workers: &Workers) -> Result<(Vec<Layer>, Vec<u32>)> {
         let (mut layers, mut order) = (vec![], vec![]);
-        for Members { rows: members, starts, ends } in self.0 {
-            let is_monotone = ends.is_sorted();
-            let (directory, rows) = workers.for_rows(members.len()).join(
-                |_| {
-                    let mut greatest = 0;
-                    let greatest_so_far = |&end: &u64| {
-                        greatest = greatest.max(end);
-                        greatest
-                    };
-                    let sorted: Cow<[u64]> = if is_monotone {
-                        Cow::from(&ends)
-                    } else {
-                        ends.iter().map(greatest_so_far).collect()
-                    };
-                    Ok(Directory::new(&sorted, 2 * WINDOW))
-                },
-                |_| {
-                    let mut rows = Vec::with_capacity(members.len() + WINDOW);
-                    rows.extend(
-                        starts.into_iter().zip(&ends).map(|(start, &end)| Interval { start, end }),
-                    );
-                    rows.extend([PAST_ALL; WINDOW]);
-                    Ok(rows)
-                },
-            )?;
+        for ByStart { rows: members, starts, mut ends } in self.0 {
+            let mut rows = vec![[0; 2]; members.len() + WINDOW];
+            let (own, padding) = rows.split_at_mut(members.len());
+            workers.fill(own, |at| interval(starts[at], ends[at]))?;
+            padding.fill(PAST_ALL);
+            drop(starts);
+            let (mut greatest, mut is_monotone) = (0, true);
+            for end in &mut ends {
+                is_monotone &= greatest <= *end;
+                greatest = greatest.max(*end);
+                *end = greatest;
+            }
+            let directory = Directory::new(&ends, workers)?;
             layers.push(Layer { first_position: order.len(), rows, directory, is_monotone });
             if order.is_empty() {
                 order = members;

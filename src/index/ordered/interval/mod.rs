@@ -7,19 +7,19 @@
 
 mod layer;
 mod layering;
+pub(super) mod lookup;
 mod scan;
 
 use datafusion::common::Result;
 
 use layer::Layer;
-pub(super) use layering::Layering;
+pub(super) use layering::{ByStart, Layering};
 use scan::IntervalCursor;
 
 use super::bound::Direction;
 use super::codes::Codes;
-use super::sorted::in_group;
-use crate::index::search::{NO_GROUP, vec_bytes};
-use crate::native::vectorised;
+use super::sorted::put_in_groups;
+use crate::index::search::vec_bytes;
 use crate::workers::Workers;
 
 pub(super) struct Intervals {
@@ -39,21 +39,11 @@ impl Intervals {
         let mut queries =
             limits.into_iter().zip(sides).map(|((codes, direction), (wanted, for_no_group))| {
                 let Codes { mut values, top } = codes;
-                let is_mirrored = direction != wanted;
-                if is_mirrored || groups.iter().fold(0, |seen, group| seen | group) != 0 {
-                    vectorised(
-                        #[inline(always)]
-                        || {
-                            for (value, &group) in values.iter_mut().zip(groups) {
-                                let code = if is_mirrored { top - *value } else { *value };
-                                *value = if group == NO_GROUP {
-                                    for_no_group
-                                } else {
-                                    in_group(group, code, top)
-                                };
-                            }
-                        },
-                    );
+                match direction == wanted {
+                    true => put_in_groups(&mut values, groups, top, for_no_group, |code| code),
+                    false => {
+                        put_in_groups(&mut values, groups, top, for_no_group, |code| top - code)
+                    }
                 }
                 values
             });

@@ -5,15 +5,27 @@
 
 use datafusion::common::Result;
 
-use super::layer::{Interval, Layer, WINDOW};
-use crate::index::candidates::{Candidates, Cursor, Demand};
-use crate::native::{AHEAD, CACHED_BYTES, prefetch};
+use super::layer::{Interval, Layer, WINDOW, interval, meets};
+use crate::index::candidates::{Candidates, Cursor, Demand, PAIRS_PER_STEP};
+use crate::native::{AHEAD, prefetch, vectorised};
 
 /// After this many windows a row has so many matches that it is best scanned alone.
 const ROUNDS: usize = 4;
 
 /// So few probe rows find what they fetched still in the cache in their next round.
 const TILE_ROWS: usize = 2048;
+
+/// For each set of a window's rows, their places and their number.
+static PLACES: ([[u32; WINDOW]; 1 << WINDOW], [usize; 1 << WINDOW]) = {
+    let (mut places, mut counts, mut at) = ([[0; WINDOW]; 1 << WINDOW], [0; 1 << WINDOW], 0);
+    while at < WINDOW << WINDOW {
+        let (bits, place) = (at / WINDOW, at % WINDOW);
+        places[bits][counts[bits]] = place as u32;
+        counts[bits] += bits >> place & 1;
+        at += 1;
+    }
+    (places, counts)
+};
 
 /// A probe row, and where in the layer its scan goes on.
 #[derive(Clone, Copy, Default)]
@@ -25,8 +37,8 @@ struct Open {
 pub(in crate::index) struct IntervalCursor<'a> {
     /// The layer being scanned and those after it.
     layers: &'a [Layer],
-    /// For each probe row, the latest start and the earliest end that match.
-    starts: Vec<u64>,
+    /// For each probe row, the latest start and the earliest end that match, and that end alone.
+    limits: Vec<Interval>,
     ends: Vec<u64>,
     /// The first probe row after the current tile.
     tile_end: usize,
@@ -39,13 +51,14 @@ pub(in crate::index) struct IntervalCursor<'a> {
 
 impl<'a> IntervalCursor<'a> {
     pub(super) fn new(layers: &'a [Layer], starts: Vec<u64>, ends: Vec<u64>) -> Self {
-        Self { layers, starts, ends, tile_end: 0, open: vec![], next: 0, kept: 0, round: 0 }
+        let limits = starts.iter().zip(&ends).map(|(&start, &end)| interval(start, end)).collect();
+        Self { layers, limits, ends, tile_end: 0, open: vec![], next: 0, kept: 0, round: 0 }
     }
 
     fn open_rows(&mut self, layer: &Layer, demand: Demand) {
         let tile = self.tile_end..self.ends.len().min(self.tile_end + TILE_ROWS);
         self.tile_end = tile.end;
-        let floors = layer.directory.floors(&self.ends[tile.clone()]);
+        let (floors, _) = layer.directory.floors(&self.ends[tile.clone()]);
         self.open
             .extend(floors.into_iter().zip(tile.start as u32..).map(|(at, row)| Open { row, at }));
         if demand.settled.get(tile).is_some_and(|settled| settled.contains(&true)) {
@@ -54,56 +67,50 @@ impl<'a> IntervalCursor<'a> {
     }
 
     /// Gives the next rows one window each, as many as `out` has room for.
-    fn scan_windows<const WIDTH: usize>(
-        &mut self,
-        layer: &Layer,
-        first_only: bool,
-        out: &mut Candidates,
-    ) {
+    #[inline(always)]
+    fn scan_windows(&mut self, layer: &Layer, first_only: bool, out: &mut Candidates) {
         let (rows, first_position) = (layer.rows.as_slice(), layer.first_position as u32);
-        let (starts, ends, open) =
-            (self.starts.as_slice(), &self.ends[..self.starts.len()], self.open.as_mut_slice());
-        let (mut next, mut kept) = (self.next, self.kept);
-        let ahead = if size_of_val(rows) > CACHED_BYTES { AHEAD } else { open.len() };
-        out.append(|slots, room| {
-            let mut found = 0;
-            while next < open.len() && found < room {
-                let Open { row, at } = open[next];
-                let (start, end) = (starts[row as usize], ends[row as usize]);
-                if let Some(later) = open.get(next + ahead) {
-                    prefetch(rows, later.at as usize);
-                    prefetch(rows, later.at as usize + WIDTH);
-                }
-                let at = at + u32::from(rows[at as usize].end < end);
-                let window = &rows[at as usize..][..WIDTH];
-                let (found_before, mut goes_on) = (found, window[WIDTH - 1].start <= start);
-                if layer.is_monotone {
-                    let too_early = window.iter().filter(|known| known.end < end).count();
-                    let in_time = window.iter().filter(|known| known.start <= start).count();
-                    slots.write_range::<WIDTH>(found, row, first_position + at + too_early as u32);
-                    found += in_time.saturating_sub(too_early);
-                } else {
-                    for (known, position) in window.iter().zip(first_position + at..) {
-                        slots.write(found, row, position);
-                        found += usize::from((known.start <= start) & (known.end >= end));
+        let (limits, open) = (self.limits.as_slice(), self.open.as_mut_slice());
+        let (enough, first, mut kept) =
+            (if first_only { 1 } else { WINDOW + 1 }, self.next, self.kept);
+        let end = open.len().min(first + (out.room() + PAIRS_PER_STEP) / WINDOW);
+        out.append(
+            #[inline(always)]
+            |slots, _| {
+                let mut found = 0;
+                for next in first..end {
+                    let Open { row, at } = open[next];
+                    if let Some(later) = open.get(next + AHEAD) {
+                        prefetch(rows, later.at as usize);
+                        prefetch(rows, later.at as usize + WINDOW - 1);
                     }
+                    let (Some(window), own) =
+                        (rows[at as usize..].first_chunk::<WINDOW>(), &limits[row as usize])
+                    else {
+                        continue;
+                    };
+                    let matches = (0..WINDOW)
+                        .fold(0, |bits, at| bits | usize::from(meets(&window[at], own)) << at);
+                    slots.write_some(found, row, first_position + at, &PLACES.0[matches]);
+                    found += PLACES.1[matches];
+                    open[kept] = Open { row, at: at + WINDOW as u32 };
+                    kept += usize::from(
+                        (window[WINDOW - 1][0] <= own[0]) & (PLACES.1[matches] < enough),
+                    );
                 }
-                goes_on &= !(first_only & (found > found_before));
-                open[kept] = Open { row, at: at + WIDTH as u32 };
-                (next, kept) = (next + 1, kept + usize::from(goes_on));
-            }
-            found
-        });
-        (self.next, self.kept) = (next, kept);
+                found
+            },
+        );
+        (self.next, self.kept) = (end, kept);
     }
 
     /// Goes on with the next row alone. Its consecutive matches become a range.
     fn scan_alone(&mut self, layer: &Layer, demand: Demand, out: &mut Candidates) {
         let Open { row, at } = self.open[self.next];
-        let (row, start, end) = (row as usize, self.starts[row as usize], self.ends[row as usize]);
-        let matches = |known: &Interval| known.start <= start && known.end >= end;
+        let (row, own) = (row as usize, self.limits[row as usize]);
+        let matches = |known: &Interval| meets(known, &own);
         let (mut at, mut is_wanted) = (at as usize, demand.wants(row));
-        while is_wanted && layer.rows[at].start <= start {
+        while is_wanted && layer.rows[at][0] <= own[0] {
             if out.is_full() {
                 self.open[self.next].at = at as u32;
                 return;
@@ -141,11 +148,11 @@ impl Cursor for IntervalCursor<'_> {
             if self.round == 0 {
                 self.open_rows(layer, demand);
                 self.round = 1;
-            } else if self.next < self.open.len() && self.round == 1 && layer.is_monotone {
-                // In a lookup table, one row matches and the next ends the scan.
-                self.scan_windows::<2>(layer, demand.first_only, out);
             } else if self.next < self.open.len() && self.round <= ROUNDS {
-                self.scan_windows::<WINDOW>(layer, demand.first_only, out);
+                vectorised(
+                    #[inline(always)]
+                    || self.scan_windows(layer, demand.first_only, out),
+                );
             } else if self.next < self.open.len() {
                 self.scan_alone(layer, demand, out);
             } else {

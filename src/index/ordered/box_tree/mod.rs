@@ -1,0 +1,122 @@
+//! Any number of inequalities, as a box query over a packed static tree.
+
+mod search;
+
+use datafusion::common::Result;
+use search::BoxCursor;
+
+use super::codes::{Codes, signed};
+use crate::index::search::{NO_GROUP, vec_bytes};
+use crate::workers::Workers;
+
+const FANOUT: usize = 16;
+
+/// One signed code for each child of a node.
+type Lanes = [i64; FANOUT];
+/// For missing children. It is above every limit.
+const MISSING: Lanes = [i64::MAX; FANOUT];
+
+/// The nodes at one height, each with one [`Lanes`] for every dimension.
+struct Level {
+    least: Vec<Lanes>,
+    /// Empty for the leaves, whose children are single rows.
+    greatest: Vec<Lanes>,
+}
+
+pub(super) struct BoxTree {
+    /// From the leaves up to the root.
+    levels: Vec<Level>,
+    /// With several groups, the last two pin the group from above and below.
+    dimensions: usize,
+    rows: usize,
+}
+
+impl BoxTree {
+    pub fn build(
+        codes: Vec<Codes>,
+        groups: &[u32],
+        group_count: usize,
+        workers: &Workers,
+    ) -> Result<(Self, Vec<u32>)> {
+        let mut order: Vec<u32> =
+            (0..groups.len() as u32).filter(|&row| groups[row as usize] != NO_GROUP).collect();
+        // Neighbouring dimensions tend to be the two ends of one range, so alternate.
+        let splits: Vec<&Codes> =
+            codes.iter().step_by(2).chain(codes.iter().skip(1).step_by(2)).collect();
+        arrange(&mut order, &splits, 0, groups, workers)?;
+
+        let grouped = group_count > 1;
+        let dimensions = codes.len() + if grouped { 2 } else { 0 };
+        let mut leaves = vec![MISSING; order.len().div_ceil(FANOUT).max(1) * dimensions];
+        let mut fill = |dimension: usize, code: &dyn Fn(usize) -> u64| {
+            for (position, &row) in order.iter().enumerate() {
+                leaves[position / FANOUT * dimensions + dimension][position % FANOUT] =
+                    signed(code(row as usize));
+            }
+        };
+        for (dimension, codes) in codes.into_iter().enumerate() {
+            workers.check_cancelled()?;
+            fill(dimension, &|row| codes.values[row]);
+        }
+        if grouped {
+            fill(dimensions - 2, &|row| groups[row].into());
+            fill(dimensions - 1, &|row| (!groups[row]).into());
+        }
+        let mut levels = vec![Level { least: leaves, greatest: vec![] }];
+        while let Some(below) = levels.last().filter(|level| level.least.len() > dimensions) {
+            levels.push(below.parents(dimensions));
+        }
+        Ok((Self { levels, dimensions, rows: order.len() }, order))
+    }
+
+    pub fn cursor(&self, limits: Vec<Codes>, groups: Vec<u32>) -> BoxCursor<'_> {
+        BoxCursor::new(self, limits, groups)
+    }
+
+    pub fn bytes(&self) -> usize {
+        self.levels.iter().map(|level| vec_bytes(&level.least) + vec_bytes(&level.greatest)).sum()
+    }
+}
+
+/// Orders rows as the leaves of a k-d tree whose splits fall on node boundaries.
+fn arrange(
+    rows: &mut [u32],
+    splits: &[&Codes],
+    depth: usize,
+    groups: &[u32],
+    workers: &Workers,
+) -> Result<()> {
+    if rows.len() <= FANOUT {
+        return Ok(());
+    }
+    let child_rows = FANOUT.pow((rows.len() - 1).ilog(FANOUT));
+    let middle = rows.len().div_ceil(child_rows) / 2 * child_rows;
+    let codes = &splits[depth % splits.len()].values;
+    rows.select_nth_unstable_by_key(middle, |&row| {
+        u128::from(groups[row as usize]) << 64 | u128::from(codes[row as usize])
+    });
+    let workers = workers.for_rows(rows.len());
+    let (lower, upper) = rows.split_at_mut(middle);
+    workers.join(
+        |workers| arrange(lower, splits, depth + 1, groups, workers),
+        |workers| arrange(upper, splits, depth + 1, groups, workers),
+    )?;
+    Ok(())
+}
+
+impl Level {
+    fn parents(&self, dimensions: usize) -> Self {
+        let nodes = self.least.len() / dimensions;
+        let mut least = vec![MISSING; nodes.div_ceil(FANOUT) * dimensions];
+        let mut greatest = least.clone();
+        let own_greatest = if self.greatest.is_empty() { &self.least } else { &self.greatest };
+        for (at, (lows, highs)) in self.least.iter().zip(own_greatest).enumerate() {
+            let (node, dimension) = (at / dimensions, at % dimensions);
+            let parent = node / FANOUT * dimensions + dimension;
+            least[parent][node % FANOUT] = lows.iter().copied().fold(i64::MAX, i64::min);
+            // Padding keeps a node that is not full from ever lying wholly inside.
+            greatest[parent][node % FANOUT] = highs.iter().copied().fold(i64::MIN, i64::max);
+        }
+        Self { least, greatest }
+    }
+}

@@ -1,0 +1,102 @@
+//! A point in ranges that do not overlap. All their ends are in one order, and a point with an odd
+//! rank among them is inside a range.
+
+use std::slice::from_ref;
+use std::sync::Arc;
+
+use datafusion::common::Result;
+
+use super::layering::ByStart;
+use crate::index::candidates::Cursor;
+use crate::index::directory::SortedWords;
+use crate::index::keys::for_each_null;
+use crate::index::ordered::axis::Axis;
+use crate::index::ordered::bound::Bound;
+use crate::index::ordered::sorted::put_in_groups;
+use crate::index::ranges::{NO_POSITION, Singles};
+use crate::index::search::{Built, KeyBatch, MAX_ROWS, NO_GROUP, Search};
+use crate::workers::Workers;
+
+/// One probe key between the start and the end of a range, which are on one axis.
+#[derive(Clone, Copy)]
+pub(in crate::index) struct Point {
+    key: usize,
+    excludes: [bool; 2],
+}
+
+impl Point {
+    pub fn between([start, end]: [&Bound; 2], rows: usize) -> Option<Self> {
+        let is_point = start.keys.probe == end.keys.probe
+            && !(start.null_passes.probe || end.null_passes.probe);
+        (is_point && 2 * rows <= MAX_ROWS)
+            .then_some(Self { key: start.keys.probe, excludes: [start.strict, end.strict] })
+    }
+
+    /// The last code before a range, and its own last. No point has the code zero.
+    #[inline(always)]
+    fn edges(self, start: u64, end: u64) -> [u64; 2] {
+        [
+            start.saturating_sub((!self.excludes[0]).into()),
+            end.saturating_sub(self.excludes[1].into()),
+        ]
+    }
+
+    /// Takes the groups from the rows that hold no point. Returns the length of all others.
+    pub fn drop_empty(self, [starts, ends]: [&[u64]; 2], groups: &mut [u32]) -> u128 {
+        let lengths = starts.iter().zip(ends).zip(groups).map(|((&start, &end), group)| {
+            let [before, last] = self.edges(start, end);
+            *group = if before >= last { NO_GROUP } else { *group };
+            u128::from(if *group == NO_GROUP { 0 } else { last - before })
+        });
+        lengths.sum()
+    }
+
+    /// Whether no two of them hold the same point.
+    pub fn are_apart(self, ranges: &ByStart) -> bool {
+        let edges = |at: usize| self.edges(ranges.starts[at], ranges.ends[at]);
+        (1..ranges.rows.len()).all(|at| edges(at - 1)[1] <= edges(at)[0])
+    }
+}
+
+struct Lookup {
+    key: usize,
+    axis: Arc<Axis>,
+    edges: SortedWords,
+}
+
+/// The ranges [are apart](Point::are_apart).
+pub(in crate::index) fn build(
+    point: Point,
+    axis: &Arc<Axis>,
+    ranges: ByStart,
+    workers: &Workers,
+) -> Result<Built> {
+    let ByStart { rows, starts, ends } = ranges;
+    let mut edges = vec![0; 2 * rows.len()];
+    workers.fill(edges.as_chunks_mut().0, |at| point.edges(starts[at], ends[at]))?;
+    drop((starts, ends));
+    let edges = SortedWords::new(edges, workers)?;
+    Ok((Box::new(Lookup { key: point.key, axis: Arc::clone(axis), edges }), rows))
+}
+
+impl Search for Lookup {
+    fn cursor(&self, keys: &KeyBatch, mut groups: Vec<u32>) -> Result<Box<dyn Cursor + '_>> {
+        let key = &keys.columns[self.key];
+        for_each_null(from_ref(key), |row| groups[row] = NO_GROUP);
+        let mut words = self.axis.codes(key)?;
+        put_in_groups(&mut words, &groups, self.axis.top, 0, |code| code);
+        let mut ranks = self.edges.ranks(&words);
+        ranks
+            .iter_mut()
+            .for_each(|rank| *rank = if *rank % 2 == 1 { *rank / 2 } else { NO_POSITION });
+        Ok(Box::new(Singles::new(ranks)))
+    }
+
+    fn kind(&self) -> &'static str {
+        "interval"
+    }
+
+    fn bytes(&self) -> usize {
+        self.axis.bytes() + self.edges.bytes()
+    }
+}
