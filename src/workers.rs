@@ -1,5 +1,6 @@
 //! Spreads the building of an index over threads, and stops it on request.
 
+use std::ops::Range;
 use std::panic::resume_unwind;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
@@ -7,8 +8,12 @@ use std::sync::atomic::{AtomicBool, Ordering};
 use datafusion::common::{Result, exec_err};
 use parking_lot::Mutex;
 
+use crate::native::{NEAR_BYTES, Piece, Unwritten, far_items};
+
 /// Below this many rows, starting a thread costs more than it saves.
 const PARALLEL_ROWS: usize = 1 << 15;
+/// What a thread takes at a time.
+pub(crate) const PIECE_ROWS: usize = 1 << 15;
 /// The longest piece that is sorted without looking for cancellation.
 const UNINTERRUPTED_ROWS: usize = 1 << 20;
 
@@ -106,29 +111,57 @@ impl Workers {
         Ok(results)
     }
 
-    /// Sets each item to the value for its place.
-    pub fn fill<T: Send>(&self, items: &mut [T], value: impl Fn(usize) -> T + Sync) -> Result<()> {
-        let pieces = items.chunks_mut(PARALLEL_ROWS).zip((0..).step_by(PARALLEL_ROWS));
-        let filled = self.map(pieces.collect(), &|(piece, first): (&mut [T], usize), _| {
-            piece.iter_mut().zip(first..).for_each(|(item, at)| *item = value(at));
-            Ok(())
-        });
-        filled.map(drop)
+    /// One vector of all that `write` gives for the parts. Each comes with its length.
+    pub fn joined<P: Send, T: Copy + Send>(
+        &self,
+        parts: Vec<(P, usize)>,
+        write: impl Fn(P, &mut Piece<T>) -> Result<()> + Sync,
+    ) -> Result<Vec<T>> {
+        let len = parts.iter().map(|(_, len)| len).sum();
+        let mut all = Unwritten::new(len);
+        let mut rest = all.whole();
+        let pieces = parts.into_iter().map(|(part, len)| (part, rest.split_front(len))).collect();
+        drop(rest);
+        self.for_rows(len).map(pieces, &|(part, mut piece), _| write(part, &mut piece))?;
+        all.finish()
     }
 
-    /// Fills `out` with the items at these places. Its loop is so short that many cache misses overlap.
-    pub fn gather<T: Copy + Send + Sync>(
+    /// `items` gives those for some of the places.
+    pub fn collect<T: Copy + Send, Items: Iterator<Item = T>>(
         &self,
-        items: &[T],
-        places: &[u32],
-        out: &mut [T],
-    ) -> Result<()> {
-        let pieces = places.chunks(PARALLEL_ROWS).zip(out.chunks_mut(PARALLEL_ROWS));
-        let gathered = self.map(pieces.collect(), &|(places, out): (&[u32], &mut [T]), _| {
-            out.iter_mut().zip(places).for_each(|(out, &place)| *out = items[place as usize]);
+        len: usize,
+        items: impl Fn(Range<usize>) -> Items + Sync,
+    ) -> Result<Vec<T>> {
+        let part = |start: usize| (start..len.min(start + PIECE_ROWS), PIECE_ROWS.min(len - start));
+        self.joined((0..len).step_by(PIECE_ROWS).map(part).collect(), |places, piece| {
+            piece.extend(items(places));
             Ok(())
-        });
-        gathered.map(drop)
+        })
+    }
+
+    /// The same where each part has an item for each that `write` gives.
+    fn joined_from<P: Sync, T: Copy + Send>(
+        &self,
+        parts: &[&[P]],
+        write: impl Fn(&[P], &mut Piece<T>) + Sync,
+    ) -> Result<Vec<T>> {
+        let parts = parts.iter().flat_map(|part| part.chunks(PIECE_ROWS));
+        self.joined(parts.map(|part| (part, part.len())).collect(), |part, piece| {
+            write(part, piece);
+            Ok(())
+        })
+    }
+
+    pub fn concat<T: Copy + Send + Sync>(&self, parts: Vec<&[T]>) -> Result<Vec<T>> {
+        self.joined_from(&parts, |part, piece| piece.extend(part.iter().copied()))
+    }
+
+    /// The items at all these places. Its loop is so short that many cache misses overlap.
+    pub fn gather<T: Copy + Send + Sync>(&self, items: &[T], places: &[&[u32]]) -> Result<Vec<T>> {
+        self.joined_from(places, |places, piece| match size_of_val(items) > NEAR_BYTES {
+            true => piece.extend(far_items(items, places)),
+            false => piece.extend(places.iter().map(move |&at| items[at as usize])),
+        })
     }
 
     pub fn sort<T: Ord + Send>(&self, items: &mut [T]) -> Result<()> {

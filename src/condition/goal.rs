@@ -84,12 +84,8 @@ pub(super) fn running_sums(
             .data_type(keys.get(Role::Broadcast, bound.keys.broadcast))
             .map(|own| value_type(&own).clone())
     };
-    let suits = match bounds {
-        [] => false,
-        [first, others @ ..] if others.iter().all(|other| other.shares_axis_with(first)) => true,
-        [one, other] => one.direction != other.direction && type_of(one) == type_of(other),
-        _ => false,
-    };
+    let suits = Bound::share_one_axis(bounds)
+        || Bound::ends_of_range(bounds).is_some_and(|[start, end]| type_of(start) == type_of(end));
     let weights = values.iter().map(|(value, is_summed)| Weight {
         key: keys.add(Role::Broadcast, value),
         is_summed: *is_summed,

@@ -3,7 +3,7 @@
 use std::ops::Range;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
-use datafusion::arrow::buffer::BooleanBuffer;
+use datafusion::arrow::buffer::{BooleanBuffer, Buffer};
 
 /// Bits are only ever set. Whoever reads them all must first see every writer finish.
 pub(crate) struct SharedBitmap {
@@ -36,7 +36,9 @@ impl SharedBitmap {
     }
 
     pub fn slice(&self, bits: Range<usize>) -> BooleanBuffer {
-        BooleanBuffer::collect_bool(bits.len(), |at| self.get(bits.start + at))
+        let words = &self.words[bits.start / 64..bits.end.div_ceil(64)];
+        let words = words.iter().map(|word| word.load(Relaxed).to_le());
+        BooleanBuffer::new(Buffer::from_iter(words), bits.start % 64, bits.len())
     }
 
     /// Reads first, since a write takes the cache line from the other cores.

@@ -12,7 +12,7 @@ use datafusion::arrow::datatypes::ArrowPrimitiveType;
 use datafusion::common::Result;
 
 use crate::condition::Input;
-use crate::native::vectorised;
+use crate::native::{NEAR_BYTES, far_items, vectorised};
 
 #[derive(Clone)]
 pub(crate) enum Rows {
@@ -86,7 +86,10 @@ impl Rows {
                 Some(repeated) => return Ok(repeated),
                 None => vec![row; times].into(),
             },
-            Self::Listed(rows) => rows.clone(),
+            Self::Listed(rows) => match take_far(column, rows) {
+                Some(taken) => return Ok(taken),
+                None => rows.clone(),
+            },
         };
         Ok(take(column, &UInt32Array::new(indices, None), None)?)
     }
@@ -106,6 +109,20 @@ impl Rows {
         let is_consecutive = last.wrapping_sub(first) as usize == rows.len() - 1
             && rows.iter().zip(&rows[1..]).fold(true, |all, (&row, &next)| all & (row + 1 == next));
         if is_consecutive { Self::Range(first..last + 1) } else { self }
+    }
+}
+
+/// Arrow's `take` does not fetch ahead.
+fn take_far(column: &ArrayRef, rows: &[u32]) -> Option<ArrayRef> {
+    fn take<T: ArrowPrimitiveType>(column: &PrimitiveArray<T>, rows: &[u32]) -> ArrayRef {
+        let values = PrimitiveArray::<T>::new(far_items(column.values(), rows).collect(), None);
+        Arc::new(values.with_data_type(column.data_type().clone()))
+    }
+    let column = column.as_ref();
+    let is_far = column.data_type().primitive_width()? * column.len() > NEAR_BYTES;
+    downcast_primitive_array! {
+        column => (is_far && column.null_count() == 0).then(|| take(column, rows)),
+        _ => None
     }
 }
 

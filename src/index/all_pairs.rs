@@ -6,7 +6,7 @@ use super::candidates::{Candidates, Cursor, Demand, Run};
 use super::role::Role;
 
 /// Rows of the inner side that stay in the cache while the outer side passes by.
-const BLOCK_ROWS: usize = 4096;
+const BLOCK_ROWS: usize = 8192;
 /// Runs shorter than this do not repay their set-up.
 const SHORT_RUN: usize = 64;
 

@@ -100,6 +100,13 @@ impl FreeSlots<'_> {
         (self.probe[slot], self.broadcast[slot]) = (row, position);
     }
 
+    /// Fills the first slots with consecutive rows, and a position for each.
+    pub fn write_rows(&mut self, first: u32, positions: &[u32]) {
+        self.broadcast[..positions.len()].copy_from_slice(positions);
+        let slots = self.probe[..positions.len()].iter_mut();
+        slots.enumerate().for_each(|(nth, row)| *row = first + nth as u32);
+    }
+
     /// Fills `COUNT` slots with consecutive positions.
     #[inline(always)]
     pub fn write_range<const COUNT: usize>(&mut self, slot: usize, row: u32, first: u32) {

@@ -6,9 +6,10 @@
 use std::ops::Range;
 
 use datafusion::common::Result;
+use parking_lot::Mutex;
 
 use super::search::vec_bytes;
-use crate::native::{AHEAD, lanes_where, map_into, prefetch, vectorised};
+use crate::native::{FAR_AHEAD, lanes_where, map_onto, prefetch_far, vectorised};
 use crate::workers::Workers;
 
 /// Marks a position that names a nested level instead.
@@ -17,7 +18,7 @@ const SLOTS: usize = 14;
 /// Of evenly spread words, one bucket in 700 then overflows.
 const WORDS_PER_BUCKET: usize = 6;
 const REST_BITS: u32 = 16;
-const BUCKETS_PER_TASK: usize = 1 << 13;
+const BUCKETS_PER_TASK: usize = 1 << 11;
 
 /// The rests in order, and then the two halves of a position.
 #[derive(Clone, Copy)]
@@ -70,14 +71,14 @@ struct Level {
 }
 
 impl Level {
-    fn new(sorted: &[u64], first_bucket: usize) -> Self {
+    fn new(sorted: &[u64]) -> Self {
         let least = sorted.first().copied().unwrap_or(0);
         let width = sorted.last().map_or(0, |greatest| greatest - least).saturating_add(1);
         let (lift, wanted) =
             (width.leading_zeros(), (sorted.len() / WORDS_PER_BUCKET).max(4) as u128);
         let buckets =
             ((wanted << u64::BITS) / u128::from(width << lift)).min(1 << (u64::BITS - lift));
-        Self { least, width, lift, buckets: buckets as u32, first_bucket }
+        Self { least, width, lift, buckets: buckets as u32, first_bucket: 0 }
     }
 
     #[inline(always)]
@@ -121,7 +122,7 @@ impl Level {
             bucket.set_position((first_position + start) as u32);
             // Equal words need no rests, since none is below another.
             if end - start > SLOTS && !self.has_bucket_for_each_word() {
-                crowded.push((self.first_bucket + nth, start..end));
+                crowded.push((nth, start..end));
             }
             start = end;
         }
@@ -132,38 +133,49 @@ impl Level {
 #[derive(Default)]
 pub(super) struct Directory {
     root: Level,
-    nested: Vec<Level>,
     buckets: Vec<Bucket>,
+    nested: Vec<Level>,
+    nested_buckets: Vec<Bucket>,
 }
 
 impl Directory {
     pub fn new(sorted: &[u64], workers: &Workers) -> Result<Self> {
         let mut directory = Self::default();
-        directory.root = directory.add_level(sorted, 0, workers)?;
-        directory.buckets.shrink_to_fit();
+        (directory.root, directory.buckets) = directory.level(sorted, 0, workers)?;
+        directory.nested_buckets.shrink_to_fit();
         Ok(directory)
     }
 
-    fn add_level(
+    /// Adds the levels below the one that it returns.
+    fn level(
         &mut self,
         sorted: &[u64],
         first_position: usize,
         workers: &Workers,
-    ) -> Result<Level> {
-        let level = Level::new(sorted, self.buckets.len());
-        self.buckets.resize(level.first_bucket + level.scale(u64::MAX).bucket() + 1, Bucket::EMPTY);
-        let tasks = self.buckets[level.first_bucket..].chunks_mut(BUCKETS_PER_TASK).enumerate();
-        let crowded = workers.map(tasks.collect(), &|(nth, buckets), _| {
-            Ok(level.fill(buckets, nth * BUCKETS_PER_TASK, sorted, first_position))
+    ) -> Result<(Level, Vec<Bucket>)> {
+        let level = Level::new(sorted);
+        let count = level.scale(u64::MAX).bucket() + 1;
+        let tasks = (0..count).step_by(BUCKETS_PER_TASK).map(|first| {
+            let len = BUCKETS_PER_TASK.min(count - first);
+            ((first, len), len)
+        });
+        let crowded = Mutex::new(vec![]);
+        let mut buckets = workers.joined(tasks.collect(), |(first, len), piece| {
+            let mut buckets = vec![Bucket::EMPTY; len];
+            let own = level.fill(&mut buckets, first, sorted, first_position);
+            crowded.lock().extend(own);
+            piece.extend(buckets.iter().copied());
+            Ok(())
         })?;
-        for (bucket, words) in crowded.into_iter().flatten() {
-            let nested =
-                self.add_level(&sorted[words.clone()], first_position + words.start, workers)?;
-            self.buckets[bucket] = Bucket::EMPTY;
-            self.buckets[bucket].set_position(NESTED | self.nested.len() as u32);
-            self.nested.push(nested);
+        for (bucket, words) in crowded.into_inner() {
+            let (nested, own) =
+                self.level(&sorted[words.clone()], first_position + words.start, workers)?;
+            buckets[bucket] = Bucket::EMPTY;
+            buckets[bucket].set_position(NESTED | self.nested.len() as u32);
+            self.nested.push(Level { first_bucket: self.nested_buckets.len(), ..nested });
+            self.nested_buckets.extend(own);
         }
-        Ok(level)
+        Ok((level, buckets))
     }
 
     /// A position, and whether it is still in doubt.
@@ -182,7 +194,7 @@ impl Directory {
     #[inline(always)]
     fn look_below(&self, position: u32, word: u64) -> (u32, bool) {
         let level = &self.nested[(position - NESTED) as usize];
-        Self::look(&self.buckets[level.first_bucket..], level.scale(word), level.is_coarse())
+        Self::look(&self.nested_buckets[level.first_bucket..], level.scale(word), level.is_coarse())
     }
 
     /// A position before which every word is below `word`, and from which at most a few are.
@@ -196,21 +208,20 @@ impl Directory {
     }
 
     #[inline(always)]
-    fn look_at_root(
+    fn look_at_root<const IS_COARSE: bool>(
         &self,
         scaled: &[Scaled],
         floors: &mut [u32],
-        is_coarse: bool,
         mut doubt: impl FnMut(u32),
     ) {
         let buckets = self.buckets.as_slice();
         vectorised(
             #[inline(always)]
             move || {
-                let (own, later) = (&scaled[..floors.len()], &scaled[AHEAD..][..floors.len()]);
+                let (own, later) = (&scaled[..floors.len()], &scaled[FAR_AHEAD..][..floors.len()]);
                 for nth in 0..floors.len() {
-                    prefetch(buckets, later[nth].bucket());
-                    let (position, is_open) = Self::look(buckets, own[nth], is_coarse);
+                    prefetch_far(buckets, later[nth].bucket());
+                    let (position, is_open) = Self::look(buckets, own[nth], IS_COARSE);
                     floors[nth] = position;
                     if is_open {
                         doubt(nth as u32);
@@ -221,15 +232,21 @@ impl Directory {
     }
 
     /// [`Self::floor`] of many words, a level at a time, so that their cache misses overlap.
-    /// Also the places of those whose floor may not be their rank.
-    pub fn floors(&self, words: &[u64]) -> (Vec<u32>, Vec<u32>) {
-        let (root, mut scaled) = (self.root, vec![Scaled(0); words.len() + AHEAD]);
-        map_into(words, &mut scaled, move |word| root.scale(word));
+    pub fn floors(&self, words: &[u64]) -> Vec<u32> {
+        self.floors_and_doubts::<false>(words).0
+    }
+
+    /// With `DOUBTS`, also the places of those whose floor may not be their rank.
+    fn floors_and_doubts<const DOUBTS: bool>(&self, words: &[u64]) -> (Vec<u32>, Vec<u32>) {
+        let (root, mut scaled) = (self.root, Vec::with_capacity(words.len() + FAR_AHEAD));
+        map_onto(words, &mut scaled, move |word| root.scale(word));
+        scaled.extend([Scaled(0); FAR_AHEAD]);
         let (mut floors, mut open) = (vec![0; words.len()], vec![]);
         let (mut doubtful, mut count) = (vec![], 0);
-        match root.is_coarse() || !self.nested.is_empty() {
-            true => self.look_at_root(&scaled, &mut floors, root.is_coarse(), |nth| open.push(nth)),
-            false => self.look_at_root(&scaled, &mut floors, false, |_| {}),
+        match (DOUBTS && root.is_coarse(), self.nested.is_empty()) {
+            (true, _) => self.look_at_root::<true>(&scaled, &mut floors, |nth| open.push(nth)),
+            (_, false) => self.look_at_root::<false>(&scaled, &mut floors, |nth| open.push(nth)),
+            (_, true) => self.look_at_root::<false>(&scaled, &mut floors, |_| {}),
         }
         while !open.is_empty() {
             for at in 0..open.len() {
@@ -240,7 +257,7 @@ impl Directory {
                 }
                 let (position, is_open) = self.look_below(*floor, words[nth as usize]);
                 (*floor, open[count]) = (position, nth);
-                count += usize::from(is_open);
+                count += usize::from(if DOUBTS { is_open } else { position >= NESTED });
             }
             open.truncate(std::mem::take(&mut count));
         }
@@ -248,7 +265,7 @@ impl Directory {
     }
 
     pub fn bytes(&self) -> usize {
-        vec_bytes(&self.nested) + vec_bytes(&self.buckets)
+        vec_bytes(&self.buckets) + vec_bytes(&self.nested) + vec_bytes(&self.nested_buckets)
     }
 }
 
@@ -285,7 +302,7 @@ impl SortedWords {
 
     /// [`Self::rank`] of many words.
     pub fn ranks(&self, words: &[u64]) -> Vec<u32> {
-        let (mut ranks, doubtful) = self.directory.floors(words);
+        let (mut ranks, doubtful) = self.directory.floors_and_doubts::<true>(words);
         for nth in doubtful.into_iter().map(|nth| nth as usize) {
             ranks[nth] = self.rank_from(ranks[nth] as usize, words[nth]) as u32;
         }

@@ -10,9 +10,15 @@ use datafusion::arrow::datatypes::{ArrowNativeType, DataType, Decimal128Type, In
 use datafusion::arrow::row::{RowConverter, SortField};
 use datafusion::common::{Result, internal_err};
 
-use crate::native::{map_into, vectorised};
+use crate::native::{map_onto, vectorised};
 
 const SIGN: u64 = 1 << 63;
+
+/// In the same order. AVX2 compares signed numbers only.
+#[inline(always)]
+pub(super) const fn signed(word: u64) -> i64 {
+    (word ^ SIGN) as i64
+}
 
 /// The type of the values, whether or not they are in a dictionary.
 pub(crate) fn value_type(data_type: &DataType) -> &DataType {
@@ -81,10 +87,10 @@ fn append_words(
     // DataFusion treats the two zeros as equal, except inside a dictionary.
     let fold_zeros = array.data_type().is_floating();
     let array = without_dictionary(array)?;
-    let signed = |value: i64| value as u64 ^ SIGN;
+    let of_signed = |value: i64| value as u64 ^ SIGN;
     let float = |bits: i64, magnitude: i64| {
         let bits = if fold_zeros && bits == !magnitude { 0 } else { bits };
-        signed(bits ^ ((bits >> 63) & magnitude))
+        of_signed(bits ^ ((bits >> 63) & magnitude))
     };
     match (array.data_type(), array.data_type().primitive_width()) {
         (DataType::Boolean, _) => {
@@ -102,12 +108,12 @@ fn append_words(
         }
         (DataType::Float64, _) => append(&array, out, last, |bits: i64| float(bits, i64::MAX)),
         (DataType::Decimal128(..), _) => append(&array, out, last, |value: i128| {
-            signed(value.clamp(i64::MIN.into(), i64::MAX.into()) as i64)
+            of_signed(value.clamp(i64::MIN.into(), i64::MAX.into()) as i64)
         }),
-        (_, Some(1)) => append(&array, out, last, |value: i8| signed(value.into())),
-        (_, Some(2)) => append(&array, out, last, |value: i16| signed(value.into())),
-        (_, Some(4)) => append(&array, out, last, |value: i32| signed(value.into())),
-        (_, Some(8)) => append(&array, out, last, signed),
+        (_, Some(1)) => append(&array, out, last, |value: i8| of_signed(value.into())),
+        (_, Some(2)) => append(&array, out, last, |value: i16| of_signed(value.into())),
+        (_, Some(4)) => append(&array, out, last, |value: i32| of_signed(value.into())),
+        (_, Some(8)) => append(&array, out, last, of_signed),
         (other, _) => return internal_err!("a key of type {other} does not fit in a word"),
     }
     Ok(())
@@ -119,10 +125,9 @@ fn append<T: ArrowNativeType>(
     last: impl Fn(u64) -> u64,
     word: impl Fn(T) -> u64,
 ) {
-    let (data, start) = (array.to_data(), out.len());
+    let data = array.to_data();
     let values = ScalarBuffer::<T>::new(data.buffers()[0].clone(), data.offset(), data.len());
-    out.resize(start + values.len(), 0);
-    map_into(&values, &mut out[start..], move |value| last(word(value)));
+    map_onto(&values, out, move |value| last(word(value)));
 }
 
 /// The words of the keys, kept between two ends and then moved by `offset`, which wraps.
@@ -131,10 +136,9 @@ pub(super) fn clamped_words(
     [low, high]: [u64; 2],
     offset: u64,
 ) -> Result<Vec<u64>> {
-    let (mut words, [low, high]) = (vec![], [low, high].map(|end| (end ^ SIGN) as i64));
-    // AVX2 compares signed numbers only.
+    let (mut words, [low, high]) = (vec![], [low, high].map(signed));
     append_words(keys, &mut words, move |word| {
-        (((word ^ SIGN) as i64).max(low).min(high) as u64).wrapping_add(offset ^ SIGN)
+        (signed(word).max(low).min(high) as u64).wrapping_add(offset ^ SIGN)
     })?;
     Ok(words)
 }

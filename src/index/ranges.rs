@@ -82,8 +82,12 @@ impl Cursor for Singles {
             out.append(|slots, room| {
                 let rows = self.next..self.positions.len().min(self.next + room + PAIRS_PER_STEP);
                 self.next = rows.end;
-                let positions = self.positions[rows.clone()].iter().zip(rows.start as u32..);
-                positions.fold(0, |found, (&position, row)| {
+                let positions = &self.positions[rows.clone()];
+                if !positions.contains(&NO_POSITION) {
+                    slots.write_rows(rows.start as u32, positions);
+                    return rows.len();
+                }
+                positions.iter().zip(rows.start as u32..).fold(0, |found, (&position, row)| {
                     slots.write(found, row, position);
                     found + usize::from(position != NO_POSITION)
                 })

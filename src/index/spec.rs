@@ -107,10 +107,8 @@ impl IndexSpec {
             Shape::Ordered { bounds, bands } => match (&bounds[..], &bands[..]) {
                 ([], []) if self.equalities.is_empty() => "filter",
                 ([], []) => "hash",
-                ([first, rest @ ..], []) if rest.iter().all(|b| b.shares_axis_with(first)) => {
-                    "sorted"
-                }
-                ([first, second], []) if first.direction != second.direction => "interval",
+                (_, []) if Bound::share_one_axis(bounds) => "sorted",
+                (_, []) if Bound::ends_of_range(bounds).is_some() => "interval",
                 ([], bands) if bands.iter().all(|band| band.sums.len() == 1) => "band",
                 _ => "box",
             },

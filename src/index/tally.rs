@@ -68,11 +68,10 @@ impl Numbers {
     /// The sum before each place in an order of the rows, and that of all.
     pub(super) fn running(&self, order: &[u32], workers: &Workers) -> Result<Self> {
         Ok(map_numbers!(self, values => {
-            let mut sums = vec![0; order.len() + 1];
-            workers.gather(values, order, &mut sums[1..])?;
+            // The last value only makes room for the sum of all.
+            let mut sums = workers.gather(values, &[order, &[0]])?;
             sums.iter_mut().fold(Wrapping(0), |before, sum| {
-                *sum = (before + Wrapping(*sum)).0;
-                Wrapping(*sum)
+                before + Wrapping(std::mem::replace(sum, before.0))
             });
             sums
         }))

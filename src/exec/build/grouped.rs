@@ -1,5 +1,6 @@
 //! Sorts held rows into groups of equal keys, and indexes the groups that are large.
 
+use std::borrow::Cow;
 use std::sync::OnceLock;
 
 use datafusion::arrow::array::{RecordBatch, UInt32Array};
@@ -52,13 +53,12 @@ impl<'a> Grouped<'a> {
             keyed.evaluate_equalities()?;
             Ok(keyed)
         })?;
-        let mut of_rows = Vec::with_capacity(batches.iter().map(RecordBatch::num_rows).sum());
-        let (mut doubtful, mut loose, mut keys) = (vec![], vec![], vec![]);
+        let mut of_rows = workers.concat(keyed.iter().map(|one| &one.groups[..]).collect())?;
+        let (mut doubtful, mut loose, mut keys, mut first_row) = (vec![], vec![], vec![], 0);
         for keyed in keyed {
-            let first_row = of_rows.len() as u32;
             doubtful.extend(keyed.doubtful.iter().map(|row| first_row + row));
             loose.extend(keyed.loose.iter().map(|row| first_row + row));
-            of_rows.extend(keyed.groups);
+            first_row += keyed.keys.rows as u32;
             keys.push(keyed.keys);
         }
         let groups = match &pass.spec.equalities[..] {
@@ -157,25 +157,25 @@ impl<'a> Grouped<'a> {
     ) -> Result<(Searched, Vec<u32>)> {
         let (pass, small) = (self.pass, self.small);
         let is_large = BooleanBuffer::collect_bool(sizes.len(), |group| sizes[group] > small);
-        let mut groups = self.of_rows.clone();
+        let mut groups = Cow::from(&self.of_rows);
         if self.searchable_rows < groups.len() {
-            for group in groups.iter_mut().filter(|group| **group != NO_GROUP) {
+            for group in groups.to_mut().iter_mut().filter(|group| **group != NO_GROUP) {
                 *group = if is_large.value(*group as usize) { *group } else { NO_GROUP };
             }
         }
-        self.doubtful.iter().for_each(|&row| groups[row as usize] = NO_GROUP);
+        self.doubtful.iter().for_each(|&row| groups.to_mut()[row as usize] = NO_GROUP);
         let is_sparse = 2 * self.searchable_rows < groups.len();
         let kept: Option<Vec<u32>> =
             is_sparse.then(|| has_group(&groups).set_indices_u32().collect());
 
-        let mut rest = groups.as_slice();
+        let mut rest = &groups[..];
         let pieces =
             batches.iter().map(|batch| (batch, rest.split_off(..batch.num_rows()).unwrap_or(&[])));
         let keyed = workers.map(pieces.collect(), &|(batch, groups), _| {
             search_keys(pass, batch, groups, is_sparse)
         })?;
-        groups.clear();
-        keyed.iter().for_each(|(_, of_batch)| groups.extend(of_batch));
+        drop(groups);
+        let groups = workers.concat(keyed.iter().map(|(_, groups)| &groups[..]).collect())?;
         let indexed = has_group(&groups);
         let batches =
             keyed.into_iter().map(|(keys, _)| keys).filter(|keys| keys.rows > 0).collect();

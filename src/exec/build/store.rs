@@ -2,7 +2,9 @@
 
 use std::sync::Arc;
 
-use datafusion::arrow::array::{Array, ArrayRef, PrimitiveArray, downcast_primitive_array};
+use datafusion::arrow::array::{
+    Array, ArrayRef, AsArray, PrimitiveArray, downcast_primitive_array,
+};
 use datafusion::arrow::compute::{concat, interleave};
 use datafusion::arrow::datatypes::{ArrowPrimitiveType, DataType};
 use datafusion::common::Result;
@@ -43,25 +45,35 @@ fn copy_bytes(chunks: &[ArrayRef]) -> Option<usize> {
     }
 }
 
-/// As [`Rows::gather`], on several threads where that is simple.
-fn arranged(whole: &ArrayRef, order: &Rows, workers: &Workers) -> Result<ArrayRef> {
-    fn filled<T: ArrowPrimitiveType>(
-        whole: &PrimitiveArray<T>,
-        order: &[u32],
+/// The chunks as one array in this order, made on several threads where that is simple.
+fn arranged(chunks: Vec<ArrayRef>, order: &Rows, workers: &Workers) -> Result<Column> {
+    fn of_numbers<T: ArrowPrimitiveType>(
+        first: &PrimitiveArray<T>,
+        chunks: Vec<ArrayRef>,
+        order: &Rows,
         workers: &Workers,
-    ) -> Result<ArrayRef> {
-        let mut values = vec![T::Native::default(); order.len()];
-        workers.gather(whole.values(), order, &mut values)?;
-        Ok(Arc::new(
-            PrimitiveArray::<T>::new(values.into(), None).with_data_type(whole.data_type().clone()),
-        ))
+    ) -> Result<Column> {
+        let parts = chunks.iter().map(|chunk| &chunk.as_primitive::<T>().values()[..]);
+        let mut values = workers.concat(parts.collect())?;
+        drop(chunks);
+        if let Rows::Listed(rows) = order {
+            values = workers.gather(&values, &[rows])?;
+        }
+        let whole = PrimitiveArray::<T>::new(values.into(), None);
+        Ok(Column::Arranged(Arc::new(whole.with_data_type(first.data_type().clone()))))
     }
-    let (Rows::Listed(rows), 0) = (order, whole.null_count()) else { return order.gather(whole) };
-    let plain = whole.as_ref();
-    downcast_primitive_array! {
-        plain => filled(plain, rows, workers),
-        _ => order.gather(whole)
+    let first = Arc::clone(&chunks[0]);
+    let first = first.as_ref();
+    if chunks.iter().all(|chunk| chunk.null_count() == 0) {
+        downcast_primitive_array! {
+            first => return of_numbers(first, chunks, order, workers),
+            _ => {}
+        }
     }
+    // Dictionaries that fit their key type one by one may not fit it together.
+    let Ok(whole) = concat(&as_dyn(&chunks)) else { return Ok(Column::Chunked(chunks)) };
+    drop(chunks);
+    order.gather(&whole).map(Column::Arranged)
 }
 
 impl Store {
@@ -70,25 +82,18 @@ impl Store {
         columns: Vec<Vec<ArrayRef>>,
         chunk_rows: &[usize],
         order: Rows,
-        may_copy: impl Fn(usize, usize) -> bool + Sync,
+        may_copy: impl Fn(usize, usize) -> bool,
         workers: &Workers,
     ) -> Result<Self> {
         let order = order.simplified();
-        let mut columns =
-            workers.map(columns.into_iter().enumerate().collect(), &|(at, chunks), _| {
-                let chunks: Vec<ArrayRef> = chunks;
-                if !copy_bytes(&chunks).is_some_and(|bytes| may_copy(at, bytes)) {
-                    return Ok(Column::Chunked(chunks));
-                }
-                // Dictionaries that fit their key type one by one may not fit it together.
-                Ok(concat(&as_dyn(&chunks)).map_or(Column::Chunked(chunks), Column::Arranged))
-            })?;
-        let copies = columns.iter_mut().filter_map(|column| match column {
-            Column::Arranged(whole) => Some(whole),
-            Column::Chunked(_) => None,
+        let mut columns = Vec::from_iter(columns.into_iter().map(Column::Chunked));
+        let copied = columns.iter_mut().enumerate().filter_map(|(at, column)| {
+            let Column::Chunked(chunks) = column else { return None };
+            let copies = copy_bytes(chunks).is_some_and(|bytes| may_copy(at, bytes));
+            copies.then(|| std::mem::take(chunks)).map(|chunks| (column, chunks))
         });
-        workers.map(copies.collect(), &|whole: &mut ArrayRef, workers| {
-            arranged(whole, &order, workers).map(|arranged| *whole = arranged)
+        workers.map(copied.collect(), &|(column, chunks): (&mut Column, _), workers| {
+            arranged(chunks, &order, workers).map(|arranged| *column = arranged)
         })?;
         let (mut chunk_starts, mut chunk_of_block) = (vec![0], vec![]);
         for (chunk, rows) in chunk_rows.iter().enumerate() {

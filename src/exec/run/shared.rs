@@ -1,8 +1,10 @@
 //! Shared work is a future that any partition can drive, so none waits for another.
 
 use std::any::Any;
+use std::future::poll_fn;
 use std::panic::AssertUnwindSafe;
 use std::sync::Arc;
+use std::task::Poll;
 
 use datafusion::common::{DataFusionError, Result, SharedResult, exec_datafusion_err};
 use futures::FutureExt;
@@ -16,13 +18,32 @@ impl<T: 'static> SharedWork<T> {
     }
 
     pub async fn get(&self) -> Result<Arc<T>> {
-        self.0.clone().await.map_err(DataFusionError::Shared)
+        let was_done = self.peek().is_some();
+        let result = self.0.clone().await.map_err(DataFusionError::Shared);
+        if !was_done {
+            requeue().await;
+        }
+        result
     }
 
     /// `None` until it has ended.
     pub fn peek(&self) -> Option<&SharedResult<Arc<T>>> {
         self.0.peek()
     }
+}
+
+/// Tokio keeps a task that another has woken on that one's thread, where no idle thread can take it,
+/// and `yield_now` does the same to its caller. A task that wakes itself can be taken.
+async fn requeue() {
+    let mut is_queued = false;
+    poll_fn(|context| {
+        if std::mem::replace(&mut is_queued, true) {
+            return Poll::Ready(());
+        }
+        context.waker().wake_by_ref();
+        Poll::Pending
+    })
+    .await
 }
 
 /// Turns a panic into an error, which can be passed to the other partitions.

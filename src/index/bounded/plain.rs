@@ -5,7 +5,7 @@
 use super::block::{BLOCK, Block, Gap, Halves, Operation, Register};
 use super::function::Function;
 use super::program::{Place, Program, Step};
-use super::spans::{EXACT_INTEGERS, HUGE, ROUNDING, Spans, greater};
+use super::spans::{HUGE, Spans, greater};
 use crate::index::role::{PerRole, Role};
 
 #[derive(Default)]
@@ -37,10 +37,8 @@ impl Plain {
             let mut step = step.clone();
             let (operands, gives_truth) = match step {
                 Step::Wrap(value, least, greatest) => {
-                    let whole = whole_of(value).widened(ROUNDING, 0.0);
-                    (whole.least[0] >= least && whole.greatest[0] <= greatest).then_some(())?;
-                    let is_exact = greater(-whole.least[0], whole.greatest[0]) < EXACT_INTEGERS;
-                    step = Step::Widen(value, if is_exact { 0.0 } else { ROUNDING }, 0.0);
+                    step =
+                        Step::Widen(value, whole_of(value).unwrapped_share(least, greatest)?, 0.0);
                     ([value; 2], false)
                 }
                 Step::Square(value)

@@ -256,6 +256,18 @@ impl Spans {
         }
     }
 
+    /// The share by which floats may miss the integers of the first lane. `None` if those could
+    /// leave this range, and wrap.
+    pub(super) fn unwrapped_share(&self, least: f64, greatest: f64) -> Option<f64> {
+        let wide = self.widened(ROUNDING, 0.0);
+        let is_exact = greater(-wide.least[0], wide.greatest[0]) < EXACT_INTEGERS;
+        (wide.least[0] >= least && wide.greatest[0] <= greatest).then_some(if is_exact {
+            0.0
+        } else {
+            ROUNDING
+        })
+    }
+
     /// Gives these lanes other ends.
     #[inline(always)]
     pub(super) fn or_between(&self, lanes: Mask, least: f64, greatest: f64) -> Self {

@@ -57,21 +57,23 @@ impl Members {
         Self::Several(starts)
     }
 
-    /// The positions in each of these groups.
-    pub fn ranges(&self, groups: &[u32]) -> Vec<Range<u32>> {
-        let groups = groups.iter().map(|&group| group as usize);
+    /// The positions in a group.
+    #[inline(always)]
+    pub fn range(&self, group: u32) -> Range<u32> {
+        let group = group as usize;
         match self {
             Self::Single(rows) => {
-                let row = |group| rows.get(group).copied().unwrap_or(NO_ROW);
-                groups.map(row).map(|row| row..row.saturating_add(1)).collect()
+                let row = rows.get(group).copied().unwrap_or(NO_ROW);
+                row..row.saturating_add(1)
             }
             Self::Several(starts) => {
-                let range = |group| {
-                    starts.get(group..group + 2).map_or(0..0, |ends: &[u32]| ends[0]..ends[1])
-                };
-                groups.map(range).collect()
+                starts.get(group..group + 2).map_or(0..0, |ends| ends[0]..ends[1])
             }
         }
+    }
+
+    pub fn ranges(&self, groups: &[u32]) -> Vec<Range<u32>> {
+        groups.iter().map(|&group| self.range(group)).collect()
     }
 
     pub fn bytes(&self) -> usize {

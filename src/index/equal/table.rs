@@ -10,14 +10,12 @@ use hashbrown::DefaultHashBuilder;
 use super::columns::KeyColumn;
 use crate::index::search::NO_GROUP;
 use crate::native::{CACHED_BYTES, bits_where, vectorised};
-use crate::workers::Workers;
+use crate::workers::{PIECE_ROWS, Workers};
 
 const EMPTY: u32 = 0;
 /// So few rows find the slots that they fetched still in the cache.
 const TILE_ROWS: usize = 256;
-/// Rows that a thread inserts between two looks for cancellation.
-const PIECE_ROWS: usize = 1 << 15;
-const SPARE_SLOTS: usize = 1 << 13;
+const SPARE_SLOTS: usize = 1 << 15;
 /// With this many rows for each key, the table is made again from the distinct keys alone.
 pub(super) const CROWDED: usize = 8;
 

@@ -62,14 +62,13 @@ impl Axis {
             distinct.dedup();
             Self::ranked(distinct.len(), Ranks::Words(SortedWords::new(distinct, workers)?))
         };
-        let mut codes = [(); COUNT].map(|()| vec![0; rows]);
-        let pieces = columns.into_iter().zip(&mut codes).flat_map(|(chunks, codes)| {
-            let mut rest = codes.as_mut_slice();
-            chunks.iter().filter_map(move |one| Some((one, rest.split_off_mut(..one.len())?)))
-        });
-        workers.map(pieces.collect(), &|(chunk, codes): (_, &mut [u64]), _| {
-            axis.codes(chunk).map(|own| codes.copy_from_slice(&own))
-        })?;
+        let mut codes = [const { vec![] }; COUNT];
+        for (codes, chunks) in codes.iter_mut().zip(columns) {
+            let parts = chunks.iter().map(|chunk| (chunk, chunk.len())).collect();
+            *codes = workers.joined(parts, |chunk, piece| {
+                axis.codes(chunk).map(|own| piece.extend(own.iter().copied()))
+            })?;
+        }
         Ok((axis, codes))
     }
 

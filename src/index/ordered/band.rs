@@ -18,6 +18,9 @@ use crate::index::role::{PerRole, Role};
 use crate::index::search::KeyBatch;
 use crate::workers::Workers;
 
+/// Times the smallest total. That one then keeps half of its digits.
+const MOST_OFFSET: f64 = (1 << 26) as f64;
+
 /// One key, multiplied by `factor`.
 #[derive(Clone, Debug)]
 pub(crate) struct Operand {
@@ -89,7 +92,7 @@ impl Band {
     fn share(&self, role: Role, keys: &KeyBatch) -> Result<Share> {
         let mut nulls = None;
         let mut magnitudes = vec![0.0; keys.rows];
-        let mut total = |operands: &[Operand], adjust: fn(f64) -> f64| -> Result<Vec<f64>> {
+        let mut total = |operands: &[Operand], is_square: bool| -> Result<Vec<f64>> {
             let mut totals = vec![0.0; keys.rows];
             for operand in operands.iter().filter(|operand| operand.role == role) {
                 let column = &keys.columns[operand.key];
@@ -98,25 +101,18 @@ impl Band {
                 for ((total, magnitude), value) in
                     totals.iter_mut().zip(&mut magnitudes).zip(&values)
                 {
-                    let value = adjust(value * operand.factor);
+                    let value = value * operand.factor;
+                    let value = if is_square { value.abs().sqrt() } else { value };
                     *total += value;
                     *magnitude += value.abs();
                 }
             }
             Ok(totals)
         };
-        let totals = self
-            .sums
-            .iter()
-            .map(|sum| total(&sum.operands, |value| value))
-            .collect::<Result<_>>()?;
-        let widths = total(
-            std::slice::from_ref(&self.width),
-            match self.relation {
-                Relation::SquareWithin => |square| square.abs().sqrt(),
-                _ => |width| width,
-            },
-        )?;
+        let totals =
+            self.sums.iter().map(|sum| total(&sum.operands, false)).collect::<Result<_>>()?;
+        let widths =
+            total(std::slice::from_ref(&self.width), self.relation == Relation::SquareWithin)?;
         // Between `tiny` and its inverse, not even a square underflows or overflows.
         let (epsilon, tiny) = if self.single_precision {
             (f32::EPSILON.into(), 1e-18)
@@ -133,15 +129,21 @@ impl Band {
         Ok(Share { totals, widths, slack: slack.collect(), nulls })
     }
 
-    /// The key that `role` brings to the bound on one sum in one direction.
-    fn key(&self, role: Role, share: &Share, sum: usize, direction: Direction) -> Vec<f64> {
+    /// The key that `role` brings to the bound on one sum in one direction, plus `offset`.
+    fn key(
+        &self,
+        role: Role,
+        share: &Share,
+        (sum, direction): (usize, Direction),
+        offset: f64,
+    ) -> Vec<f64> {
         let outward = if direction == Direction::AtMost { -1.0 } else { 1.0 };
         let width_sign = if self.relation == Relation::AtLeast { -1.0 } else { outward };
         let side_sign = if role == Role::Broadcast { 1.0 } else { -1.0 };
         let rows = share.totals[sum].iter().zip(&share.widths).zip(&share.slack);
         rows.map(|((total, width), slack)| {
             let exact = if slack.is_finite() { total + width_sign * width } else { 0.0 };
-            side_sign * (exact + outward * slack)
+            side_sign * (exact + outward * slack) + offset
         })
         .collect()
     }
@@ -155,7 +157,7 @@ impl Band {
         direction: Direction,
     ) -> Result<Vec<f64>> {
         let share = self.share(role, keys)?;
-        let mut key = self.key(role, &share, sum, direction);
+        let mut key = self.key(role, &share, (sum, direction), 0.0);
         let is_distance = self.is_distance();
         for (other, way) in self.sides().filter(|&side| is_distance || side == (sum, direction)) {
             // Two totals within half of the range cannot wrap together.
@@ -192,6 +194,9 @@ pub(super) struct BandKeys {
     pub bounds: Vec<Bound>,
     /// For each sum, the least and the greatest broadcast total.
     extremes: Vec<(f64, f64)>,
+    /// Added to the keys of both sides, which keeps their order. Floats of one exponent are evenly
+    /// spread as words, and those are sorted and looked up the fastest.
+    offset: f64,
 }
 
 impl BandKeys {
@@ -204,7 +209,8 @@ impl BandKeys {
     ) -> Result<Self> {
         let first_broadcast_key = batches[0].columns.len();
         let mut extremes = vec![(f64::INFINITY, f64::NEG_INFINITY); band.sums.len()];
-        for batch in batches {
+        let (mut shares, mut smallest) = (vec![], f64::INFINITY);
+        for batch in &*batches {
             workers.check_cancelled()?;
             let share = band.share(Role::Broadcast, batch)?;
             let is_valid =
@@ -214,10 +220,17 @@ impl BandKeys {
                 for ((least, greatest), totals) in extremes.iter_mut().zip(&share.totals) {
                     *least = least.min(totals[row] - share.slack[row]);
                     *greatest = greatest.max(totals[row] + share.slack[row]);
+                    smallest =
+                        if totals[row] == 0.0 { smallest } else { smallest.min(totals[row].abs()) };
                 }
             }
-            for (sum, direction) in band.sides() {
-                let key = band.key(Role::Broadcast, &share, sum, direction);
+            shares.push(share);
+        }
+        let largest = extremes.iter().fold(0.0, |most: f64, ends| most.max(-ends.0).max(ends.1));
+        let offset = (2.0 * largest).min(smallest * MOST_OFFSET);
+        for (batch, share) in batches.iter_mut().zip(shares) {
+            for side in band.sides() {
+                let key = band.key(Role::Broadcast, &share, side, offset);
                 batch.columns.push(Arc::new(Float64Array::new(key.into(), share.nulls.clone())));
             }
         }
@@ -227,7 +240,7 @@ impl BandKeys {
             strict: false,
             null_passes: PerRole::default(),
         });
-        Ok(Self { band: band.clone(), bounds: bounds.collect(), extremes })
+        Ok(Self { band: band.clone(), bounds: bounds.collect(), extremes, offset })
     }
 
     pub fn add_probe_keys(&self, batch: &mut KeyBatch) -> Result<()> {
@@ -243,7 +256,7 @@ impl BandKeys {
         }
         batch.columns.truncate(self.bounds[0].keys.probe);
         for (sum, direction) in band.sides() {
-            let mut key = band.key(Role::Probe, &share, sum, direction);
+            let mut key = band.key(Role::Probe, &share, (sum, direction), self.offset);
             if !band.is_distance() {
                 for row in self.rows_that_may_wrap(&share, sum, direction) {
                     key[row] = direction.endless(Role::Probe);
@@ -258,11 +271,16 @@ impl BandKeys {
     fn rows_that_may_wrap(&self, share: &Share, sum: usize, direction: Direction) -> Vec<usize> {
         let ((least, greatest), exact_in) = (self.extremes[sum], &self.band.sums[sum].exact_in);
         let (start, end) = (*exact_in.start(), *exact_in.end());
-        let rows = share.totals[sum].iter().zip(&share.slack).enumerate();
-        let wrapping = rows.filter(|&(_, (total, slack))| match direction {
-            Direction::AtMost => total + slack + greatest > end,
-            Direction::AtLeast => total - slack + least < start,
-        });
-        wrapping.map(|(row, _)| row).collect()
+        let (sign, extreme, limit) = match direction {
+            Direction::AtMost => (1.0, greatest, end),
+            Direction::AtLeast => (-1.0, -least, -start),
+        };
+        let rows = || share.totals[sum].iter().zip(&share.slack);
+        let wraps = |(total, slack): (&f64, &f64)| sign * total + slack + extreme > limit;
+        // The first pass has no branch, and nearly always finds none.
+        match rows().fold(false, |any, row| any | wraps(row)) {
+            true => rows().enumerate().filter(|&(_, row)| wraps(row)).map(|(at, _)| at).collect(),
+            false => vec![],
+        }
     }
 }

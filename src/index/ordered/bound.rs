@@ -42,6 +42,11 @@ impl Bound {
         })
     }
 
+    /// Whether there are some, and one order of the broadcast rows serves them all.
+    pub fn share_one_axis(bounds: &[Self]) -> bool {
+        matches!(bounds, [first, others @ ..] if others.iter().all(|other| other.shares_axis_with(first)))
+    }
+
     /// Open ends give NULL a place in the order, which suits this bound alone.
     pub fn shares_axis_with(&self, other: &Self) -> bool {
         let closed = |bound: &Self| bound.null_passes == PerRole::default();

@@ -14,16 +14,10 @@ pub(in crate::index) struct Codes {
 
 impl Codes {
     /// Turns "at least" into "at most".
-    pub fn facing(mut values: Vec<u64>, top: u64, direction: Direction) -> Self {
+    pub fn face(&mut self, direction: Direction) {
+        let top = self.top;
         if direction == Direction::AtLeast {
-            map_in_place(&mut values, |code| top - code);
+            map_in_place(&mut self.values, move |code| top - code);
         }
-        Self { values, top }
     }
-}
-
-/// In the same order. AVX2 compares signed numbers only.
-#[inline(always)]
-pub(super) const fn signed(code: u64) -> i64 {
-    code as i64 ^ i64::MIN
 }

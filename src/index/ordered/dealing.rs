@@ -5,15 +5,19 @@ use std::ops::Range;
 use datafusion::common::Result;
 
 use crate::index::keys::extent;
+use crate::native::{Unwritten, map_onto};
 use crate::workers::Workers;
 
-const BUCKET_ROWS: usize = 2048;
+const BUCKET_ROWS: usize = 8192;
 /// With more, the places that are being written no longer fit in the cache.
+const CACHED_BUCKETS: usize = 256;
 const MOST_BUCKETS: usize = 1024;
 /// Skew has left a bucket this large, and it is sorted by comparing.
 const CROWDED_ROWS: usize = 1 << 18;
 /// So few rows are sorted by insertion.
 const FEW_ROWS: usize = 24;
+/// The values of a digit. One fits in 32 bits together with a place in a bucket.
+const DIGITS: usize = 1 << 10;
 const PIECES: usize = 16;
 
 /// Cuts a range of words into at most about so many equal buckets.
@@ -37,106 +41,161 @@ impl Buckets {
     }
 }
 
-/// `entries` gives the words and numbers of the rows in a range that have a word.
+/// Rows in the order of their words, each with a value that goes along.
+#[derive(Default)]
+pub(in crate::index) struct Sorted<Load> {
+    pub words: Vec<u64>,
+    pub rows: Vec<u32>,
+    pub loads: Vec<Load>,
+}
+
+/// `entries` gives the words, numbers and loads of the rows in a range that have a word.
 /// None is above `greatest`. Rows with equal words stay in their order.
-pub(super) fn sorted<Entries: Iterator<Item = (u64, u32)>>(
+pub(super) fn sorted<Load: Copy + Send, Entries: Iterator<Item = (u64, u32, Load)>>(
     count: usize,
     greatest: u64,
     entries: impl Fn(Range<usize>) -> Entries + Sync,
     workers: &Workers,
-) -> Result<(Vec<u32>, Vec<u64>)> {
+) -> Result<Sorted<Load>> {
     let (workers, step) = (workers.for_rows(count), (count / PIECES).clamp(1 << 13, 1 << 20));
     let pieces: Vec<Range<usize>> =
         (0..count).step_by(step).map(|start| start..count.min(start + step)).collect();
-    let buckets = Buckets::new(0, greatest, (count / BUCKET_ROWS).min(MOST_BUCKETS));
+    let wanted = (count / BUCKET_ROWS).min(CACHED_BUCKETS).max(4 * count / CROWDED_ROWS);
+    let buckets = Buckets::new(0, greatest, wanted.min(MOST_BUCKETS));
     let shares = workers.map(pieces.clone(), &|piece, _| {
         let mut sizes = vec![0; buckets.count];
-        entries(piece).for_each(|(word, _)| sizes[buckets.of(word)] += 1);
+        entries(piece).for_each(|(word, ..)| sizes[buckets.of(word)] += 1);
         Ok(sizes)
     })?;
     let sizes: Vec<usize> =
         (0..buckets.count).map(|bucket| shares.iter().map(|sizes| sizes[bucket]).sum()).collect();
-    let total = sizes.iter().sum();
-    let (mut rows, mut words) = (vec![0; total], vec![0; total]);
 
-    let (mut free, mut places) = (
-        (&mut words[..], &mut rows[..]),
-        Vec::from_iter(pieces.into_iter().map(|piece| (piece, vec![]))),
-    );
+    let total = sizes.iter().sum();
+    let mut all = (Unwritten::new(total), Unwritten::new(total), Unwritten::new(total));
+    let (mut words, mut rows, mut loads) = (all.0.whole(), all.1.whole(), all.2.whole());
+    let mut places = Vec::from_iter(pieces.into_iter().map(|piece| (piece, vec![])));
     for bucket in 0..buckets.count {
         for ((_, places), sizes) in places.iter_mut().zip(&shares) {
-            let (words, rows) = split_off(&mut free, sizes[bucket]);
-            places.push((words.iter_mut(), rows.iter_mut()));
+            let len = sizes[bucket];
+            places.push((words.split_front(len), rows.split_front(len), loads.split_front(len)));
         }
     }
+    drop((words, rows, loads));
     workers.map(places, &|(piece, mut places), _| {
-        entries(piece).for_each(|(word, row)| {
-            let (words, rows) = &mut places[buckets.of(word)];
-            if let Some((word_place, row_place)) = words.next().zip(rows.next()) {
-                (*word_place, *row_place) = (word, row);
-            }
+        entries(piece).for_each(|(word, row, load)| {
+            let (words, rows, loads) = &mut places[buckets.of(word)];
+            words.push(word);
+            rows.push(row);
+            loads.push(load);
         });
         Ok(())
     })?;
-    let mut free = (&mut words[..], &mut rows[..]);
+
+    let mut all = Sorted { words: all.0.finish()?, rows: all.1.finish()?, loads: all.2.finish()? };
+    let mut rest = Part { words: &mut all.words, rows: &mut all.rows, loads: &mut all.loads };
     let (crowded, others): (Vec<_>, Vec<_>) = sizes
         .into_iter()
-        .map(|size| split_off(&mut free, size))
-        .partition(|(words, _)| words.len() > CROWDED_ROWS);
-    workers.map(others, &|(words, rows), _| {
-        sort_in_cache(words, rows);
+        .map(|size| rest.split_front(size))
+        .partition(|part| part.words.len() > CROWDED_ROWS);
+    workers.map(others, &|part: Part<Load>, _| {
+        part.sort_in_cache();
         Ok(())
     })?;
-    for (words, rows) in crowded.into_iter().filter(|(words, _)| !words.is_sorted()) {
-        let mut pairs: Vec<(u64, u32)> = words.iter().copied().zip(rows.iter().copied()).collect();
-        workers.sort(&mut pairs)?;
-        words.iter_mut().zip(rows).zip(pairs).for_each(|((word, row), pair)| (*word, *row) = pair);
+    for mut part in crowded.into_iter().filter(|part| !part.words.is_sorted()) {
+        let mut order: Vec<(u64, u32)> = part.words.iter().copied().zip(0..).collect();
+        workers.sort(&mut order)?;
+        part.arrange(order.iter().map(|&(_, at)| at));
     }
-    Ok((rows, words))
+    Ok(all)
 }
 
-type Places<'a> = (&'a mut [u64], &'a mut [u32]);
-
-fn split_off<'a>((words, rows): &mut Places<'a>, len: usize) -> Places<'a> {
-    (words.split_off_mut(..len).unwrap_or_default(), rows.split_off_mut(..len).unwrap_or_default())
+struct Part<'a, Load> {
+    words: &'a mut [u64],
+    rows: &'a mut [u32],
+    loads: &'a mut [Load],
 }
 
-fn sort_in_cache(words: &mut [u64], rows: &mut [u32]) {
-    if words.is_sorted() {
-        return;
-    }
-    if words.len() > FEW_ROWS {
-        let (least, span) = extent(words);
-        let buckets = Buckets::new(least, span, 2 * words.len());
-        let (mut starts, mut start) = (vec![0u32; buckets.count], 0);
-        words.iter().for_each(|&word| starts[buckets.of(word)] += 1);
-        let is_crowded = starts.iter().fold(0, |most, &size| size.max(most)) as usize > FEW_ROWS;
-        starts.iter_mut().for_each(|size| start += std::mem::replace(size, start));
-        let unsorted = (words.to_vec(), rows.to_vec());
-        for (word, row) in unsorted.0.into_iter().zip(unsorted.1) {
-            let next = &mut starts[buckets.of(word)];
-            (words[*next as usize], rows[*next as usize]) = (word, row);
-            *next += 1;
+impl<Load: Copy> Part<'_, Load> {
+    fn split_front(&mut self, len: usize) -> Self {
+        Self {
+            words: self.words.split_off_mut(..len).unwrap_or_default(),
+            rows: self.rows.split_off_mut(..len).unwrap_or_default(),
+            loads: self.loads.split_off_mut(..len).unwrap_or_default(),
         }
-        let mut start = 0;
-        for &end in starts.iter().take(if is_crowded { buckets.count } else { 0 }) {
-            let own = std::mem::replace(&mut start, end as usize)..end as usize;
-            if own.len() > FEW_ROWS {
-                sort_in_cache(&mut words[own.clone()], &mut rows[own]);
+    }
+
+    fn arrange(&mut self, order: impl Iterator<Item = u32> + Clone) {
+        fn arrange<T: Copy>(items: &mut [T], order: impl Iterator<Item = u32>) {
+            let before = items.to_vec();
+            items.iter_mut().zip(order).for_each(|(item, at)| *item = before[at as usize]);
+        }
+        arrange(self.words, order.clone());
+        arrange(self.rows, order.clone());
+        arrange(self.loads, order);
+    }
+
+    /// Deals by two digits, which leave few neighbours out of order, and then sorts those.
+    fn sort_in_cache(mut self) {
+        if self.words.len() <= FEW_ROWS {
+            return self.sort_by_insertion();
+        }
+        if self.words.is_sorted() {
+            return;
+        }
+        let (least, span) = extent(self.words);
+        let wanted = (64 * self.words.len()).min(DIGITS * DIGITS);
+        let buckets = Buckets::new(least, span, wanted);
+        let order = by_two_digits(self.words, buckets);
+        self.arrange(order.iter().copied());
+        while let Some(at) = self.words.windows(2).position(|pair| pair[0] > pair[1]) {
+            let bucket = buckets.of(self.words[at]);
+            let is_in_bucket = |word: &&u64| buckets.of(**word) == bucket;
+            let start = at - self.words[..at].iter().rev().take_while(is_in_bucket).count();
+            let end = at + self.words[at..].iter().take_while(is_in_bucket).count();
+            self.split_front(start);
+            self.split_front(end - start).sort_in_cache();
+        }
+    }
+
+    #[inline(always)]
+    fn sort_by_insertion(self) {
+        for mut at in 1..self.words.len() {
+            while at > 0 && self.words[at - 1] > self.words[at] {
+                self.words.swap(at - 1, at);
+                self.rows.swap(at - 1, at);
+                self.loads.swap(at - 1, at);
+                at -= 1;
             }
         }
     }
-    for at in 1..words.len() {
-        if words[at - 1] <= words[at] {
-            continue;
-        }
-        let (word, row, mut place) = (words[at], rows[at], at);
-        while place > 0 && words[place - 1] > word {
-            (words[place], rows[place]) = (words[place - 1], rows[place - 1]);
-            place -= 1;
-        }
-        (words[place], rows[place]) = (word, row);
+}
+
+/// The places of the words in the order of their buckets.
+fn by_two_digits(words: &[u64], buckets: Buckets) -> Vec<u32> {
+    let digit_bits = buckets.count.next_power_of_two().ilog2().div_ceil(2);
+    let (low, mut numbers) = ((1 << digit_bits) - 1, vec![]);
+    map_onto(words, &mut numbers, move |word| {
+        let number = buckets.of(word);
+        [(number & low) as u16, (number >> digit_bits) as u16]
+    });
+    let mut next = [[0u32; DIGITS]; 2];
+    for &[low, high] in &numbers {
+        next[0][low as usize % DIGITS] += 1;
+        next[1][high as usize % DIGITS] += 1;
     }
+    for sizes in &mut next {
+        sizes[..=low].iter_mut().fold(0, |start, size| start + std::mem::replace(size, start));
+    }
+    let mut take = |nth: usize, digit: u32| {
+        let next = &mut next[nth][digit as usize % DIGITS];
+        std::mem::replace(next, *next + 1) as usize
+    };
+    let (mut by_low, mut order) = (vec![0; words.len()], vec![0; words.len()]);
+    for (&[low, high], at) in numbers.iter().zip(0u32..) {
+        by_low[take(0, low.into())] = at * DIGITS as u32 + u32::from(high);
+    }
+    by_low.into_iter().for_each(|entry| order[take(1, entry)] = entry / DIGITS as u32);
+    order
 }
 
 #[cfg(test)]
@@ -158,14 +217,14 @@ mod tests {
             .into_iter()
             .flat_map(|count| spreads.map(|spread| (count, spread)))
         {
-            let mut all: Vec<(u64, u32)> =
-                (0..count).map(|row| (spread(random.random()), row)).collect();
+            let mut all: Vec<(u64, u32, u8)> =
+                (0..count).map(|row| (spread(random.random()), row, row as u8)).collect();
             let greatest = all.iter().max().map_or(0, |entry| entry.0);
-            let (rows, words) =
+            let Sorted { words, rows, loads } =
                 sorted(all.len(), greatest, |piece| all[piece].iter().copied(), &Workers::new(2))
                     .unwrap();
             all.sort_unstable();
-            assert!(words.into_iter().zip(rows).eq(all));
+            assert!((0..words.len()).map(|at| (words[at], rows[at], loads[at])).eq(all));
         }
     }
 }

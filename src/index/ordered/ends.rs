@@ -56,8 +56,17 @@ pub(in crate::index) fn build(
     let (sorted, order) = SortedRows::build(&codes, &source.groups, workers)?;
     let is_float = value_type(source.column(bounds[0].keys.broadcast)[0].data_type()).is_floating();
     let has_borders = end == End::Around && dimension.axis.keeps_distances() && !is_float;
-    let borders = has_borders.then(|| sorted.borders(workers)).transpose()?;
+    let borders = has_borders.then(|| halfway(sorted.words(), codes.top, workers)).transpose()?;
     Ok((Box::new(Ends { dimension, sorted, end, borders, reach }), order))
+}
+
+/// The code `top` is the farthest from any.
+fn halfway(words: &[u64], top: u64, workers: &Workers) -> Result<Borders> {
+    let border = |at: usize, first: u64| match words[at + 1] {
+        last if last == first + top => last,
+        next => words[at].midpoint(next),
+    };
+    Borders::new(words, top, border, workers)
 }
 
 impl Search for Ends {

@@ -6,7 +6,7 @@ pub(super) mod borders;
 pub(super) mod bound;
 mod box_tree;
 pub(super) mod codes;
-mod dealing;
+pub(super) mod dealing;
 pub(super) mod ends;
 mod interval;
 pub(super) mod not_equal;

@@ -88,18 +88,15 @@ fn numbers_of(
 fn as_lookup(
     point: Point,
     axis: &Arc<Axis>,
-    [starts, ends]: &[Vec<u64>; 2],
+    [starts, ends]: &[Codes; 2],
     source: &mut Source,
     workers: &Workers,
 ) -> Result<Option<Built>> {
     let room = (u128::from(axis.top) + 1) * source.group_count as u128;
-    if point.drop_empty([starts, ends], &mut source.groups) > room {
+    if point.drop_empty([&starts.values, &ends.values], &mut source.groups) > room {
         return Ok(None);
     }
-    let starts = Codes { values: starts.clone(), top: axis.top };
-    let ends = Codes::facing(ends.clone(), axis.top, Direction::AtLeast);
-    let ranges = ByStart::new(&starts, &ends, &source.groups, workers)?;
-    drop((starts, ends));
+    let ranges = ByStart::new(starts, (ends, Direction::AtLeast), &source.groups, workers)?;
     point.are_apart(&ranges).then(|| lookup::build(point, axis, ranges, workers)).transpose()
 }
 
@@ -125,13 +122,14 @@ pub(in crate::index) fn build(
         return Ok((Box::new(OneKey { dimension, run }), live(&source.groups)));
     };
     let (axis, codes) = build_shared_axis([start, end], &mut source, workers)?;
+    let codes = codes.map(|values| Codes { values, top: axis.top });
     if let Some(point) = Point::between([start, end], source.groups.len())
         && let Some(built) = as_lookup(point, &axis, &codes, &mut source, workers)?
     {
         return Ok(built);
     }
     let numbers = numbers_of(weights, &source, workers)?;
-    let is_inverted = |row: usize| codes[0][row] > codes[1][row];
+    let is_inverted = |row: usize| codes[0].values[row] > codes[1].values[row];
     let (mut groups, mut order, mut inverted) = (std::mem::take(&mut source.groups), vec![], None);
     if (0..groups.len()).any(|row| is_inverted(row) && groups[row] != NO_GROUP) {
         source.groups = vec![NO_GROUP; groups.len()];
@@ -142,7 +140,7 @@ pub(in crate::index) fn build(
         (inverted, order) = (Some(built.0), built.1);
     }
     order.extend(live(&groups));
-    let [starts, ends] = codes.map(|values| Codes { values, top: axis.top });
+    let [starts, ends] = codes;
     let (of_starts, by_start) = Run::build(&starts, &groups, &numbers, workers)?;
     drop(starts);
     let (of_ends, _) = Run::build(&ends, &groups, &numbers, workers)?;

@@ -5,9 +5,8 @@ use std::ops::Range;
 
 use datafusion::common::Result;
 
-use super::borders::Borders;
 use super::codes::Codes;
-use super::dealing;
+use super::dealing::{self, Sorted};
 use crate::index::directory::SortedWords;
 use crate::index::search::NO_GROUP;
 use crate::native::{prefetch, vectorised};
@@ -44,19 +43,20 @@ pub(super) fn put_in_groups(
     );
 }
 
-/// The rows that have a group, ordered by [`in_group`], and those words.
-pub(in crate::index) fn sort_rows(
+/// The rows that have a group, ordered by [`in_group`]. `load` gets a row and its group.
+pub(in crate::index) fn sort_rows<Load: Copy + Send>(
     codes: &Codes,
     groups: &[u32],
+    load: impl Fn(usize, u32) -> Load + Copy + Sync,
     workers: &Workers,
-) -> Result<(Vec<u32>, Vec<u64>)> {
+) -> Result<Sorted<Load>> {
+    let top = codes.top;
     let entries = |piece: Range<usize>| {
-        let rows = groups[piece.clone()]
-            .iter()
-            .zip(&codes.values[piece.clone()])
-            .zip(piece.start as u32..);
+        let rows = groups[piece.clone()].iter().zip(&codes.values[piece.clone()]).zip(piece);
         let live = rows.filter(|((group, _), _)| **group != NO_GROUP);
-        live.map(|((&group, &code), row)| (in_group(group, code, codes.top), row))
+        live.map(move |((&group, &code), row)| {
+            (in_group(group, code, top), row as u32, load(row, group))
+        })
     };
     let count = vectorised(
         #[inline(always)]
@@ -79,7 +79,7 @@ pub(super) struct SortedRows {
 
 impl SortedRows {
     pub fn build(codes: &Codes, groups: &[u32], workers: &Workers) -> Result<(Self, Vec<u32>)> {
-        let (order, words) = sort_rows(codes, groups, workers)?;
+        let Sorted { rows: order, words, .. } = sort_rows(codes, groups, |_, _| (), workers)?;
         let (top, last) = (codes.top, words.last().map_or(0, |word| word / (codes.top + 1)));
         let (words, mut starts) = (SortedWords::new(words, workers)?, vec![]);
         if last <= (words.all().len() / ROWS_PER_LISTED_GROUP) as u64 {
@@ -127,14 +127,8 @@ impl SortedRows {
         firsts.into_iter().zip(ends).map(|(first, end)| first..end).collect()
     }
 
-    /// Halfway between the codes, of which `top` is the farthest from any.
-    pub fn borders(&self, workers: &Workers) -> Result<Borders> {
-        let (words, top) = (self.words.all(), self.top);
-        let border = |at: usize, first: u64| match words[at + 1] {
-            last if last == first + top => last,
-            next => words[at].midpoint(next),
-        };
-        Borders::new(words, top, border, workers)
+    pub fn words(&self) -> &[u64] {
+        self.words.all()
     }
 
     #[inline(always)]

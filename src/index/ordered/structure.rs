@@ -99,27 +99,26 @@ pub(in crate::index) fn build(
     };
     let Source { batches, groups, group_count } = source;
     drop(batches);
-    let mut faced = face(&dimensions, codes);
-    let layering = match &faced[..] {
-        [starts, ends] => {
-            let ranges = ByStart::new(starts, ends, &groups, workers)?;
-            if let Some(point) = point.filter(|point| point.are_apart(&ranges)) {
-                drop(faced);
-                return lookup::build(point, &dimensions[0].axis, ranges, workers);
-            }
-            Layering::new(ranges, workers)?
+    let mut sides = with_directions(&dimensions, codes);
+    let mut layering = None;
+    if let [(starts, way), (ends, direction)] = &mut sides[..] {
+        starts.face(std::mem::replace(way, Direction::AtMost));
+        let ranges = ByStart::new(starts, (ends, *direction), &groups, workers)?;
+        if let Some(point) = point.filter(|point| point.are_apart(&ranges)) {
+            drop(sides);
+            return lookup::build(point, &dimensions[0].axis, ranges, workers);
         }
-        _ => None,
-    };
+        layering = Layering::new(ranges, workers)?;
+    }
     let (structure, order) = if let Some(layering) = layering {
-        drop(faced);
+        drop(sides);
         let (intervals, order) = Intervals::build(layering, workers)?;
         (Structure::Intervals(intervals), order)
     } else if dimensions.len() == 1 {
-        let (sorted, order) = SortedRows::build(&faced.swap_remove(0), &groups, workers)?;
+        let (sorted, order) = SortedRows::build(&sides.swap_remove(0).0, &groups, workers)?;
         (Structure::Sorted(sorted), order)
     } else {
-        let (tree, order) = BoxTree::build(faced, &groups, group_count, workers)?;
+        let (tree, order) = BoxTree::build(faced(sides), &groups, group_count, workers)?;
         (Structure::Tree(tree), order)
     };
     Ok((Box::new(Ordered { bands: band_keys, dimensions, structure }), order))
@@ -180,21 +179,23 @@ pub(super) fn build_dimensions(
     Ok(built.into_iter().unzip())
 }
 
-/// The codes of each dimension, once for each direction of its bounds. A single one stays as it is.
-fn face(dimensions: &[Dimension], mut codes: Vec<Vec<u64>>) -> Vec<Codes> {
-    if let [only] = dimensions {
-        return vec![Codes { values: codes.swap_remove(0), top: only.axis.top }];
-    }
-    let mut faced = vec![];
+/// The codes of each dimension, once for each direction of its bounds. A single one comes once.
+fn with_directions(dimensions: &[Dimension], codes: Vec<Vec<u64>>) -> Vec<(Codes, Direction)> {
+    let mut sides = vec![];
     for (dimension, mut values) in dimensions.iter().zip(codes) {
-        let mut directions = dimension.directions().peekable();
+        let mut directions = dimension.directions().take(dimensions.len()).peekable();
         while let Some(direction) = directions.next() {
             let is_last = directions.peek().is_none();
             let values = if is_last { std::mem::take(&mut values) } else { values.clone() };
-            faced.push(Codes::facing(values, dimension.axis.top, direction));
+            sides.push((Codes { values, top: dimension.axis.top }, direction));
         }
     }
-    faced
+    sides
+}
+
+fn faced(mut sides: Vec<(Codes, Direction)>) -> Vec<Codes> {
+    sides.iter_mut().for_each(|(codes, direction)| codes.face(*direction));
+    sides.into_iter().map(|(codes, _)| codes).collect()
 }
 
 impl Ordered {
@@ -227,13 +228,7 @@ impl Search for Ordered {
             Structure::Intervals(intervals) => {
                 Box::new(intervals.cursor(self.limits(&keys)?, &groups))
             }
-            Structure::Tree(tree) => {
-                let faced = self
-                    .limits(&keys)?
-                    .into_iter()
-                    .map(|(codes, direction)| Codes::facing(codes.values, codes.top, direction));
-                Box::new(tree.cursor(faced.collect(), groups))
-            }
+            Structure::Tree(tree) => Box::new(tree.cursor(faced(self.limits(&keys)?), groups)),
         })
     }
 

@@ -5,28 +5,30 @@
 //! substrings at those places, and the rows found are measured.
 
 use std::cmp::Reverse;
-use std::collections::BinaryHeap;
-use std::hash::BuildHasher;
+use std::collections::{BTreeMap, BinaryHeap};
+use std::hash::{BuildHasher, Hasher};
 use std::ops::Range;
 use std::slice::from_ref;
 
 use datafusion::arrow::array::{Array, AsArray, StringViewArray, UInt32Array};
 use datafusion::arrow::compute::take;
-use datafusion::common::Result;
-use hashbrown::DefaultHashBuilder;
-use rapidfuzz::distance::levenshtein::{Args, BatchComparator};
+use datafusion::common::{Result, exec_err};
+use hashbrown::{DefaultHashBuilder, HashMap};
+use rapidfuzz::distance::levenshtein::{Args, BatchComparator, distance_with_args};
 
 use crate::index::candidates::{Candidates, Cursor, Demand};
-use crate::index::directory::SortedWords;
+use crate::index::equal::members::Members;
 use crate::index::keys::strings;
 use crate::index::role::PerRole;
-use crate::index::search::{Built, KeyBatch, NO_GROUP, Search, Source, vec_bytes};
-use crate::workers::Workers;
+use crate::index::search::{Built, KeyBatch, MAX_ROWS, NO_GROUP, Search, Source, vec_bytes};
+use crate::workers::{PIECE_ROWS, Workers};
 
 /// With more edits than this, a string is found by its length alone.
 const MAX_SEGMENTED_EDITS: usize = 24;
 /// The segment number under which all strings of one length are listed.
 const WHOLE_LENGTH: usize = usize::MAX;
+/// Up to this distance, strings are compared without a table of their characters.
+const FEW_EDITS: usize = 3;
 /// Characters that a cursor compares before it lets other work run.
 const WORK_PER_FILL: usize = 1 << 18;
 
@@ -62,8 +64,46 @@ impl EditLimit {
     }
 }
 
-fn segment(length: usize, segments: usize, nth: usize) -> Range<usize> {
-    length * nth / segments..length * (nth + 1) / segments
+/// Where the strings of one length are cut.
+fn segments(limit: EditLimit, length: usize) -> Vec<Range<usize>> {
+    let count = limit.segments(length);
+    (0..count).map(|nth| length * nth / count..length * (nth + 1) / count).collect()
+}
+
+#[inline(always)]
+fn hash(hasher: &DefaultHashBuilder, group: u32, length: usize, nth: usize, part: &[u8]) -> u32 {
+    let mut state = hasher.build_hasher();
+    state.write(part);
+    state.write_u64(u64::from(group) << 32 ^ (length as u64) << 8 ^ u64::from(nth as u8));
+    state.finish() as u32
+}
+
+/// A text's bytes, by character.
+#[derive(Default)]
+struct Characters {
+    bytes: Vec<u8>,
+    /// Where each starts, and the last ends. Empty if each has one byte.
+    starts: Vec<usize>,
+}
+
+impl Characters {
+    fn read(&mut self, text: &str) {
+        text.as_bytes().clone_into(&mut self.bytes);
+        self.starts.clear();
+        if !text.is_ascii() {
+            self.starts.extend(text.char_indices().map(|(at, _)| at).chain([text.len()]));
+        }
+    }
+
+    fn len(&self) -> usize {
+        self.starts.len().checked_sub(1).unwrap_or(self.bytes.len())
+    }
+
+    #[inline(always)]
+    fn part(&self, part: Range<usize>) -> &[u8] {
+        let byte = |at: usize| self.starts.get(at).copied().unwrap_or(at);
+        &self.bytes[byte(part.start)..byte(part.end)]
+    }
 }
 
 struct EditIndex {
@@ -71,11 +111,12 @@ struct EditIndex {
     limit: EditLimit,
     texts: StringViewArray,
     groups: Vec<u32>,
-    /// The distinct lengths, ascending.
-    lengths: Vec<usize>,
+    /// The distinct lengths, ascending, and their segments.
+    lengths: Vec<(usize, Vec<Range<usize>>)>,
     hasher: DefaultHashBuilder,
-    /// Hashes of (group, length, segment number, segment), and the row of each.
-    hashes: SortedWords,
+    /// By a hash of (group, length, segment number, segment), the number of a list of `rows`.
+    numbers: HashMap<u32, u32>,
+    lists: Members,
     rows: Vec<u32>,
 }
 
@@ -91,25 +132,34 @@ pub(crate) fn build(
         take(&strings(&source.column(keys.broadcast))?, &UInt32Array::from(order.clone()), None)?;
     let texts = texts.as_string_view().clone();
     let hasher = DefaultHashBuilder::default();
-    let mut lengths = std::collections::BTreeSet::new();
-    let mut entries: Vec<(u64, u32)> = vec![];
-    let mut characters: Vec<char> = vec![];
+    let mut lengths = BTreeMap::new();
+    let (mut hashes, mut owners, mut characters) = (vec![], vec![], Characters::default());
     for (row, (text, &group)) in texts.iter().zip(&groups).enumerate() {
         let Some(text) = text else { continue };
         workers.check_cancelled()?;
-        characters.clear();
-        characters.extend(text.chars());
+        characters.read(text);
         let length = characters.len();
-        lengths.insert(length);
-        let mut add = |nth: usize, part: &[char]| {
-            entries.push((hasher.hash_one((group, length, nth, part)), row as u32));
-        };
-        add(WHOLE_LENGTH, &[]);
-        let segments = limit.segments(length);
-        (0..segments).for_each(|nth| add(nth, &characters[segment(length, segments, nth)]));
+        let places = lengths.entry(length).or_insert_with(|| segments(limit, length));
+        let parts = places.iter().map(|place| characters.part(place.clone())).enumerate();
+        for (nth, part) in parts.chain([(WHOLE_LENGTH, &[][..])]) {
+            hashes.push(hash(&hasher, group, length, nth, part));
+            owners.push(row as u32);
+        }
     }
-    workers.sort(&mut entries)?;
-    let (hashes, rows) = entries.into_iter().unzip();
+    if hashes.len() > MAX_ROWS {
+        return exec_err!("too many segments for one index");
+    }
+    let (mut numbers, mut of_entries) = (HashMap::with_capacity(hashes.len()), hashes);
+    for piece in of_entries.chunks_mut(PIECE_ROWS) {
+        workers.check_cancelled()?;
+        for hash in piece {
+            let next = numbers.len() as u32;
+            *hash = *numbers.entry(*hash).or_insert(next);
+        }
+    }
+    let (sizes, mut rows) = (Members::sizes(&of_entries, numbers.len()), vec![]);
+    let lists = Members::several(&of_entries, sizes, &mut rows);
+    rows.iter_mut().for_each(|entry| *entry = owners[*entry as usize]);
     let index = EditIndex {
         probe_key: keys.probe,
         limit,
@@ -117,7 +167,8 @@ pub(crate) fn build(
         groups,
         lengths: lengths.into_iter().collect(),
         hasher,
-        hashes: SortedWords::new(hashes, workers)?,
+        numbers,
+        lists,
         rows,
     };
     Ok((Box::new(index), order))
@@ -125,36 +176,36 @@ pub(crate) fn build(
 
 impl EditIndex {
     /// Calls `found` with ranges of `rows` that together hold every match of `text`.
-    fn look_up(&self, text: &[char], group: u32, mut found: impl FnMut(Range<usize>)) {
+    fn look_up(&self, text: &Characters, group: u32, mut found: impl FnMut(Range<u32>)) {
         let reach = self.limit.for_any_partner(text.len());
         let first =
-            self.lengths.partition_point(|&length| length.saturating_add(reach) < text.len());
+            self.lengths.partition_point(|(length, _)| length.saturating_add(reach) < text.len());
         let near = self.lengths[first..]
             .iter()
-            .take_while(|&&length| length <= text.len().saturating_add(reach));
-        for &length in near {
+            .take_while(|(length, _)| *length <= text.len().saturating_add(reach));
+        for &(length, ref places) in near {
             if length.abs_diff(text.len()) > self.limit.for_longer(length.max(text.len())) {
                 continue;
             }
-            let listed = |nth: usize, part: &[char]| {
-                self.hashes.equal_range(self.hasher.hash_one((group, length, nth, part)))
+            let listed = |nth: usize, part: &[u8]| {
+                let number = self.numbers.get(&hash(&self.hasher, group, length, nth, part));
+                number.map_or(0..0, |&number| self.lists.range(number))
             };
             let whole_length = listed(WHOLE_LENGTH, &[]);
-            let segments = self.limit.segments(length);
+            let segments = places.len();
             if segments == 0 || whole_length.len() <= segments {
                 found(whole_length);
                 continue;
             }
             let growth = text.len() as isize - length as isize;
-            for nth in 0..segments {
+            for (nth, place) in places.iter().enumerate() {
                 // Some whole segment has at most `before` edits before it and `after` after it.
                 let (before, after) = (nth as isize, (segments - 1 - nth) as isize);
-                let place = segment(length, segments, nth);
-                for shift in (-before).max(growth - after)..=before.min(growth + after) {
-                    let start = place.start.checked_add_signed(shift);
-                    if let Some(part) = start.and_then(|start| text.get(start..start + place.len()))
+                for shift in (-before).max(growth - after)..before.min(growth + after) + 1 {
+                    if let Some(start) = place.start.checked_add_signed(shift)
+                        && start + place.len() <= text.len()
                     {
-                        found(listed(nth, part));
+                        found(listed(nth, text.part(start..start + place.len())));
                     }
                 }
             }
@@ -169,7 +220,7 @@ impl Search for EditIndex {
             texts: strings(from_ref(&keys.columns[self.probe_key]))?,
             groups,
             next_row: 0,
-            characters: vec![],
+            characters: Characters::default(),
             lists: BinaryHeap::new(),
         }))
     }
@@ -180,7 +231,11 @@ impl Search for EditIndex {
 
     fn bytes(&self) -> usize {
         let views = self.texts.views().inner().len();
-        views + vec_bytes(&self.groups) + self.hashes.bytes() + vec_bytes(&self.rows)
+        views
+            + vec_bytes(&self.groups)
+            + self.numbers.allocation_size()
+            + self.lists.bytes()
+            + vec_bytes(&self.rows)
     }
 }
 
@@ -190,9 +245,9 @@ struct EditCursor<'a> {
     groups: Vec<u32>,
     next_row: usize,
     /// The text of the row before `next_row`.
-    characters: Vec<char>,
+    characters: Characters,
     /// Its lists of rows as (next row, next entry, end), merged so that a row comes once.
-    lists: BinaryHeap<Reverse<(u32, usize, usize)>>,
+    lists: BinaryHeap<Reverse<(u32, u32, u32)>>,
 }
 
 impl EditCursor<'_> {
@@ -202,11 +257,10 @@ impl EditCursor<'_> {
         if self.groups[row] == NO_GROUP || self.texts.is_null(row) || !demand.wants(row) {
             return;
         }
-        self.characters.clear();
-        self.characters.extend(self.texts.value(row).chars());
+        self.characters.read(self.texts.value(row));
         index.look_up(&self.characters, self.groups[row], |list| {
             if !list.is_empty() {
-                self.lists.push(Reverse((index.rows[list.start], list.start, list.end)));
+                self.lists.push(Reverse((index.rows[list.start as usize], list.start, list.end)));
             }
         });
     }
@@ -217,7 +271,7 @@ impl EditCursor<'_> {
         {
             self.lists.pop();
             if entry + 1 < end {
-                self.lists.push(Reverse((self.index.rows[entry + 1], entry + 1, end)));
+                self.lists.push(Reverse((self.index.rows[entry as usize + 1], entry + 1, end)));
             }
         }
         Some(row as usize)
@@ -240,13 +294,22 @@ impl Cursor for EditCursor<'_> {
                 continue;
             };
             let (row, other) = (self.next_row - 1, index.texts.value(listed));
-            let longer = self.characters.len().max(other.chars().count());
-            let within = Args::default().score_cutoff(index.limit.for_longer(longer).min(longer));
-            let comparator = comparator
-                .get_or_insert_with(|| BatchComparator::new(self.characters.iter().copied()));
-            // Equal hashes do not prove equal groups.
-            let found = index.groups[listed] == self.groups[row]
-                && comparator.distance_with_args(other.chars(), &within).is_some();
+            let own = self.texts.value(row);
+            let are_ascii = own.len() == self.characters.len() && other.is_ascii();
+            let length = if are_ascii { other.len() } else { other.chars().count() };
+            let longer = self.characters.len().max(length);
+            let most = index.limit.for_longer(longer).min(longer);
+            let within = &Args::default().score_cutoff(most);
+            let distance = match most <= FEW_EDITS {
+                // Equal hashes do not prove equal groups.
+                _ if index.groups[listed] != self.groups[row] => None,
+                true if are_ascii => distance_with_args(own.bytes(), other.bytes(), within),
+                true => distance_with_args(own.chars(), other.chars(), within),
+                false => comparator
+                    .get_or_insert_with(|| BatchComparator::new(own.chars()))
+                    .distance_with_args(other.chars(), within),
+            };
+            let found = distance.is_some();
             out.push_if(found, row, listed);
             if found && demand.first_only {
                 self.lists.clear();

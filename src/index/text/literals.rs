@@ -2,20 +2,11 @@
 
 use std::ops::Range;
 
-use aho_corasick::{AhoCorasick, AhoCorasickKind};
-use datafusion::common::{Result, exec_datafusion_err};
+use datafusion::common::Result;
 use hashbrown::HashMap;
 
+use super::automaton::Automaton;
 use super::sieve::Sieve;
-
-/// A dense automaton is faster, but may take this much for each byte of a literal.
-const DENSE_BYTES_PER_BYTE: usize = 1024;
-const MAX_DENSE_LITERAL_BYTES: usize = 1 << 14;
-
-/// The most that a dense automaton can take for literals of this total length.
-pub(super) fn dense_automaton_bytes(literal_bytes: usize) -> usize {
-    literal_bytes.min(MAX_DENSE_LITERAL_BYTES) * DENSE_BYTES_PER_BYTE
-}
 
 /// Where in a text a literal must be.
 #[derive(Clone, Copy)]
@@ -54,7 +45,7 @@ pub(super) struct Literals {
     at_end: Table,
     anywhere: Table,
     /// Replaces `anywhere` once all are added, with the id of each of its patterns.
-    automaton: Option<(AhoCorasick, Vec<u32>)>,
+    automaton: Option<(Automaton, Vec<u32>)>,
     sieve: Option<Sieve>,
     count: u32,
 }
@@ -84,14 +75,9 @@ impl Literals {
         if anywhere.is_empty() {
             return Ok(());
         }
-        let is_small =
-            anywhere.keys().map(|literal| literal.len()).sum::<usize>() <= MAX_DENSE_LITERAL_BYTES;
-        let automaton = AhoCorasick::builder()
-            .kind(is_small.then_some(AhoCorasickKind::DFA))
-            .build(anywhere.keys())
-            .map_err(|cause| exec_datafusion_err!("cannot index the text patterns: {cause}"))?;
         self.sieve = Sieve::new(anywhere.keys().map(AsRef::as_ref));
-        self.automaton = Some((automaton, anywhere.values().copied().collect()));
+        let (literals, ids) = anywhere.into_iter().unzip();
+        self.automaton = Some((Automaton::new(literals)?, ids));
         Ok(())
     }
 
@@ -121,9 +107,7 @@ impl Literals {
         let Some((automaton, ids)) = &self.automaton else { return };
         let mut search = |stretch: Range<usize>| {
             if !stretch.is_empty() {
-                automaton
-                    .find_overlapping_iter(&text[stretch])
-                    .for_each(|hit| found(ids[hit.pattern().as_usize()]));
+                automaton.find(&text[stretch], |nth| found(ids[nth]));
             }
         };
         match &self.sieve {
@@ -138,7 +122,7 @@ impl Literals {
                 + table.ids.keys().map(|literal| literal.len()).sum::<usize>()
         };
         let of_automaton =
-            self.automaton.iter().map(|(automaton, ids)| automaton.memory_usage() + 4 * ids.len());
+            self.automaton.iter().map(|(automaton, ids)| automaton.bytes() + 4 * ids.len());
         of_table(&self.at_start)
             + self.short_starts.allocation_size()
             + of_table(&self.at_end)

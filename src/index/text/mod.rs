@@ -3,6 +3,7 @@
 //! Every pattern names a literal that a matching text must hold. One pass over
 //! a text finds its literals, and only their patterns are tried.
 
+mod automaton;
 pub(super) mod closest_text;
 pub(super) mod edit_distance;
 mod flipped;

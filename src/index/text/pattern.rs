@@ -21,7 +21,7 @@ pub(crate) enum TextMatch {
 impl TextMatch {
     /// What building takes for distinct patterns of this total length.
     pub(in crate::index) fn peak_bytes(self, patterns: usize, text_bytes: usize) -> usize {
-        let automaton = 64 * text_bytes + super::literals::dense_automaton_bytes(text_bytes);
+        let automaton = 64 * text_bytes + super::automaton::most_dense_bytes(text_bytes);
         match self {
             Self::StartsWith | Self::EndsWith => 128 * patterns + 2 * text_bytes,
             Self::Contains | Self::Like | Self::ILike => 224 * patterns + automaton,

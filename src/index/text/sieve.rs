@@ -5,11 +5,13 @@
 
 use std::ops::Range;
 
+use crate::native::vectorised;
+
 /// Shorter beginnings are found almost everywhere.
 const MIN_BYTES: usize = 3;
 /// A text is first tested for pieces of this length, at every few bytes only.
-const PIECE_BYTES: usize = 4;
-const BITS_PER_ENTRY: usize = 48;
+const PIECE_BYTES: usize = MIN_BYTES + 1;
+const BITS_PER_ENTRY: usize = 64;
 const MAX_BITS: usize = 1 << 26;
 
 /// A Bloom filter, with one hash, of the literals' first bytes and of the pieces of those.
@@ -58,20 +60,44 @@ impl Sieve {
     }
 
     #[inline(always)]
-    fn may_have(&self, text: &[u8], at: usize, length: usize) -> bool {
-        let bit = self.bit(bytes_at(text, at), length);
+    fn may_begin(&self, text: &[u8], at: usize) -> bool {
+        let bit = self.bit(bytes_at(text, at), self.width);
         self.bits[bit / 64] >> (bit % 64) & 1 == 1
+    }
+
+    /// A bit for each of up to 64 places, `step` apart, at which there may be a piece.
+    #[inline(always)]
+    fn pieces<const BYTES: usize>(&self, text: &[u8], step: usize) -> u64 {
+        let (bits, mut found, mut rest) = (self.bits.as_slice(), 0, text);
+        for nth in 0..u64::BITS {
+            let Some(piece) = rest.first_chunk::<BYTES>() else { break };
+            let mut bytes = [0; 8];
+            bytes[..BYTES].copy_from_slice(piece);
+            let bit = self.bit(u64::from_le_bytes(bytes), BYTES);
+            found |= (bits[bit / 64] >> (bit % 64) & 1) << nth;
+            let Some(later) = rest.get(step..) else { break };
+            rest = later;
+        }
+        found
     }
 
     /// Calls `search` with disjoint stretches that together hold every occurrence.
     pub fn stretches(&self, text: &[u8], mut search: impl FnMut(Range<usize>)) {
         // The first bytes of a literal have a piece at one of any so many places in a row.
-        let (step, mut open) = (self.width - self.piece + 1, 0..0);
-        let (mut at, end) = (step - 1, (text.len() + 1).saturating_sub(self.piece));
-        while at < end {
-            if self.may_have(text, at, self.piece) {
+        let (step, mut open, mut first) = (self.width - self.piece + 1, 0..0, 0);
+        while let Some(rest) = text.get(first + step - 1..) {
+            let mut found = vectorised(
+                #[inline(always)]
+                || match self.piece {
+                    PIECE_BYTES => self.pieces::<PIECE_BYTES>(rest, step),
+                    _ => self.pieces::<MIN_BYTES>(rest, step),
+                },
+            );
+            while found != 0 {
+                let earliest = first + step * found.trailing_zeros() as usize;
+                found &= found - 1;
                 for start in
-                    (at + 1 - step..=at).filter(|&start| self.may_have(text, start, self.width))
+                    (earliest..earliest + step).filter(|&start| self.may_begin(text, start))
                 {
                     if start > open.end {
                         search(std::mem::replace(&mut open, start..start));
@@ -79,7 +105,7 @@ impl Sieve {
                     open.end = text.len().min(start + self.longest);
                 }
             }
-            at += step;
+            first += step * u64::BITS as usize;
         }
         search(open);
     }
@@ -99,7 +125,7 @@ mod tests {
     fn the_stretches_hold_every_occurrence() {
         let random = &mut StdRng::seed_from_u64(1);
         for shortest in MIN_BYTES..12 {
-            let text = Vec::from_iter((0..60).map(|_| random.random_range(b'a'..=b'z')));
+            let text = Vec::from_iter((0..400).map(|_| random.random_range(b'a'..=b'z')));
             for start in 0..=text.len() - shortest {
                 let (place, mut is_held) = (start..start + shortest, false);
                 let sieve =

@@ -2,7 +2,7 @@
 
 use crate::index::bounded::function::{Function, TINY};
 use crate::index::bounded::program::{Line, Passing, Place, Program, Step};
-use crate::index::bounded::spans::{EXACT_INTEGERS, HUGE, ROUNDING, Spans, greater, lesser};
+use crate::index::bounded::spans::{HUGE, ROUNDING, Spans, greater, lesser};
 use crate::index::role::{PerRole, Role};
 
 pub(super) const MOST_AXES: usize = 3;
@@ -175,10 +175,7 @@ impl Distance {
         for &step in &self.inexact {
             let (own_share, amount) = match program.steps[step] {
                 Step::Wrap(value, low, high) => {
-                    let value = program.at(value, whole, &results).widened(ROUNDING, 0.0);
-                    (value.least[0] >= low && value.greatest[0] <= high).then_some(())?;
-                    let is_exact = greater(-value.least[0], value.greatest[0]) < EXACT_INTEGERS;
-                    (if is_exact { 0.0 } else { ROUNDING }, 0.0)
+                    (program.at(value, whole, &results).unwrapped_share(low, high)?, 0.0)
                 }
                 Step::Narrow(_) => (NARROW_SHARE, NARROW_AMOUNT),
                 _ => (ROUNDING, 4.0 * TINY),

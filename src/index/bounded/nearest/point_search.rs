@@ -55,7 +55,7 @@ impl Descent {
 }
 
 #[inline(always)]
-fn each(mut rows: Rows) -> impl Iterator<Item = usize> {
+pub(super) fn each(mut rows: Rows) -> impl Iterator<Item = usize> {
     std::iter::from_fn(move || {
         let row = (rows != 0).then(|| rows.trailing_zeros() as usize);
         rows &= rows.wrapping_sub(1);

@@ -3,7 +3,7 @@
 
 use super::distance::{ANTIPODE, Distance, Margin};
 use super::order::Nearness;
-use super::point_search::{Near, PointSearch, Rows, TILE_ROWS};
+use super::point_search::{Near, PointSearch, Rows, TILE_ROWS, each};
 use super::points::Point;
 use super::screen::Screen;
 use crate::index::bounded::inputs::Values;
@@ -231,6 +231,5 @@ impl<'a> Proving<'a> {
 }
 
 fn rows_in(rows: &[u32], chosen: Rows) -> impl Iterator<Item = u32> {
-    let rows = if chosen == 0 { &[] } else { rows };
-    rows.iter().enumerate().filter(move |&(nth, _)| chosen >> nth & 1 == 1).map(|(_, &row)| row)
+    each(chosen).map_while(|nth| rows.get(nth).copied())
 }

@@ -9,6 +9,7 @@ use crate::index::bounded::inputs::Values;
 use crate::index::bounded::program::{Place, Program, Step};
 use crate::index::ordered::borders::Borders;
 use crate::index::ordered::codes::Codes;
+use crate::index::ordered::dealing::Sorted;
 use crate::index::ordered::sorted::sort_rows;
 use crate::index::ranges::{NO_POSITION, Singles};
 use crate::index::role::{PerRole, Role};
@@ -88,7 +89,8 @@ impl Stairs {
         }
         let values =
             starts.iter().zip(&stops).map(|(start, end)| (start + end - sums[0]) as u64).collect();
-        let (sorted, words) = sort_rows(&Codes { values, top }, &groups, workers)?;
+        let Sorted { rows: sorted, words, .. } =
+            sort_rows(&Codes { values, top }, &groups, |_, _| (), workers)?;
 
         let covers = |one: &Stair, other: &Stair| {
             one.group == other.group && one.start <= other.start && one.end >= other.end

@@ -5,7 +5,8 @@ mod search;
 use datafusion::common::Result;
 use search::BoxCursor;
 
-use super::codes::{Codes, signed};
+use super::codes::Codes;
+use crate::index::keys::signed;
 use crate::index::search::{NO_GROUP, vec_bytes};
 use crate::workers::Workers;
 

@@ -6,7 +6,8 @@ use datafusion::common::Result;
 
 use super::{BoxTree, FANOUT, Level};
 use crate::index::candidates::{Candidates, Cursor, Demand};
-use crate::index::ordered::codes::{Codes, signed};
+use crate::index::keys::signed;
+use crate::index::ordered::codes::Codes;
 use crate::index::search::NO_GROUP;
 use crate::native::{lanes_within, vectorised};
 

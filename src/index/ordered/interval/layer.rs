@@ -1,34 +1,82 @@
 //! Intervals in the order of their starts, with a directory over their ends.
+//!
+//! A scan reads only the upper halves of their words, unless one equals that of its limit.
 
 use crate::index::directory::Directory;
-use crate::index::ordered::codes::signed;
+use crate::index::search::vec_bytes;
 
 /// Rows that are tested together, without a branch between them.
-pub(super) const WINDOW: usize = 4;
+pub(super) const WINDOW: usize = 8;
 
-/// The start, and the end in reverse order.
-pub(super) type Interval = [i64; 2];
+/// One half of the start, and one of the end in reverse order. Signed, as vectors compare them.
+pub(super) type Halves = [i32; 2];
 
-#[inline(always)]
-pub(super) const fn interval(start: u64, end: u64) -> Interval {
-    [signed(start), signed(!end)]
+/// Spreads the starts and the ends over whole words, so that their upper halves tell the most.
+#[derive(Clone, Copy)]
+pub(super) struct Scale {
+    /// The greatest start, and one more than the greatest end.
+    greatest: [u64; 2],
+    lifts: [u32; 2],
 }
 
-/// `limits` are the latest start and the earliest end.
-#[inline(always)]
-pub(super) fn meets(own: &Interval, limits: &Interval) -> bool {
-    (own[0] <= limits[0]) & (own[1] <= limits[1])
-}
+impl Scale {
+    /// No word is the greatest possible.
+    pub fn new([start, end]: [u64; 2]) -> Self {
+        Self {
+            greatest: [start, end + 1],
+            lifts: [start, end].map(|word| (word + 1).leading_zeros()),
+        }
+    }
 
-/// A row that matches nothing and stops every scan.
-pub(super) const PAST_ALL: Interval = interval(u64::MAX, u64::MAX);
+    pub fn has_lower_halves(&self) -> bool {
+        self.lifts.iter().any(|&lift| lift < u32::BITS)
+    }
+
+    /// The upper halves and the lower.
+    #[inline(always)]
+    pub fn halves(&self, start: u64, end: u64) -> [Halves; 2] {
+        let (start, end) = (start << self.lifts[0], !(end << self.lifts[1]));
+        let signed = |half: u64| half as i32 ^ i32::MIN;
+        [[signed(start >> u32::BITS), signed(end >> u32::BITS)], [signed(start), signed(end)]]
+    }
+
+    /// For the latest start and the earliest end that match.
+    #[inline(always)]
+    pub fn limits(&self, start: u64, end: u64) -> [Halves; 2] {
+        self.halves(start.min(self.greatest[0]), end.min(self.greatest[1]))
+    }
+
+    /// The start of a row that matches nothing and stops every scan.
+    pub fn past_all(&self) -> u64 {
+        self.greatest[0] + 1
+    }
+}
 
 pub(super) struct Layer {
     pub first_position: usize,
     /// Followed by a window of padding.
-    pub rows: Vec<Interval>,
-    /// Over the greatest end so far at each row.
+    pub upper: Vec<Halves>,
+    /// Empty if they are all the same.
+    pub lower: Vec<Halves>,
+    /// Over the greatest end so far after every `stride` rows.
     pub directory: Directory,
+    pub stride: u32,
     /// Whether the ends are in order too, so that the matches of a probe are consecutive.
     pub is_monotone: bool,
+}
+
+impl Layer {
+    /// Whether a row starts early enough, and whether it ends late enough.
+    #[inline(always)]
+    pub fn test(&self, at: usize, [upper, lower]: &[Halves; 2]) -> [bool; 2] {
+        let own = self.upper[at];
+        [0, 1].map(|end| match own[end] == upper[end] {
+            true => self.lower.get(at).is_none_or(|own| own[end] <= lower[end]),
+            false => own[end] < upper[end],
+        })
+    }
+
+    pub fn bytes(&self) -> usize {
+        vec_bytes(&self.upper) + vec_bytes(&self.lower) + self.directory.bytes()
+    }
 }

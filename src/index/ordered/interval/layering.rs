@@ -1,17 +1,22 @@
 //! Deals intervals out to layers, and builds those.
 
+use std::hint::select_unpredictable;
+
 use datafusion::common::Result;
 
-use super::layer::{Layer, PAST_ALL, WINDOW, interval};
+use super::layer::{Halves, Layer, Scale, WINDOW};
 use crate::index::directory::Directory;
+use crate::index::ordered::bound::Direction;
 use crate::index::ordered::codes::Codes;
+use crate::index::ordered::dealing::Sorted;
 use crate::index::ordered::sorted::{in_group, sort_rows};
-use crate::workers::Workers;
+use crate::workers::{PIECE_ROWS, Workers};
 
 /// How many successors a row may reach past and stay in its layer. The first
 /// value that keeps most rows is used; it bounds the wasted part of a scan.
 const REACHES: [usize; 3] = [16, 64, 256];
 const MAX_LAYERS: usize = 8;
+const DIRECTORY_WORDS: usize = 1 << 17;
 
 /// Intervals in the order of their starts. Both ends are words in their groups.
 #[derive(Default)]
@@ -22,22 +27,20 @@ pub(in crate::index) struct ByStart {
 }
 
 impl ByStart {
-    /// Codes that must be at most their limits become ends that must be at least them.
-    pub fn new(starts: &Codes, ends: &Codes, groups: &[u32], workers: &Workers) -> Result<Self> {
-        let (rows, sorted_starts) = sort_rows(starts, groups, workers)?;
-        let mut sorted_ends = vec![0; rows.len()];
-        workers.gather(&ends.values, &rows, &mut sorted_ends)?;
-        // The group is taken from the start, which saves a cache miss.
-        let (mut last_start, mut last_end) = (starts.top, ends.top);
-        for (end, &start) in sorted_ends.iter_mut().zip(&sorted_starts) {
-            if start > last_start {
-                let group = (start / (starts.top + 1)) as u32;
-                [last_start, last_end] =
-                    [starts.top, ends.top].map(|top| in_group(group, top, top));
-            }
-            *end = last_end - *end;
-        }
-        Ok(Self { rows, starts: sorted_starts, ends: sorted_ends })
+    /// Ends that are limited from above are mirrored, so that all must be at least their limits.
+    pub fn new(
+        starts: &Codes,
+        (ends, direction): (&Codes, Direction),
+        groups: &[u32],
+        workers: &Workers,
+    ) -> Result<Self> {
+        let (codes, top, mirrors) =
+            (ends.values.as_slice(), ends.top, direction == Direction::AtMost);
+        let end = move |row: usize, group| {
+            in_group(group, if mirrors { top - codes[row] } else { codes[row] }, top)
+        };
+        let Sorted { words, rows, loads } = sort_rows(starts, groups, end, workers)?;
+        Ok(Self { rows, starts: words, ends: loads })
     }
 }
 
@@ -68,30 +71,75 @@ impl Layering {
     }
 
     /// Returns the row at each position too.
-    pub(super) fn build(self, workers: &Workers) -> Result<(Vec<Layer>, Vec<u32>)> {
+    pub(super) fn build(self, workers: &Workers) -> Result<(Vec<Layer>, Scale, Vec<u32>)> {
+        let survey = |one: &ByStart| greatest_ends(&one.ends, stride(one.ends.len()), workers);
+        let reaches: Vec<Vec<u64>> = self.0.iter().map(survey).collect::<Result<_>>()?;
+        let last = |words: &Vec<u64>| words.last().copied().unwrap_or(0);
+        let scale = Scale::new([
+            self.0.iter().map(|one| last(&one.starts)).fold(0, u64::max),
+            reaches.iter().map(last).fold(0, u64::max),
+        ]);
         let (mut layers, mut order) = (vec![], vec![]);
-        for ByStart { rows: members, starts, mut ends } in self.0 {
-            let mut rows = vec![[0; 2]; members.len() + WINDOW];
-            let (own, padding) = rows.split_at_mut(members.len());
-            workers.fill(own, |at| interval(starts[at], ends[at]))?;
-            padding.fill(PAST_ALL);
-            drop(starts);
-            let (mut greatest, mut is_monotone) = (0, true);
-            for end in &mut ends {
-                is_monotone &= greatest <= *end;
-                greatest = greatest.max(*end);
-                *end = greatest;
-            }
-            let directory = Directory::new(&ends, workers)?;
-            layers.push(Layer { first_position: order.len(), rows, directory, is_monotone });
+        for (ByStart { rows, starts, ends }, reach) in self.0.into_iter().zip(reaches) {
+            let upper = halves::<0>(scale, &starts, &ends, workers)?;
+            let lower = match scale.has_lower_halves() {
+                true => halves::<1>(scale, &starts, &ends, workers)?,
+                false => vec![],
+            };
+            let is_monotone = ends.is_sorted();
+            drop((starts, ends));
+            let (directory, stride) = (Directory::new(&reach, workers)?, stride(rows.len()) as u32);
+            layers.push(Layer {
+                first_position: order.len(),
+                upper,
+                lower,
+                directory,
+                stride,
+                is_monotone,
+            });
             if order.is_empty() {
-                order = members;
+                order = rows;
             } else {
-                order.extend(members);
+                order.extend(rows);
             }
         }
-        Ok((layers, order))
+        Ok((layers, scale, order))
     }
+}
+
+/// A longer stride makes a scan start earlier, and keeps the directory in the cache.
+fn stride(rows: usize) -> usize {
+    (rows / DIRECTORY_WORDS + 1).next_power_of_two().min(WINDOW)
+}
+
+/// The greatest end so far, after every `stride` rows.
+fn greatest_ends(ends: &[u64], stride: usize, workers: &Workers) -> Result<Vec<u64>> {
+    let greater = |one: u64, other: &u64| select_unpredictable(one > *other, one, *other);
+    let mut greatest = workers.collect(ends.len().div_ceil(stride), |some| {
+        ends[some.start * stride..].chunks(stride).map(move |ends| ends.iter().fold(0, greater))
+    })?;
+    greatest.iter_mut().fold(0, |before, own| {
+        *own = greater(before, own);
+        *own
+    });
+    Ok(greatest)
+}
+
+fn halves<const HALF: usize>(
+    scale: Scale,
+    starts: &[u64],
+    ends: &[u64],
+    workers: &Workers,
+) -> Result<Vec<Halves>> {
+    let (past_all, no_ends) = ([scale.past_all(); WINDOW], [0; WINDOW]);
+    let own = starts.chunks(PIECE_ROWS).zip(ends.chunks(PIECE_ROWS));
+    let parts = own.chain([(&past_all[..], &no_ends[..])]).map(|part| (part, part.0.len()));
+    workers.joined(parts.collect(), |(starts, ends), piece| {
+        piece.extend(
+            starts.iter().zip(ends).map(move |(&start, &end)| scale.halves(start, end)[HALF]),
+        );
+        Ok(())
+    })
 }
 
 /// Moves the items at these ascending places out.

@@ -72,10 +72,10 @@ pub(in crate::index) fn build(
     workers: &Workers,
 ) -> Result<Built> {
     let ByStart { rows, starts, ends } = ranges;
-    let mut edges = vec![0; 2 * rows.len()];
-    workers.fill(edges.as_chunks_mut().0, |at| point.edges(starts[at], ends[at]))?;
+    let edges =
+        workers.collect(rows.len(), |some| some.map(|at| point.edges(starts[at], ends[at])))?;
     drop((starts, ends));
-    let edges = SortedWords::new(edges, workers)?;
+    let edges = SortedWords::new(edges.into_flattened(), workers)?;
     Ok((Box::new(Lookup { key: point.key, axis: Arc::clone(axis), edges }), rows))
 }
 

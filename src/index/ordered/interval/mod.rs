@@ -12,24 +12,24 @@ mod scan;
 
 use datafusion::common::Result;
 
-use layer::Layer;
+use layer::{Layer, Scale};
 pub(super) use layering::{ByStart, Layering};
 use scan::IntervalCursor;
 
 use super::bound::Direction;
 use super::codes::Codes;
 use super::sorted::put_in_groups;
-use crate::index::search::vec_bytes;
 use crate::workers::Workers;
 
 pub(super) struct Intervals {
     layers: Vec<Layer>,
+    scale: Scale,
 }
 
 impl Intervals {
     /// Returns the row at each position too.
     pub fn build(layering: Layering, workers: &Workers) -> Result<(Self, Vec<u32>)> {
-        layering.build(workers).map(|(layers, order)| (Self { layers }, order))
+        layering.build(workers).map(|(layers, scale, order)| (Self { layers, scale }, order))
     }
 
     /// `limits` are those of the starts and of the ends.
@@ -48,10 +48,70 @@ impl Intervals {
                 values
             });
         let (starts, ends) = queries.next().zip(queries.next()).unwrap_or_default();
-        IntervalCursor::new(&self.layers, starts, ends)
+        IntervalCursor::new(&self.layers, self.scale, starts, ends)
     }
 
     pub fn bytes(&self) -> usize {
-        self.layers.iter().map(|layer| vec_bytes(&layer.rows) + layer.directory.bytes()).sum()
+        self.layers.iter().map(Layer::bytes).sum()
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use rand::prelude::*;
+
+    use super::*;
+    use crate::index::candidates::{Candidates, Cursor, Demand};
+
+    fn found(cursor: &mut dyn Cursor, order: &[u32]) -> Vec<(u32, u32)> {
+        let (mut pairs, mut out, mut has_more) = (vec![], Candidates::new(100), true);
+        while has_more {
+            has_more = cursor.fill(Demand::default(), &mut out).unwrap();
+            pairs.extend(out.pairs().0.iter().copied().zip(out.pairs().1.iter().copied()));
+            out.clear_pairs();
+            pairs.extend(
+                out.runs.drain(..).flat_map(|run| (0..run.len()).map(move |at| run.pair(at))),
+            );
+        }
+        pairs.iter_mut().for_each(|pair| pair.1 = order[pair.1 as usize]);
+        pairs.sort_unstable();
+        pairs
+    }
+
+    #[test]
+    fn any_spread_and_number_of_intervals_gives_the_pairs_of_a_loop() {
+        let (random, workers) = (&mut StdRng::seed_from_u64(1), &Workers::new(2));
+        // Narrow words, wide ones whose upper halves tie seldom, and one outlier that makes all tie.
+        let spreads = [(0, 1 << 21), (12, 1 << 33), (42, 1 << 63), (0, u64::MAX - 1)];
+        for (rows, most_length) in [(1, 9), (13, 1 << 19), (3000, 1), (3000, 9000), (140_001, 60)] {
+            for (shift, top) in spreads {
+                let mut intervals = |count: usize, every: usize| {
+                    let interval = |nth: usize| {
+                        let start: u64 = random.random_range(0..1 << 19);
+                        let most = if nth % every == 7 { 1 << 17 } else { most_length };
+                        let end = start + random.random_range(0..most);
+                        let [start, end] =
+                            [start, end].map(|word| (word << shift) + random.random_range(0..2));
+                        if nth == 9 { (top, top) } else { (start, end) }
+                    };
+                    let (starts, ends) = (0..count).map(interval).unzip();
+                    [starts, ends].map(|values| Codes { values, top })
+                };
+                let ([starts, ends], [earliest, latest]) =
+                    (intervals(rows, 500), intervals(12, 12));
+                let mut expected = vec![];
+                for (probe, (&from, &to)) in earliest.values.iter().zip(&latest.values).enumerate()
+                {
+                    let meets = |&row: &usize| starts.values[row] <= to && ends.values[row] >= from;
+                    expected.extend((0..rows).filter(meets).map(|row| (probe as u32, row as u32)));
+                }
+                let sorted =
+                    ByStart::new(&starts, (&ends, Direction::AtLeast), &vec![0; rows], workers);
+                let layering = Layering::new(sorted.unwrap(), workers).unwrap().unwrap();
+                let (index, order) = Intervals::build(layering, workers).unwrap();
+                let limits = vec![(latest, Direction::AtMost), (earliest, Direction::AtLeast)];
+                assert_eq!(found(&mut index.cursor(limits, &[0; 12]), &order), expected);
+            }
+        }
     }
 }

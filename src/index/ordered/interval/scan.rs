@@ -3,29 +3,50 @@
 //! All rows of a tile get one window before any gets a second. The loops have no branch
 //! that depends on the data, so the cache misses of many rows overlap.
 
+use std::ops::Range;
+
 use datafusion::common::Result;
 
-use super::layer::{Interval, Layer, WINDOW, interval, meets};
-use crate::index::candidates::{Candidates, Cursor, Demand, PAIRS_PER_STEP};
-use crate::native::{AHEAD, prefetch, vectorised};
+use super::layer::{Halves, Layer, Scale, WINDOW};
+use crate::index::candidates::{Candidates, Cursor, Demand};
+use crate::native::{FAR_AHEAD, lanes_where, prefetch_far, vectorised};
 
 /// After this many windows a row has so many matches that it is best scanned alone.
-const ROUNDS: usize = 4;
+const ROUNDS: usize = 3;
 
 /// So few probe rows find what they fetched still in the cache in their next round.
 const TILE_ROWS: usize = 2048;
 
-/// For each set of a window's rows, their places and their number.
-static PLACES: ([[u32; WINDOW]; 1 << WINDOW], [usize; 1 << WINDOW]) = {
+/// For each set of a window's rows, as [`passing`] gives it, their places.
+static PLACES: [[u32; WINDOW]; 1 << WINDOW] = {
     let (mut places, mut counts, mut at) = ([[0; WINDOW]; 1 << WINDOW], [0; 1 << WINDOW], 0);
     while at < WINDOW << WINDOW {
         let (bits, place) = (at / WINDOW, at % WINDOW);
         places[bits][counts[bits]] = place as u32;
-        counts[bits] += bits >> place & 1;
+        counts[bits] += bits >> (2 * place % WINDOW + 2 * place / WINDOW) & 1;
         at += 1;
     }
-    (places, counts)
+    places
 };
+
+/// From a bit for each start and end that fails, one for each row that passes.
+/// Those of the window's second half lie between those of the first.
+#[inline(always)]
+fn passing(failing: u16) -> u8 {
+    let both = !(failing | failing >> 1) & 0x5555;
+    (both | both >> (WINDOW - 1)) as u8
+}
+
+/// A bit for each start and end in a window that passes the test against its limit.
+#[inline(always)]
+fn ends_where(window: &[Halves; WINDOW], limits: Halves, test: impl Fn(i32, i32) -> bool) -> u16 {
+    let limits = [limits; WINDOW];
+    let (own, limits) = (window.as_flattened(), limits.as_flattened());
+    lanes_where(
+        #[inline(always)]
+        |lane| test(own[lane], limits[lane]),
+    )
+}
 
 /// A probe row, and where in the layer its scan goes on.
 #[derive(Clone, Copy, Default)]
@@ -37,9 +58,11 @@ struct Open {
 pub(in crate::index) struct IntervalCursor<'a> {
     /// The layer being scanned and those after it.
     layers: &'a [Layer],
-    /// For each probe row, the latest start and the earliest end that match, and that end alone.
-    limits: Vec<Interval>,
+    scale: Scale,
+    /// For each probe row, the latest start and the earliest end that match, and their upper halves.
+    starts: Vec<u64>,
     ends: Vec<u64>,
+    upper: Vec<Halves>,
     /// The first probe row after the current tile.
     tile_end: usize,
     /// The rows of this round from `next` on. Those for the next round gather before `kept`.
@@ -50,17 +73,42 @@ pub(in crate::index) struct IntervalCursor<'a> {
 }
 
 impl<'a> IntervalCursor<'a> {
-    pub(super) fn new(layers: &'a [Layer], starts: Vec<u64>, ends: Vec<u64>) -> Self {
-        let limits = starts.iter().zip(&ends).map(|(&start, &end)| interval(start, end)).collect();
-        Self { layers, limits, ends, tile_end: 0, open: vec![], next: 0, kept: 0, round: 0 }
+    pub(super) fn new(layers: &'a [Layer], scale: Scale, starts: Vec<u64>, ends: Vec<u64>) -> Self {
+        let mut upper = vec![[0; 2]; starts.len()];
+        vectorised(
+            #[inline(always)]
+            || {
+                for ((upper, &start), &end) in upper.iter_mut().zip(&starts).zip(&ends) {
+                    *upper = scale.limits(start, end)[0];
+                }
+            },
+        );
+        Self {
+            layers,
+            scale,
+            starts,
+            ends,
+            upper,
+            tile_end: 0,
+            open: vec![],
+            next: 0,
+            kept: 0,
+            round: 0,
+        }
     }
 
     fn open_rows(&mut self, layer: &Layer, demand: Demand) {
         let tile = self.tile_end..self.ends.len().min(self.tile_end + TILE_ROWS);
         self.tile_end = tile.end;
-        let (floors, _) = layer.directory.floors(&self.ends[tile.clone()]);
-        self.open
-            .extend(floors.into_iter().zip(tile.start as u32..).map(|(at, row)| Open { row, at }));
+        let floors = layer.directory.floors(&self.ends[tile.clone()]);
+        let (stride, end) = (layer.stride, (layer.upper.len() - WINDOW) as u32);
+        let (first_row, floors) = (tile.start as u32, floors.into_iter().enumerate());
+        self.open.extend(
+            floors.map(|(nth, floor)| Open {
+                row: first_row + nth as u32,
+                at: end.min(floor * stride),
+            }),
+        );
         if demand.settled.get(tile).is_some_and(|settled| settled.contains(&true)) {
             self.open.retain(|open| demand.wants(open.row as usize));
         }
@@ -68,58 +116,69 @@ impl<'a> IntervalCursor<'a> {
 
     /// Gives the next rows one window each, as many as `out` has room for.
     #[inline(always)]
-    fn scan_windows(&mut self, layer: &Layer, first_only: bool, out: &mut Candidates) {
-        let (rows, first_position) = (layer.rows.as_slice(), layer.first_position as u32);
-        let (limits, open) = (self.limits.as_slice(), self.open.as_mut_slice());
-        let (enough, first, mut kept) =
+    fn scan_windows<const IS_COARSE: bool>(
+        &mut self,
+        layer: &Layer,
+        first_only: bool,
+        out: &mut Candidates,
+    ) {
+        let (rows, first_position) = (layer.upper.as_slice(), layer.first_position as u32);
+        let (limits, open) = (self.upper.as_slice(), self.open.as_mut_slice());
+        let (enough, mut next, mut kept) =
             (if first_only { 1 } else { WINDOW + 1 }, self.next, self.kept);
-        let end = open.len().min(first + (out.room() + PAIRS_PER_STEP) / WINDOW);
         out.append(
             #[inline(always)]
-            |slots, _| {
+            |slots, room| {
                 let mut found = 0;
-                for next in first..end {
-                    let Open { row, at } = open[next];
-                    if let Some(later) = open.get(next + AHEAD) {
-                        prefetch(rows, later.at as usize);
-                        prefetch(rows, later.at as usize + WINDOW - 1);
+                while found < room
+                    && let Some(&Open { row, at }) = open.get(next)
+                {
+                    if let Some(later) = open.get(next + FAR_AHEAD) {
+                        prefetch_far(rows, later.at as usize);
+                        prefetch_far(rows, later.at as usize + WINDOW - 1);
                     }
-                    let (Some(window), own) =
-                        (rows[at as usize..].first_chunk::<WINDOW>(), &limits[row as usize])
-                    else {
-                        continue;
-                    };
-                    let matches = (0..WINDOW)
-                        .fold(0, |bits, at| bits | usize::from(meets(&window[at], own)) << at);
-                    slots.write_some(found, row, first_position + at, &PLACES.0[matches]);
-                    found += PLACES.1[matches];
+                    next += 1;
+                    let Some(window) = rows[at as usize..].first_chunk() else { continue };
+                    let upper = limits[row as usize];
+                    let mut failing = ends_where(window, upper, |own, limit| own > limit);
+                    if IS_COARSE
+                        && let ties @ 1.. = ends_where(window, upper, |own, limit| own == limit)
+                        && let Some(window) = layer.lower[at as usize..].first_chunk()
+                    {
+                        let [_, lower] =
+                            self.scale.limits(self.starts[row as usize], self.ends[row as usize]);
+                        failing |= ties & ends_where(window, lower, |own, limit| own > limit);
+                    }
+                    let matches = passing(failing);
+                    slots.write_some(found, row, first_position + at, &PLACES[matches as usize]);
+                    let count = matches.count_ones() as usize;
+                    found += count;
                     open[kept] = Open { row, at: at + WINDOW as u32 };
-                    kept += usize::from(
-                        (window[WINDOW - 1][0] <= own[0]) & (PLACES.1[matches] < enough),
-                    );
+                    kept += usize::from((failing >> (2 * WINDOW - 2) & 1 == 0) & (count < enough));
                 }
                 found
             },
         );
-        (self.next, self.kept) = (end, kept);
+        (self.next, self.kept) = (next, kept);
     }
 
     /// Goes on with the next row alone. Its consecutive matches become a range.
     fn scan_alone(&mut self, layer: &Layer, demand: Demand, out: &mut Candidates) {
         let Open { row, at } = self.open[self.next];
-        let (row, own) = (row as usize, self.limits[row as usize]);
-        let matches = |known: &Interval| meets(known, &own);
-        let (mut at, mut is_wanted) = (at as usize, demand.wants(row));
-        while is_wanted && layer.rows[at][0] <= own[0] {
+        let (row, mut at) = (row as usize, at as usize);
+        let limits = self.scale.limits(self.starts[row], self.ends[row]);
+        let matches = |at: usize| layer.test(at, &limits) == [true; 2];
+        let mut is_wanted = demand.wants(row);
+        while is_wanted && let [true, is_match] = layer.test(at, &limits) {
             if out.is_full() {
                 self.open[self.next].at = at as u32;
                 return;
             }
-            let rest = &layer.rows[at..];
-            let count = match rest {
-                [first, ..] if demand.first_only || !matches(first) => usize::from(matches(first)),
-                _ if layer.is_monotone => gallop(rest, matches),
-                _ => rest.iter().take_while(|known| matches(known)).count(),
+            let rest = at..layer.upper.len();
+            let count = match is_match && !demand.first_only {
+                false => usize::from(is_match),
+                true if layer.is_monotone => gallop(rest, matches),
+                true => rest.take_while(|&at| matches(at)).count(),
             };
             let position = (layer.first_position + at) as u32;
             out.push_range(row, position..position + count as u32);
@@ -131,12 +190,17 @@ impl<'a> IntervalCursor<'a> {
 }
 
 /// The length of the prefix that passes, found in time logarithmic in that length.
-fn gallop(rows: &[Interval], passes: impl Fn(&Interval) -> bool) -> usize {
-    let mut bound = 2 * WINDOW;
-    while rows.get(bound).is_some_and(&passes) {
-        bound *= 2;
+fn gallop(rows: Range<usize>, passes: impl Fn(usize) -> bool) -> usize {
+    let has = |count: usize| count <= rows.len() && passes(rows.start + count - 1);
+    let (mut step, mut count) = (WINDOW, 0);
+    while has(2 * step) {
+        step *= 2;
     }
-    rows[..bound.min(rows.len())].partition_point(passes)
+    while step > 0 {
+        count += if has(count + step) { step } else { 0 };
+        step /= 2;
+    }
+    count
 }
 
 impl Cursor for IntervalCursor<'_> {
@@ -151,7 +215,10 @@ impl Cursor for IntervalCursor<'_> {
             } else if self.next < self.open.len() && self.round <= ROUNDS {
                 vectorised(
                     #[inline(always)]
-                    || self.scan_windows(layer, demand.first_only, out),
+                    || match layer.lower.is_empty() {
+                        true => self.scan_windows::<false>(layer, demand.first_only, out),
+                        false => self.scan_windows::<true>(layer, demand.first_only, out),
+                    },
                 );
             } else if self.next < self.open.len() {
                 self.scan_alone(layer, demand, out);
