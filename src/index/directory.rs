@@ -17,6 +17,8 @@ const NESTED: u32 = 1 << 31;
 const SLOTS: usize = 14;
 /// Of evenly spread words, one bucket in 700 then overflows.
 const WORDS_PER_BUCKET: usize = 6;
+/// With so many to a bucket, searching for its first word is less work than reading them all.
+const MANY_EQUAL: usize = 64;
 const REST_BITS: u32 = 16;
 const BUCKETS_PER_TASK: usize = 1 << 11;
 
@@ -106,6 +108,13 @@ impl Level {
         first_position: usize,
     ) -> Vec<(usize, Range<usize>)> {
         let before = |bucket| sorted.partition_point(|&word| self.scale(word).bucket() < bucket);
+        // Equal words need no rests, since none is below another.
+        if self.has_bucket_for_each_word() && sorted.len() > MANY_EQUAL * self.buckets as usize {
+            for (bucket, nth) in buckets.iter_mut().zip(first..) {
+                bucket.set_position((first_position + before(nth)) as u32);
+            }
+            return vec![];
+        }
         let (mut start, end) = (before(first), before(first + buckets.len()));
         let (mut previous, mut slot) = (usize::MAX, 0);
         for (&word, next) in sorted[start..end].iter().zip(start as u32 + 1..) {
@@ -120,7 +129,6 @@ impl Level {
         for (bucket, nth) in buckets.iter_mut().zip(first..) {
             let end = start.max(bucket.position() as usize);
             bucket.set_position((first_position + start) as u32);
-            // Equal words need no rests, since none is below another.
             if end - start > SLOTS && !self.has_bucket_for_each_word() {
                 crowded.push((nth, start..end));
             }

@@ -87,15 +87,23 @@ pub(crate) fn core(term: &PhysicalExprRef, scope: &Scope) -> Option<(PhysicalExp
     })
 }
 
-fn all_pass(terms: &[&Predicate], scope: &Scope, compiler: &mut Compiler) -> Option<Place> {
+/// A term, and its [`core`].
+type Solved = (PhysicalExprRef, Option<(PhysicalExprRef, Passing)>);
+
+fn solved(terms: &[&Predicate], scope: &Scope) -> Vec<Solved> {
+    let exprs = terms.iter().map(|term| term.to_expr());
+    exprs.map(|term| (Arc::clone(&term), core(&term, scope))).collect()
+}
+
+fn all_pass(terms: &[Solved], compiler: &mut Compiler) -> Option<Place> {
     let mut all = None;
-    for term in terms.iter().map(|term| term.to_expr()) {
-        let passes = match core(&term, scope) {
+    for (term, core) in terms {
+        let passes = match core {
             Some((part, passing)) => {
-                let value = compiler.value(&part);
-                compiler.push(Step::Within(value, passing))
+                let value = compiler.value(part);
+                compiler.push(Step::Within(value, passing.clone()))
             }
-            None => compiler.value(&term),
+            None => compiler.value(term),
         };
         all = Some(all.map_or(passes, |earlier| compiler.push(Step::And(earlier, passes))));
     }
@@ -104,8 +112,12 @@ fn all_pass(terms: &[&Predicate], scope: &Scope, compiler: &mut Compiler) -> Opt
 
 /// A program that says where all of these may be true. `None` if it does not read both sides.
 pub(crate) fn test_of(terms: &[&Predicate], scope: &Scope, keys: &mut Slots) -> Option<Program> {
+    test_of_solved(&solved(terms, scope), scope, keys)
+}
+
+fn test_of_solved(terms: &[Solved], scope: &Scope, keys: &mut Slots) -> Option<Program> {
     let mut compiler = Compiler::over_keys(scope, keys);
-    let all = all_pass(terms, scope, &mut compiler)?;
+    let all = all_pass(terms, &mut compiler)?;
     Some(compiler.finish(all)).filter(Program::compares_inputs)
 }
 
@@ -121,21 +133,20 @@ pub(crate) fn nearness(
     if compiler.has_unknown || compiler.program.inputs.broadcast.is_empty() {
         return None;
     }
-    let mut distance = compiler.distance_in(&key.expr);
-    let filter = all_pass(terms, scope, &mut compiler).and_then(|all| match all {
+    let (mut distance, mut terms) = (compiler.distance_in(&key.expr), solved(terms, scope));
+    let filter = all_pass(&terms, &mut compiler).and_then(|all| match all {
         Place::Result(step) => Some(step),
         _ => None,
     });
-    let is_radius = |term: &Predicate, distance: &mut Distance, compiler: &mut Compiler| {
-        core(&term.to_expr(), scope).is_some_and(|(part, passing)| {
-            let place = compiler.value(&part);
-            distance.limit(&compiler.program, place, &passing)
+    let mut is_radius = |(_, core): &Solved, distance: &mut Distance| {
+        core.as_ref().is_some_and(|(part, passing)| {
+            let place = compiler.value(part);
+            distance.limit(&compiler.program, place, passing)
         })
     };
-    let mut others = terms.to_vec();
-    others.retain(|term| distance.as_mut().is_some_and(|own| !is_radius(term, own, &mut compiler)));
+    terms.retain(|term| distance.as_mut().is_some_and(|own| !is_radius(term, own)));
     let program = compiler.finish(value);
-    let screen = test_of(&others, scope, keys);
+    let screen = test_of_solved(&terms, scope, keys);
     // On the globe, a program takes one probe row at a time.
     let distance = distance.filter(|_| !screen.as_ref().is_some_and(Program::is_costly));
     let distance = distance.map(|distance| distance.with_screen(screen));

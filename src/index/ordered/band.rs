@@ -18,8 +18,9 @@ use crate::index::role::{PerRole, Role};
 use crate::index::search::KeyBatch;
 use crate::workers::Workers;
 
-/// Times the smallest total. That one then keeps half of its digits.
-const MOST_OFFSET: f64 = (1 << 26) as f64;
+const SAMPLED_TOTALS: usize = 512;
+/// An offset rounds the keys. This one leaves half of their digits for what lies within a gap.
+const OFFSET_PER_GAP: f64 = (1 << 26) as f64;
 
 /// One key, multiplied by `factor`.
 #[derive(Clone, Debug)]
@@ -188,6 +189,19 @@ impl Band {
     }
 }
 
+/// Between the totals of a sample that differ.
+fn least_gap(shares: &[Share]) -> f64 {
+    let rows: usize = shares.iter().map(|share| share.slack.len()).sum();
+    let of_sum = |sum: usize| {
+        let totals = shares.iter().flat_map(|share| &share.totals[sum]).copied();
+        let mut sample = Vec::from_iter(totals.step_by((rows / SAMPLED_TOTALS) | 1));
+        sample.sort_unstable_by(f64::total_cmp);
+        let gaps = sample.windows(2).map(|pair| pair[1] - pair[0]);
+        gaps.filter(|&gap| gap > 0.0).reduce(f64::min).unwrap_or(0.0)
+    };
+    (0..shares[0].totals.len()).map(of_sum).fold(f64::INFINITY, f64::min)
+}
+
 /// A band as bounds on keys that it derives.
 pub(super) struct BandKeys {
     band: Band,
@@ -209,7 +223,7 @@ impl BandKeys {
     ) -> Result<Self> {
         let first_broadcast_key = batches[0].columns.len();
         let mut extremes = vec![(f64::INFINITY, f64::NEG_INFINITY); band.sums.len()];
-        let (mut shares, mut smallest) = (vec![], f64::INFINITY);
+        let mut shares = vec![];
         for batch in &*batches {
             workers.check_cancelled()?;
             let share = band.share(Role::Broadcast, batch)?;
@@ -220,14 +234,12 @@ impl BandKeys {
                 for ((least, greatest), totals) in extremes.iter_mut().zip(&share.totals) {
                     *least = least.min(totals[row] - share.slack[row]);
                     *greatest = greatest.max(totals[row] + share.slack[row]);
-                    smallest =
-                        if totals[row] == 0.0 { smallest } else { smallest.min(totals[row].abs()) };
                 }
             }
             shares.push(share);
         }
         let largest = extremes.iter().fold(0.0, |most: f64, ends| most.max(-ends.0).max(ends.1));
-        let offset = (2.0 * largest).min(smallest * MOST_OFFSET);
+        let offset = (2.0 * largest).min(least_gap(&shares) * OFFSET_PER_GAP);
         for (batch, share) in batches.iter_mut().zip(shares) {
             for side in band.sides() {
                 let key = band.key(Role::Broadcast, &share, side, offset);

@@ -13,7 +13,7 @@ const BUCKET_ROWS: usize = 8192;
 const CACHED_BUCKETS: usize = 256;
 const MOST_BUCKETS: usize = 1024;
 /// Skew has left a bucket this large, and it is sorted by comparing.
-const CROWDED_ROWS: usize = 1 << 18;
+const CROWDED_ROWS: usize = 1 << 20;
 /// So few rows are sorted by insertion.
 const FEW_ROWS: usize = 24;
 /// The values of a digit. One fits in 32 bits together with a place in a bucket.
@@ -60,7 +60,7 @@ pub(super) fn sorted<Load: Copy + Send, Entries: Iterator<Item = (u64, u32, Load
     let (workers, step) = (workers.for_rows(count), (count / PIECES).clamp(1 << 13, 1 << 20));
     let pieces: Vec<Range<usize>> =
         (0..count).step_by(step).map(|start| start..count.min(start + step)).collect();
-    let wanted = (count / BUCKET_ROWS).min(CACHED_BUCKETS).max(4 * count / CROWDED_ROWS);
+    let wanted = (count / BUCKET_ROWS).min(CACHED_BUCKETS).max(16 * count / CROWDED_ROWS);
     let buckets = Buckets::new(0, greatest, wanted.min(MOST_BUCKETS));
     let shares = workers.map(pieces.clone(), &|piece, _| {
         let mut sizes = vec![0; buckets.count];
@@ -134,7 +134,7 @@ impl<Load: Copy> Part<'_, Load> {
         arrange(self.loads, order);
     }
 
-    /// Deals by two digits, which leave few neighbours out of order, and then sorts those.
+    /// Deals by the first digits, which leave few neighbours out of order, and then sorts those.
     fn sort_in_cache(mut self) {
         if self.words.len() <= FEW_ROWS {
             return self.sort_by_insertion();
@@ -145,9 +145,14 @@ impl<Load: Copy> Part<'_, Load> {
         let (least, span) = extent(self.words);
         let wanted = (64 * self.words.len()).min(DIGITS * DIGITS);
         let buckets = Buckets::new(least, span, wanted);
-        let order = by_two_digits(self.words, buckets);
+        let order = match buckets.count <= DIGITS {
+            true => by_digits::<1>(self.words, buckets),
+            false => by_digits::<2>(self.words, buckets),
+        };
         self.arrange(order.iter().copied());
-        while let Some(at) = self.words.windows(2).position(|pair| pair[0] > pair[1]) {
+        while buckets.shift > 0
+            && let Some(at) = self.words.windows(2).position(|pair| pair[0] > pair[1])
+        {
             let bucket = buckets.of(self.words[at]);
             let is_in_bucket = |word: &&u64| buckets.of(**word) == bucket;
             let start = at - self.words[..at].iter().rev().take_while(is_in_bucket).count();
@@ -170,30 +175,34 @@ impl<Load: Copy> Part<'_, Load> {
     }
 }
 
-/// The places of the words in the order of their buckets.
-fn by_two_digits(words: &[u64], buckets: Buckets) -> Vec<u32> {
-    let digit_bits = buckets.count.next_power_of_two().ilog2().div_ceil(2);
-    let (low, mut numbers) = ((1 << digit_bits) - 1, vec![]);
+/// The places of the words in the order of their buckets, whose numbers have one digit or two.
+fn by_digits<const COUNT: usize>(words: &[u64], buckets: Buckets) -> Vec<u32> {
+    let digit_bits = buckets.count.next_power_of_two().ilog2().div_ceil(COUNT as u32);
+    let (greatest, mut numbers) = ((1 << digit_bits) - 1, vec![]);
     map_onto(words, &mut numbers, move |word| {
         let number = buckets.of(word);
-        [(number & low) as u16, (number >> digit_bits) as u16]
+        [(number & greatest) as u16, (number >> digit_bits) as u16]
     });
-    let mut next = [[0u32; DIGITS]; 2];
-    for &[low, high] in &numbers {
-        next[0][low as usize % DIGITS] += 1;
-        next[1][high as usize % DIGITS] += 1;
+    let mut next = [[0u32; DIGITS]; COUNT];
+    for digits in &numbers {
+        next.iter_mut().zip(digits).for_each(|(sizes, &digit)| sizes[digit as usize % DIGITS] += 1);
     }
     for sizes in &mut next {
-        sizes[..=low].iter_mut().fold(0, |start, size| start + std::mem::replace(size, start));
+        sizes[..=greatest].iter_mut().fold(0, |start, size| start + std::mem::replace(size, start));
     }
     let mut take = |nth: usize, digit: u32| {
         let next = &mut next[nth][digit as usize % DIGITS];
         std::mem::replace(next, *next + 1) as usize
     };
-    let (mut by_low, mut order) = (vec![0; words.len()], vec![0; words.len()]);
+    let mut by_low = vec![0; words.len()];
     for (&[low, high], at) in numbers.iter().zip(0u32..) {
-        by_low[take(0, low.into())] = at * DIGITS as u32 + u32::from(high);
+        by_low[take(0, low.into())] =
+            if COUNT == 1 { at } else { at * DIGITS as u32 + u32::from(high) };
     }
+    if COUNT == 1 {
+        return by_low;
+    }
+    let mut order = vec![0; words.len()];
     by_low.into_iter().for_each(|entry| order[take(1, entry)] = entry / DIGITS as u32);
     order
 }
@@ -213,9 +222,10 @@ mod tests {
             |any| any >> (any % 64),
             |any| if any % 999 == 0 { u64::MAX } else { any % 1000 },
         ];
-        for (count, spread) in [0, 1, 30, 9000, 300_000]
+        for (count, spread) in [0, 1, 30, 9000, 70_000]
             .into_iter()
             .flat_map(|count| spreads.map(|spread| (count, spread)))
+            .chain([(CROWDED_ROWS as u32 + 9000, spreads[3])])
         {
             let mut all: Vec<(u64, u32, u8)> =
                 (0..count).map(|row| (spread(random.random()), row, row as u8)).collect();

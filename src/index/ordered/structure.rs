@@ -179,11 +179,17 @@ pub(super) fn build_dimensions(
     Ok(built.into_iter().unzip())
 }
 
-/// The codes of each dimension, once for each direction of its bounds. A single one comes once.
-fn with_directions(dimensions: &[Dimension], codes: Vec<Vec<u64>>) -> Vec<(Codes, Direction)> {
+/// The codes of each dimension, once for each direction of its bounds. A single one stays as it is.
+fn with_directions(dimensions: &[Dimension], mut codes: Vec<Vec<u64>>) -> Vec<(Codes, Direction)> {
+    if let [only] = dimensions {
+        return vec![(
+            Codes { values: codes.swap_remove(0), top: only.axis.top },
+            Direction::AtMost,
+        )];
+    }
     let mut sides = vec![];
     for (dimension, mut values) in dimensions.iter().zip(codes) {
-        let mut directions = dimension.directions().take(dimensions.len()).peekable();
+        let mut directions = dimension.directions().peekable();
         while let Some(direction) = directions.next() {
             let is_last = directions.peek().is_none();
             let values = if is_last { std::mem::take(&mut values) } else { values.clone() };

@@ -83,6 +83,9 @@ impl Nearest {
     ) -> Result<Box<dyn Cursor + '_>> {
         let (nearness, tree) = (&*self.nearness, &self.tree);
         let values = Values::of_inputs(&nearness.program.inputs.probe, &keys)?;
+        if self.stairs.is_none() && self.points.is_none() {
+            return Ok(Box::new(BestFirst::new(nearness, tree, values, groups)));
+        }
         let probe = Vec::from_iter(values.iter().map(|values| Values::whole([values])));
         let whole = PerRole { broadcast: &tree.whole[..], probe: &probe };
         if let Some(stairs) = self.stairs.as_ref().filter(|_| demand.wants_one())

@@ -69,11 +69,13 @@ impl Layer {
     /// Whether a row starts early enough, and whether it ends late enough.
     #[inline(always)]
     pub fn test(&self, at: usize, [upper, lower]: &[Halves; 2]) -> [bool; 2] {
-        let own = self.upper[at];
-        [0, 1].map(|end| match own[end] == upper[end] {
-            true => self.lower.get(at).is_none_or(|own| own[end] <= lower[end]),
-            false => own[end] < upper[end],
-        })
+        let (own_upper, own_lower) = (self.upper[at], self.lower.get(at).unwrap_or(lower));
+        let whole = |upper: i32, lower: i32| {
+            (i64::from(upper) << u32::BITS) | i64::from((lower ^ i32::MIN) as u32)
+        };
+        let passes =
+            |end: usize| whole(own_upper[end], own_lower[end]) <= whole(upper[end], lower[end]);
+        [passes(0), passes(1)]
     }
 
     pub fn bytes(&self) -> usize {

@@ -12,7 +12,7 @@ use crate::index::candidates::{Candidates, Cursor, Demand};
 use crate::native::{FAR_AHEAD, lanes_where, prefetch_far, vectorised};
 
 /// After this many windows a row has so many matches that it is best scanned alone.
-const ROUNDS: usize = 3;
+const ROUNDS: usize = 6;
 
 /// So few probe rows find what they fetched still in the cache in their next round.
 const TILE_ROWS: usize = 2048;
@@ -46,6 +46,12 @@ fn ends_where(window: &[Halves; WINDOW], limits: Halves, test: impl Fn(i32, i32)
         #[inline(always)]
         |lane| test(own[lane], limits[lane]),
     )
+}
+
+#[inline(always)]
+fn fetch_window(rows: &[Halves], at: u32) {
+    prefetch_far(rows, at as usize);
+    prefetch_far(rows, at as usize + WINDOW - 1);
 }
 
 /// A probe row, and where in the layer its scan goes on.
@@ -123,30 +129,36 @@ impl<'a> IntervalCursor<'a> {
         out: &mut Candidates,
     ) {
         let (rows, first_position) = (layer.upper.as_slice(), layer.first_position as u32);
+        let (lower_rows, scale, starts, ends) =
+            (&layer.lower[..], self.scale, &self.starts[..], &self.ends[..]);
         let (limits, open) = (self.upper.as_slice(), self.open.as_mut_slice());
         let (enough, mut next, mut kept) =
             (if first_only { 1 } else { WINDOW + 1 }, self.next, self.kept);
         out.append(
             #[inline(always)]
             |slots, room| {
-                let mut found = 0;
+                let (mut found, mut has_tied) = (0, false);
                 while found < room
                     && let Some(&Open { row, at }) = open.get(next)
                 {
                     if let Some(later) = open.get(next + FAR_AHEAD) {
-                        prefetch_far(rows, later.at as usize);
-                        prefetch_far(rows, later.at as usize + WINDOW - 1);
+                        fetch_window(rows, later.at);
+                        if IS_COARSE && has_tied {
+                            fetch_window(lower_rows, later.at);
+                        }
                     }
                     next += 1;
                     let Some(window) = rows[at as usize..].first_chunk() else { continue };
                     let upper = limits[row as usize];
                     let mut failing = ends_where(window, upper, |own, limit| own > limit);
-                    if IS_COARSE
-                        && let ties @ 1.. = ends_where(window, upper, |own, limit| own == limit)
-                        && let Some(window) = layer.lower[at as usize..].first_chunk()
-                    {
-                        let [_, lower] =
-                            self.scale.limits(self.starts[row as usize], self.ends[row as usize]);
+                    let ties = if IS_COARSE {
+                        ends_where(window, upper, |own, limit| own == limit)
+                    } else {
+                        0
+                    };
+                    has_tied = ties != 0;
+                    if has_tied && let Some(window) = lower_rows[at as usize..].first_chunk() {
+                        let [_, lower] = scale.limits(starts[row as usize], ends[row as usize]);
                         failing |= ties & ends_where(window, lower, |own, limit| own > limit);
                     }
                     let matches = passing(failing);

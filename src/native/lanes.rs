@@ -1,27 +1,14 @@
-//! What safe Rust cannot ask of the processor or the allocator. This is the crate's only `unsafe` code.
-#![allow(unsafe_code)]
+//! Vector instructions.
 
 #[cfg(target_arch = "x86_64")]
 use std::arch::x86_64::{
-    __m128i, __m256i, _MM_HINT_T0, _MM_HINT_T1, _mm_cvtsi128_si32, _mm_min_epu32,
-    _mm_movemask_epi8, _mm_prefetch, _mm_shuffle_epi32, _mm256_castsi256_pd,
-    _mm256_castsi256_si128, _mm256_cmpgt_epi64, _mm256_extracti128_si256, _mm256_min_epu32,
-    _mm256_movemask_pd, _mm256_or_si256, _mm256_set1_epi32, _mm256_set1_epi64x,
+    __m128i, __m256i, _mm_cvtsi128_si32, _mm_min_epu32, _mm_movemask_epi8, _mm_shuffle_epi32,
+    _mm256_castsi256_pd, _mm256_castsi256_si128, _mm256_cmpgt_epi64, _mm256_extracti128_si256,
+    _mm256_min_epu32, _mm256_movemask_pd, _mm256_or_si256, _mm256_set1_epi32, _mm256_set1_epi64x,
     _mm256_setzero_si256, _mm256_sub_epi32,
 };
-use std::mem::{MaybeUninit, take};
-use std::sync::atomic::{AtomicUsize, Ordering};
 
 use datafusion::arrow::buffer::{BooleanBuffer, Buffer};
-use datafusion::common::{Result, internal_err};
-
-/// A loop asks for memory this many items before it needs it.
-pub(crate) const AHEAD: usize = 32;
-/// A table larger than this is fetched ahead.
-pub(crate) const CACHED_BYTES: usize = 1 << 19;
-/// One larger than this mostly misses the last cache too, and is fetched further ahead.
-pub(crate) const NEAR_BYTES: usize = 1 << 23;
-pub(crate) const FAR_AHEAD: usize = 96;
 
 /// Runs `work` compiled for the widest vector instructions of this processor.
 ///
@@ -87,80 +74,6 @@ pub(crate) fn map_onto<T: Copy, U>(items: &[T], out: &mut Vec<U>, change: impl F
     );
     // SAFETY: the loop has written so many slots after the last item.
     unsafe { out.set_len(out.len() + items.len()) };
-}
-
-/// A vector that threads write in pieces, so that no one of them has to clear it first.
-pub(crate) struct Unwritten<T> {
-    items: Vec<T>,
-    len: usize,
-    /// The pieces that have not been dropped full.
-    open: AtomicUsize,
-}
-
-pub(crate) struct Piece<'a, T> {
-    slots: &'a mut [MaybeUninit<T>],
-    written: usize,
-    open: &'a AtomicUsize,
-}
-
-impl<T: Copy> Unwritten<T> {
-    pub fn new(len: usize) -> Self {
-        Self { items: Vec::with_capacity(len), len, open: AtomicUsize::new(1) }
-    }
-
-    pub fn whole(&mut self) -> Piece<'_, T> {
-        *self.open.get_mut() = 1;
-        Piece {
-            slots: &mut self.items.spare_capacity_mut()[..self.len],
-            written: 0,
-            open: &self.open,
-        }
-    }
-
-    pub fn finish(mut self) -> Result<Vec<T>> {
-        if self.open.load(Ordering::Acquire) > 0 {
-            return internal_err!("a part of a join's index was not written");
-        }
-        // SAFETY: the pieces cover these slots, and each has written all of its own.
-        unsafe { self.items.set_len(self.len) };
-        Ok(self.items)
-    }
-}
-
-/// What does not fit in a piece is dropped.
-impl<T: Copy> Piece<'_, T> {
-    pub fn split_front(&mut self, len: usize) -> Self {
-        self.open.fetch_add(1, Ordering::Relaxed);
-        self.slots = &mut take(&mut self.slots)[take(&mut self.written)..];
-        Self {
-            slots: self.slots.split_off_mut(..len).unwrap_or_default(),
-            written: 0,
-            open: self.open,
-        }
-    }
-
-    #[inline(always)]
-    pub fn push(&mut self, item: T) {
-        if let Some(slot) = self.slots.get_mut(self.written) {
-            self.written += 1;
-            slot.write(item);
-        }
-    }
-
-    #[inline(always)]
-    pub fn extend(&mut self, items: impl Iterator<Item = T>) {
-        let free = self.slots[self.written..].iter_mut();
-        self.written += free.zip(items).fold(0, |written, (slot, item)| {
-            slot.write(item);
-            written + 1
-        });
-    }
-}
-
-impl<T> Drop for Piece<'_, T> {
-    fn drop(&mut self) {
-        self.open.fetch_sub(usize::from(self.written == self.slots.len()), Ordering::Release);
-    }
 }
 
 /// A bit for each of 16 lanes. Compilers make poor code of the plain loop.
@@ -244,81 +157,4 @@ pub(crate) fn bits_where<T: Copy>(items: &[T], test: impl Fn(T) -> bool) -> Bool
     );
     masks[whole.len()] = lanes_where(|lane| rest.get(lane).is_some_and(|&item| test(item))).to_le();
     BooleanBuffer::new(Buffer::from_vec(masks), 0, items.len())
-}
-
-/// Starts to bring an item into the cache. It need not exist.
-#[inline(always)]
-pub(crate) fn prefetch<T>(items: &[T], at: usize) {
-    fetch::<false, T>(items, at);
-}
-
-/// The same from [`FAR_AHEAD`], into the second-level cache, which can wait for more lines at once.
-#[inline(always)]
-pub(crate) fn prefetch_far<T>(items: &[T], at: usize) {
-    fetch::<true, T>(items, at);
-}
-
-#[inline(always)]
-fn fetch<const IS_FAR: bool, T>(items: &[T], at: usize) {
-    #[cfg(target_arch = "x86_64")]
-    // SAFETY: the instruction is a hint that faults on no address, and every x86-64 processor has it.
-    unsafe {
-        let address = items.as_ptr().wrapping_add(at).cast();
-        if IS_FAR {
-            _mm_prefetch::<_MM_HINT_T1>(address)
-        } else {
-            _mm_prefetch::<_MM_HINT_T0>(address)
-        }
-    }
-    #[cfg(not(target_arch = "x86_64"))]
-    let _ = (items, at);
-}
-
-/// The items at these places, for a table of over [`NEAR_BYTES`].
-#[inline(always)]
-pub(crate) fn far_items<'a, T: Copy>(
-    items: &'a [T],
-    places: &'a [u32],
-) -> impl Iterator<Item = T> + 'a {
-    (0..places.len()).map(move |nth| {
-        prefetch_far(items, places.get(nth + FAR_AHEAD).map_or(0, |&later| later as usize));
-        items[places[nth] as usize]
-    })
-}
-
-/// Makes mimalloc return freed memory at once, and not after a second.
-#[cfg(feature = "cli")]
-pub(crate) fn return_memory_promptly() {
-    use std::ffi::{c_int, c_long};
-
-    use mimalloc as _;
-
-    /// `mi_option_purge_delay`, in its versions 2 and 3.
-    const PURGE_DELAY: c_int = 15;
-    // SAFETY: this is its signature in mimalloc.h, and it ignores an option that it does not know.
-    unsafe extern "C" {
-        safe fn mi_option_set(option: c_int, value: c_long);
-    }
-    mi_option_set(PURGE_DELAY, 0);
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-
-    #[test]
-    fn a_vector_is_given_only_when_every_piece_is_full() {
-        let written = |first: &[u8], second: &[u8]| {
-            let mut all = Unwritten::new(3);
-            let mut rest = all.whole();
-            rest.split_front(2).extend(first.iter().copied());
-            second.iter().for_each(|&item| rest.push(item));
-            drop(rest);
-            all.finish().ok()
-        };
-        assert_eq!(written(&[1, 2], &[3]), Some(vec![1, 2, 3]));
-        assert_eq!(written(&[1, 2, 9], &[3, 9]), Some(vec![1, 2, 3]));
-        assert_eq!((written(&[1], &[2, 3]), written(&[1, 2], &[])), (None, None));
-        assert!(Unwritten::<u8>::new(3).finish().is_err());
-    }
 }
