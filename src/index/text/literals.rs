@@ -25,23 +25,36 @@ struct Table {
 }
 
 /// A beginning of up to this many bytes is looked up as a number.
-const PACKED_BYTES: usize = 15;
+const PACKED_BYTES: usize = 11;
 
+/// Those bytes, and a one after them. With an id it takes 16 bytes, which keeps a table in the cache.
+#[derive(Clone, Copy, PartialEq, Eq, Hash)]
+#[repr(Rust, packed(4))]
+struct Packed(u64, u32);
+
+/// Read as whole numbers: after a copy of a few bytes, the processor would have to wait.
+#[inline(always)]
 fn first_bytes(text: &[u8]) -> u128 {
-    let (mut bytes, length) = ([0; 16], text.len().min(16));
-    bytes[..length].copy_from_slice(&text[..length]);
-    u128::from_le_bytes(bytes)
+    let text = &text[..text.len().min(PACKED_BYTES)];
+    match (text.first_chunk(), text.last_chunk()) {
+        (Some(first), Some(last)) => {
+            let [first, last] = [first, last].map(|bytes| u128::from(u64::from_le_bytes(*bytes)));
+            first | last << (8 * (text.len() - size_of::<u64>()))
+        }
+        _ => text.iter().rfold(0, |later, &byte| later << 8 | u64::from(byte)).into(),
+    }
 }
 
-fn packed(first_bytes: u128, length: usize) -> u128 {
-    first_bytes & ((1 << (8 * length)) - 1) | 1 << (8 * length)
+fn packed(first_bytes: u128, length: usize) -> Packed {
+    let number = first_bytes & ((1 << (8 * length)) - 1) | 1 << (8 * length);
+    Packed(number as u64, (number >> u64::BITS) as u32)
 }
 
 #[derive(Default)]
 pub(super) struct Literals {
     at_start: Table,
     /// Takes over the short ones once all are added.
-    short_starts: HashMap<u128, u32>,
+    short_starts: HashMap<Packed, u32>,
     at_end: Table,
     anywhere: Table,
     /// Replaces `anywhere` once all are added, with the id of each of its patterns.
@@ -128,5 +141,27 @@ impl Literals {
             + of_table(&self.at_end)
             + of_automaton.sum::<usize>()
             + self.sieve.as_ref().map_or(0, Sieve::bytes)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_text_starts_with_its_beginnings_of_every_length_and_no_others() {
+        let (text, mut literals) = (b"ab\0defg\0ijk\x01mnopq", Literals::default());
+        for length in 0..=text.len() {
+            literals.add(Place::Start, text[..length].to_vec());
+        }
+        for length in 0..text.len() {
+            literals.add(Place::Start, [&text[..length], b"?"].concat());
+        }
+        literals.finish().unwrap();
+        for length in 0..=text.len() {
+            let mut found = vec![];
+            literals.find_at_ends(&text[..length], |id| found.push(id));
+            assert_eq!(found, Vec::from_iter(0..=length as u32));
+        }
     }
 }
