@@ -2,6 +2,7 @@
 
 use std::sync::Arc;
 
+use datafusion::arrow::datatypes::{DECIMAL128_MAX_PRECISION, DataType};
 use datafusion::logical_expr::Operator;
 use datafusion::physical_expr::{PhysicalExprRef, PhysicalSortExpr};
 
@@ -37,6 +38,14 @@ pub(super) fn at_one_end(
         .then(|| Shape::Ends { bounds: bounds.to_vec(), end })
 }
 
+/// Whether the difference of two values is signed, and fails only where an index can tell.
+fn has_differences(data_type: &DataType) -> bool {
+    match data_type {
+        DataType::Decimal128(digits, _) => *digits < DECIMAL128_MAX_PRECISION,
+        other => other.is_signed_integer() || other.is_floating() || other.is_temporal(),
+    }
+}
+
 /// For an order by any distance. `tests` are arithmetic.
 pub(super) fn nearest(
     key: &PhysicalSortExpr,
@@ -55,9 +64,7 @@ pub(super) fn nearest(
     if let Some((exprs, _)) = difference
         .filter(|_| tests.is_empty() && !with_ties)
         .and_then(|[one, other]| scope.opposed(one, other))
-        && let Some(own) = scope
-            .data_type(exprs.broadcast)
-            .filter(|own| own.is_signed_integer() || own.is_floating() || own.is_temporal())
+        && let Some(own) = scope.data_type(exprs.broadcast).filter(has_differences)
         && scope.data_type(exprs.probe) == Some(own)
     {
         let null_passes = PerRole { broadcast: true, probe: false };

@@ -88,8 +88,8 @@ fn append_words(
     let fold_zeros = array.data_type().is_floating();
     let array = without_dictionary(array)?;
     let of_signed = |value: i64| value as u64 ^ SIGN;
-    let float = |bits: i64, magnitude: i64| {
-        let bits = if fold_zeros && bits == !magnitude { 0 } else { bits };
+    let float = move |bits: i64, magnitude: i64| {
+        let bits = if fold_zeros & (bits == !magnitude) { 0 } else { bits };
         of_signed(bits ^ ((bits >> 63) & magnitude))
     };
     match (array.data_type(), array.data_type().primitive_width()) {
@@ -101,12 +101,12 @@ fn append_words(
         (DataType::UInt32, _) => append(&array, out, last, |value: u32| value.into()),
         (DataType::UInt64, _) => append(&array, out, last, |value: u64| value),
         (DataType::Float16, _) => {
-            append(&array, out, last, |bits: i16| float(bits.into(), i16::MAX.into()))
+            append(&array, out, last, move |bits: i16| float(bits.into(), i16::MAX.into()))
         }
         (DataType::Float32, _) => {
-            append(&array, out, last, |bits: i32| float(bits.into(), i32::MAX.into()))
+            append(&array, out, last, move |bits: i32| float(bits.into(), i32::MAX.into()))
         }
-        (DataType::Float64, _) => append(&array, out, last, |bits: i64| float(bits, i64::MAX)),
+        (DataType::Float64, _) => append(&array, out, last, move |bits: i64| float(bits, i64::MAX)),
         (DataType::Decimal128(..), _) => append(&array, out, last, |value: i128| {
             of_signed(value.clamp(i64::MIN.into(), i64::MAX.into()) as i64)
         }),

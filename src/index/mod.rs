@@ -18,6 +18,7 @@ mod role;
 mod rules;
 mod search;
 mod spec;
+mod stretches;
 mod tally;
 mod text;
 

@@ -35,8 +35,11 @@ macro_rules! map_numbers {
     };
 }
 
-fn values_of<T: ArrowPrimitiveType>(chunks: &[ArrayRef]) -> Vec<T::Native> {
-    Vec::from_iter(chunks.iter().map(|one| &one.as_primitive::<T>().values()[..])).concat()
+fn values_of<T: ArrowPrimitiveType>(
+    chunks: &[ArrayRef],
+    workers: &Workers,
+) -> Result<Vec<T::Native>> {
+    workers.concat(chunks.iter().map(|one| &one.as_primitive::<T>().values()[..]).collect())
 }
 
 impl Numbers {
@@ -49,13 +52,16 @@ impl Numbers {
     }
 
     /// Zero for NULL.
-    fn of(chunks: &[ArrayRef]) -> Result<Self> {
+    fn of(chunks: &[ArrayRef], workers: &Workers) -> Result<Self> {
         let mut numbers = match chunks[0].data_type() {
-            DataType::Int64 => Self::Narrow(values_of::<Int64Type>(chunks)),
+            DataType::Int64 => Self::Narrow(values_of::<Int64Type>(chunks, workers)?),
             DataType::UInt64 => Self::Narrow(
-                values_of::<UInt64Type>(chunks).into_iter().map(|value| value as i64).collect(),
+                values_of::<UInt64Type>(chunks, workers)?
+                    .into_iter()
+                    .map(|value| value as i64)
+                    .collect(),
             ),
-            DataType::Decimal128(..) => Self::Wide(values_of::<Decimal128Type>(chunks)),
+            DataType::Decimal128(..) => Self::Wide(values_of::<Decimal128Type>(chunks, workers)?),
             other => return internal_err!("a sum of {other} is not exact"),
         };
         for_each_null(chunks, |row| match &mut numbers {
@@ -102,13 +108,20 @@ impl Numbers {
 
 impl Weight {
     /// What each row adds to the count, unless none is NULL, and to the sum.
-    pub(super) fn numbers(self, chunks: &[ArrayRef]) -> Result<[Option<Numbers>; 2]> {
+    pub(super) fn numbers(
+        self,
+        chunks: &[ArrayRef],
+        workers: &Workers,
+    ) -> Result<[Option<Numbers>; 2]> {
         let mut counts = None;
         for_each_null(chunks, |row| {
             counts.get_or_insert_with(|| vec![1; chunks.iter().map(|chunk| chunk.len()).sum()])
                 [row] = 0;
         });
-        Ok([counts.map(Numbers::Narrow), self.is_summed.then(|| Numbers::of(chunks)).transpose()?])
+        Ok([
+            counts.map(Numbers::Narrow),
+            self.is_summed.then(|| Numbers::of(chunks, workers)).transpose()?,
+        ])
     }
 }
 

@@ -25,6 +25,8 @@ use crate::workers::Workers;
 const INLINE_ROWS: usize = 256;
 /// An index over so few rows costs too little to think about.
 const ALWAYS_INDEXED_ROWS: usize = 4096;
+/// Keeps the choice of an effort far cheaper than any effort.
+const ROWS_PER_SAMPLED: usize = 8;
 /// Indexing a row costs about as much as scanning this many pairs in groups, or in the loop.
 const GROUPED_PAIRS_PER_ROW: usize = 12;
 const LOOPED_PAIRS_PER_ROW: usize = 32;
@@ -160,10 +162,12 @@ impl Material {
         let Some(probe_rows) = self.probe_rows.filter(|_| self.rows() > ALWAYS_INDEXED_ROWS) else {
             return Ok(Some(effort));
         };
-        let scale = probe_rows as f64 / self.probe_sample.num_rows() as f64;
+        let sampled = self.probe_sample.num_rows().min(self.rows() / ROWS_PER_SAMPLED);
+        let (sample, scale) =
+            (self.probe_sample.slice(0, sampled), probe_rows as f64 / sampled as f64);
         let (mut pairs, mut searchable_pairs, mut index_cost) = (0.0, 0.0, 0);
         for one in grouped {
-            let pairing = one.pairing(&self.probe_sample)?;
+            let pairing = one.pairing(&sample)?;
             pairs += scale * pairing.all as f64;
             searchable_pairs += scale * pairing.searchable as f64;
             let is_looped = one.pass.spec.equalities.is_empty();

@@ -7,6 +7,7 @@ use datafusion::arrow::array::{
     ArrayRef, BooleanArray, RecordBatch, RecordBatchOptions, new_null_array,
 };
 use datafusion::arrow::buffer::BooleanBuffer;
+use datafusion::arrow::datatypes::SchemaRef;
 use datafusion::common::Result;
 
 use super::pairs::Pairs;
@@ -24,6 +25,8 @@ const SLACK_BYTES: usize = 64 << 10;
 
 pub(crate) struct Output<'a> {
     join: &'a Join,
+    /// A copy for each partition, or they would contend for its count of references.
+    schema: SchemaRef,
     batch_size: usize,
     /// Pairs that are too few to be gathered.
     waiting: PerRole<Vec<u32>>,
@@ -39,6 +42,7 @@ impl<'a> Output<'a> {
     pub fn new(join: &'a Join, batch_size: usize) -> Self {
         Self {
             join,
+            schema: Arc::new(join.schema.as_ref().clone()),
             batch_size,
             waiting: PerRole::default(),
             pieces: vec![],
@@ -168,7 +172,7 @@ impl<'a> Output<'a> {
 
     fn push_batch(&mut self, columns: Vec<ArrayRef>, rows: usize) -> Result<()> {
         let options = RecordBatchOptions::new().with_row_count(Some(rows));
-        let schema = Arc::clone(&self.join.schema);
+        let schema = Arc::clone(&self.schema);
         let batch = RecordBatch::try_new_with_options(schema, columns, &options)?;
         let is_long = rows >= LONG_RUN;
         if 2 * rows >= self.batch_size || is_long && self.join.downstream.drops_batches {

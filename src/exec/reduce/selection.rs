@@ -1,6 +1,7 @@
 //! Picks the first entries of each row from a list.
 
 use std::cmp::Ordering;
+use std::hint::select_unpredictable;
 
 use datafusion::arrow::array::ArrayRef;
 use datafusion::arrow::row::{RowConverter, SortField};
@@ -50,7 +51,8 @@ fn select_by(
         let mut firsts = vec![NONE; row_count];
         for (&row, entry) in rows.iter().zip(0..) {
             let first = &mut firsts[row as usize];
-            *first = if *first == NONE || compare(entry, *first).is_lt() { entry } else { *first };
+            let known = select_unpredictable(*first == NONE, entry, *first);
+            *first = select_unpredictable(compare(entry, known).is_lt(), entry, known);
         }
         firsts.retain(|&first| first != NONE);
         return firsts;

@@ -5,12 +5,14 @@
 //! enough for `group * (top + 1) + code` to fit in a word, which is how a
 //! search stays within an equality group.
 
+use std::ops::Range;
 use std::slice::from_ref;
 
 use datafusion::arrow::array::ArrayRef;
 use datafusion::common::Result;
 
 use super::bound::{Bound, Direction};
+use super::dealing::{self, Sorted};
 use super::sorted_bytes::SortedBytes;
 use crate::index::directory::SortedWords;
 use crate::index::keys::{
@@ -42,26 +44,20 @@ impl Axis {
         group_count: usize,
         workers: &Workers,
     ) -> Result<(Self, [Vec<u64>; COUNT])> {
-        let (chunks, rows) = (&columns.concat(), columns[0].iter().map(|chunk| chunk.len()).sum());
+        let chunks = &columns.concat();
         if !fit_words(chunks)? {
             let (sorted, ranked) = SortedBytes::build(&byte_strings(chunks)?, workers)?;
-            let codes = std::array::from_fn(|nth| {
-                ranked[nth * rows..][..rows].iter().map(|ranked| ranked + LEAST_CODE - 1).collect()
-            });
-            return Ok((Self::ranked(sorted.count(), Ranks::Bytes(sorted)), codes));
+            return Ok(Self::ranked(sorted.count(), Ranks::Bytes(sorted), ranked));
         }
         let ends = workers.map(chunks.iter().collect(), &|chunk, _| valid_ends(chunk))?;
         let least = ends.iter().flatten().map(|ends| ends[0]).min().unwrap_or(0);
         let span = ends.iter().flatten().map(|ends| ends[1] - least).max().unwrap_or(0);
         let width = span.checked_add(2 * LEAST_CODE + 1);
-        let axis = if width.and_then(|width| width.checked_mul(group_count as u64)).is_some() {
-            Self { ranks: Ranks::NotNeeded, least, top: span + 2 * LEAST_CODE }
-        } else {
-            let mut distinct = words(chunks)?;
-            workers.sort(&mut distinct)?;
-            distinct.dedup();
-            Self::ranked(distinct.len(), Ranks::Words(SortedWords::new(distinct, workers)?))
-        };
+        if width.and_then(|width| width.checked_mul(group_count as u64)).is_none() {
+            let (sorted, ranked) = rank_words(words(chunks)?, workers)?;
+            return Ok(Self::ranked(sorted.all().len(), Ranks::Words(sorted), ranked));
+        }
+        let axis = Self { ranks: Ranks::NotNeeded, least, top: span + 2 * LEAST_CODE };
         let mut codes = [const { vec![] }; COUNT];
         for (codes, chunks) in codes.iter_mut().zip(columns) {
             let parts = chunks.iter().map(|chunk| (chunk, chunk.len())).collect();
@@ -72,8 +68,18 @@ impl Axis {
         Ok((axis, codes))
     }
 
-    fn ranked(count: usize, ranks: Ranks) -> Self {
-        Self { ranks, least: 1, top: 2 * (count.saturating_sub(1) as u64 + LEAST_CODE) }
+    /// `ranked` has the keys of one column after another.
+    fn ranked<const COUNT: usize>(
+        count: usize,
+        ranks: Ranks,
+        mut ranked: Vec<u64>,
+    ) -> (Self, [Vec<u64>; COUNT]) {
+        map_in_place(&mut ranked, |ranked| ranked + LEAST_CODE - 1);
+        let (rows, mut codes) = (ranked.len() / COUNT, [const { vec![] }; COUNT]);
+        (1..COUNT).rev().for_each(|nth| codes[nth] = ranked.split_off(nth * rows));
+        ranked.shrink_to_fit();
+        codes[0] = ranked;
+        (Self { ranks, least: 1, top: 2 * (count.saturating_sub(1) as u64 + LEAST_CODE) }, codes)
     }
 
     /// The code of each probe key, which is arbitrary for a NULL.
@@ -89,13 +95,7 @@ impl Axis {
         let offset = LEAST_CODE.wrapping_add_signed(shift).wrapping_sub(self.least);
         let mut codes: Vec<u64> = match &self.ranks {
             Ranks::NotNeeded => return clamped_words(keys, [low, high], offset),
-            Ranks::Words(sorted) => {
-                let words = words(from_ref(keys))?;
-                let ranked = |(rank, word)| {
-                    u64::from(rank) * 2 + u64::from(sorted.get(rank as usize) == Some(word))
-                };
-                sorted.ranks(&words).into_iter().zip(words).map(ranked).collect()
-            }
+            Ranks::Words(sorted) => sorted.ranked(&words(from_ref(keys))?),
             Ranks::Bytes(sorted) => sorted.all_ranked(&byte_strings(from_ref(keys))?),
         };
         map_in_place(&mut codes, |code| code.max(low).min(high).wrapping_add(offset));
@@ -128,4 +128,18 @@ impl Axis {
             Ranks::Bytes(sorted) => sorted.bytes(),
         }
     }
+}
+
+/// Returns the distinct ones, and `2 * rank + 1` for each.
+fn rank_words(mut all: Vec<u64>, workers: &Workers) -> Result<(SortedWords, Vec<u64>)> {
+    let entries = |piece: Range<usize>| piece.map(|row| (all[row], row as u32, ()));
+    let Sorted { mut words, rows, .. } = dealing::sorted(all.len(), entries, workers)?;
+    let mut count = 0;
+    for (at, row) in rows.into_iter().enumerate() {
+        count += usize::from(count == 0 || words[at] != words[count - 1]);
+        (words[count - 1], all[row as usize]) = (words[at], 2 * count as u64 - 1);
+    }
+    words.truncate(count);
+    words.shrink_to_fit();
+    Ok((SortedWords::new(words, workers)?, all))
 }

@@ -5,6 +5,7 @@ use std::ops::Range;
 use datafusion::common::Result;
 
 use crate::index::keys::extent;
+use crate::index::stretches::Stretches;
 use crate::native::{Unwritten, map_onto};
 use crate::workers::Workers;
 
@@ -12,6 +13,7 @@ const BUCKET_ROWS: usize = 8192;
 /// With more, the places that are being written no longer fit in the cache.
 const CACHED_BUCKETS: usize = 256;
 const MOST_BUCKETS: usize = 1024;
+const SAMPLES_PER_BUCKET: usize = 16;
 /// Skew has left a bucket this large, and it is sorted by comparing.
 const CROWDED_ROWS: usize = 1 << 20;
 /// So few rows are sorted by insertion.
@@ -50,31 +52,30 @@ pub(in crate::index) struct Sorted<Load> {
 }
 
 /// `entries` gives the words, numbers and loads of the rows in a range that have a word.
-/// None is above `greatest`. Rows with equal words stay in their order.
+/// Rows with equal words stay in their order.
 pub(super) fn sorted<Load: Copy + Send, Entries: Iterator<Item = (u64, u32, Load)>>(
     count: usize,
-    greatest: u64,
     entries: impl Fn(Range<usize>) -> Entries + Sync,
     workers: &Workers,
 ) -> Result<Sorted<Load>> {
     let (workers, step) = (workers.for_rows(count), (count / PIECES).clamp(1 << 13, 1 << 20));
     let pieces: Vec<Range<usize>> =
         (0..count).step_by(step).map(|start| start..count.min(start + step)).collect();
-    let wanted = (count / BUCKET_ROWS).min(CACHED_BUCKETS).max(16 * count / CROWDED_ROWS);
-    let buckets = Buckets::new(0, greatest, wanted.min(MOST_BUCKETS));
+    let (stretches, buckets) = even_buckets(count, &entries);
+    let bucket_of = stretches.finder();
     let shares = workers.map(pieces.clone(), &|piece, _| {
-        let mut sizes = vec![0; buckets.count];
-        entries(piece).for_each(|(word, ..)| sizes[buckets.of(word)] += 1);
+        let mut sizes = vec![0; buckets];
+        entries(piece).for_each(|(word, ..)| sizes[bucket_of(word)] += 1);
         Ok(sizes)
     })?;
     let sizes: Vec<usize> =
-        (0..buckets.count).map(|bucket| shares.iter().map(|sizes| sizes[bucket]).sum()).collect();
+        (0..buckets).map(|bucket| shares.iter().map(|sizes| sizes[bucket]).sum()).collect();
 
     let total = sizes.iter().sum();
     let mut all = (Unwritten::new(total), Unwritten::new(total), Unwritten::new(total));
     let (mut words, mut rows, mut loads) = (all.0.whole(), all.1.whole(), all.2.whole());
     let mut places = Vec::from_iter(pieces.into_iter().map(|piece| (piece, vec![])));
-    for bucket in 0..buckets.count {
+    for bucket in 0..buckets {
         for ((_, places), sizes) in places.iter_mut().zip(&shares) {
             let len = sizes[bucket];
             places.push((words.split_front(len), rows.split_front(len), loads.split_front(len)));
@@ -83,7 +84,7 @@ pub(super) fn sorted<Load: Copy + Send, Entries: Iterator<Item = (u64, u32, Load
     drop((words, rows, loads));
     workers.map(places, &|(piece, mut places), _| {
         entries(piece).for_each(|(word, row, load)| {
-            let (words, rows, loads) = &mut places[buckets.of(word)];
+            let (words, rows, loads) = &mut places[bucket_of(word)];
             words.push(word);
             rows.push(row);
             loads.push(load);
@@ -107,6 +108,22 @@ pub(super) fn sorted<Load: Copy + Send, Entries: Iterator<Item = (u64, u32, Load
         part.arrange(order.iter().map(|&(_, at)| at));
     }
     Ok(all)
+}
+
+/// The first buckets, by a sample, and their number.
+fn even_buckets<Load, Entries: Iterator<Item = (u64, u32, Load)>>(
+    count: usize,
+    entries: impl Fn(Range<usize>) -> Entries,
+) -> (Stretches, usize) {
+    let wanted = (count / BUCKET_ROWS).min(CACHED_BUCKETS).max(16 * count / CROWDED_ROWS);
+    let wanted = wanted.clamp(1, MOST_BUCKETS);
+    let sampled = (0..count).step_by((count / (SAMPLES_PER_BUCKET * wanted)) | 1);
+    let mut sample =
+        Vec::from_iter(sampled.flat_map(|at| entries(at..at + 1)).map(|entry| entry.0));
+    sample.sort_unstable();
+    let (stretches, parts) =
+        Stretches::new(&sample, count, |words| words.len() <= 2 * SAMPLES_PER_BUCKET);
+    (stretches, parts.len())
 }
 
 struct Part<'a, Load> {
@@ -229,10 +246,8 @@ mod tests {
         {
             let mut all: Vec<(u64, u32, u8)> =
                 (0..count).map(|row| (spread(random.random()), row, row as u8)).collect();
-            let greatest = all.iter().max().map_or(0, |entry| entry.0);
             let Sorted { words, rows, loads } =
-                sorted(all.len(), greatest, |piece| all[piece].iter().copied(), &Workers::new(2))
-                    .unwrap();
+                sorted(all.len(), |piece| all[piece].iter().copied(), &Workers::new(2)).unwrap();
             all.sort_unstable();
             assert!((0..words.len()).map(|at| (words[at], rows[at], loads[at])).eq(all));
         }

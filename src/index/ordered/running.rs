@@ -79,8 +79,9 @@ fn numbers_of(
     source: &Source,
     workers: &Workers,
 ) -> Result<Vec<Option<Numbers>>> {
-    let numbers = workers
-        .map(weights.to_vec(), &|weight: Weight, _| weight.numbers(&source.column(weight.key)))?;
+    let numbers = workers.map(weights.to_vec(), &|weight: Weight, workers| {
+        weight.numbers(&source.column(weight.key), workers)
+    })?;
     Ok(numbers.into_iter().flatten().collect())
 }
 

@@ -58,16 +58,7 @@ pub(in crate::index) fn sort_rows<Load: Copy + Send>(
             (in_group(group, code, top), row as u32, load(row, group))
         })
     };
-    let count = vectorised(
-        #[inline(always)]
-        || groups.iter().fold(0, |most, group| group.wrapping_add(1).max(most)),
-    );
-    dealing::sorted(
-        groups.len(),
-        in_group(count.saturating_sub(1), codes.top, codes.top),
-        entries,
-        workers,
-    )
+    dealing::sorted(groups.len(), entries, workers)
 }
 
 pub(super) struct SortedRows {

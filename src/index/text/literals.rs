@@ -6,7 +6,7 @@ use datafusion::common::Result;
 use hashbrown::HashMap;
 
 use super::automaton::Automaton;
-use super::sieve::Sieve;
+use super::sieve::{Sieve, bytes_at};
 
 /// Where in a text a literal must be.
 #[derive(Clone, Copy)]
@@ -41,7 +41,7 @@ fn first_bytes(text: &[u8]) -> u128 {
             let [first, last] = [first, last].map(|bytes| u128::from(u64::from_le_bytes(*bytes)));
             first | last << (8 * (text.len() - size_of::<u64>()))
         }
-        _ => text.iter().rfold(0, |later, &byte| later << 8 | u64::from(byte)).into(),
+        _ => bytes_at(text, 0).into(),
     }
 }
 

@@ -26,7 +26,7 @@ pub(super) struct Sieve {
 
 /// At most eight bytes from this place on.
 #[inline(always)]
-fn bytes_at(text: &[u8], at: usize) -> u64 {
+pub(super) fn bytes_at(text: &[u8], at: usize) -> u64 {
     match (text[at..].first_chunk(), text.last_chunk()) {
         (Some(bytes), _) => u64::from_le_bytes(*bytes),
         (None, Some(last)) => u64::from_le_bytes(*last) >> (8 * (at + 8 - text.len())),

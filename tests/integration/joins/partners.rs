@@ -36,7 +36,7 @@ const CONDITIONS: [&str; 17] = [
     "a.x = b.x OR a.y < b.y",
 ];
 /// Adding zero makes the two zeros one, since either may come first.
-const ORDERS: [&[&str]; 14] = [
+const ORDERS: [&[&str]; 16] = [
     &["b.x"],
     &["b.x"],
     &["b.x", "b.y"],
@@ -44,6 +44,8 @@ const ORDERS: [&[&str]; 14] = [
     &["b.f + 0"],
     &["abs(b.i32::BIGINT - a.i32)"],
     &["abs(a.f - b.f)"],
+    &["abs(a.cents - b.cents)"],
+    &["abs(b.wide - a.wide)"],
     &["(a.x - b.x) * (a.x - b.x) + (a.y - b.y) * (a.y - b.y)"],
     &["greatest(b.lo - a.hi, a.lo - b.hi, 0)"],
     &["length(b.t)", "b.id"],
@@ -272,6 +274,51 @@ async fn short_cuts_look_at_few_pairs() {
         let plan = plan(&ctx, &sql).await;
         collect(plan.clone(), ctx.task_ctx()).await.unwrap();
         assert!(shown(&plan, "keep").is_some() && metric(&plan, "candidates") < 100_000, "{}\n{}", metric(&plan, "candidates"), explain(&plan));
+    }
+}
+
+#[tokio::test]
+async fn keys_of_any_spread_find_the_partners_of_small_integers() {
+    let ctx = session();
+    // Probe keys lie on held ones or beside them, and never halfway between two.
+    let tables = "CREATE TABLE t AS SELECT value AS id, value % 30 AS k, value * 7919 % 20011 * 4 - 9000 AS held, \
+                  value * 613 % 20021 * 4 + value % 2 - 9000 AS own FROM range(20011)";
+    run(&ctx, tables).await;
+    let answers = async |key: &str, keeps_distances: bool| {
+        let side = |name: &str| format!("(SELECT id, k, {} AS x FROM t)", key.replace('x', name));
+        let (a, b) = (side("own"), side("held"));
+        let mut queries = vec![
+            format!(
+                "SELECT sum(a.id * b.id) FROM {a} a ASOF JOIN {b} b MATCH_CONDITION (a.x > b.x)"
+            ),
+            format!(
+                "SELECT sum(a.id * b.id) FROM {a} a ASOF JOIN {b} b MATCH_CONDITION (a.x <= b.x) USING (k)"
+            ),
+            format!("SELECT count(*), sum(b.id) FROM {a} a JOIN {b} b ON a.k = b.k AND b.x <= a.x"),
+        ];
+        queries.extend(keeps_distances.then(|| format!(
+            "SELECT sum(a.id * c.id) FROM {a} a JOIN LATERAL (SELECT b.id FROM {b} b ORDER BY abs(a.x - b.x) LIMIT 1) c ON true"
+        )));
+        let mut all = vec![];
+        for sql in queries {
+            all.push(run(&ctx, &sql).await);
+        }
+        all
+    };
+    let expected = answers("x", true).await;
+    for (key, keeps_distances) in [
+        ("x / 7.0", true),
+        ("x * 50000000000021", true),
+        ("x::DECIMAL(15, 2)", true),
+        ("x::DECIMAL(30, 20)", true),
+        ("x * abs(x) * abs(x)", false),
+        ("x + x / 400 * 100000 + x / 20000 * 100000000000", false),
+    ] {
+        assert_eq!(
+            answers(key, keeps_distances).await,
+            expected[..3 + usize::from(keeps_distances)],
+            "{key}"
+        );
     }
 }
 
