@@ -239,10 +239,12 @@ mod tests {
             |any| any >> (any % 64),
             |any| if any % 999 == 0 { u64::MAX } else { any % 1000 },
         ];
+        // The sample must see an outlier, or the other words would get buckets of their own.
+        let crowding: fn(u64) -> u64 = |any| if any % 199 == 0 { u64::MAX } else { any % 1000 };
         for (count, spread) in [0, 1, 30, 9000, 70_000]
             .into_iter()
             .flat_map(|count| spreads.map(|spread| (count, spread)))
-            .chain([(CROWDED_ROWS as u32 + 9000, spreads[3])])
+            .chain([(CROWDED_ROWS as u32 + 9000, crowding)])
         {
             let mut all: Vec<(u64, u32, u8)> =
                 (0..count).map(|row| (spread(random.random()), row, row as u8)).collect();
