@@ -50,6 +50,8 @@ mod files;
 #[cfg(feature = "files")]
 #[doc(hidden)]
 pub mod front_end;
+#[cfg(all(test, feature = "cli"))]
+mod generator;
 mod hint;
 mod index;
 mod native;
@@ -63,6 +65,7 @@ mod session;
 #[cfg(feature = "files")]
 mod standalone;
 mod suggest;
+mod tuning;
 mod workers;
 
 #[cfg(feature = "dataflow")]

@@ -9,13 +9,14 @@ use datafusion::common::{Result, exec_err};
 use parking_lot::Mutex;
 
 use crate::native::{NEAR_BYTES, Piece, Unwritten, far_items};
+use crate::tuning::{ShortCut, Threshold, inherited};
 
 /// Below this many rows, starting a thread costs more than it saves.
-const PARALLEL_ROWS: usize = 1 << 15;
+const PARALLEL_ROWS: Threshold = Threshold::new(1 << 15, 24);
 /// What a thread takes at a time.
-pub(crate) const PIECE_ROWS: usize = 1 << 15;
+pub(crate) const PIECE_ROWS: Threshold = Threshold::new(1 << 15, 16);
 /// The longest piece that is sorted without looking for cancellation.
-const UNINTERRUPTED_ROWS: usize = 1 << 20;
+const UNINTERRUPTED_ROWS: Threshold = Threshold::new(1 << 20, 16);
 
 /// A budget of threads, and the flag that cancels their work.
 #[derive(Clone)]
@@ -51,7 +52,12 @@ impl Workers {
 
     /// These workers, or one of them if `rows` are too few to share.
     pub fn for_rows(&self, rows: usize) -> Self {
-        self.with_threads(if rows < PARALLEL_ROWS { 1 } else { self.threads })
+        let is_shared = rows >= PARALLEL_ROWS.get() && ShortCut::ParallelBuild.is_taken();
+        self.with_threads(if is_shared { self.threads } else { 1 })
+    }
+
+    pub fn are_several(&self) -> bool {
+        self.threads > 1
     }
 
     fn with_threads(&self, threads: usize) -> Self {
@@ -71,7 +77,7 @@ impl Workers {
         let half = self.threads / 2;
         std::thread::scope(|scope| {
             let first = std::thread::Builder::new()
-                .spawn_scoped(scope, || first(&self.with_threads(half)))?;
+                .spawn_scoped(scope, inherited(|| first(&self.with_threads(half))))?;
             let second = second(&self.with_threads(self.threads - half));
             let first = first.join().unwrap_or_else(|panic| resume_unwind(panic));
             Ok((first?, second?))
@@ -132,8 +138,10 @@ impl Workers {
         len: usize,
         items: impl Fn(Range<usize>) -> Items + Sync,
     ) -> Result<Vec<T>> {
-        let part = |start: usize| (start..len.min(start + PIECE_ROWS), PIECE_ROWS.min(len - start));
-        self.joined((0..len).step_by(PIECE_ROWS).map(part).collect(), |places, piece| {
+        let part = |start: usize| {
+            (start..len.min(start + PIECE_ROWS.get()), PIECE_ROWS.get().min(len - start))
+        };
+        self.joined((0..len).step_by(PIECE_ROWS.get()).map(part).collect(), |places, piece| {
             piece.extend(items(places));
             Ok(())
         })
@@ -145,7 +153,7 @@ impl Workers {
         parts: &[&[P]],
         write: impl Fn(&[P], &mut Piece<T>) + Sync,
     ) -> Result<Vec<T>> {
-        let parts = parts.iter().flat_map(|part| part.chunks(PIECE_ROWS));
+        let parts = parts.iter().flat_map(|part| part.chunks(PIECE_ROWS.get()));
         self.joined(parts.map(|part| (part, part.len())).collect(), |part, piece| {
             write(part, piece);
             Ok(())
@@ -158,7 +166,8 @@ impl Workers {
 
     /// The items at all these places. Its loop is so short that many cache misses overlap.
     pub fn gather<T: Copy + Send + Sync>(&self, items: &[T], places: &[&[u32]]) -> Result<Vec<T>> {
-        self.joined_from(places, |places, piece| match size_of_val(items) > NEAR_BYTES {
+        let is_far = size_of_val(items) > NEAR_BYTES.get() && ShortCut::FarGather.is_taken();
+        self.joined_from(places, |places, piece| match is_far {
             true => piece.extend(far_items(items, places)),
             false => piece.extend(places.iter().map(move |&at| items[at as usize])),
         })
@@ -166,7 +175,7 @@ impl Workers {
 
     pub fn sort<T: Ord + Send>(&self, items: &mut [T]) -> Result<()> {
         let workers = self.for_rows(items.len());
-        if workers.threads < 2 && items.len() <= UNINTERRUPTED_ROWS {
+        if workers.threads < 2 && items.len() <= UNINTERRUPTED_ROWS.get() {
             items.sort_unstable();
             return Ok(());
         }

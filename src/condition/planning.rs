@@ -18,6 +18,7 @@ use super::terms::term::{Fit, Found, Term};
 use super::terms::{equality, recognise};
 use super::whole::Condition;
 use crate::index::{IndexSpec, PerRole, Role, Shape};
+use crate::tuning::ShortCut;
 
 /// Limits that keep planning and building quick, however long the condition.
 const MAX_TESTS: usize = 256;
@@ -126,6 +127,7 @@ pub(crate) fn accesses(condition: &Condition, scope: &Scope, goal: &Goal) -> Res
                 }
                 _ => None,
             });
+            let sums = sums.filter(|_| ShortCut::PrefixSums.is_taken());
             ways.extend(sums.map(|pass| (Promise::ShortCut, vec![pass])));
         }
     }
@@ -316,11 +318,12 @@ impl Planner<'_> {
         let sorted =
             self.pass(conjuncts, Choice { tests: [bounded, keyed.clone()].concat(), shape: None });
         if let Some(shape) = at_one_end(key, sorted.spec.bounds(), self.scope, &self.keys)
-            .filter(|_| !narrows_otherwise)
+            .filter(|_| !narrows_otherwise && ShortCut::OrderedEnds.is_taken())
         {
             return Some((Promise::ShortCut, sorted.with_shape(shape)));
         }
-        let shape = Some(nearest(key, with_ties, &arithmetic, self.scope, &mut self.keys)?);
+        let shape = nearest(key, with_ties, &arithmetic, self.scope, &mut self.keys);
+        let shape = Some(shape.filter(|_| ShortCut::NearestOrder.is_taken())?);
         Some((Promise::InOrder, self.pass(conjuncts, Choice { tests: keyed, shape })))
     }
 

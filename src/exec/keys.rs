@@ -19,9 +19,10 @@ use datafusion::physical_expr::utils::collect_columns;
 use crate::condition::Pass;
 use crate::index::{IndexSpec, KeyBatch, NO_GROUP, Role};
 use crate::native::bits_where;
+use crate::tuning::{Branch, Threshold};
 
 /// After this many failed evaluations in a batch, its failing pieces are set aside whole.
-const MAX_FAILURES: usize = 4096;
+const MAX_FAILURES: Threshold = Threshold::new(4096, 2);
 
 pub(super) fn evaluate(expr: &PhysicalExprRef, batch: &RecordBatch) -> Result<ArrayRef> {
     expr.evaluate(batch)?.into_array(batch.num_rows())
@@ -65,11 +66,12 @@ pub(super) fn evaluate_key(
         while let Some((start, len)) = pending.pop() {
             match evaluate(expr, &selected.slice(start, len)) {
                 Ok(piece) => pieces.push(piece),
-                Err(_) if len > 1 && failures < MAX_FAILURES => {
+                Err(_) if len > 1 && failures < MAX_FAILURES.get() => {
                     failures += 1;
                     pending.extend([(start + len / 2, len - len / 2), (start, len / 2)]);
                 }
                 Err(_) => {
+                    Branch::FailedKey.count();
                     failed.extend(&rows[start..start + len]);
                     pieces.push(new_null_array(&expr.data_type(batch.schema_ref())?, len));
                 }

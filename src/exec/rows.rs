@@ -13,6 +13,7 @@ use datafusion::common::Result;
 
 use crate::condition::Input;
 use crate::native::{NEAR_BYTES, far_items, vectorised};
+use crate::tuning::ShortCut;
 
 #[derive(Clone)]
 pub(crate) enum Rows {
@@ -119,7 +120,8 @@ fn take_far(column: &ArrayRef, rows: &[u32]) -> Option<ArrayRef> {
         Arc::new(values.with_data_type(column.data_type().clone()))
     }
     let column = column.as_ref();
-    let is_far = column.data_type().primitive_width()? * column.len() > NEAR_BYTES;
+    let is_far = column.data_type().primitive_width()? * column.len() > NEAR_BYTES.get()
+        && ShortCut::FarGather.is_taken();
     downcast_primitive_array! {
         column => (is_far && column.null_count() == 0).then(|| take(column, rows)),
         _ => None

@@ -4,11 +4,12 @@ use datafusion::common::Result;
 
 use super::candidates::{Candidates, Cursor, Demand, Run};
 use super::role::Role;
+use crate::tuning::Threshold;
 
 /// Rows of the inner side that stay in the cache while the outer side passes by.
-const BLOCK_ROWS: usize = 8192;
+const BLOCK_ROWS: Threshold = Threshold::new(8192, 100);
 /// Runs shorter than this do not repay their set-up.
-const SHORT_RUN: usize = 64;
+const SHORT_RUN: Threshold = Threshold::new(64, 4);
 
 /// A side whose row should stay the same through a run.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
@@ -39,11 +40,11 @@ impl AllPairs {
     ) -> Self {
         let along_probe = match (steady, stops_early) {
             (Some(Steady::Needed(role)), _) => role == Role::Broadcast,
-            (Some(Steady::Preferred(Role::Probe)), _) if broadcast_rows >= SHORT_RUN => false,
-            (Some(Steady::Preferred(Role::Broadcast)), _) if probe_rows >= SHORT_RUN => true,
-            (_, Some(Role::Probe)) if broadcast_rows >= 8 * SHORT_RUN => false,
-            (_, Some(Role::Broadcast)) if probe_rows >= 8 * SHORT_RUN => true,
-            _ => probe_rows > broadcast_rows && probe_rows >= SHORT_RUN,
+            (Some(Steady::Preferred(Role::Probe)), _) if broadcast_rows >= SHORT_RUN.get() => false,
+            (Some(Steady::Preferred(Role::Broadcast)), _) if probe_rows >= SHORT_RUN.get() => true,
+            (_, Some(Role::Probe)) if broadcast_rows >= 8 * SHORT_RUN.get() => false,
+            (_, Some(Role::Broadcast)) if probe_rows >= 8 * SHORT_RUN.get() => true,
+            _ => probe_rows > broadcast_rows && probe_rows >= SHORT_RUN.get(),
         };
         let (along, inner_rows, outer_rows) = if along_probe {
             (Role::Probe, probe_rows, broadcast_rows)
@@ -57,7 +58,7 @@ impl AllPairs {
 impl Cursor for AllPairs {
     fn fill(&mut self, demand: Demand, out: &mut Candidates) -> Result<bool> {
         while self.block_start < self.inner_rows {
-            let block_end = self.inner_rows.min(self.block_start + BLOCK_ROWS);
+            let block_end = self.inner_rows.min(self.block_start + BLOCK_ROWS.get());
             let block = self.block_start as u32..block_end as u32;
             while self.outer_row < self.outer_rows {
                 if out.is_full() {
@@ -69,7 +70,7 @@ impl Cursor for AllPairs {
                 match self.along {
                     Role::Probe => out.runs.push(Run { probe: block.clone(), broadcast: single }),
                     Role::Broadcast if !demand.wants(row) => {}
-                    Role::Broadcast if block.len() < SHORT_RUN => {
+                    Role::Broadcast if block.len() < SHORT_RUN.get() => {
                         out.push_range(row, block.clone())
                     }
                     Role::Broadcast => {

@@ -10,6 +10,7 @@ use super::search::{Built, KeyBatch, Search, Source};
 use super::spec::{IndexSpec, Shape};
 use super::text::{closest_text, edit_distance};
 use super::{bounded, rules, text};
+use crate::tuning::Branch;
 use crate::workers::Workers;
 
 /// Searches among the rows of a group.
@@ -60,7 +61,10 @@ fn of_shape(shape: &Shape, source: Source, workers: &Workers) -> Result<Built> {
         Shape::Nearest(nearness) => bounded::nearest::build(nearness, source, workers),
         Shape::ClosestText(keys) => closest_text::build(*keys, source, workers),
         Shape::Sums { bounds, weights } => running::build(bounds, weights, source, workers),
-        Shape::Lists(sharing) => lists::build(*sharing, source, workers),
+        Shape::Lists(sharing) => {
+            Branch::ParallelLists.count_if(workers.are_several());
+            lists::build(*sharing, source, workers)
+        }
         Shape::Bounded(program) => bounded::search::build(program, source, workers),
     }
 }

@@ -5,9 +5,10 @@ use std::ops::Range;
 use datafusion::common::Result;
 
 use super::tally::Tally;
+use crate::tuning::Threshold;
 
 /// A range at least this long stays a run instead of being listed pair by pair.
-const LONG_RUN: usize = 512;
+const LONG_RUN: Threshold = Threshold::new(512, 24);
 /// A cursor may add this many pairs to a chunk that is not yet full.
 pub(super) const PAIRS_PER_STEP: usize = 32;
 const SHORT_RUN: usize = 8;
@@ -142,7 +143,7 @@ pub(crate) struct Candidates {
 impl Candidates {
     /// A chunk that is full at about `limit` pairs.
     pub fn new(limit: usize) -> Self {
-        let capacity = limit + LONG_RUN + PAIRS_PER_STEP;
+        let capacity = limit + LONG_RUN.get() + PAIRS_PER_STEP;
         Self {
             probe: vec![0; capacity],
             broadcast: vec![0; capacity],
@@ -218,7 +219,7 @@ impl Candidates {
                 positions.len()
             });
         }
-        if positions.len() >= LONG_RUN || end > self.limit + LONG_RUN {
+        if positions.len() >= LONG_RUN.get() || end > self.limit + LONG_RUN.get() {
             if !positions.is_empty() {
                 self.runs.push(Run { probe: row as u32..row as u32 + 1, broadcast: positions });
             }

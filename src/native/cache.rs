@@ -3,12 +3,14 @@
 #[cfg(target_arch = "x86_64")]
 use std::arch::x86_64::{_MM_HINT_T0, _MM_HINT_T1, _mm_prefetch};
 
+use crate::tuning::Threshold;
+
 /// A loop asks for memory this many items before it needs it.
 pub(crate) const AHEAD: usize = 32;
 /// A table larger than this is fetched ahead.
-pub(crate) const CACHED_BYTES: usize = 1 << 19;
+pub(crate) const CACHED_BYTES: Threshold = Threshold::new(1 << 19, 64);
 /// One larger than this mostly misses the last cache too, and is fetched further ahead.
-pub(crate) const NEAR_BYTES: usize = 1 << 23;
+pub(crate) const NEAR_BYTES: Threshold = Threshold::new(1 << 23, 64);
 pub(crate) const FAR_AHEAD: usize = 96;
 
 /// Starts to bring an item into the cache. It need not exist.

@@ -10,6 +10,9 @@ use std::arch::x86_64::{
 
 use datafusion::arrow::buffer::{BooleanBuffer, Buffer};
 
+#[cfg(target_arch = "x86_64")]
+use crate::tuning::ShortCut;
+
 /// Runs `work` compiled for the widest vector instructions of this processor.
 ///
 /// Only code that is inlined into `work` benefits, so mark the closure and what
@@ -26,7 +29,8 @@ pub(crate) fn vectorised<R>(work: impl FnOnce() -> R) -> R {
         fn with_avx2<R>(work: impl FnOnce() -> R) -> R {
             work()
         }
-        let counts_bits = is_x86_feature_detected!("bmi1")
+        let counts_bits = ShortCut::Simd.is_taken()
+            && is_x86_feature_detected!("bmi1")
             && is_x86_feature_detected!("bmi2")
             && is_x86_feature_detected!("lzcnt")
             && is_x86_feature_detected!("popcnt");
@@ -84,9 +88,12 @@ pub(crate) fn lanes_where(test: impl Fn(usize) -> bool) -> u16 {
         *byte = -i8::from(test(lane));
     }
     #[cfg(target_arch = "x86_64")]
-    // SAFETY: any 16 bytes are such a vector, and every x86-64 processor has the instruction.
-    return unsafe { _mm_movemask_epi8(std::mem::transmute::<[i8; 16], __m128i>(bytes)) as u16 };
-    #[cfg(not(target_arch = "x86_64"))]
+    if ShortCut::Simd.is_taken() {
+        // SAFETY: any 16 bytes are such a vector, and every x86-64 processor has the instruction.
+        return unsafe {
+            _mm_movemask_epi8(std::mem::transmute::<[i8; 16], __m128i>(bytes)) as u16
+        };
+    }
     (0..16).fold(0, |mask, lane| mask | bytes[lane] as u16 & 1 << lane)
 }
 
@@ -94,7 +101,7 @@ pub(crate) fn lanes_where(test: impl Fn(usize) -> bool) -> u16 {
 #[inline(always)]
 pub(crate) fn least_step(items: &[u32; 16], start: u32) -> u32 {
     #[cfg(target_arch = "x86_64")]
-    if is_x86_feature_detected!("avx2") {
+    if ShortCut::Simd.is_taken() && is_x86_feature_detected!("avx2") {
         // SAFETY: the processor has these instructions, and any 16 items are two such vectors.
         return unsafe {
             let [one, other] = std::mem::transmute::<[u32; 16], [__m256i; 2]>(*items);
@@ -114,7 +121,7 @@ pub(crate) fn least_step(items: &[u32; 16], start: u32) -> u32 {
 #[inline(always)]
 pub(crate) fn lanes_within(rows: &[[i64; 16]], limits: &[i64]) -> u16 {
     #[cfg(target_arch = "x86_64")]
-    if is_x86_feature_detected!("avx2") {
+    if ShortCut::Simd.is_taken() && is_x86_feature_detected!("avx2") {
         // SAFETY: the processor has these instructions, and any 16 items are four such vectors.
         return unsafe {
             let mut above = [_mm256_setzero_si256(); 4];

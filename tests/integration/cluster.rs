@@ -10,9 +10,9 @@ use datafusion::prelude::SessionContext;
 use rand::prelude::*;
 use tempfile::TempDir;
 
+use crate::conditions::SPELLINGS;
 use crate::data::random_table;
 use crate::joins::property::seeds;
-use crate::joins::spellings::SPELLINGS;
 use crate::oracle::{joined_schema, matching_pairs};
 use crate::shell::{Outcome, bjoin_in};
 

@@ -3,6 +3,9 @@
 
 #[cfg(feature = "ballista")]
 mod cluster;
+#[path = "../common/conditions.rs"]
+mod conditions;
+#[path = "../common/data.rs"]
 mod data;
 mod files;
 mod flow;

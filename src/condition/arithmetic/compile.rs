@@ -20,6 +20,7 @@ use crate::index::{
     Distance, Function, Input, Kinds, Mask, PerRole, Place, Program, ROUNDING, Role, Spans, Step,
     Values, integer_range, unit, value_type,
 };
+use crate::tuning::ShortCut;
 
 /// Beyond this, the rest of a term may have any value.
 const MAX_STEPS: usize = 96;
@@ -144,6 +145,7 @@ impl<'a> Compiler<'a> {
         }
         if self.keys.is_some()
             && let Some(formula) = OnSphere::of(expr, self.scope)
+            && ShortCut::Sphere.is_taken()
         {
             return self.on_sphere(&formula);
         }

@@ -3,4 +3,6 @@
 pub(super) mod compile;
 mod functions;
 pub(super) mod solve;
+#[cfg(all(test, feature = "cli"))]
+mod soundness;
 mod sphere;

@@ -20,9 +20,10 @@ use super::kernel::Kernel;
 use super::patterns::{PatternExpr, compiled_by_datafusion};
 use crate::condition::scope::{Reads, Scope, Slots, renumber};
 use crate::index::{Role, Steady};
+use crate::tuning::{ShortCut, Threshold};
 
 /// Each hoisted part is a column held in memory, so a huge condition must not hoist them all.
-const MAX_SLOTS: usize = 64;
+const MAX_SLOTS: Threshold = Threshold::new(64, 3);
 
 pub(crate) struct Formula {
     /// Column `n` is the slot `inputs[n]`.
@@ -50,7 +51,7 @@ impl Formula {
             let is_column = node.is::<Column>();
             let reads = if is_column || hoists { scope.reads(&node) } else { Reads::Opaque };
             let role = match reads {
-                Reads::Only(role) if is_column || slots.len(role) < MAX_SLOTS => role,
+                Reads::Only(role) if is_column || slots.len(role) < MAX_SLOTS.get() => role,
                 _ => return Ok(Transformed::no(node)),
             };
             let input = (role, slots.add(role, &node));
@@ -65,6 +66,7 @@ impl Formula {
         let expr = renumber(&replaced.data()?, scope.width(), inputs.len(), |column| column)?;
         let schema = Arc::new(Schema::new(fields));
         let kernel = if is_opaque { None } else { Kernel::compile(&expr, &schema) };
+        let kernel = kernel.filter(|_| ShortCut::Kernel.is_taken());
         let takes_constants = !is_opaque && !has_lambda;
         let mut formula = Self { expr, inputs, schema, kernel, takes_constants, steady: None };
         if takes_constants {
@@ -81,7 +83,9 @@ impl Formula {
         let nested = fields.filter(|(_, field)| field.data_type().is_nested());
         let mut steady = only_one(nested.map(|((role, _), _)| role.other())).map(Steady::Preferred);
         let prepared = Arc::clone(&self.expr).transform_up(|node| {
-            if let Some(own) = PatternExpr::replacing(&node, &self.schema) {
+            if let Some(own) = PatternExpr::replacing(&node, &self.schema)
+                && ShortCut::CompiledPatterns.is_taken()
+            {
                 steady = role_of(&own.pattern).map(Steady::Preferred).max(steady);
                 return Ok(Transformed::yes(Arc::new(own) as PhysicalExprRef));
             }
@@ -138,7 +142,10 @@ impl Formula {
                 || *data_type == DataType::Boolean;
             let column = match value {
                 Input::Same(one)
-                    if self.takes_constants && is_plain && field.metadata().is_empty() =>
+                    if self.takes_constants
+                        && is_plain
+                        && field.metadata().is_empty()
+                        && ShortCut::BoundConstants.is_taken() =>
                 {
                     replacements
                         .push(Arc::new(Literal::new(ScalarValue::try_from_array(&one, 0)?)));

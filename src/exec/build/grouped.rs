@@ -12,6 +12,7 @@ use crate::condition::{Pass, may_fail};
 use crate::exec::keys::{Keyed, has_group, select};
 use crate::exec::rows::Rows;
 use crate::index::{Groups, Index, KeyBatch, Members, NO_GROUP, Role, Source};
+use crate::tuning::ShortCut;
 use crate::workers::Workers;
 
 enum Sizes {
@@ -69,7 +70,9 @@ impl<'a> Grouped<'a> {
         let may_be_single = groups.is_some() && loose.is_empty() && small > 0;
         let (sizes, searchable_rows) = match may_be_single.then(|| Members::single(&of_rows, count))
         {
-            Some(Some(members)) => (Sizes::AllSingle(members), 0),
+            Some(Some(members)) if ShortCut::UniqueKeys.is_taken() => {
+                (Sizes::AllSingle(members), 0)
+            }
             _ => {
                 let sizes = Members::sizes(&of_rows, count);
                 let large = sizes.iter().filter(|&&size| size > small);

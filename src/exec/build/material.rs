@@ -19,12 +19,13 @@ use crate::exec::keys::evaluate;
 use crate::exec::memory::Memory;
 use crate::exec::metrics::Metrics;
 use crate::exec::rows::Rows;
+use crate::tuning::{ShortCut, Threshold};
 use crate::workers::Workers;
 
 /// So few rows are indexed on the spot, without the cost of another thread.
-const INLINE_ROWS: usize = 256;
+const INLINE_ROWS: Threshold = Threshold::new(256, 8);
 /// An index over so few rows costs too little to think about.
-const ALWAYS_INDEXED_ROWS: usize = 4096;
+const ALWAYS_INDEXED_ROWS: Threshold = Threshold::new(4096, 16);
 /// Keeps the choice of an effort far cheaper than any effort.
 const ROWS_PER_SAMPLED: usize = 8;
 /// Indexing a row costs about as much as scanning this many pairs in groups, or in the loop.
@@ -67,7 +68,7 @@ impl Material {
     /// Builds on threads that may block. Dropping the future stops them.
     pub async fn build(self, threads: usize) -> Result<Built> {
         let workers = Workers::new(threads).for_rows(self.rows());
-        if self.rows() <= INLINE_ROWS {
+        if self.rows() <= INLINE_ROWS.get() {
             return self.build_with(&workers);
         }
         let _cancel = workers.cancel_on_drop();
@@ -114,7 +115,8 @@ impl Material {
 
         let checks_with =
             |hoisting| Checks::new(&join, passes, &finders, hoisting, rows <= sampling::FEW_ROWS);
-        let mut checks = checks_with(effort.hoisting)?;
+        let hoists = effort.hoisting == Hoisting::On && ShortCut::Hoisting.is_taken();
+        let mut checks = checks_with(if hoists { Hoisting::On } else { Hoisting::Off })?;
         let columns = match self.evaluate_slots(&checks, workers) {
             Ok(columns) => columns,
             Err(_) => {
@@ -134,6 +136,7 @@ impl Material {
         let may_copy = |slot, bytes| {
             effort.arranges
                 && slot < checks.busy_slots
+                && ShortCut::ArrangedColumns.is_taken()
                 && memory.as_ref().is_none_or(|memory| memory.try_grow(bytes))
         };
         let store = Store::new(columns, &chunk_rows, order, may_copy, workers)?;
@@ -159,7 +162,8 @@ impl Material {
             let scans = grouped.iter().all(is_short);
             return Ok(scans.then_some(Effort { searches: false, search_bytes: 0, ..effort }));
         }
-        let Some(probe_rows) = self.probe_rows.filter(|_| self.rows() > ALWAYS_INDEXED_ROWS) else {
+        let Some(probe_rows) = self.probe_rows.filter(|_| self.rows() > ALWAYS_INDEXED_ROWS.get())
+        else {
             return Ok(Some(effort));
         };
         let sampled = self.probe_sample.num_rows().min(self.rows() / ROWS_PER_SAMPLED);
@@ -175,8 +179,9 @@ impl Material {
             index_cost += per_row * one.searchable_rows;
         }
         let is_limited = self.join.downstream.is_limited;
-        if grouped.iter().map(|one| one.searchable_rows).sum::<usize>() > ALWAYS_INDEXED_ROWS
+        if grouped.iter().map(|one| one.searchable_rows).sum::<usize>() > ALWAYS_INDEXED_ROWS.get()
             && (is_limited || searchable_pairs < index_cost as f64)
+            && ShortCut::DeferredIndex.is_taken()
         {
             self.memory.iter().for_each(|memory| memory.shrink(effort.search_bytes));
             effort =

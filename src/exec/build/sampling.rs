@@ -9,24 +9,25 @@ use crate::condition::{Access, Check, Pass};
 use crate::exec::join::Join;
 use crate::exec::keys::select;
 use crate::index::{Candidates, Demand, Role, Run, Shape};
+use crate::tuning::{ShortCut, Threshold};
 use crate::workers::Workers;
 
 const BROADCAST_SAMPLE_ROWS: usize = 1024;
 const PROBE_SAMPLE_ROWS: usize = 256;
 /// With fewer pairs than this, any index will do.
-const WORTH_SAMPLING: usize = 1 << 22;
+const WORTH_SAMPLING: Threshold = Threshold::new(1 << 22, 64);
 /// A less promising access must find this many times fewer candidates to be chosen.
 const MARGIN: usize = 2;
 
 /// Totals can pass over this many rows in the time that it takes to add one pair.
 const SCANNED_PER_PAIR: usize = 2;
 
-const SPOT_CHECK_ROWS: usize = 16;
+const SPOT_CHECK_ROWS: Threshold = Threshold::new(16, 2);
 /// With fewer broadcast rows, an index and the loop both cost next to nothing.
-const WORTH_SPOT_CHECKING: usize = 256;
+const WORTH_SPOT_CHECKING: Threshold = Threshold::new(256, 16);
 /// Comparing a probe row with so few in vectors costs less than any look-up.
 pub(super) const FEW_ROWS: usize = 8;
-const LONG_BATCH_ROWS: usize = 1024;
+const LONG_BATCH_ROWS: Threshold = Threshold::new(1024, 32);
 
 /// `count` rows, scattered so as not to fall in step with periodic data.
 fn sample(batch: &RecordBatch, pass: &Pass, role: Role, count: usize) -> Result<RecordBatch> {
@@ -75,7 +76,10 @@ fn cost(
 pub(crate) fn choose(join: &Join, broadcast: &[RecordBatch], probe: &RecordBatch) -> usize {
     let accesses = &join.accesses;
     let rows: usize = broadcast.iter().map(RecordBatch::num_rows).sum();
-    if accesses.len() < 2 || rows * probe.num_rows() < WORTH_SAMPLING {
+    if accesses.len() < 2
+        || rows * probe.num_rows() < WORTH_SAMPLING.get()
+        || !ShortCut::AccessBySample.is_taken()
+    {
         return 0;
     }
     let candidates = |access: &Access| -> Result<usize> {
@@ -107,19 +111,20 @@ pub(crate) fn filters_poorly<'a>(
     probe: &RecordBatch,
     broadcast_rows: usize,
 ) -> Result<bool> {
-    if broadcast_rows <= FEW_ROWS && probe.num_rows() >= LONG_BATCH_ROWS && of_loop.is_cheap() {
+    if broadcast_rows <= FEW_ROWS && probe.num_rows() >= LONG_BATCH_ROWS.get() && of_loop.is_cheap()
+    {
         return Ok(true);
     }
     let passes: Vec<_> = passes.collect();
     let evaluates = passes.iter().any(|(pass, _)| matches!(pass.spec.shape, Shape::Bounded(_)));
-    let may_lose = evaluates || of_loop.is_cheap() && broadcast_rows >= WORTH_SPOT_CHECKING;
-    if !may_lose || probe.num_rows() < 16 * SPOT_CHECK_ROWS {
+    let may_lose = evaluates || of_loop.is_cheap() && broadcast_rows >= WORTH_SPOT_CHECKING.get();
+    if !may_lose || probe.num_rows() < 16 * SPOT_CHECK_ROWS.get() {
         return Ok(false);
     }
     let prices = if of_loop.is_cheap() { AGAINST_KERNELS } else { AGAINST_DATAFUSION };
-    let mut left = SPOT_CHECK_ROWS * broadcast_rows;
+    let mut left = SPOT_CHECK_ROWS.get() * broadcast_rows;
     for (pass, finder) in passes {
-        let probe = sample(probe, pass, Role::Probe, SPOT_CHECK_ROWS)?;
+        let probe = sample(probe, pass, Role::Probe, SPOT_CHECK_ROWS.get())?;
         let Some(rest) =
             left.checked_sub(cost(finder, pass, &probe, Demand::default(), prices, left)?)
         else {

@@ -11,10 +11,11 @@ use datafusion::common::Result;
 
 use crate::exec::compact::own_bytes;
 use crate::exec::rows::Rows;
+use crate::tuning::Threshold;
 use crate::workers::Workers;
 
 /// A column whose values cannot be shared is copied only up to this size.
-const MAX_DEEP_COPY_BYTES: usize = 64 << 20;
+const MAX_DEEP_COPY_BYTES: Threshold = Threshold::new(64 << 20, 256);
 /// The chunk of every this many rows is looked up, not searched for.
 const BLOCK_ROWS: usize = 256;
 
@@ -41,7 +42,7 @@ fn copy_bytes(chunks: &[ArrayRef]) -> Option<usize> {
         DataType::Utf8View | DataType::BinaryView => Some(size_of::<u128>() * rows),
         other if other.is_primitive() => other.primitive_width().map(|width| width * rows),
         _ => Some(chunks.iter().map(|chunk| own_bytes(chunk)).sum())
-            .filter(|&bytes| bytes <= MAX_DEEP_COPY_BYTES),
+            .filter(|&bytes| bytes <= MAX_DEEP_COPY_BYTES.get()),
     }
 }
 

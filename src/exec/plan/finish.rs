@@ -29,6 +29,7 @@ use super::resumed::resumed;
 use crate::exec::memory::pool_limit;
 use crate::exec::reduce::repeats::Repeats;
 use crate::exec::run::arrival::lanes::Lanes;
+use crate::tuning::Branch;
 
 #[derive(Clone, Debug)]
 pub(crate) struct FinishTotalsExec {
@@ -100,6 +101,7 @@ impl FinishTotalsExec {
             let fits = for_repeats.try_resize(repeats.bytes()).is_ok()
                 && lanes.reserve(most.saturating_sub(repeats.bytes()));
             if !repeats.are_ruled_out() || !fits {
+                Branch::MergedTotals.count();
                 drop((repeats, for_repeats));
                 let mut merged = self.merged(lanes, context)?;
                 while let Some(batch) = merged.try_next().await? {

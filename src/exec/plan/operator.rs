@@ -34,9 +34,10 @@ use crate::exec::run::execution::{Execution, Executions};
 use crate::exec::run::stage::{Outlook, Stage};
 use crate::exec::run::stream::stream;
 use crate::index::{PerRole, Role};
+use crate::tuning::{ShortCut, Threshold};
 
 /// Of a partitioned join, a smaller side is one partition.
-const PARTITION_BYTES: usize = 32 << 20;
+const PARTITION_BYTES: Threshold = Threshold::new(32 << 20, 1024);
 
 /// Holds and indexes one input, and streams the other past it.
 pub(crate) struct BroadcastNestedLoopJoinExec {
@@ -247,7 +248,7 @@ impl ExecutionPlan for BroadcastNestedLoopJoinExec {
             return Ok(result);
         };
         filter.expr = expr;
-        if !filter.is_read_in(&self.inputs.probe)? {
+        if !filter.is_read_in(&self.inputs.probe)? || !ShortCut::ScanFilter.is_taken() {
             return Ok(result);
         }
         let updated = Self { scan_filter: Some(filter), ..self.with_inputs(self.inputs.clone()) };
@@ -276,7 +277,11 @@ impl ExecutionPlan for BroadcastNestedLoopJoinExec {
                 metrics,
                 partitions,
                 is_shared: false,
-                most_bytes: if self.join.is_partitioned { PARTITION_BYTES } else { usize::MAX },
+                most_bytes: if self.join.is_partitioned {
+                    PARTITION_BYTES.get()
+                } else {
+                    usize::MAX
+                },
             };
             let stage = Stage::start(holder, lanes, self.outlook.clone(), self.scan_filter.clone());
             Execution::new(partitions, stage)

@@ -13,6 +13,7 @@ use datafusion::physical_plan::filter_pushdown::ChildFilterDescription;
 use crate::condition::may_fail;
 use crate::exec::join::{Join, OutputColumn};
 use crate::index::Role;
+use crate::tuning::ShortCut;
 
 pub(super) fn filters_for(
     join: &Join,
@@ -26,7 +27,7 @@ pub(super) fn filters_for(
     };
     // A filter on the partners would change which are the best.
     let is_reduced = join.totals().is_some() || join.reducer.is_some() && role == Role::Broadcast;
-    if !is_preserved || is_reduced {
+    if !is_preserved || is_reduced || filters.is_empty() || !ShortCut::PassedFilter.is_taken() {
         return Ok(ChildFilterDescription::all_unsupported(filters));
     }
     // DataFusion finds the input's column by its name, which another may have too.

@@ -33,6 +33,7 @@ use crate::exec::keep::request::Ranking;
 use crate::exec::keys::evaluate;
 use crate::exec::memory::pool_limit;
 use crate::index::{Equality, Groups, KeyBatch, Members, PerRole};
+use crate::tuning::ShortCut;
 use crate::workers::Workers;
 
 const GROUPING_BYTES_PER_ROW: usize = 40;
@@ -110,7 +111,7 @@ impl RankExec {
                 && memory.size() <= most;
             batches.push(batch);
         }
-        if fits && !batches.is_empty() {
+        if fits && !batches.is_empty() && ShortCut::LoneRows.is_taken() {
             let mut lone = self.lone_rows(&batches)?.into_iter();
             for batch in &mut batches {
                 let is_lone: BooleanArray =

@@ -21,6 +21,10 @@ use crate::exec::metrics::Metrics;
 use crate::exec::rows::Rows;
 use crate::index::{AllPairs, Candidates, Cursor, Demand, Role};
 use crate::native::bits_where;
+use crate::tuning::{ShortCut, Threshold};
+
+/// A smaller chunk would not repay the set-up of its check.
+const MIN_CHUNK_PAIRS: Threshold = Threshold::new(1024, 128);
 
 /// One source of candidates, and what they must be checked for.
 struct Search<'a> {
@@ -43,7 +47,7 @@ pub(crate) struct Scratch {
 impl Scratch {
     /// For one table only.
     pub fn new(batch_size: usize) -> Self {
-        let chunk_pairs = batch_size.clamp(1024, 1 << 16);
+        let chunk_pairs = batch_size.clamp(MIN_CHUNK_PAIRS.get(), 1 << 16);
         Self { candidates: Candidates::new(chunk_pairs - 32), chunk_pairs, covered: 0..0 }
     }
 }
@@ -83,7 +87,8 @@ impl<'a> Probe<'a> {
                     checks.of_loop(Hoisting::On)?,
                     batch,
                     table.rows,
-                )?;
+                )?
+                && ShortCut::LoopOverIndex.is_taken();
         let is_hoisted = !checks.slots.probe.iter().all(|slot| slot.is::<Column>());
         let mut live = vec![false; if is_hoisted && !loops { rows } else { 0 }];
         let mut found = vec![];

@@ -13,14 +13,16 @@ use futures::stream::{BoxStream, Fuse};
 use futures::{StreamExt, TryStreamExt};
 use parking_lot::Mutex;
 
+use crate::tuning::Threshold;
+
 /// Longer batches are cut, which bounds the time and memory that their keys take.
-const MAX_ROWS: usize = 1 << 16;
+const MAX_ROWS: Threshold = Threshold::new(1 << 16, 256);
 /// The last batches are halved, down to this, so that all partitions finish together.
-const MIN_SHARED_ROWS: usize = 1024;
+const MIN_SHARED_ROWS: Threshold = Threshold::new(1024, 8);
 /// The first batch is cut into so many pieces for each partition, if they keep these rows and possible pairs.
 const FIRST_PIECES: usize = 8;
-const MIN_FIRST_ROWS: usize = 256;
-const MIN_SHARED_PAIRS: usize = 1 << 24;
+const MIN_FIRST_ROWS: Threshold = Threshold::new(256, 4);
+const MIN_SHARED_PAIRS: Threshold = Threshold::new(1 << 24, 64);
 const BATCHES_PER_PARTITION: usize = 2;
 
 pub(crate) struct Backlog {
@@ -42,9 +44,9 @@ impl Backlog {
             let step = match partitions > 1 && !keeps_batches_whole {
                 true => rows
                     .div_ceil(FIRST_PIECES * partitions)
-                    .max(MIN_SHARED_PAIRS.div_ceil(held_rows.max(1)))
-                    .clamp(MIN_FIRST_ROWS, MAX_ROWS),
-                false => MAX_ROWS,
+                    .max(MIN_SHARED_PAIRS.get().div_ceil(held_rows.max(1)))
+                    .clamp(MIN_FIRST_ROWS.get(), MAX_ROWS.get()),
+                false => MAX_ROWS.get(),
             };
             (0..rows).step_by(step).map(move |start| batch.slice(start, step.min(rows - start)))
         });
@@ -61,7 +63,7 @@ impl Backlog {
         while is_near_the_end
             && !self.keeps_batches_whole
             && batches.len() < self.partitions
-            && batch.num_rows() >= 2 * MIN_SHARED_ROWS
+            && batch.num_rows() >= 2 * MIN_SHARED_ROWS.get()
         {
             let half = batch.num_rows() / 2;
             batches.push_back(batch.slice(half, batch.num_rows() - half));
@@ -91,9 +93,10 @@ impl ProbeBatches {
             };
             match batch {
                 Some(batch) if batch.num_rows() == 0 => {}
-                Some(batch) if batch.num_rows() > MAX_ROWS => {
-                    self.rest = Some(batch.slice(MAX_ROWS, batch.num_rows() - MAX_ROWS));
-                    return Ok(Some(batch.slice(0, MAX_ROWS)));
+                Some(batch) if batch.num_rows() > MAX_ROWS.get() => {
+                    self.rest =
+                        Some(batch.slice(MAX_ROWS.get(), batch.num_rows() - MAX_ROWS.get()));
+                    return Ok(Some(batch.slice(0, MAX_ROWS.get())));
                 }
                 other => return Ok(other),
             }

@@ -17,11 +17,12 @@ use crate::exec::compact::{compact, map_columns, merged};
 use crate::exec::join::{Join, OutputColumn, Singles};
 use crate::exec::rows::Rows;
 use crate::index::{PerRole, Role};
+use crate::tuning::Threshold;
 
 /// A run this long is gathered on its own, as slices and fills.
-const LONG_RUN: usize = 512;
+const LONG_RUN: Threshold = Threshold::new(512, 16);
 /// A column of the output may keep this many bytes alive for nothing.
-const SLACK_BYTES: usize = 64 << 10;
+const SLACK_BYTES: Threshold = Threshold::new(64 << 10, 0);
 
 pub(crate) struct Output<'a> {
     join: &'a Join,
@@ -57,7 +58,7 @@ impl<'a> Output<'a> {
         let is_run =
             matches!(pairs.probe, Rows::Range(_)) || matches!(pairs.broadcast, Rows::Range(_));
         let enough =
-            if is_run { LONG_RUN.min(self.batch_size) } else { self.batch_size.div_ceil(2) };
+            if is_run { LONG_RUN.get().min(self.batch_size) } else { self.batch_size.div_ceil(2) };
         for piece in pairs.pieces(self.batch_size) {
             if piece.len() >= enough {
                 self.gather_pairs(piece, table, probe)?;
@@ -174,7 +175,7 @@ impl<'a> Output<'a> {
         let options = RecordBatchOptions::new().with_row_count(Some(rows));
         let schema = Arc::clone(&self.schema);
         let batch = RecordBatch::try_new_with_options(schema, columns, &options)?;
-        let is_long = rows >= LONG_RUN;
+        let is_long = rows >= LONG_RUN.get();
         if 2 * rows >= self.batch_size || is_long && self.join.downstream.drops_batches {
             return self.make_ready(batch);
         }
@@ -202,7 +203,7 @@ impl<'a> Output<'a> {
         self.patience = self.batch_size.min(self.patience + batch.num_rows());
         self.ready.push_back(match self.join.downstream.drops_batches {
             true => batch,
-            false => map_columns(&batch, |column| compact(column, SLACK_BYTES))?,
+            false => map_columns(&batch, |column| compact(column, SLACK_BYTES.get()))?,
         });
         Ok(())
     }

@@ -19,9 +19,10 @@ use crate::condition::{Pass, Predicate};
 use crate::exec::join::Join;
 use crate::exec::keys::evaluate;
 use crate::index::{Direction, Role, value_type};
+use crate::tuning::Threshold;
 
 /// More held rows than this give one range, from their least to their greatest value.
-const MAX_LISTED_ROWS: usize = 4096;
+const MAX_LISTED_ROWS: Threshold = Threshold::new(4096, 8);
 /// Each range is tested against the statistics of every row group and page.
 const MAX_RANGES: usize = 20;
 
@@ -173,7 +174,8 @@ impl Limits {
 
     /// One for each held row that can match, or for each batch of many rows.
     fn spans(&self, held: &[RecordBatch]) -> Result<Vec<Span>> {
-        let is_listed = held.iter().map(RecordBatch::num_rows).sum::<usize>() <= MAX_LISTED_ROWS;
+        let is_listed =
+            held.iter().map(RecordBatch::num_rows).sum::<usize>() <= MAX_LISTED_ROWS.get();
         let plain_type = value_type(&self.data_type);
         let mut spans = vec![];
         for batch in held {

@@ -11,9 +11,10 @@ use crate::exec::probe::pairs::Pairs;
 use crate::exec::probe::sink::{Sides, Sink};
 use crate::exec::rows::Rows;
 use crate::index::Demand;
+use crate::tuning::Threshold;
 
 /// Pairs gather until they are this many more than those that are kept.
-const PAIRS_PER_SELECTION: usize = 1 << 15;
+const PAIRS_PER_SELECTION: Threshold = Threshold::new(1 << 15, 32);
 
 /// Pairs, and perhaps their keys in the order.
 #[derive(Default)]
@@ -154,7 +155,8 @@ impl Sink for Leading<'_> {
         }
         self.fresh_count += pairs.len();
         self.fresh.push(pairs);
-        match self.fresh_count > PAIRS_PER_SELECTION + 2 * self.kept.rows.len() + self.matches.len()
+        match self.fresh_count
+            > PAIRS_PER_SELECTION.get() + 2 * self.kept.rows.len() + self.matches.len()
         {
             true => self.select(sides, false),
             false => Ok(()),

@@ -6,11 +6,12 @@ use datafusion::common::Result;
 use hashbrown::HashMap;
 
 use crate::index::ordered_words;
+use crate::tuning::Threshold;
 
 const PAGE_WORDS: usize = 64;
 const PAGE_BITS: u64 = 64 * PAGE_WORDS as u64;
 /// Values that need more pages than these lie too far apart for a bitmap.
-const FREE_PAGES: usize = 1 << 12;
+const FREE_PAGES: Threshold = Threshold::new(1 << 12, 1);
 const ROWS_PER_PAGE: usize = 64;
 
 /// The values of each key that has not repeated so far, with its column.
@@ -54,7 +55,7 @@ impl Seen {
         self.rows += words.len();
         for near in words.chunk_by(|one, next| one / PAGE_BITS == next / PAGE_BITS) {
             let place = *self.places.entry(near[0] / PAGE_BITS).or_insert(self.pages.len());
-            if place > FREE_PAGES + self.rows / ROWS_PER_PAGE {
+            if place > FREE_PAGES.get() + self.rows / ROWS_PER_PAGE {
                 return false;
             } else if place == self.pages.len() {
                 self.pages.push([0; PAGE_WORDS]);

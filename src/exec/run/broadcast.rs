@@ -21,9 +21,12 @@ use crate::exec::spill::buckets::Dealer;
 use crate::exec::spill::chunks::Spilled;
 use crate::exec::spill::file::{Batches, Saved, spill_manager};
 use crate::index::{KeyHasher, MAX_ROWS};
+use crate::tuning::Threshold;
 
 /// More readers than cores would only make each one's share of memory smaller.
 const MIN_READERS: usize = 4;
+/// Tests build in parallel even on a machine with one core.
+const MIN_THREADS: Threshold = Threshold::new(1, 3);
 
 /// What holding a side depends on.
 #[derive(Clone)]
@@ -68,7 +71,9 @@ impl Drop for Held {
 
 impl Holder {
     pub fn threads(&self) -> usize {
-        get_available_parallelism().min(self.context.session_config().target_partitions())
+        get_available_parallelism()
+            .max(MIN_THREADS.get())
+            .min(self.context.session_config().target_partitions())
     }
 
     fn readers(&self) -> usize {

@@ -20,12 +20,13 @@ use crate::exec::spill::chunks::{Chunks, Spilled};
 use crate::exec::spill::file::{Saved, Writer, cannot_spill};
 use crate::exec::spill::splitting::{Bucket, Splitter};
 use crate::index::{PerRole, Role};
+use crate::tuning::{Branch, Threshold};
 
 /// A bucket that makes more chunks than this is split again, by range or else by key.
 const FEW_CHUNKS: f64 = 3.0;
 const MANY_CHUNKS: f64 = 8.0;
 /// Below this, more files would cost more than more chunks.
-const MIN_SPLIT_ROWS: usize = 1 << 13;
+const MIN_SPLIT_ROWS: Threshold = Threshold::new(1 << 13, 32);
 const MOST_BINS: usize = 32;
 
 impl Partition<'_> {
@@ -37,6 +38,7 @@ impl Partition<'_> {
         let mut own: Vec<Bucket> = vec![];
         while let Some(bucket) = own.pop().or_else(|| buckets.lock().pop()) {
             if let Some(smaller) = split(&self.stage.holder, spilled, &bucket).await? {
+                Branch::SplitAgain.count();
                 own.extend(smaller);
                 continue;
             }
@@ -91,6 +93,7 @@ impl Partition<'_> {
                 return internal_err!("a join's chunk was refused memory that it had");
             };
             let is_last = first_row + table.rows == held.rows;
+            Branch::SpillInChunks.count_if(!is_last);
             carry.start_chunk(is_last)?;
             let (mut scratch, mut seen) = (Scratch::new(self.batch_size), 0);
             let (found_in_chunk, mut next) = (new_bitmap(join, table.rows), Some(first_batch));
@@ -162,7 +165,7 @@ impl Partition<'_> {
 async fn split(holder: &Holder, spilled: &Spilled, bucket: &Bucket) -> Result<Option<Vec<Bucket>>> {
     let (Holder { join, context, metrics, .. }, PerRole { broadcast: held, probe }) =
         (holder, &bucket.sides);
-    if held.rows < MIN_SPLIT_ROWS || probe.rows == 0 {
+    if held.rows < MIN_SPLIT_ROWS.get() || probe.rows == 0 {
         return Ok(None);
     }
     let splitter = Splitter { join, context, metrics, held, origin: bucket.origin.clone() };

@@ -16,11 +16,12 @@ use crate::exec::reduce::best::{Kept, Leading};
 use crate::exec::reduce::totals::Adding;
 use crate::exec::rows::Rows;
 use crate::index::Role;
+use crate::tuning::{Branch, Threshold};
 
 /// An index is asked for this many times more candidates each time that too few have matched.
 const DEEPENING: usize = 4;
 /// Probe rows are reduced in pieces, so that about this many pairs are kept at a time.
-const KEPT_PAIRS: usize = 1 << 18;
+const KEPT_PAIRS: Threshold = Threshold::new(1 << 18, 64);
 
 impl Partition<'_> {
     /// Joins a probe batch with a table, and gives out what the query keeps of the pairs.
@@ -40,7 +41,7 @@ impl Partition<'_> {
             self.output.push_columns(adding.finished)?;
             return self.emit_ready().await;
         };
-        let step = KEPT_PAIRS.div_ceil(best.count);
+        let step = KEPT_PAIRS.get().div_ceil(best.count);
         for (flags, start) in matched.probe.chunks_mut(step).zip((0..).step_by(step)) {
             let piece = batch.slice(start, flags.len());
             let matched = Matched { probe: flags, broadcast: matched.broadcast };
@@ -70,7 +71,7 @@ impl Partition<'_> {
         else {
             return self.join_batch(table, batch, matched, scratch).await;
         };
-        let step = KEPT_PAIRS.div_ceil(best.count);
+        let step = KEPT_PAIRS.get().div_ceil(best.count);
         for (flags, start) in matched.probe.chunks_mut(step).zip((0..).step_by(step)) {
             let (piece, first_row) = (batch.slice(start, flags.len()), carry.next_row);
             let matched = Matched { probe: flags, broadcast: matched.broadcast };
@@ -82,7 +83,10 @@ impl Partition<'_> {
                     self.output.push_gathered(&piece, &rows, held)?;
                     self.emit_ready().await?;
                 }
-                Some(merged) => carry.save(merged, &self.stage.holder)?,
+                Some(merged) => {
+                    Branch::CarriedTopK.count();
+                    carry.save(merged, &self.stage.holder)?
+                }
                 None => {}
             }
         }
@@ -147,6 +151,7 @@ impl Partition<'_> {
             if unsure.is_empty() {
                 return Ok(results);
             }
+            Branch::Deepening.count();
             numbers = Some(unsure.iter().map(|&row| in_batch(row)).collect());
             (open, depth) = (
                 take_record_batch(&open, &UInt32Array::from(unsure))?,

@@ -23,11 +23,12 @@ use crate::exec::spill::chunks::Spilled;
 use crate::exec::spill::file::{Batches, spill_manager};
 use crate::exec::spill::splitting::{Bucket, Splitter};
 use crate::index::{PerRole, Role};
+use crate::tuning::{ShortCut, Threshold};
 
 /// So few rows are held without a look at the other side.
-const HEAD_START_ROWS: usize = 1024;
+const HEAD_START_ROWS: Threshold = Threshold::new(1024, 4);
 /// The same if holding them lets the other side's scan skip rows, which reading it early would spoil.
-const PRUNING_HEAD_START_ROWS: usize = 1 << 17;
+const PRUNING_HEAD_START_ROWS: Threshold = Threshold::new(1 << 17, 16);
 const MAX_SAMPLE_ROWS: usize = 1 << 14;
 /// Each is two open files. Those that are still too large are split again.
 const MOST_BINS: usize = 128;
@@ -81,9 +82,14 @@ impl Stage {
         }
         let mut probe_size = outlook.sizes.map(|sizes| sizes.probe);
         let (side, probe) = within(timeout(&holder.context), async {
-            if let Some((rival, sizes)) = outlook.rival.zip(outlook.sizes) {
-                let head_start =
-                    if filter.is_some() { PRUNING_HEAD_START_ROWS } else { HEAD_START_ROWS };
+            if let Some((rival, sizes)) = outlook.rival.zip(outlook.sizes)
+                && ShortCut::SideBySize.is_taken()
+            {
+                let head_start = if filter.is_some() {
+                    PRUNING_HEAD_START_ROWS.get()
+                } else {
+                    HEAD_START_ROWS.get()
+                };
                 let winner = race(&mut lanes, sizes, head_start, &holder.context, &holder.metrics);
                 if winner.await? == Role::Probe {
                     std::mem::swap(&mut lanes.broadcast, &mut lanes.probe);

@@ -13,6 +13,7 @@ use crate::exec::join::Join;
 use crate::exec::memory::Memory;
 use crate::exec::metrics::Metrics;
 use crate::index::Role;
+use crate::tuning::Branch;
 
 pub(crate) struct Tables {
     join: Arc<Join>,
@@ -41,6 +42,7 @@ impl Tables {
             return Ok((Arc::clone(&self.first), rows));
         }
         let second = self.second.get_or_init(|| {
+            Branch::IndexAfterScan.count();
             let (first, memory, threads) =
                 (Arc::clone(&self.first), Arc::clone(&self.memory), self.threads);
             let material = Material {

@@ -6,8 +6,9 @@
 use std::collections::BTreeMap;
 
 use super::reach::Reach;
+use crate::tuning::Threshold;
 
-const SAMPLE_ROWS: usize = 4096;
+const SAMPLE_ROWS: Threshold = Threshold::new(4096, 32);
 const COARSENING: usize = 8;
 /// Bins are no gain if they make more copies of the guests, or leave a larger share of the pairs.
 const MOST_COPIES: f64 = 4.0;
@@ -31,7 +32,7 @@ impl Sample {
                 self.rows.push(reach);
             }
             self.seen += 1;
-            if self.rows.len() > 2 * SAMPLE_ROWS {
+            if self.rows.len() > 2 * SAMPLE_ROWS.get() {
                 self.thin(self.thinning + 1);
             }
         }

@@ -17,11 +17,12 @@ use super::file::{Batches, Saved, Writer};
 use crate::exec::compact::{batch_bytes, compact, map_columns, merged};
 use crate::exec::keys::evaluate_key;
 use crate::index::{KeyHasher, Members};
+use crate::tuning::{Branch, Threshold};
 
 /// Each is an open file.
 const KEY_BUCKETS: usize = 64;
 /// Longer batches are cut, so that a task yields and its buffer stays small.
-const MAX_ROWS: usize = 1 << 14;
+const MAX_ROWS: Threshold = Threshold::new(1 << 14, 40);
 
 /// Where the rows of a batch go.
 pub(crate) struct Places {
@@ -57,6 +58,7 @@ impl Dealer {
         keys: &[PhysicalExprRef],
         pool_limit: Option<usize>,
     ) -> Self {
+        Branch::SpillByKey.count();
         let (hasher, keys) = (hasher.clone(), keys.to_vec());
         Self::new(KEY_BUCKETS, pool_limit, move |batch| {
             // A row whose key fails matches nothing, so any bucket will do.
@@ -93,8 +95,8 @@ impl Dealer {
     async fn deal_one(&self, mut input: Batches, writers: &[Mutex<Writer>]) -> Result<()> {
         let (mut buffers, mut bytes) = (vec![vec![]; self.buckets], 0);
         while let Some(batch) = input.try_next().await? {
-            for start in (0..batch.num_rows()).step_by(MAX_ROWS) {
-                let piece = batch.slice(start, MAX_ROWS.min(batch.num_rows() - start));
+            for start in (0..batch.num_rows()).step_by(MAX_ROWS.get()) {
+                let piece = batch.slice(start, MAX_ROWS.get().min(batch.num_rows() - start));
                 bytes += batch_bytes(&piece) * self.split(&piece, &mut buffers)? / piece.num_rows();
                 if bytes > self.buffer_bytes {
                     write(&mut buffers, writers)?;

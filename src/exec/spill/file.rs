@@ -13,9 +13,10 @@ use futures::{StreamExt, TryStreamExt};
 
 use crate::exec::compact::{batch_bytes, compact, map_columns};
 use crate::exec::metrics::Metrics;
+use crate::tuning::Threshold;
 
 /// A reader holds a whole batch, however little of it is needed.
-const MAX_BATCH_BYTES: usize = 1 << 20;
+const MAX_BATCH_BYTES: Threshold = Threshold::new(1 << 20, 1024);
 
 pub(crate) type Batches = BoxStream<'static, Result<RecordBatch>>;
 
@@ -93,7 +94,7 @@ impl Writer {
     }
 
     pub fn append(&mut self, batch: RecordBatch) -> Result<()> {
-        for piece in pieces(batch, |piece| batch_bytes(piece) > MAX_BATCH_BYTES)? {
+        for piece in pieces(batch, |piece| batch_bytes(piece) > MAX_BATCH_BYTES.get())? {
             (self.write)(Some(&piece)).map_err(cannot_spill)?;
             self.saved.rows += piece.num_rows();
             self.saved.bytes += batch_bytes(&piece);

@@ -22,9 +22,10 @@ use crate::exec::memory::pool_limit;
 use crate::exec::metrics::Metrics;
 use crate::exec::rows::Rows;
 use crate::index::{KeyHasher, PerRole, Role};
+use crate::tuning::{Branch, Threshold};
 
 /// About so many held rows are looked at to place the bins.
-const SAMPLED_ROWS: usize = 1 << 16;
+const SAMPLED_ROWS: Threshold = Threshold::new(1 << 16, 64);
 const MIN_BIN_ROWS: usize = 16;
 /// Bins are not quite even, and one that is too large takes two chunks.
 const SPARE_ROOM: f64 = 1.3;
@@ -92,7 +93,7 @@ impl Splitter<'_> {
             return Ok(None);
         }
         let (mut samples, mut batches) = (vec![Sample::default(); axes.len()], self.held.read()?);
-        let (step, mut next) = (self.held.rows.div_ceil(SAMPLED_ROWS) | 1, 0);
+        let (step, mut next) = (self.held.rows.div_ceil(SAMPLED_ROWS.get()) | 1, 0);
         while let Some(batch) = batches.try_next().await? {
             let rows: Vec<u32> =
                 (next..batch.num_rows()).step_by(step).map(|row| row as u32).collect();
@@ -127,6 +128,7 @@ impl Splitter<'_> {
         probe: Vec<Batches>,
         probe_manager: &SpillManager,
     ) -> Result<Vec<Bucket>> {
+        Branch::SpillByRange.count();
         let (count, limit, tasks) = (bins.extents.len(), pool_limit(self.context), probe.len());
         let covered = Arc::new(Mutex::new(vec![Reach::EMPTY; count]));
         let (own_axis, own_bins, own_covered) = (axis.clone(), bins.clone(), Arc::clone(&covered));

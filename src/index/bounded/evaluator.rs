@@ -8,6 +8,7 @@ use super::spans::{Kinds, Lanes, Mask, Spans};
 use super::tree::{Tree, Visit};
 use crate::index::role::PerRole;
 use crate::native::vectorised;
+use crate::tuning::ShortCut;
 
 /// The halves that a caller reads, of the filter and of the result.
 #[derive(Clone, Copy)]
@@ -59,7 +60,8 @@ impl<'a> Evaluator<'a> {
         let mut plain_rows = vec![true; rows];
         let ends: Vec<_> = values.iter().map(|values| values.ends(&mut plain_rows)).collect();
         let probe: Vec<Spans> = values.iter().map(|values| Values::whole([values])).collect();
-        let plain = Plain::new(program, PerRole { broadcast: &tree.whole, probe: &probe });
+        let plain = Plain::new(program, PerRole { broadcast: &tree.whole, probe: &probe })
+            .filter(|_| ShortCut::FiniteArithmetic.is_taken());
         let agendas = wanted.map(|wanted| {
             let goals = filter
                 .map(|step| (step, wanted.filter))

@@ -13,6 +13,7 @@ use super::tree::{Tree, Visit};
 use crate::index::candidates::{Candidates, Cursor, Demand};
 use crate::index::search::{Built, KeyBatch, Search, Source};
 use crate::native::vectorised;
+use crate::tuning::Branch;
 use crate::workers::Workers;
 
 /// Blocks of nodes that a cursor visits before it lets other work run.
@@ -32,6 +33,7 @@ pub(in crate::index) fn build(
     source: Source,
     workers: &Workers,
 ) -> Result<Built> {
+    Branch::ParallelBounds.count_if(workers.are_several());
     let values = Values::of_batches(&program.inputs.broadcast, source.batches, workers)?;
     let (tree, order) = Tree::build(
         &program.inputs.broadcast,

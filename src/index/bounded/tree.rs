@@ -219,7 +219,7 @@ impl Tree {
 
     #[inline(always)]
     pub fn prefetch_ends(&self, visits: &[Visit]) {
-        if size_of_val(self.ends.as_slice()) <= CACHED_BYTES {
+        if size_of_val(self.ends.as_slice()) <= CACHED_BYTES.get() {
             return;
         }
         for visit in visits {

@@ -5,12 +5,13 @@ use std::hint::select_unpredictable;
 use std::ops::Range;
 
 use crate::native::lanes_where;
+use crate::tuning::{ShortCut, Threshold};
 
 const SLOTS: usize = 14;
 /// Of words that are spread at random, one bucket in 700 then overflows.
 const WORDS_PER_BUCKET: usize = 6;
 /// With so many to a bucket, searching for its first word is less work than reading them all.
-const MANY_EQUAL: usize = 64;
+const MANY_EQUAL: Threshold = Threshold::new(64, 2);
 const REST_BITS: u32 = 16;
 const SAMPLES: usize = 256;
 
@@ -131,7 +132,10 @@ impl Level {
     ) -> Vec<(usize, Range<usize>)> {
         let before = |bucket| sorted.partition_point(|&word| self.scale(word).bucket() < bucket);
         // Equal words need no rests, since none is below another.
-        if self.has_bucket_for_each_word() && sorted.len() > MANY_EQUAL * self.buckets as usize {
+        if self.has_bucket_for_each_word()
+            && sorted.len() > MANY_EQUAL.get() * self.buckets as usize
+            && ShortCut::EqualWords.is_taken()
+        {
             for (bucket, nth) in buckets.iter_mut().zip(first..) {
                 bucket.set_position((first_position + before(nth)) as u32);
             }

@@ -17,11 +17,12 @@ pub(super) use sorted_words::SortedWords;
 use super::search::vec_bytes;
 use super::stretches::Stretches;
 use crate::native::{FAR_AHEAD, bits_where, map_onto, prefetch_far, vectorised};
+use crate::tuning::{Branch, Threshold};
 use crate::workers::Workers;
 
 /// Marks a position that names a level of the next tier instead.
 const NESTED: u32 = 1 << 31;
-const BUCKETS_PER_TASK: usize = 1 << 11;
+const BUCKETS_PER_TASK: Threshold = Threshold::new(1 << 11, 4);
 
 struct Tier {
     levels: Vec<Level>,
@@ -39,8 +40,8 @@ impl Tier {
         for part in parts {
             let level = Level::new(&sorted[part.clone()], end);
             end = level.buckets().end;
-            tasks.extend(level.buckets().step_by(BUCKETS_PER_TASK).map(|first| {
-                let len = BUCKETS_PER_TASK.min(end - first);
+            tasks.extend(level.buckets().step_by(BUCKETS_PER_TASK.get()).map(|first| {
+                let len = BUCKETS_PER_TASK.get().min(end - first);
                 ((levels.len(), first, len), len)
             }));
             levels.push(level);
@@ -54,6 +55,7 @@ impl Tier {
             Ok(())
         })?;
         let nested = crowded.into_inner().into_iter().zip(NESTED..).map(|((at, part), level)| {
+            Branch::NestedDirectory.count();
             buckets[at] = Bucket::EMPTY;
             buckets[at].set_position(level);
             part

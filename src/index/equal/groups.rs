@@ -12,6 +12,7 @@ use crate::index::keys::{fit_words, for_each_null, valid_ends, words};
 use crate::index::role::{PerRole, Role};
 use crate::index::search::{KeyBatch, NO_GROUP};
 use crate::native::{map_in_place, vectorised};
+use crate::tuning::ShortCut;
 use crate::workers::Workers;
 
 /// Keys are their own numbers if that leaves at most this many numbers for each row.
@@ -187,5 +188,5 @@ fn digits(
         room /= base;
         digits.push(Digit { least, values, base });
     }
-    Ok((room > 0).then_some(digits))
+    Ok((room > 0 && ShortCut::DenseKeys.is_taken()).then_some(digits))
 }

@@ -9,11 +9,12 @@ use datafusion::common::Result;
 use super::columns::KeyColumn;
 use super::table::{CROWDED, KeyTable};
 use crate::index::search::NO_GROUP;
+use crate::tuning::{ShortCut, Threshold};
 use crate::workers::Workers;
 
-const SAMPLE_ROWS: usize = 1 << 14;
+const SAMPLE_ROWS: Threshold = Threshold::new(1 << 14, 32);
 /// With fewer, the sample would cost more than it can save.
-const LEAST_ROWS: usize = 8 * SAMPLE_ROWS;
+const LEAST_ROWS: Threshold = Threshold::new(1 << 17, 32);
 
 /// The chunks of a key, and whether words stand for its values.
 pub(super) type Chunked = (Vec<ArrayRef>, bool);
@@ -24,12 +25,12 @@ pub(super) fn table_of_few_keys(
     groups: &mut [u32],
     workers: &Workers,
 ) -> Result<Option<KeyTable>> {
-    if groups.len() < LEAST_ROWS {
+    if groups.len() < LEAST_ROWS.get() {
         return Ok(None);
     }
     let mut ends = vec![0];
     columns[0].0.iter().for_each(|chunk| ends.push(ends[ends.len() - 1] + chunk.len() as u32));
-    let some = (0..groups.len() as u32).step_by((groups.len() / SAMPLE_ROWS) | 1);
+    let some = (0..groups.len() as u32).step_by((groups.len() / SAMPLE_ROWS.get()) | 1);
     let sample: Vec<u32> = some.filter(|&row| groups[row as usize] != NO_GROUP).collect();
     if sample.is_empty() {
         return Ok(None);
@@ -37,7 +38,7 @@ pub(super) fn table_of_few_keys(
     let (_, numbers) = table_of(columns, &ends, &sample, workers)?;
     let firsts = sample.iter().zip(numbers).zip(0..).filter(|&((_, number), at)| number == at);
     let known: Vec<u32> = firsts.map(|((&row, _), _)| row).collect();
-    if known.len() * CROWDED > sample.len() {
+    if known.len() * CROWDED > sample.len() || !ShortCut::SampledKeys.is_taken() {
         return Ok(None);
     }
 
@@ -111,7 +112,7 @@ mod tests {
         let chunk = |rows: &[usize]| {
             Arc::new(StringViewArray::from_iter(rows.iter().map(|&row| key(row)))) as ArrayRef
         };
-        let rows = Vec::from_iter(0..LEAST_ROWS + 77);
+        let rows = Vec::from_iter(0..LEAST_ROWS.get() + 77);
         let is_live = |row: usize| row % 50 != 3;
         let mut groups =
             Vec::from_iter(rows.iter().map(|&row| if is_live(row) { 0 } else { NO_GROUP }));

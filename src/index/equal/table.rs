@@ -10,6 +10,7 @@ use hashbrown::DefaultHashBuilder;
 use super::columns::KeyColumn;
 use crate::index::search::NO_GROUP;
 use crate::native::{CACHED_BYTES, bits_where, vectorised};
+use crate::tuning::{Branch, ShortCut};
 use crate::workers::{PIECE_ROWS, Workers};
 
 const EMPTY: u32 = 0;
@@ -39,7 +40,7 @@ impl KeyTable {
     pub fn build(keys: Vec<KeyColumn>, groups: &mut [u32], workers: &Workers) -> Result<Self> {
         let table = Self::of_rows(keys, groups, workers)?;
         let first_rows = || groups.iter().zip(0..).filter(|&(&group, row)| group == row);
-        if first_rows().count() * CROWDED > groups.len() {
+        if first_rows().count() * CROWDED > groups.len() || !ShortCut::CompactedKeys.is_taken() {
             return Ok(table);
         }
         let distinct: Vec<u32> = first_rows().map(|(_, row)| row).collect();
@@ -66,10 +67,11 @@ impl KeyTable {
             row_mask: ((rows + 1).next_power_of_two() - 1) as u32,
             hasher: DefaultHashBuilder::default(),
         };
-        let pieces = groups.chunks_mut(PIECE_ROWS).enumerate().collect();
+        Branch::ParallelHashTable.count_if(workers.are_several() && rows > PIECE_ROWS.get());
+        let pieces = groups.chunks_mut(PIECE_ROWS.get()).enumerate().collect();
         workers.for_rows(rows).map(pieces, &|(nth, piece): (usize, &mut [u32]), _| {
             for (tile, start) in
-                piece.chunks_mut(TILE_ROWS).zip((nth * PIECE_ROWS..).step_by(TILE_ROWS))
+                piece.chunks_mut(TILE_ROWS).zip((nth * PIECE_ROWS.get()..).step_by(TILE_ROWS))
             {
                 let hashes = table.fetched(&table.keys, start..start + tile.len());
                 for ((group, hash), row) in tile.iter_mut().zip(hashes).zip(start..) {
@@ -87,7 +89,7 @@ impl KeyTable {
     fn fetched(&self, keys: &[KeyColumn], rows: Range<usize>) -> Vec<u64> {
         let mut hashes = vec![0; rows.len()];
         keys.iter().for_each(|key| key.hash(&self.hasher, rows.clone(), &mut hashes));
-        if size_of_val(self.slots.as_slice()) > CACHED_BYTES {
+        if size_of_val(self.slots.as_slice()) > CACHED_BYTES.get() {
             black_box(hashes.iter().fold(0, |seen, &hash| {
                 seen ^ self.slots[home(hash, self.slots.len())].load(Relaxed)
             }));

@@ -7,15 +7,16 @@ use datafusion::common::Result;
 use crate::index::keys::extent;
 use crate::index::stretches::Stretches;
 use crate::native::{Unwritten, map_onto};
+use crate::tuning::{Branch, Threshold};
 use crate::workers::Workers;
 
-const BUCKET_ROWS: usize = 8192;
+const BUCKET_ROWS: Threshold = Threshold::new(8192, 16);
 /// With more, the places that are being written no longer fit in the cache.
 const CACHED_BUCKETS: usize = 256;
 const MOST_BUCKETS: usize = 1024;
 const SAMPLES_PER_BUCKET: usize = 16;
 /// Skew has left a bucket this large, and it is sorted by comparing.
-const CROWDED_ROWS: usize = 1 << 20;
+const CROWDED_ROWS: Threshold = Threshold::new(1 << 20, 48);
 /// So few rows are sorted by insertion.
 const FEW_ROWS: usize = 24;
 /// The values of a digit. One fits in 32 bits together with a place in a bucket.
@@ -97,12 +98,13 @@ pub(super) fn sorted<Load: Copy + Send, Entries: Iterator<Item = (u64, u32, Load
     let (crowded, others): (Vec<_>, Vec<_>) = sizes
         .into_iter()
         .map(|size| rest.split_front(size))
-        .partition(|part| part.words.len() > CROWDED_ROWS);
+        .partition(|part| part.words.len() > CROWDED_ROWS.get());
     workers.map(others, &|part: Part<Load>, _| {
         part.sort_in_cache();
         Ok(())
     })?;
     for mut part in crowded.into_iter().filter(|part| !part.words.is_sorted()) {
+        Branch::CrowdedSortBucket.count();
         let mut order: Vec<(u64, u32)> = part.words.iter().copied().zip(0..).collect();
         workers.sort(&mut order)?;
         part.arrange(order.iter().map(|&(_, at)| at));
@@ -115,7 +117,8 @@ fn even_buckets<Load, Entries: Iterator<Item = (u64, u32, Load)>>(
     count: usize,
     entries: impl Fn(Range<usize>) -> Entries,
 ) -> (Stretches, usize) {
-    let wanted = (count / BUCKET_ROWS).min(CACHED_BUCKETS).max(16 * count / CROWDED_ROWS);
+    let wanted =
+        (count / BUCKET_ROWS.get()).min(CACHED_BUCKETS).max(16 * count / CROWDED_ROWS.get());
     let wanted = wanted.clamp(1, MOST_BUCKETS);
     let sampled = (0..count).step_by((count / (SAMPLES_PER_BUCKET * wanted)) | 1);
     let mut sample =
@@ -244,7 +247,7 @@ mod tests {
         for (count, spread) in [0, 1, 30, 9000, 70_000]
             .into_iter()
             .flat_map(|count| spreads.map(|spread| (count, spread)))
-            .chain([(CROWDED_ROWS as u32 + 9000, crowding)])
+            .chain([(CROWDED_ROWS.get() as u32 + 9000, crowding)])
         {
             let mut all: Vec<(u64, u32, u8)> =
                 (0..count).map(|row| (spread(random.random()), row, row as u8)).collect();

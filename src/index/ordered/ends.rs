@@ -13,6 +13,7 @@ use crate::index::numbers::{as_floats, integer_range};
 use crate::index::ranges::{Asked, NO_POSITION, Ranges, Singles};
 use crate::index::search::{Built, KeyBatch, NO_GROUP, Search, Source};
 use crate::native::AHEAD;
+use crate::tuning::ShortCut;
 use crate::workers::Workers;
 
 /// Where the first rows lie.
@@ -132,6 +133,7 @@ impl Ends {
         let is_in_reach = |value: &f64| value.abs() <= self.reach;
         if let Some(borders) = self.borders.as_ref().filter(|_| demand.wants_one())
             && values.iter().fold(true, |all, value| all & is_in_reach(value))
+            && ShortCut::NearestValue.is_taken()
         {
             return Box::new(Singles::new(borders.positions(groups, codes)));
         }

@@ -10,6 +10,7 @@ use super::dealing::{self, Sorted};
 use crate::index::directory::SortedWords;
 use crate::index::search::NO_GROUP;
 use crate::native::{prefetch, vectorised};
+use crate::tuning::ShortCut;
 use crate::workers::Workers;
 
 const ROWS_PER_LISTED_GROUP: usize = 16;
@@ -73,7 +74,9 @@ impl SortedRows {
         let Sorted { rows: order, words, .. } = sort_rows(codes, groups, |_, _| (), workers)?;
         let (top, last) = (codes.top, words.last().map_or(0, |word| word / (codes.top + 1)));
         let (words, mut starts) = (SortedWords::new(words, workers)?, vec![]);
-        if last <= (words.all().len() / ROWS_PER_LISTED_GROUP) as u64 {
+        if last <= (words.all().len() / ROWS_PER_LISTED_GROUP) as u64
+            && ShortCut::ListedGroups.is_taken()
+        {
             starts
                 .extend((0..=last as u32).map(|group| words.rank(in_group(group, 0, top)) as u32));
             starts.push(words.all().len() as u32);

@@ -17,6 +17,7 @@ use crate::index::keys::for_each_null;
 use crate::index::ranges::Ranges;
 use crate::index::role::Role;
 use crate::index::search::{Built, KeyBatch, NO_GROUP, Search, Source};
+use crate::tuning::{Branch, ShortCut};
 use crate::workers::Workers;
 
 /// One broadcast key and the bounds on it.
@@ -104,11 +105,13 @@ pub(in crate::index) fn build(
     if let [(starts, way), (ends, direction)] = &mut sides[..] {
         starts.face(std::mem::replace(way, Direction::AtMost));
         let ranges = ByStart::new(starts, (ends, *direction), &groups, workers)?;
-        if let Some(point) = point.filter(|point| point.are_apart(&ranges)) {
+        if let Some(point) =
+            point.filter(|point| point.are_apart(&ranges) && ShortCut::DisjointRanges.is_taken())
+        {
             drop(sides);
             return lookup::build(point, &dimensions[0].axis, ranges, workers);
         }
-        layering = Layering::new(ranges, workers)?;
+        layering = Layering::new(ranges, workers)?.filter(|_| ShortCut::IntervalLayers.is_taken());
     }
     let (structure, order) = if let Some(layering) = layering {
         drop(sides);
@@ -118,6 +121,7 @@ pub(in crate::index) fn build(
         let (sorted, order) = SortedRows::build(&sides.swap_remove(0).0, &groups, workers)?;
         (Structure::Sorted(sorted), order)
     } else {
+        Branch::ParallelBoxTree.count_if(workers.are_several());
         let (tree, order) = BoxTree::build(faced(sides), &groups, group_count, workers)?;
         (Structure::Tree(tree), order)
     };

@@ -15,13 +15,14 @@ use crate::index::keys::{for_each_null, is_narrow, words};
 use crate::index::role::PerRole;
 use crate::index::search::{Built, KeyBatch, NO_GROUP, Search, Source};
 use crate::native::vectorised;
+use crate::tuning::{Branch, Threshold};
 use crate::workers::Workers;
 
 /// Deriving costs several times as much for a form as the loop does for a row.
 const ROWS_PER_FORM: usize = 6;
 const MAX_DERIVED_FORMS: usize = 256;
 /// The inner index is asked about this many cells at a time.
-const HITS_PER_SEARCH: usize = 4096;
+const HITS_PER_SEARCH: Threshold = Threshold::new(4096, 16);
 const FORMS_PER_FILL: usize = 64;
 
 struct Rules {
@@ -137,6 +138,7 @@ pub(in crate::index) fn build(
     workers: &Workers,
     build_inner: impl FnOnce(Source) -> Result<Built>,
 ) -> Result<Built> {
+    Branch::ParallelRules.count_if(workers.are_several());
     let mut fields: Vec<&Field> = fields.iter().collect();
     let most_forms = (source.groups.len() / ROWS_PER_FORM).min(MAX_DERIVED_FORMS);
     let form_of = loop {
@@ -267,7 +269,7 @@ impl ByForm<'_> {
     fn start_search(&mut self, demand: Demand) -> Result<()> {
         let (mut rows, mut cells) = (vec![], vec![]);
         let last_form = self.index.forms.len().min(self.next_form + FORMS_PER_FILL);
-        while self.next_form < last_form && rows.len() < HITS_PER_SEARCH {
+        while self.next_form < last_form && rows.len() < HITS_PER_SEARCH.get() {
             self.look_up_next_form(|row, cell| {
                 if demand.wants(row) {
                     rows.push(row as u32);

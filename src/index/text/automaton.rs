@@ -9,12 +9,14 @@ use std::sync::atomic::{AtomicIsize, Ordering::Relaxed};
 use aho_corasick::{AhoCorasick, AhoCorasickKind};
 use datafusion::common::{Result, exec_datafusion_err};
 
+use crate::tuning::{ShortCut, Threshold};
+
 /// A state has a transition for each class of bytes, and there is a state for each literal byte.
 const TRANSITION_BYTES: usize = 4;
 const MOST_CLASSES: usize = 256;
 const MAX_DENSE_LITERAL_BYTES: usize = 1 << 14;
 /// Building one dense state costs about what it saves on this many bytes of text.
-const TEXT_BYTES_PER_STATE: usize = 64;
+const TEXT_BYTES_PER_STATE: Threshold = Threshold::new(64, 1);
 
 /// The most that a dense automaton can take for literals of this total length.
 pub(super) fn most_dense_bytes(literal_bytes: usize) -> usize {
@@ -41,7 +43,7 @@ impl Automaton {
         if !is_small {
             literals = vec![];
         }
-        let patience = AtomicIsize::new((states * TEXT_BYTES_PER_STATE) as isize);
+        let patience = AtomicIsize::new((states * TEXT_BYTES_PER_STATE.get()) as isize);
         Ok(Self { sparse, dense: OnceLock::new(), literals, patience })
     }
 
@@ -55,6 +57,7 @@ impl Automaton {
     fn before_dense(&self, bytes: isize) -> &AhoCorasick {
         if !self.literals.is_empty()
             && (1..=bytes).contains(&self.patience.fetch_sub(bytes, Relaxed))
+            && ShortCut::DenseAutomaton.is_taken()
             && let Ok(dense) =
                 AhoCorasick::builder().kind(Some(AhoCorasickKind::DFA)).build(&self.literals)
         {

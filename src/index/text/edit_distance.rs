@@ -21,6 +21,7 @@ use crate::index::equal::members::Members;
 use crate::index::keys::strings;
 use crate::index::role::PerRole;
 use crate::index::search::{Built, KeyBatch, MAX_ROWS, NO_GROUP, Search, Source, vec_bytes};
+use crate::tuning::Threshold;
 use crate::workers::{PIECE_ROWS, Workers};
 
 /// With more edits than this, a string is found by its length alone.
@@ -30,7 +31,7 @@ const WHOLE_LENGTH: usize = usize::MAX;
 /// Up to this distance, strings are compared without a table of their characters.
 const FEW_EDITS: usize = 3;
 /// Characters that a cursor compares before it lets other work run.
-const WORK_PER_FILL: usize = 1 << 18;
+const WORK_PER_FILL: Threshold = Threshold::new(1 << 18, 256);
 
 /// The greatest distance that counts as a match: some edits, and a share of the longer string's length.
 #[derive(Clone, Copy, Debug)]
@@ -150,7 +151,7 @@ pub(crate) fn build(
         return exec_err!("too many segments for one index");
     }
     let (mut numbers, mut of_entries) = (HashMap::with_capacity(hashes.len()), hashes);
-    for piece in of_entries.chunks_mut(PIECE_ROWS) {
+    for piece in of_entries.chunks_mut(PIECE_ROWS.get()) {
         workers.check_cancelled()?;
         for hash in piece {
             let next = numbers.len() as u32;
@@ -283,7 +284,7 @@ impl Cursor for EditCursor<'_> {
         let index = self.index;
         let mut comparator = None;
         let mut work = 0;
-        while !out.is_full() && work < WORK_PER_FILL {
+        while !out.is_full() && work < WORK_PER_FILL.get() {
             work += self.characters.len() + 16;
             let Some(listed) = self.next_listed() else {
                 if self.next_row == self.groups.len() {

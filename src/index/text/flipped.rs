@@ -12,9 +12,10 @@ use super::pattern_set::{PatternSet, Scan};
 use crate::index::candidates::{Candidates, Cursor, Demand};
 use crate::index::keys::strings;
 use crate::index::search::{Built, KeyBatch, Search};
+use crate::tuning::Threshold;
 use crate::workers::Workers;
 
-const SCANNED_PAIRS: usize = 4096;
+const SCANNED_PAIRS: Threshold = Threshold::new(4096, 64);
 
 struct BroadcastTexts {
     probe_key: usize,
@@ -43,7 +44,7 @@ impl Search for BroadcastTexts {
             probe_rows,
             scan: Scan::new(self.texts.clone(), self.groups.clone()),
             scan_has_more: true,
-            scanned: Candidates::new(SCANNED_PAIRS),
+            scanned: Candidates::new(SCANNED_PAIRS.get()),
             handed_over: 0,
         }))
     }

@@ -7,6 +7,7 @@ use hashbrown::HashMap;
 
 use super::automaton::Automaton;
 use super::sieve::{Sieve, bytes_at};
+use crate::tuning::ShortCut;
 
 /// Where in a text a literal must be.
 #[derive(Clone, Copy)]
@@ -88,7 +89,8 @@ impl Literals {
         if anywhere.is_empty() {
             return Ok(());
         }
-        self.sieve = Sieve::new(anywhere.keys().map(AsRef::as_ref));
+        self.sieve =
+            Sieve::new(anywhere.keys().map(AsRef::as_ref)).filter(|_| ShortCut::Sieve.is_taken());
         let (literals, ids) = anywhere.into_iter().unzip();
         self.automaton = Some((Automaton::new(literals)?, ids));
         Ok(())

@@ -12,9 +12,10 @@ use parking_lot::RwLock;
 use super::like;
 use super::pattern::{Test, TextMatch, compile_regex};
 use crate::index::keys::strings;
+use crate::tuning::Threshold;
 
 /// Further patterns are compiled once for each call, since nothing reserves memory for them.
-const MAX_KEPT_BYTES: usize = 16 << 20;
+const MAX_KEPT_BYTES: Threshold = Threshold::new(16 << 20, 512);
 const BYTES_PER_ENTRY: usize = 128;
 /// What a regular expression keeps for its searches.
 const SEARCH_BYTES: usize = 4096;
@@ -109,7 +110,7 @@ impl Matcher {
             _ => (Test::Like(like::parse(pattern)), 0),
         };
         let (test, mut kept) = (Arc::new(test), self.kept.write());
-        if kept.bytes < MAX_KEPT_BYTES {
+        if kept.bytes < MAX_KEPT_BYTES.get() {
             kept.bytes += BYTES_PER_ENTRY + 2 * pattern.len() + test.bytes() + scratch;
             kept.tests.insert(pattern.into(), Arc::clone(&test));
         }

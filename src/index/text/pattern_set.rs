@@ -12,11 +12,12 @@ use super::literals::Literals;
 use super::pattern::{Pattern, Test, TextMatch};
 use crate::index::candidates::{Candidates, Demand};
 use crate::index::search::{NO_GROUP, vec_bytes};
+use crate::tuning::Threshold;
 use crate::workers::Workers;
 
 const NO_TEST: u32 = u32::MAX;
 /// Bytes of text that a scan reads before it lets other work run.
-const WORK_PER_FILL: usize = 1 << 20;
+const WORK_PER_FILL: Threshold = Threshold::new(1 << 20, 256);
 
 /// Positions are ordered by literal, then group, then test.
 pub(super) struct PatternSet {
@@ -112,7 +113,7 @@ impl Scan {
     /// As [`Cursor::fill`](crate::index::Cursor::fill), with the texts as probe rows.
     pub fn fill(&mut self, patterns: &PatternSet, demand: Demand, out: &mut Candidates) -> bool {
         let mut work = 0;
-        while !out.is_full() && work < WORK_PER_FILL {
+        while !out.is_full() && work < WORK_PER_FILL.get() {
             work += 32
                 + match self.untried.pop() {
                     Some(positions) => self.try_first_pattern(patterns, positions, demand, out),

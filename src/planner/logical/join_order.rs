@@ -25,6 +25,7 @@ use datafusion::logical_expr::{
 use datafusion::optimizer::{ApplyOrder, OptimizerConfig, OptimizerRule};
 
 use crate::options::{BroadcastJoinOptions, BroadcastMode};
+use crate::tuning::ShortCut;
 
 /// More inputs than this keep their order.
 const MAX_INPUTS: usize = 64;
@@ -59,7 +60,7 @@ impl OptimizerRule for LinkJoins {
         {
             return Ok(Transformed::no(plan));
         }
-        Ok(match flat.linked()? {
+        Ok(match flat.linked()?.filter(|_| ShortCut::JoinReordering.is_taken()) {
             Some(linked) if linked.schema() == plan.schema() => Transformed::yes(linked),
             Some(linked) => Transformed::yes(LogicalPlan::Projection(Projection::new_from_schema(
                 Arc::new(linked),

@@ -17,6 +17,7 @@ use datafusion::physical_plan::joins::utils::JoinFilter;
 use super::Plan;
 use super::node::JoinNode;
 use crate::condition::Condition;
+use crate::tuning::ShortCut;
 
 pub(super) fn fold_into_join(plan: Plan) -> Result<Transformed<Plan>> {
     let Some(filter) = plan.downcast_ref::<FilterExec>().filter(|filter| filter.fetch().is_none())
@@ -25,7 +26,10 @@ pub(super) fn fold_into_join(plan: Plan) -> Result<Transformed<Plan>> {
     };
     let join = JoinNode::read_with_tag(filter.input());
     let Some(join) = join.filter(|join| {
-        join.join_type == JoinType::Inner && join.keys.is_empty() && join.projection.is_none()
+        join.join_type == JoinType::Inner
+            && join.keys.is_empty()
+            && join.projection.is_none()
+            && ShortCut::FilterAsCondition.is_taken()
     }) else {
         return Ok(Transformed::no(plan));
     };

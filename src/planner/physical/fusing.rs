@@ -47,6 +47,7 @@ use crate::exec::{
 use crate::hint::Strategy;
 use crate::index::{is_hashable, value_type};
 use crate::planner::logical::ranked::ONLY_TO_CUT;
+use crate::tuning::ShortCut;
 
 type NewPlanner<'a, 'b> = &'a dyn Fn(JoinNode, Above, Option<Keep>) -> Planner<'b>;
 
@@ -159,7 +160,10 @@ impl<'a> Joined<'a> {
         let is_repeatable = |key: &PhysicalSortExpr| {
             !has_lambda(&key.expr) && (best.is_final || !is_volatile(&key.expr))
         };
-        if self.node.preserves(best.of.negate()) || !best.order.iter().all(is_repeatable) {
+        if self.node.preserves(best.of.negate())
+            || !best.order.iter().all(is_repeatable)
+            || !ShortCut::TopK.is_taken()
+        {
             return Ok(None);
         }
         let planned =
@@ -257,7 +261,7 @@ fn under_rank(
         [key] => key
             .downcast_ref::<Column>()
             .map(Column::name)
-            .filter(|name| name.starts_with(ONLY_TO_CUT)),
+            .filter(|name| name.starts_with(ONLY_TO_CUT) && ShortCut::NoWindow.is_taken()),
         _ => None,
     };
     let unnumbered =
@@ -301,6 +305,7 @@ fn under_rank(
         && !keys.is_empty()
         && has_plain_peers
         && function.partition_by().iter().all(is_plain)
+        && ShortCut::RankOperator.is_taken()
     {
         Arc::new(RankExec::new(
             input,
@@ -389,7 +394,7 @@ pub(super) fn finish_totals(plan: &Plan) -> Result<Option<Plan>> {
     }
     let finish =
         without_rows(plan)?.and_then(|bare| FinishTotalsExec::new(Arc::clone(input), bare));
-    Ok(finish.map(|finish| Arc::new(finish) as _))
+    Ok(finish.filter(|_| ShortCut::FinishOperator.is_taken()).map(|finish| Arc::new(finish) as _))
 }
 
 fn under_aggregate(
@@ -439,7 +444,11 @@ fn under_aggregate(
     let has_other_hint = joined.node.hints.strongest().is_some_and(|(strategy, _)| {
         !matches!(strategy, Strategy::Broadcast | Strategy::NoBroadcast)
     });
-    if !can_add || has_other_hint || groups.is_empty() && aggregates.is_empty() {
+    if !can_add
+        || has_other_hint
+        || groups.is_empty() && aggregates.is_empty()
+        || !ShortCut::Totals.is_taken()
+    {
         return Ok(None);
     }
     let planned = planner(joined.node, above, Some(Keep::Totals(totals))).decide()?;

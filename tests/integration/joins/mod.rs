@@ -1,12 +1,9 @@
-//! The operator, against the brute force and against DataFusion alone.
+//! The operator: its plans, its memory and its running. `src/generator` checks its rows.
 
-pub(super) mod implied;
-pub(super) mod memory;
-pub(super) mod neighbours;
-pub(super) mod partitions;
-pub(super) mod partners;
+mod memory;
+mod neighbours;
+mod partitions;
+mod partners;
 pub(super) mod property;
-pub(super) mod running;
-mod short_cuts;
-pub(super) mod spellings;
-pub(super) mod whole_queries;
+mod running;
+mod spellings;

@@ -1,6 +1,4 @@
-//! Random joins against the brute-force oracle.
-//!
-//! `BJOIN_TEST_ROUNDS=50 cargo test property` runs a longer search.
+//! Each listed condition builds its index, for every join type of the `DataFrame` API.
 
 use datafusion::common::{Column, JoinType};
 use datafusion::execution::runtime_env::RuntimeEnvBuilder;
@@ -9,7 +7,7 @@ use datafusion::prelude::*;
 use datafusion_broadcast_join::prelude::*;
 use rand::prelude::*;
 
-use super::spellings::SPELLINGS;
+use crate::conditions::SPELLINGS;
 use crate::data::random_table;
 use crate::oracle::{expected_rows, joined_schema, matching_pairs};
 use crate::support::{Plan, explain, metric, operator, register, session_with, shown, sorted_rows};
@@ -28,20 +26,19 @@ const JOIN_TYPES: [JoinType; 10] = [
 ];
 
 #[derive(Debug)]
-pub struct Case {
+struct Case {
     seed: u64,
     condition: String,
-    pub join_type: JoinType,
-    pub broadcast_left: bool,
-    pub indexed: bool,
-    pub rows: [usize; 2],
-    pub batch_size: usize,
+    join_type: JoinType,
+    broadcast_left: bool,
+    indexed: bool,
+    rows: [usize; 2],
+    batch_size: usize,
     partitions: usize,
-    memory_limit: Option<usize>,
 }
 
 impl Case {
-    pub fn random(seed: u64, condition: &str) -> Self {
+    fn random(seed: u64, condition: &str) -> Self {
         let random = &mut StdRng::seed_from_u64(seed);
         let mut rows = || *[0, 1, 2, 9, 30, 30, 30, 70, 70, 70].choose(random).unwrap();
         Self {
@@ -53,24 +50,18 @@ impl Case {
             indexed: random.random_bool(0.8),
             batch_size: *[1, 2, 8192, 8192].choose(random).unwrap(),
             partitions: random.random_range(1..=4),
-            memory_limit: None,
         }
     }
 
     /// Returns the executed plan, or `None` if the condition itself fails on this data.
-    pub async fn check(&self) -> Option<Plan> {
+    async fn check(&self) -> Option<Plan> {
         let random = &mut StdRng::seed_from_u64(!self.seed);
         let spread = *[4, 40, 400].choose(random).unwrap();
         let [a, b] = self.rows.map(|rows| random_table(random, rows, spread));
-        let mut config = SessionConfig::new()
+        let config = SessionConfig::new()
             .with_batch_size(self.batch_size)
             .with_target_partitions(self.partitions);
-        let mut runtime = RuntimeEnvBuilder::new();
-        if let Some(limit) = self.memory_limit {
-            runtime = runtime.with_memory_limit(limit, 1.0);
-            config = config.with_round_robin_repartition(false);
-        }
-        let ctx = session_with(config, runtime);
+        let ctx = session_with(config, RuntimeEnvBuilder::new());
         if !self.indexed {
             ctx.sql("SET broadcast_join.index = none").await.unwrap();
         }
@@ -133,7 +124,7 @@ fn spelling(seed: u64) -> (&'static str, &'static str) {
 }
 
 /// How many indexes of any kind were built.
-pub fn built(plan: &Plan) -> usize {
+fn built(plan: &Plan) -> usize {
     [
         "hash",
         "sorted",
@@ -154,7 +145,7 @@ pub fn built(plan: &Plan) -> usize {
 #[tokio::test]
 async fn every_spelling_gives_the_oracles_rows_from_its_index() {
     let (mut cases, mut checked) = (0, 0);
-    for seed in seeds(4 * SPELLINGS.len()) {
+    for seed in seeds(2 * SPELLINGS.len()) {
         let (condition, indexes) = spelling(seed);
         let case = Case::random(seed, condition);
         cases += 1;
@@ -179,60 +170,4 @@ async fn every_spelling_gives_the_oracles_rows_from_its_index() {
         }
     }
     assert!(checked * 10 > cases * 9, "only {checked} of {cases} cases have an answer");
-}
-
-#[tokio::test]
-async fn sides_long_enough_for_runs_layers_and_sampling() {
-    for seed in seeds(SPELLINGS.len()) {
-        let mut case = Case::random(seed + (1 << 32), spelling(seed).0);
-        case.rows =
-            *[[700, 40], [40, 700], [300, 270]].choose(&mut StdRng::seed_from_u64(seed)).unwrap();
-        case.batch_size = case.batch_size.max(600);
-        case.check().await;
-    }
-}
-
-fn random_condition(random: &mut StdRng, depth: usize) -> String {
-    const ONE_SIDED: [&str; 5] = ["a.flag", "b.w > 2", "a.x IS NULL", "b.s LIKE 'a%'", "a.k = b.k"];
-    match random.random_range(if depth == 0 { 6..12 } else { 0..9 }) {
-        0..3 => format!(
-            "({} AND {})",
-            random_condition(random, depth - 1),
-            random_condition(random, depth - 1)
-        ),
-        3..5 => format!(
-            "({} OR {})",
-            random_condition(random, depth - 1),
-            random_condition(random, depth - 1)
-        ),
-        5 => format!("(NOT {})", random_condition(random, depth - 1)),
-        6 => format!("({})", ONE_SIDED.choose(random).unwrap()),
-        _ => format!("({})", SPELLINGS.choose(random).unwrap().0),
-    }
-}
-
-#[tokio::test]
-async fn conditions_that_mix_and_or_and_not() {
-    let mut indexed = 0;
-    for seed in seeds(300) {
-        let condition = random_condition(&mut StdRng::seed_from_u64(seed), 3);
-        let plan = Case::random(seed + (2 << 32), &condition).check().await;
-        indexed += usize::from(plan.is_some_and(|plan| built(&plan) > 0));
-    }
-    assert!(indexed > 100, "only {indexed} cases used an index");
-}
-
-#[tokio::test]
-async fn a_pool_so_small_that_the_broadcast_side_spills() {
-    let mut chunked = 0;
-    for seed in seeds(SPELLINGS.len()) {
-        let (condition, index) = spelling(seed);
-        let mut case = Case::random(seed + (3 << 32), condition);
-        case.rows[usize::from(!case.broadcast_left)] = 120;
-        case.memory_limit =
-            Some(if index.contains("text") || index.contains("edit") { 300_000 } else { 14_000 });
-        let plan = case.check().await;
-        chunked += usize::from(plan.is_some_and(|plan| metric(&plan, "spill_count") > 1));
-    }
-    assert!(chunked > SPELLINGS.len() / 2, "only {chunked} cases ran in chunks");
 }

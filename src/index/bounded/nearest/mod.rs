@@ -32,6 +32,7 @@ use crate::index::candidates::{Candidates, Cursor, Demand};
 use crate::index::ranges::Asked;
 use crate::index::role::PerRole;
 use crate::index::search::{Built, KeyBatch, Search, Source};
+use crate::tuning::{Branch, ShortCut};
 use crate::workers::Workers;
 
 struct Nearest {
@@ -47,6 +48,7 @@ pub(in crate::index) fn build(
     source: Source,
     workers: &Workers,
 ) -> Result<Built> {
+    Branch::ParallelNearest.count_if(workers.are_several());
     let Nearness { program, filter, options, distance } = &**nearness;
     let Source { batches, groups, group_count } = source;
     let inputs = &program.inputs.broadcast[..];
@@ -91,12 +93,14 @@ impl Nearest {
         if let Some(stairs) = self.stairs.as_ref().filter(|_| demand.wants_one())
             && Plain::new(&nearness.program, whole).is_some()
             && let Some(found) = stairs.nearest(&values, &groups)
+            && ShortCut::NearestInterval.is_taken()
         {
             return Ok(Box::new(found));
         }
         if let Some((points, distance)) = self.points.as_ref().zip(nearness.distance.as_ref())
             && let Some(margin) = distance.margin(&nearness.program, whole)
             && demand.first <= proof::MOST_WANTED
+            && ShortCut::NearestPoints.is_taken()
         {
             let screen = distance.screen.as_ref().zip(self.screened.as_ref());
             let screen =

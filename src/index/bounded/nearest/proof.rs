@@ -11,12 +11,13 @@ use crate::index::bounded::passing::Trial;
 use crate::index::bounded::spans::{LANES, Mask, Spans, has, lanes_where};
 use crate::index::candidates::{Candidates, Demand};
 use crate::index::search::NO_GROUP;
+use crate::tuning::Threshold;
 
 /// Points are put in order by insertion, which suits no more.
 pub(super) const MOST_WANTED: usize = 128;
 const TILES_PER_FILL: usize = 16;
 /// After this many rows, it stops if it has failed on most, as it does for the farthest points.
-const TRIAL_ROWS: usize = 256;
+const TRIAL_ROWS: Threshold = Threshold::new(256, 8);
 
 /// The points that were found for one row.
 #[derive(Clone, Copy, Default)]
@@ -93,7 +94,7 @@ impl<'a> Proving<'a> {
                 self.unproven.extend(rows_in(&rows, failed));
             } else if is_at_end {
                 return false;
-            } else if self.next_row >= TRIAL_ROWS && 2 * self.unproven.len() > self.next_row {
+            } else if self.next_row >= TRIAL_ROWS.get() && 2 * self.unproven.len() > self.next_row {
                 self.unproven.extend(self.next_row as u32..self.groups.len() as u32);
                 self.next_row = self.groups.len();
             } else {

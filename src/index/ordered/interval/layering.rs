@@ -10,13 +10,14 @@ use crate::index::ordered::bound::Direction;
 use crate::index::ordered::codes::Codes;
 use crate::index::ordered::dealing::Sorted;
 use crate::index::ordered::sorted::{in_group, sort_rows};
+use crate::tuning::{Branch, Threshold};
 use crate::workers::{PIECE_ROWS, Workers};
 
 /// How many successors a row may reach past and stay in its layer. The first
 /// value that keeps most rows is used; it bounds the wasted part of a scan.
 const REACHES: [usize; 3] = [16, 64, 256];
 const MAX_LAYERS: usize = 8;
-const DIRECTORY_WORDS: usize = 1 << 17;
+const DIRECTORY_WORDS: Threshold = Threshold::new(1 << 17, 16);
 
 /// Intervals in the order of their starts. Both ends are words in their groups.
 #[derive(Default)]
@@ -109,7 +110,8 @@ impl Layering {
 
 /// A longer stride makes a scan start earlier, and keeps the directory in the cache.
 fn stride(rows: usize) -> usize {
-    (rows / DIRECTORY_WORDS + 1).next_power_of_two().min(WINDOW)
+    Branch::LongStride.count_if(rows >= DIRECTORY_WORDS.get());
+    (rows / DIRECTORY_WORDS.get() + 1).next_power_of_two().min(WINDOW)
 }
 
 /// The greatest end so far, after every `stride` rows.
@@ -132,7 +134,7 @@ fn halves<const HALF: usize>(
     workers: &Workers,
 ) -> Result<Vec<Halves>> {
     let (past_all, no_ends) = ([scale.past_all(); WINDOW], [0; WINDOW]);
-    let own = starts.chunks(PIECE_ROWS).zip(ends.chunks(PIECE_ROWS));
+    let own = starts.chunks(PIECE_ROWS.get()).zip(ends.chunks(PIECE_ROWS.get()));
     let parts = own.chain([(&past_all[..], &no_ends[..])]).map(|part| (part, part.0.len()));
     workers.joined(parts.collect(), |(starts, ends), piece| {
         piece.extend(

@@ -10,12 +10,13 @@ use datafusion::common::Result;
 use super::layer::{Halves, Layer, Scale, WINDOW};
 use crate::index::candidates::{Candidates, Cursor, Demand};
 use crate::native::{FAR_AHEAD, lanes_where, prefetch_far, vectorised};
+use crate::tuning::Threshold;
 
 /// After this many windows a row has so many matches that it is best scanned alone.
 const ROUNDS: usize = 6;
 
 /// So few probe rows find what they fetched still in the cache in their next round.
-const TILE_ROWS: usize = 2048;
+const TILE_ROWS: Threshold = Threshold::new(2048, 32);
 
 /// For each set of a window's rows, as [`passing`] gives it, their places.
 static PLACES: [[u32; WINDOW]; 1 << WINDOW] = {
@@ -104,7 +105,7 @@ impl<'a> IntervalCursor<'a> {
     }
 
     fn open_rows(&mut self, layer: &Layer, demand: Demand) {
-        let tile = self.tile_end..self.ends.len().min(self.tile_end + TILE_ROWS);
+        let tile = self.tile_end..self.ends.len().min(self.tile_end + TILE_ROWS.get());
         self.tile_end = tile.end;
         let floors = layer.directory.floors(&self.ends[tile.clone()]);
         let (stride, end) = (layer.stride, (layer.upper.len() - WINDOW) as u32);

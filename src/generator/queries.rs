@@ -1,0 +1,448 @@
+//! Random whole queries: joins under and over other operators, with every hint.
+//!
+//! Every relation has the same columns, so names clash wherever they can. `{columns}` stands for
+//! those that the query reads, and `{columns of a b}` takes each from one of two tables. Where SQL
+//! lets any of several rows be chosen, the query gives only what those rows have in common.
+
+use std::sync::LazyLock;
+
+use datafusion::logical_expr::type_coercion::binary::comparison_coercion;
+
+use super::conditions::guarded;
+use super::expressions::Expression;
+use super::tables::Table;
+use super::writer::{DATAFUSION, Writer, either, renamed};
+
+const HINTS: [&str; 8] = [
+    "BROADCAST",
+    "BROADCAST",
+    "BROADCAST",
+    "RANGE_JOIN",
+    "MERGE",
+    "SHUFFLE_HASH",
+    "SHUFFLE_REPLICATE_NL",
+    "NO_BROADCAST",
+];
+const JOINS: [&str; 7] = ["", "", "", "LEFT", "LEFT", "RIGHT", "FULL"];
+const SIZES: [[usize; 2]; 12] = [
+    [0, 9],
+    [9, 0],
+    [1, 60],
+    [3, 300],
+    [300, 3],
+    [30, 30],
+    [30, 300],
+    [30, 300],
+    [300, 30],
+    [120, 120],
+    [60, 120],
+    [12, 600],
+];
+/// Orders that have an index of their own.
+const ORDERS: [&str; 14] = [
+    "b.x",
+    "abs(a.i32::BIGINT - b.i32)",
+    "abs(a.id * 3 - b.id * 7)",
+    "abs(a.f - b.f)",
+    "abs(a.cents - b.cents)",
+    "(a.x - b.x) * (a.x - b.x) + (a.y - b.y) * (a.y - b.y)",
+    "sqrt(power(a.f - b.f, 2) + power(a.g - b.g, 2))",
+    "round(power(a.id - b.id, 2) + power(a.w - b.w, 2))",
+    "acos(sin(a.f) * sin(b.f) + cos(a.f) * cos(b.f) * cos(a.g - b.g))",
+    "greatest(b.lo - a.hi, a.lo - b.hi, 0)",
+    "greatest(b.id * 5 - (a.id + a.id % 4), a.id - (b.id * 5 + b.id % 9), 0)",
+    "greatest(a.id * 3 - (b.id + b.id % 7), b.id - a.id * 4)",
+    "levenshtein(a.s, b.s)",
+    "(a.k = b.k)",
+];
+
+/// The registered aggregates of numbers whose result does not depend on the order of their input.
+static STATISTICS: LazyLock<Vec<String>> = LazyLock::new(|| {
+    let depends_on_order = |name: &&str| {
+        ["approx", "_agg", "_value", "grouping"].iter().any(|part| name.contains(part))
+    };
+    let names = DATAFUSION.aggregate_functions().values().map(|function| function.name());
+    let mut names: Vec<String> =
+        names.filter(|name| !depends_on_order(name)).map(String::from).collect();
+    names.sort();
+    names.dedup();
+    names
+});
+
+impl Writer {
+    pub fn query(&mut self) -> String {
+        match self.below(20) {
+            0..5 => self.pairs(),
+            5..9 => self.three_tables(),
+            9..13 => self.grouped(),
+            13..17 => self.top_k(),
+            17 => self.as_of(),
+            _ => self.subquery(),
+        }
+    }
+
+    fn table(&mut self, rows: usize) -> (String, &'static str) {
+        let (name, sorted_by) =
+            (format!("t{}", self.tables.len()), self.pick(&["id", "x", "x", "k"]));
+        self.tables.push(Table { name: name.clone(), rows, sorted_by });
+        (name, sorted_by)
+    }
+
+    /// A table or a subquery of up to about so many rows.
+    fn relation(&mut self, rows: usize) -> String {
+        match self.below(if rows < 9 { 14 } else { 24 }) {
+            0..13 => self.table(rows).0,
+            13..16 => {
+                let (table, sorted_by) = self.table(2 * rows);
+                format!("(SELECT * FROM {table} ORDER BY {sorted_by}, id LIMIT {rows})")
+            }
+            16 => format!("(SELECT * FROM {} WHERE id % 4 <> 1)", self.relation(rows)),
+            17 => format!("(SELECT DISTINCT * FROM {})", self.relation(rows)),
+            18 => {
+                let [one, other] = [(); 2].map(|()| self.relation(rows / 2));
+                format!("(SELECT * FROM {one} UNION ALL SELECT * FROM {other})")
+            }
+            19 => format!(
+                "(SELECT {{columns}} FROM {} QUALIFY rank() OVER (PARTITION BY k ORDER BY id) < 40)",
+                self.relation(rows)
+            ),
+            20 => format!("(SELECT * FROM {} ORDER BY {{columns}} LIMIT 25)", self.relation(rows)),
+            _ => {
+                let condition = if self.chance(0.3) { self.equality() } else { self.condition() };
+                let (hint, from) = self.join([rows / 4, 6], &condition);
+                format!("(SELECT {hint} {{columns of a b}} FROM {from})")
+            }
+        }
+    }
+
+    fn hint(&mut self, tables: &[&str]) -> String {
+        match self.pick(&HINTS) {
+            _ if self.chance(0.5) => String::new(),
+            "RANGE_JOIN" => format!("/*+ RANGE_JOIN({}, 10) */", self.pick(tables)),
+            hint => format!("/*+ {hint}({}) */", self.pick(tables)),
+        }
+    }
+
+    /// A hint, and the `FROM` clause.
+    fn join(&mut self, sizes: [usize; 2], condition: &str) -> (String, String) {
+        let ([a, b], kind) = (sizes.map(|rows| self.relation(rows)), self.pick(&JOINS));
+        (self.hint(&["a", "b"]), format!("{a} a {kind} JOIN {b} b ON {condition}"))
+    }
+
+    fn filter(&mut self, tables: &[&str]) -> String {
+        let [one, other] = [(); 2].map(|()| self.pick(tables));
+        match self.below(10) {
+            0 => format!("WHERE {one}.x IS NULL AND {other}.id >= 0"),
+            1 => format!("WHERE ({one}.x > 3 OR {one}.x IS NULL) AND {other}.k < 2"),
+            2 => format!("WHERE coalesce({one}.id, 1) <> {other}.w"),
+            _ => String::new(),
+        }
+    }
+
+    /// Gives the joined rows, some of them, or their ranks.
+    fn selected(&mut self, hint: &str, from: &str, tables: &[&str]) -> String {
+        let column = self.pick(&["x", "x", "id", "k", "f", "coded", "s", "list"]);
+        let outputs = tables.iter().flat_map(|table| {
+            [format!("{table}.id AS {table}_id"), format!("{table}.{column} AS {table}_value")]
+        });
+        let (outputs, filter) = (outputs.collect::<Vec<_>>().join(", "), self.filter(tables));
+        let [one, other] = [(); 2].map(|()| self.pick(tables));
+        match self.below(10) {
+            0 => format!("SELECT {hint} count({one}.x) FROM {from} {filter}"),
+            1 => format!(
+                "SELECT count(*) FROM (SELECT {hint} {outputs} FROM {from} {filter} LIMIT 11)"
+            ),
+            2..4 => format!(
+                "SELECT {hint} {one}.x AS p, {other}.x AS q FROM {from} {filter} ORDER BY p {}, q LIMIT 5",
+                self.pick(&["", "DESC", "DESC NULLS LAST"])
+            ),
+            4 => format!(
+                "SELECT {hint} {outputs}, rank() OVER (ORDER BY {one}.k, {other}.x) FROM {from} {filter}"
+            ),
+            _ => format!("SELECT {hint} {outputs} FROM {from} {filter}"),
+        }
+    }
+
+    fn pairs(&mut self) -> String {
+        let (sizes, kind) = (self.pick(&SIZES), self.below(12));
+        let condition = if kind % 4 == 0 { self.range() } else { self.condition() };
+        let (mut hint, mut from) = self.join(sizes, &condition);
+        match kind {
+            0..2 => {
+                let [a, b] = sizes.map(|rows| self.relation(rows));
+                let (side, kept) = self.pick(&[("LEFT", "a"), ("RIGHT", "b")]);
+                let kind = self.pick(&["SEMI", "ANTI"]);
+                return self.selected(
+                    &hint,
+                    &format!("{a} a {side} {kind} JOIN {b} b ON {condition}"),
+                    &[kept],
+                );
+            }
+            2 => {
+                // These hints apply only to a join with equality keys.
+                hint = format!("/*+ {}(b) */", self.pick(&["MERGE", "MERGE", "SHUFFLE_HASH"]));
+                from = self.join(sizes, &format!("a.k = b.k AND {condition}")).1;
+                if self.chance(0.5) {
+                    return format!(
+                        "SELECT {hint} a.id, b.id, rank() OVER (ORDER BY a.k, b.x) FROM {from}"
+                    );
+                }
+            }
+            3 => {
+                let [a, b] = sizes.map(|rows| self.relation(rows));
+                let limit = format!("(SELECT count(*) FROM {})", self.table(3).0);
+                return format!(
+                    "SELECT {hint} a.id, b.id FROM {a} a, {b} b WHERE a.id < b.id - {limit}"
+                );
+            }
+            _ => {}
+        }
+        self.selected(&hint, &from, &["a", "b"])
+    }
+
+    fn three_tables(&mut self) -> String {
+        let mut conditions = [(); 2].map(|()| match self.below(5) {
+            0..2 => self.range(),
+            2 => self.condition(),
+            _ => self.pick(&["a.id = b.id", "a.x = b.x", "a.x = b.id", "a.k = b.k"]).into(),
+        });
+        let sizes = self.pick(&[[60, 40, 3], [40, 40, 6], [6, 30, 30], [30, 6, 60]]);
+        let ([a, b, c], hint) =
+            (sizes.map(|rows| self.relation(rows)), self.hint(&["a", "b", "c"]));
+        let from = match self.below(8) {
+            0 => {
+                conditions = [0, 1].map(|at| renamed(&conditions[at], ["c", ["a", "b"][at]]));
+                format!("{a} a CROSS JOIN {b} b JOIN {c} c ON {}", conditions.join(" AND "))
+            }
+            1 => {
+                let [guard, term] = self.pick(&[
+                    ["c.id = a.id + b.id + 1", "100 / (c.id - a.id) > 9"],
+                    ["c.id + b.k > a.id + 3", "100 / (c.id - a.id) > 9 AND c.k < b.k"],
+                    ["c.k = a.k + b.k", "c.x >= a.x"],
+                    ["c.id > b.id + 60", "a.id / (c.id - 3) < c.k"],
+                ]);
+                format!("{a} a CROSS JOIN {b} b JOIN {c} c ON {}", guarded(guard, term))
+            }
+            _ => format!(
+                "{a} a {} JOIN {b} b ON {} {} JOIN {c} c ON {}",
+                self.pick(&JOINS),
+                conditions[0],
+                self.pick(&["", "", "", "", "LEFT", "RIGHT", "FULL"]),
+                renamed(&conditions[1], self.pick(&[["a", "c"], ["b", "c"], ["b", "c"]]))
+            ),
+        };
+        self.selected(&hint, &from, &["a", "b", "c"])
+    }
+
+    /// Reductions have indexes for plain conditions, and must work under all others.
+    fn reduced_condition(&mut self) -> String {
+        let condition = match self.below(8) {
+            0..2 => self.inequality(),
+            2..4 => self.range(),
+            4 => "a.id <> b.id".into(),
+            _ => return self.condition(),
+        };
+        self.perhaps_keyed(&condition)
+    }
+
+    fn drawn(&mut self, tables: &[&str]) -> Expression {
+        let (family, depth) = (self.family(), self.pick(&[0, 0, 1, 2]));
+        let drawn = self.expression(tables, family, depth);
+        if drawn.data_type().is_nested() { self.column(tables[0], &["x"]) } else { drawn }
+    }
+
+    /// `partner` is a test that each aggregate must add to its `FILTER`.
+    fn aggregate(&mut self, partner: &str) -> String {
+        let tables = self.pick(&[&["a"][..], &["b"], &["b"], &["a", "b"]]);
+        let (family, depth) = (self.numeric_family(), self.pick(&[0, 0, 1]));
+        let (number, any) = (self.expression(tables, family, depth), self.drawn(tables));
+        let mut filter =
+            self.pick(&["", "", "", "", "b.flag", "a.w > 2", "b.w < 5 AND a.flag", "a.w < b.w"]);
+        // Floats add up alike in any order while they are small and whole.
+        let tame = format!("least(greatest(TRY_CAST({} AS BIGINT), -999), 999)", number.sql);
+        let extreme = self.pick(&["min", "max"]);
+        let call = match self.below(12) {
+            0..2 => "count(*)".into(),
+            2 => format!("count({})", any.sql),
+            3..5 if !number.data_type().is_floating() => format!("sum({})", number.sql),
+            3..6 => format!("{}({tame})", self.pick(&["sum", "avg"])),
+            6 => {
+                let table = self.pick(&["a", "b"]);
+                filter = if table == "a" { "a.w <> 0" } else { "b.w <> 0" };
+                format!(
+                    "sum(100 / {})",
+                    either(&format!("{table}.w"), &format!("nullif({table}.w, 0)"))
+                )
+            }
+            7 => {
+                let name = &STATISTICS[self.below(STATISTICS.len())];
+                let call = match name.as_str() {
+                    _ if name.starts_with("bool") => format!("{name}({tame} > 0)::INT"),
+                    _ if ["corr", "covar", "regr"].iter().any(|pair| name.starts_with(pair)) => {
+                        format!("{name}({tame}, b.id)")
+                    }
+                    _ => format!("{name}({tame})"),
+                };
+                // The factor keeps results away from the ties of rounding.
+                let rounded = format!("round({call} * 0.7390851332::DOUBLE, 4) + 0");
+                return if partner.is_empty() { rounded } else { self.aggregate(partner) };
+            }
+            // DataFusion's extremes depend on where in their input a NaN or a zero comes.
+            8 if partner.is_empty() => {
+                let float = format!("{}.{}", tables[0], self.pick(&["f", "g"]));
+                format!("{extreme}(nanvl({float}, 1) {} + 0)", self.pick(&["", "- 1e308 - 1e308"]))
+            }
+            9 => format!("first_value({0} ORDER BY {0})", any.without_negative_zero()),
+            _ if any.data_type().is_floating() => format!("{extreme}({tame})"),
+            _ => format!("{extreme}({})", any.sql),
+        };
+        match (filter, partner) {
+            ("", "") => call,
+            (_, "") => format!("{call} FILTER (WHERE {filter})"),
+            ("", _) => format!("{call} {}", either("", &format!("FILTER (WHERE {partner})"))),
+            _ => {
+                format!("{call} FILTER (WHERE {} {filter})", either("", &format!("{partner} AND")))
+            }
+        }
+    }
+
+    fn grouped(&mut self) -> String {
+        let (sizes, condition) = (self.pick(&SIZES), self.reduced_condition());
+        let (hint, from) = self.join(sizes, &condition);
+        let table = self.pick(&["a", "a", "b"]);
+        let groups = match self.below(12) {
+            0..4 => vec![],
+            4..6 => vec![format!("{table}.id")],
+            6 => vec![format!("{table}.id"), format!("{table}.f")],
+            7 => vec![format!("{table}.id"), self.drawn(&[table]).sql],
+            8 => vec![self.deep(&format!("{table}.w"))],
+            9 => vec!["a.k".into(), "b.w".into()],
+            _ => vec![self.drawn(&[table]).sql],
+        };
+        let aggregates: Vec<String> = (0..=self.below(3)).map(|_| self.aggregate("")).collect();
+        let outputs = groups.iter().chain(&aggregates).enumerate();
+        let outputs: Vec<String> =
+            outputs.map(|(at, output)| format!("{output} AS c{at}")).collect();
+        let grouping = ["", "GROUP BY 1", "GROUP BY 1, 2"][groups.len()];
+        format!("SELECT {hint} {} FROM {from} {grouping}", outputs.join(", "))
+    }
+
+    /// `a` with the number of each row, and `b` with a mark that NULL padding lacks.
+    fn sides_of_a_subquery(&mut self) -> [String; 2] {
+        let [a, b] = self.pick(&SIZES).map(|rows| self.relation(rows));
+        [
+            either(&a, &format!("(SELECT *, row_number() OVER () AS nth FROM {a})")),
+            either(&b, &format!("(SELECT *, true AS is_partner FROM {b})")),
+        ]
+    }
+
+    fn top_k(&mut self) -> String {
+        let mut condition =
+            if self.chance(0.3) { self.perhaps_keyed("true") } else { self.reduced_condition() };
+        let key = match self.below(8) {
+            0..3 => self.pick(&ORDERS).into(),
+            3 => {
+                condition = self.inequality();
+                let key = condition.rsplit(' ').next().unwrap().to_string();
+                let further = self.pick(&["", "", " AND (a.id + b.id) % 7 = 0", " AND a.t <> b.t"]);
+                condition = self.perhaps_keyed(&format!("{condition}{further}"));
+                key
+            }
+            4 => self.drawn(&["b"]).sql,
+            5 if self.chance(0.3) => self.deep("a.w - b.w"),
+            _ => self.drawn(&["a", "b"]).sql,
+        };
+        let key = self.tried(format!("({key})")).unwrap_or_else(|| self.column("b", &["id"]));
+        let direction = self.pick(&["", "", "", "", "DESC", "DESC NULLS LAST", "NULLS FIRST"]);
+        let (tie_break, value) = match self.chance(0.25) {
+            true => (", b.id".to_string(), "b.id".to_string()),
+            false => (String::new(), key.without_negative_zero()),
+        };
+        let order = format!("{} {direction}{tie_break}", key.sql);
+        let (count, kind) = (self.pick(&[1, 1, 1, 1, 2, 3, 20, 500]), self.pick(&["", "LEFT"]));
+        let [a, b] = self.sides_of_a_subquery();
+        let ranked = |kind: &str, count: usize| {
+            format!(
+                "SELECT a.id, CASE WHEN b.is_partner THEN {value} END FROM {a} a {kind} JOIN {b} b ON {condition} \
+                 QUALIFY row_number() OVER (PARTITION BY a.nth ORDER BY {order}) <= {count}"
+            )
+        };
+        let first = |count: usize| {
+            format!(
+                "(SELECT {value} AS v FROM {b} b WHERE {condition} ORDER BY {order} LIMIT {count})"
+            )
+        };
+        let (hint, from) =
+            (self.hint(&["a", "b"]), format!("{a} a {kind} JOIN {b} b ON {condition}"));
+        let partition = self.pick(&["a.id", "a.id", "a.id / 2", "a.t"]);
+        match self.below(8) {
+            0..2 => either(
+                &format!(
+                    "SELECT a.id, c.v FROM {a} a {kind} JOIN LATERAL {} c ON true",
+                    first(count)
+                ),
+                &ranked(kind, count),
+            ),
+            2 => either(&format!("SELECT a.id, {} FROM {a} a", first(1)), &ranked("LEFT", 1)),
+            3 => format!(
+                "SELECT {hint} DISTINCT ON ({partition}) {partition} AS p, {value} AS v FROM {from} ORDER BY {partition}, {order}"
+            ),
+            _ => format!(
+                "SELECT {hint} {partition} AS p, {value} AS v, {}() OVER (PARTITION BY {partition} ORDER BY {order}) AS r \
+                 FROM {from} QUALIFY r <= {count}",
+                self.pick(&["row_number", "row_number", "rank", "dense_rank"])
+            ),
+        }
+    }
+
+    fn as_of(&mut self) -> String {
+        let family = if self.chance(0.2) { &["digits", "i8"] } else { self.family() };
+        let [own, other] = ["a", "b"].map(|table| self.column(table, family));
+        let common = comparison_coercion(own.data_type(), other.data_type());
+        let key =
+            common.and_then(|common| self.tried(format!("arrow_cast({}, '{common}')", other.sql)));
+        let Some(key) = key.filter(|key| !key.data_type().is_nested()) else { return self.as_of() };
+        let (operator, direction) =
+            self.pick(&[(">=", "DESC"), (">", "DESC"), ("<=", ""), ("<", "")]);
+        let comparison = format!("{} {operator} {}", own.sql, other.sql);
+        let on = self.pick(&["true", "true", "true", "a.k = b.k", "a.id - b.id < 9"]);
+        let ([a, b], value) = (self.sides_of_a_subquery(), key.without_negative_zero());
+        either(
+            &format!(
+                "SELECT a.id, {value} FROM {a} a ASOF JOIN {b} b MATCH_CONDITION ({comparison}) ON {on}"
+            ),
+            &format!(
+                "SELECT a.id, {value} FROM {a} a LEFT JOIN {b} b ON {on} AND {comparison} \
+                 QUALIFY row_number() OVER (PARTITION BY a.nth ORDER BY {} {direction}) = 1",
+                key.sql
+            ),
+        )
+    }
+
+    fn subquery(&mut self) -> String {
+        let ([a, mut b], mut condition) = (self.sides_of_a_subquery(), self.reduced_condition());
+        let mut value = self.aggregate("b.is_partner");
+        if self.chance(0.1) {
+            // Each row has so many partners that one of them is sure to give 1.
+            (b, condition) = (self.table(120).0, "b.id > coalesce(a.k, 0)".into());
+            value = "max(round(random())::INT)".into();
+        } else if self.chance(0.3) {
+            let not = self.pick(&["", "NOT"]);
+            return either(
+                &format!(
+                    "SELECT a.id FROM {a} a WHERE a.k = 1 OR {not} EXISTS (SELECT 1 FROM {b} b WHERE {condition})"
+                ),
+                &format!(
+                    "SELECT a.id FROM {a} a LEFT JOIN {b} b ON {condition} GROUP BY a.nth, a.id, a.k \
+                     HAVING a.k = 1 OR {not} count(b.is_partner) > 0"
+                ),
+            );
+        }
+        either(
+            &format!("SELECT a.id, (SELECT {value} FROM {b} b WHERE {condition}) FROM {a} a"),
+            &format!(
+                "SELECT a.id, {value} FROM {a} a LEFT JOIN {b} b ON {condition} GROUP BY a.nth, a.id"
+            ),
+        )
+    }
+}
