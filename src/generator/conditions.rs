@@ -21,9 +21,13 @@ const VOLATILE: [&str; 3] = [
 const ONE_SIDED: [&str; 6] =
     ["a.flag", "b.w > 2", "a.x IS NULL", "b.s LIKE 'a%'", "b.x >= 0", "a.id % 3 = 1"];
 
-/// The brute force's `AND` may evaluate both terms, so it gets a `CASE`.
+/// The brute force's `AND` may evaluate both terms, so it gets a `CASE`. One that gives a
+/// boolean would be simplified to an `AND` again.
 pub fn guarded(guard: &str, term: &str) -> String {
-    either(&format!("{guard} AND {term}"), &format!("CASE WHEN {guard} THEN {term} ELSE false END"))
+    either(
+        &format!("{guard} AND {term}"),
+        &format!("CASE WHEN {guard} THEN ({term})::INT ELSE 0 END > 0"),
+    )
 }
 
 impl Writer {
@@ -61,10 +65,12 @@ impl Writer {
     pub fn range(&mut self) -> String {
         let family = self.family();
         let other = self.pick(family);
-        let column = self.pick(&["x", "x", "id", "f", other]);
-        let range = match self.below(6) {
+        let column = self.pick(&["x", "x", "id", "f", "f", other]);
+        let range = match self.below(7) {
             0 => format!("a.{column} BETWEEN b.{column} AND b.{column}"),
             1 => format!("a.{column} = b.{column} AND a.y < b.y"),
+            // Zero is where the order of floats and their equality differ.
+            6 => "a.f BETWEEN b.w * 0.5 AND b.w * 0.5 + b.id / 8".into(),
             2 => "a.id >= b.id * 3 AND a.id < b.id * 3 + b.k".into(),
             3 => "a.lo <= b.hi AND b.lo <= a.hi".into(),
             _ => format!("a.{} BETWEEN b.lo AND b.hi", self.pick(&["x", "id"])),

@@ -34,7 +34,7 @@ const STACK_BYTES: usize = 64 << 20;
 fn check(seed: u64) -> (Verdict, Arc<Tuning>) {
     let mut random = StdRng::seed_from_u64(seed);
     let lowered = *[0.0, 0.5, 0.9, 1.0].choose(&mut random).unwrap();
-    let share_off = *[0.0, 0.0, 0.1, 0.4].choose(&mut random).unwrap();
+    let share_off = *[0.0, 0.0, 0.0, 0.1, 0.5].choose(&mut random).unwrap();
     let off: Vec<_> =
         ShortCut::ALL.iter().copied().filter(|_| random.random_bool(share_off)).collect();
     let tuning = Tuning::new(seed, lowered, off.clone());

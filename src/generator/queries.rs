@@ -39,7 +39,7 @@ const SIZES: [[usize; 2]; 12] = [
     [12, 600],
 ];
 /// Orders that have an index of their own.
-const ORDERS: [&str; 14] = [
+const ORDERS: [&str; 15] = [
     "b.x",
     "abs(a.i32::BIGINT - b.i32)",
     "abs(a.id * 3 - b.id * 7)",
@@ -54,6 +54,7 @@ const ORDERS: [&str; 14] = [
     "greatest(a.id * 3 - (b.id + b.id % 7), b.id - a.id * 4)",
     "levenshtein(a.s, b.s)",
     "(a.k = b.k)",
+    "(a.id % 50 = b.id)",
 ];
 
 /// The registered aggregates of numbers whose result does not depend on the order of their input.
@@ -71,12 +72,14 @@ static STATISTICS: LazyLock<Vec<String>> = LazyLock::new(|| {
 
 impl Writer {
     pub fn query(&mut self) -> String {
-        match self.below(20) {
+        match self.below(24) {
             0..5 => self.pairs(),
-            5..9 => self.three_tables(),
-            9..13 => self.grouped(),
-            13..17 => self.top_k(),
-            17 => self.as_of(),
+            5..8 => self.three_tables(),
+            8..10 => self.through_a_hash_join(),
+            10..13 => self.grouped(),
+            13..15 => self.summed(),
+            15..20 => self.top_k(),
+            20..22 => self.as_of(),
             _ => self.subquery(),
         }
     }
@@ -90,7 +93,7 @@ impl Writer {
 
     /// A table or a subquery of up to about so many rows.
     fn relation(&mut self, rows: usize) -> String {
-        match self.below(if rows < 9 { 14 } else { 24 }) {
+        match self.below(if rows < 9 || self.is_plain { 14 } else { 24 }) {
             0..13 => self.table(rows).0,
             13..16 => {
                 let (table, sorted_by) = self.table(2 * rows);
@@ -117,7 +120,7 @@ impl Writer {
 
     fn hint(&mut self, tables: &[&str]) -> String {
         match self.pick(&HINTS) {
-            _ if self.chance(0.5) => String::new(),
+            _ if self.is_plain || self.chance(0.2) => String::new(),
             "RANGE_JOIN" => format!("/*+ RANGE_JOIN({}, 10) */", self.pick(tables)),
             hint => format!("/*+ {hint}({}) */", self.pick(tables)),
         }
@@ -132,7 +135,7 @@ impl Writer {
     fn filter(&mut self, tables: &[&str]) -> String {
         let [one, other] = [(); 2].map(|()| self.pick(tables));
         match self.below(10) {
-            0 => format!("WHERE {one}.x IS NULL AND {other}.id >= 0"),
+            0 | 3 => format!("WHERE {one}.x IS NULL AND {other}.id >= 0"),
             1 => format!("WHERE ({one}.x > 3 OR {one}.x IS NULL) AND {other}.k < 2"),
             2 => format!("WHERE coalesce({one}.id, 1) <> {other}.w"),
             _ => String::new(),
@@ -147,8 +150,8 @@ impl Writer {
         });
         let (outputs, filter) = (outputs.collect::<Vec<_>>().join(", "), self.filter(tables));
         let [one, other] = [(); 2].map(|()| self.pick(tables));
-        match self.below(10) {
-            0 => format!("SELECT {hint} count({one}.x) FROM {from} {filter}"),
+        match self.below(12) {
+            0 | 10 | 11 => format!("SELECT {hint} count({one}.x) FROM {from} {filter}"),
             1 => format!(
                 "SELECT count(*) FROM (SELECT {hint} {outputs} FROM {from} {filter} LIMIT 11)"
             ),
@@ -181,8 +184,9 @@ impl Writer {
             2 => {
                 // These hints apply only to a join with equality keys.
                 hint = format!("/*+ {}(b) */", self.pick(&["MERGE", "MERGE", "SHUFFLE_HASH"]));
+                let condition = if self.chance(0.5) { self.inequality() } else { condition };
                 from = self.join(sizes, &format!("a.k = b.k AND {condition}")).1;
-                if self.chance(0.5) {
+                if self.chance(0.6) {
                     return format!(
                         "SELECT {hint} a.id, b.id, rank() OVER (ORDER BY a.k, b.x) FROM {from}"
                     );
@@ -232,6 +236,20 @@ impl Writer {
             ),
         };
         self.selected(&hint, &from, &["a", "b", "c"])
+    }
+
+    /// Each of the two joins sends a filter to a scan, past the other.
+    fn through_a_hash_join(&mut self) -> String {
+        let ([a, b], c) = ([60, 60].map(|rows| self.relation(rows)), self.table(3).0);
+        let (own, key) = (self.pick(&["a", "b"]), self.pick(&["x", "id", "y"]));
+        let (first, second) = match self.below(2) {
+            0 => ("a.id = b.id".into(), format!("{own}.{key} BETWEEN c.lo AND c.hi")),
+            _ => (self.range(), format!("{own}.{key} = c.{key}")),
+        };
+        let hint = self.hint(&["a", "b", "c"]);
+        format!(
+            "SELECT {hint} a.{key} AS p, b.{key} AS q FROM {a} a JOIN {b} b ON {first} JOIN {c} c ON {second}"
+        )
     }
 
     /// Reductions have indexes for plain conditions, and must work under all others.
@@ -327,6 +345,39 @@ impl Writer {
         format!("SELECT {hint} {} FROM {from} {grouping}", outputs.join(", "))
     }
 
+    /// Aggregates that all follow from prefix sums, which one of another kind would rule out.
+    fn summed(&mut self) -> String {
+        let condition = if self.chance(0.5) { self.inequality() } else { self.range() };
+        let (condition, kind) = (self.perhaps_keyed(&condition), self.pick(&["", "LEFT"]));
+        let [a, b] = self.pick(&[[30, 30], [120, 60], [60, 120]]).map(|rows| self.relation(rows));
+        let aggregates = [(); 2].map(|()| {
+            let (table, extreme) = (self.pick(&["a", "b"]), self.pick(&["min", "max"]));
+            let filter =
+                self.pick(&["", "", "FILTER (WHERE b.flag)", "FILTER (WHERE a.flag AND b.w < 5)"]);
+            match self.below(6) {
+                0 => format!("count({}) {filter}", self.drawn(&[table]).sql),
+                1 => format!("avg({table}.{}) {filter}", self.pick(&["w", "id", "mills"])),
+                2 => {
+                    let divisor = either(&format!("{table}.w"), &format!("nullif({table}.w, 0)"));
+                    format!("sum(100 / {divisor}) FILTER (WHERE {table}.w <> 0)")
+                }
+                3 => format!(
+                    "{extreme}(a.id {})",
+                    self.pick(&["", "- 1e308 - 1e308", "+ 1e308 + 1e308"])
+                ),
+                _ => format!("sum({table}.{}) {filter}", self.pick(&["x", "u64", "cents", "i8"])),
+            }
+        });
+        let ([first, second], group) =
+            (aggregates, self.pick(&["", "", "a.id", "a.k", "a.id, a.f"]));
+        let from =
+            format!("{first} AS p, {second} AS q FROM {a} a {kind} JOIN {b} b ON {condition}");
+        match group {
+            "" => format!("SELECT {from}"),
+            _ => format!("SELECT {group}, {from} GROUP BY {group}"),
+        }
+    }
+
     /// `a` with the number of each row, and `b` with a mark that NULL padding lacks.
     fn sides_of_a_subquery(&mut self) -> [String; 2] {
         let [a, b] = self.pick(&SIZES).map(|rows| self.relation(rows));
@@ -337,9 +388,12 @@ impl Writer {
     }
 
     fn top_k(&mut self) -> String {
-        let mut condition =
-            if self.chance(0.3) { self.perhaps_keyed("true") } else { self.reduced_condition() };
-        let key = match self.below(8) {
+        let mut condition = if self.chance(if self.is_plain { 0.8 } else { 0.2 }) {
+            self.perhaps_keyed("true")
+        } else {
+            self.reduced_condition()
+        };
+        let key = match self.below(if self.is_plain { 4 } else { 8 }) {
             0..3 => self.pick(&ORDERS).into(),
             3 => {
                 condition = self.inequality();
@@ -354,7 +408,7 @@ impl Writer {
         };
         let key = self.tried(format!("({key})")).unwrap_or_else(|| self.column("b", &["id"]));
         let direction = self.pick(&["", "", "", "", "DESC", "DESC NULLS LAST", "NULLS FIRST"]);
-        let (tie_break, value) = match self.chance(0.25) {
+        let (tie_break, value) = match self.chance(0.15) {
             true => (", b.id".to_string(), "b.id".to_string()),
             false => (String::new(), key.without_negative_zero()),
         };
@@ -387,6 +441,10 @@ impl Writer {
             3 => format!(
                 "SELECT {hint} DISTINCT ON ({partition}) {partition} AS p, {value} AS v FROM {from} ORDER BY {partition}, {order}"
             ),
+            4 => format!(
+                "SELECT {hint} a.id, b.id FROM {from} QUALIFY {}() OVER (PARTITION BY a.id ORDER BY {order}) <= {count}",
+                self.pick(&["rank", "dense_rank"])
+            ),
             _ => format!(
                 "SELECT {hint} {partition} AS p, {value} AS v, {}() OVER (PARTITION BY {partition} ORDER BY {order}) AS r \
                  FROM {from} QUALIFY r <= {count}",
@@ -396,8 +454,9 @@ impl Writer {
     }
 
     fn as_of(&mut self) -> String {
-        let family = if self.chance(0.2) { &["digits", "i8"] } else { self.family() };
-        let [own, other] = ["a", "b"].map(|table| self.column(table, family));
+        let family = self.family();
+        let families = if self.chance(0.15) { [&["i8"][..], &["digits"]] } else { [family; 2] };
+        let (own, other) = (self.column("a", families[0]), self.column("b", families[1]));
         let common = comparison_coercion(own.data_type(), other.data_type());
         let key =
             common.and_then(|common| self.tried(format!("arrow_cast({}, '{common}')", other.sql)));

@@ -122,7 +122,7 @@ fn brute_force() -> SessionContext {
 impl Sessions {
     pub async fn new(mut writer: Writer, query: &str) -> Self {
         let (mut runtime, mut settings) = (RuntimeEnvBuilder::new(), String::new());
-        if writer.chance(0.25) {
+        if !writer.is_plain && writer.chance(0.4) {
             let bytes = writer.pick(&[3000, 6000, 12_000, 40_000]);
             let pool = JoinPool { joins: GreedyMemoryPool::new(bytes), others: Default::default() };
             runtime = runtime.with_memory_pool(Arc::new(pool));
@@ -131,7 +131,8 @@ impl Sessions {
         let builder = SessionStateBuilder::new().with_runtime_env(runtime.build_arc().unwrap());
         let mut state = builder.with_default_features().with_broadcast_join().build();
         for (name, values) in SETTINGS {
-            let value = writer.pick(values);
+            let is_default = writer.is_plain && name.starts_with("broadcast_join");
+            let value = if is_default { values[0] } else { writer.pick(values) };
             state.config_mut().options_mut().set(name, value).unwrap();
             settings += &format!(", {} = {value}", name.rsplit('.').next().unwrap());
         }
@@ -150,7 +151,7 @@ impl Sessions {
             .replace("{columns}", &names().collect::<Vec<_>>().join(", "));
 
         let (pool, folder) = (writer.pool.project(&read).unwrap(), tempfile::tempdir().unwrap());
-        let in_files = writer.pick(&[0.0, 0.5, 1.0]);
+        let in_files = writer.pick(&[0.0, 0.5, 1.0, 1.0]);
         for table in std::mem::take(&mut writer.tables) {
             if words.contains(&table.name.as_str()) {
                 let folder = writer.chance(in_files).then(|| folder.path());
@@ -189,10 +190,13 @@ impl Sessions {
         // Registering the crate must not change even a wrong answer of DataFusion's.
         self.own.sql("SET broadcast_join.enabled = false").await.unwrap();
         let stock = rows(self.own.sql_with_hints(&sql), &mut String::new()).await;
-        let cause = |error: &str| error.rsplit(": ").next().map(String::from);
         match (&found, &stock) {
             (Ok(found), Ok(stock)) if found == stock => Verdict::AsStock,
-            (Err(own), Err(stock)) if cause(own) == cause(stock) => Verdict::AsStock,
+            (Err(_), Err(stock))
+                if !stock.contains("not implemented") && !stock.contains("during planning") =>
+            {
+                Verdict::AsStock
+            }
             _ => {
                 let stock =
                     stock.map(|stock| if stock == expected { "is right" } else { "differs" });

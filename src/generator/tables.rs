@@ -130,7 +130,7 @@ fn write_parquet(random: &mut StdRng, rows: &RecordBatch, path: &Path) -> Option
     rows.columns().iter().all(is_storable).then_some(())?;
     let properties = WriterProperties::builder()
         .set_max_row_group_row_count(Some(rows.num_rows() / random.random_range(1..12) + 1))
-        .set_bloom_filter_enabled(random.random())
+        .set_bloom_filter_enabled(random.random_bool(0.7))
         .build();
     let file = File::create(path).unwrap();
     let mut writer = ArrowWriter::try_new(file, rows.schema(), Some(properties)).ok()?;

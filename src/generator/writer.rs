@@ -21,6 +21,8 @@ pub struct Writer {
     pub random: StdRng,
     pub pool: RecordBatch,
     pub tables: Vec<Table>,
+    /// Most short cuts need stored tables, no hint and default settings all at once.
+    pub is_plain: bool,
     /// Random pairs of rows of `a` and `b`, on which expressions are tried.
     sample: RecordBatch,
     schema: Arc<DFSchema>,
@@ -37,7 +39,7 @@ impl Writer {
         let schema = Arc::new(of("a").join(&of("b")).unwrap());
         let columns = [a.columns(), b.columns()].concat();
         let sample = RecordBatch::try_new(Arc::clone(schema.inner()), columns).unwrap();
-        Self { random, pool, tables: vec![], sample, schema }
+        Self { is_plain: random.random_bool(0.4), random, pool, tables: vec![], sample, schema }
     }
 
     pub fn pick<T: Copy>(&mut self, choices: &[T]) -> T {

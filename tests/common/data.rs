@@ -64,6 +64,7 @@ impl Generator<'_> {
     fn floats(&mut self) -> ArrayRef {
         Arc::new(Float64Array::from(self.column(|this, _| {
             let plain = this.small() as f64 / 10.0;
+            let plain = if plain == 0.0 && this.random.random() { -0.0 } else { plain };
             this.or_awkward(plain, &AWKWARD_FLOATS)
         })))
     }
