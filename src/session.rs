@@ -18,7 +18,8 @@ use crate::hint::{
 };
 use crate::options::BroadcastJoinOptions;
 use crate::planner::{
-    LinkJoins, LowerPartners, NoteTableNames, Notes, PlanBroadcastJoins, UnpinJoins, WarnOfTraps,
+    GuardedPushdown, LinkJoins, LowerPartners, NoteTableNames, Notes, PlanBroadcastJoins,
+    UnpinJoins, WarnOfTraps,
 };
 
 mod sealed {
@@ -69,6 +70,7 @@ impl SessionStateBuilderExt for SessionStateBuilder {
                 physical.iter().position(|rule| rule.name() == JoinSelection::new().name());
             physical.insert(selection.map_or(0, |at| at + 1), Arc::new(UnpinJoins));
             physical.insert(selection.unwrap_or(0), Arc::new(PlanBroadcastJoins::default()));
+            GuardedPushdown::wrap_all(physical);
         }
 
         let functions = self.table_functions().get_or_insert_default();

@@ -20,6 +20,7 @@ mod spill;
 pub(crate) use join::{Choice, Downstream, Join, Reason};
 pub(crate) use keep::request::{Best, Keep, Ranking, Totals, substituted};
 pub(crate) use plan::finish::FinishTotalsExec;
+pub(crate) use plan::only_input::only_input;
 pub(crate) use plan::operator::BroadcastNestedLoopJoinExec;
 pub(crate) use plan::rank::RankExec;
 pub(crate) use plan::timeout::BroadcastTimeoutExec;
@@ -29,7 +30,6 @@ pub(crate) use spill::reach::axes;
 #[cfg(feature = "ballista")]
 pub(crate) use {
     join::Singles,
-    plan::only_input::only_input,
     plan::task::Load,
     run::broadcast::Broadcast,
     spill::bins::{Bins, Level, Sample},

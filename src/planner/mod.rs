@@ -11,6 +11,7 @@ pub(crate) use logical::names::NoteTableNames;
 pub(crate) use logical::traps;
 pub(crate) use logical::traps::WarnOfTraps;
 pub(crate) use notes::Notes;
+pub(crate) use physical::barrier::GuardedPushdown;
 #[cfg(feature = "ballista")]
 pub(crate) use physical::pin::PinnedJoinExec;
 pub(crate) use physical::pin::UnpinJoins;

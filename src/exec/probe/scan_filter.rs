@@ -150,7 +150,9 @@ impl Limits {
         }
         let mut tests = vec![];
         for (least, greatest) in merged(spans) {
-            let ends = match least.is_some() && least == greatest {
+            // A Bloom filter would be asked for one of the two zeros only.
+            let is_single = least.is_some() && least == greatest && !self.data_type.is_floating();
+            let ends = match is_single {
                 true => vec![(Operator::Eq, least)],
                 false => vec![(Operator::GtEq, least), (Operator::LtEq, greatest)],
             };

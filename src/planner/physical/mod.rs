@@ -1,6 +1,7 @@
 //! Rules on the physical plan: which operator a join gets, and which side it holds.
 
 mod above;
+pub(super) mod barrier;
 mod decision;
 mod filter;
 mod fusing;

@@ -16,6 +16,7 @@ use datafusion::common::tree_node::{Transformed, TransformedResult, TreeNode};
 use datafusion::physical_optimizer::PhysicalOptimizerRule;
 
 use super::above::Above;
+use super::barrier::mark_as_changed;
 use super::decision::Planner;
 use super::fusing::{finish_totals, fuse};
 use super::node::JoinNode;
@@ -65,7 +66,8 @@ impl PhysicalOptimizerRule for PlanBroadcastJoins {
             };
             Ok(planned.map_or_else(|| Transformed::no(plan), Transformed::yes))
         });
-        planned.data()
+        let planned = planned?;
+        if planned.transformed { mark_as_changed(planned.data) } else { Ok(planned.data) }
     }
 
     fn name(&self) -> &str {

@@ -1,0 +1,197 @@
+//! Keeps DataFusion's filter pushdown from moving a filter to where it would change the rows.
+//!
+//! DataFusion 55 maps a pushed filter's columns by name, so a filter can reach the wrong one of two
+//! columns of one name. It also pushes a filter into a scan that has a limit. While its rule runs,
+//! a barrier stands above each node at which that could happen.
+//!
+//! ```text
+//! join, with a filter on b.x            join, with a filter on b.x
+//!   HashJoinExec: [a.x, b.x, y]   ──►     FilterBarrierExec: passes filters on y alone
+//!                                           HashJoinExec: [a.x, b.x, y]
+//! ```
+//!
+//! A plan in which we have changed no join stays as DataFusion makes it.
+
+use std::collections::{HashMap, HashSet};
+use std::fmt;
+use std::sync::Arc;
+
+use datafusion::common::config::ConfigOptions;
+use datafusion::common::tree_node::{Transformed, TransformedResult, TreeNode, TreeNodeRecursion};
+use datafusion::common::{JoinType, Result};
+use datafusion::execution::{SendableRecordBatchStream, TaskContext};
+use datafusion::physical_expr::PhysicalExprRef;
+use datafusion::physical_expr::expressions::Column;
+use datafusion::physical_optimizer::PhysicalOptimizerRule;
+use datafusion::physical_optimizer::filter_pushdown::FilterPushdown;
+use datafusion::physical_plan::aggregates::AggregateExec;
+use datafusion::physical_plan::filter_pushdown::{
+    ChildFilterDescription, FilterDescription, FilterPushdownPhase,
+};
+use datafusion::physical_plan::joins::HashJoinExec;
+use datafusion::physical_plan::union::UnionExec;
+use datafusion::physical_plan::{DisplayAs, DisplayFormatType, ExecutionPlan, PlanProperties};
+
+use super::Plan;
+use crate::exec::{BroadcastNestedLoopJoinExec, only_input};
+
+type Rule = Arc<dyn PhysicalOptimizerRule + Send + Sync>;
+
+/// One of DataFusion's two pushdown rules, run among barriers.
+#[derive(Debug)]
+pub(crate) struct GuardedPushdown {
+    rule: Rule,
+    is_last: bool,
+}
+
+impl GuardedPushdown {
+    pub fn wrap_all(rules: &mut [Rule]) {
+        let phases = [FilterPushdown::new(), FilterPushdown::new_post_optimization()];
+        let pushdowns =
+            rules.iter_mut().filter(|rule| phases.iter().any(|own| own.name() == rule.name()));
+        for (nth, rule) in pushdowns.rev().enumerate() {
+            *rule = Arc::new(Self { rule: Arc::clone(rule), is_last: nth == 0 });
+        }
+    }
+}
+
+/// Asks for barriers in a plan whose changed joins are all DataFusion's operators, as a hint's are.
+pub(super) fn mark_as_changed(plan: Plan) -> Result<Plan> {
+    Ok(match has_our_operator(&plan)? {
+        true => plan,
+        false => Arc::new(FilterBarrierExec { input: plan, open: None }),
+    })
+}
+
+fn has_our_operator(plan: &Plan) -> Result<bool> {
+    plan.exists(|node| Ok(node.is::<BroadcastNestedLoopJoinExec>()))
+}
+
+impl PhysicalOptimizerRule for GuardedPushdown {
+    fn optimize(&self, plan: Plan, config: &ConfigOptions) -> Result<Plan> {
+        if !has_our_operator(&plan)? && !plan.exists(|node| Ok(node.is::<FilterBarrierExec>()))? {
+            return self.rule.optimize(plan, config);
+        }
+        let guarded = plan.transform_up(|input| {
+            let open = open_columns(&input);
+            Ok(match open.len() == input.schema().fields().len() {
+                true => Transformed::no(input),
+                false => Transformed::yes(Arc::new(FilterBarrierExec { input, open: Some(open) })),
+            })
+        });
+        let unguarded = self.rule.optimize(guarded.data()?, config)?.transform_up(|node| {
+            Ok(match node.downcast_ref::<FilterBarrierExec>() {
+                Some(barrier) if barrier.open.is_some() || self.is_last => {
+                    Transformed::yes(Arc::clone(&barrier.input))
+                }
+                _ => Transformed::no(node),
+            })
+        });
+        unguarded.data()
+    }
+
+    fn name(&self) -> &str {
+        self.rule.name()
+    }
+
+    fn schema_check(&self) -> bool {
+        self.rule.schema_check()
+    }
+}
+
+/// The output columns on which a filter may go into this node.
+fn open_columns(node: &Plan) -> HashSet<usize> {
+    let (schema, mut counts) = (node.schema(), HashMap::<&str, usize>::new());
+    let names = || schema.fields().iter().map(|field| field.name().as_str());
+    names().for_each(|name| *counts.entry(name).or_default() += 1);
+    let is_open = |&(at, name): &(usize, &str)| {
+        node.fetch().is_none() && counts[name] == 1 && !has_false_namesake(node, at, name)
+    };
+    names().enumerate().filter(is_open).map(|(at, _)| at).collect()
+}
+
+/// Whether the node would hand a filter on this column to an input's other column of that name.
+fn has_false_namesake(node: &Plan, at: usize, name: &str) -> bool {
+    let is_named = |expr: &PhysicalExprRef| {
+        expr.downcast_ref::<Column>().is_some_and(|own| own.name() == name)
+    };
+    let place_in = |input: &Plan| input.schema().column_with_name(name).map(|(at, _)| at);
+    if let Some(join) = node.downcast_ref::<HashJoinExec>() {
+        // A semi join passes a filter on its key to both inputs.
+        matches!(join.join_type, JoinType::LeftSemi | JoinType::RightSemi)
+            && place_in(&join.left).and(place_in(&join.right)).is_some()
+            && join.on.iter().any(|(left, right)| is_named(left) != is_named(right))
+    } else if let Some(aggregate) = node.downcast_ref::<AggregateExec>() {
+        aggregate.group_expr().expr().get(at).is_some_and(|(group, _)| !is_named(group))
+    } else {
+        node.is::<UnionExec>()
+            && node.children().into_iter().any(|input| place_in(input) != Some(at))
+    }
+}
+
+/// Passes its input on. It is gone before the plan runs.
+#[derive(Debug)]
+struct FilterBarrierExec {
+    input: Plan,
+    /// A filter passes if it reads only these columns. `None` at the root of a changed plan.
+    open: Option<HashSet<usize>>,
+}
+
+impl DisplayAs for FilterBarrierExec {
+    fn fmt_as(&self, _: DisplayFormatType, f: &mut fmt::Formatter) -> fmt::Result {
+        f.write_str(self.name())
+    }
+}
+
+impl ExecutionPlan for FilterBarrierExec {
+    fn name(&self) -> &str {
+        Self::static_name()
+    }
+
+    fn properties(&self) -> &Arc<PlanProperties> {
+        self.input.properties()
+    }
+
+    fn children(&self) -> Vec<&Plan> {
+        vec![&self.input]
+    }
+
+    fn maintains_input_order(&self) -> Vec<bool> {
+        vec![true]
+    }
+
+    fn benefits_from_input_partitioning(&self) -> Vec<bool> {
+        vec![false]
+    }
+
+    fn apply_expressions(
+        &self,
+        _: &mut dyn FnMut(&PhysicalExprRef) -> Result<TreeNodeRecursion>,
+    ) -> Result<TreeNodeRecursion> {
+        Ok(TreeNodeRecursion::Continue)
+    }
+
+    fn with_new_children(self: Arc<Self>, children: Vec<Plan>) -> Result<Plan> {
+        Ok(Arc::new(Self { input: only_input(self.as_ref(), children)?, open: self.open.clone() }))
+    }
+
+    fn gather_filters_for_pushdown(
+        &self,
+        _: FilterPushdownPhase,
+        filters: Vec<PhysicalExprRef>,
+        _: &ConfigOptions,
+    ) -> Result<FilterDescription> {
+        let open = self.open.clone().unwrap_or_default();
+        let passed =
+            ChildFilterDescription::from_child_with_allowed_indices(&filters, open, &self.input)?;
+        Ok(FilterDescription::new().with_child(passed))
+    }
+
+    fn execute(
+        &self,
+        partition: usize,
+        context: Arc<TaskContext>,
+    ) -> Result<SendableRecordBatchStream> {
+        self.input.execute(partition, context)
+    }
+}
