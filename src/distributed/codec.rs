@@ -100,7 +100,7 @@ impl PhysicalCodec {
                 keeps: number_of(&SINGLES, merging.keeps),
                 marks: Columns::new(&merging.mark_columns),
             })
-        } else if let Some(PinnedJoinExec(join)) = plan.downcast_ref() {
+        } else if let Some(PinnedJoinExec { join, .. }) = plan.downcast_ref() {
             let empty = |input: &Plan| Arc::new(EmptyExec::new(input.schema())) as Plan;
             let inputs = join.children().into_iter().map(empty).collect();
             let bare = replace_children_if_necessary(Arc::clone(join), inputs)?;
@@ -214,7 +214,10 @@ impl PhysicalExtensionCodec for PhysicalCodec {
             }
             (Some(Node::Pinned(bare)), [_, _]) => {
                 let bare = converter.proto_to_execution_plan(&bare, &context)?;
-                Ok(Arc::new(PinnedJoinExec(replace_children_if_necessary(bare, inputs.to_vec())?)))
+                Ok(Arc::new(PinnedJoinExec::new(replace_children_if_necessary(
+                    bare,
+                    inputs.to_vec(),
+                )?)))
             }
             (Some(Node::TimeoutNanoseconds(timeout)), [input]) => {
                 let (input, timeout) = (Arc::clone(input), Duration::from_nanos(timeout));

@@ -93,7 +93,7 @@ pub(super) fn for_tasks(plan: Plan, limits: Limits) -> Result<Plan> {
             inputs[0] = own_stage(&inputs[0], None);
         }
         // Ballista would choose its mode and its sides again, by size, after the stages are made.
-        let pinned = PinnedJoinExec(replace_children_if_necessary(plan, inputs)?);
+        let pinned = PinnedJoinExec::new(replace_children_if_necessary(plan, inputs)?);
         Ok(Transformed::yes(Arc::new(pinned) as Plan))
     });
     guarded(with_scans_as_leaves(rewritten.data()?)?)

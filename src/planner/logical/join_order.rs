@@ -8,14 +8,15 @@
 //!   f                                        b
 //! ```
 //!
-//! Terms link inputs in the order in which they were evaluated, so one still guards the next.
+//! Terms link inputs in the order in which they were evaluated. The joins stay as they are if the new
+//! order would give up an equality, or evaluate a term that can fail ahead of one that guarded it.
 
 use std::collections::BTreeSet;
 use std::sync::Arc;
 
 use datafusion::arrow::datatypes::DataType;
 use datafusion::common::tree_node::{Transformed, TreeNode};
-use datafusion::common::{JoinConstraint, JoinType, NullEquality, Result};
+use datafusion::common::{DFSchema, JoinConstraint, JoinType, NullEquality, Result};
 use datafusion::logical_expr::utils::{
     can_hash, conjunction, find_valid_equijoin_key_pair, split_conjunction,
 };
@@ -23,6 +24,7 @@ use datafusion::logical_expr::{
     BinaryExpr, Expr, ExprSchemable, Join, LogicalPlan, Operator, Projection,
 };
 use datafusion::optimizer::{ApplyOrder, OptimizerConfig, OptimizerRule};
+use datafusion::physical_expr::expressions::CastExpr;
 
 use crate::options::{BroadcastJoinOptions, BroadcastMode};
 use crate::tuning::ShortCut;
@@ -60,7 +62,7 @@ impl OptimizerRule for LinkJoins {
         {
             return Ok(Transformed::no(plan));
         }
-        Ok(match flat.linked()?.filter(|_| ShortCut::JoinReordering.is_taken()) {
+        Ok(match flat.linked(plan.schema())?.filter(|_| ShortCut::JoinReordering.is_taken()) {
             Some(linked) if linked.schema() == plan.schema() => Transformed::yes(linked),
             Some(linked) => Transformed::yes(LogicalPlan::Projection(Projection::new_from_schema(
                 Arc::new(linked),
@@ -83,9 +85,22 @@ fn plain_inner(plan: &LogicalPlan) -> Option<&Join> {
 #[derive(Default)]
 struct Flat<'a> {
     inputs: Vec<&'a LogicalPlan>,
-    terms: Vec<Expr>,
+    /// In the order of their evaluation, each with whether it is the key of a hash join.
+    terms: Vec<(Expr, bool)>,
     /// How many of the joins have no condition.
     products: usize,
+}
+
+struct Term {
+    expr: Expr,
+    inputs: BTreeSet<usize>,
+    is_key: bool,
+}
+
+impl Term {
+    fn is_equality(&self) -> bool {
+        matches!(self.expr, Expr::BinaryExpr(BinaryExpr { op: Operator::Eq, .. }))
+    }
 }
 
 /// Some inputs, joined.
@@ -106,8 +121,11 @@ impl<'a> Flat<'a> {
         self.add(&join.left, depth + 1)?;
         self.add(&join.right, depth + 1)?;
         self.products += usize::from(join.on.is_empty() && join.filter.is_none());
-        self.terms.extend(join.on.iter().map(|(left, right)| left.clone().eq(right.clone())));
-        self.terms.extend(join.filter.iter().flat_map(split_conjunction).cloned());
+        self.terms
+            .extend(join.on.iter().map(|(left, right)| (left.clone().eq(right.clone()), true)));
+        self.terms.extend(
+            join.filter.iter().flat_map(split_conjunction).map(|term| (term.clone(), false)),
+        );
         Some(())
     }
 
@@ -122,9 +140,11 @@ impl<'a> Flat<'a> {
         columns.collect::<Option<_>>().filter(|_| is_outer.is_ok_and(|is_outer| !is_outer))
     }
 
-    /// `None` unless it has fewer products.
-    fn linked(self) -> Result<Option<LogicalPlan>> {
-        let terms = self.terms.iter().map(|term| Some((self.inputs_of(term)?, term.clone())));
+    /// `None` unless it has fewer products, and keeps every equality and guard.
+    fn linked(self, schema: &DFSchema) -> Result<Option<LogicalPlan>> {
+        let terms = self.terms.iter().map(|(expr, is_key)| {
+            Some(Term { expr: expr.clone(), inputs: self.inputs_of(expr)?, is_key: *is_key })
+        });
         let Some(mut terms) = terms.collect::<Option<Vec<_>>>() else { return Ok(None) };
         // A lateral subquery must stay behind the inputs that it reads.
         if self.inputs.iter().any(|input| {
@@ -139,28 +159,65 @@ impl<'a> Flat<'a> {
         let mut parts: Vec<Part> = self.inputs.iter().enumerate().map(part).collect();
         let mut products = 0;
         while parts.len() > 1 {
-            let link = terms.iter().find_map(|(read, _)| {
-                let touched = (0..parts.len()).filter(|&at| !parts[at].inputs.is_disjoint(read));
-                <[usize; 2]>::try_from(touched.collect::<Vec<_>>()).ok()
+            let link = terms.iter().find_map(|term| {
+                let touched =
+                    (0..parts.len()).filter(|&at| !parts[at].inputs.is_disjoint(&term.inputs));
+                Some((term, <[usize; 2]>::try_from(touched.collect::<Vec<_>>()).ok()?))
             });
             products += usize::from(link.is_none());
-            let [first, second] = link.unwrap_or([0, 1]);
+            let [first, second] = link.map_or([0, 1], |(_, parts)| parts);
+            let is_by_equality = link.is_none_or(|(term, _)| term.is_equality());
             let (right, left) = (parts.remove(second), parts.remove(first));
             let inputs = &left.inputs | &right.inputs;
-            let own =
-                terms.extract_if(.., |(read, _)| read.is_subset(&inputs)).map(|(_, term)| term);
-            parts.insert(
-                first,
-                Part { plan: joined(left.plan, right.plan, own.collect())?, inputs },
-            );
+            let is_due = |term: &Term| term.inputs.is_subset(&inputs);
+            let passes_over_equality = !is_by_equality
+                && terms.iter().any(|term| {
+                    term.is_equality() && term.inputs.is_superset(&inputs) && !is_due(term)
+                });
+            let mut overtaking =
+                terms.iter().skip_while(|term| is_due(term)).filter(|term| is_due(term));
+            if passes_over_equality || overtaking.any(|term| may_fail(&term.expr, schema)) {
+                return Ok(None);
+            }
+            let own = terms.extract_if(.., |term| is_due(term)).collect();
+            let Some(plan) = joined(left.plan, right.plan, own)? else { return Ok(None) };
+            parts.insert(first, Part { plan, inputs });
         }
         Ok(parts.pop().filter(|_| products < self.products).map(|whole| whole.plan))
     }
 }
 
-fn joined(left: LogicalPlan, right: LogicalPlan, terms: Vec<Expr>) -> Result<LogicalPlan> {
+/// False only for comparisons and logic, and for arithmetic that wraps or rounds.
+fn may_fail(term: &Expr, schema: &DFSchema) -> bool {
+    use Operator::*;
+    let is_plain =
+        |part: &Expr| part.get_type(schema).is_ok_and(|own| own.is_integer() || own.is_floating());
+    let is_safe = |part: &Expr| match part {
+        Expr::BinaryExpr(BinaryExpr { left, op: Plus | Minus | Multiply, .. }) => {
+            is_plain(part) && is_plain(left)
+        }
+        Expr::BinaryExpr(BinaryExpr { op, .. }) => matches!(
+            op,
+            And | Or | Eq | NotEq | Lt | LtEq | Gt | GtEq | IsDistinctFrom | IsNotDistinctFrom
+        ),
+        Expr::Cast(cast) => cast.expr.get_type(schema).is_ok_and(|from| {
+            CastExpr::check_bigger_cast(cast.field.data_type(), &from)
+                || from.is_numeric() && *cast.field.data_type() == DataType::Float64
+        }),
+        Expr::Column(_)
+        | Expr::Literal(..)
+        | Expr::Not(_)
+        | Expr::IsNull(_)
+        | Expr::IsNotNull(_) => true,
+        _ => false,
+    };
+    term.exists(|part| Ok(!is_safe(part))).unwrap_or(true)
+}
+
+/// `None` if the key of a hash join would no longer be one.
+fn joined(left: LogicalPlan, right: LogicalPlan, terms: Vec<Term>) -> Result<Option<LogicalPlan>> {
     let (mut keys, mut others) = (vec![], vec![]);
-    for term in terms {
+    for Term { expr: term, is_key, .. } in terms {
         let key = match &term {
             Expr::BinaryExpr(BinaryExpr { left: one, op: Operator::Eq, right: other })
                 if can_hash(
@@ -175,6 +232,7 @@ fn joined(left: LogicalPlan, right: LogicalPlan, terms: Vec<Expr>) -> Result<Log
         };
         match key {
             Some(key) => keys.push(key),
+            None if is_key => return Ok(None),
             None => others.push(term),
         }
     }
@@ -189,5 +247,5 @@ fn joined(left: LogicalPlan, right: LogicalPlan, terms: Vec<Expr>) -> Result<Log
         nulls,
         false,
     )
-    .map(LogicalPlan::Join)
+    .map(|join| Some(LogicalPlan::Join(join)))
 }

@@ -17,7 +17,7 @@ use datafusion::physical_plan::joins::{
 use datafusion::physical_plan::projection::ProjectionExec;
 
 use super::Plan;
-use super::pin::pin;
+use super::pin::{PinnedJoinExec, pin};
 use crate::condition::{Access, Condition, Predicate};
 use crate::exec::{BroadcastTimeoutExec, Choice, Join};
 use crate::hint::JoinHints;
@@ -205,7 +205,7 @@ impl JoinNode {
             order,
             self.nulls,
         )?;
-        projected(Arc::new(join), self.projection)
+        projected(Arc::new(PinnedJoinExec::new(Arc::new(join))), self.projection)
     }
 
     /// For an inner join only.

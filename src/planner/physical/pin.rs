@@ -1,8 +1,12 @@
-//! Hides a join from DataFusion's `JoinSelection`, which would swap its sides by size.
+//! Hides a join from the rules of DataFusion that would change it.
 //!
 //! ```text
 //! HashJoinExec  ── pin ──►  PinnedJoinExec  ── JoinSelection, then unpin ──►  HashJoinExec
 //! ```
+//!
+//! `JoinSelection` would swap a hash join's sides by size. A sort-merge join stays hidden to the
+//! end: it claims that the rows of one key are in the order of its second input, which is false
+//! where the first input repeats that key, and a sort above it would then be dropped.
 
 use std::fmt;
 use std::sync::Arc;
@@ -11,10 +15,10 @@ use datafusion::common::config::ConfigOptions;
 use datafusion::common::tree_node::{Transformed, TransformedResult, TreeNode, TreeNodeRecursion};
 use datafusion::common::{Result, Statistics};
 use datafusion::execution::{SendableRecordBatchStream, TaskContext};
-use datafusion::physical_expr::PhysicalExprRef;
+use datafusion::physical_expr::{OrderingRequirements, PhysicalExprRef};
 use datafusion::physical_optimizer::PhysicalOptimizerRule;
 use datafusion::physical_plan::execution_plan::replace_children_if_necessary;
-use datafusion::physical_plan::joins::HashJoinExec;
+use datafusion::physical_plan::joins::{HashJoinExec, SortMergeJoinExec};
 use datafusion::physical_plan::metrics::MetricsSet;
 use datafusion::physical_plan::statistics::{ChildStats, StatisticsArgs};
 use datafusion::physical_plan::{
@@ -26,54 +30,78 @@ use super::Plan;
 /// Pins the join at the top of `plan`, or below the projection that swapping it added.
 pub(super) fn pin(plan: Plan) -> Result<Plan> {
     if plan.is::<HashJoinExec>() {
-        return Ok(Arc::new(PinnedJoinExec(plan)));
+        return Ok(Arc::new(PinnedJoinExec::new(plan)));
     }
-    plan.map_children(|join| Ok(Transformed::yes(Arc::new(PinnedJoinExec(join)) as Plan))).data()
+    plan.map_children(|join| Ok(Transformed::yes(Arc::new(PinnedJoinExec::new(join)) as Plan)))
+        .data()
 }
 
 #[derive(Debug)]
-pub(crate) struct PinnedJoinExec(pub Plan);
+pub(crate) struct PinnedJoinExec {
+    pub join: Plan,
+    properties: Arc<PlanProperties>,
+}
+
+impl PinnedJoinExec {
+    pub fn new(join: Plan) -> Self {
+        let mut properties = Arc::clone(join.properties());
+        if join.is::<SortMergeJoinExec>() {
+            let mut equivalences = properties.eq_properties.clone();
+            equivalences.clear_orderings();
+            Arc::make_mut(&mut properties).set_eq_properties(equivalences);
+        }
+        Self { join, properties }
+    }
+
+    fn merges(&self) -> bool {
+        self.join.is::<SortMergeJoinExec>()
+    }
+}
 
 impl DisplayAs for PinnedJoinExec {
     fn fmt_as(&self, format: DisplayFormatType, f: &mut fmt::Formatter) -> fmt::Result {
-        self.0.fmt_as(format, f)
+        self.join.fmt_as(format, f)
     }
 }
 
 impl ExecutionPlan for PinnedJoinExec {
     fn name(&self) -> &str {
-        self.0.name()
+        self.join.name()
     }
 
     fn properties(&self) -> &Arc<PlanProperties> {
-        self.0.properties()
+        &self.properties
     }
 
     fn children(&self) -> Vec<&Plan> {
-        self.0.children()
+        self.join.children()
     }
 
     fn input_distribution_requirements(&self) -> InputDistributionRequirements {
-        self.0.input_distribution_requirements()
+        self.join.input_distribution_requirements()
     }
 
     fn maintains_input_order(&self) -> Vec<bool> {
-        self.0.maintains_input_order()
+        if self.merges() { vec![false; 2] } else { self.join.maintains_input_order() }
+    }
+
+    fn required_input_ordering(&self) -> Vec<Option<OrderingRequirements>> {
+        self.join.required_input_ordering()
     }
 
     fn apply_expressions(
         &self,
         visit: &mut dyn FnMut(&PhysicalExprRef) -> Result<TreeNodeRecursion>,
     ) -> Result<TreeNodeRecursion> {
-        self.0.apply_expressions(visit)
+        self.join.apply_expressions(visit)
     }
 
     fn with_new_children(self: Arc<Self>, children: Vec<Plan>) -> Result<Plan> {
-        Ok(Arc::new(Self(replace_children_if_necessary(Arc::clone(&self.0), children)?)))
+        Ok(Arc::new(Self::new(replace_children_if_necessary(Arc::clone(&self.join), children)?)))
     }
 
     fn reset_state(self: Arc<Self>) -> Result<Plan> {
-        Ok(Arc::new(Self(Arc::clone(&self.0).reset_state()?)))
+        Ok(Arc::new(Self::new(Arc::clone(&self.join).reset_state()?)))
     }
 
     fn execute(
@@ -81,15 +109,15 @@ impl ExecutionPlan for PinnedJoinExec {
         partition: usize,
         context: Arc<TaskContext>,
     ) -> Result<SendableRecordBatchStream> {
-        self.0.execute(partition, context)
+        self.join.execute(partition, context)
     }
 
     fn metrics(&self) -> Option<MetricsSet> {
-        self.0.metrics()
+        self.join.metrics()
     }
 
     fn child_stats_requests(&self, partition: Option<usize>) -> Vec<ChildStats> {
-        self.0.child_stats_requests(partition)
+        self.join.child_stats_requests(partition)
     }
 
     fn statistics_from_inputs(
@@ -97,7 +125,7 @@ impl ExecutionPlan for PinnedJoinExec {
         inputs: &[Arc<Statistics>],
         args: &StatisticsArgs,
     ) -> Result<Arc<Statistics>> {
-        self.0.statistics_from_inputs(inputs, args)
+        self.join.statistics_from_inputs(inputs, args)
     }
 }
 
@@ -108,8 +136,8 @@ impl PhysicalOptimizerRule for UnpinJoins {
     fn optimize(&self, plan: Plan, _: &ConfigOptions) -> Result<Plan> {
         let unpinned = plan.transform_up(|plan| {
             Ok(match plan.downcast_ref::<PinnedJoinExec>() {
-                Some(pinned) => Transformed::yes(Arc::clone(&pinned.0)),
-                None => Transformed::no(plan),
+                Some(pinned) if !pinned.merges() => Transformed::yes(Arc::clone(&pinned.join)),
+                _ => Transformed::no(plan),
             })
         });
         unpinned.data()
