@@ -15,7 +15,7 @@ use datafusion::physical_expr::expressions::{
 use super::functions::{domain, of_one_argument};
 use super::sphere::OnSphere;
 use crate::condition::scope::{Reads, Scope, Slots};
-use crate::condition::spelling::{binary, built_in_call, call, constant, number, scale, uncast};
+use crate::condition::spelling::{binary, built_in_call, call, constant, number, scale};
 use crate::index::{
     Distance, Function, Input, Kinds, Mask, PerRole, Place, Program, ROUNDING, Role, Spans, Step,
     Values, integer_range, unit, value_type,
@@ -24,8 +24,12 @@ use crate::tuning::ShortCut;
 
 /// Beyond this, the rest of a term may have any value.
 const MAX_STEPS: usize = 96;
+/// Ten to a higher power than this is no 32-bit float.
+const MAX_DIGITS: f64 = 30.0;
 /// DataFusion drops the fraction from the epoch of a duration whose nanoseconds overflow 32 bits.
 const EXACT_EPOCHS: f64 = 2.0;
+/// It gives NULL where the seconds do, which is after 68 years.
+const NULL_EPOCHS: f64 = i32::MAX as f64;
 
 pub(crate) struct Compiler<'a> {
     scope: &'a Scope,
@@ -320,6 +324,7 @@ impl<'a> Compiler<'a> {
             arguments.iter().all(|one| self.type_of(one).is_some_and(|own| own.is_numeric()));
         let are_floats =
             arguments.iter().all(|one| self.type_of(one).is_some_and(|own| own.is_floating()));
+        let is_narrow = arguments.iter().any(|one| self.type_of(one) == Some(DataType::Float32));
         let step = match (name, arguments) {
             ("greatest" | "least", [first, others @ ..]) if others.len() < MAX_STEPS => {
                 let step = if name == "least" { Step::Least } else { Step::Greatest };
@@ -334,24 +339,41 @@ impl<'a> Compiler<'a> {
                     .filter(|own| is_epoch && matches!(own, DataType::Duration(_)))?;
                 let seconds = Step::Divide(self.value(duration), self.number(1e9), false);
                 let seconds = Step::Widen(self.push(seconds), ROUNDING, 0.0);
-                Step::Coarsen(self.push(seconds), EXACT_EPOCHS)
+                let seconds = Step::Coarsen(self.push(seconds), EXACT_EPOCHS);
+                Step::NullFrom(self.push(seconds), NULL_EPOCHS)
             }
             ("array_distance", [one, other]) => self.distance(one, other)?,
             _ if !are_numbers => return None,
             ("abs", [value]) => Step::Magnitude(self.value(value)),
             ("round" | "trunc", [value, digits]) => {
-                Step::Widen(self.value(value), 1e-6, 10f64.powf(-number(digits)?))
+                // A float is first multiplied by a power of ten, which may overflow.
+                let factor =
+                    10f64.powf(number(digits).filter(|digits| digits.abs() <= MAX_DIGITS)?);
+                let largest = if is_narrow { f32::MAX.into() } else { f64::MAX };
+                let rounded = Step::Widen(self.value(value), 1e-6, 1.0 / factor);
+                Step::Overflow(self.push(rounded), largest / 2.0 / factor.max(1.0))
             }
             ("floor" | "ceil" | "round" | "trunc", [value]) => {
                 Step::Call(of_one_argument(name)?, self.value(value))
             }
             _ if !are_floats => return None,
+            // In 32 bits, their formulas overflow or lose most of their digits.
+            ("asinh" | "atanh", _) if is_narrow => return None,
             (_, [value]) => Step::Call(of_one_argument(name)?, self.value(value)),
             ("atan2", [y, x]) => Step::Angle(self.value(y), self.value(x)),
             ("log", [base, value]) => {
                 let logarithm = of_one_argument("ln")?;
-                let [base, value] = [base, value].map(|one| Step::Call(logarithm, self.value(one)));
-                Step::Divide(self.push(value), self.push(base), false)
+                // For a 32-bit value, DataFusion rounds the base and both logarithms to 32 bits.
+                let [base, value] = [base, value].map(|operand| {
+                    let rounded = |own: &mut Self, at| {
+                        if is_narrow { own.push(Step::Narrow(at)) } else { at }
+                    };
+                    let operand = self.value(operand);
+                    let operand = rounded(self, operand);
+                    let result = self.push(Step::Call(logarithm, operand));
+                    rounded(self, result)
+                });
+                Step::Divide(value, base, false)
             }
             ("power", [base, exponent]) => {
                 let value = self.value(base);
@@ -384,11 +406,8 @@ impl<'a> Compiler<'a> {
             )?;
             let as_float = |item: &PhysicalExprRef| {
                 self.type_of(item).filter(DataType::is_numeric)?;
-                Some(Arc::new(CastExpr::new(
-                    Arc::clone(uncast(item, self.scope)),
-                    DataType::Float64,
-                    None,
-                )) as PhysicalExprRef)
+                Some(Arc::new(CastExpr::new(Arc::clone(item), DataType::Float64, None))
+                    as PhysicalExprRef)
             };
             items.iter().map(as_float).collect::<Option<Vec<_>>>()
         };

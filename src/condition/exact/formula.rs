@@ -108,6 +108,12 @@ impl Formula {
         {
             return Ok(passed);
         }
+        let result = cast(&self.on_live(values, live)?, &DataType::Boolean)?;
+        let passed = result.as_boolean().values() & live;
+        Ok(result.nulls().map_or_else(|| passed.clone(), |nulls| &passed & nulls.inner()))
+    }
+
+    fn on_live(&self, values: Vec<Input>, live: &BooleanBuffer) -> Result<ArrayRef> {
         let (expr, batch) = self.bind(values, live.len())?;
         // Selecting costs a copy, so try all pairs if most are live. An error may come from the others.
         let on_all = (2 * live.count_set_bits() > live.len()).then(|| expr.evaluate(&batch));
@@ -115,9 +121,13 @@ impl Formula {
             Some(Ok(result)) => result,
             _ => expr.evaluate_selection(&batch, &BooleanArray::new(live.clone(), None))?,
         };
-        let result = cast(&result.into_array(live.len())?, &DataType::Boolean)?;
-        let passed = result.as_boolean().values() & live;
-        Ok(result.nulls().map_or_else(|| passed.clone(), |nulls| &passed & nulls.inner()))
+        result.into_array(live.len())
+    }
+
+    /// As [`Self::compute`], where only the `live` pairs may raise an error, or mean anything.
+    pub fn compute_live(&self, inputs: Inputs, live: &BooleanBuffer) -> Result<ArrayRef> {
+        let values = self.inputs.iter().map(|&(role, slot)| inputs(role, slot));
+        self.on_live(values.collect::<Result<_>>()?, live)
     }
 
     /// Computes a value of any type.

@@ -4,7 +4,7 @@ use std::fmt::{self, Debug};
 use std::sync::Arc;
 
 use datafusion::arrow::datatypes::DataType;
-use datafusion::common::Result;
+use datafusion::common::{Result, internal_datafusion_err};
 use datafusion::physical_expr::PhysicalExprRef;
 use datafusion::physical_expr::aggregate::AggregateFunctionExpr;
 
@@ -40,8 +40,12 @@ impl Debug for Reducer {
 }
 
 fn grouped_side(totals: &Totals, scope: &Scope) -> Result<Role> {
-    let is_probe = totals.groups()?.iter().all(|group| scope.is_of(Role::Probe, group));
-    Ok(if is_probe { Role::Probe } else { Role::Broadcast })
+    let groups = totals.groups()?;
+    let mut roles = [Role::Probe, Role::Broadcast].into_iter();
+    let role = roles.find(|&role| groups.iter().all(|group| scope.is_of(role, group)));
+    role.ok_or_else(|| {
+        internal_datafusion_err!("the groups of a join's totals are not of one side")
+    })
 }
 
 impl Keep {

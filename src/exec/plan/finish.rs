@@ -8,6 +8,7 @@ use std::sync::Arc;
 
 use datafusion::arrow::array::RecordBatch;
 use datafusion::common::tree_node::TreeNodeRecursion;
+use datafusion::common::utils::normalize_float_zero;
 use datafusion::common::{DataFusionError, Result, Statistics};
 use datafusion::execution::memory_pool::MemoryConsumer;
 use datafusion::execution::{SendableRecordBatchStream, TaskContext, TryEmitter, async_try_stream};
@@ -64,7 +65,9 @@ impl FinishTotalsExec {
     /// For states that are each the only one of their group.
     fn finished(&self, states: &RecordBatch) -> Result<RecordBatch> {
         let (keys, mut rest) = states.columns().split_at(self.key_count());
-        let (mut columns, groups) = (keys.to_vec(), Vec::from_iter(0..states.num_rows()));
+        // Grouping would have made the two zeros one.
+        let mut columns: Vec<_> = keys.iter().map(normalize_float_zero).collect();
+        let groups = Vec::from_iter(0..states.num_rows());
         for function in self.aggregate.aggr_expr() {
             let (own, later) = rest.split_at(function.state_fields()?.len());
             let mut values = function.create_groups_accumulator()?;

@@ -16,6 +16,21 @@ use crate::exec::keep::tallied::{State, Tallied};
 use crate::index::Tally;
 use crate::native::bits_where;
 
+/// The states of an aggregate that reads the probe row alone, one for each of `count` rows.
+fn states_of_one_value(
+    aggregate: &Compiled,
+    count: usize,
+    inputs: Inputs,
+) -> Result<Vec<ArrayRef>> {
+    let compute = |formula: &Formula| formula.compute(inputs, count);
+    let mut once = aggregate.function.create_groups_accumulator()?;
+    let values = aggregate.arguments.iter().map(compute).collect::<Result<Vec<_>>>()?;
+    let filter = aggregate.filter.as_ref().map(compute).transpose()?;
+    let filter = filter.as_ref().and_then(|one| one.as_boolean_opt());
+    once.update_batch(&values, &Vec::from_iter(0..count), filter, count)?;
+    once.state(EmitTo::All)
+}
+
 /// For these probe rows, which `inputs` gives the columns of.
 pub(super) fn tallied_states(
     aggregate: &Compiled,
@@ -23,37 +38,28 @@ pub(super) fn tallied_states(
     rows: &[u32],
     inputs: Inputs,
 ) -> Result<Vec<ArrayRef>> {
-    let compute = |formula: &Formula| formula.compute(inputs, rows.len());
     let Some(Tallied::Counted { states, weight, factor, filter }) = &aggregate.tallied else {
-        let mut once = aggregate.function.create_groups_accumulator()?;
-        let values = aggregate.arguments.iter().map(compute).collect::<Result<Vec<_>>>()?;
-        let filter = aggregate.filter.as_ref().map(compute).transpose()?;
-        once.update_batch(
-            &values,
-            &Vec::from_iter(0..rows.len()),
-            filter.as_ref().and_then(|one| one.as_boolean_opt()),
-            rows.len(),
-        )?;
-        return once.state(EmitTo::All);
+        return states_of_one_value(aggregate, rows.len(), inputs);
     };
     let rows = || rows.iter().map(|&row| row as usize);
     let mut counts: Vec<i64> = rows()
         .map(|row| weight.map_or(tally.partners()[row], |weight| tally.count(weight, row)))
         .collect();
-    let factor = factor.as_ref().map(compute).transpose()?;
+    // Each part of the filter guards what comes after it.
+    let counted = |counts: &[i64]| bits_where(counts, |count| count > 0);
+    if let Some(filter) = filter {
+        let passes = filter.evaluate(inputs, &counted(&counts))?;
+        counts.iter_mut().zip(&passes).for_each(|(count, passes)| *count *= i64::from(passes));
+    }
+    let factor = factor.as_ref().map(|factor| factor.compute_live(inputs, &counted(&counts)));
+    let factor = factor.transpose()?;
     if let Some(nulls) = factor.as_ref().and_then(|factor| factor.logical_nulls()) {
         counts.iter_mut().zip(&nulls).for_each(|(count, is_valid)| *count *= i64::from(is_valid));
-    }
-    if let Some(passes) = filter.as_ref().map(compute).transpose()? {
-        counts
-            .iter_mut()
-            .zip(passes.as_boolean())
-            .for_each(|(count, passes)| *count *= i64::from(passes == Some(true)));
     }
     let state = |(state, field): (&State, FieldRef)| {
         // Without a value to add, both states of an average are NULL.
         let has_nulls = states.contains(&State::Sum) && counts.contains(&0);
-        let nulls = has_nulls.then(|| bits_where(&counts, |count| count > 0).into());
+        let nulls = has_nulls.then(|| counted(&counts).into());
         let data_type = field.data_type();
         match (state, &factor) {
             (State::Count, _) => typed(counts.iter().map(|&count| count.into()), nulls, data_type),

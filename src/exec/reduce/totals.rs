@@ -1,6 +1,6 @@
 //! Adds pairs up into the states of a partial aggregate. The final one above merges those of a group.
 
-use datafusion::arrow::array::{ArrayRef, AsArray, new_null_array};
+use datafusion::arrow::array::{ArrayRef, AsArray, BooleanArray, new_null_array};
 use datafusion::arrow::compute::filter;
 use datafusion::common::Result;
 use datafusion::logical_expr::{Accumulator, EmitTo, GroupsAccumulator};
@@ -8,7 +8,8 @@ use hashbrown::HashMap;
 
 use super::states::tallied_states;
 use crate::condition::{Formula, Input, Inputs};
-use crate::exec::keep::reducer::Reducer;
+use crate::exec::keep::reducer::{Compiled, Reducer};
+use crate::exec::keep::tallied::Tallied;
 use crate::exec::probe::pairs::Pairs;
 use crate::exec::probe::sink::{Sides, Sink};
 use crate::exec::rows::Rows;
@@ -92,24 +93,8 @@ impl<'a> Adding<'a> {
                         aggregate.arguments.iter().map(compute).collect::<Result<Vec<_>>>()?;
                     running.update_batch(&values, groups, passes, group_count)?;
                 }
-                (Running::Whole(running), None) => {
-                    running.update_batch(
-                        &aggregate.arguments.iter().map(compute).collect::<Result<Vec<_>>>()?,
-                    )?;
-                }
-                // As in DataFusion, the filter guards the arguments where there are no groups.
-                (Running::Whole(running), Some(passes)) => {
-                    let passing = |role, slot| match inputs(role, slot)? {
-                        Input::Each(values) => Ok(Input::Each(filter(&values, passes)?)),
-                        same => Ok(same),
-                    };
-                    if let count @ 1.. = passes.true_count() {
-                        let values = aggregate
-                            .arguments
-                            .iter()
-                            .map(|formula| formula.compute(&passing, count));
-                        running.update_batch(&values.collect::<Result<Vec<_>>>()?)?;
-                    }
+                (Running::Whole(running), passes) => {
+                    add_to_whole(running.as_mut(), aggregate, passes, inputs, count)?
                 }
             }
         }
@@ -152,6 +137,23 @@ impl<'a> Adding<'a> {
     }
 }
 
+/// As in DataFusion, the filter guards the arguments where there are no groups.
+fn add_to_whole(
+    running: &mut dyn Accumulator,
+    aggregate: &Compiled,
+    passes: Option<&BooleanArray>,
+    inputs: Inputs,
+    count: usize,
+) -> Result<()> {
+    let passing = |role, slot| match (inputs(role, slot)?, passes) {
+        (Input::Each(values), Some(passes)) => Ok(Input::Each(filter(&values, passes)?)),
+        (all, _) => Ok(all),
+    };
+    let count @ 1.. = passes.map_or(count, BooleanArray::true_count) else { return Ok(()) };
+    let values = aggregate.arguments.iter().map(|formula| formula.compute(&passing, count));
+    running.update_batch(&values.collect::<Result<Vec<_>>>()?)
+}
+
 /// For expressions that read one side only.
 fn on_either_side(rows: Vec<u32>) -> Pairs {
     let rows = Rows::Listed(rows.into()).simplified();
@@ -187,22 +189,27 @@ impl Sink for Adding<'_> {
         }
         let pairs = on_either_side(rows.clone());
         let inputs = |role, slot| sides.input(&pairs, role, slot);
-        let states = self
-            .reducer
-            .aggregates
-            .iter()
-            .map(|aggregate| tallied_states(aggregate, tally, &rows, &inputs));
-        let states: Vec<Vec<ArrayRef>> = states.collect::<Result<_>>()?;
+        let states = |aggregate| tallied_states(aggregate, tally, &rows, &inputs);
         if !self.reducer.keys.is_empty() {
-            self.finished
-                .push(([self.groups(&inputs, rows.len())?, states.concat()].concat(), rows.len()));
+            let mut columns = self.groups(&inputs, rows.len())?;
+            for aggregate in &self.reducer.aggregates {
+                columns.extend(states(aggregate)?);
+            }
+            self.finished.push((columns, rows.len()));
             return Ok(());
         }
         self.start()?;
-        for (running, states) in self.running.iter_mut().zip(states) {
-            if let Running::Whole(running) = running {
-                running.merge_batch(&states)?;
+        for (running, aggregate) in self.running.iter_mut().zip(&self.reducer.aggregates) {
+            let Running::Whole(running) = running else { continue };
+            if let Some(Tallied::Counted { .. }) = aggregate.tallied {
+                running.merge_batch(&states(aggregate)?)?;
+                continue;
             }
+            // DataFusion's accumulators for groups give other extremes of infinities.
+            let passes = aggregate.filter.as_ref().map(|one| one.compute(&inputs, rows.len()));
+            let passes = passes.transpose()?;
+            let passes = passes.as_ref().and_then(|passes| passes.as_boolean_opt());
+            add_to_whole(running.as_mut(), aggregate, passes, &inputs, rows.len())?;
         }
         Ok(())
     }

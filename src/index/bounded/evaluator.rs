@@ -60,8 +60,14 @@ impl<'a> Evaluator<'a> {
         let mut plain_rows = vec![true; rows];
         let ends: Vec<_> = values.iter().map(|values| values.ends(&mut plain_rows)).collect();
         let probe: Vec<Spans> = values.iter().map(|values| Values::whole([values])).collect();
+        // The short form keeps numbers and truths apart, so neither can stand for the other.
+        let reads_result = wanted.iter().any(|wanted| wanted.result.contains(&true));
+        let suits = |plain: &Plain| {
+            filter.is_none_or(|step| plain.are_tests[step])
+                && !(reads_result && plain.are_tests[program.steps.len() - 1])
+        };
         let plain = Plain::new(program, PerRole { broadcast: &tree.whole, probe: &probe })
-            .filter(|_| ShortCut::FiniteArithmetic.is_taken());
+            .filter(|plain| suits(plain) && ShortCut::FiniteArithmetic.is_taken());
         let agendas = wanted.map(|wanted| {
             let goals = filter
                 .map(|step| (step, wanted.filter))

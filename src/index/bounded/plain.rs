@@ -15,6 +15,8 @@ pub(super) struct Plain {
     registers: Vec<Register>,
     /// The register of each of the program's steps.
     results: Vec<usize>,
+    /// Whether each step fills the truths of its register, and not the ends.
+    pub are_tests: Vec<bool>,
 }
 
 /// The operations to run, and the halves that are wanted of each.
@@ -39,6 +41,11 @@ impl Plain {
                 Step::Wrap(value, least, greatest) => {
                     step =
                         Step::Widen(value, whole_of(value).unwrapped_share(least, greatest)?, 0.0);
+                    ([value; 2], false)
+                }
+                Step::Overflow(value, _) => {
+                    // An overflow would show in the result, which then is not finite.
+                    step = Step::Widen(value, 0.0, 0.0);
                     ([value; 2], false)
                 }
                 Step::Square(value)
@@ -76,7 +83,7 @@ impl Plain {
             let result = plain.add_step(step, registers, whole_of(operands[0]));
             plain.results.push(result);
         }
-        Some(plain)
+        Some(Self { are_tests, ..plain })
     }
 
     fn add(&mut self, operation: Operation) -> usize {

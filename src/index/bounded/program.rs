@@ -40,6 +40,10 @@ pub(crate) enum Step {
     Widen(Place, f64, f64),
     /// Drops or rounds up the fractions of values of at least this size.
     Coarsen(Place, f64),
+    /// Values of at least this size may become NULL.
+    NullFrom(Place, f64),
+    /// Values of at least this size may become infinite.
+    Overflow(Place, f64),
     /// Into 32 bits.
     Narrow(Place),
     /// An integer that wraps around outside these ends.
@@ -154,6 +158,8 @@ impl Program {
                 }
                 Step::Widen(value, share, amount) => at(value).widened(*share, *amount),
                 Step::Coarsen(value, from) => coarsened(at(value), *from),
+                Step::NullFrom(value, from) => null_from(at(value), *from),
+                Step::Overflow(value, from) => overflowed(at(value), *from),
                 Step::Narrow(value) => narrowed(at(value)),
                 Step::Wrap(value, least, greatest) => wrapped(at(value), *least, *greatest),
                 Step::Below(one, other, or_equal) => {
@@ -264,6 +270,22 @@ fn coarsened(value: &Spans, from: f64) -> Spans {
     Spans {
         least: value.least.map(|end| if end.abs() >= from { end.floor() } else { end }),
         greatest: value.greatest.map(|end| if end.abs() >= from { end.ceil() } else { end }),
+        kinds: value.kinds,
+    }
+}
+
+#[inline(always)]
+fn null_from(value: &Spans, from: f64) -> Spans {
+    let is_large = lanes_where(|lane| greater(-value.least[lane], value.greatest[lane]) >= from);
+    let null = value.kinds.null | is_large & value.kinds.number;
+    Spans { kinds: Kinds { null, ..value.kinds }, ..*value }
+}
+
+#[inline(always)]
+fn overflowed(value: &Spans, from: f64) -> Spans {
+    Spans {
+        least: value.least.map(|end| if end <= -from { f64::NEG_INFINITY } else { end }),
+        greatest: value.greatest.map(|end| if end >= from { f64::INFINITY } else { end }),
         kinds: value.kinds,
     }
 }

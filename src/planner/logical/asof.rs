@@ -2,24 +2,27 @@
 
 use std::sync::Arc;
 
-use datafusion::common::{JoinType, Result, plan_err};
-use datafusion::logical_expr::{BinaryExpr, Expr, Join, LogicalPlan, LogicalPlanBuilder, Operator};
+use datafusion::arrow::datatypes::DataType;
+use datafusion::common::{DFSchema, JoinType, Result, plan_err};
+use datafusion::logical_expr::type_coercion::binary::comparison_coercion;
+use datafusion::logical_expr::{
+    BinaryExpr, Expr, ExprSchemable, Join, LogicalPlan, LogicalPlanBuilder, Operator, binary_expr,
+};
 
-use super::ranked::{Cut, Names, numbered};
+use super::ranked::{Cut, Names, named, numbered};
+use crate::index::value_type;
 
 pub(super) fn lower(join: &Join, comparison: &Expr, names: &mut Names) -> Result<LogicalPlan> {
     let reads = |expr: &Expr, input: &LogicalPlan| {
         let columns = expr.column_refs();
         !columns.is_empty() && columns.iter().all(|column| input.schema().has_column(column))
     };
-    let (key, is_ascending) = match comparison {
+    let (own, operator, key) = match comparison {
         Expr::BinaryExpr(BinaryExpr {
             left,
             op: op @ (Operator::Lt | Operator::LtEq | Operator::Gt | Operator::GtEq),
             right,
-        }) if reads(left, &join.left) && reads(right, &join.right) => {
-            (right, matches!(op, Operator::Lt | Operator::LtEq))
-        }
+        }) if reads(left, &join.left) && reads(right, &join.right) => (&**left, *op, &**right),
         _ => {
             return plan_err!(
                 "MATCH_CONDITION must compare the left table with the right, in that order, by >=, >, <= or <, \
@@ -28,18 +31,25 @@ pub(super) fn lower(join: &Join, comparison: &Expr, names: &mut Names) -> Result
             );
         }
     };
-    let cut = Cut { order: vec![key.clone().sort(is_ascending, false)], skip: 0, fetch: Some(1) };
+    let (mut right, mut key) = (Arc::clone(&join.right), key.clone());
+    // The comparison and the order must see the same value.
+    if key.is_volatile() {
+        let (columns, name) = (right.schema().columns(), names.next("__key_"));
+        let columns = columns.into_iter().map(Expr::Column).chain([key.alias(&name)]);
+        (right, key) =
+            (Arc::new(LogicalPlanBuilder::from(right).project(columns)?.build()?), named(name));
+    }
+    let order = as_compared(&key, right.schema(), &own.get_type(join.left.schema())?)?;
+    let is_ascending = matches!(operator, Operator::Lt | Operator::LtEq);
+    let cut = Cut { order: vec![order.sort(is_ascending, false)], skip: 0, fetch: Some(1) };
     let (left, row) = numbered(LogicalPlan::clone(&join.left), Some(&cut), names)?;
-    let filter = join
-        .filter
-        .iter()
-        .cloned()
-        .fold(comparison.clone(), |comparison, filter| filter.and(comparison));
-    let (right, keys) = (Arc::clone(&join.right), join.on.clone());
+    let comparison = binary_expr(own.clone(), operator, key);
+    let filter =
+        join.filter.iter().cloned().fold(comparison, |comparison, filter| filter.and(comparison));
     let joined = Join::try_new(
         Arc::new(left),
         right,
-        keys,
+        join.on.clone(),
         Some(filter),
         JoinType::Left,
         join.join_constraint,
@@ -48,4 +58,21 @@ pub(super) fn lower(join: &Join, comparison: &Expr, names: &mut Names) -> Result
     )?;
     let kept = cut.of_each(row, LogicalPlanBuilder::from(LogicalPlan::Join(joined)), names)?;
     kept.project(join.schema.columns().into_iter().map(Expr::Column))?.build()
+}
+
+/// The key in the type in which it is compared with `other`: as numbers, '9' comes before '10'.
+fn as_compared(key: &Expr, schema: &DFSchema, other: &DataType) -> Result<Expr> {
+    let own = key.get_type(schema)?;
+    let keeps_order = |common: &DataType| {
+        let both = [value_type(&own), value_type(common)];
+        let kinds: [fn(&DataType) -> bool; 3] =
+            [DataType::is_numeric, DataType::is_string, |one| {
+                matches!(one, DataType::Timestamp(..))
+            }];
+        kinds.iter().any(|is_of_kind| both.into_iter().all(is_of_kind))
+    };
+    match comparison_coercion(other, &own) {
+        Some(common) if !keeps_order(&common) => key.clone().cast_to(&common, schema),
+        _ => Ok(key.clone()),
+    }
 }

@@ -15,7 +15,7 @@ use datafusion::functions_aggregate::first_last::first_value;
 use datafusion::functions_aggregate::min_max::{max_udaf, min_udaf};
 use datafusion::logical_expr::utils::{conjunction, split_conjunction};
 use datafusion::logical_expr::{
-    BinaryExpr, Expr, ExprSchemable, FetchType, LogicalPlan, LogicalPlanBuilder, Operator,
+    BinaryExpr, Case, Expr, ExprSchemable, FetchType, LogicalPlan, LogicalPlanBuilder, Operator,
     SkipType, SortExpr, lit, when,
 };
 
@@ -185,10 +185,11 @@ impl Correlated {
 
     fn aggregate(&mut self, mut aggregates: Vec<Expr>, first_type: &DataType, names: &mut Names) {
         self.is_aggregated = true;
-        // The least or the greatest value is that of the first partner in its order.
+        // The least or the greatest value is that of the first partner in its order. That evaluates it twice.
         if let [Expr::AggregateFunction(only)] = &aggregates[..]
             && let ([value], None) = (&only.params.args[..], &only.params.filter)
             && [min_udaf(), max_udaf()].contains(&only.func)
+            && !value.is_volatile()
             && value
                 .get_type(self.partners.schema())
                 .is_ok_and(|own| own == *first_type && !own.is_nested())
@@ -204,6 +205,17 @@ impl Correlated {
         for aggregate in &mut aggregates {
             if let Expr::AggregateFunction(function) = aggregate {
                 let filter = function.params.filter.take().map(|filter| *filter);
+                // A filter guards the arguments only while the aggregate has no groups.
+                let computed =
+                    function.params.args.iter_mut().filter(|argument| {
+                        !matches!(argument, Expr::Column(_) | Expr::Literal(..))
+                    });
+                for (argument, filter) in
+                    computed.zip(filter.iter().filter(|own| !own.is_volatile()).cycle())
+                {
+                    let branch = (Box::new(filter.clone()), Box::new(std::mem::take(argument)));
+                    *argument = Expr::Case(Case::new(None, vec![branch], None));
+                }
                 function.params.filter =
                     conjunction([self.is_partner.clone()].into_iter().chain(filter)).map(Box::new);
             }

@@ -40,12 +40,13 @@ use super::Plan;
 use super::above::Above;
 use super::decision::Planner;
 use super::node::JoinNode;
+use crate::condition::Condition;
 use crate::exec::{
     Best, BroadcastNestedLoopJoinExec, Downstream, FinishTotalsExec, Keep, RankExec, Ranking,
     Totals, substituted,
 };
 use crate::hint::Strategy;
-use crate::index::{is_hashable, value_type};
+use crate::index::{Role, is_hashable, value_type};
 use crate::planner::logical::ranked::ONLY_TO_CUT;
 use crate::tuning::ShortCut;
 
@@ -130,11 +131,8 @@ impl<'a> Joined<'a> {
     }
 
     fn reads_only(&self, side: JoinSide, expr: &PhysicalExprRef) -> bool {
-        let width = self.node.left.schema().fields().len();
-        !is_volatile(expr)
-            && collect_columns(expr)
-                .iter()
-                .all(|column| (column.index() < width) == (side == JoinSide::Left))
+        let sides = Condition::always(&self.node.left.schema(), &self.node.right.schema());
+        sides.scope(side).is_of(Role::Broadcast, expr)
     }
 
     /// The side whose rows each lie within one group, with all their partners.
