@@ -103,6 +103,7 @@ listed_enum! {
         ParallelRules,
         ParallelLists,
         FailedKey,
+        RefusedIndex,
         Deepening,
         MergedTotals,
         SpillByKey,

@@ -16,7 +16,9 @@ use crate::condition::exact::formula::Formula;
 use crate::condition::exact::input::{Hoisting, Input};
 use crate::condition::scope::{Reads, Scope, Slots};
 use crate::condition::spelling::{either_way, parts};
-use crate::index::{Derive, Field, KeyBatch, PerRole, Role, is_hashable, is_ordered, value_type};
+use crate::index::{
+    Derive, Field, KeyBatch, PerRole, Role, is_hashable, is_ordered, refusal, value_type,
+};
 
 struct Derivation {
     formula: Formula,
@@ -43,7 +45,8 @@ impl Derive for Derivation {
             Role::Broadcast => Ok(Input::Same(Arc::clone(&held_row.columns[key]))),
             Role::Probe => Ok(Input::Each(Arc::clone(&probe.columns[key]))),
         };
-        self.formula.compute(&input, probe.rows)
+        // The condition might never evaluate it on the rows that fail.
+        self.formula.compute(&input, probe.rows).map_err(refusal)
     }
 }
 

@@ -12,7 +12,7 @@ use datafusion::common::Result;
 
 use crate::condition::{Pass, may_fail};
 use crate::exec::keys::{Keyed, has_group};
-use crate::index::{Cursor, Groups, Index, Members, NO_GROUP, Ranges, Role};
+use crate::index::{Cursor, Groups, Index, Members, NO_GROUP, Ranges, Role, unless_refused};
 
 /// What candidates must still be checked for.
 #[derive(Clone, Copy, PartialEq)]
@@ -107,16 +107,15 @@ impl Finder {
         live.iter_mut().zip(&keyed.groups).for_each(|(live, &group)| *live |= group != NO_GROUP);
         let mut unsearched = keyed.evaluate_search_keys()?;
         let groups_to_scan = if pass.spec.may_fail() { keyed.groups.clone() } else { vec![] };
-        match searched.index.cursor(&keyed.keys, keyed.groups) {
-            Ok(cursor) => found.push(Found {
+        let cursor = searched.index.cursor(&keyed.keys, keyed.groups);
+        match if pass.spec.may_fail() { unless_refused(cursor)? } else { Some(cursor?) } {
+            Some(cursor) => found.push(Found {
                 cursor,
                 test: Test::Remainder,
                 is_ordered: pass.spec.shape.knows_order(),
                 positions: None,
             }),
-            // A bad pattern stops the search. A scan raises the error only where the condition does.
-            Err(_) if pass.spec.may_fail() => unsearched.extend((0..).zip(groups_to_scan)),
-            Err(error) => return Err(error),
+            None => unsearched.extend((0..).zip(groups_to_scan)),
         }
         if !unsearched.is_empty() {
             let mut groups = vec![NO_GROUP; rows];

@@ -5,14 +5,16 @@ use std::sync::OnceLock;
 
 use datafusion::arrow::array::{RecordBatch, UInt32Array};
 use datafusion::arrow::buffer::BooleanBuffer;
-use datafusion::common::{Result, exec_err};
+use datafusion::common::Result;
 
 use super::finder::{Finder, Searched, Test, look_up};
 use crate::condition::{Pass, may_fail};
 use crate::exec::keys::{Keyed, has_group, select};
 use crate::exec::rows::Rows;
-use crate::index::{Groups, Index, KeyBatch, Members, NO_GROUP, Role, Source};
-use crate::tuning::ShortCut;
+use crate::index::{
+    Groups, Index, KeyBatch, Members, NO_GROUP, Role, Source, refusal, unless_refused,
+};
+use crate::tuning::{Branch, ShortCut};
 use crate::workers::Workers;
 
 enum Sizes {
@@ -134,13 +136,11 @@ impl<'a> Grouped<'a> {
         };
         let mut order = vec![];
         if searches && self.searchable_rows > 0 {
-            match self.search(&sizes, batches, workers) {
-                Ok((searched, searched_order)) => {
-                    (finder.searched, order) = (Some(searched), searched_order);
-                    sizes = Members::sizes(&self.of_rows, sizes.len());
-                }
-                // A bad pattern stops an index. A scan raises the error only where the condition does.
-                Err(_) => workers.check_cancelled()?,
+            let searched = unless_refused(self.search(&sizes, batches, workers))?;
+            Branch::RefusedIndex.count_if(searched.is_none());
+            if let Some((searched, searched_order)) = searched {
+                (finder.searched, order) = (Some(searched), searched_order);
+                sizes = Members::sizes(&self.of_rows, sizes.len());
             }
         }
         if sizes.iter().any(|&size| size > 0) {
@@ -183,7 +183,7 @@ impl<'a> Grouped<'a> {
         let batches =
             keyed.into_iter().map(|(keys, _)| keys).filter(|keys| keys.rows > 0).collect();
         if indexed.count_set_bits() == 0 {
-            return exec_err!("no row has keys to index");
+            return Err(refusal("no row has keys to index"));
         }
         let source = Source { batches, groups, group_count: sizes.len() };
         let (index, mut order) = Index::build(&pass.spec, source, workers)?;

@@ -88,7 +88,7 @@ impl Material {
     fn build_with(self, workers: &Workers) -> Result<Built> {
         let (join, metrics, rows) = (Arc::clone(&self.join), self.metrics.clone(), self.rows());
         let _timer = metrics.build_time.timer();
-        let access = sampling::choose(&join, &self.batches, &self.probe_sample);
+        let access = sampling::choose(&join, &self.batches, &self.probe_sample)?;
         let passes = &join.accesses[access].passes;
         if !self.reserve(grouping_bytes(passes, rows)) {
             return Ok(Built::Refused(self.batches));

@@ -73,14 +73,14 @@ fn cost(
 }
 
 /// The place in `accesses` of the one to build.
-pub(crate) fn choose(join: &Join, broadcast: &[RecordBatch], probe: &RecordBatch) -> usize {
+pub(crate) fn choose(join: &Join, broadcast: &[RecordBatch], probe: &RecordBatch) -> Result<usize> {
     let accesses = &join.accesses;
     let rows: usize = broadcast.iter().map(RecordBatch::num_rows).sum();
     if accesses.len() < 2
         || rows * probe.num_rows() < WORTH_SAMPLING.get()
         || !ShortCut::AccessBySample.is_taken()
     {
-        return 0;
+        return Ok(0);
     }
     let candidates = |access: &Access| -> Result<usize> {
         let (workers, mut total) = (Workers::new(1), 0);
@@ -98,10 +98,10 @@ pub(crate) fn choose(join: &Join, broadcast: &[RecordBatch], probe: &RecordBatch
         }
         Ok(total)
     };
-    let counts = accesses.iter().map(|access| candidates(access).unwrap_or(usize::MAX)).enumerate();
-    counts
-        .reduce(|best, next| if next.1 < best.1 / MARGIN { next } else { best })
-        .map_or(0, |best| best.0)
+    let counts =
+        accesses.iter().map(candidates).collect::<Result<Vec<_>>>()?.into_iter().enumerate();
+    let best = counts.reduce(|best, next| if next.1 < best.1 / MARGIN { next } else { best });
+    Ok(best.map_or(0, |best| best.0))
 }
 
 /// Whether the loop over `broadcast_rows` would beat checking these indexes' candidates.

@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use datafusion::arrow::array::{Array, ArrayRef, AsArray, NullArray, UInt32Array};
 use datafusion::arrow::compute::take;
-use datafusion::common::{Result, exec_err};
+use datafusion::common::Result;
 
 use super::cells::{Cells, Digits};
 use super::field::Field;
@@ -12,6 +12,7 @@ use crate::index::candidates::{Candidates, Cursor, Demand};
 use crate::index::equal::columns::KeyHasher;
 use crate::index::equal::groups::{Equality, Groups};
 use crate::index::keys::{for_each_null, is_narrow, words};
+use crate::index::refusal::refusal;
 use crate::index::role::PerRole;
 use crate::index::search::{Built, KeyBatch, NO_GROUP, Search, Source};
 use crate::native::vectorised;
@@ -145,7 +146,7 @@ pub(in crate::index) fn build(
         if fields.is_empty() {
             return match inner_keys {
                 Some(_) => build_inner(source),
-                None => exec_err!("the held rows have too many forms to index"),
+                None => Err(refusal("the held rows have too many forms")),
             };
         }
         let (form_of, count) = forms_of(&fields, &source, workers)?;

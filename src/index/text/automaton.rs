@@ -7,8 +7,9 @@ use std::sync::OnceLock;
 use std::sync::atomic::{AtomicIsize, Ordering::Relaxed};
 
 use aho_corasick::{AhoCorasick, AhoCorasickKind};
-use datafusion::common::{Result, exec_datafusion_err};
+use datafusion::common::Result;
 
+use crate::index::refusal::refusal;
 use crate::tuning::{ShortCut, Threshold};
 
 /// A state has a transition for each class of bytes, and there is a state for each literal byte.
@@ -39,7 +40,7 @@ impl Automaton {
         let sparse = AhoCorasick::builder()
             .kind(is_small.then_some(AhoCorasickKind::ContiguousNFA))
             .build(&literals)
-            .map_err(|cause| exec_datafusion_err!("cannot index the text patterns: {cause}"))?;
+            .map_err(refusal)?;
         if !is_small {
             literals = vec![];
         }

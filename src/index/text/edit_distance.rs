@@ -12,13 +12,14 @@ use std::slice::from_ref;
 
 use datafusion::arrow::array::{Array, AsArray, StringViewArray, UInt32Array};
 use datafusion::arrow::compute::take;
-use datafusion::common::{Result, exec_err};
+use datafusion::common::Result;
 use hashbrown::{DefaultHashBuilder, HashMap};
 use rapidfuzz::distance::levenshtein::{Args, BatchComparator, distance_with_args};
 
 use crate::index::candidates::{Candidates, Cursor, Demand};
 use crate::index::equal::members::Members;
 use crate::index::keys::strings;
+use crate::index::refusal::refusal;
 use crate::index::role::PerRole;
 use crate::index::search::{Built, KeyBatch, MAX_ROWS, NO_GROUP, Search, Source, vec_bytes};
 use crate::tuning::Threshold;
@@ -148,7 +149,7 @@ pub(crate) fn build(
         }
     }
     if hashes.len() > MAX_ROWS {
-        return exec_err!("too many segments for one index");
+        return Err(refusal("too many segments for one index"));
     }
     let (mut numbers, mut of_entries) = (HashMap::with_capacity(hashes.len()), hashes);
     for piece in of_entries.chunks_mut(PIECE_ROWS.get()) {

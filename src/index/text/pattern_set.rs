@@ -11,6 +11,7 @@ use super::like::fold_case;
 use super::literals::Literals;
 use super::pattern::{Pattern, Test, TextMatch};
 use crate::index::candidates::{Candidates, Demand};
+use crate::index::refusal::refusal;
 use crate::index::search::{NO_GROUP, vec_bytes};
 use crate::tuning::Threshold;
 use crate::workers::Workers;
@@ -48,7 +49,8 @@ impl PatternSet {
                 Some(&known) => known,
                 None => {
                     workers.check_cancelled()?;
-                    let Pattern { place, literal, test } = Pattern::parse(matching, pattern)?;
+                    let Pattern { place, literal, test } =
+                        Pattern::parse(matching, pattern).map_err(refusal)?;
                     let test_id = if test.is_some() { tests.len() as u32 } else { NO_TEST };
                     tests.extend(test);
                     *parsed.entry(pattern).or_insert((literals.add(place, literal), test_id))
