@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use datafusion::arrow::array::{
     Array, ArrayRef, AsArray, DictionaryArray, OffsetSizeTrait, PrimitiveArray, RecordBatch,
-    RecordBatchOptions, downcast_dictionary_array, make_array,
+    RecordBatchOptions, UInt32Array, downcast_dictionary_array, make_array,
 };
 use datafusion::arrow::compute::{concat_batches, take};
 use datafusion::arrow::datatypes::{ArrowDictionaryKeyType, ArrowNativeType, DataType};
@@ -62,10 +62,27 @@ pub(super) fn batch_bytes(batch: &RecordBatch) -> usize {
     batch.columns().iter().map(|column| own_bytes(column)).sum()
 }
 
+#[derive(Clone, Copy)]
+pub(super) enum Dictionaries {
+    /// As DataFusion's joins pass them on. An Arrow file takes only one for each column.
+    Shared,
+    /// For a spill file, in which each batch has its own.
+    Trimmed,
+}
+
 /// Copies the array if it keeps alive more than twice its own bytes, plus `slack`.
-pub(super) fn compact(array: &ArrayRef, slack: usize) -> Result<ArrayRef> {
-    let kept = array.get_buffer_memory_size();
-    if kept <= slack || kept - slack <= 2 * own_bytes(array) {
+pub(super) fn compact(
+    array: &ArrayRef,
+    slack: usize,
+    dictionaries: Dictionaries,
+) -> Result<ArrayRef> {
+    if let (Some(coded), Dictionaries::Shared) = (array.as_any_dictionary_opt(), dictionaries) {
+        return Ok(match is_tight(coded.keys(), slack) {
+            true => Arc::clone(array),
+            false => take(array, &UInt32Array::from_iter_values(0..array.len() as u32), None)?,
+        });
+    }
+    if is_tight(array, slack) {
         return Ok(Arc::clone(array));
     }
     let plain = array.as_ref();
@@ -75,12 +92,19 @@ pub(super) fn compact(array: &ArrayRef, slack: usize) -> Result<ArrayRef> {
         DataType::BinaryView => Arc::new(plain.as_binary_view().gc()),
         other if other.is_nested() => {
             let copy = copy_array_data(&plain.to_data());
-            let child = |data: &_| Ok(compact(&make_array(Clone::clone(data)), slack)?.to_data());
+            let child = |data: &_| {
+                Ok(compact(&make_array(Clone::clone(data)), slack, dictionaries)?.to_data())
+            };
             let children = copy.child_data().iter().map(child).collect::<Result<_>>()?;
             make_array(copy.into_builder().child_data(children).build()?)
         },
         _ => make_array(copy_array_data(&plain.to_data())),
     })
+}
+
+fn is_tight(array: &dyn Array, slack: usize) -> bool {
+    let kept = array.get_buffer_memory_size();
+    kept <= slack || kept - slack <= 2 * own_bytes(array)
 }
 
 /// Gives each row a value of its own, at a cost that the dictionary's length has no part in.
@@ -96,7 +120,7 @@ fn compact_dictionary<K: ArrowDictionaryKeyType>(
     } else {
         (copy_array_data(&array.keys().to_data()).into(), Arc::clone(array.values()))
     };
-    Ok(Arc::new(DictionaryArray::try_new(keys, compact(&values, slack)?)?))
+    Ok(Arc::new(DictionaryArray::try_new(keys, compact(&values, slack, Dictionaries::Trimmed)?)?))
 }
 
 pub(super) fn map_columns(

@@ -19,11 +19,17 @@ use super::input::{Hoisting, Input, Inputs};
 use super::kernel::Kernel;
 use super::patterns::{PatternExpr, compiled_by_datafusion};
 use crate::condition::scope::{Reads, Scope, Slots, renumber};
+use crate::condition::spelling::parts;
 use crate::index::{Role, Steady};
 use crate::tuning::{ShortCut, Threshold};
 
 /// Each hoisted part is a column held in memory, so a huge condition must not hoist them all.
 const MAX_SLOTS: Threshold = Threshold::new(64, 3);
+
+/// Binding a constant rebuilds the expression for each run of pairs. That costs more than it saves
+/// beyond so many nodes, or so many children of one, such as the items of an `IN` list.
+const MAX_BOUND_NODES: usize = 128;
+const MAX_BOUND_CHILDREN: usize = 12;
 
 pub(crate) struct Formula {
     /// Column `n` is the slot `inputs[n]`.
@@ -67,9 +73,12 @@ impl Formula {
         let schema = Arc::new(Schema::new(fields));
         let kernel = if is_opaque { None } else { Kernel::compile(&expr, &schema) };
         let kernel = kernel.filter(|_| ShortCut::Kernel.is_taken());
-        let takes_constants = !is_opaque && !has_lambda;
+        let (is_plain, nodes) = (!is_opaque && !has_lambda, parts(&expr));
+        let takes_constants = is_plain
+            && nodes.len() <= MAX_BOUND_NODES
+            && nodes.iter().all(|node| node.children().len() <= MAX_BOUND_CHILDREN);
         let mut formula = Self { expr, inputs, schema, kernel, takes_constants, steady: None };
-        if takes_constants {
+        if is_plain {
             formula.prepare_for_constants()?;
         }
         Ok(formula)

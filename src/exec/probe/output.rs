@@ -13,7 +13,7 @@ use datafusion::common::Result;
 use super::pairs::Pairs;
 use super::sink::{Sides, Sink};
 use crate::exec::build::table::Table;
-use crate::exec::compact::{compact, map_columns, merged};
+use crate::exec::compact::{Dictionaries, compact, map_columns, merged};
 use crate::exec::join::{Join, OutputColumn, Singles};
 use crate::exec::rows::Rows;
 use crate::index::{PerRole, Role};
@@ -185,7 +185,7 @@ impl<'a> Output<'a> {
         // There can be many short pieces, each from another probe batch.
         self.pieces.push(map_columns(&batch, |column| match column.data_type().is_primitive() {
             true if is_long => Ok(Arc::clone(column)),
-            _ => compact(column, 0),
+            _ => compact(column, 0, Dictionaries::Shared),
         })?);
         self.piece_rows += rows;
         if self.piece_rows > self.patience { self.release() } else { Ok(()) }
@@ -203,7 +203,9 @@ impl<'a> Output<'a> {
         self.patience = self.batch_size.min(self.patience + batch.num_rows());
         self.ready.push_back(match self.join.downstream.drops_batches {
             true => batch,
-            false => map_columns(&batch, |column| compact(column, SLACK_BYTES.get()))?,
+            false => map_columns(&batch, |column| {
+                compact(column, SLACK_BYTES.get(), Dictionaries::Shared)
+            })?,
         });
         Ok(())
     }

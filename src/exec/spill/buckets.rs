@@ -14,7 +14,7 @@ use futures::future::try_join_all;
 use parking_lot::Mutex;
 
 use super::file::{Batches, Saved, Writer};
-use crate::exec::compact::{batch_bytes, compact, map_columns, merged};
+use crate::exec::compact::{Dictionaries, batch_bytes, compact, map_columns, merged};
 use crate::exec::keys::evaluate_key;
 use crate::index::{KeyHasher, Members};
 use crate::tuning::{Branch, Threshold};
@@ -122,7 +122,7 @@ impl Dealer {
                 if column.data_type().is_primitive() {
                     Ok(Arc::clone(column))
                 } else {
-                    compact(column, 0)
+                    compact(column, 0, Dictionaries::Trimmed)
                 }
             })?);
             start += size as usize;

@@ -11,7 +11,7 @@ use datafusion::physical_plan::metrics::SpillMetrics;
 use futures::stream::{self, BoxStream};
 use futures::{StreamExt, TryStreamExt};
 
-use crate::exec::compact::{batch_bytes, compact, map_columns};
+use crate::exec::compact::{Dictionaries, batch_bytes, compact, map_columns};
 use crate::exec::metrics::Metrics;
 use crate::tuning::Threshold;
 
@@ -54,7 +54,7 @@ pub(super) fn pieces(
         if half > 0 && is_too_large(&piece) {
             pending.extend([piece.slice(half, piece.num_rows() - half), piece.slice(0, half)]);
         } else if piece.num_rows() > 0 {
-            pieces.push(map_columns(&piece, |column| compact(column, 0))?);
+            pieces.push(map_columns(&piece, |column| compact(column, 0, Dictionaries::Trimmed))?);
         }
     }
     Ok(pieces)
