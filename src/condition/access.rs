@@ -81,6 +81,18 @@ impl Access {
         })
     }
 
+    /// Whether it is a single pass that uses at least `keys` equalities, which are not none.
+    pub fn is_one_pass_on(&self, keys: usize) -> bool {
+        keys > 0 && self.passes.len() == 1 && self.uses_keys(keys)
+    }
+
+    /// Keeps the useful ones. If those are all unions, the plain look-up of the keys stays as well.
+    pub fn retain(all: &mut Vec<Self>, keys: usize, is_useful: impl Fn(&Self) -> bool) {
+        let useful: Vec<&Self> = all.iter().filter(|one| is_useful(one)).collect();
+        let are_unions = !useful.is_empty() && useful.iter().all(|one| one.passes.len() > 1);
+        all.retain(|one| is_useful(one) || are_unions && one.is_one_pass_on(keys));
+    }
+
     fn uses_keys(&self, keys: usize) -> bool {
         self.passes.iter().all(|pass| pass.spec.equalities.len() >= keys)
     }

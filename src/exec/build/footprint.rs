@@ -2,6 +2,7 @@
 
 use datafusion::arrow::array::{Array, ArrayRef, AsArray, RecordBatch};
 use datafusion::arrow::datatypes::DataType;
+use datafusion::physical_expr::PhysicalExprRef;
 use datafusion::physical_expr::utils::collect_columns;
 use hashbrown::HashSet;
 
@@ -26,6 +27,19 @@ fn text_bytes(array: &ArrayRef) -> usize {
         }
         _ => own_bytes(array),
     }
+}
+
+/// The length of the strings that a key reads, on average over the first rows of some batches.
+pub(super) fn mean_key_bytes(key: &PhysicalExprRef, batches: &[RecordBatch]) -> usize {
+    const SAMPLED: usize = 256;
+    let (columns, mut bytes, mut rows) = (collect_columns(key), 0, 0);
+    for batch in batches.iter().take(SAMPLED) {
+        let some = batch.slice(0, batch.num_rows().min(SAMPLED));
+        bytes +=
+            columns.iter().map(|column| text_bytes(some.column(column.index()))).sum::<usize>();
+        rows += some.num_rows();
+    }
+    bytes / rows.max(1)
 }
 
 /// What it takes to group rows for these passes, which no table can do without.

@@ -102,6 +102,13 @@ impl<'a> Grouped<'a> {
         Ok(Pairing { all: sizes.iter().sum(), searchable })
     }
 
+    /// How many rows share a row's keys, on average over the rows.
+    pub fn mean_group_rows(&self) -> usize {
+        let Sizes::Counted(sizes) = &self.sizes else { return 1 };
+        let sum = |power: u32| sizes.iter().map(|&size| u64::from(size).pow(power)).sum::<u64>();
+        (sum(2) / sum(1).max(1)) as usize
+    }
+
     pub fn largest_group(&self) -> u32 {
         match &self.sizes {
             Sizes::AllSingle(_) => 1,

@@ -7,13 +7,14 @@ use datafusion::common::runtime::SpawnedTask;
 use datafusion::common::{DataFusionError, Result};
 
 use super::checks::Checks;
+use super::effort::{Effort, Evidence, ProbeRows};
 use super::finder::Finder;
 use super::footprint::{SearchFootprint, grouping_bytes};
 use super::grouped::Grouped;
 use super::sampling;
 use super::store::Store;
 use super::table::{Provisional, Table};
-use crate::condition::Hoisting;
+use crate::condition::{Hoisting, Pass};
 use crate::exec::join::Join;
 use crate::exec::keys::evaluate;
 use crate::exec::memory::Memory;
@@ -24,13 +25,8 @@ use crate::workers::Workers;
 
 /// So few rows are indexed on the spot, without the cost of another thread.
 const INLINE_ROWS: Threshold = Threshold::new(256, 8);
-/// An index over so few rows costs too little to think about.
-const ALWAYS_INDEXED_ROWS: Threshold = Threshold::new(4096, 16);
-/// Keeps the choice of an effort far cheaper than any effort.
-const ROWS_PER_SAMPLED: usize = 8;
-/// Indexing a row costs about as much as scanning this many pairs in groups, or in the loop.
-const GROUPED_PAIRS_PER_ROW: usize = 12;
-const LOOPED_PAIRS_PER_ROW: usize = 32;
+/// Another pass of a union costs about as much as scanning so many more rows of each group.
+const SCANNED_PER_PASS: usize = 8;
 /// If there is no memory for an index, scanning groups up to this size is faster than spilling.
 const SCANNED_IF_SHORT_OF_MEMORY: u32 = 64;
 
@@ -41,8 +37,7 @@ pub(crate) struct Material {
     pub batches: Vec<RecordBatch>,
     /// Rows to try the indexes on. Not empty.
     pub probe_sample: RecordBatch,
-    /// How many probe rows to expect. With `None`, every large group is indexed.
-    pub probe_rows: Option<usize>,
+    pub probe_rows: ProbeRows,
     /// It holds the batches. `None` if there is a reservation for the whole table.
     pub memory: Option<Arc<Memory>>,
     pub metrics: Metrics,
@@ -52,16 +47,6 @@ pub(crate) enum Built {
     Table(Box<Table>),
     /// The pool had too little memory. These are the batches.
     Refused(Vec<RecordBatch>),
-}
-
-/// How much is done ahead of the probing.
-struct Effort {
-    searches: bool,
-    /// The pairs that a provisional table may scan.
-    allowance: Option<usize>,
-    hoisting: Hoisting,
-    arranges: bool,
-    search_bytes: usize,
 }
 
 impl Material {
@@ -88,15 +73,13 @@ impl Material {
     fn build_with(self, workers: &Workers) -> Result<Built> {
         let (join, metrics, rows) = (Arc::clone(&self.join), self.metrics.clone(), self.rows());
         let _timer = metrics.build_time.timer();
-        let access = sampling::choose(&join, &self.batches, &self.probe_sample)?;
-        let passes = &join.accesses[access].passes;
-        if !self.reserve(grouping_bytes(passes, rows)) {
+        let Some((access, mut grouped)) = self.group(&join, workers)? else {
             return Ok(Built::Refused(self.batches));
-        }
-        let mut grouped = workers.map(passes.iter().collect(), &|pass, workers| {
-            Grouped::new(pass, pass.spec.small_group(), &self.batches, workers)
-        })?;
-        let Some(effort) = self.effort(&grouped)? else { return Ok(Built::Refused(self.batches)) };
+        };
+        let passes = &join.accesses[access].passes;
+        let Some((effort, search_bytes)) = self.effort(&grouped)? else {
+            return Ok(Built::Refused(self.batches));
+        };
         if !effort.searches && passes.iter().any(|pass| pass.spec.equalities.is_empty()) {
             grouped.clear();
         }
@@ -111,7 +94,7 @@ impl Material {
         }
         let (finders, order) = share_positions(finished, rows);
         // About half of it was scratch space.
-        self.memory.iter().for_each(|memory| memory.shrink(effort.search_bytes / 2));
+        self.memory.iter().for_each(|memory| memory.shrink(search_bytes / 2));
 
         let checks_with =
             |hoisting| Checks::new(&join, passes, &finders, hoisting, rows <= sampling::FEW_ROWS);
@@ -148,52 +131,62 @@ impl Material {
         Ok(Built::Table(Box::new(table)))
     }
 
-    /// `None` if the rows need an index, and there is no memory for it.
-    fn effort(&self, grouped: &[Grouped]) -> Result<Option<Effort>> {
-        let mut effort = Effort {
-            searches: true,
-            allowance: None,
-            hoisting: Hoisting::On,
-            arranges: true,
-            search_bytes: self.search_bytes(grouped),
-        };
-        if !self.reserve(effort.search_bytes) {
-            let is_short = |one: &Grouped| one.largest_group() <= SCANNED_IF_SHORT_OF_MEMORY;
-            let scans = grouped.iter().all(is_short);
-            return Ok(scans.then_some(Effort { searches: false, search_bytes: 0, ..effort }));
+    /// Chooses an access, and groups the rows for its passes. `None` if there is no memory for that.
+    fn group<'a>(
+        &self,
+        join: &'a Join,
+        workers: &Workers,
+    ) -> Result<Option<(usize, Vec<Grouped<'a>>)>> {
+        let access = sampling::choose(join, &self.batches, &self.probe_sample)?;
+        let passes = &join.accesses[access].passes;
+        if !self.reserve(grouping_bytes(passes, self.rows())) {
+            return Ok(None);
         }
-        let Some(probe_rows) = self.probe_rows.filter(|_| self.rows() > ALWAYS_INDEXED_ROWS.get())
-        else {
-            return Ok(Some(effort));
+        let group = |pass: &'a Pass, workers: &Workers| {
+            Grouped::new(pass, pass.spec.small_group(), &self.batches, workers)
         };
-        let sampled = self.probe_sample.num_rows().min(self.rows() / ROWS_PER_SAMPLED);
-        let (sample, scale) =
-            (self.probe_sample.slice(0, sampled), probe_rows as f64 / sampled as f64);
-        let (mut pairs, mut searchable_pairs, mut index_cost) = (0.0, 0.0, 0);
-        for one in grouped {
-            let pairing = one.pairing(&sample)?;
-            pairs += scale * pairing.all as f64;
-            searchable_pairs += scale * pairing.searchable as f64;
-            let is_looped = one.pass.spec.equalities.is_empty();
-            let per_row = if is_looped { LOOPED_PAIRS_PER_ROW } else { GROUPED_PAIRS_PER_ROW };
-            index_cost += per_row * one.searchable_rows;
-        }
-        let is_limited = self.join.downstream.is_limited;
-        if grouped.iter().map(|one| one.searchable_rows).sum::<usize>() > ALWAYS_INDEXED_ROWS.get()
-            && (is_limited || searchable_pairs < index_cost as f64)
-            && ShortCut::DeferredIndex.is_taken()
+        // Where the equality keys leave few pairs, an index for each alternative is pure cost.
+        let keys = join.keys.broadcast.len();
+        if passes.len() > 1
+            && let Some(plain) = join.accesses.iter().position(|other| other.is_one_pass_on(keys))
         {
-            self.memory.iter().for_each(|memory| memory.shrink(effort.search_bytes));
-            effort =
-                Effort { searches: false, allowance: Some(index_cost), search_bytes: 0, ..effort };
+            let grouped = group(&join.accesses[plain].passes[0], workers)?;
+            if grouped.mean_group_rows() <= SCANNED_PER_PASS * passes.len()
+                && ShortCut::KeysBeforeUnion.is_taken()
+            {
+                return Ok(Some((plain, vec![grouped])));
+            }
         }
-        let reads_few_rows = !grouped.is_empty() && pairs < self.rows() as f64 / 2.0;
-        let may_stop_soon = is_limited && effort.allowance.is_some();
-        if reads_few_rows || may_stop_soon {
-            effort.hoisting = Hoisting::Off;
+        Ok(Some((access, workers.map(passes.iter().collect(), &group)?)))
+    }
+
+    /// With the bytes reserved for it. `None` if the rows need an index, and there is no memory for it.
+    fn effort(&self, grouped: &[Grouped]) -> Result<Option<(Effort, usize)>> {
+        let evidence = Evidence {
+            held: &self.batches,
+            grouped,
+            probe_sample: &self.probe_sample,
+            probe_rows: self.probe_rows,
+            // A chunk of a spilled side is built only once, so it cannot wait and see.
+            is_limited: self.join.downstream.is_limited && self.memory.is_some(),
+        };
+        let effort = evidence.effort()?;
+        if !effort.searches && effort.allowance.is_none() {
+            return Ok(Some((effort, 0)));
         }
-        effort.arranges = !may_stop_soon;
-        Ok(Some(effort))
+        // A deferred index must fit too, since it is then too late to spill.
+        let bytes = self.search_bytes(grouped);
+        if !self.reserve(bytes) {
+            let is_short = |one: &Grouped| one.largest_group() <= SCANNED_IF_SHORT_OF_MEMORY;
+            let is_settled = matches!(self.probe_rows, ProbeRows::Exactly(_))
+                && !effort.searches
+                && !evidence.is_limited;
+            let scans = is_settled || grouped.iter().all(is_short);
+            return Ok(scans.then_some((Effort { searches: false, allowance: None, ..effort }, 0)));
+        }
+        let unused = if effort.searches { 0 } else { bytes };
+        self.memory.iter().for_each(|memory| memory.shrink(unused));
+        Ok(Some((effort, bytes - unused)))
     }
 
     fn search_bytes(&self, grouped: &[Grouped]) -> usize {

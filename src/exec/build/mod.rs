@@ -1,6 +1,7 @@
 //! Makes held rows ready for probing.
 
 mod checks;
+pub(super) mod effort;
 pub(super) mod finder;
 pub(super) mod footprint;
 mod grouped;

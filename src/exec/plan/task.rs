@@ -9,6 +9,7 @@ use datafusion::common::utils::get_available_parallelism;
 use datafusion::execution::{SendableRecordBatchStream, TaskContext};
 
 use super::operator::BroadcastNestedLoopJoinExec;
+use crate::exec::build::effort::ProbeRows;
 use crate::exec::join::{Join, OutputColumn, Singles};
 use crate::exec::memory::new_reservation;
 use crate::exec::metrics::Metrics;
@@ -49,7 +50,14 @@ impl BroadcastNestedLoopJoinExec {
                 share(&|| Broadcast::new(holder.clone(), lanes(&self.inputs.broadcast)));
             let probe = lanes(&self.inputs.probe);
             let stage = async move {
-                Stage::with_side(holder, broadcast.side().await?, probe, None, partitions).await
+                Stage::with_side(
+                    holder,
+                    broadcast.side().await?,
+                    probe,
+                    ProbeRows::Many,
+                    partitions,
+                )
+                .await
             };
             Execution::new(partitions, stage)
         })?;

@@ -13,6 +13,7 @@ use parking_lot::Mutex;
 use super::arrival::lanes::{Lanes, dealt};
 use super::shared::SharedWork;
 use super::tables::Tables;
+use crate::exec::build::effort::ProbeRows;
 use crate::exec::build::material::{Built, Material};
 use crate::exec::join::Join;
 use crate::exec::memory::{Memory, can_spill, most_held, new_reservation, pool_limit};
@@ -160,11 +161,7 @@ impl BroadcastSide {
 
 impl Held {
     /// The first caller starts the build, with its batch as the sample.
-    pub async fn prepared(
-        &self,
-        sample: &RecordBatch,
-        probe_rows: Option<usize>,
-    ) -> Result<Prepared> {
+    pub async fn prepared(&self, sample: &RecordBatch, probe_rows: ProbeRows) -> Result<Prepared> {
         let prepared = self.prepared.get_or_init(|| {
             let material = Material {
                 join: Arc::clone(&self.holder.join),

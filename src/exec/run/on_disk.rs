@@ -13,6 +13,7 @@ use super::carry::Carry;
 use super::partition::Partition;
 use super::tables::new_bitmap;
 use crate::exec::bitmap::SharedBitmap;
+use crate::exec::build::effort::ProbeRows;
 use crate::exec::build::material::{Built, Material};
 use crate::exec::probe::batch::{Matched, Scratch, packed};
 use crate::exec::probe::feed::ProbeBatches;
@@ -47,7 +48,10 @@ impl Partition<'_> {
                 (ProbeBatches::new(probe.read()?), new_bitmap(self.join, held.rows));
             match held.rows {
                 0 => self.join_with_nothing(input).await?,
-                _ => self.join_in_chunks(spilled, held, input, &probe.manager, &found).await?,
+                _ => {
+                    let rows = ProbeRows::Exactly(probe.rows);
+                    self.join_in_chunks(spilled, held, input, rows, &probe.manager, &found).await?
+                }
             }
             match &bucket.origin {
                 Some(origin) if origin.finish(held, &found).await? => {
@@ -68,6 +72,7 @@ impl Partition<'_> {
         spilled: &Spilled,
         held: &Saved,
         mut input: ProbeBatches,
+        mut probe_rows: ProbeRows,
         probe_manager: &SpillManager,
         found: &SharedBitmap,
     ) -> Result<()> {
@@ -83,7 +88,7 @@ impl Partition<'_> {
                 join: Arc::clone(&holder.join),
                 batches: chunks.next(join).await?,
                 probe_sample: first_batch.clone(),
-                probe_rows: None,
+                probe_rows,
                 memory: None,
                 metrics: self.metrics.clone(),
             };
@@ -136,7 +141,8 @@ impl Partition<'_> {
                 saved = Some(file.finish()?);
             }
             let Some(saved) = saved.as_ref().filter(|_| !is_last) else { break };
-            input = ProbeBatches::new(saved.read()?);
+            (input, probe_rows) =
+                (ProbeBatches::new(saved.read()?), ProbeRows::Exactly(saved.rows));
         }
         Ok(())
     }

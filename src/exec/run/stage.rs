@@ -13,6 +13,7 @@ use super::arrival::lanes::Lanes;
 use super::arrival::race::{Size, race};
 use super::broadcast::{BroadcastSide, Holder, Prepared};
 use super::tables::{Marks, Tables};
+use crate::exec::build::effort::ProbeRows;
 use crate::exec::join::Join;
 use crate::exec::memory::{most_held, pool_limit};
 use crate::exec::probe::feed::Backlog;
@@ -103,9 +104,9 @@ impl Stage {
         if let (Some(filter), BroadcastSide::InMemory(held)) = (filter, &side) {
             filter.narrow(&held.batches.lock())?;
         }
-        let probe_rows = probe_size.map(|size| match size.is_exact {
-            true => size.rows as usize,
-            false => side.rows().max(probe.rows).max(size.rows as usize),
+        let probe_rows = probe_size.map_or(ProbeRows::Many, |size| match size.is_exact {
+            true => ProbeRows::Exactly(size.rows as usize),
+            false => ProbeRows::About(side.rows().max(probe.rows).max(size.rows as usize)),
         });
         let partitions = holder.partitions;
         Self::with_side(holder, Arc::new(side), probe, probe_rows, partitions).await
@@ -115,7 +116,7 @@ impl Stage {
         holder: Holder,
         side: Arc<BroadcastSide>,
         mut probe: Lanes,
-        probe_rows: Option<usize>,
+        probe_rows: ProbeRows,
         partitions: usize,
     ) -> Result<Self> {
         let (join, is_unbounded) = (&holder.join, probe.is_unbounded);

@@ -14,6 +14,7 @@ use super::execution::Execution;
 use super::partition::Partition;
 use super::shared::catching;
 use super::stage::Work;
+use crate::exec::build::effort::ProbeRows;
 use crate::exec::metrics::Metrics;
 use crate::exec::probe::feed::ProbeBatches;
 use crate::exec::probe::output::Output;
@@ -57,7 +58,8 @@ async fn run(
         (Work::InMemory(tables), Some(lane)) => partition.join_in_memory(tables, lane).await?,
         (Work::InChunks(spilled, manager), Some(lane)) => {
             let found = stage.marks.of_rows(join, spilled.rows);
-            partition.join_in_chunks(spilled, &spilled.buckets[0], lane, manager, found).await?;
+            let held = &spilled.buckets[0];
+            partition.join_in_chunks(spilled, held, lane, ProbeRows::Many, manager, found).await?;
         }
         (Work::InBuckets(spilled, pairs), Some(_)) => {
             partition.join_in_buckets(spilled, pairs).await?

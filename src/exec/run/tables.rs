@@ -7,6 +7,7 @@ use datafusion::common::Result;
 
 use super::shared::SharedWork;
 use crate::exec::bitmap::SharedBitmap;
+use crate::exec::build::effort::ProbeRows;
 use crate::exec::build::material::{Built, Material};
 use crate::exec::build::table::Table;
 use crate::exec::join::Join;
@@ -49,7 +50,7 @@ impl Tables {
                 join: Arc::clone(&self.join),
                 batches: first.provisional.iter().flat_map(|kept| kept.batches.clone()).collect(),
                 probe_sample: batch.clone(),
-                probe_rows: None,
+                probe_rows: ProbeRows::Many,
                 memory: Some(Arc::clone(&memory)),
                 metrics: metrics.clone(),
             };

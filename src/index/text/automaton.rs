@@ -27,36 +27,35 @@ pub(super) fn most_dense_bytes(literal_bytes: usize) -> usize {
 pub(super) struct Automaton {
     sparse: AhoCorasick,
     dense: OnceLock<AhoCorasick>,
-    /// Empty if they are too long for a dense one.
-    literals: Vec<Box<[u8]>>,
+    pub literals: Vec<Box<[u8]>>,
+    /// Whether they are short enough for a dense one.
+    is_small: bool,
     /// The bytes of text until it is built.
     patience: AtomicIsize,
 }
 
 impl Automaton {
-    pub fn new(mut literals: Vec<Box<[u8]>>) -> Result<Self> {
+    pub fn new(literals: Vec<Box<[u8]>>) -> Result<Self> {
         let states: usize = literals.iter().map(|literal| literal.len()).sum();
         let is_small = states <= MAX_DENSE_LITERAL_BYTES;
         let sparse = AhoCorasick::builder()
             .kind(is_small.then_some(AhoCorasickKind::ContiguousNFA))
             .build(&literals)
             .map_err(refusal)?;
-        if !is_small {
-            literals = vec![];
-        }
         let patience = AtomicIsize::new((states * TEXT_BYTES_PER_STATE.get()) as isize);
-        Ok(Self { sparse, dense: OnceLock::new(), literals, patience })
+        Ok(Self { sparse, dense: OnceLock::new(), literals, is_small, patience })
     }
 
-    /// Calls `found` with the number of a literal for each of its occurrences.
-    pub fn find(&self, text: &[u8], mut found: impl FnMut(usize)) {
+    /// Calls `found` with the number of a literal for each of its occurrences, while that gives true.
+    /// Returns whether it got to the end.
+    pub fn find(&self, text: &[u8], mut found: impl FnMut(usize) -> bool) -> bool {
         let automaton = self.dense.get().unwrap_or_else(|| self.before_dense(text.len() as isize));
-        automaton.find_overlapping_iter(text).for_each(|hit| found(hit.pattern().as_usize()));
+        automaton.find_overlapping_iter(text).all(|hit| found(hit.pattern().as_usize()))
     }
 
     /// One thread builds it, and the others go on without.
     fn before_dense(&self, bytes: isize) -> &AhoCorasick {
-        if !self.literals.is_empty()
+        if self.is_small
             && (1..=bytes).contains(&self.patience.fetch_sub(bytes, Relaxed))
             && ShortCut::DenseAutomaton.is_taken()
             && let Ok(dense) =
@@ -74,7 +73,8 @@ impl Automaton {
             (is_used[usize::from(byte)], states) = (true, states + 1);
         }
         let classes = 1 + is_used.windows(2).filter(|pair| pair[0] || pair[1]).count();
-        let dense = states * classes.next_power_of_two() * TRANSITION_BYTES;
+        let dense =
+            usize::from(self.is_small) * states * classes.next_power_of_two() * TRANSITION_BYTES;
         self.sparse.memory_usage() + dense + states + size_of_val(self.literals.as_slice())
     }
 }
@@ -88,7 +88,10 @@ mod tests {
         let automaton = Automaton::new([&b"ab"[..], b"bab", b"z"].map(Box::from).into()).unwrap();
         for round in 0..100 {
             let mut found = vec![];
-            automaton.find(b"abab ba", |nth| found.push(nth));
+            automaton.find(b"abab ba", |nth| {
+                found.push(nth);
+                true
+            });
             found.sort_unstable();
             assert_eq!(found, [0, 0, 1]);
             assert!(round > 0 || automaton.dense.get().is_none());

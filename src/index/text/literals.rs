@@ -4,10 +4,11 @@ use std::ops::Range;
 
 use datafusion::common::Result;
 use hashbrown::HashMap;
+use memchr::memmem;
 
 use super::automaton::Automaton;
 use super::sieve::{Sieve, bytes_at};
-use crate::tuning::ShortCut;
+use crate::tuning::{Branch, ShortCut, Threshold};
 
 /// Where in a text a literal must be.
 #[derive(Clone, Copy)]
@@ -24,6 +25,10 @@ struct Table {
     /// Ascending.
     lengths: Vec<usize>,
 }
+
+/// Searching a text for one literal costs as much as so many hits, and one more for so many bytes.
+const HITS_PER_SEARCH: Threshold = Threshold::new(4, 1);
+const SEARCHED_BYTES_PER_HIT: usize = 512;
 
 /// A beginning of up to this many bytes is looked up as a number.
 const PACKED_BYTES: usize = 11;
@@ -117,17 +122,31 @@ impl Literals {
         }
     }
 
-    /// The same for the literals that may be anywhere, once for each occurrence.
+    /// The same for the literals that may be anywhere, at least once.
     pub fn find_anywhere(&self, text: &[u8], mut found: impl FnMut(u32)) {
         let Some((automaton, ids)) = &self.automaton else { return };
+        // In a repetitive text the automaton reports the same literals over and over. Once that has
+        // cost as much as a search for each literal would, those searches take over.
+        let mut hits_left =
+            ids.len() * (HITS_PER_SEARCH.get() + text.len() / SEARCHED_BYTES_PER_HIT);
+        let mut is_complete = true;
         let mut search = |stretch: Range<usize>| {
-            if !stretch.is_empty() {
-                automaton.find(&text[stretch], |nth| found(ids[nth]));
-            }
+            is_complete = is_complete
+                && (stretch.is_empty()
+                    || automaton.find(&text[stretch], |nth| {
+                        found(ids[nth]);
+                        hits_left -= 1;
+                        hits_left > 0
+                    }));
         };
         match &self.sieve {
             Some(sieve) => sieve.stretches(text, search),
             None => search(0..text.len()),
+        }
+        if !is_complete {
+            Branch::RepetitiveText.count();
+            let present = automaton.literals.iter().map(|literal| memmem::find(text, literal));
+            present.zip(ids).filter(|(at, _)| at.is_some()).for_each(|(_, &id)| found(id));
         }
     }
 

@@ -6,6 +6,11 @@ use regex_syntax::hir::{Class, Hir, HirKind};
 
 use super::like::{self, Piece};
 use super::literals::Place;
+use crate::tuning::{Branch, Threshold};
+
+/// Only so much of a literal is looked for, and a test finds the rest. An automaton takes some
+/// hundred bytes for each of its literals' bytes.
+const MAX_LITERAL_BYTES: Threshold = Threshold::new(256, 4);
 
 /// What it means for a text to match a pattern.
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -21,11 +26,20 @@ pub(crate) enum TextMatch {
 impl TextMatch {
     /// What building takes for distinct patterns of this total length.
     pub(in crate::index) fn peak_bytes(self, patterns: usize, text_bytes: usize) -> usize {
-        let automaton = 64 * text_bytes + super::automaton::most_dense_bytes(text_bytes);
+        let indexed = text_bytes.min(patterns * MAX_LITERAL_BYTES.get());
+        let automaton = 64 * indexed + text_bytes + super::automaton::most_dense_bytes(indexed);
         match self {
             Self::StartsWith | Self::EndsWith => 128 * patterns + 2 * text_bytes,
             Self::Contains | Self::Like | Self::ILike => 224 * patterns + automaton,
             Self::Regex { .. } => 8192 * patterns + automaton,
+        }
+    }
+
+    /// What indexing a pattern of this length costs, in short texts that could be matched with it.
+    pub fn cost_in_pairs(self, length: usize) -> usize {
+        match self {
+            Self::StartsWith | Self::EndsWith => 32,
+            _ => 16 + 4 * length.min(MAX_LITERAL_BYTES.get()),
         }
     }
 }
@@ -46,7 +60,11 @@ impl Test {
 
     pub fn bytes(&self) -> usize {
         match self {
-            Self::Like(pieces) => 2 * size_of_val(pieces.as_slice()),
+            Self::Like(pieces) => {
+                let text =
+                    |piece: &Piece| if let Piece::Literal(text) = piece { text.len() } else { 0 };
+                2 * size_of_val(pieces.as_slice()) + pieces.iter().map(text).sum::<usize>()
+            }
             Self::Regex(regex) => regex.memory_usage(),
         }
     }
@@ -60,23 +78,33 @@ pub(super) struct Pattern {
 
 impl Pattern {
     pub fn parse(matching: TextMatch, pattern: &str) -> Result<Self> {
+        let (any, whole) = (|| Piece::AnyCharacters, || Piece::Literal(pattern.into()));
         let plain = |place| Self { place, literal: pattern.into(), test: None };
-        Ok(match matching {
-            TextMatch::Contains => plain(Place::Anywhere),
-            TextMatch::StartsWith => plain(Place::Start),
-            TextMatch::EndsWith => plain(Place::End),
-            TextMatch::Like => Self::from_like(pattern),
+        let is_short = pattern.len() <= MAX_LITERAL_BYTES.get();
+        let mut parsed = match matching {
+            TextMatch::Contains if is_short => plain(Place::Anywhere),
+            TextMatch::StartsWith if is_short => plain(Place::Start),
+            TextMatch::EndsWith if is_short => plain(Place::End),
+            TextMatch::Contains => Self::from_like(vec![any(), whole(), any()]),
+            TextMatch::StartsWith => Self::from_like(vec![whole(), any()]),
+            TextMatch::EndsWith => Self::from_like(vec![any(), whole()]),
+            TextMatch::Like => Self::from_like(like::parse(pattern)),
             TextMatch::ILike => {
                 let mut folded = String::new();
                 like::fold_case(pattern, &mut folded);
-                Self::from_like(&folded)
+                Self::from_like(like::parse(&folded))
             }
             TextMatch::Regex { ignore_case } => Self::from_regex(pattern, ignore_case)?,
-        })
+        };
+        if let excess @ 1.. = parsed.literal.len().saturating_sub(MAX_LITERAL_BYTES.get()) {
+            Branch::LongLiteral.count();
+            let first = if let Place::End = parsed.place { excess } else { 0 };
+            parsed.literal = parsed.literal[first..][..MAX_LITERAL_BYTES.get()].into();
+        }
+        Ok(parsed)
     }
 
-    fn from_like(pattern: &str) -> Self {
-        let pieces = like::parse(pattern);
+    fn from_like(pieces: Vec<Piece>) -> Self {
         let literals = pieces.iter().enumerate().filter_map(|(at, piece)| match piece {
             Piece::Literal(literal) => Some((at, literal.as_bytes())),
             _ => None,
@@ -87,13 +115,14 @@ impl Pattern {
             _ if at + 1 == pieces.len() => Place::End,
             _ => Place::Anywhere,
         };
-        let literal_decides = matches!(
-            pieces[..],
-            [Piece::AnyCharacters]
-                | [Piece::Literal(_), Piece::AnyCharacters]
-                | [Piece::AnyCharacters, Piece::Literal(_)]
-                | [Piece::AnyCharacters, Piece::Literal(_), Piece::AnyCharacters]
-        );
+        let literal_decides = literal.len() <= MAX_LITERAL_BYTES.get()
+            && matches!(
+                pieces[..],
+                [Piece::AnyCharacters]
+                    | [Piece::Literal(_), Piece::AnyCharacters]
+                    | [Piece::AnyCharacters, Piece::Literal(_)]
+                    | [Piece::AnyCharacters, Piece::Literal(_), Piece::AnyCharacters]
+            );
         Self {
             place,
             literal: literal.into(),

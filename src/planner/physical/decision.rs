@@ -157,9 +157,9 @@ impl Planner<'_> {
         let condition = self.join.condition()?;
         let mut candidates = self.candidates(&BOTH, Some(&condition))?;
         if keys > 0 {
-            candidates
-                .iter_mut()
-                .for_each(|one| one.accesses.retain(|access| access.narrows(keys)));
+            candidates.iter_mut().for_each(|one| {
+                Access::retain(&mut one.accesses, keys, |access| access.narrows(keys))
+            });
             let threshold = self.options.auto_threshold as f64;
             // Of unknown size it is taken, since our operator can spill and a hash join cannot.
             let fits = |one: &Candidate| {
@@ -199,7 +199,7 @@ impl Planner<'_> {
         // A hash join cannot tell which of its held rows matched in another process.
         let is_preserved = self.join.preserves(chosen.side);
         if keys > 0 && !(self.is_on_cluster && is_preserved) && self.surely_fits(chosen.side, 0) {
-            chosen.accesses.retain(|access| access.goes_beyond(keys));
+            Access::retain(&mut chosen.accesses, keys, |access| access.goes_beyond(keys));
             if chosen.accesses.is_empty() {
                 return self.join.into_broadcast_hash(chosen.side, self.options.timeout).map(Some);
             }
