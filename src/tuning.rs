@@ -87,6 +87,7 @@ listed_enum! {
         NearestPoints,
         FarGather,
         Simd,
+        ScanAfterDeepening,
         LoneRows,
     }
 }
@@ -108,7 +109,10 @@ listed_enum! {
         RepetitiveText,
         FailedKey,
         RefusedIndex,
+        WideRows,
         Deepening,
+        SmallerPiece,
+        HeldTopK,
         MergedTotals,
         SpillByKey,
         SpillByRange,

@@ -63,6 +63,10 @@ impl Scope {
         self.schema.fields().len()
     }
 
+    pub fn role_of(&self, side: JoinSide) -> Role {
+        if side == JoinSide::Left { self.left_role } else { self.left_role.other() }
+    }
+
     /// The first column of an input, and how many it has.
     fn columns_of(&self, role: Role) -> (usize, usize) {
         if role == self.left_role {
@@ -148,14 +152,16 @@ impl Slots {
         }
     }
 
-    /// Gives every column that the expression reads a slot.
-    pub fn add_columns(&mut self, expr: &PhysicalExprRef, scope: &Scope) {
+    /// Gives every column that the expression reads a slot, and returns those.
+    pub fn add_columns(&mut self, expr: &PhysicalExprRef, scope: &Scope) -> PerRole<Vec<usize>> {
+        let mut slots = PerRole::<Vec<usize>>::default();
         for column in collect_columns(expr) {
             let column: PhysicalExprRef = Arc::new(column);
             if let Reads::Only(role) = scope.reads(&column) {
-                self.add(role, &column);
+                slots[role].push(self.add(role, &column));
             }
         }
+        slots
     }
 
     pub(super) fn get(&self, role: Role, slot: usize) -> &PhysicalExprRef {

@@ -183,6 +183,11 @@ impl Join {
         self.reducer.as_deref().filter(|reducer| matches!(reducer.keep, Keep::Totals(_)))
     }
 
+    /// Whether it keeps the best partners of the held rows, which only the last probe row settles.
+    pub(super) fn ranks_for_held_rows(&self) -> bool {
+        matches!(self.keep(), Some(Keep::Best(best)) if best.of == self.choice.side)
+    }
+
     /// What is first asked of an index.
     pub(super) fn demand(&self) -> Demand<'static> {
         match self.keep() {

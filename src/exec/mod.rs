@@ -16,9 +16,10 @@ mod reduce;
 mod rows;
 mod run;
 mod spill;
+mod widths;
 
 pub(crate) use join::{Choice, Downstream, Join, Reason};
-pub(crate) use keep::request::{Best, Keep, Ranking, Totals, substituted};
+pub(crate) use keep::request::{Aggregate, Best, Keep, Ranking, Totals, substituted};
 pub(crate) use plan::finish::FinishTotalsExec;
 pub(crate) use plan::only_input::only_input;
 pub(crate) use plan::operator::BroadcastNestedLoopJoinExec;

@@ -31,6 +31,14 @@ impl Rows {
         }
     }
 
+    pub fn at(&self, nth: usize) -> u32 {
+        match self {
+            Self::Repeated { row, .. } => *row,
+            Self::Range(range) => range.start + nth as u32,
+            Self::Listed(rows) => rows[nth],
+        }
+    }
+
     pub fn slice(&self, offset: usize, len: usize) -> Self {
         match self {
             Self::Repeated { row, .. } => Self::Repeated { row: *row, times: len },

@@ -29,6 +29,8 @@ pub(crate) struct Checks {
     pub output_slots: Vec<usize>,
     /// The broadcast side's later slots are read only when something fails.
     pub busy_slots: usize,
+    /// The broadcast side's slots that only the output reads.
+    pub passed_slots: Vec<usize>,
     /// Whether the loop may be faster than checking the indexes' candidates.
     pub may_loop: bool,
 }
@@ -46,7 +48,8 @@ impl Checks {
             join.reducer.as_ref().map(|reducer| reducer.slots.clone()).unwrap_or_default(),
         );
         let outputs = join.output_columns(Role::Broadcast);
-        let output_slots = outputs
+        let reduced_slots = numbers.len(Role::Broadcast);
+        let output_slots: Vec<usize> = outputs
             .map(|column| numbers.add(Role::Broadcast, &scope.column(Role::Broadcast, column)))
             .collect();
         let mut compile = |predicate: &Predicate, is_usual: bool| -> Result<Forms> {
@@ -73,9 +76,20 @@ impl Checks {
         let whole = join.condition.predicate();
         forms.push(compile(&whole, may_loop)?);
         let busy_slots = numbers.len(Role::Broadcast);
-        numbers.add_columns(&whole.to_expr(), scope);
+        let checked = numbers.add_columns(&whole.to_expr(), scope);
+        let is_passed = |slot: &usize| *slot >= reduced_slots && !checked.broadcast.contains(slot);
+        let passed_slots = output_slots.iter().copied().filter(is_passed).collect();
         let slots = numbers.bind(scope)?;
-        Ok(Self { forms, scope: scope.clone(), numbers, slots, output_slots, busy_slots, may_loop })
+        Ok(Self {
+            forms,
+            scope: scope.clone(),
+            numbers,
+            slots,
+            output_slots,
+            busy_slots,
+            passed_slots,
+            may_loop,
+        })
     }
 
     pub fn of_pass(&self, pass: usize, test: Test, hoisting: Hoisting) -> Result<&Check> {

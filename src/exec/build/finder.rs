@@ -13,6 +13,12 @@ use datafusion::common::Result;
 use crate::condition::{Pass, may_fail};
 use crate::exec::keys::{Keyed, has_group};
 use crate::index::{Cursor, Groups, Index, Members, NO_GROUP, Ranges, Role, unless_refused};
+use crate::tuning::Threshold;
+
+/// An ordered index takes about as long for one candidate as a scan for this many rows.
+const SCANNED_PER_CANDIDATE: usize = 32;
+/// Up to so many candidates for a row cost too little to think about.
+const FEW_CANDIDATES: Threshold = Threshold::new(16, 1);
 
 /// What candidates must still be checked for.
 #[derive(Clone, Copy, PartialEq)]
@@ -37,7 +43,7 @@ pub(super) struct Searched {
     /// The groups that it has rows of. `None` without equalities.
     pub groups: Option<BooleanBuffer>,
     pub has_all_groups: bool,
-    /// The group at each position, if there are several and a probe row's search can fail.
+    /// The group at each position, if there are several and they may have to be scanned.
     pub group_at: Vec<u32>,
     pub members: OnceLock<(Members, ScalarBuffer<u32>)>,
 }
@@ -77,11 +83,13 @@ pub(super) fn look_up<'a>(
 
 impl Finder {
     /// Sets `live`, unless it is empty, for the rows that have a remainder or a group to check.
+    /// With `scans`, whole groups are proposed, and the index is not asked.
     pub fn find(
         &self,
         pass: &Pass,
         batch: &RecordBatch,
         live: &mut [bool],
+        scans: bool,
     ) -> Result<Vec<Found<'_>>> {
         let mut keyed = look_up(self.groups.as_ref(), pass, batch)?;
         let (rows, mut found) = (batch.num_rows(), vec![]);
@@ -105,6 +113,10 @@ impl Finder {
             return Ok(found);
         }
         live.iter_mut().zip(&keyed.groups).for_each(|(live, &group)| *live |= group != NO_GROUP);
+        if scans {
+            found.push(searched.scan(&keyed.groups));
+            return Ok(found);
+        }
         let mut unsearched = keyed.evaluate_search_keys()?;
         let groups_to_scan = if pass.spec.may_fail() { keyed.groups.clone() } else { vec![] };
         let cursor = searched.index.cursor(&keyed.keys, keyed.groups);
@@ -125,6 +137,16 @@ impl Finder {
             found.push(searched.scan(&groups));
         }
         Ok(found)
+    }
+
+    pub(super) fn scans_faster_than(&self, depth: usize) -> bool {
+        self.searched.as_ref().is_some_and(|searched| {
+            let groups = searched.groups.as_ref().map_or(1, BooleanBuffer::count_set_bits);
+            (searched.groups.is_none() || !searched.group_at.is_empty())
+                && depth > FEW_CANDIDATES.get()
+                && depth.saturating_mul(SCANNED_PER_CANDIDATE)
+                    >= searched.rows as usize / groups.max(1)
+        })
     }
 
     /// How many rows each probe row would be scanned against.

@@ -8,7 +8,7 @@ use datafusion::arrow::buffer::BooleanBuffer;
 use datafusion::common::Result;
 
 use super::finder::{Finder, Searched, Test, look_up};
-use crate::condition::{Pass, may_fail};
+use crate::condition::{Pass, Predicate, may_fail};
 use crate::exec::keys::{Keyed, has_group, select};
 use crate::exec::rows::Rows;
 use crate::index::{
@@ -200,7 +200,9 @@ impl<'a> Grouped<'a> {
         }
         let is_keyed = !pass.spec.equalities.is_empty();
         let mut group_at = vec![];
-        if is_keyed && (pass.spec.may_fail() || pass.keys.probe.iter().any(may_fail)) {
+        let may_reject = pass.spec.shape.knows_order() && pass.remainder != Predicate::All(vec![]);
+        if is_keyed && (may_reject || pass.spec.may_fail() || pass.keys.probe.iter().any(may_fail))
+        {
             group_at.extend(order.iter().map(|&row| self.of_rows[row as usize]));
         }
         if indexed.count_set_bits() == self.of_rows.len() {

@@ -20,6 +20,7 @@ use crate::exec::keys::evaluate;
 use crate::exec::memory::Memory;
 use crate::exec::metrics::Metrics;
 use crate::exec::rows::Rows;
+use crate::exec::widths::{is_copied, wide_rows};
 use crate::tuning::{ShortCut, Threshold};
 use crate::workers::Workers;
 
@@ -107,6 +108,10 @@ impl Material {
                 self.evaluate_slots(&checks, workers)?
             }
         };
+        let measured = columns.iter().enumerate().filter(|(slot, chunks)| {
+            !checks.passed_slots.contains(slot) || is_copied(chunks[0].data_type())
+        });
+        let widths = wide_rows(&Vec::from_iter(measured.map(|(_, chunks)| &chunks[..])), rows);
         let chunk_rows: Vec<usize> = self.batches.iter().map(RecordBatch::num_rows).collect();
         let Self { batches, memory, .. } = self;
         let provisional = match effort.allowance {
@@ -123,7 +128,7 @@ impl Material {
                 && memory.as_ref().is_none_or(|memory| memory.try_grow(bytes))
         };
         let store = Store::new(columns, &chunk_rows, order, may_copy, workers)?;
-        let table = Table { rows, access, finders, checks, store, provisional };
+        let table = Table { rows, access, finders, checks, store, widths, provisional };
         metrics.index_bytes.set_max(table.index_bytes());
         for finder in &table.finders {
             metrics.occasional(format!("built_{}", finder.kind())).add(1);

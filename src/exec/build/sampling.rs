@@ -58,7 +58,7 @@ fn cost(
     most: usize,
 ) -> Result<usize> {
     let (mut chunk, mut cost) = (Candidates::new(1024), 0);
-    for mut found in finder.find(pass, probe, &mut [])? {
+    for mut found in finder.find(pass, probe, &mut [], false)? {
         cost += found.cursor.take_tally().map_or(0, |tally| tally.scanned / SCANNED_PER_PAIR);
         let mut has_more = true;
         while has_more && cost <= most {

@@ -24,6 +24,8 @@ pub(crate) struct Table {
     pub checks: Checks,
     /// Its columns are the broadcast side's slots.
     pub store: Store,
+    /// The bytes that a pair copies of each input row, if some are wide.
+    pub widths: Option<Vec<usize>>,
     pub provisional: Option<Provisional>,
 }
 
@@ -38,6 +40,11 @@ pub(crate) struct Provisional {
 impl Table {
     pub fn passes<'a>(&'a self, join: &'a Join) -> impl Iterator<Item = (&'a Pass, &'a Finder)> {
         join.accesses[self.access].passes.iter().zip(&self.finders)
+    }
+
+    /// Whether scanning a probe row's group is cheaper than asking an ordered index for so many rows.
+    pub fn scans_faster_than(&self, depth: usize) -> bool {
+        self.finders.iter().all(|finder| finder.scans_faster_than(depth))
     }
 
     /// How many of the first rows of a batch may be probed with this table.
@@ -94,6 +101,7 @@ impl Table {
             let is_listed = matches!(table.store.order, Rows::Listed(_));
             table.index_bytes()
                 + usize::from(is_listed) * size_of::<u32>() * table.rows
+                + table.widths.as_deref().map_or(0, size_of_val)
                 + table.rows / 8
         };
         array_bytes(stored.chain(batches.flat_map(RecordBatch::columns)))

@@ -21,7 +21,7 @@ pub(crate) struct Reducer {
     pub(in crate::exec) types: PerRole<Vec<DataType>>,
     /// Of the order, or of the groups.
     pub(in crate::exec) keys: Vec<Formula>,
-    /// The side that the groups come from.
+    /// The side that the groups come from, or whose rows keep their best partners.
     pub(in crate::exec) grouped: Role,
     pub(in crate::exec) aggregates: Vec<Compiled>,
 }
@@ -53,6 +53,7 @@ impl Keep {
     pub fn goal(&self, scope: &Scope, keeps_held_rows: bool) -> Result<Goal> {
         Ok(match self {
             _ if keeps_held_rows => Goal::Pairs,
+            Self::Best(best) if scope.role_of(best.of) == Role::Broadcast => Goal::Pairs,
             Self::Best(best) => best.order.first().map_or(Goal::Pairs, |key| Goal::Best {
                 key: key.clone(),
                 with_ties: best.needs_ties(),
@@ -80,9 +81,11 @@ impl Reducer {
         let mut compile =
             |expr: &PhysicalExprRef| Formula::compile(expr, scope, Hoisting::Off, &mut slots);
         let (keys, grouped, written) = match &keep {
-            Keep::Best(best) => {
-                (best.order.iter().map(|key| Arc::clone(&key.expr)).collect(), Role::Probe, vec![])
-            }
+            Keep::Best(best) => (
+                best.order.iter().map(|key| Arc::clone(&key.expr)).collect(),
+                scope.role_of(best.of),
+                vec![],
+            ),
             Keep::Totals(totals) => {
                 (totals.groups()?, grouped_side(totals, scope)?, totals.aggregates()?)
             }

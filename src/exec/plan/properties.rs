@@ -23,7 +23,9 @@ pub(super) fn plan_properties(
     partitions: usize,
 ) -> PlanProperties {
     let emission = match probe.pipeline_behavior() {
-        _ if join.stops_early() == Some(Role::Broadcast) => EmissionType::Final,
+        _ if join.stops_early() == Some(Role::Broadcast) || join.ranks_for_held_rows() => {
+            EmissionType::Final
+        }
         EmissionType::Incremental if join.tracks(Role::Broadcast) => EmissionType::Both,
         as_probe => as_probe,
     };
@@ -40,8 +42,8 @@ pub(super) fn statistics(join: &Join, inputs: PerRole<&Statistics>) -> Statistic
     let pairs = output_rows(join, inputs);
     let most = |rows: Option<f64>| pairs.zip(rows).map(|(pairs, rows)| pairs.min(rows));
     let rows = match (join.keep(), &join.reducer) {
-        (Some(Keep::Best(best)), _) => {
-            most(rows_of(inputs.probe).map(|rows| rows * best.count as f64))
+        (Some(Keep::Best(best)), Some(reducer)) => {
+            most(rows_of(inputs[reducer.grouped]).map(|rows| rows * best.count as f64))
         }
         (_, Some(reducer)) => {
             let num_rows = estimate(most(rows_of(inputs[reducer.grouped])));

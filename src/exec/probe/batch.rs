@@ -19,6 +19,7 @@ use crate::exec::join::Join;
 use crate::exec::keys::evaluate_live;
 use crate::exec::metrics::Metrics;
 use crate::exec::rows::Rows;
+use crate::exec::widths::{is_copied, wide_rows};
 use crate::index::{AllPairs, Candidates, Cursor, Demand, Role};
 use crate::native::bits_where;
 use crate::tuning::{ShortCut, Threshold};
@@ -42,13 +43,26 @@ pub(crate) struct Scratch {
     chunk_pairs: usize,
     /// Positions that this partition has marked as matched.
     covered: Range<u32>,
+    /// How many probe rows a top k may reduce at a time, by what earlier ones have kept.
+    pub piece_rows: usize,
 }
 
 impl Scratch {
     /// For one table only.
     pub fn new(batch_size: usize) -> Self {
         let chunk_pairs = batch_size.clamp(MIN_CHUNK_PAIRS.get(), 1 << 16);
-        Self { candidates: Candidates::new(chunk_pairs - 32), chunk_pairs, covered: 0..0 }
+        Self {
+            candidates: Candidates::new(chunk_pairs - 32),
+            chunk_pairs,
+            covered: 0..0,
+            piece_rows: usize::MAX,
+        }
+    }
+
+    /// After a probe that was given up.
+    pub fn clear(&mut self) {
+        self.candidates.clear_pairs();
+        self.candidates.runs.clear();
     }
 }
 
@@ -65,6 +79,8 @@ pub(crate) struct Probe<'a> {
     metrics: &'a Metrics,
     /// The current one is last.
     searches: Vec<Search<'a>>,
+    /// The current search's pairs that did not fit in the last piece.
+    excess: Option<Pairs>,
     matched: Matched<'a>,
     /// Since the last report.
     candidates: usize,
@@ -78,6 +94,7 @@ impl<'a> Probe<'a> {
         batch: &'a RecordBatch,
         matched: Matched<'a>,
         metrics: &'a Metrics,
+        scans: bool,
     ) -> Result<Self> {
         let (checks, rows) = (&table.checks, batch.num_rows());
         let loops = table.passes(join).next().is_none()
@@ -93,7 +110,7 @@ impl<'a> Probe<'a> {
         let mut live = vec![false; if is_hoisted && !loops { rows } else { 0 }];
         let mut found = vec![];
         for (nth, (pass, finder)) in table.passes(join).enumerate().filter(|_| !loops) {
-            let of_pass = finder.find(pass, batch, &mut live)?;
+            let of_pass = finder.find(pass, batch, &mut live, scans)?;
             found.extend(of_pass.into_iter().map(|one| (nth, finder, one)));
         }
         let live = if live.is_empty() { BooleanBuffer::new_set(rows) } else { packed(&live) };
@@ -125,9 +142,14 @@ impl<'a> Probe<'a> {
                 has_more: true,
             });
         }
+        let outputs = join.output_columns(Role::Probe).map(|column| batch.column(column));
+        let measured =
+            slots.iter().flatten().chain(outputs.filter(|own| is_copied(own.data_type())));
+        let widths = wide_rows(&Vec::from_iter(measured.map(std::slice::from_ref)), rows);
         Ok(Self {
             join,
-            sides: Sides { table, batch, slots },
+            sides: Sides { table, batch, slots, widths },
+            excess: None,
             metrics,
             searches,
             matched,
@@ -143,17 +165,20 @@ impl<'a> Probe<'a> {
             return Ok(false);
         };
         let (check, is_ordered) = (search.check, search.is_ordered);
-        let Scratch { candidates, chunk_pairs, covered } = scratch;
+        let Scratch { candidates, chunk_pairs, covered, .. } = scratch;
         let stops_early = self.join.stops_early();
-        let mut pairs = if candidates.pair_count() > 0 {
+        // Only marking a run costs little, however long it is.
+        let is_only_marked =
+            stops_early.is_some() && check.accepts_all() && search.mappings.is_empty();
+        let is_mapped = self.excess.is_some();
+        let mut pairs = if let Some(excess) = self.excess.take() {
+            excess
+        } else if candidates.pair_count() > 0 {
             let (probe, broadcast) = candidates.pairs();
             let pairs = Pairs::listed(probe, broadcast);
             candidates.clear_pairs();
             pairs
         } else if let Some(run) = candidates.runs.last_mut() {
-            // Only marking a run costs little, however long it is.
-            let is_only_marked =
-                stops_early.is_some() && check.accepts_all() && search.mappings.is_empty();
             let front = if is_only_marked { None } else { run.split_front(*chunk_pairs) };
             let whole = run.clone();
             Pairs::of_run(front.unwrap_or_else(|| candidates.runs.pop().unwrap_or(whole)))
@@ -183,8 +208,11 @@ impl<'a> Probe<'a> {
             self.searches.pop();
             return Ok(true);
         };
-        for mapping in &search.mappings {
+        for mapping in search.mappings.iter().filter(|_| !is_mapped) {
             pairs.broadcast = pairs.broadcast.mapped(mapping);
+        }
+        if !is_only_marked {
+            self.excess = self.sides.split_off_excess(&mut pairs);
         }
         let may_need_more = is_ordered && (!check.accepts_all() || sink.demand().with_ties);
         let proposed = may_need_more.then(|| pairs.probe.clone());

@@ -13,9 +13,10 @@ use datafusion::common::Result;
 use super::pairs::Pairs;
 use super::sink::{Sides, Sink};
 use crate::exec::build::table::Table;
-use crate::exec::compact::{Dictionaries, compact, map_columns, merged};
+use crate::exec::compact::{Dictionaries, batch_bytes, compact, map_columns, merged};
 use crate::exec::join::{Join, OutputColumn, Singles};
 use crate::exec::rows::Rows;
+use crate::exec::widths::PIECE_BYTES;
 use crate::index::{PerRole, Role};
 use crate::tuning::Threshold;
 
@@ -31,9 +32,12 @@ pub(crate) struct Output<'a> {
     batch_size: usize,
     /// Pairs that are too few to be gathered.
     waiting: PerRole<Vec<u32>>,
+    /// At least what those hold of wide rows.
+    waiting_bytes: usize,
     /// Rows that are too few for a batch.
     pieces: Vec<RecordBatch>,
     piece_rows: usize,
+    piece_bytes: usize,
     /// More rows than this are not kept back. Under a limit it starts at none, and grows.
     patience: usize,
     pub ready: VecDeque<RecordBatch>,
@@ -46,8 +50,10 @@ impl<'a> Output<'a> {
             schema: Arc::new(join.schema.as_ref().clone()),
             batch_size,
             waiting: PerRole::default(),
+            waiting_bytes: 0,
             pieces: vec![],
             piece_rows: 0,
+            piece_bytes: 0,
             patience: if join.downstream.is_limited { 0 } else { batch_size },
             ready: VecDeque::new(),
         }
@@ -77,6 +83,7 @@ impl<'a> Output<'a> {
     }
 
     pub fn flush(&mut self, table: &Table, probe: &RecordBatch) -> Result<()> {
+        self.waiting_bytes = 0;
         if self.waiting.probe.is_empty() {
             return Ok(());
         }
@@ -89,13 +96,23 @@ impl<'a> Output<'a> {
     }
 
     fn gather_pairs(&mut self, pairs: Pairs, table: &Table, probe: &RecordBatch) -> Result<()> {
+        let rows = pairs.len();
+        self.push_batch(self.columns_of(pairs, table, probe)?, rows)
+    }
+
+    pub fn columns_of(
+        &self,
+        pairs: Pairs,
+        table: &Table,
+        probe: &RecordBatch,
+    ) -> Result<Vec<ArrayRef>> {
         let probe_rows = pairs.probe.simplified();
         let mut slots = table.checks.output_slots.iter();
         let columns = self.join.columns.iter().map(|column| match *column {
             OutputColumn::Of(Role::Probe, index) => probe_rows.gather(probe.column(index)),
             _ => table.store.gather(slots.next().copied().unwrap_or(0), &pairs.broadcast),
         });
-        self.push_batch(columns.collect::<Result<_>>()?, probe_rows.len())
+        columns.collect()
     }
 
     /// Pairs whose held columns have been gathered already.
@@ -188,12 +205,17 @@ impl<'a> Output<'a> {
             _ => compact(column, 0, Dictionaries::Shared),
         })?);
         self.piece_rows += rows;
-        if self.piece_rows > self.patience { self.release() } else { Ok(()) }
+        self.piece_bytes += batch_bytes(&batch);
+        if self.piece_rows > self.patience || self.piece_bytes > PIECE_BYTES.get() {
+            self.release()
+        } else {
+            Ok(())
+        }
     }
 
     /// Makes the rows ready that were kept back for a full batch.
     pub fn release(&mut self) -> Result<()> {
-        self.piece_rows = 0;
+        (self.piece_rows, self.piece_bytes) = (0, 0);
         merged(std::mem::take(&mut self.pieces))
             .into_iter()
             .try_for_each(|one| self.make_ready(one))
@@ -213,7 +235,10 @@ impl<'a> Output<'a> {
 
 impl Sink for Output<'_> {
     fn take(&mut self, pairs: Pairs, sides: &Sides) -> Result<()> {
-        self.push_pairs(&pairs, sides.table, sides.batch)
+        self.push_pairs(&pairs, sides.table, sides.batch)?;
+        // Waiting pairs are gathered together, and would outgrow a piece.
+        self.waiting_bytes += sides.bytes_of(&pairs).sum::<usize>();
+        if self.waiting_bytes >= PIECE_BYTES.get() { self.finish(sides) } else { Ok(()) }
     }
 
     fn finish(&mut self, sides: &Sides) -> Result<()> {

@@ -37,13 +37,13 @@ impl Pairs {
     /// Pieces of at most `limit` pairs, of about equal length.
     pub(crate) fn pieces(&self, limit: usize) -> impl Iterator<Item = Self> {
         let step = self.len().div_ceil(self.len().div_ceil(limit).max(1)).max(1);
-        (0..self.len()).step_by(step).map(move |offset| {
-            let len = step.min(self.len() - offset);
-            Self {
-                probe: self.probe.slice(offset, len),
-                broadcast: self.broadcast.slice(offset, len),
-            }
-        })
+        (0..self.len())
+            .step_by(step)
+            .map(move |offset| self.slice(offset, step.min(self.len() - offset)))
+    }
+
+    pub(crate) fn slice(&self, offset: usize, len: usize) -> Self {
+        Self { probe: self.probe.slice(offset, len), broadcast: self.broadcast.slice(offset, len) }
     }
 
     pub(crate) fn filter(&self, kept: &BooleanBuffer) -> Self {

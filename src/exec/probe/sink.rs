@@ -7,7 +7,9 @@ use super::pairs::Pairs;
 use crate::condition::Input;
 use crate::exec::build::table::Table;
 use crate::exec::rows::Rows;
+use crate::exec::widths::PIECE_BYTES;
 use crate::index::{Demand, Role, Tally};
+use crate::tuning::Branch;
 
 /// The rows that pairs refer to.
 pub(crate) struct Sides<'a> {
@@ -15,9 +17,37 @@ pub(crate) struct Sides<'a> {
     pub batch: &'a RecordBatch,
     /// The probe side's slots; a hoisted one is missing if it failed.
     pub slots: Vec<Option<ArrayRef>>,
+    /// The bytes that a pair copies of each probe row, if some are wide.
+    pub widths: Option<Vec<usize>>,
 }
 
 impl Sides<'_> {
+    pub fn are_wide(&self) -> bool {
+        self.widths.is_some() || self.table.widths.is_some()
+    }
+
+    /// The bytes that each pair copies of wide rows.
+    pub fn bytes_of(&self, pairs: &Pairs) -> impl Iterator<Item = usize> {
+        (0..if self.are_wide() { pairs.len() } else { 0 }).map(|nth| {
+            let (row, position) = (pairs.probe.at(nth) as usize, pairs.broadcast.at(nth) as usize);
+            self.widths.as_ref().map_or(0, |widths| widths[row])
+                + self.table.widths.as_ref().map_or(0, |widths| widths[self.table.row_at(position)])
+        })
+    }
+
+    /// Takes off the pairs beyond one piece, if there are any.
+    pub fn split_off_excess(&self, pairs: &mut Pairs) -> Option<Pairs> {
+        let mut bytes = 0;
+        let len = 1 + self.bytes_of(pairs).position(|own| {
+            bytes += own;
+            bytes >= PIECE_BYTES.get()
+        })?;
+        let rest = (len < pairs.len()).then(|| pairs.slice(len, pairs.len() - len))?;
+        Branch::WideRows.count();
+        *pairs = pairs.slice(0, len);
+        Some(rest)
+    }
+
     pub fn input(&self, pairs: &Pairs, role: Role, slot: usize) -> Result<Input> {
         pairs[role].input(|rows| match (role, self.slots.get(slot)) {
             (Role::Broadcast, _) => self.table.store.gather(slot, rows),
@@ -35,6 +65,16 @@ pub(crate) trait Sink: Send {
 
     fn demand(&self) -> Demand<'_> {
         Demand::default()
+    }
+
+    /// Whether it wants every pair from whole groups, and none from an ordered index.
+    fn wants_scan(&self) -> bool {
+        false
+    }
+
+    /// Whether it has had to keep too much, so that the probing must start again with fewer rows.
+    fn is_full(&self) -> bool {
+        false
     }
 
     /// The probe rows of the candidates that an index gave in order, and of those that matched.

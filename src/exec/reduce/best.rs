@@ -1,4 +1,4 @@
-//! Keeps the first partners of each probe row, from any stream of pairs.
+//! Keeps the first partners of each row of one side, from any stream of pairs.
 
 use datafusion::arrow::array::{ArrayRef, UInt32Array};
 use datafusion::arrow::compute::{concat, take_arrays};
@@ -6,17 +6,22 @@ use datafusion::common::Result;
 
 use super::selection::select;
 use crate::condition::Formula;
+use crate::exec::keep::reducer::Reducer;
 use crate::exec::keep::request::{Best, Ranking};
 use crate::exec::probe::pairs::Pairs;
 use crate::exec::probe::sink::{Sides, Sink};
 use crate::exec::rows::Rows;
-use crate::index::Demand;
+use crate::exec::widths::PIECE_BYTES;
+use crate::index::{Demand, Role};
 use crate::tuning::Threshold;
 
 /// Pairs gather until they are this many more than those that are kept.
 const PAIRS_PER_SELECTION: Threshold = Threshold::new(1 << 15, 32);
 
-/// Pairs, and perhaps their keys in the order.
+/// Probe rows are reduced in pieces, so that about this many pairs are kept at a time.
+const KEPT_PAIRS: Threshold = Threshold::new(1 << 18, 64);
+
+/// Pairs, and perhaps their keys in the order. `rows` are of the side whose partners are kept.
 #[derive(Default)]
 pub(crate) struct Kept {
     pub rows: Vec<u32>,
@@ -25,6 +30,14 @@ pub(crate) struct Kept {
 }
 
 impl Kept {
+    /// `of` is the side of the rows.
+    pub fn pairs(&self, of: Role) -> Pairs {
+        match of {
+            Role::Probe => Pairs::listed(&self.rows, &self.positions),
+            Role::Broadcast => Pairs::listed(&self.positions, &self.rows),
+        }
+    }
+
     pub fn only(&self, places: Vec<u32>) -> Result<Self> {
         let [rows, positions] = [&self.rows, &self.positions]
             .map(|all| places.iter().map(|&at| all[at as usize]).collect());
@@ -36,16 +49,31 @@ impl Kept {
     }
 }
 
+/// How one round of probing goes about it.
+#[derive(Clone, Copy)]
+pub(crate) struct Round {
+    /// How many candidates an index that knows the order is asked for.
+    pub depth: usize,
+    /// Whether that index is passed over.
+    pub scans: bool,
+    pub wants_keys: bool,
+    /// Whether to give up once more is kept than a piece should hold.
+    pub may_give_up: bool,
+}
+
 pub(crate) struct Leading<'a> {
     best: &'a Best,
     order: &'a [Formula],
-    wants_keys: bool,
-    /// How many candidates an index that knows the order is asked for.
-    depth: usize,
+    of: Role,
+    round: Round,
     pub kept: Kept,
     fresh: Vec<Pairs>,
     fresh_count: usize,
-    /// For each probe row.
+    /// What the fresh and the kept pairs copy of wide rows.
+    fresh_bytes: usize,
+    kept_bytes: usize,
+    is_full: bool,
+    /// For each row.
     matches: Vec<u32>,
     /// Each row's ordered candidates, and those of them that matched. Empty while all are sure to do.
     ordered: Vec<[u32; 2]>,
@@ -62,28 +90,30 @@ fn count(rows: &Rows, mut add: impl FnMut(usize, u32)) {
 }
 
 impl<'a> Leading<'a> {
-    pub fn new(
-        best: &'a Best,
-        order: &'a [Formula],
-        rows: usize,
-        depth: usize,
-        wants_keys: bool,
-    ) -> Self {
+    pub fn new(reducer: &'a Reducer, best: &'a Best, rows: usize, round: Round) -> Self {
+        let can_settle =
+            reducer.grouped == Role::Probe && best.order.is_empty() && !best.needs_ties();
         Self {
             best,
-            order,
-            wants_keys,
-            depth,
+            order: &reducer.keys,
+            of: reducer.grouped,
+            round,
             kept: Kept::default(),
             fresh: vec![],
             fresh_count: 0,
+            fresh_bytes: 0,
+            kept_bytes: 0,
+            is_full: false,
             matches: vec![0; rows],
             ordered: vec![],
-            settled: vec![
-                false;
-                if best.order.is_empty() && !best.needs_ties() { rows } else { 0 }
-            ],
+            settled: vec![false; if can_settle { rows } else { 0 }],
         }
+    }
+
+    /// How much is kept, as a share of what a piece should hold.
+    pub fn load(&self) -> f64 {
+        let of_pairs = self.kept.rows.len() as f64 / KEPT_PAIRS.get() as f64;
+        of_pairs.max(self.kept_bytes as f64 / PIECE_BYTES.get() as f64)
     }
 
     /// The rows for which the index must be asked again, for more: too many of its candidates failed.
@@ -95,16 +125,16 @@ impl<'a> Leading<'a> {
         }
         let is_unsure = |&row: &u32| {
             let [proposed, matched] = self.ordered[row as usize].map(|count| count as usize);
-            proposed >= self.depth
+            proposed >= self.round.depth
                 && proposed - matched + needed.get(row as usize).unwrap_or(&self.best.count)
-                    > self.depth
+                    > self.round.depth
         };
         (0..self.ordered.len() as u32).filter(is_unsure).collect()
     }
 
     fn select(&mut self, sides: &Sides, is_last: bool) -> Result<()> {
         let has_surplus = self.matches.iter().copied().fold(0, u32::max) as usize > self.best.count;
-        let needs_keys = has_surplus || self.wants_keys || !is_last;
+        let needs_keys = has_surplus || self.round.wants_keys || !is_last;
         for (nth, formula) in
             self.order.iter().enumerate().filter(|_| needs_keys && !self.fresh.is_empty())
         {
@@ -127,10 +157,10 @@ impl<'a> Leading<'a> {
             }
         }
         for pairs in self.fresh.drain(..) {
-            pairs.probe.append_to(&mut self.kept.rows);
-            pairs.broadcast.append_to(&mut self.kept.positions);
+            pairs[self.of].append_to(&mut self.kept.rows);
+            pairs[self.of.other()].append_to(&mut self.kept.positions);
         }
-        self.fresh_count = 0;
+        (self.fresh_count, self.fresh_bytes) = (0, 0);
         if has_surplus {
             self.kept = self.kept.only(select(
                 self.best,
@@ -139,7 +169,11 @@ impl<'a> Leading<'a> {
                 &self.kept.keys,
             )?)?;
         }
-        if is_last && !self.wants_keys {
+        if sides.are_wide() {
+            self.kept_bytes = sides.bytes_of(&self.kept.pairs(self.of)).sum();
+        }
+        self.is_full = self.round.may_give_up && !is_last && self.load() > 2.0;
+        if is_last && !self.round.wants_keys {
             self.kept.keys.clear();
         }
         Ok(())
@@ -149,18 +183,17 @@ impl<'a> Leading<'a> {
 impl Sink for Leading<'_> {
     fn take(&mut self, pairs: Pairs, sides: &Sides) -> Result<()> {
         let (matches, settled) = (self.matches.as_mut_slice(), self.settled.as_mut_slice());
-        count(&pairs.probe, |row, more| matches[row] = matches[row].saturating_add(more));
+        count(&pairs[self.of], |row, more| matches[row] = matches[row].saturating_add(more));
         if !settled.is_empty() {
             count(&pairs.probe, |row, _| settled[row] = matches[row] as usize >= self.best.count);
         }
         self.fresh_count += pairs.len();
+        self.fresh_bytes += sides.bytes_of(&pairs).sum::<usize>();
         self.fresh.push(pairs);
-        match self.fresh_count
+        let is_due = self.fresh_count
             > PAIRS_PER_SELECTION.get() + 2 * self.kept.rows.len() + self.matches.len()
-        {
-            true => self.select(sides, false),
-            false => Ok(()),
-        }
+            || self.fresh_bytes > PIECE_BYTES.get() + self.kept_bytes;
+        if is_due { self.select(sides, false) } else { Ok(()) }
     }
 
     fn finish(&mut self, sides: &Sides) -> Result<()> {
@@ -171,9 +204,17 @@ impl Sink for Leading<'_> {
         Demand {
             settled: &self.settled,
             first_only: false,
-            first: self.depth,
+            first: self.round.depth,
             with_ties: self.best.needs_ties(),
         }
+    }
+
+    fn wants_scan(&self) -> bool {
+        self.round.scans
+    }
+
+    fn is_full(&self) -> bool {
+        self.is_full
     }
 
     fn count_ordered(&mut self, proposed: &Rows, matched: &Rows) {

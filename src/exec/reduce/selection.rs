@@ -2,13 +2,21 @@
 
 use std::cmp::Ordering;
 use std::hint::select_unpredictable;
+use std::sync::Arc;
 
 use datafusion::arrow::array::ArrayRef;
+use datafusion::arrow::compute::{LexicographicalComparator, SortColumn};
 use datafusion::arrow::row::{RowConverter, SortField};
 use datafusion::common::Result;
+use datafusion::physical_expr::PhysicalSortExpr;
 
+use crate::exec::compact::own_bytes;
 use crate::exec::keep::request::{Best, Ranking};
 use crate::index::{Members, ordered_words};
+use crate::tuning::Threshold;
+
+/// Longer keys are compared where they lie, since copying them to Arrow's row format would not repay.
+const MAX_ENCODED_BYTES: Threshold = Threshold::new(64, 12);
 
 /// The places of the entries to keep, in the order of their rows, which are below `row_count`.
 pub(crate) fn select(
@@ -28,6 +36,18 @@ pub(crate) fn select(
         }
         return Ok(select_by(best, rows, row_count, |one, other| {
             words[one as usize].cmp(&words[other as usize])
+        }));
+    }
+    if keys.iter().map(|key| own_bytes(key)).sum::<usize>() > MAX_ENCODED_BYTES.get() * rows.len() {
+        let column = |(key, order): (&ArrayRef, &PhysicalSortExpr)| SortColumn {
+            values: Arc::clone(key),
+            options: Some(order.options),
+        };
+        let keys = LexicographicalComparator::try_new(&Vec::from_iter(
+            keys.iter().zip(&best.order).map(column),
+        ))?;
+        return Ok(select_by(best, rows, row_count, |one, other| {
+            keys.compare(one as usize, other as usize)
         }));
     }
     let fields = keys

@@ -81,8 +81,13 @@ impl Holder {
         self.partitions.min(get_available_parallelism().max(MIN_READERS))
     }
 
+    /// Whether the held rows may lose their order of arrival, which others know them by.
+    pub fn may_partition(&self) -> bool {
+        !self.is_shared && !self.join.ranks_for_held_rows()
+    }
+
     fn deals(&self) -> bool {
-        self.join.is_keyed() && !self.is_shared
+        self.join.is_keyed() && self.may_partition()
     }
 
     fn spilling_tasks(&self) -> usize {

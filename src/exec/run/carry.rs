@@ -10,11 +10,13 @@ use futures::TryStreamExt;
 
 use super::broadcast::Holder;
 use crate::exec::build::table::Table;
+use crate::exec::compact::batch_bytes;
 use crate::exec::keep::request::Best;
 use crate::exec::reduce::best::Kept;
 use crate::exec::reduce::selection::select;
 use crate::exec::rows::Rows;
 use crate::exec::spill::file::{Batches, Writer, spill_manager};
+use crate::exec::widths::PIECE_BYTES;
 
 /// A carried row has its probe row's number, the keys of the order, and the held columns of the output.
 /// They are written in the order of those numbers.
@@ -22,6 +24,10 @@ use crate::exec::spill::file::{Batches, Writer, spill_manager};
 pub(super) struct Carry {
     pub next_row: u64,
     pub is_last: bool,
+    /// The number of the chunk's first row.
+    pub first_held_row: usize,
+    /// The most bytes that have been carried for a probe row, on average over a piece.
+    row_bytes: usize,
     earlier: Option<Batches>,
     unused: Option<RecordBatch>,
     next: Option<Writer>,
@@ -91,13 +97,20 @@ impl Carry {
     }
 
     pub fn save(&mut self, merged: RecordBatch, holder: &Holder) -> Result<()> {
+        let rows = numbers(&merged).chunk_by(|one, next| one == next).count();
+        self.row_bytes = self.row_bytes.max(batch_bytes(&merged) / rows.max(1));
         let writer =
             || Writer::new(&spill_manager(merged.schema(), &holder.context, &holder.metrics));
         self.next.get_or_insert_with(writer).append(merged)
     }
 
-    pub fn start_chunk(&mut self, is_last: bool) -> Result<()> {
-        (self.next_row, self.is_last) = (0, is_last);
+    /// How many probe rows can be merged with their earlier partners at a time.
+    pub fn piece_rows(&self) -> usize {
+        PIECE_BYTES.get() / self.row_bytes.max(1) + 1
+    }
+
+    pub fn start_chunk(&mut self, first_held_row: usize, is_last: bool) -> Result<()> {
+        (self.next_row, self.first_held_row, self.is_last) = (0, first_held_row, is_last);
         self.earlier = self.next.take().map(|mut writer| writer.finish()?.read()).transpose()?;
         Ok(())
     }

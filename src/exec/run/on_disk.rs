@@ -99,7 +99,7 @@ impl Partition<'_> {
             };
             let is_last = first_row + table.rows == held.rows;
             Branch::SpillInChunks.count_if(!is_last);
-            carry.start_chunk(is_last)?;
+            carry.start_chunk(first_row, is_last)?;
             let (mut scratch, mut seen) = (Scratch::new(self.batch_size), 0);
             let (found_in_chunk, mut next) = (new_bitmap(join, table.rows), Some(first_batch));
             while let Some(batch) = next {

@@ -102,7 +102,8 @@ impl Partition<'_> {
         let (join, metrics) = (self.join, self.metrics);
         self.stage.waste.expect(join, batch.num_rows(), table.rows);
         let mut timer = metrics.baseline.elapsed_compute().timer();
-        let mut probe = Probe::start(join, table, batch, matched, metrics)?;
+        let scans = reducer.as_ref().is_some_and(|reducer| reducer.wants_scan());
+        let mut probe = Probe::start(join, table, batch, matched, metrics, scans)?;
         loop {
             let has_more = match &mut reducer {
                 Some(reducer) => probe.step(scratch, *reducer)?,
@@ -114,7 +115,8 @@ impl Partition<'_> {
                 self.emit_ready().await?;
                 timer.restart();
             }
-            if !has_more {
+            if !has_more || reducer.as_ref().is_some_and(|reducer| reducer.is_full()) {
+                scratch.clear();
                 probe.report(&self.stage.waste);
                 return Ok(());
             }

@@ -12,16 +12,17 @@ use crate::exec::keep::reducer::Reducer;
 use crate::exec::keep::request::{Best, Keep};
 use crate::exec::probe::batch::{Matched, Scratch};
 use crate::exec::probe::pairs::Pairs;
-use crate::exec::reduce::best::{Kept, Leading};
+use crate::exec::probe::sink::Sink;
+use crate::exec::reduce::best::{Kept, Leading, Round};
 use crate::exec::reduce::totals::Adding;
 use crate::exec::rows::Rows;
 use crate::index::Role;
-use crate::tuning::{Branch, Threshold};
+use crate::tuning::{Branch, ShortCut};
 
 /// An index is asked for this many times more candidates each time that too few have matched.
 const DEEPENING: usize = 4;
-/// Probe rows are reduced in pieces, so that about this many pairs are kept at a time.
-const KEPT_PAIRS: Threshold = Threshold::new(1 << 18, 64);
+/// A piece of probe rows that keeps too much is tried again with this many times fewer.
+const SHRINKING: usize = 8;
 
 impl Partition<'_> {
     /// Joins a probe batch with a table, and gives out what the query keeps of the pairs.
@@ -41,21 +42,7 @@ impl Partition<'_> {
             self.output.push_columns(adding.finished)?;
             return self.emit_ready().await;
         };
-        let step = KEPT_PAIRS.get().div_ceil(best.count);
-        for (flags, start) in matched.probe.chunks_mut(step).zip((0..).step_by(step)) {
-            let piece = batch.slice(start, flags.len());
-            let matched = Matched { probe: flags, broadcast: matched.broadcast };
-            for kept in self.best_of(reducer, best, table, &piece, matched, scratch, false).await? {
-                let pairs = Pairs {
-                    probe: Rows::Listed(kept.rows.into()),
-                    broadcast: Rows::Listed(kept.positions.into()),
-                };
-                self.output.push_pairs(&pairs, table, &piece)?;
-            }
-            self.output.flush(table, &piece)?;
-            self.emit_ready().await?;
-        }
-        Ok(())
+        self.join_for_top_k(reducer, best, table, batch, matched, scratch, None).await
     }
 
     /// As [`Self::join_batch`] for one of several chunks, where only the best of all may come out.
@@ -71,26 +58,101 @@ impl Partition<'_> {
         else {
             return self.join_batch(table, batch, matched, scratch).await;
         };
-        let step = KEPT_PAIRS.get().div_ceil(best.count);
-        for (flags, start) in matched.probe.chunks_mut(step).zip((0..).step_by(step)) {
-            let (piece, first_row) = (batch.slice(start, flags.len()), carry.next_row);
-            let matched = Matched { probe: flags, broadcast: matched.broadcast };
-            let found = self.best_of(reducer, best, table, &piece, matched, scratch, true).await?;
-            carry.next_row += piece.num_rows() as u64;
-            match carry.merge(best, table, found, first_row..carry.next_row).await? {
-                Some(merged) if carry.is_last => {
-                    let (rows, held) = Carry::unpack(best, &merged, first_row);
-                    self.output.push_gathered(&piece, &rows, held)?;
-                    self.emit_ready().await?;
+        self.join_for_top_k(reducer, best, table, batch, matched, scratch, Some(carry)).await
+    }
+
+    #[expect(clippy::too_many_arguments)]
+    async fn join_for_top_k(
+        &mut self,
+        reducer: &Reducer,
+        best: &Best,
+        table: &Table,
+        batch: &RecordBatch,
+        matched: Matched<'_>,
+        scratch: &mut Scratch,
+        mut carry: Option<&mut Carry>,
+    ) -> Result<()> {
+        if reducer.grouped == Role::Broadcast {
+            let round =
+                Round { depth: best.count, scans: false, wants_keys: true, may_give_up: false };
+            let mut leading = Leading::new(reducer, best, table.rows, round);
+            self.probe(table, batch, matched, scratch, Some(&mut leading)).await?;
+            return self.keep_for_held_rows(
+                best,
+                table,
+                batch,
+                leading.kept,
+                carry.map_or(0, |own| own.first_held_row),
+            );
+        }
+        let mut start = 0;
+        while start < batch.num_rows() {
+            let most = carry.as_ref().map_or(usize::MAX, |carry| carry.piece_rows());
+            let piece =
+                batch.slice(start, scratch.piece_rows.min(most).min(batch.num_rows() - start));
+            let flags = &mut matched.probe[start..][..piece.num_rows()];
+            let own = Matched { probe: flags, broadcast: matched.broadcast };
+            let found = self.best_of(reducer, best, table, &piece, own, scratch, carry.is_some());
+            let Some(found) = found.await? else {
+                Branch::SmallerPiece.count();
+                scratch.piece_rows = piece.num_rows().div_ceil(SHRINKING);
+                continue;
+            };
+            start += piece.num_rows();
+            match &mut carry {
+                Some(carry) => self.carry_on(carry, best, table, &piece, found).await?,
+                None => {
+                    for Kept { rows, positions, .. } in found {
+                        let [probe, broadcast] =
+                            [rows, positions].map(|all| Rows::Listed(all.into()));
+                        self.output.push_pairs(&Pairs { probe, broadcast }, table, &piece)?;
+                    }
+                    self.output.flush(table, &piece)?;
                 }
-                Some(merged) => {
-                    Branch::CarriedTopK.count();
-                    carry.save(merged, &self.stage.holder)?
-                }
-                None => {}
             }
+            self.emit_ready().await?;
         }
         Ok(())
+    }
+
+    fn keep_for_held_rows(
+        &self,
+        best: &Best,
+        table: &Table,
+        batch: &RecordBatch,
+        kept: Kept,
+        first_row: usize,
+    ) -> Result<()> {
+        if kept.rows.is_empty() {
+            return Ok(());
+        }
+        Branch::HeldTopK.count();
+        let rows = kept.rows.iter().map(|&at| (first_row + table.row_at(at as usize)) as u32);
+        let outputs = self.output.columns_of(kept.pairs(Role::Broadcast), table, batch)?;
+        self.stage.held_top_k.add(best, rows.collect(), [kept.keys, outputs].concat())
+    }
+
+    async fn carry_on(
+        &mut self,
+        carry: &mut Carry,
+        best: &Best,
+        table: &Table,
+        piece: &RecordBatch,
+        found: Vec<Kept>,
+    ) -> Result<()> {
+        let first_row = carry.next_row;
+        carry.next_row += piece.num_rows() as u64;
+        match carry.merge(best, table, found, first_row..carry.next_row).await? {
+            Some(merged) if carry.is_last => {
+                let (rows, held) = Carry::unpack(best, &merged, first_row);
+                self.output.push_gathered(piece, &rows, held)
+            }
+            Some(merged) => {
+                Branch::CarriedTopK.count();
+                carry.save(merged, &self.stage.holder)
+            }
+            None => Ok(()),
+        }
     }
 
     /// Adds up the rows of a side that have no partner. `column` gives one of its slots for some rows.
@@ -110,9 +172,9 @@ impl Partition<'_> {
         )
     }
 
-    /// No probe row is in two of the results.
+    /// No probe row is in two of the results. `None` if these rows keep too much to be reduced together.
     #[expect(clippy::too_many_arguments)]
-    pub(super) async fn best_of(
+    async fn best_of(
         &mut self,
         reducer: &Reducer,
         best: &Best,
@@ -121,15 +183,21 @@ impl Partition<'_> {
         matched: Matched<'_>,
         scratch: &mut Scratch,
         wants_keys: bool,
-    ) -> Result<Vec<Kept>> {
-        let (mut results, mut depth) = (vec![], best.count);
+    ) -> Result<Option<Vec<Kept>>> {
+        let may_give_up = batch.num_rows() > 1;
+        let mut round = Round { depth: best.count, scans: false, wants_keys, may_give_up };
+        let (mut results, mut load) = (vec![], 0.0);
         // The rows that are still open, and their numbers unless they are all.
         let (mut open, mut numbers) = (batch.clone(), None::<Vec<u32>>);
         loop {
-            let mut leading = Leading::new(best, &reducer.keys, open.num_rows(), depth, wants_keys);
+            let mut leading = Leading::new(reducer, best, open.num_rows(), round);
             let flags =
                 Matched { probe: &mut vec![false; open.num_rows()], broadcast: matched.broadcast };
             self.probe(table, &open, flags, scratch, Some(&mut leading)).await?;
+            if leading.is_full() {
+                return Ok(None);
+            }
+            load += leading.load();
             let (unsure, mut kept) = (leading.unsure_rows(), leading.kept);
             if !unsure.is_empty() {
                 kept = kept.only(
@@ -149,14 +217,17 @@ impl Partition<'_> {
             }
             results.push(kept);
             if unsure.is_empty() {
-                return Ok(results);
+                if load < 0.5 {
+                    scratch.piece_rows = scratch.piece_rows.max(2 * batch.num_rows());
+                }
+                return Ok(Some(results));
             }
             Branch::Deepening.count();
             numbers = Some(unsure.iter().map(|&row| in_batch(row)).collect());
-            (open, depth) = (
-                take_record_batch(&open, &UInt32Array::from(unsure))?,
-                depth.saturating_mul(DEEPENING),
-            );
+            open = take_record_batch(&open, &UInt32Array::from(unsure))?;
+            round.depth = round.depth.saturating_mul(DEEPENING);
+            round.scans =
+                table.scans_faster_than(round.depth) && ShortCut::ScanAfterDeepening.is_taken();
         }
     }
 }

@@ -19,6 +19,7 @@ use crate::exec::memory::{most_held, pool_limit};
 use crate::exec::probe::feed::Backlog;
 use crate::exec::probe::scan_filter::ScanFilter;
 use crate::exec::probe::waste::Waste;
+use crate::exec::reduce::held::HeldTopK;
 use crate::exec::spill::buckets::Dealer;
 use crate::exec::spill::chunks::Spilled;
 use crate::exec::spill::file::{Batches, spill_manager};
@@ -63,6 +64,7 @@ pub(crate) struct Stage {
     pub backlog: Backlog,
     pub waste: Waste,
     pub marks: Marks,
+    pub held_top_k: HeldTopK,
 }
 
 impl Stage {
@@ -148,6 +150,7 @@ impl Stage {
         };
         Ok(Self {
             backlog: Backlog::new(first, side.rows(), partitions, join.prefers_long_batches()),
+            held_top_k: HeldTopK::new(&holder.context),
             waste: Waste::new(join, &holder.context),
             holder,
             side,
@@ -175,7 +178,7 @@ async fn on_disk(
     let Holder { join, context, metrics, .. } = holder;
     let splitter = Splitter { join, context, metrics, held: &spilled.buckets[0], origin: None };
     let ranges = match &first {
-        Some(first) if spilled.hasher.is_none() && !holder.is_shared => {
+        Some(first) if spilled.hasher.is_none() && holder.may_partition() => {
             let chunks = splitter.chunks(spilled.share(context)).await?;
             splitter
                 .choose(&first.slice(0, first.num_rows().min(MAX_SAMPLE_ROWS)), chunks, MOST_BINS)

@@ -15,6 +15,7 @@ use super::partition::Partition;
 use super::shared::catching;
 use super::stage::Work;
 use crate::exec::build::effort::ProbeRows;
+use crate::exec::keep::request::Keep;
 use crate::exec::metrics::Metrics;
 use crate::exec::probe::feed::ProbeBatches;
 use crate::exec::probe::output::Output;
@@ -65,7 +66,11 @@ async fn run(
             partition.join_in_buckets(spilled, pairs).await?
         }
     }
-    if !stage.holder.is_shared && execution.finish_partition() && join.tracks(Role::Broadcast) {
+    let is_last = !stage.holder.is_shared && execution.finish_partition();
+    if let (true, Some(Keep::Best(best))) = (is_last, join.keep()) {
+        partition.output.push_columns(Vec::from_iter(stage.held_top_k.finish(best)))?;
+    }
+    if is_last && join.tracks(Role::Broadcast) {
         match (&stage.work, &*stage.side) {
             (Work::InMemory(tables), _) => partition.emit_held(tables).await?,
             (Work::InChunks(spilled, _), _) => {

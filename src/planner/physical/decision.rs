@@ -12,14 +12,15 @@ use super::Plan;
 use super::above::Above;
 use super::node::JoinNode;
 use super::size::{UNKNOWN, size_of_plan};
-use crate::condition::{Access, Condition, accesses};
+use crate::condition::{Access, Condition, Goal, accesses};
 use crate::exec::{
-    Best, BroadcastNestedLoopJoinExec, Choice, Join, Keep, Outlook, Reason, Size, axes,
+    Best, BroadcastNestedLoopJoinExec, Choice, Join, Keep, Outlook, Ranking, Reason, Size, axes,
 };
 use crate::hint::Strategy;
 use crate::index::PerRole;
 use crate::options::{BroadcastJoinOptions, BroadcastMode, IndexMode};
 use crate::planner::notes::Notes;
+use crate::tuning::Threshold;
 
 const BOTH: [JoinSide; 2] = [JoinSide::Left, JoinSide::Right];
 /// Holding the texts instead of the patterns means a pass over them for every probe batch.
@@ -27,8 +28,12 @@ const FLIPPED_TEXT_PENALTY: f64 = 20.0;
 /// Wildcards, masks and the like can be indexed on one side only.
 const POOR_INDEX_PENALTY: f64 = 50.0;
 /// Of a side that must build the pairs which the other would not.
-const ALL_PAIRS_PENALTY: f64 = 2000.0;
+const ALL_PAIRS_PENALTY: Threshold = Threshold::new(2000, 4);
 const KEYED_PAIRS_PENALTY: f64 = 32.0;
+/// Up to so many rows are compared with every partner sooner than the partners are indexed.
+const FEW_RANKED_ROWS: f64 = 128.0;
+/// Their best partners are merged after every probe batch, so those must be few too.
+const FEW_RANKS: usize = 64;
 /// A semi, anti or mark join can stop at a row's first match only if that row is probing.
 const HELD_RESULT_PENALTY: f64 = 2.0;
 /// On a cluster, a side that costs more to hold is partitioned, unless the other has this many times its rows.
@@ -44,6 +49,7 @@ struct Candidate {
     side: JoinSide,
     accesses: Vec<Access>,
     size: Size,
+    keep: Option<Keep>,
 }
 
 pub(super) struct Planner<'a> {
@@ -86,7 +92,7 @@ impl Planner<'_> {
         }
     }
 
-    /// Plans a join that keeps only the best partners of one side's rows, so that side probes.
+    /// Plans a join that keeps only the best partners of one side's rows. As a rule, that side probes.
     pub fn decide_best(self, best: &Best) -> Result<Option<Plan>> {
         let (condition, held) = (self.join.condition()?, best.of.negate());
         let hint = self.join.hints.strongest();
@@ -103,19 +109,59 @@ impl Planner<'_> {
             (None, BroadcastMode::Right) if held == JoinSide::Right => Reason::Setting,
             _ => Reason::Auto,
         };
-        // The partners of a few rows are better streamed past them, as a hash join would.
-        let may_stream = !best.is_final && !self.join.keys.is_empty() && reason == Reason::Auto;
-        let sides = if may_stream { &BOTH[..] } else { &[held] };
-        let candidates = self.candidates(sides, Some(&condition))?;
+        let mut candidates = self.candidates(&[held], Some(&condition))?;
         if candidates.is_empty() || !(best.is_final || self.is_bounded()) {
             return Ok(None);
+        }
+        if reason == Reason::Auto && self.is_bounded() {
+            self.add_ranked_side(best, &condition, &mut candidates)?;
         }
         self.into_loop(condition, candidates, reason).map(Some)
     }
 
+    /// Lets the join hold the rows whose partners it ranks, and stream the partners past them.
+    fn add_ranked_side(
+        &self,
+        best: &Best,
+        condition: &Condition,
+        candidates: &mut Vec<Candidate>,
+    ) -> Result<()> {
+        let mut ranked = match self.candidates(&[best.of], Some(condition))?.pop() {
+            Some(ranked) if !best.is_final || ranked.keep.is_some() => ranked,
+            _ => return Ok(()),
+        };
+        let is_selective = |accesses: &[Access]| accesses.first().is_some_and(Access::is_selective);
+        let for_pairs = || accesses(condition, &condition.scope(best.of.negate()), &Goal::Pairs);
+        if !best.is_final && !self.join.keys.is_empty() {
+            // A hash join would build every pair too.
+            ranked.keep = None;
+            if candidates[0].size.bytes <= self.options.auto_threshold as f64 {
+                ranked.size.penalty *= KEYED_PAIRS_PENALTY;
+            }
+        } else if !best.is_final && is_selective(&ranked.accesses) && !is_selective(&for_pairs()?) {
+            ranked.keep = None;
+            candidates[0].size.penalty *= POOR_INDEX_PENALTY;
+        } else if ranked.size.is_exact && ranked.size.rows > FEW_RANKED_ROWS {
+            return Ok(());
+        } else {
+            ranked.size.most_rows = FEW_RANKED_ROWS;
+            ranked.size.penalty *= ALL_PAIRS_PENALTY.get() as f64;
+        }
+        // Only the data can show that a side of unknown size is within its limit.
+        let is_sure = ranked.size.is_exact || ranked.size.most_rows.is_infinite();
+        let is_cheaper = is_sure && ranked.size.cost() < candidates[0].size.cost();
+        candidates.insert(usize::from(is_cheaper), ranked);
+        Ok(())
+    }
+
     /// What is kept if this side is held.
     fn keep_with(&self, held: JoinSide) -> Option<&Keep> {
-        self.keep.as_ref().filter(|keep| !matches!(keep, Keep::Best(best) if best.of == held))
+        self.keep.as_ref().filter(|keep| match keep {
+            Keep::Best(best) if best.of == held => {
+                !self.is_on_cluster && best.ranking == Ranking::RowNumber && best.count <= FEW_RANKS
+            }
+            _ => true,
+        })
     }
 
     /// Why DataFusion's operator for this hint could give other rows, or fail.
@@ -265,11 +311,7 @@ impl Planner<'_> {
                 && self.shuns_broadcast(side, reason)
                 && (join.is_keyed() || !axes(&condition, side)?.is_empty());
             join.downstream = self.above.downstream;
-            let join = self
-                .keep_with(side)
-                .into_iter()
-                .try_fold(join, |join, keep| join.keeping(keep.clone()))?;
-            Ok(Arc::new(join))
+            held.keep.into_iter().try_fold(join, Join::keeping).map(Arc::new)
         };
         let outlook = Outlook {
             rival: rival.filter(|_| is_open).map(join).transpose()?,
@@ -346,18 +388,26 @@ impl Planner<'_> {
             if holds_result && !accesses.is_empty() {
                 size.penalty *= HELD_RESULT_PENALTY;
             }
-            candidates.push(Candidate { side, accesses, size });
+            candidates.push(Candidate {
+                side,
+                accesses,
+                size,
+                keep: self.keep_with(side).cloned(),
+            });
         }
-        let reduces = |one: &Candidate| match self.keep_with(one.side) {
-            Some(Keep::Totals(_)) => one.accesses.iter().any(Access::is_short_cut),
-            keep => keep.is_some(),
+        let reduces = |one: &Candidate| {
+            matches!(one.keep, Some(Keep::Totals(_)))
+                && one.accesses.iter().any(Access::is_short_cut)
         };
         if candidates
             .iter()
             .any(|one| reduces(one) && one.size.bytes <= self.options.auto_threshold as f64)
         {
-            let penalty =
-                if self.join.keys.is_empty() { ALL_PAIRS_PENALTY } else { KEYED_PAIRS_PENALTY };
+            let penalty = if self.join.keys.is_empty() {
+                ALL_PAIRS_PENALTY.get() as f64
+            } else {
+                KEYED_PAIRS_PENALTY
+            };
             candidates
                 .iter_mut()
                 .filter(|one| !reduces(one))

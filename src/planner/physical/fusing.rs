@@ -13,7 +13,7 @@
 use std::sync::Arc;
 
 use datafusion::arrow::compute::SortOptions;
-use datafusion::arrow::datatypes::DataType;
+use datafusion::arrow::datatypes::{DataType, FieldRef};
 use datafusion::common::tree_node::{Transformed, TransformedResult, TreeNode, TreeNodeRecursion};
 use datafusion::common::{JoinSide, JoinType, Result, ScalarValue};
 use datafusion::functions_aggregate::first_last::{first_value_udaf, last_value_udaf};
@@ -42,8 +42,8 @@ use super::decision::Planner;
 use super::node::JoinNode;
 use crate::condition::Condition;
 use crate::exec::{
-    Best, BroadcastNestedLoopJoinExec, Downstream, FinishTotalsExec, Keep, RankExec, Ranking,
-    Totals, substituted,
+    Aggregate, Best, BroadcastNestedLoopJoinExec, Downstream, FinishTotalsExec, Keep, RankExec,
+    Ranking, Totals, substituted,
 };
 use crate::hint::Strategy;
 use crate::index::{Role, is_hashable, value_type};
@@ -435,9 +435,22 @@ fn under_aggregate(
             .map(|join| replaced(plan, old_join, join))
             .transpose();
     }
+    // A state is kept for each row of a batch, so it must not grow with the row's partners.
+    let has_small_state = |one: &Aggregate| {
+        let is_fixed = |field: &FieldRef| {
+            field.data_type().is_primitive() || *field.data_type() == DataType::Boolean
+        };
+        let keeps_one_value = [min_udaf(), max_udaf(), first_value_udaf(), last_value_udaf()]
+            .iter()
+            .any(|known| **known == *one.function.fun());
+        let is_own = |argument| joined.reads_only(side, argument);
+        one.function.state_fields().is_ok_and(|fields| fields.iter().all(is_fixed))
+            || keeps_one_value && (groups.is_empty() || one.arguments.iter().all(is_own))
+    };
     let can_add = aggregates.iter().all(|one| {
         one.function.groups_accumulator_supported()
             && !one.function.order_sensitivity().hard_requires()
+            && has_small_state(one)
     });
     let has_other_hint = joined.node.hints.strongest().is_some_and(|(strategy, _)| {
         !matches!(strategy, Strategy::Broadcast | Strategy::NoBroadcast)

@@ -20,12 +20,17 @@ pub(crate) struct Size {
     pub is_exact: bool,
     /// How much worse the join runs with this input held, size for size.
     pub penalty: f64,
+    /// With more rows than this it must not be held.
+    pub most_rows: f64,
 }
 
 impl Size {
     /// Of holding and indexing it.
     pub fn cost(self) -> f64 {
-        self.penalty * (self.bytes + INDEX_BYTES_PER_ROW * self.rows)
+        match self.rows > self.most_rows {
+            true => f64::INFINITY,
+            false => self.penalty * (self.bytes + INDEX_BYTES_PER_ROW * self.rows),
+        }
     }
 
     /// The least that it can cost, given what has been read.

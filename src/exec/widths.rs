@@ -1,0 +1,122 @@
+//! The bytes of each row, where some rows are so wide that pairs must be counted in bytes.
+//!
+//! A row is copied once for each of its pairs. At a megabyte each, a batch of pairs takes gigabytes.
+
+use datafusion::arrow::array::{Array, ArrayRef, AsArray, OffsetSizeTrait};
+use datafusion::arrow::datatypes::DataType;
+
+use super::compact::own_bytes;
+use crate::tuning::Threshold;
+
+/// The most bytes of pairs that are handled at a time, unless a single pair has more.
+pub(super) const PIECE_BYTES: Threshold = Threshold::new(16 << 20, 512);
+/// A batch of rows that are all narrower than this fits in a piece, more or less.
+const WIDE_BYTES: Threshold = Threshold::new(2048, 20);
+
+/// Whether gathering rows of this type copies their values, and does not just refer to them.
+pub(super) fn is_copied(data_type: &DataType) -> bool {
+    !matches!(data_type, DataType::Utf8View | DataType::BinaryView | DataType::Dictionary(..))
+}
+
+/// Each column comes in chunks of `rows` rows in all. `None` if no row is wide.
+pub(super) fn wide_rows(columns: &[&[ArrayRef]], rows: usize) -> Option<Vec<usize>> {
+    let widest = |chunks: &&[ArrayRef]| {
+        let mut widest = 0;
+        chunks
+            .iter()
+            .for_each(|chunk| for_each_width(chunk, &mut |width| widest = width.max(widest)));
+        widest
+    };
+    if columns.iter().map(widest).sum::<usize>() < WIDE_BYTES.get() {
+        return None;
+    }
+    let mut widths = vec![0; rows];
+    for chunks in columns {
+        let mut own = widths.iter_mut();
+        for chunk in *chunks {
+            for_each_width(chunk, &mut |width| {
+                own.next().into_iter().for_each(|sum| *sum += width)
+            });
+        }
+    }
+    Some(widths)
+}
+
+/// Visits every row, or none if the type has a small fixed width.
+fn for_each_width(array: &dyn Array, visit: &mut impl FnMut(usize)) {
+    fn lengths(offsets: &[impl OffsetSizeTrait]) -> impl Iterator<Item = usize> {
+        offsets.iter().zip(&offsets[1..]).map(|(start, end)| end.as_usize() - start.as_usize())
+    }
+    match array.data_type() {
+        DataType::Utf8 => lengths(array.as_string::<i32>().offsets()).for_each(visit),
+        DataType::LargeUtf8 => lengths(array.as_string::<i64>().offsets()).for_each(visit),
+        DataType::Binary => lengths(array.as_binary::<i32>().offsets()).for_each(visit),
+        DataType::LargeBinary => lengths(array.as_binary::<i64>().offsets()).for_each(visit),
+        DataType::Utf8View => array.as_string_view().lengths().for_each(|len| visit(len as usize)),
+        DataType::BinaryView => {
+            array.as_binary_view().lengths().for_each(|len| visit(len as usize))
+        }
+        other if other.is_primitive() || *other == DataType::Boolean => {}
+        _ => of_container(array).into_iter().for_each(visit),
+    }
+}
+
+fn of_container(array: &dyn Array) -> Vec<usize> {
+    fn of_lists(items: &dyn Array, offsets: impl Iterator<Item = usize>) -> Vec<usize> {
+        let offsets: Vec<usize> = offsets.collect();
+        let (first, end) = (offsets[0], offsets[offsets.len() - 1]);
+        let ranges = offsets.windows(2).map(|ends| ends[0] - first..ends[1] - first);
+        match items.data_type().primitive_width() {
+            Some(width) => ranges.map(|range| range.len() * width).collect(),
+            None => {
+                let widths = widths(&items.slice(first, end - first));
+                ranges.map(|range| widths[range].iter().sum()).collect()
+            }
+        }
+    }
+    let rows = array.len();
+    match array.data_type() {
+        DataType::List(_) => {
+            let lists = array.as_list::<i32>();
+            of_lists(lists.values(), lists.offsets().iter().map(|&at| at as usize))
+        }
+        DataType::LargeList(_) => {
+            let lists = array.as_list::<i64>();
+            of_lists(lists.values(), lists.offsets().iter().map(|&at| at as usize))
+        }
+        DataType::Map(..) => of_lists(
+            array.as_map().entries(),
+            array.as_map().offsets().iter().map(|&at| at as usize),
+        ),
+        &DataType::FixedSizeList(_, len) => {
+            of_lists(array.as_fixed_size_list().values(), (0..=rows).map(|row| row * len as usize))
+        }
+        DataType::Struct(_) => {
+            array.as_struct().columns().iter().fold(vec![0; rows], |sums, field| {
+                sums.into_iter().zip(widths(field)).map(|(sum, own)| sum + own).collect()
+            })
+        }
+        DataType::Dictionary(_, values) if values.is_primitive() => vec![0; rows],
+        DataType::Dictionary(..) => {
+            // The dictionary may be far longer than the batch, so only the values in use are read.
+            let coded = array.as_any_dictionary();
+            if coded.values().is_empty() {
+                return vec![0; rows];
+            }
+            let (values, keys) = (coded.values(), coded.normalized_keys().into_iter());
+            match (values.as_string_opt::<i32>(), values.as_string_view_opt()) {
+                (Some(texts), _) => keys.map(|key| texts.value(key).len()).collect(),
+                (_, Some(texts)) => keys.map(|key| texts.value(key).len()).collect(),
+                _ => keys.map(|key| own_bytes(&values.slice(key, 1))).collect(),
+            }
+        }
+        _ => vec![own_bytes(array) / rows.max(1); rows],
+    }
+}
+
+fn widths(array: &dyn Array) -> Vec<usize> {
+    let mut widths = Vec::with_capacity(array.len());
+    for_each_width(array, &mut |width| widths.push(width));
+    widths.resize(array.len(), array.data_type().primitive_width().unwrap_or(1));
+    widths
+}
