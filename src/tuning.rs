@@ -74,6 +74,7 @@ listed_enum! {
         DisjointRanges,
         IntervalLayers,
         Sieve,
+        AsOfRanges,
         // In probing.
         LoopOverIndex,
         Hoisting,

@@ -3,7 +3,7 @@
 use std::collections::HashMap;
 use std::sync::Arc;
 
-use datafusion::arrow::datatypes::{DataType, FieldRef, SchemaRef};
+use datafusion::arrow::datatypes::{DataType, FieldRef, Schema, SchemaRef};
 use datafusion::common::tree_node::{Transformed, TransformedResult, TreeNode};
 use datafusion::common::{JoinSide, Result};
 use datafusion::physical_expr::PhysicalExprRef;
@@ -74,6 +74,11 @@ impl Scope {
         } else {
             (self.left_width, self.width() - self.left_width)
         }
+    }
+
+    pub fn schema_of(&self, role: Role) -> Schema {
+        let (first, width) = self.columns_of(role);
+        Schema::new(self.schema.fields()[first..][..width].to_vec())
     }
 
     /// The expression that reads one column of an input.

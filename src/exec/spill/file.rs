@@ -71,7 +71,7 @@ pub(crate) struct Writer {
 #[derive(Clone)]
 pub(crate) struct Saved {
     pub manager: SpillManager,
-    file: Option<Arc<dyn SpillFile>>,
+    files: Vec<Arc<dyn SpillFile>>,
     pub rows: usize,
     pub bytes: usize,
 }
@@ -89,7 +89,7 @@ impl Writer {
             (Some(batch), Some(file)) => file.append_batch(batch).map(|_| None),
             (None, Some(file)) => file.finish(),
         };
-        let saved = Saved { manager: manager.clone(), file: None, rows: 0, bytes: 0 };
+        let saved = Saved { manager: manager.clone(), files: vec![], rows: 0, bytes: 0 };
         Self { write: Box::new(write), saved }
     }
 
@@ -103,7 +103,8 @@ impl Writer {
     }
 
     pub fn finish(&mut self) -> Result<Saved> {
-        Ok(Saved { file: (self.write)(None).map_err(cannot_spill)?, ..self.saved.clone() })
+        let file = (self.write)(None).map_err(cannot_spill)?;
+        Ok(Saved { files: Vec::from_iter(file), ..self.saved.clone() })
     }
 }
 
@@ -118,10 +119,13 @@ impl Saved {
         writer.finish()
     }
 
+    pub fn extend(&mut self, later: Self) {
+        self.files.extend(later.files);
+        (self.rows, self.bytes) = (self.rows + later.rows, self.bytes + later.bytes);
+    }
+
     pub fn read(&self) -> Result<Batches> {
-        Ok(match self.file.clone() {
-            Some(file) => self.manager.read_spill_as_stream_unbuffered(file, None)?.boxed(),
-            None => stream::empty().boxed(),
-        })
+        let read = |file| self.manager.read_spill_as_stream_unbuffered(Arc::clone(file), None);
+        Ok(stream::iter(self.files.iter().map(read).collect::<Result<Vec<_>>>()?).flatten().boxed())
     }
 }

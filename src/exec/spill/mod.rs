@@ -1,5 +1,6 @@
 //! Rows that do not fit in memory.
 
+mod as_of;
 pub(super) mod bins;
 pub(super) mod buckets;
 pub(super) mod chunks;

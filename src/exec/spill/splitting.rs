@@ -3,7 +3,8 @@
 use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering};
 
-use datafusion::arrow::array::{AsArray, RecordBatch, UInt64Array};
+use datafusion::arrow::array::{AsArray, RecordBatch, UInt32Array, UInt64Array};
+use datafusion::arrow::compute::take_record_batch;
 use datafusion::arrow::datatypes::{DataType, Field, Schema, UInt64Type};
 use datafusion::common::Result;
 use datafusion::execution::TaskContext;
@@ -11,6 +12,7 @@ use datafusion::physical_plan::SpillManager;
 use futures::{StreamExt, TryStreamExt, stream};
 use parking_lot::Mutex;
 
+use super::as_of::AsOfRanges;
 use super::bins::{Bins, Sample};
 use super::buckets::{Dealer, Places};
 use super::file::{Batches, Saved, spill_manager};
@@ -20,12 +22,12 @@ use crate::exec::build::footprint::Footprint;
 use crate::exec::join::Join;
 use crate::exec::memory::pool_limit;
 use crate::exec::metrics::Metrics;
-use crate::exec::rows::Rows;
 use crate::index::{KeyHasher, PerRole, Role};
-use crate::tuning::{Branch, Threshold};
+use crate::tuning::{Branch, ShortCut, Threshold};
 
 /// About so many held rows are looked at to place the bins.
 const SAMPLED_ROWS: Threshold = Threshold::new(1 << 16, 64);
+const SAMPLED_PER_RANGE: usize = 64;
 const MIN_BIN_ROWS: usize = 16;
 /// Bins are not quite even, and one that is too large takes two chunks.
 const SPARE_ROOM: f64 = 1.3;
@@ -61,6 +63,12 @@ impl Origin {
     }
 }
 
+/// A way to cut both sides by an ordered key.
+pub(crate) enum Ranges {
+    Overlapping(Axis, Bins),
+    AsOf(Box<AsOfRanges>),
+}
+
 pub(crate) struct Splitter<'a> {
     pub join: &'a Join,
     pub context: &'a TaskContext,
@@ -78,35 +86,56 @@ impl Splitter<'_> {
             / share.max(1) as f64)
     }
 
-    /// The axis that parts the rows best, if any does.
+    /// Calls `take` with evenly spaced held rows, about `count` in all.
+    async fn sample(
+        &self,
+        count: usize,
+        mut take: impl FnMut(&RecordBatch) -> Result<()>,
+    ) -> Result<()> {
+        let (mut batches, step, mut next) =
+            (self.held.read()?, self.held.rows.div_ceil(count) | 1, 0);
+        while let Some(batch) = batches.try_next().await? {
+            let rows: Vec<u32> =
+                (next..batch.num_rows()).step_by(step).map(|row| row as u32).collect();
+            next = next + rows.len() * step - batch.num_rows();
+            take(&take_record_batch(&batch, &UInt32Array::from(rows))?)?;
+        }
+        Ok(())
+    }
+
+    /// The ranges that part the rows best, if any do.
     pub async fn choose(
         &self,
         probe: &RecordBatch,
         chunks: f64,
         most_bins: usize,
-    ) -> Result<Option<(Axis, Bins)>> {
-        let axes = axes(&self.join.condition, self.join.choice.side)?;
+    ) -> Result<Option<Ranges>> {
         let cells = ((chunks * SPARE_ROOM).ceil() as usize)
             .min(most_bins)
             .min(self.held.rows / MIN_BIN_ROWS);
-        if axes.is_empty() || cells < 2 {
+        if cells < 2 {
             return Ok(None);
         }
-        let (mut samples, mut batches) = (vec![Sample::default(); axes.len()], self.held.read()?);
-        let (step, mut next) = (self.held.rows.div_ceil(SAMPLED_ROWS.get()) | 1, 0);
-        while let Some(batch) = batches.try_next().await? {
-            let rows: Vec<u32> =
-                (next..batch.num_rows()).step_by(step).map(|row| row as u32).collect();
-            next = next + rows.len() * step - batch.num_rows();
-            let rows = Rows::Listed(rows.into());
-            let some = RecordBatch::try_new(
-                batch.schema(),
-                batch.columns().iter().map(|column| rows.gather(column)).collect::<Result<_>>()?,
-            )?;
-            for (sample, axis) in samples.iter_mut().zip(&axes) {
-                sample.add(&axis.reaches(Role::Broadcast, &some)?);
-            }
+        if let Some(mut ranges) =
+            AsOfRanges::new(self.join)?.filter(|_| ShortCut::AsOfRanges.is_taken())
+        {
+            let mut sample = vec![];
+            self.sample(SAMPLED_PER_RANGE * cells, |some| ranges.sample(some, &mut sample)).await?;
+            ranges.cut(sample, cells);
+            return Ok(Some(Ranges::AsOf(Box::new(ranges))));
         }
+        let axes = axes(&self.join.condition, self.join.choice.side)?;
+        if axes.is_empty() {
+            return Ok(None);
+        }
+        let mut samples = vec![Sample::default(); axes.len()];
+        let sampled = self.sample(SAMPLED_ROWS.get(), |some| {
+            for (sample, axis) in samples.iter_mut().zip(&axes) {
+                sample.add(&axis.reaches(Role::Broadcast, some)?);
+            }
+            Ok(())
+        });
+        sampled.await?;
         let mut choices = vec![];
         for (axis, held) in axes.into_iter().zip(samples) {
             let mut homes = Sample::default();
@@ -118,13 +147,38 @@ impl Splitter<'_> {
         Ok(choices
             .into_iter()
             .min_by(|one, other| one.0.total_cmp(&other.0))
-            .map(|(_, axis, bins)| (axis, bins)))
+            .map(|(_, axis, bins)| Ranges::Overlapping(axis, bins)))
     }
 
     /// Each probe row goes to one bin, so its partners, its best and its totals are all there.
     pub async fn by_range(
+        self,
+        ranges: Ranges,
+        probe: Vec<Batches>,
+        probe_manager: &SpillManager,
+    ) -> Result<Vec<Bucket>> {
+        let ranges: Arc<AsOfRanges> = match ranges {
+            Ranges::Overlapping(axis, bins) => {
+                return self.by_bins(axis, bins, probe, probe_manager).await;
+            }
+            Ranges::AsOf(ranges) => ranges.into(),
+        };
+        let dealer = |role| {
+            let own = Arc::clone(&ranges);
+            Dealer::new(ranges.count(), pool_limit(self.context), move |batch| {
+                own.route(role, batch)
+            })
+        };
+        let held = shared(self.held.read()?, probe.len());
+        let held = dealer(Role::Broadcast).deal(held, &self.held.manager).await?;
+        let probe = dealer(Role::Probe).deal(probe, probe_manager).await?;
+        Ok(self.paired(ranges.with_earlier_rows(held).await?, probe, false))
+    }
+
+    async fn by_bins(
         mut self,
-        (axis, mut bins): (Axis, Bins),
+        axis: Axis,
+        mut bins: Bins,
         probe: Vec<Batches>,
         probe_manager: &SpillManager,
     ) -> Result<Vec<Bucket>> {

@@ -1,0 +1,197 @@
+//! Range partitioning for an as-of join that does not fit in memory.
+//!
+//! One inequality has no second bound, so a probe row's partners lie in its own range and in every
+//! range before it. But of all those earlier rows, only the last k can be among its first k. So each
+//! range gets a copy of them, and can then be joined on its own.
+//!
+//! ```text
+//! held keys:  1 3 4 | 6 8 | 11 12      ranges:  1 3 4 | 6 8 and 4 | 11 12 and 8
+//! ```
+//!
+//! Equality keys come before the ordered key, so one large group is cut as well.
+
+use std::sync::Arc;
+use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
+
+use datafusion::arrow::array::{Array, ArrayRef, RecordBatch, UInt32Array};
+use datafusion::arrow::buffer::BooleanBuffer;
+use datafusion::arrow::compute::{SortOptions, cast, concat_batches, take_record_batch};
+use datafusion::arrow::row::{OwnedRow, RowConverter, Rows, SortField};
+use datafusion::common::Result;
+use datafusion::common::utils::normalize_float_zero;
+use datafusion::physical_expr::{PhysicalExprRef, PhysicalSortExpr};
+use futures::TryStreamExt;
+
+use super::buckets::Places;
+use super::file::{Saved, Writer};
+use crate::condition::{Goal, Predicate, Slots, accesses};
+use crate::exec::compact::{Dictionaries, compact, map_columns};
+use crate::exec::join::Join;
+use crate::exec::keep::request::{Best, Keep, Ranking};
+use crate::exec::keys::evaluate_key;
+use crate::exec::reduce::selection::select;
+use crate::index::{Direction, End, PerRole, Role, Shape, is_ordered, value_type};
+
+/// With a larger k, the copies would rival the ranges themselves.
+const MOST_COPIED_ROWS: usize = 256;
+
+pub(crate) struct AsOfRanges {
+    /// The equality keys, and then the ordered key.
+    keys: PerRole<Vec<PhysicalExprRef>>,
+    /// Its rows ascend from a probe row's partners towards that row.
+    converter: RowConverter,
+    /// The last held rows by those keys, and among equals the first in the rest of the query's order.
+    last: Best,
+    /// Where each range but the first starts, and how many held rows have had just that key.
+    cuts: Vec<(OwnedRow, AtomicUsize)>,
+}
+
+impl AsOfRanges {
+    /// `None` unless the join keeps the closest rows that pass its equalities and one inequality.
+    pub fn new(join: &Join) -> Result<Option<Self>> {
+        let (Some(Keep::Best(best)), scope) = (join.keep(), &join.scope) else { return Ok(None) };
+        let [first, tie_breaks @ ..] = &best.order[..] else { return Ok(None) };
+        if best.ranking != Ranking::RowNumber
+            || best.count > MOST_COPIED_ROWS
+            || !tie_breaks.iter().all(|key| scope.is_of(Role::Broadcast, &key.expr))
+        {
+            return Ok(None);
+        }
+        let all =
+            accesses(&join.condition, scope, &Goal::Best { key: first.clone(), with_ties: true })?;
+        let Some([pass]) = all.first().map(|access| &access.passes[..]) else { return Ok(None) };
+        let (spec, Shape::Ends { bounds, end }) = (&pass.spec, &pass.spec.shape) else {
+            return Ok(None);
+        };
+        let ([bound], true) = (&bounds[..], pass.remainder == Predicate::All(vec![])) else {
+            return Ok(None);
+        };
+        let closest = if bound.direction == Direction::AtMost { End::Greatest } else { End::Least };
+        if *end != closest
+            || bound.null_passes != PerRole::default()
+            || !spec.fields.is_empty()
+            || !spec.filters.broadcast.is_empty()
+        {
+            return Ok(None);
+        }
+        let numbers = || spec.equalities.iter().map(|equal| equal.keys).chain([bound.keys]);
+        let of = |role: Role| {
+            Vec::from_iter(numbers().map(|key| Arc::clone(&pass.keys[role][key[role]])))
+        };
+        let keys = PerRole { broadcast: of(Role::Broadcast), probe: of(Role::Probe) };
+        let (ascent, mut fields) = (SortOptions::new(closest == End::Least, true), vec![]);
+        for role in [Role::Broadcast, Role::Probe] {
+            for key in &keys[role] {
+                let own = key.data_type(&scope.schema_of(role))?;
+                // In a dictionary the two zeros differ.
+                if !is_ordered(&own) || value_type(&own).is_floating() && !own.is_floating() {
+                    return Ok(None);
+                }
+                fields.push(SortField::new_with_options(value_type(&own).clone(), ascent));
+            }
+        }
+        fields.truncate(keys.broadcast.len());
+        let mut order = Vec::from_iter(
+            keys.broadcast.iter().map(|key| PhysicalSortExpr::new(Arc::clone(key), !ascent)),
+        );
+        for key in tie_breaks {
+            let mut slots = Slots::default();
+            slots.add(Role::Broadcast, &key.expr);
+            order.push(PhysicalSortExpr::new(slots.bind(scope)?.broadcast.remove(0), key.options));
+        }
+        let (converter, last) = (RowConverter::new(fields)?, Best { order, ..best.clone() });
+        Ok(Some(Self { keys, converter, last, cuts: vec![] }))
+    }
+
+    /// The keys in Arrow's row format, and whether each row can have a partner or an error.
+    fn encode(&self, role: Role, batch: &RecordBatch) -> Result<(Rows, Vec<bool>)> {
+        let mut failed = vec![];
+        let keys = values_of(&self.keys[role], batch, &mut failed)?;
+        let mut are_live =
+            Vec::from_iter((0..batch.num_rows()).map(|row| keys[keys.len() - 1].is_valid(row)));
+        failed.into_iter().for_each(|row| are_live[row as usize] = true);
+        Ok((self.converter.convert_columns(&keys)?, are_live))
+    }
+
+    pub fn sample(&self, held: &RecordBatch, sample: &mut Vec<OwnedRow>) -> Result<()> {
+        let (rows, are_live) = self.encode(Role::Broadcast, held)?;
+        sample.extend(
+            rows.iter().zip(are_live).filter(|(_, is_live)| *is_live).map(|(row, _)| row.owned()),
+        );
+        Ok(())
+    }
+
+    /// Cuts the keys into at most `count` ranges with about equal shares of the sample.
+    pub fn cut(&mut self, mut sample: Vec<OwnedRow>, count: usize) {
+        sample.sort_unstable();
+        let mut cuts =
+            Vec::from_iter((1..count).filter_map(|nth| sample.get(nth * sample.len() / count)));
+        cuts.dedup();
+        self.cuts = cuts.into_iter().map(|cut| (cut.clone(), AtomicUsize::new(0))).collect();
+    }
+
+    pub fn count(&self) -> usize {
+        self.cuts.len() + 1
+    }
+
+    pub fn route(&self, role: Role, batch: &RecordBatch) -> Result<Places> {
+        let (keys, are_live) = self.encode(role, batch)?;
+        let has_tie_breaks = self.last.order.len() > self.keys.broadcast.len();
+        let (mut buckets, mut rows) = (vec![], vec![]);
+        for ((key, is_live), row) in keys.iter().zip(are_live).zip(0..) {
+            let range = self.cuts.partition_point(|(cut, _)| cut.row() <= key);
+            // A very common key becomes a cut, and any k of its rows are as good as all.
+            let is_surplus = || {
+                let cut = self.cuts[..range].last().filter(|(cut, _)| cut.row() == key);
+                !has_tie_breaks
+                    && cut.is_some_and(|(_, seen)| seen.fetch_add(1, Relaxed) >= self.last.count)
+            };
+            if role == Role::Probe || is_live && !is_surplus() {
+                buckets.push(range as u32);
+                rows.push(row);
+            }
+        }
+        Ok(Places { buckets, rows: Some(rows) })
+    }
+
+    /// Adds to each range of held rows the last ones of all ranges before it.
+    pub async fn with_earlier_rows(&self, mut ranges: Vec<Saved>) -> Result<Vec<Saved>> {
+        let mut last = RecordBatch::new_empty(Arc::clone(ranges[0].manager.schema()));
+        for range in &mut ranges {
+            let (mut own, mut copies) = (range.read()?, Writer::new(&range.manager));
+            copies.append(last.clone())?;
+            range.extend(copies.finish()?);
+            while let Some(batch) = own.try_next().await? {
+                let of_batch = self.last_of(&batch)?;
+                last = self.last_of(&concat_batches(batch.schema_ref(), [&last, &of_batch])?)?;
+            }
+        }
+        Ok(ranges)
+    }
+
+    fn last_of(&self, held: &RecordBatch) -> Result<RecordBatch> {
+        let exprs = Vec::from_iter(self.last.order.iter().map(|key| Arc::clone(&key.expr)));
+        let keys = values_of(&exprs, held, &mut vec![])?;
+        // Rows whose key failed are ranked on their own, and left out.
+        let ordered = &keys[self.keys.broadcast.len() - 1];
+        let kinds = Vec::from_iter((0..held.num_rows()).map(|row| u32::from(ordered.is_null(row))));
+        let mut kept = select(&self.last, &kinds, 2, &keys)?;
+        kept.retain(|&row| kinds[row as usize] == 0);
+        let kept = take_record_batch(held, &UInt32Array::from(kept))?;
+        map_columns(&kept, |column| compact(column, 0, Dictionaries::Trimmed))
+    }
+}
+
+/// Values that sort as the condition compares them. A row that fails gets NULL.
+fn values_of(
+    keys: &[PhysicalExprRef],
+    batch: &RecordBatch,
+    failed: &mut Vec<u32>,
+) -> Result<Vec<ArrayRef>> {
+    let all = BooleanBuffer::new_set(batch.num_rows());
+    let values = |key| {
+        let values = evaluate_key(key, batch, &all, failed)?;
+        Ok(normalize_float_zero(&cast(&values, value_type(values.data_type()))?))
+    };
+    keys.iter().map(values).collect()
+}
