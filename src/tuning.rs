@@ -89,6 +89,7 @@ listed_enum! {
         FarGather,
         Simd,
         ScanAfterDeepening,
+        GroupsByValue,
         LoneRows,
     }
 }

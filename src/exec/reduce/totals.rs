@@ -18,6 +18,9 @@ use crate::native::bits_where;
 
 const NO_GROUP: u32 = u32::MAX;
 
+/// The columns of the output, and their length.
+pub(crate) type States = (Vec<ArrayRef>, usize);
+
 enum Running {
     Whole(Box<dyn Accumulator>),
     ByRow(Box<dyn GroupsAccumulator>),
@@ -31,8 +34,9 @@ pub(crate) struct Adding<'a> {
     rows: Vec<u32>,
     of_probe_rows: Vec<u32>,
     of_positions: HashMap<u32, u32>,
-    /// The columns of the output, and their length.
-    pub finished: Vec<(Vec<ArrayRef>, usize)>,
+    pub finished: Vec<States>,
+    /// How many pairs it has taken.
+    pub pairs: usize,
 }
 
 impl<'a> Adding<'a> {
@@ -45,6 +49,7 @@ impl<'a> Adding<'a> {
             of_probe_rows,
             of_positions: HashMap::new(),
             finished: vec![],
+            pairs: 0,
         }
     }
 
@@ -160,8 +165,16 @@ fn on_either_side(rows: Vec<u32>) -> Pairs {
     PerRole { broadcast: rows.clone(), probe: rows }
 }
 
+/// Those probe rows, also as the pairs to read their columns by. `None` if there are none.
+pub(super) fn rows_with_partners(tally: &Tally) -> Option<(Vec<u32>, Pairs)> {
+    let has_partners = bits_where(tally.partners(), |partners| partners > 0);
+    let rows: Vec<u32> = has_partners.set_indices_u32().collect();
+    (!rows.is_empty()).then(|| (rows.clone(), on_either_side(rows)))
+}
+
 impl Sink for Adding<'_> {
     fn take(&mut self, pairs: Pairs, sides: &Sides) -> Result<()> {
+        self.pairs += pairs.len();
         let groups: Vec<usize> = match &pairs[self.reducer.grouped] {
             _ if self.reducer.keys.is_empty() => vec![],
             Rows::Repeated { row, times } => vec![self.group_of(*row); *times],
@@ -182,12 +195,7 @@ impl Sink for Adding<'_> {
     }
 
     fn take_tally(&mut self, tally: &Tally, sides: &Sides) -> Result<()> {
-        let has_partners = bits_where(tally.partners(), |partners| partners > 0);
-        let rows: Vec<u32> = has_partners.set_indices_u32().collect();
-        if rows.is_empty() {
-            return Ok(());
-        }
-        let pairs = on_either_side(rows.clone());
+        let Some((rows, pairs)) = rows_with_partners(tally) else { return Ok(()) };
         let inputs = |role, slot| sides.input(&pairs, role, slot);
         let states = |aggregate| tallied_states(aggregate, tally, &rows, &inputs);
         if !self.reducer.keys.is_empty() {

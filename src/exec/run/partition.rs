@@ -20,6 +20,7 @@ use crate::exec::probe::batch::{Matched, Probe, Scratch, packed};
 use crate::exec::probe::feed::ProbeBatches;
 use crate::exec::probe::output::Output;
 use crate::exec::probe::sink::Sink;
+use crate::exec::reduce::by_value::Grouping;
 use crate::exec::rows::Rows;
 use crate::index::Role;
 
@@ -33,6 +34,7 @@ pub(super) struct Partition<'a> {
     pub metrics: &'a Metrics,
     pub batch_size: usize,
     pub output: Output<'a>,
+    pub grouping: Grouping<'a>,
     pub emitter: TryEmitter<RecordBatch, DataFusionError>,
     pub turn_start: Instant,
 }

@@ -14,6 +14,7 @@ use crate::exec::probe::batch::{Matched, Scratch};
 use crate::exec::probe::pairs::Pairs;
 use crate::exec::probe::sink::Sink;
 use crate::exec::reduce::best::{Kept, Leading, Round};
+use crate::exec::reduce::by_value::Grouping;
 use crate::exec::reduce::totals::Adding;
 use crate::exec::rows::Rows;
 use crate::index::Role;
@@ -24,7 +25,7 @@ const DEEPENING: usize = 4;
 /// A piece of probe rows that keeps too much is tried again with this many times fewer.
 const SHRINKING: usize = 8;
 
-impl Partition<'_> {
+impl<'a> Partition<'a> {
     /// Joins a probe batch with a table, and gives out what the query keeps of the pairs.
     pub(super) async fn join_batch(
         &mut self,
@@ -37,12 +38,32 @@ impl Partition<'_> {
             return self.probe(table, batch, matched, scratch, None).await;
         };
         let Keep::Best(best) = &reducer.keep else {
-            let mut adding = Adding::new(reducer, batch.num_rows());
-            self.probe(table, batch, matched, scratch, Some(&mut adding)).await?;
-            self.output.push_columns(adding.finished)?;
-            return self.emit_ready().await;
+            return self.join_for_totals(reducer, table, batch, matched, scratch).await;
         };
         self.join_for_top_k(reducer, best, table, batch, matched, scratch, None).await
+    }
+
+    async fn join_for_totals(
+        &mut self,
+        reducer: &'a Reducer,
+        table: &Table,
+        batch: &RecordBatch,
+        matched: Matched<'_>,
+        scratch: &mut Scratch,
+    ) -> Result<()> {
+        let mut grouping = std::mem::replace(&mut self.grouping, Grouping::ByRow);
+        let states = if let Grouping::ByValue(groups) = &mut grouping {
+            self.probe(table, batch, matched, scratch, Some(groups)).await?;
+            Vec::from_iter(grouping.review()?)
+        } else {
+            let mut adding = Adding::new(reducer, batch.num_rows());
+            self.probe(table, batch, matched, scratch, Some(&mut adding)).await?;
+            grouping.watch(reducer, &adding, &self.join.schema, &self.stage.holder.context)?;
+            adding.finished
+        };
+        self.grouping = grouping;
+        self.output.push_columns(states)?;
+        self.emit_ready().await
     }
 
     /// As [`Self::join_batch`] for one of several chunks, where only the best of all may come out.

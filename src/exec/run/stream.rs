@@ -19,6 +19,7 @@ use crate::exec::keep::request::Keep;
 use crate::exec::metrics::Metrics;
 use crate::exec::probe::feed::ProbeBatches;
 use crate::exec::probe::output::Output;
+use crate::exec::reduce::by_value::Grouping;
 use crate::index::Role;
 
 pub(crate) fn stream(
@@ -49,6 +50,7 @@ async fn run(
         metrics,
         batch_size,
         output: Output::new(join, batch_size),
+        grouping: Grouping::new(join.totals(), &join.schema),
         emitter,
         turn_start: Instant::now(),
     };
@@ -66,6 +68,7 @@ async fn run(
             partition.join_in_buckets(spilled, pairs).await?
         }
     }
+    partition.output.push_columns(Vec::from_iter(partition.grouping.finish()?))?;
     let is_last = !stage.holder.is_shared && execution.finish_partition();
     if let (true, Some(Keep::Best(best))) = (is_last, join.keep()) {
         partition.output.push_columns(Vec::from_iter(stage.held_top_k.finish(best)))?;
