@@ -188,7 +188,7 @@ impl Writer {
                 from = self.join(sizes, &format!("a.k = b.k AND {condition}")).1;
                 if self.chance(0.6) {
                     return format!(
-                        "SELECT {hint} a.id, b.id, rank() OVER (ORDER BY a.k, b.x) FROM {from}"
+                        "SELECT {hint} a.id, b.id, rank() OVER (ORDER BY a.k NULLS FIRST, b.x) FROM {from}"
                     );
                 }
             }

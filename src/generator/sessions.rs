@@ -189,7 +189,7 @@ impl Sessions {
         };
         // Registering the crate must not change even a wrong answer of DataFusion's.
         self.own.sql("SET broadcast_join.enabled = false").await.unwrap();
-        let stock = rows(self.own.sql_with_hints(&sql), &mut String::new()).await;
+        let stock = rows(self.own.sql(&sql), &mut String::new()).await;
         match (&found, &stock) {
             (Ok(found), Ok(stock)) if found == stock => Verdict::AsStock,
             (Err(_), Err(stock))

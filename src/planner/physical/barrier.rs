@@ -6,10 +6,11 @@
 //!
 //! ```text
 //! join, with a filter on b.x            join, with a filter on b.x
-//!   HashJoinExec: [a.x, b.x, y]   ──►     FilterBarrierExec: passes filters on y alone
+//!   HashJoinExec: [a.x, b.x, y]   ──►     BarrierExec: passes filters on y alone
 //!                                           HashJoinExec: [a.x, b.x, y]
 //! ```
 //!
+//! Its sort pushdown would reorder the row groups of such a scan, and so gets barriers too.
 //! A plan in which we have changed no join stays as DataFusion makes it.
 
 use std::collections::{HashMap, HashSet};
@@ -24,6 +25,7 @@ use datafusion::physical_expr::PhysicalExprRef;
 use datafusion::physical_expr::expressions::Column;
 use datafusion::physical_optimizer::PhysicalOptimizerRule;
 use datafusion::physical_optimizer::filter_pushdown::FilterPushdown;
+use datafusion::physical_optimizer::pushdown_sort::PushdownSort;
 use datafusion::physical_plan::aggregates::AggregateExec;
 use datafusion::physical_plan::filter_pushdown::{
     ChildFilterDescription, FilterDescription, FilterPushdownPhase,
@@ -37,20 +39,24 @@ use crate::exec::{BroadcastNestedLoopJoinExec, only_input};
 
 type Rule = Arc<dyn PhysicalOptimizerRule + Send + Sync>;
 
-/// One of DataFusion's two pushdown rules, run among barriers.
+/// One of DataFusion's pushdown rules, run among barriers.
 #[derive(Debug)]
 pub(crate) struct GuardedPushdown {
     rule: Rule,
+    pushes_sorts: bool,
     is_last: bool,
 }
 
 impl GuardedPushdown {
     pub fn wrap_all(rules: &mut [Rule]) {
-        let phases = [FilterPushdown::new(), FilterPushdown::new_post_optimization()];
-        let pushdowns =
-            rules.iter_mut().filter(|rule| phases.iter().any(|own| own.name() == rule.name()));
+        let (filters, sorts) =
+            ([FilterPushdown::new(), FilterPushdown::new_post_optimization()], PushdownSort::new());
+        let pushdowns = rules.iter_mut().filter(|rule| {
+            rule.name() == sorts.name() || filters.iter().any(|own| own.name() == rule.name())
+        });
         for (nth, rule) in pushdowns.rev().enumerate() {
-            *rule = Arc::new(Self { rule: Arc::clone(rule), is_last: nth == 0 });
+            let pushes_sorts = rule.name() == sorts.name();
+            *rule = Arc::new(Self { rule: Arc::clone(rule), pushes_sorts, is_last: nth == 0 });
         }
     }
 }
@@ -59,7 +65,7 @@ impl GuardedPushdown {
 pub(super) fn mark_as_changed(plan: Plan) -> Result<Plan> {
     Ok(match has_our_operator(&plan)? {
         true => plan,
-        false => Arc::new(FilterBarrierExec { input: plan, open: None }),
+        false => Arc::new(BarrierExec { input: plan, open: None }),
     })
 }
 
@@ -69,18 +75,21 @@ fn has_our_operator(plan: &Plan) -> Result<bool> {
 
 impl PhysicalOptimizerRule for GuardedPushdown {
     fn optimize(&self, plan: Plan, config: &ConfigOptions) -> Result<Plan> {
-        if !has_our_operator(&plan)? && !plan.exists(|node| Ok(node.is::<FilterBarrierExec>()))? {
+        if !has_our_operator(&plan)? && !plan.exists(|node| Ok(node.is::<BarrierExec>()))? {
             return self.rule.optimize(plan, config);
         }
         let guarded = plan.transform_up(|input| {
+            if self.pushes_sorts && !(input.children().is_empty() && input.fetch().is_some()) {
+                return Ok(Transformed::no(input));
+            }
             let open = open_columns(&input);
             Ok(match open.len() == input.schema().fields().len() {
                 true => Transformed::no(input),
-                false => Transformed::yes(Arc::new(FilterBarrierExec { input, open: Some(open) })),
+                false => Transformed::yes(Arc::new(BarrierExec { input, open: Some(open) })),
             })
         });
         let unguarded = self.rule.optimize(guarded.data()?, config)?.transform_up(|node| {
-            Ok(match node.downcast_ref::<FilterBarrierExec>() {
+            Ok(match node.downcast_ref::<BarrierExec>() {
                 Some(barrier) if barrier.open.is_some() || self.is_last => {
                     Transformed::yes(Arc::clone(&barrier.input))
                 }
@@ -131,19 +140,19 @@ fn has_false_namesake(node: &Plan, at: usize, name: &str) -> bool {
 
 /// Passes its input on. It is gone before the plan runs.
 #[derive(Debug)]
-struct FilterBarrierExec {
+struct BarrierExec {
     input: Plan,
     /// A filter passes if it reads only these columns. `None` at the root of a changed plan.
     open: Option<HashSet<usize>>,
 }
 
-impl DisplayAs for FilterBarrierExec {
+impl DisplayAs for BarrierExec {
     fn fmt_as(&self, _: DisplayFormatType, f: &mut fmt::Formatter) -> fmt::Result {
         f.write_str(self.name())
     }
 }
 
-impl ExecutionPlan for FilterBarrierExec {
+impl ExecutionPlan for BarrierExec {
     fn name(&self) -> &str {
         Self::static_name()
     }

@@ -46,7 +46,7 @@ use crate::exec::{
     Ranking, Totals, substituted,
 };
 use crate::hint::Strategy;
-use crate::index::{Role, is_hashable, value_type};
+use crate::index::{Role, is_ordered, value_type};
 use crate::planner::logical::ranked::ONLY_TO_CUT;
 use crate::tuning::ShortCut;
 
@@ -284,14 +284,13 @@ fn under_rank(
     };
     let input = replaced(window.input(), old_join, join)?;
 
-    // DataFusion's window decides whether the two zeros are peers.
-    let is_plain = |expr: &PhysicalExprRef| {
-        expr.data_type(&input.schema()).is_ok_and(|own| {
-            is_hashable(&own) && !own.is_nested() && !value_type(&own).is_floating()
-        })
+    let has_type = |expr: &PhysicalExprRef, suits: fn(&DataType) -> bool| {
+        expr.data_type(&input.schema()).is_ok_and(|own| suits(&own))
     };
-    let has_plain_peers =
-        ranking == Ranking::RowNumber || function.order_by().iter().all(|key| is_plain(&key.expr));
+    // Our hash table takes the two zeros for one key, and DataFusion's window does not.
+    let is_plain = |key| has_type(key, |own| is_ordered(own) && !value_type(own).is_floating());
+    let has_plain_peers = ranking == Ranking::RowNumber
+        || function.order_by().iter().all(|key| has_type(&key.expr, is_ordered));
     let runs_here = input.exists(|node| {
         Ok(node
             .downcast_ref::<BroadcastNestedLoopJoinExec>()
