@@ -30,7 +30,7 @@ impl Threshold {
 macro_rules! listed_enum {
     ($(#[$about:meta])* $name:ident { $($(#[$each:meta])* $variant:ident,)* }) => {
         $(#[$about])*
-        #[derive(Clone, Copy, Debug, PartialEq)]
+        #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
         pub(crate) enum $name { $($(#[$each])* $variant,)* }
 
         #[cfg(test)]
@@ -182,9 +182,9 @@ pub(crate) struct Tuning {
     /// The share of the thresholds that are lowered. The seed picks them.
     lowered: f64,
     switched_off: Vec<ShortCut>,
-    /// For each short cut, how often it applied while off and while on.
-    pub short_cuts: Vec<[AtomicUsize; 2]>,
-    pub branches: Vec<AtomicUsize>,
+    /// How often each was taken.
+    short_cuts: Vec<AtomicUsize>,
+    branches: Vec<AtomicUsize>,
 }
 
 #[cfg(test)]
@@ -199,6 +199,14 @@ impl Tuning {
         CURRENT.set(Some(Arc::clone(self)));
     }
 
+    pub fn short_cuts(&self) -> impl Iterator<Item = ShortCut> {
+        ShortCut::ALL.iter().copied().filter(|&one| self.short_cuts[one as usize].load(Relaxed) > 0)
+    }
+
+    pub fn branches(&self) -> impl Iterator<Item = Branch> {
+        Branch::ALL.iter().copied().filter(|&one| self.branches[one as usize].load(Relaxed) > 0)
+    }
+
     fn with<R>(read: impl FnOnce(&Self) -> R) -> Option<R> {
         CURRENT.with_borrow(|tuning| tuning.as_deref().map(read))
     }
@@ -211,7 +219,7 @@ impl Tuning {
 
     fn takes(&self, short_cut: ShortCut) -> bool {
         let is_on = !self.switched_off.contains(&short_cut);
-        self.short_cuts[short_cut as usize][usize::from(is_on)].fetch_add(1, Relaxed);
+        self.short_cuts[short_cut as usize].fetch_add(is_on.into(), Relaxed);
         is_on
     }
 }

@@ -13,6 +13,15 @@ const GUARDED: [[&str; 2]; 6] = [
     ["a.w * b.w > 0", "100 / a.w = 100 / b.w"],
     ["a.k + b.w > 4", "a.s ~ CASE WHEN b.w > 1 THEN b.regex ELSE '(' END"],
 ];
+/// Conditions whose index has paths that the listed ones seldom reach.
+const SELDOM: [&str; 6] = [
+    "contains(a.s || 'ab' || a.large, 'ab' || b.t || 'a')",
+    "contains(a.s || repeat('ab', 40), repeat('ab', b.k + 1))",
+    "a.s LIKE '%' || b.s || '%'",
+    "array_has_any([a.x, a.y], [b.x, b.id])",
+    "coalesce(b.k, a.k) = a.k AND (b.w = 3 OR b.w = a.w)",
+    "a.id & b.k = b.w",
+];
 const VOLATILE: [&str; 3] = [
     "a.w + floor(random())::BIGINT < b.w",
     "(a.k = b.k OR random() > 1)",
@@ -89,13 +98,14 @@ impl Writer {
     }
 
     fn term(&mut self) -> String {
-        let term = match self.below(24) {
+        let term = match self.below(27) {
             0..7 => self.pick(SPELLINGS).0.into(),
             7..10 => self.pick(REWRITTEN).into(),
             10..12 => self.range(),
             12 => self.inequality(),
             13 => self.equality(),
-            14 => {
+            24..26 => self.pick(&SELDOM).into(),
+            14 | 26 => {
                 let [guard, term] = self.pick(&GUARDED);
                 guarded(guard, term)
             }

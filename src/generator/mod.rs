@@ -16,27 +16,68 @@ mod sessions;
 mod tables;
 mod writer;
 
+use std::collections::{HashMap, HashSet};
 use std::env;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
 use datafusion::common::utils::get_available_parallelism;
+use parking_lot::Mutex;
 use rand::prelude::*;
 use sessions::{Sessions, Verdict};
 use writer::Writer;
 
 use crate::tuning::{Branch, ShortCut, Tuning};
 
-const QUERIES: u64 = 1500;
+/// A run goes on beyond these while some path has not been reached, and fails at the most.
+const LEAST_QUERIES: u64 = 600;
+const MOST_QUERIES: u64 = 4000;
 /// DataFusion's planner needs far more stack for deep expressions in a debug build.
 const STACK_BYTES: usize = 64 << 20;
 
-fn check(seed: u64) -> (Verdict, Arc<Tuning>) {
+/// What has come of the queries so far.
+#[derive(Default)]
+struct Results {
+    queries: usize,
+    right: usize,
+    as_stock: usize,
+    faults: Vec<u64>,
+    /// A seed that has reached each short cut.
+    short_cuts: HashMap<ShortCut, u64>,
+    branches: HashSet<Branch>,
+}
+
+impl Results {
+    fn add(&mut self, seed: u64, (verdict, tuning): (Verdict, Arc<Tuning>)) {
+        self.queries += 1;
+        match verdict {
+            Verdict::Same => self.right += 1,
+            Verdict::AsStock => self.as_stock += 1,
+            Verdict::Fault(_) => self.faults.push(seed),
+            Verdict::NoAnswer => return,
+        }
+        self.short_cuts.extend(tuning.short_cuts().map(|taken| (taken, seed)));
+        self.branches.extend(tuning.branches());
+    }
+
+    fn unreached(&self) -> Vec<String> {
+        // Only x86-64 has vector code of its own.
+        let exists = |one: &&ShortCut| **one != ShortCut::Simd || cfg!(target_arch = "x86_64");
+        let short_cuts =
+            ShortCut::ALL.iter().filter(exists).filter(|one| !self.short_cuts.contains_key(one));
+        let branches = Branch::ALL.iter().filter(|one| !self.branches.contains(one));
+        short_cuts
+            .map(|one| format!("{one:?}"))
+            .chain(branches.map(|one| format!("{one:?}")))
+            .collect()
+    }
+}
+
+fn check(seed: u64, without: Option<ShortCut>) -> (Verdict, Arc<Tuning>) {
     let mut random = StdRng::seed_from_u64(seed);
     let lowered = *[0.0, 0.5, 0.9, 1.0].choose(&mut random).unwrap();
     let share_off = *[0.0, 0.0, 0.0, 0.1, 0.5].choose(&mut random).unwrap();
-    let off: Vec<_> =
-        ShortCut::ALL.iter().copied().filter(|_| random.random_bool(share_off)).collect();
+    let off = ShortCut::ALL.iter().copied().filter(|_| random.random_bool(share_off));
+    let off: Vec<_> = off.chain(without).collect();
     let tuning = Tuning::new(seed, lowered, off.clone());
     tuning.install();
     let on_threads = Arc::clone(&tuning);
@@ -56,61 +97,51 @@ fn check(seed: u64) -> (Verdict, Arc<Tuning>) {
     (verdict, tuning)
 }
 
-fn unreached(tunings: &[&Tuning]) -> Vec<String> {
-    let mut names = vec![];
-    for (at, short_cut) in ShortCut::ALL.iter().enumerate() {
-        // Only x86-64 has code of its own to switch off.
-        let exists = *short_cut != ShortCut::Simd || cfg!(target_arch = "x86_64");
-        for (is_on, state) in ["off", "on"].into_iter().enumerate().filter(|_| exists) {
-            if tunings.iter().all(|tuning| tuning.short_cuts[at][is_on].load(Relaxed) == 0) {
-                names.push(format!("{short_cut:?} {state}"));
-            }
+/// Checks the cases that `next` gives, on all cores.
+fn check_all(results: &Mutex<Results>, next: impl Fn() -> Option<(u64, Option<ShortCut>)> + Sync) {
+    let work = || {
+        while let Some((seed, without)) = next() {
+            let outcome = check(seed, without);
+            results.lock().add(seed, outcome);
         }
-    }
-    for (at, branch) in Branch::ALL.iter().enumerate() {
-        if tunings.iter().all(|tuning| tuning.branches[at].load(Relaxed) == 0) {
-            names.push(format!("{branch:?}"));
+    };
+    std::thread::scope(|scope| {
+        for _ in 0..get_available_parallelism() {
+            std::thread::Builder::new().stack_size(STACK_BYTES).spawn_scoped(scope, work).unwrap();
         }
-    }
-    names
+    });
 }
 
 #[test]
 fn random_queries_give_the_rows_of_a_brute_force() {
-    let seeds = env::var("BJOIN_TEST_SEEDS").map_or(0..QUERIES, |text| {
+    let chosen = env::var("BJOIN_TEST_SEEDS").ok().map(|text| {
         let number = |text: &str| text.parse::<u64>().expect("a seed, or two around ..");
         match text.split_once("..") {
             Some((first, end)) => number(first)..number(end),
             None => number(&text)..number(&text) + 1,
         }
     });
-    let next = AtomicU64::new(seeds.start);
-    let work = || {
-        let own = std::iter::repeat_with(|| next.fetch_add(1, Relaxed));
-        own.take_while(|seed| seeds.contains(seed)).map(|seed| (seed, check(seed))).collect()
-    };
-    let results: Vec<(u64, (Verdict, Arc<Tuning>))> = std::thread::scope(|scope| {
-        let spawn =
-            |_| std::thread::Builder::new().stack_size(STACK_BYTES).spawn_scoped(scope, work);
-        let threads: Vec<_> = (0..get_available_parallelism()).map(spawn).collect();
-        threads
-            .into_iter()
-            .flat_map(|thread| -> Vec<_> { thread.unwrap().join().unwrap() })
-            .collect()
+    let (results, seeds) =
+        (Mutex::<Results>::default(), Mutex::new(chosen.clone().unwrap_or(0..MOST_QUERIES)));
+    check_all(&results, || {
+        let is_needed = |&seed: &u64| {
+            chosen.is_some() || seed < LEAST_QUERIES || !results.lock().unreached().is_empty()
+        };
+        seeds.lock().next().filter(is_needed).map(|seed| (seed, None))
     });
+    // The code behind each short cut gets an input that the short cut would have taken.
+    let again = Mutex::new(results.lock().short_cuts.clone().into_iter());
+    check_all(&results, || again.lock().next().map(|(short_cut, seed)| (seed, Some(short_cut))));
 
-    let those = |test: fn(&Verdict) -> bool| -> Vec<u64> {
-        results.iter().filter(|(_, (verdict, _))| test(verdict)).map(|(seed, _)| *seed).collect()
-    };
-    let same = those(|verdict| matches!(verdict, Verdict::Same)).len();
-    let as_stock = those(|verdict| matches!(verdict, Verdict::AsStock)).len();
-    let faults = those(|verdict| matches!(verdict, Verdict::Fault(_)));
-    let unreached = unreached(&Vec::from_iter(results.iter().map(|(_, (_, tuning))| &**tuning)));
-    println!("{} queries: {same} right, {as_stock} as DataFusion alone", results.len());
-    println!("not reached: {unreached:?}");
+    let results = results.into_inner();
+    let (Results { queries, right, as_stock, faults, .. }, unreached) =
+        (&results, results.unreached());
+    println!(
+        "{queries} queries: {right} right, {as_stock} as DataFusion alone; not reached: {unreached:?}"
+    );
     assert!(faults.is_empty(), "faults with the seeds {faults:?}");
-    if results.len() as u64 >= QUERIES {
-        assert!(same * 10 > results.len() * 8, "too few queries have an answer");
+    if chosen.is_none() {
+        assert!(right * 10 > queries * 8, "too few queries have an answer");
         assert!(unreached.is_empty(), "no query reached {unreached:?}");
     }
 }

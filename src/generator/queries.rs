@@ -407,13 +407,16 @@ impl Writer {
             _ => self.drawn(&["a", "b"]).sql,
         };
         let key = self.tried(format!("({key})")).unwrap_or_else(|| self.column("b", &["id"]));
+        let is_nearest = self.is_plain && self.chance(0.6);
         let direction = self.pick(&["", "", "", "", "DESC", "DESC NULLS LAST", "NULLS FIRST"]);
-        let (tie_break, value) = match self.chance(0.15) {
+        let direction = if is_nearest { "" } else { direction };
+        let (tie_break, value) = match !is_nearest && self.chance(0.25) {
             true => (", b.id".to_string(), "b.id".to_string()),
             false => (String::new(), key.without_negative_zero()),
         };
         let order = format!("{} {direction}{tie_break}", key.sql);
         let (count, kind) = (self.pick(&[1, 1, 1, 1, 2, 3, 20, 500]), self.pick(&["", "LEFT"]));
+        let count = if is_nearest { 1 } else { count };
         let [a, b] = self.sides_of_a_subquery();
         let ranked = |kind: &str, count: usize| {
             format!(

@@ -131,6 +131,7 @@ fn write_parquet(random: &mut StdRng, rows: &RecordBatch, path: &Path) -> Option
     let properties = WriterProperties::builder()
         .set_max_row_group_row_count(Some(rows.num_rows() / random.random_range(1..12) + 1))
         .set_bloom_filter_enabled(random.random_bool(0.7))
+        .set_bloom_filter_max_ndv(1000)
         .build();
     let file = File::create(path).unwrap();
     let mut writer = ArrowWriter::try_new(file, rows.schema(), Some(properties)).ok()?;

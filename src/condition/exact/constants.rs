@@ -11,7 +11,7 @@ use datafusion::arrow::datatypes::{FieldRef, Schema};
 use datafusion::common::Result;
 use datafusion::logical_expr::ColumnarValue;
 use datafusion::physical_expr::expressions::{
-    BinaryExpr, CastExpr, IsNotNullExpr, IsNullExpr, NegativeExpr, NotExpr, TryCastExpr,
+    BinaryExpr, CastExpr, IsNotNullExpr, IsNullExpr, NotExpr, TryCastExpr,
 };
 use datafusion::physical_expr::utils::collect_columns;
 use datafusion::physical_expr::{PhysicalExpr, PhysicalExprRef, ScalarFunctionExpr};
@@ -47,6 +47,7 @@ const AGREEING: [&str; 24] = [
 ];
 
 /// Keeps bound constants from the node, unless it is known to take them as it would columns.
+/// Negation does not: for the least integer, it wraps in a column and fails in a constant.
 pub(super) fn shielded(node: PhysicalExprRef) -> Result<PhysicalExprRef> {
     let agrees = match node.downcast_ref::<ScalarFunctionExpr>() {
         Some(_) => built_in_call(&node).is_some_and(|(name, _)| AGREEING.contains(&name)),
@@ -54,7 +55,6 @@ pub(super) fn shielded(node: PhysicalExprRef) -> Result<PhysicalExprRef> {
             node.is::<BinaryExpr>()
                 || node.is::<CastExpr>()
                 || node.is::<TryCastExpr>()
-                || node.is::<NegativeExpr>()
                 || node.is::<NotExpr>()
                 || node.is::<IsNullExpr>()
                 || node.is::<IsNotNullExpr>()

@@ -9,5 +9,6 @@ mod node;
 pub(super) mod pin;
 pub(super) mod rule;
 mod size;
+mod window_keys;
 
 type Plan = std::sync::Arc<dyn datafusion::physical_plan::ExecutionPlan>;

@@ -20,6 +20,7 @@ use super::barrier::mark_as_changed;
 use super::decision::Planner;
 use super::fusing::{finish_totals, fuse};
 use super::node::JoinNode;
+use super::window_keys::with_key_columns;
 use super::{Plan, filter};
 use crate::options::BroadcastJoinOptions;
 
@@ -62,7 +63,7 @@ impl PhysicalOptimizerRule for PlanBroadcastJoins {
             path.borrow_mut().pop();
             let planned = match JoinNode::read(&plan) {
                 Some(join) => planner(join, innermost(), None).decide()?,
-                None => finish_totals(&plan)?,
+                None => finish_totals(&plan)?.or(with_key_columns(&plan)?),
             };
             Ok(planned.map_or_else(|| Transformed::no(plan), Transformed::yes))
         });
