@@ -10,7 +10,7 @@ const GUARDED: [[&str; 2]; 6] = [
     ["a.k = b.k", "10 / (a.k - b.k + 1) > a.w"],
     ["a.w * b.w > 0", "a.id / a.w < b.id / b.w"],
     ["a.k + b.w = 3", "a.id / (b.w + 1) = b.id"],
-    ["a.w * b.w > 0", "100 / a.w = 100 / b.w"],
+    ["a.w * b.w > 0", "(100 / a.w = 100 / b.w OR a.id = b.id)"],
     ["a.k + b.w > 4", "a.s ~ CASE WHEN b.w > 1 THEN b.regex ELSE '(' END"],
 ];
 /// Conditions whose index has paths that the listed ones seldom reach.

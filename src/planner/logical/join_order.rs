@@ -157,6 +157,7 @@ impl<'a> Flat<'a> {
             plan: (*plan).clone(),
         };
         let mut parts: Vec<Part> = self.inputs.iter().enumerate().map(part).collect();
+        let has_fallible_term = terms.iter().any(|term| may_fail(&term.expr, schema));
         let mut products = 0;
         while parts.len() > 1 {
             let link = terms.iter().find_map(|term| {
@@ -167,7 +168,14 @@ impl<'a> Flat<'a> {
             products += usize::from(link.is_none());
             let [first, second] = link.map_or([0, 1], |(_, parts)| parts);
             let is_by_equality = link.is_none_or(|(term, _)| term.is_equality());
-            let (right, left) = (parts.remove(second), parts.remove(first));
+            let (mut right, mut left) = (parts.remove(second), parts.remove(first));
+            // DataFusion's next pass rebuilds the tree, and keeps the order of terms only in a left-deep one.
+            if has_fallible_term && right.inputs.len() > 1 {
+                if left.inputs.len() > 1 {
+                    return Ok(None);
+                }
+                std::mem::swap(&mut left, &mut right);
+            }
             let inputs = &left.inputs | &right.inputs;
             let is_due = |term: &Term| term.inputs.is_subset(&inputs);
             let passes_over_equality = !is_by_equality

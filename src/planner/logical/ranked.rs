@@ -8,6 +8,8 @@ use datafusion::logical_expr::{
 
 /// A column whose name starts so numbers its rows, and serves only to cut their partners after a few.
 pub(crate) const ONLY_TO_CUT: &str = "__cut_row_";
+/// Any other column that numbers the rows of a rewritten subquery starts so.
+pub(crate) const ROW_NUMBER: &str = "__row_";
 
 /// Gives added columns and tables names that no other in the plan has.
 #[derive(Default)]
@@ -37,7 +39,7 @@ pub(super) fn numbered(
     names: &mut Names,
 ) -> Result<(LogicalPlan, Expr)> {
     let name =
-        names.next(if cut.is_some_and(|cut| cut.skip == 0) { ONLY_TO_CUT } else { "__row_" });
+        names.next(if cut.is_some_and(|cut| cut.skip == 0) { ONLY_TO_CUT } else { ROW_NUMBER });
     Ok((LogicalPlanBuilder::from(plan).window([row_number().alias(&name)])?.build()?, named(name)))
 }
 

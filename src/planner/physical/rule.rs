@@ -23,6 +23,7 @@ use super::node::JoinNode;
 use super::window_keys::with_key_columns;
 use super::{Plan, filter};
 use crate::options::BroadcastJoinOptions;
+use crate::planner::logical::ranked::{ONLY_TO_CUT, ROW_NUMBER};
 
 #[derive(Debug, Default)]
 pub(crate) struct PlanBroadcastJoins {
@@ -68,7 +69,8 @@ impl PhysicalOptimizerRule for PlanBroadcastJoins {
             Ok(planned.map_or_else(|| Transformed::no(plan), Transformed::yes))
         });
         let planned = planned?;
-        if planned.transformed { mark_as_changed(planned.data) } else { Ok(planned.data) }
+        let is_changed = planned.transformed || has_rewritten_subquery(&planned.data)?;
+        if is_changed { mark_as_changed(planned.data) } else { Ok(planned.data) }
     }
 
     fn name(&self) -> &str {
@@ -78,4 +80,10 @@ impl PhysicalOptimizerRule for PlanBroadcastJoins {
     fn schema_check(&self) -> bool {
         true
     }
+}
+
+/// Such a subquery's join is ours to answer for, even if DataFusion's operator runs it.
+fn has_rewritten_subquery(plan: &Plan) -> Result<bool> {
+    let is_added = |name: &str| name.starts_with(ROW_NUMBER) || name.starts_with(ONLY_TO_CUT);
+    plan.exists(|node| Ok(node.schema().fields().last().is_some_and(|last| is_added(last.name()))))
 }
