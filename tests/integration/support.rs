@@ -51,6 +51,12 @@ pub async fn run(ctx: &SessionContext, sql: &str) -> Vec<String> {
     sorted_rows(&batches.unwrap_or_else(|error| panic!("{sql}: {error}")))
 }
 
+/// The rows, and the plan with its metrics.
+pub async fn executed(ctx: &SessionContext, sql: &str) -> (Vec<String>, Plan) {
+    let plan = plan(ctx, sql).await;
+    (sorted_rows(&collect(plan.clone(), ctx.task_ctx()).await.unwrap()), plan)
+}
+
 pub fn sorted_rows(batches: &[RecordBatch]) -> Vec<String> {
     let options = FormatOptions::default().with_null("NULL");
     let mut rows = vec![];

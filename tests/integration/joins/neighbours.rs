@@ -8,14 +8,7 @@ use datafusion_broadcast_join::prelude::*;
 use tempfile::TempDir;
 
 use crate::sources::{Then, register_numbers};
-use crate::support::{
-    Plan, explain, metric, operator, plan, run, session, session_with, sorted_rows,
-};
-
-async fn executed(ctx: &SessionContext, sql: &str) -> (Vec<String>, Plan) {
-    let plan = plan(ctx, sql).await;
-    (sorted_rows(&collect(plan.clone(), ctx.task_ctx()).await.unwrap()), plan)
-}
+use crate::support::{Plan, executed, explain, metric, operator, plan, run, session, session_with};
 
 #[tokio::test]
 async fn the_side_that_turns_out_smaller_is_held() {
