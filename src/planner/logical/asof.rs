@@ -3,16 +3,24 @@
 use std::sync::Arc;
 
 use datafusion::arrow::datatypes::DataType;
+use datafusion::common::config::ConfigOptions;
 use datafusion::common::{DFSchema, JoinType, Result, plan_err};
 use datafusion::logical_expr::type_coercion::binary::comparison_coercion;
 use datafusion::logical_expr::{
     BinaryExpr, Expr, ExprSchemable, Join, LogicalPlan, LogicalPlanBuilder, Operator, binary_expr,
 };
+use datafusion::optimizer::AnalyzerRule;
+use datafusion::optimizer::analyzer::type_coercion::TypeCoercion;
 
 use super::ranked::{Cut, Names, named, numbered};
 use crate::index::value_type;
 
-pub(super) fn lower(join: &Join, comparison: &Expr, names: &mut Names) -> Result<LogicalPlan> {
+pub(super) fn lower(
+    join: &Join,
+    comparison: &Expr,
+    names: &mut Names,
+    config: &ConfigOptions,
+) -> Result<LogicalPlan> {
     let reads = |expr: &Expr, input: &LogicalPlan| {
         let columns = expr.column_refs();
         !columns.is_empty() && columns.iter().all(|column| input.schema().has_column(column))
@@ -39,9 +47,15 @@ pub(super) fn lower(join: &Join, comparison: &Expr, names: &mut Names) -> Result
         (right, key) =
             (Arc::new(LogicalPlanBuilder::from(right).project(columns)?.build()?), named(name));
     }
-    let order = as_compared(&key, right.schema(), &own.get_type(join.left.schema())?)?;
+    // This rule runs before coercion, when a `UNION` still has the types of its first input.
+    let coerced = |input: &LogicalPlan| {
+        let plan = TypeCoercion::new().analyze(input.clone(), config);
+        Arc::clone(plan.as_ref().unwrap_or(input).schema())
+    };
+    let order = as_compared(&key, &coerced(&right), &own.get_type(&coerced(&join.left))?)?;
     let is_ascending = matches!(operator, Operator::Lt | Operator::LtEq);
-    let cut = Cut { order: vec![order.sort(is_ascending, false)], skip: 0, fetch: Some(1) };
+    let order = order.into_iter().map(|key| key.sort(is_ascending, false)).collect();
+    let cut = Cut { order, skip: 0, fetch: Some(1) };
     let (left, row) = numbered(LogicalPlan::clone(&join.left), Some(&cut), names)?;
     let comparison = binary_expr(own.clone(), operator, key);
     let filter =
@@ -60,19 +74,19 @@ pub(super) fn lower(join: &Join, comparison: &Expr, names: &mut Names) -> Result
     kept.project(join.schema.columns().into_iter().map(Expr::Column))?.build()
 }
 
-/// The key in the type in which it is compared with `other`: as numbers, '9' comes before '10'.
-fn as_compared(key: &Expr, schema: &DFSchema, other: &DataType) -> Result<Expr> {
+/// The order of the key in the type in which it is compared with `other`: as numbers, '9' comes before '10'.
+fn as_compared(key: &Expr, schema: &DFSchema, other: &DataType) -> Result<Vec<Expr>> {
+    use DataType::Timestamp;
     let own = key.get_type(schema)?;
-    let keeps_order = |common: &DataType| {
-        let both = [value_type(&own), value_type(common)];
-        let kinds: [fn(&DataType) -> bool; 3] =
-            [DataType::is_numeric, DataType::is_string, |one| {
-                matches!(one, DataType::Timestamp(..))
-            }];
-        kinds.iter().any(|is_of_kind| both.into_iter().all(is_of_kind))
-    };
-    match comparison_coercion(other, &own) {
-        Some(common) if !keeps_order(&common) => key.clone().cast_to(&common, schema),
-        _ => Ok(key.clone()),
-    }
+    let Some(common) = comparison_coercion(other, &own) else { return Ok(vec![key.clone()]) };
+    let compared = key.clone().cast_to(&common, schema)?;
+    Ok(match (value_type(&own), value_type(&common)) {
+        (one, other) if one == other || one.is_string() && other.is_string() => vec![key.clone()],
+        // Rounding makes ties, of which the closest is still known.
+        (one, other) if one.is_numeric() && other.is_floating() => vec![compared, key.clone()],
+        (one, other) if one.is_numeric() && other.is_numeric() => vec![key.clone()],
+        // A finer unit may not hold every value.
+        (Timestamp(unit, _), Timestamp(common_unit, _)) if unit != common_unit => vec![key.clone()],
+        _ => vec![compared],
+    })
 }

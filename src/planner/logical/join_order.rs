@@ -16,7 +16,7 @@ use std::sync::Arc;
 
 use datafusion::arrow::datatypes::DataType;
 use datafusion::common::tree_node::{Transformed, TreeNode};
-use datafusion::common::{DFSchema, JoinConstraint, JoinType, NullEquality, Result};
+use datafusion::common::{DFSchema, JoinConstraint, JoinType, NullEquality, Result, ScalarValue};
 use datafusion::logical_expr::utils::{
     can_hash, conjunction, find_valid_equijoin_key_pair, split_conjunction,
 };
@@ -203,6 +203,10 @@ fn may_fail(term: &Expr, schema: &DFSchema) -> bool {
     let is_safe = |part: &Expr| match part {
         Expr::BinaryExpr(BinaryExpr { left, op: Plus | Minus | Multiply, .. }) => {
             is_plain(part) && is_plain(left)
+        }
+        Expr::BinaryExpr(BinaryExpr { op: Divide | Modulo, right, .. }) => {
+            let divisor = right.as_literal().and_then(|own| own.cast_to(&DataType::Float64).ok());
+            is_plain(part) && matches!(divisor, Some(ScalarValue::Float64(Some(own))) if own > 0.0)
         }
         Expr::BinaryExpr(BinaryExpr { op, .. }) => matches!(
             op,

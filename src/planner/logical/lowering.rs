@@ -30,7 +30,7 @@ impl AnalyzerRule for LowerPartners {
                 LogicalPlan::Join(join) => {
                     match (join.filter.as_ref().and_then(match_condition), &*join.left) {
                         (Some(comparison), LogicalPlan::Join(marked)) => {
-                            Some(asof::lower(marked, comparison, &mut names)?)
+                            Some(asof::lower(marked, comparison, &mut names, config)?)
                         }
                         _ if is_enabled => lateral(join, &mut names)?,
                         _ => None,

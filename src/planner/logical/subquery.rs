@@ -13,6 +13,7 @@ use datafusion::common::tree_node::{Transformed, TransformedResult, TreeNode};
 use datafusion::common::{Column, DFSchema, JoinType, Result};
 use datafusion::functions_aggregate::first_last::first_value;
 use datafusion::functions_aggregate::min_max::{max_udaf, min_udaf};
+use datafusion::logical_expr::expr::AggregateFunctionParams;
 use datafusion::logical_expr::utils::{conjunction, split_conjunction};
 use datafusion::logical_expr::{
     BinaryExpr, Case, Expr, ExprSchemable, FetchType, LogicalPlan, LogicalPlanBuilder, Operator,
@@ -194,8 +195,9 @@ impl Correlated {
                 .get_type(self.partners.schema())
                 .is_ok_and(|own| own == *first_type && !own.is_nested())
         {
+            let guard = self.may_fail_without_partner(value).then(|| self.is_partner.clone());
             self.reduction = Some(Reduction::Cut(Cut {
-                order: vec![value.clone().sort(only.func == min_udaf(), false)],
+                order: vec![guarded(value.clone(), guard).sort(only.func == min_udaf(), false)],
                 skip: 0,
                 fetch: Some(1),
             }));
@@ -206,15 +208,15 @@ impl Correlated {
             if let Expr::AggregateFunction(function) = aggregate {
                 let filter = function.params.filter.take().map(|filter| *filter);
                 // A filter guards the arguments only while the aggregate has no groups.
-                let computed =
-                    function.params.args.iter_mut().filter(|argument| {
-                        !matches!(argument, Expr::Column(_) | Expr::Literal(..))
-                    });
-                for (argument, filter) in
-                    computed.zip(filter.iter().filter(|own| !own.is_volatile()).cycle())
-                {
-                    let branch = (Box::new(filter.clone()), Box::new(std::mem::take(argument)));
-                    *argument = Expr::Case(Case::new(None, vec![branch], None));
+                let AggregateFunctionParams { args, order_by, .. } = &mut function.params;
+                for value in args.iter_mut().chain(order_by.iter_mut().map(|key| &mut key.expr)) {
+                    let has_partner =
+                        self.may_fail_without_partner(value).then(|| self.is_partner.clone());
+                    let passes = filter.clone().filter(|own| !own.is_volatile());
+                    *value = guarded(
+                        std::mem::take(value),
+                        conjunction(has_partner.into_iter().chain(passes)),
+                    );
                 }
                 function.params.filter =
                     conjunction([self.is_partner.clone()].into_iter().chain(filter)).map(Box::new);
@@ -224,6 +226,34 @@ impl Correlated {
             aggregates.into_iter().map(|aggregate| (aggregate, names.next("__total_"))).collect();
         self.outputs = totals.iter().map(|(_, name)| named(name.clone())).collect();
         self.reduction = Some(Reduction::Totals(totals));
+    }
+
+    /// A row without partners is padded with NULLs, which keep most of an expression from failing.
+    fn may_fail_without_partner(&self, value: &Expr) -> bool {
+        let schema = self.partners.schema();
+        let is_never_null = |part: &Expr| {
+            let reads_partner = part.column_refs().iter().any(|column| schema.has_column(column));
+            let fills_nulls = part.exists(|inner| {
+                Ok(matches!(inner, Expr::Case(_))
+                    || matches!(inner, Expr::ScalarFunction(call) if call.func.short_circuits()))
+            });
+            !is_constant(part) && (!reads_partner || fills_nulls.unwrap_or(true))
+        };
+        let fails = value.exists(|part| {
+            Ok(match part {
+                Expr::BinaryExpr(BinaryExpr {
+                    op: Operator::Divide | Operator::Modulo,
+                    right,
+                    ..
+                }) => is_never_null(right),
+                Expr::Cast(cast) => {
+                    is_never_null(&cast.expr)
+                        && cast.expr.get_type(schema).is_ok_and(|own| own.is_string())
+                }
+                _ => false,
+            })
+        });
+        fails.unwrap_or(true)
     }
 
     /// NULL where a test fails. A partner's column is NULL anyway where there is none.
@@ -326,5 +356,17 @@ fn is_plain_key(term: &Expr) -> bool {
                 || is_column(right) && !left.any_column_refs()
         }
         _ => false,
+    }
+}
+
+fn is_constant(value: &Expr) -> bool {
+    !value.any_column_refs() && !value.contains_outer()
+}
+
+/// Computes `value` only where the guard holds. Some aggregates need their constants as they are.
+fn guarded(value: Expr, guard: Option<Expr>) -> Expr {
+    match guard.filter(|_| !is_constant(&value) && !matches!(value, Expr::Column(_))) {
+        Some(guard) => Expr::Case(Case::new(None, vec![(Box::new(guard), Box::new(value))], None)),
+        None => value,
     }
 }
