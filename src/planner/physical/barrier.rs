@@ -13,13 +13,13 @@
 //! Its sort pushdown would reorder the row groups of such a scan, and so gets barriers too.
 //! A plan in which we have changed no join stays as DataFusion makes it.
 
-use std::collections::{HashMap, HashSet};
+use std::collections::HashSet;
 use std::fmt;
 use std::sync::Arc;
 
 use datafusion::common::config::ConfigOptions;
 use datafusion::common::tree_node::{Transformed, TransformedResult, TreeNode, TreeNodeRecursion};
-use datafusion::common::{JoinType, Result};
+use datafusion::common::{JoinSide, JoinType, Result};
 use datafusion::execution::{SendableRecordBatchStream, TaskContext};
 use datafusion::physical_expr::PhysicalExprRef;
 use datafusion::physical_expr::expressions::Column;
@@ -27,10 +27,15 @@ use datafusion::physical_optimizer::PhysicalOptimizerRule;
 use datafusion::physical_optimizer::filter_pushdown::FilterPushdown;
 use datafusion::physical_optimizer::pushdown_sort::PushdownSort;
 use datafusion::physical_plan::aggregates::AggregateExec;
+use datafusion::physical_plan::coalesce_partitions::CoalescePartitionsExec;
+use datafusion::physical_plan::filter::FilterExec;
 use datafusion::physical_plan::filter_pushdown::{
     ChildFilterDescription, FilterDescription, FilterPushdownPhase,
 };
 use datafusion::physical_plan::joins::HashJoinExec;
+use datafusion::physical_plan::joins::utils::build_join_schema;
+use datafusion::physical_plan::projection::ProjectionExec;
+use datafusion::physical_plan::repartition::RepartitionExec;
 use datafusion::physical_plan::union::UnionExec;
 use datafusion::physical_plan::{DisplayAs, DisplayFormatType, ExecutionPlan, PlanProperties};
 
@@ -82,11 +87,14 @@ impl PhysicalOptimizerRule for GuardedPushdown {
             if self.pushes_sorts && !(input.children().is_empty() && input.fetch().is_some()) {
                 return Ok(Transformed::no(input));
             }
-            let open = open_columns(&input);
-            Ok(match open.len() == input.schema().fields().len() {
-                true => Transformed::no(input),
-                false => Transformed::yes(Arc::new(BarrierExec { input, open: Some(open) })),
-            })
+            let mut open = open_columns(&input);
+            if open.len() == input.schema().fields().len() {
+                return Ok(Transformed::no(input));
+            }
+            // The barrier itself goes by names.
+            let schema = input.schema();
+            open.retain(|&at| place_in(&input, schema.field(at).name()) == Some(at));
+            Ok(Transformed::yes(Arc::new(BarrierExec { input, open: Some(open) })))
         });
         let unguarded = self.rule.optimize(guarded.data()?, config)?.transform_up(|node| {
             Ok(match node.downcast_ref::<BarrierExec>() {
@@ -110,13 +118,57 @@ impl PhysicalOptimizerRule for GuardedPushdown {
 
 /// The output columns on which a filter may go into this node.
 fn open_columns(node: &Plan) -> HashSet<usize> {
-    let (schema, mut counts) = (node.schema(), HashMap::<&str, usize>::new());
-    let names = || schema.fields().iter().map(|field| field.name().as_str());
-    names().for_each(|name| *counts.entry(name).or_default() += 1);
-    let is_open = |&(at, name): &(usize, &str)| {
-        node.fetch().is_none() && counts[name] == 1 && !has_false_namesake(node, at, name)
+    let schema = node.schema();
+    let names = schema.fields().iter().map(|field| field.name().as_str()).enumerate();
+    let mut open: HashSet<usize> = match node.downcast_ref::<HashJoinExec>() {
+        _ if node.fetch().is_some() => return HashSet::new(),
+        Some(join) => told_apart_by(join),
+        None => told_apart_by_name(node),
     };
-    names().enumerate().filter(is_open).map(|(at, _)| at).collect()
+    for (at, name) in names {
+        if has_false_namesake(node, at, name) {
+            open.remove(&at);
+        }
+    }
+    open
+}
+
+/// Of the first column of this name.
+fn place_in(node: &Plan, name: &str) -> Option<usize> {
+    node.schema().column_with_name(name).map(|(at, _)| at)
+}
+
+/// A hash join knows a column's side, and takes the first of its name there.
+fn told_apart_by(join: &HashJoinExec) -> HashSet<usize> {
+    let (_, all) = build_join_schema(&join.left.schema(), &join.right.schema(), &join.join_type);
+    let schema = join.schema();
+    let is_found = |&at: &usize| {
+        let source = &all[join.projection.as_ref().map_or(at, |kept| kept[at])];
+        let input = if source.side == JoinSide::Left { &join.left } else { &join.right };
+        source.side == JoinSide::None
+            || place_in(input, schema.field(at).name()) == Some(source.index)
+    };
+    (0..schema.fields().len()).filter(is_found).collect()
+}
+
+fn told_apart_by_name(node: &Plan) -> HashSet<usize> {
+    let (schema, inputs) = (node.schema(), node.children());
+    let passes_rows_on = node.is::<RepartitionExec>()
+        || node.is::<CoalescePartitionsExec>()
+        || node.downcast_ref::<FilterExec>().is_some_and(|filter| filter.projection().is_none());
+    // A projection reads its input by place.
+    let inputs = inputs.into_iter().filter(|_| !node.is::<ProjectionExec>());
+    let mut repeated = HashSet::new();
+    for own in inputs.chain([node]).map(|own| own.schema()) {
+        let mut seen = HashSet::new();
+        let names = own.fields().iter().map(|field| field.name());
+        repeated.extend(names.filter(|name| !seen.insert(*name)).cloned());
+    }
+    let is_found = |&at: &usize| {
+        let name = schema.field(at).name();
+        !repeated.contains(name) || passes_rows_on && place_in(node, name) == Some(at)
+    };
+    (0..schema.fields().len()).filter(is_found).collect()
 }
 
 /// Whether the node would hand a filter on this column to an input's other column of that name.
@@ -124,7 +176,7 @@ fn has_false_namesake(node: &Plan, at: usize, name: &str) -> bool {
     let is_named = |expr: &PhysicalExprRef| {
         expr.downcast_ref::<Column>().is_some_and(|own| own.name() == name)
     };
-    let place_in = |input: &Plan| input.schema().column_with_name(name).map(|(at, _)| at);
+    let place_in = |input: &Plan| place_in(input, name);
     if let Some(join) = node.downcast_ref::<HashJoinExec>() {
         // A semi join passes a filter on its key to both inputs.
         matches!(join.join_type, JoinType::LeftSemi | JoinType::RightSemi)
