@@ -8,7 +8,7 @@ use datafusion::arrow::array::{
     RecordBatchOptions, UInt32Array, downcast_dictionary_array, make_array,
 };
 use datafusion::arrow::compute::{concat_batches, take};
-use datafusion::arrow::datatypes::{ArrowDictionaryKeyType, ArrowNativeType, DataType};
+use datafusion::arrow::datatypes::{ArrowDictionaryKeyType, ArrowNativeType, DataType, Schema};
 use datafusion::common::Result;
 use datafusion::common::scalar::copy_array_data;
 use datafusion::common::utils::memory::RecordBatchMemoryCounter;
@@ -135,14 +135,16 @@ pub(super) fn map_columns(
 /// One batch, unless their dictionaries or offsets would overflow in it.
 pub(super) fn merged(pieces: Vec<RecordBatch>) -> Vec<RecordBatch> {
     let [first, _, ..] = &pieces[..] else { return pieces };
-    let mut fields = first.schema_ref().flattened_fields().into_iter();
-    // Arrow panics where the keys of a dictionary cannot number the values of all pieces.
-    let may_overflow = fields.any(|field| match field.data_type() {
-        DataType::Dictionary(key, _) => key.primitive_width().is_some_and(|width| width < 4),
-        _ => false,
-    });
-    match may_overflow {
+    match may_overflow(first.schema_ref()) {
         true => pieces,
         false => concat_batches(first.schema_ref(), &pieces).map_or(pieces, |whole| vec![whole]),
     }
+}
+
+/// Arrow's `concat` panics where the keys of a dictionary cannot number the values of all pieces.
+pub(crate) fn may_overflow(schema: &Schema) -> bool {
+    schema.flattened_fields().into_iter().any(|field| match field.data_type() {
+        DataType::Dictionary(key, _) => key.primitive_width().is_some_and(|width| width < 4),
+        _ => false,
+    })
 }

@@ -2,6 +2,8 @@
 //!
 //! Each phase uses only those after it: `plan`, `run`, `spill`, `reduce`, `probe`, `build`, `keep`.
 
+pub(crate) use compact::may_overflow;
+
 mod bitmap;
 mod build;
 mod compact;

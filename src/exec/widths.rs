@@ -18,8 +18,32 @@ pub(super) fn is_copied(data_type: &DataType) -> bool {
     !matches!(data_type, DataType::Utf8View | DataType::BinaryView | DataType::Dictionary(..))
 }
 
+/// The bytes that a pair copies of each row of one side. Each is `None` if no row is wide there.
+pub(crate) struct Widths {
+    /// Of a candidate, which only the condition reads.
+    pub candidates: Option<Vec<usize>>,
+    pub matches: Option<Vec<usize>>,
+}
+
+impl Widths {
+    /// Each column says whether the condition reads it.
+    pub fn of<'a>(columns: impl Iterator<Item = (&'a [ArrayRef], bool)>, rows: usize) -> Self {
+        let (mut all, mut checked) = (vec![], vec![]);
+        for (chunks, is_checked) in columns {
+            all.push(chunks);
+            checked.extend(is_checked.then_some(chunks));
+        }
+        let matches = wide_rows(&all, rows);
+        Self { candidates: matches.as_ref().and_then(|_| wide_rows(&checked, rows)), matches }
+    }
+
+    pub fn bytes(&self) -> usize {
+        self.candidates.iter().chain(&self.matches).map(|own| size_of_val(&own[..])).sum()
+    }
+}
+
 /// Each column comes in chunks of `rows` rows in all. `None` if no row is wide.
-pub(super) fn wide_rows(columns: &[&[ArrayRef]], rows: usize) -> Option<Vec<usize>> {
+fn wide_rows(columns: &[&[ArrayRef]], rows: usize) -> Option<Vec<usize>> {
     let widest = |chunks: &&[ArrayRef]| {
         let mut widest = 0;
         chunks

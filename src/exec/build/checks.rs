@@ -1,9 +1,11 @@
 //! A table's exact checks, and the values that they and the output read from each side.
 
+use std::collections::HashSet;
 use std::sync::OnceLock;
 
 use datafusion::common::Result;
 use datafusion::physical_expr::PhysicalExprRef;
+use datafusion::physical_expr::utils::collect_columns;
 
 use super::finder::{Finder, Test};
 use crate::condition::{Check, Hoisting, Pass, Predicate, Scope, Slots};
@@ -31,6 +33,8 @@ pub(crate) struct Checks {
     pub busy_slots: usize,
     /// The broadcast side's slots that only the output reads.
     pub passed_slots: Vec<usize>,
+    /// For each slot, whether the condition may read it.
+    pub are_checked: PerRole<Vec<bool>>,
     /// Whether the loop may be faster than checking the indexes' candidates.
     pub may_loop: bool,
 }
@@ -80,6 +84,16 @@ impl Checks {
         let is_passed = |slot: &usize| *slot >= reduced_slots && !checked.broadcast.contains(slot);
         let passed_slots = output_slots.iter().copied().filter(is_passed).collect();
         let slots = numbers.bind(scope)?;
+        let are_checked = |role: Role| {
+            let own = &slots[role];
+            let read: HashSet<_> =
+                checked[role].iter().flat_map(|&at| collect_columns(&own[at])).collect();
+            own.iter()
+                .map(|slot| collect_columns(slot).iter().all(|column| read.contains(column)))
+                .collect()
+        };
+        let are_checked =
+            PerRole { probe: are_checked(Role::Probe), broadcast: are_checked(Role::Broadcast) };
         Ok(Self {
             forms,
             scope: scope.clone(),
@@ -88,6 +102,7 @@ impl Checks {
             output_slots,
             busy_slots,
             passed_slots,
+            are_checked,
             may_loop,
         })
     }

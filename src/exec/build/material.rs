@@ -20,7 +20,7 @@ use crate::exec::keys::evaluate;
 use crate::exec::memory::Memory;
 use crate::exec::metrics::Metrics;
 use crate::exec::rows::Rows;
-use crate::exec::widths::{is_copied, wide_rows};
+use crate::exec::widths::{Widths, is_copied};
 use crate::tuning::{ShortCut, Threshold};
 use crate::workers::Workers;
 
@@ -111,7 +111,10 @@ impl Material {
         let measured = columns.iter().enumerate().filter(|(slot, chunks)| {
             !checks.passed_slots.contains(slot) || is_copied(chunks[0].data_type())
         });
-        let widths = wide_rows(&Vec::from_iter(measured.map(|(_, chunks)| &chunks[..])), rows);
+        let widths = Widths::of(
+            measured.map(|(slot, chunks)| (&chunks[..], checks.are_checked.broadcast[slot])),
+            rows,
+        );
         let chunk_rows: Vec<usize> = self.batches.iter().map(RecordBatch::num_rows).collect();
         let Self { batches, memory, .. } = self;
         let provisional = match effort.allowance {

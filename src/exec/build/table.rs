@@ -14,6 +14,7 @@ use crate::exec::bitmap::SharedBitmap;
 use crate::exec::compact::array_bytes;
 use crate::exec::join::Join;
 use crate::exec::rows::Rows;
+use crate::exec::widths::Widths;
 
 pub(crate) struct Table {
     pub rows: usize,
@@ -25,7 +26,7 @@ pub(crate) struct Table {
     /// Its columns are the broadcast side's slots.
     pub store: Store,
     /// The bytes that a pair copies of each input row, if some are wide.
-    pub widths: Option<Vec<usize>>,
+    pub widths: Widths,
     pub provisional: Option<Provisional>,
 }
 
@@ -101,7 +102,7 @@ impl Table {
             let is_listed = matches!(table.store.order, Rows::Listed(_));
             table.index_bytes()
                 + usize::from(is_listed) * size_of::<u32>() * table.rows
-                + table.widths.as_deref().map_or(0, size_of_val)
+                + table.widths.bytes()
                 + table.rows / 8
         };
         array_bytes(stored.chain(batches.flat_map(RecordBatch::columns)))

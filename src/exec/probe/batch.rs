@@ -19,7 +19,7 @@ use crate::exec::join::Join;
 use crate::exec::keys::evaluate_live;
 use crate::exec::metrics::Metrics;
 use crate::exec::rows::Rows;
-use crate::exec::widths::{is_copied, wide_rows};
+use crate::exec::widths::{Widths, is_copied};
 use crate::index::{AllPairs, Candidates, Cursor, Demand, Role};
 use crate::native::bits_where;
 use crate::tuning::{ShortCut, Threshold};
@@ -81,6 +81,8 @@ pub(crate) struct Probe<'a> {
     searches: Vec<Search<'a>>,
     /// The current search's pairs that did not fit in the last piece.
     excess: Option<Pairs>,
+    /// Matches that the sink has yet to take, in pieces. The next is last.
+    waiting: Vec<Pairs>,
     matched: Matched<'a>,
     /// Since the last report.
     candidates: usize,
@@ -143,13 +145,19 @@ impl<'a> Probe<'a> {
             });
         }
         let outputs = join.output_columns(Role::Probe).map(|column| batch.column(column));
-        let measured =
-            slots.iter().flatten().chain(outputs.filter(|own| is_copied(own.data_type())));
-        let widths = wide_rows(&Vec::from_iter(measured.map(std::slice::from_ref)), rows);
+        let outputs = outputs.filter(|own| is_copied(own.data_type())).map(|own| (own, false));
+        let computed = slots.iter().zip(&checks.are_checked.probe);
+        let computed =
+            computed.filter_map(|(slot, &is_checked)| Some((slot.as_ref()?, is_checked)));
+        let measured = computed
+            .chain(outputs)
+            .map(|(own, is_checked)| (std::slice::from_ref(own), is_checked));
+        let widths = Widths::of(measured, rows);
         Ok(Self {
             join,
             sides: Sides { table, batch, slots, widths },
             excess: None,
+            waiting: vec![],
             metrics,
             searches,
             matched,
@@ -160,6 +168,10 @@ impl<'a> Probe<'a> {
 
     /// Handles one chunk of pairs or one run. Returns whether there is more to do.
     pub fn step(&mut self, scratch: &mut Scratch, sink: &mut dyn Sink) -> Result<bool> {
+        if let Some(pairs) = self.waiting.pop() {
+            sink.take(pairs, &self.sides)?;
+            return Ok(true);
+        }
         let Some(search) = self.searches.last_mut() else {
             sink.finish(&self.sides)?;
             return Ok(false);
@@ -211,8 +223,8 @@ impl<'a> Probe<'a> {
         for mapping in search.mappings.iter().filter(|_| !is_mapped) {
             pairs.broadcast = pairs.broadcast.mapped(mapping);
         }
-        if !is_only_marked {
-            self.excess = self.sides.split_off_excess(&mut pairs);
+        if !check.accepts_all() {
+            self.excess = self.sides.split_off_excess(&mut pairs, |own| &own.candidates);
         }
         let may_need_more = is_ordered && (!check.accepts_all() || sink.demand().with_ties);
         let proposed = may_need_more.then(|| pairs.probe.clone());
@@ -230,7 +242,12 @@ impl<'a> Probe<'a> {
             self.matches += pairs.len();
             self.mark(&pairs, covered);
             if self.join.emits_pairs {
-                sink.take(pairs, &self.sides)?;
+                while let Some(rest) = self.sides.split_off_excess(&mut pairs, |own| &own.matches) {
+                    self.waiting.push(std::mem::replace(&mut pairs, rest));
+                }
+                self.waiting.push(pairs);
+                self.waiting.reverse();
+                self.waiting.pop().map_or(Ok(()), |first| sink.take(first, &self.sides))?;
             }
         }
         Ok(true)

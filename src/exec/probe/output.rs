@@ -4,10 +4,11 @@ use std::collections::VecDeque;
 use std::sync::Arc;
 
 use datafusion::arrow::array::{
-    ArrayRef, BooleanArray, RecordBatch, RecordBatchOptions, new_null_array,
+    ArrayRef, AsArray, BooleanArray, RecordBatch, RecordBatchOptions, UInt32Array, new_null_array,
 };
 use datafusion::arrow::buffer::BooleanBuffer;
-use datafusion::arrow::datatypes::SchemaRef;
+use datafusion::arrow::compute::take;
+use datafusion::arrow::datatypes::{DataType, FieldRef, SchemaRef};
 use datafusion::common::Result;
 
 use super::pairs::Pairs;
@@ -40,6 +41,8 @@ pub(crate) struct Output<'a> {
     piece_bytes: usize,
     /// More rows than this are not kept back. Under a limit it starts at none, and grows.
     patience: usize,
+    /// A row of the output, whose dictionaries serve for padding. Empty until one is known.
+    sample: Vec<ArrayRef>,
     pub ready: VecDeque<RecordBatch>,
 }
 
@@ -55,8 +58,25 @@ impl<'a> Output<'a> {
             piece_rows: 0,
             piece_bytes: 0,
             patience: if join.downstream.is_limited { 0 } else { batch_size },
+            sample: vec![],
             ready: VecDeque::new(),
         }
+    }
+
+    /// An Arrow file takes one dictionary for each column, so NULLs must not bring an empty one.
+    pub fn note_dictionaries(&mut self, table: &Table, probe: &RecordBatch) -> Result<()> {
+        let is_coded = |field: &FieldRef| matches!(field.data_type(), DataType::Dictionary(..));
+        let pads = [Role::Probe, Role::Broadcast]
+            .map(|role| matches!(self.join.singles[role], Singles::Unmatched));
+        if self.sample.is_empty()
+            && self.join.emits_pairs
+            && pads.contains(&true)
+            && table.rows.min(probe.num_rows()) > 0
+            && self.schema.fields().iter().any(is_coded)
+        {
+            self.sample = self.columns_of(Pairs::listed(&[0], &[0]), table, probe)?;
+        }
+        Ok(())
     }
 
     /// Call [`Self::flush`] before the table or the probe batch changes.
@@ -173,12 +193,17 @@ impl<'a> Output<'a> {
             let rows = kept.slice(offset, self.batch_size.min(kept.len() - offset));
             let mut gathered = 0;
             let fields = self.join.columns.iter().zip(self.join.schema.fields());
-            let columns = fields.map(|(column, field)| match *column {
+            let columns = fields.enumerate().map(|(at, (column, field))| match *column {
                 OutputColumn::Of(of, _) if of == role => {
                     gathered += 1;
                     gather(gathered - 1, &rows)
                 }
-                OutputColumn::Of(..) => Ok(new_null_array(field.data_type(), rows.len())),
+                OutputColumn::Of(..) => Ok(match self.sample.get(at) {
+                    Some(coded) if coded.as_any_dictionary_opt().is_some() => {
+                        take(coded, &UInt32Array::new_null(rows.len()), None)?
+                    }
+                    _ => new_null_array(field.data_type(), rows.len()),
+                }),
                 OutputColumn::Mark => {
                     Ok(Arc::new(BooleanArray::new(matched.slice(offset, rows.len()), None)) as _)
                 }

@@ -7,7 +7,7 @@ use super::pairs::Pairs;
 use crate::condition::Input;
 use crate::exec::build::table::Table;
 use crate::exec::rows::Rows;
-use crate::exec::widths::PIECE_BYTES;
+use crate::exec::widths::{PIECE_BYTES, Widths};
 use crate::index::{Demand, Role, Tally};
 use crate::tuning::Branch;
 
@@ -17,28 +17,35 @@ pub(crate) struct Sides<'a> {
     pub batch: &'a RecordBatch,
     /// The probe side's slots; a hoisted one is missing if it failed.
     pub slots: Vec<Option<ArrayRef>>,
-    /// The bytes that a pair copies of each probe row, if some are wide.
-    pub widths: Option<Vec<usize>>,
+    pub widths: Widths,
 }
+
+/// Picks the widths of candidates or those of matches.
+type Stage = fn(&Widths) -> &Option<Vec<usize>>;
 
 impl Sides<'_> {
     pub fn are_wide(&self) -> bool {
-        self.widths.is_some() || self.table.widths.is_some()
+        self.widths.matches.is_some() || self.table.widths.matches.is_some()
     }
 
-    /// The bytes that each pair copies of wide rows.
+    /// The bytes that each match copies of wide rows.
     pub fn bytes_of(&self, pairs: &Pairs) -> impl Iterator<Item = usize> {
-        (0..if self.are_wide() { pairs.len() } else { 0 }).map(|nth| {
+        self.bytes_at(pairs, |own| &own.matches)
+    }
+
+    fn bytes_at(&self, pairs: &Pairs, stage: Stage) -> impl Iterator<Item = usize> {
+        let (probe, held) = (stage(&self.widths).as_ref(), stage(&self.table.widths).as_ref());
+        (0..probe.or(held).map_or(0, |_| pairs.len())).map(move |nth| {
             let (row, position) = (pairs.probe.at(nth) as usize, pairs.broadcast.at(nth) as usize);
-            self.widths.as_ref().map_or(0, |widths| widths[row])
-                + self.table.widths.as_ref().map_or(0, |widths| widths[self.table.row_at(position)])
+            probe.map_or(0, |widths| widths[row])
+                + held.map_or(0, |widths| widths[self.table.row_at(position)])
         })
     }
 
     /// Takes off the pairs beyond one piece, if there are any.
-    pub fn split_off_excess(&self, pairs: &mut Pairs) -> Option<Pairs> {
+    pub fn split_off_excess(&self, pairs: &mut Pairs, stage: Stage) -> Option<Pairs> {
         let mut bytes = 0;
-        let len = 1 + self.bytes_of(pairs).position(|own| {
+        let len = 1 + self.bytes_at(pairs, stage).position(|own| {
             bytes += own;
             bytes >= PIECE_BYTES.get()
         })?;

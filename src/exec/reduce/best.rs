@@ -3,9 +3,11 @@
 use datafusion::arrow::array::{ArrayRef, UInt32Array};
 use datafusion::arrow::compute::{concat, take_arrays};
 use datafusion::common::Result;
+use datafusion::physical_expr::expressions::Column;
 
 use super::selection::select;
 use crate::condition::Formula;
+use crate::exec::compact::{Dictionaries, compact};
 use crate::exec::keep::reducer::Reducer;
 use crate::exec::keep::request::{Best, Ranking};
 use crate::exec::probe::pairs::Pairs;
@@ -170,6 +172,12 @@ impl<'a> Leading<'a> {
             )?)?;
         }
         if sides.are_wide() {
+            // Views of a computed key would keep the values of all dropped pairs alive.
+            for (key, order) in self.kept.keys.iter_mut().zip(&self.best.order) {
+                if !order.expr.is::<Column>() {
+                    *key = compact(key, PIECE_BYTES.get(), Dictionaries::Shared)?;
+                }
+            }
             self.kept_bytes = sides.bytes_of(&self.kept.pairs(self.of)).sum();
         }
         self.is_full = self.round.may_give_up && !is_last && self.load() > 2.0;

@@ -46,8 +46,9 @@ pub(crate) fn select(
         let keys = LexicographicalComparator::try_new(&Vec::from_iter(
             keys.iter().zip(&best.order).map(column),
         ))?;
-        return Ok(select_by(best, rows, row_count, |one, other| {
-            keys.compare(one as usize, other as usize)
+        return Ok(select_by(best, rows, row_count, |one, other| match one == other {
+            true => Ordering::Equal,
+            false => keys.compare(one as usize, other as usize),
         }));
     }
     let fields = keys

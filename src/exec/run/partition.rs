@@ -14,6 +14,7 @@ use super::stage::Stage;
 use super::tables::Tables;
 use crate::exec::build::table::Table;
 use crate::exec::join::Join;
+use crate::exec::keep::request::Keep;
 use crate::exec::keys::evaluate;
 use crate::exec::metrics::Metrics;
 use crate::exec::probe::batch::{Matched, Probe, Scratch, packed};
@@ -105,6 +106,9 @@ impl Partition<'_> {
         self.stage.waste.expect(join, batch.num_rows(), table.rows);
         let mut timer = metrics.baseline.elapsed_compute().timer();
         let scans = reducer.as_ref().is_some_and(|reducer| reducer.wants_scan());
+        if !matches!(join.keep(), Some(Keep::Totals(_))) {
+            self.output.note_dictionaries(table, batch)?;
+        }
         let mut probe = Probe::start(join, table, batch, matched, metrics, scans)?;
         loop {
             let has_more = match &mut reducer {

@@ -25,7 +25,7 @@ use futures::TryStreamExt;
 use super::buckets::Places;
 use super::file::{Saved, Writer};
 use crate::condition::{Goal, Predicate, Slots, accesses};
-use crate::exec::compact::{Dictionaries, compact, map_columns};
+use crate::exec::compact::{Dictionaries, compact, map_columns, may_overflow};
 use crate::exec::join::Join;
 use crate::exec::keep::request::{Best, Keep, Ranking};
 use crate::exec::keys::evaluate_key;
@@ -53,6 +53,7 @@ impl AsOfRanges {
         let [first, tie_breaks @ ..] = &best.order[..] else { return Ok(None) };
         if best.ranking != Ranking::RowNumber
             || best.count > MOST_COPIED_ROWS
+            || may_overflow(&scope.schema_of(Role::Broadcast))
             || !tie_breaks.iter().all(|key| scope.is_of(Role::Broadcast, &key.expr))
         {
             return Ok(None);

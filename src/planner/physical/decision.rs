@@ -12,12 +12,13 @@ use super::Plan;
 use super::above::Above;
 use super::node::JoinNode;
 use super::size::{UNKNOWN, size_of_plan};
-use crate::condition::{Access, Condition, Goal, accesses};
+use crate::condition::{Access, Condition, Goal, Pass, accesses};
 use crate::exec::{
     Best, BroadcastNestedLoopJoinExec, Choice, Join, Keep, Outlook, Ranking, Reason, Size, axes,
+    may_overflow,
 };
 use crate::hint::Strategy;
-use crate::index::PerRole;
+use crate::index::{PerRole, Shape};
 use crate::options::{BroadcastJoinOptions, BroadcastMode, IndexMode};
 use crate::planner::notes::Notes;
 use crate::tuning::Threshold;
@@ -31,7 +32,9 @@ const POOR_INDEX_PENALTY: f64 = 50.0;
 const ALL_PAIRS_PENALTY: Threshold = Threshold::new(2000, 4);
 const KEYED_PAIRS_PENALTY: f64 = 32.0;
 /// Up to so many rows are compared with every partner sooner than the partners are indexed.
-const FEW_RANKED_ROWS: f64 = 128.0;
+const FEW_RANKED_ROWS: f64 = 256.0;
+/// An index that knows the order finds a row's best partners at once, and so repays sooner.
+const FEW_ROWS_BESIDE_ORDERED_INDEX: f64 = 12.0;
 /// Their best partners are merged after every probe batch, so those must be few too.
 const FEW_RANKS: usize = 64;
 /// A semi, anti or mark join can stop at a row's first match only if that row is probing.
@@ -132,6 +135,7 @@ impl Planner<'_> {
         };
         let is_selective = |accesses: &[Access]| accesses.first().is_some_and(Access::is_selective);
         let for_pairs = || accesses(condition, &condition.scope(best.of.negate()), &Goal::Pairs);
+        let most_rows = self.most_ranked_rows(best, &candidates[0]);
         if !best.is_final && !self.join.keys.is_empty() {
             // A hash join would build every pair too.
             ranked.keep = None;
@@ -141,10 +145,10 @@ impl Planner<'_> {
         } else if !best.is_final && is_selective(&ranked.accesses) && !is_selective(&for_pairs()?) {
             ranked.keep = None;
             candidates[0].size.penalty *= POOR_INDEX_PENALTY;
-        } else if ranked.size.is_exact && ranked.size.rows > FEW_RANKED_ROWS {
+        } else if ranked.size.is_exact && ranked.size.rows > most_rows {
             return Ok(());
         } else {
-            ranked.size.most_rows = FEW_RANKED_ROWS;
+            ranked.size.most_rows = most_rows;
             ranked.size.penalty *= ALL_PAIRS_PENALTY.get() as f64;
         }
         // Only the data can show that a side of unknown size is within its limit.
@@ -154,11 +158,36 @@ impl Planner<'_> {
         Ok(())
     }
 
+    /// How many rows may be held while their partners stream past them.
+    fn most_ranked_rows(&self, best: &Best, partners: &Candidate) -> f64 {
+        // Where DataFusion could run the query, sorting the partners must also beat its plain loop.
+        let repays_soon = |pass: &Pass| match pass.spec.shape {
+            Shape::Ends { .. } => best.is_final,
+            ref other => other.knows_order(),
+        };
+        let passes = partners.accesses.first().map_or(&[][..], |access| &access.passes);
+        let for_speed = match passes.iter().any(repays_soon) {
+            true => FEW_ROWS_BESIDE_ORDERED_INDEX,
+            false => FEW_RANKED_ROWS,
+        };
+        // The kept pairs cannot spill, and text or a list may be of any size.
+        let is_narrow = |side: JoinSide| {
+            self.join.input(side).schema().fields().iter().all(|own| own.data_type().is_primitive())
+        };
+        match BOTH.into_iter().all(is_narrow) {
+            true => for_speed,
+            false => for_speed.min(FEW_RANKED_ROWS / best.count as f64),
+        }
+    }
+
     /// What is kept if this side is held.
     fn keep_with(&self, held: JoinSide) -> Option<&Keep> {
         self.keep.as_ref().filter(|keep| match keep {
             Keep::Best(best) if best.of == held => {
-                !self.is_on_cluster && best.ranking == Ranking::RowNumber && best.count <= FEW_RANKS
+                !BOTH.into_iter().any(|side| may_overflow(&self.join.input(side).schema()))
+                    && !self.is_on_cluster
+                    && best.ranking == Ranking::RowNumber
+                    && best.count <= FEW_RANKS
             }
             _ => true,
         })
