@@ -2,7 +2,7 @@
 //!
 //! A row is copied once for each of its pairs. At a megabyte each, a batch of pairs takes gigabytes.
 
-use datafusion::arrow::array::{Array, ArrayRef, AsArray, OffsetSizeTrait};
+use datafusion::arrow::array::{Array, ArrayRef, AsArray, MAX_INLINE_VIEW_LEN, OffsetSizeTrait};
 use datafusion::arrow::datatypes::DataType;
 
 use super::compact::own_bytes;
@@ -44,14 +44,11 @@ impl Widths {
 
 /// Each column comes in chunks of `rows` rows in all. `None` if no row is wide.
 fn wide_rows(columns: &[&[ArrayRef]], rows: usize) -> Option<Vec<usize>> {
-    let widest = |chunks: &&[ArrayRef]| {
-        let mut widest = 0;
-        chunks
-            .iter()
-            .for_each(|chunk| for_each_width(chunk, &mut |width| widest = width.max(widest)));
-        widest
+    let may_be_wide = |widest: fn(&dyn Array) -> usize| {
+        let of_column = |chunks: &&[ArrayRef]| chunks.iter().map(|chunk| widest(chunk)).max();
+        columns.iter().filter_map(of_column).sum::<usize>() >= WIDE_BYTES.get()
     };
-    if columns.iter().map(widest).sum::<usize>() < WIDE_BYTES.get() {
+    if !may_be_wide(widest_by_buffers) || !may_be_wide(widest) {
         return None;
     }
     let mut widths = vec![0; rows];
@@ -64,6 +61,24 @@ fn wide_rows(columns: &[&[ArrayRef]], rows: usize) -> Option<Vec<usize>> {
         }
     }
     Some(widths)
+}
+
+fn widest(array: &dyn Array) -> usize {
+    let mut widest = 0;
+    for_each_width(array, &mut |width| widest = width.max(widest));
+    widest
+}
+
+/// An upper bound, which for short text spares reading the rows.
+fn widest_by_buffers(array: &dyn Array) -> usize {
+    match array.as_string_view_opt() {
+        Some(texts) => texts
+            .data_buffers()
+            .iter()
+            .map(|own| own.len())
+            .fold(MAX_INLINE_VIEW_LEN as usize, usize::max),
+        None => widest(array),
+    }
 }
 
 /// Visits every row, or none if the type has a small fixed width.

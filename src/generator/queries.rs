@@ -393,7 +393,13 @@ impl Writer {
         } else {
             self.reduced_condition()
         };
+        // The closest value and the closest interval have tables of their own.
+        let is_closest = self.is_plain && self.chance(0.3);
         let key = match self.below(if self.is_plain { 4 } else { 8 }) {
+            _ if is_closest => {
+                condition = "true".into();
+                self.pick(&[ORDERS[2], ORDERS[10], ORDERS[11]]).into()
+            }
             0..3 => self.pick(&ORDERS).into(),
             3 => {
                 condition = self.inequality();
@@ -407,7 +413,7 @@ impl Writer {
             _ => self.drawn(&["a", "b"]).sql,
         };
         let key = self.tried(format!("({key})")).unwrap_or_else(|| self.column("b", &["id"]));
-        let is_nearest = self.is_plain && self.chance(0.6);
+        let is_nearest = is_closest || self.is_plain && self.chance(0.5);
         let direction = self.pick(&["", "", "", "", "DESC", "DESC NULLS LAST", "NULLS FIRST"]);
         let direction = if is_nearest { "" } else { direction };
         let (tie_break, value) = match !is_nearest && self.chance(0.25) {

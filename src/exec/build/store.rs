@@ -5,7 +5,7 @@ use std::sync::Arc;
 use datafusion::arrow::array::{
     Array, ArrayRef, AsArray, PrimitiveArray, downcast_primitive_array,
 };
-use datafusion::arrow::compute::{concat, interleave};
+use datafusion::arrow::compute::{cast, concat, interleave};
 use datafusion::arrow::datatypes::{ArrowPrimitiveType, DataType};
 use datafusion::common::Result;
 
@@ -72,9 +72,22 @@ fn arranged(chunks: Vec<ArrayRef>, order: &Rows, workers: &Workers) -> Result<Co
         }
     }
     // Dictionaries that fit their key type one by one may not fit it together.
-    let Ok(whole) = concat(&as_dyn(&chunks)) else { return Ok(Column::Chunked(chunks)) };
+    let Ok(whole) = joined(&chunks) else { return Ok(Column::Chunked(chunks)) };
     drop(chunks);
     order.gather(&whole).map(Column::Arranged)
+}
+
+/// Arrow's `concat` does not merge dictionaries of views, and panics if narrow keys overflow then.
+fn joined(chunks: &[ArrayRef]) -> Result<ArrayRef> {
+    let own = chunks[0].data_type();
+    let DataType::Dictionary(key, values) = own else { return Ok(concat(&as_dyn(chunks))?) };
+    if key.primitive_width() >= Some(4)
+        || !matches!(**values, DataType::Utf8View | DataType::BinaryView)
+    {
+        return Ok(concat(&as_dyn(chunks))?);
+    }
+    let plain = chunks.iter().map(|chunk| cast(chunk, values)).collect::<Result<Vec<_>, _>>()?;
+    Ok(cast(&concat(&as_dyn(&plain))?, own)?)
 }
 
 impl Store {

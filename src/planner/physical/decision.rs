@@ -18,7 +18,7 @@ use crate::exec::{
     may_overflow,
 };
 use crate::hint::Strategy;
-use crate::index::{PerRole, Shape};
+use crate::index::{PerRole, Role};
 use crate::options::{BroadcastJoinOptions, BroadcastMode, IndexMode};
 use crate::planner::notes::Notes;
 use crate::tuning::Threshold;
@@ -135,7 +135,7 @@ impl Planner<'_> {
         };
         let is_selective = |accesses: &[Access]| accesses.first().is_some_and(Access::is_selective);
         let for_pairs = || accesses(condition, &condition.scope(best.of.negate()), &Goal::Pairs);
-        let most_rows = self.most_ranked_rows(best, &candidates[0]);
+        let most_rows = self.most_ranked_rows(best, condition, &candidates[0]);
         if !best.is_final && !self.join.keys.is_empty() {
             // A hash join would build every pair too.
             ranked.keep = None;
@@ -159,12 +159,12 @@ impl Planner<'_> {
     }
 
     /// How many rows may be held while their partners stream past them.
-    fn most_ranked_rows(&self, best: &Best, partners: &Candidate) -> f64 {
-        // Where DataFusion could run the query, sorting the partners must also beat its plain loop.
-        let repays_soon = |pass: &Pass| match pass.spec.shape {
-            Shape::Ends { .. } => best.is_final,
-            ref other => other.knows_order(),
-        };
+    fn most_ranked_rows(&self, best: &Best, condition: &Condition, partners: &Candidate) -> f64 {
+        // DataFusion's plain loop finds an extreme of the partners alone quickly, where it can run the query.
+        let scope = condition.scope(partners.side);
+        let has_rival =
+            !best.is_final && best.order.iter().all(|key| scope.is_of(Role::Broadcast, &key.expr));
+        let repays_soon = |pass: &Pass| pass.spec.shape.knows_order() && !has_rival;
         let passes = partners.accesses.first().map_or(&[][..], |access| &access.passes);
         let for_speed = match passes.iter().any(repays_soon) {
             true => FEW_ROWS_BESIDE_ORDERED_INDEX,

@@ -96,7 +96,8 @@ async fn a_dictionary_comes_out_as_it_went_in() {
     let coded = "arrow_cast(md5(value::TEXT), 'Dictionary(Int32, Utf8)')";
     run(&ctx, &format!("CREATE TABLE b AS SELECT value AS id, {coded} AS d FROM range(5000)"))
         .await;
-    let sql = "SELECT d FROM range(90000) a JOIN b ON a.value % 5000 = id AND a.value % 9 < id % 3";
+    let sql =
+        "SELECT d FROM range(90000) a LEFT JOIN b ON a.value % 5000 = id AND a.value % 9 < id % 3";
     let batches = collect(plan(&ctx, sql).await, ctx.task_ctx()).await.unwrap();
     let lengths = batches.iter().map(|batch| batch["d"].as_any_dictionary().values().len());
     assert!(batches.len() > 1 && lengths.into_iter().all(|len| len == 5000));
@@ -128,4 +129,22 @@ async fn an_as_of_join_that_spills_reads_each_row_a_few_times() {
         // Each chunk gives nearly every probe row a candidate.
         assert!(metric(&plan, "spill_count") > 0 && metric(&plan, "candidates") < 130_000, "{sql}");
     }
+}
+
+#[tokio::test]
+async fn many_small_dictionaries_with_narrow_keys_are_held() {
+    let coded =
+        "arrow_cast(arrow_cast((value % 100)::TEXT, 'Utf8View'), 'Dictionary(Int8, Utf8View)')";
+    let sql = format!(
+        "SELECT max(d::TEXT) FROM (SELECT value * 6007 AS t FROM range(5)) a \
+         ASOF JOIN (SELECT value, {coded} AS d FROM range(30000)) b MATCH_CONDITION (t >= value)"
+    );
+    assert_eq!(run(&session(), &sql).await, ["7"]);
+}
+
+#[tokio::test]
+async fn a_wide_column_that_the_condition_does_not_read_leaves_its_matches_whole() {
+    let sql = "SELECT count(*), sum(length(s)) FROM (SELECT value AS x, repeat('s', 100000) AS s FROM range(9)) \
+               JOIN range(3000) b ON (x ^ b.value) % 50 = 1";
+    assert_eq!(run(&session(), sql).await, ["540 54000000"]);
 }

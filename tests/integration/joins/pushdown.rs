@@ -88,3 +88,14 @@ async fn a_merge_join_drops_no_sort_and_keeps_the_columns_of_its_filter() {
     let keys = format!("SELECT /*+ MERGE(b) */ a.k AS one, b.k AS other FROM {from}");
     assert_eq!(run(&ctx, &keys).await, ["0 0"; 4]);
 }
+
+#[tokio::test]
+async fn a_filter_still_reaches_the_scan_below_a_join_that_keeps_both_its_keys() {
+    let (ctx, _folder) = with_files().await;
+    run(&ctx, "CREATE TABLE d(k BIGINT, lo BIGINT) AS VALUES (300, 5)").await;
+    let sql = "SELECT sum(q.k) FROM p JOIN q ON p.k = q.k JOIN d ON d.k = p.k AND p.x > lo";
+    let shown = explain(&plan(&ctx, sql).await);
+    let scan = shown.lines().find(|line| line.contains("p.parquet")).unwrap();
+    assert!(scan.contains("DynamicFilter"), "{shown}");
+    assert_eq!(run(&ctx, sql).await, ["300"]);
+}
