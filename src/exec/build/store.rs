@@ -11,6 +11,7 @@ use datafusion::common::Result;
 
 use crate::exec::compact::own_bytes;
 use crate::exec::rows::Rows;
+use crate::index::value_type;
 use crate::tuning::Threshold;
 use crate::workers::Workers;
 
@@ -77,15 +78,18 @@ fn arranged(chunks: Vec<ArrayRef>, order: &Rows, workers: &Workers) -> Result<Co
     order.gather(&whole).map(Column::Arranged)
 }
 
-/// Arrow's `concat` does not merge dictionaries of views, and panics if narrow keys overflow then.
+/// Arrow's `concat` and `interleave` do not merge dictionaries of views, and panic if narrow keys overflow then.
+fn is_unmergeable(data_type: &DataType) -> bool {
+    matches!(data_type, DataType::Dictionary(key, values)
+        if key.primitive_width() < Some(4) && matches!(**values, DataType::Utf8View | DataType::BinaryView))
+}
+
 fn joined(chunks: &[ArrayRef]) -> Result<ArrayRef> {
     let own = chunks[0].data_type();
-    let DataType::Dictionary(key, values) = own else { return Ok(concat(&as_dyn(chunks))?) };
-    if key.primitive_width() >= Some(4)
-        || !matches!(**values, DataType::Utf8View | DataType::BinaryView)
-    {
+    if !is_unmergeable(own) {
         return Ok(concat(&as_dyn(chunks))?);
     }
+    let values = value_type(own);
     let plain = chunks.iter().map(|chunk| cast(chunk, values)).collect::<Result<Vec<_>, _>>()?;
     Ok(cast(&concat(&as_dyn(&plain))?, own)?)
 }
@@ -103,7 +107,8 @@ impl Store {
         let mut columns = Vec::from_iter(columns.into_iter().map(Column::Chunked));
         let copied = columns.iter_mut().enumerate().filter_map(|(at, column)| {
             let Column::Chunked(chunks) = column else { return None };
-            let copies = copy_bytes(chunks).is_some_and(|bytes| may_copy(at, bytes));
+            let copies = is_unmergeable(chunks[0].data_type())
+                || copy_bytes(chunks).is_some_and(|bytes| may_copy(at, bytes));
             copies.then(|| std::mem::take(chunks)).map(|chunks| (column, chunks))
         });
         workers.map(copied.collect(), &|(column, chunks): (&mut Column, _), workers| {

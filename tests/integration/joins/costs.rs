@@ -146,5 +146,5 @@ async fn many_small_dictionaries_with_narrow_keys_are_held() {
 async fn a_wide_column_that_the_condition_does_not_read_leaves_its_matches_whole() {
     let sql = "SELECT count(*), sum(length(s)) FROM (SELECT value AS x, repeat('s', 100000) AS s FROM range(9)) \
                JOIN range(3000) b ON (x ^ b.value) % 50 = 1";
-    assert_eq!(run(&session(), sql).await, ["540 54000000"]);
+    assert_eq!(run(&session(), sql).await, ["541 54100000"]);
 }
