@@ -10,24 +10,61 @@ const SECRET_NAMES: [&str; 4] = ["KEY", "SECRET", "TOKEN", "PASSWORD"];
 const SHORTEST_SECRET: usize = 6;
 const HIDDEN: &str = "***";
 
+/// The user and password, and what follows their `@`. `rest` is a URL behind its `://`.
+pub(crate) fn split_credentials<'a>(scheme: &str, rest: &'a str) -> Option<(&'a str, &'a str)> {
+    let authority = &rest[..rest.find(['/', '?']).unwrap_or(rest.len())];
+    let host = authority.rsplit('@').next().unwrap_or(authority);
+    let is_port = |port: &str| scheme.starts_with("http") && port.parse::<u16>().is_ok();
+    let is_host = !host.contains(':')
+        || host.starts_with('[')
+        || host.split_once(':').is_some_and(|(_, port)| is_port(port));
+    // A password with a slash or a question mark leaves no host where one should be.
+    let at = match is_host {
+        true => authority.rfind('@'),
+        false => {
+            let first = rest[authority.len()..].find('@').map(|at| at + authority.len())?;
+            let end = rest[first..].find('/').map_or(rest.len(), |at| at + first);
+            rest[..end].rfind('@')
+        }
+    }?;
+    // Azure writes a container where others write a user.
+    (rest[..at].contains(':') || scheme.starts_with("http")).then(|| (&rest[..at], &rest[at + 1..]))
+}
+
 /// Without a password or a query, which may hold a signature.
 pub(crate) fn public_url(url: &str) -> String {
     let Some((scheme, rest)) = url.split_once("://") else { return url.into() };
-    let (host, path) = rest.split_at(rest.find(['/', '?']).unwrap_or(rest.len()));
-    // Azure writes a container where others write a user.
-    let host = host
-        .rsplit_once('@')
-        .filter(|(user, _)| user.contains(':') || scheme.starts_with("http"))
-        .map_or(host, |(_, host)| host);
+    let rest = split_credentials(scheme, rest).map_or(rest, |(_, rest)| rest);
     // Elsewhere, a question mark may be a glob's.
-    let query =
-        path.split_once('?').filter(|(_, query)| query.contains('=') || scheme.starts_with("http"));
-    format!("{scheme}://{host}{}", query.map_or(path, |(path, _)| path))
+    let is_query = |&at: &usize| {
+        let is_name = |name: &str| !name.is_empty() && !name.contains(['/', '?', '*']);
+        scheme.starts_with("http")
+            || rest[at + 1..].split_once('=').is_some_and(|(name, _)| is_name(name))
+    };
+    let query = rest.match_indices('?').map(|(at, _)| at).find(is_query);
+    format!("{scheme}://{}", &rest[..query.unwrap_or(rest.len())])
+}
+
+/// A URL in SQL's quotes ends with them, and so may hold spaces and other quotes.
+fn with_public_quoted_urls(mut text: &str) -> String {
+    let mut public = String::new();
+    while let Some((before, after)) = text.split_once('\'') {
+        public.extend([before, "'"]);
+        text = after;
+        if after.trim_start_matches(|next: char| next.is_ascii_alphanumeric()).starts_with("://") {
+            let end = after.replace("''", "  ").find('\'').unwrap_or(0);
+            public += &public_url(&after[..end]);
+            text = &after[end..];
+        }
+    }
+    public + text
 }
 
 /// Hides the secrets in URLs, and those of the environment.
 pub fn without_secrets(text: &str) -> String {
-    let is_edge = |next: char| next.is_whitespace() || "'\"<>".contains(next);
+    let (text, is_edge) = (with_public_quoted_urls(text), |next: char| {
+        next.is_whitespace() || "'\"<>".contains(next)
+    });
     let words = text.split_inclusive(is_edge).map(|word| {
         let url = word.trim_end_matches(|last| is_edge(last) || ":,;)".contains(last));
         public_url(url) + &word[url.len()..]
@@ -42,4 +79,22 @@ pub fn without_secrets(text: &str) -> String {
         }
     }
     text
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_secret_may_have_any_characters() {
+        for (text, public) in [
+            ("FROM 's3://id:a/b?c@bucket/x.csv'", "FROM 's3://bucket/x.csv'"),
+            ("FROM 'https://me:a b''c@d\"@host/x?k=1 2' t", "FROM 'https://host/x' t"),
+            ("at http://host:80/a@b.csv?sig=1.", "at http://host:80/a@b.csv"),
+            ("s3://bucket/year=202?/month=1/*", "s3://bucket/year=202?/month=1/*"),
+            ("abfss://box@account/x?sv=1&sig=2", "abfss://box@account/x"),
+        ] {
+            assert_eq!(without_secrets(text), public);
+        }
+    }
 }

@@ -46,7 +46,7 @@ impl Kind {
     pub fn by_name(path: &Path) -> Option<Self> {
         let name = path.file_name()?.to_string_lossy().to_ascii_lowercase();
         let is_packing =
-            |part: &&str| ["gz", "gzip", "bgz", "zst", "zstd", "bz2", "xz"].contains(part);
+            |part: &&str| ["gz", "gzip", "bgz", "zst", "zstd", "bz2", "xz", "zip"].contains(part);
         Self::named(name.split_once('.')?.1.rsplit('.').find(|part| !is_packing(part))?)
     }
 
@@ -100,9 +100,9 @@ const ANY: Content = Content::Anything;
 #[rustfmt::skip]
 static STANDARDS: [(Kind, Standard); 4] = [
     (Kind::Bed, Standard { name: "BED", required: 3, further_columns: ANY, columns: &[
-        ("chrom", TEXT), ("start", INTEGER), ("end", INTEGER), ("name", ANY), ("score", ANY),
-        ("strand", ANY), ("thick_start", ANY), ("thick_end", ANY), ("item_rgb", ANY),
-        ("block_count", ANY), ("block_sizes", ANY), ("block_starts", ANY),
+        ("chrom", TEXT), ("start", INTEGER), ("end", INTEGER), ("name", TEXT), ("score", ANY),
+        ("strand", TEXT), ("thick_start", ANY), ("thick_end", ANY), ("item_rgb", TEXT),
+        ("block_count", ANY), ("block_sizes", TEXT), ("block_starts", TEXT),
     ]}),
     (Kind::Gtf, Standard { name: "GTF", required: 8, further_columns: TEXT, columns: &[
         ("seqname", TEXT), ("source", TEXT), ("feature", TEXT), ("start", INTEGER), ("end", INTEGER),

@@ -21,6 +21,7 @@ header=N            header rows, of which the first has the names; also true or 
 footer=N            rows to leave out at the end
 columns=NAME,...    names for the columns
 types=NAME:TYPE,... text, integer, float, boolean, date, time or timestamp
+infer=true|false    whether the other columns get types, or stay text
 decimal=point|comma
 dates=dmy|mdy
 null=TEXT           a cell that stands for NULL; may be repeated
@@ -80,6 +81,7 @@ pub struct ReadOptions {
     pub footer: Option<usize>,
     pub columns: Option<Vec<String>>,
     pub types: Vec<(String, DataType)>,
+    pub infers: Option<bool>,
     pub decimal: Option<Notation>,
     pub dates: Option<Notation>,
     pub nulls: Vec<String>,
@@ -167,6 +169,9 @@ impl ReadOptions {
             ("dates", "dmy") => self.dates = Some(Notation::DayFirst),
             ("dates", "mdy") => self.dates = Some(Notation::MonthFirst),
             ("dates", _) => return Err("dates takes dmy or mdy".into()),
+            ("infer", _) => {
+                self.infers = Some(word.parse().map_err(|_| "infer takes true or false")?)
+            }
             ("null", _) => self.nulls.push(value.clone()),
             ("trim", _) => self.trim = Some(word.parse().map_err(|_| "trim takes true or false")?),
             _ => return Err(format!("there is no option '{key}'")),

@@ -7,12 +7,15 @@ use crate::front_end::{catching, describe};
 use datafusion::common::{DataFusionError, Result};
 
 use crate::program::notices::say;
+use crate::program::signals;
 
-/// Ctrl-C drops the work, which cancels it.
+/// Ctrl-C, SIGTERM and SIGHUP drop the work, which cancels it.
 pub async fn interruptible(work: impl Future<Output = Result<()>>) -> Result<()> {
+    let cancelled = || Err(std::io::Error::new(ErrorKind::Interrupted, "cancelled").into());
     tokio::select! {
         biased;
-        Ok(()) = tokio::signal::ctrl_c() => Err(std::io::Error::new(ErrorKind::Interrupted, "cancelled").into()),
+        Ok(()) = tokio::signal::ctrl_c() => cancelled(),
+        () = signals::ending() => cancelled(),
         outcome = catching(work) => outcome,
     }
 }

@@ -47,8 +47,11 @@ pub async fn run(shell: &Shell, arguments: &FlowArguments, tables: &[NamedPath])
         sinks.push(Sink::create(path, &context.runtime_env())?);
     }
     for ((frame, sink), (name, _)) in frames.into_iter().zip(&mut sinks).zip(wanted) {
-        let frame = if sink.is_delimited() { shell.session.guarded(frame)? } else { frame };
-        if let Err(failure) = async { sink.write(rows_of(frame).await?).await }.await {
+        let written = async {
+            let rows = rows_of(frame).await?;
+            sink.write(if sink.is_delimited() { shell.session.guarded(rows) } else { rows }).await
+        };
+        if let Err(failure) = written.await {
             return Err(flow.blamed(context, name, failure).await);
         }
     }

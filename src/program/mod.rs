@@ -9,12 +9,13 @@ mod notices;
 mod prompt;
 mod screen;
 mod shell;
+mod signals;
 
 use std::ffi::OsString;
 use std::io::{IsTerminal, stdin};
 use std::time::Duration;
 
-use crate::front_end::{Purpose, catching, decode_script, describe, read_script};
+use crate::front_end::{catching, decode_script, describe, read_script};
 use arguments::{Arguments, Command, NamedPath};
 use datafusion::common::{Result, exec_datafusion_err};
 use failure::interruptible;
@@ -40,7 +41,11 @@ pub fn run_program(words: Vec<OsString>) -> u8 {
         Err(error) if failure::is_closed_pipe(&error) => 0,
         Err(error) => {
             failure::report(&error);
-            if failure::is_interrupt(&error) { INTERRUPTED } else { 1 }
+            signals::exit_status().unwrap_or(if failure::is_interrupt(&error) {
+                INTERRUPTED
+            } else {
+                1
+            })
         }
     }
 }
@@ -73,6 +78,7 @@ async fn run(arguments: &Arguments) -> Result<()> {
     } else {
         Logger { is_server: false }.install();
         failure::quieten_panics();
+        signals::listen()?;
     }
     match &arguments.command {
         Some(Command::Scheduler(scheduler)) => cluster::run_scheduler(scheduler).await,
@@ -91,10 +97,8 @@ async fn run_sql(arguments: &Arguments) -> Result<()> {
     let shell = Shell::new(arguments).await?;
     for NamedPath { name, path } in &arguments.tables {
         let _progress = Progress::start();
-        shell
-            .session
-            .context
-            .register_table(name, shell.session.read(name, path, Purpose::Sql).await?)?;
+        shell.session.allow_spelling(name);
+        shell.session.register_path(name.into(), path, &[]).await?;
     }
     let scripts = match (&arguments.commands[..], &arguments.files[..]) {
         ([], []) if stdin().is_terminal() => return prompt::run(&shell).await,

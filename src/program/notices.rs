@@ -11,6 +11,7 @@ use indicatif::{HumanCount, ProgressBar};
 use log::{Level, LevelFilter, Log, Metadata, Record};
 use parking_lot::Mutex;
 
+use crate::files::write::terminal::{printable, write_to_standard_output};
 use crate::front_end::without_secrets;
 
 const PROGRESS_DELAY: Duration = Duration::from_millis(500);
@@ -27,7 +28,7 @@ struct Shown {
 
 /// Unlike `eprintln!`, it does not panic on a closed pipe.
 pub fn say(line: &str) {
-    let write = || _ = writeln!(stderr(), "{}", without_secrets(line));
+    let write = || _ = writeln!(stderr(), "{}", printable(&without_secrets(line)));
     match &*SHOWN.lock() {
         Some(Shown { bar, .. }) if !bar.message().is_empty() => bar.suspend(write),
         _ => write(),
@@ -138,7 +139,7 @@ impl Write for Results {
         if stdout().is_terminal() {
             hide_progress();
         }
-        stdout().write(bytes)
+        write_to_standard_output(bytes).map(|()| bytes.len())
     }
 
     fn flush(&mut self) -> std::io::Result<()> {

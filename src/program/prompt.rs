@@ -13,6 +13,7 @@ use crate::program::completion::Names;
 use crate::program::failure::{self, interruptible};
 use crate::program::notices::say;
 use crate::program::shell::Shell;
+use crate::program::signals;
 
 const HISTORY_FILE: &str = ".bjoin_history";
 const HISTORY_ENTRIES: usize = 1000;
@@ -124,7 +125,9 @@ pub async fn run(shell: &Shell) -> Result<()> {
             }
         };
         match outcome {
-            Err(error) if failure::is_closed_pipe(&error) => return Err(error),
+            Err(error) if failure::is_closed_pipe(&error) || signals::exit_status().is_some() => {
+                return Err(error);
+            }
             Err(error) => failure::report(&error),
             Ok(()) => {}
         }

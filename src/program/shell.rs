@@ -57,12 +57,13 @@ impl Shell {
     }
 
     pub async fn show(&self, frame: DataFrame) -> Result<()> {
-        let frame = if self.format.is_delimited() { self.session.guarded(frame)? } else { frame };
+        let rows = rows_of(frame).await?;
         match self.format {
-            Format::Table if stdout().is_terminal() => {
-                screen::show(rows_of(frame).await?, Results).await
+            Format::Table if stdout().is_terminal() => screen::show(rows, Results).await,
+            format if format.is_delimited() => {
+                print(self.session.guarded(rows), format, Results).await
             }
-            format => print(rows_of(frame).await?, format, Results).await,
+            format => print(rows, format, Results).await,
         }
     }
 

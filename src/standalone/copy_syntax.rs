@@ -28,7 +28,7 @@ fn text_of(token: &Token) -> Option<&str> {
 }
 
 impl Ending {
-    /// `None` for any other statement.
+    /// `None` unless the statement is a `COPY`, or explains one.
     pub fn of(sql: &str, dialect: Dialect) -> Result<Option<Self>> {
         let (mut tokens, is_cut_short) = tokens(sql, dialect);
         tokens.retain(|(token, _)| !matches!(token, Token::Whitespace(_) | Token::SemiColon));
@@ -36,13 +36,19 @@ impl Ending {
             Some((Token::Word(word), _)) => word.keyword,
             _ => Keyword::NoKeyword,
         };
+        let copy = match keyword(0) {
+            Keyword::EXPLAIN => (1..tokens.len())
+                .take_while(|&at| keyword(at) != Keyword::SELECT)
+                .find(|&at| keyword(at) == Keyword::COPY),
+            first => (first == Keyword::COPY).then_some(0),
+        };
         let mut depth = 0;
         let to = (0..tokens.len()).find(|&at| {
             depth +=
                 i32::from(tokens[at].0 == Token::LParen) - i32::from(tokens[at].0 == Token::RParen);
             depth == 0 && keyword(at) == Keyword::TO
         });
-        let Some(to) = to.filter(|_| keyword(0) == Keyword::COPY && !is_cut_short) else {
+        let Some(to) = to.filter(|_| copy.is_some() && !is_cut_short) else {
             return Ok(None);
         };
         let Some((token, place)) = tokens.get(to + 1) else { return Ok(None) };

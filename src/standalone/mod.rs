@@ -1,8 +1,11 @@
 //! A session that is ours alone, as the shell's is: it reads files by name, and corrects DataFusion's traps.
 
 mod copy;
+mod copy_format;
+mod copy_rows;
 mod copy_syntax;
 mod corrections;
+mod fresh;
 mod habits;
 mod letter_case;
 mod quoted_paths;
@@ -11,14 +14,17 @@ mod statements;
 use std::sync::Arc;
 
 use copy::Copying;
+use copy_format::Format;
 use copy_syntax::Ending;
 use datafusion::catalog::{DynamicFileCatalog, TableProvider};
 use datafusion::common::config::Dialect;
 use datafusion::common::{DataFusionError, Result};
 use datafusion::execution::runtime_env::RuntimeEnvBuilder;
-use datafusion::execution::{SessionState, SessionStateBuilder};
+use datafusion::execution::{SendableRecordBatchStream, SessionState, SessionStateBuilder};
 use datafusion::prelude::{DataFrame, SessionConfig, SessionContext};
 use datafusion::sql::parser::Statement;
+use fresh::Definition;
+use parking_lot::Mutex;
 use quoted_paths::{QuotedPaths, SignedUrls};
 
 use crate::files::Files;
@@ -27,6 +33,7 @@ use crate::files::options::{Purpose, ReadOption};
 use crate::files::scan::listing::INT96_UNIT;
 use crate::files::write::formulas::guard_formulas;
 use crate::hint::{Planned, parse_statement, plan_statement};
+use crate::secrets::public_url;
 use crate::session::{SessionStateBuilderExt, current_state};
 
 #[derive(Default)]
@@ -40,21 +47,27 @@ pub struct Settings {
 pub struct Standalone {
     pub context: SessionContext,
     paths: Arc<QuotedPaths>,
+    definitions: Mutex<Vec<Definition>>,
     guards_formulas: bool,
 }
 
 impl Standalone {
     /// For the context that [`Self::new`] takes.
     pub fn state(memory_limit: Option<usize>) -> Result<SessionState> {
-        let mut runtime =
-            RuntimeEnvBuilder::new().with_object_store_registry(Arc::new(Stores::default()));
+        // A cached listing would never expire, and goes by its path alone.
+        let stores = Arc::new(Stores::default());
+        let mut runtime = RuntimeEnvBuilder::new()
+            .with_object_store_registry(Arc::clone(&stores) as _)
+            .with_object_list_cache_limit(0);
         if let Some(bytes) = memory_limit {
             runtime = runtime.with_memory_limit(bytes, 1.0);
         }
-        let mut config = SessionConfig::from_env()?.with_information_schema(true);
+        let runtime = runtime.build_arc()?;
+        stores.watch(&runtime);
+        let mut config =
+            SessionConfig::from_env()?.with_information_schema(true).with_extension(stores);
         config.options_mut().execution.parquet.coerce_int96.get_or_insert(INT96_UNIT.into());
-        let builder =
-            SessionStateBuilder::new().with_config(config).with_runtime_env(runtime.build_arc()?);
+        let builder = SessionStateBuilder::new().with_config(config).with_runtime_env(runtime);
         Ok(corrections::register(builder.with_default_features().with_broadcast_join()).build())
     }
 
@@ -68,26 +81,18 @@ impl Standalone {
             files,
             statement: Default::default(),
             signed: Default::default(),
+            opened: Default::default(),
+            spellings: Default::default(),
         });
         let catalogs = Arc::clone(context.state().catalog_list());
         context.register_catalog_list(Arc::new(DynamicFileCatalog::new(
             catalogs,
             Arc::clone(&paths) as _,
         )));
-        Self { context, paths, guards_formulas }
+        Self { context, paths, definitions: Mutex::default(), guards_formulas }
     }
 
-    /// `name` picks the options.
-    pub async fn read(
-        &self,
-        name: &str,
-        path: &str,
-        purpose: Purpose,
-    ) -> Result<Arc<dyn TableProvider>> {
-        self.paths.files.read(&self.context.state(), name, path, purpose).await
-    }
-
-    /// With options for this table alone.
+    /// `name` picks among the session's options, which override these.
     pub async fn read_with(
         &self,
         name: &str,
@@ -95,16 +100,15 @@ impl Standalone {
         purpose: Purpose,
         options: &[String],
     ) -> Result<Arc<dyn TableProvider>> {
-        let files = options
-            .iter()
-            .try_fold(self.paths.files.clone(), |files, option| files.with_option(option))?;
+        let mut files =
+            options.iter().try_fold(Files::default(), |files, option| files.with_option(option))?;
+        files.options.extend(self.paths.files.options.iter().cloned());
         files.read(&self.context.state(), name, path, purpose).await
     }
 
     /// For rows that are about to be written as CSV or TSV.
-    pub fn guarded(&self, frame: DataFrame) -> Result<DataFrame> {
-        let (state, plan) = frame.into_parts();
-        Ok(DataFrame::new(state, if self.guards_formulas { guard_formulas(plan)? } else { plan }))
+    pub fn guarded(&self, rows: SendableRecordBatchStream) -> SendableRecordBatchStream {
+        if self.guards_formulas { guard_formulas(rows) } else { rows }
     }
 
     fn dialect(&self) -> Dialect {
@@ -140,7 +144,27 @@ impl Standalone {
 
     /// Plans one statement. One that changes something is run too.
     pub async fn sql(&self, sql: &str) -> Result<DataFrame> {
+        let stores = self.context.state_ref().read().config().get_extension::<Stores>();
+        stores.inspect(|stores| stores.forget_remote_files());
+        self.refresh(sql).await?;
+        self.sql_in_any_case(sql).await
+    }
+
+    /// Lets `"Name"` find the table that was given as `Name`, and so is called `name`.
+    pub fn allow_spelling(&self, name: &str) {
+        self.paths.spellings.lock().insert(name.into());
+    }
+
+    async fn sql_in_any_case(&self, sql: &str) -> Result<DataFrame> {
         sql.clone_into(&mut self.paths.statement.lock());
+        let frame = self.sql_with_corrections(sql).await;
+        self.paths.opened.lock().clear();
+        frame
+    }
+
+    async fn sql_with_corrections(&self, sql: &str) -> Result<DataFrame> {
+        // A statement that was cancelled has not cleared them.
+        self.paths.opened.lock().clear();
         let (mut tried, mut errors) = (vec![sql.to_owned()], vec![]);
         loop {
             let sql = &tried[errors.len()];
@@ -168,16 +192,24 @@ impl Standalone {
         let mut statement = parse_statement(&state, &sql)?;
         habits::translate(&mut statement)?;
         *self.paths.signed.lock() = SignedUrls::take_from(&mut statement)?;
+        let (copied, runs) = match &mut statement {
+            Statement::Explain(explain) => (&mut *explain.statement, explain.options.analyze),
+            other => (other, true),
+        };
         let mut copying = None;
-        if let (Statement::CopyTo(copy), Some(ending)) = (&mut statement, ending) {
+        if let (Statement::CopyTo(copy), Some(ending)) = (copied, ending) {
             ending.restore(copy);
-            copying = Some(Copying::prepare(copy, self.guards_formulas, state.runtime_env())?);
+            let format = Format::settle(copy, self.guards_formulas)?;
+            match runs {
+                true => copying = Some(Copying::prepare(copy, format, state.runtime_env())?),
+                false => copy.target = public_url(&copy.target),
+            }
         }
         let Planned { plan, warnings } = plan_statement(state, statement, &sql).await?;
         warnings.iter().for_each(|warning| log::warn!("{warning}"));
         match copying {
             Some(copying) => copying.run(&self.context, plan).await,
-            None => self.context.execute_logical_plan(plan).await,
+            None => self.execute(plan, &sql).await,
         }
     }
 }

@@ -1,12 +1,14 @@
 //! `FROM 'file'`.
 
-use std::collections::HashMap;
+use std::collections::{HashMap, HashSet};
 use std::ops::ControlFlow;
 use std::sync::{Arc, Weak};
 
 use async_trait::async_trait;
 use datafusion::catalog::{TableProvider, UrlTableFactory};
-use datafusion::common::{DataFusionError, Result, internal_datafusion_err, plan_err};
+use datafusion::common::{
+    DataFusionError, Result, TableReference, internal_datafusion_err, plan_err,
+};
 use datafusion::execution::SessionState;
 use datafusion::sql::parser::Statement;
 use datafusion::sql::sqlparser::ast::{ObjectName, ObjectNamePart, VisitorMut};
@@ -14,7 +16,9 @@ use parking_lot::{Mutex, RwLock};
 
 use crate::files::Files;
 use crate::files::locate::location::signs_of_a_file;
+use crate::files::locate::version::version;
 use crate::files::options::Purpose;
+use crate::files::scan::listing::Table;
 use crate::hint::visit;
 use crate::secrets::{public_url, without_secrets};
 
@@ -25,6 +29,22 @@ pub(super) struct QuotedPaths {
     /// DataFusion asks for any name it does not know, and does not say whether it was in quotes.
     pub statement: Mutex<String>,
     pub signed: Mutex<SignedUrls>,
+    /// The statement may be planned again, but a pipe can be read only once.
+    pub opened: Mutex<HashMap<String, (Table, Option<u64>)>>,
+    /// Names of tables as they were given, before they became lower case.
+    pub spellings: Mutex<HashSet<String>>,
+}
+
+impl QuotedPaths {
+    /// The paths that the statement has opened, each with its version.
+    pub fn versions(&self) -> Vec<(String, Option<u64>)> {
+        self.opened.lock().iter().map(|(path, (_, version))| (path.clone(), *version)).collect()
+    }
+
+    fn state(&self) -> Result<SessionState> {
+        let state = self.session.upgrade().map(|state| state.read().clone());
+        state.ok_or_else(|| internal_datafusion_err!("no session"))
+    }
 }
 
 /// The statement's URLs that hold secrets, by the names that they have in its plan.
@@ -70,15 +90,26 @@ impl VisitorMut for SignedUrls {
 #[async_trait]
 impl UrlTableFactory for QuotedPaths {
     async fn try_new(&self, name: &str) -> Result<Option<Arc<dyn TableProvider>>> {
+        let lowercase = name.to_lowercase();
+        if lowercase != name && self.spellings.lock().contains(name) {
+            let tables = self.state()?.schema_for_ref(TableReference::bare(name))?;
+            return tables.table(&lowercase).await;
+        }
         let is_quoted = self.statement.lock().contains(&format!("'{}'", name.replace('\'', "''")));
         // Any two signs, so that a folder never hides a table that is being created.
         let signed = self.signed.lock().0.get(name).cloned();
         if signed.is_none() && usize::from(is_quoted) + signs_of_a_file(name) < 2 {
             return Ok(None);
         }
-        let state = self.session.upgrade().map(|state| state.read().clone());
-        let state = state.ok_or_else(|| internal_datafusion_err!("no session"))?;
-        let path = signed.as_deref().unwrap_or(name);
-        self.files.read(&state, path, path, Purpose::Sql).await.map(Some)
+        let (state, path) = (self.state()?, signed.as_deref().unwrap_or(name));
+        if let Some((table, _)) = self.opened.lock().get(path) {
+            return Ok(Some(Arc::clone(table)));
+        }
+        // Only a view outlives its statement.
+        let may_be_view = self.statement.lock().to_lowercase().contains("view");
+        let version = if may_be_view { version(path, state.runtime_env()).await } else { None };
+        let table = self.files.read(&state, path, path, Purpose::Sql).await?;
+        self.opened.lock().insert(path.into(), (Arc::clone(&table), version));
+        Ok(Some(table))
     }
 }

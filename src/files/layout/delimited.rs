@@ -6,9 +6,13 @@
 use datafusion::common::{Result, exec_err};
 use encoding_rs::{Encoding, UTF_8};
 
-use super::row::Row;
+use super::row::{Form, Row};
 use crate::files::decode::{Text, decoded};
 use crate::files::locate::file::File;
+
+const MOST_ROW_BYTES: usize = 64 << 20;
+/// As many as a sheet has.
+const MOST_COLUMNS: usize = 1 << 14;
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub struct Dialect {
@@ -33,7 +37,11 @@ pub struct Splitter {
     /// The lines of the current row.
     record: String,
     bytes: Vec<u8>,
+    /// How the latest line has ended. Between quotes, that is part of a cell.
+    line_break: &'static str,
     lines_read: usize,
+    /// Whether a quote so far has been neither doubled nor at the end of its cell.
+    pub has_stray_quote: bool,
 }
 
 impl Splitter {
@@ -45,7 +53,15 @@ impl Splitter {
     }
 
     pub fn over(text: Text, dialect: Dialect) -> Self {
-        Self { text, dialect, record: String::new(), bytes: vec![], lines_read: 0 }
+        Self {
+            text,
+            dialect,
+            record: String::new(),
+            bytes: vec![],
+            line_break: "\n",
+            lines_read: 0,
+            has_stray_quote: false,
+        }
     }
 
     /// A line ends in LF, CRLF or CR.
@@ -58,6 +74,9 @@ impl Splitter {
                 if ready.is_empty() {
                     return Ok(!self.bytes.is_empty());
                 }
+                if self.bytes.len() + self.record.len() > MOST_ROW_BYTES {
+                    return self.too_long();
+                }
                 self.bytes.extend(ready);
                 let length = ready.len();
                 self.text.consume(length);
@@ -66,14 +85,26 @@ impl Splitter {
             self.bytes.extend(&ready[..end]);
             let is_return = ready[end] == b'\r';
             self.text.consume(end + 1);
+            self.line_break = if is_return { "\r" } else { "\n" };
             if is_return && self.text.fill_buf()?.starts_with(b"\n") {
+                self.line_break = "\r\n";
                 self.text.consume(1);
             }
             return Ok(true);
         }
     }
 
+    fn too_long(&self) -> Result<bool> {
+        let (line, most) = (self.lines_read, MOST_ROW_BYTES >> 20);
+        exec_err!(
+            "the row that reaches line {line} is longer than {most} MiB; is a quote left open?"
+        )
+    }
+
     fn append_line(&mut self) -> Result<bool> {
+        if self.record.len() > MOST_ROW_BYTES {
+            return self.too_long();
+        }
         // DOS ends a file with Ctrl-Z.
         if !self.read_line()? || self.bytes == b"\x1a" {
             return Ok(false);
@@ -108,7 +139,10 @@ impl Splitter {
                     let start = unpadded + quote.len_utf8();
                     match self.push_quoted(quote, has_escapes, start, &mut row)? {
                         // The file's first rows may have had no need of a backslash.
-                        None if !has_escapes => self.push_quoted(quote, true, start, &mut row)?,
+                        None if !has_escapes => {
+                            self.has_stray_quote = true;
+                            self.push_quoted(quote, true, start, &mut row)?
+                        }
                         end => end,
                     }
                 }
@@ -117,10 +151,13 @@ impl Splitter {
             at = end.unwrap_or_else(|| {
                 let rest = &self.record[at..];
                 let length = delimiter.and_then(|it| rest.find(it)).unwrap_or(rest.len());
-                row.push(&rest[..length], false);
+                row.push(&rest[..length], Form::Bare);
                 at + length
             });
             match delimiter {
+                _ if row.width() > MOST_COLUMNS => {
+                    return exec_err!("line {} has more than {MOST_COLUMNS} cells", row.line);
+                }
                 Some(delimiter) if at < self.record.len() => at += delimiter.len_utf8(),
                 _ => return Ok(row),
             }
@@ -145,7 +182,7 @@ impl Splitter {
                     return Ok(None);
                 }
                 at = self.record.len();
-                self.record.push('\n');
+                self.record.push_str(self.line_break);
                 if self.append_line()? { continue } else { break }
             };
             if let Some(escaped) = rest[offset..].strip_prefix('\\').filter(|_| has_escapes) {
@@ -163,8 +200,8 @@ impl Splitter {
                 self.record[at..].trim_start_matches(|next| next == ' ' && !is_delimiter(next));
             if after.is_empty() || after.starts_with(is_delimiter) {
                 match inside.contains(quote) || has_escapes && inside.contains('\\') {
-                    true => row.push(&unescaped(inside, quote, has_escapes), true),
-                    false => row.push(inside, true),
+                    true => row.push(&unescaped(inside, quote, has_escapes), Form::Quoted),
+                    false => row.push(inside, Form::Quoted),
                 }
                 return Ok(Some(self.record.len() - after.len()));
             }

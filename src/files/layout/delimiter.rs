@@ -71,7 +71,13 @@ pub fn has_escapes(file: &File, dialect: Dialect, skip: usize) -> Result<bool> {
     };
     let is_escape = |pair: &[u8]| pair == [b'\\', quote as u8];
     Ok(sample(file, dialect, skip)?.windows(2).any(is_escape)
+        && !(faults(false) == Some(0) && doubles_its_quotes(file, dialect, skip)?)
         && faults(true).is_some_and(|with| faults(false).is_none_or(|without| with <= without)))
+}
+
+fn doubles_its_quotes(file: &File, dialect: Dialect, skip: usize) -> Result<bool> {
+    let mut rows = Splitter::new(file, Dialect { has_escapes: false, ..dialect }, skip)?;
+    Ok(rows.by_ref().take(SAMPLE_ROWS).all(|row| row.is_ok()) && !rows.has_stray_quote)
 }
 
 fn first_rows(file: &File, dialect: Dialect, skip: usize) -> Result<Vec<Row>> {

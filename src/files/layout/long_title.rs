@@ -13,7 +13,15 @@ pub fn is_ruled_out(sample: &[Row]) -> bool {
     let top = &sample[..sample.len().min(USUAL_TITLE_ROWS + 1)];
     let is_split_alike =
         sample[top.len()..].iter().all(|row| row.width() > 1 || widest(top) == Some(1));
-    widest(top) == widest(sample) && is_split_alike && sample.last().is_some_and(Row::has_value)
+    // A header that names every column, above rows of values as wide as itself, is plain CSV.
+    let is_rectangle = sample[0].width() > 1
+        && sample[0].filled() == sample[0].width()
+        && sample.iter().all(|row| row.width() == sample[0].width())
+        && sample.iter().any(Row::has_value);
+    is_rectangle
+        || widest(top) == widest(sample)
+            && is_split_alike
+            && sample.last().is_some_and(Row::has_value)
 }
 
 /// The line of a header that is unlike the rows above it, and has rows of values below it.

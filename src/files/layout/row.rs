@@ -1,5 +1,7 @@
 //! One row of cells, from a text file or a sheet.
 
+use std::borrow::Cow;
+
 use datafusion::common::Result;
 
 use crate::files::values::notation::is_value;
@@ -22,7 +24,18 @@ pub struct Row {
 struct Cell {
     start: usize,
     end: usize,
-    is_quoted: bool,
+    form: Form,
+}
+
+/// How a cell is written in its file.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Form {
+    Bare,
+    Quoted,
+    /// In a workbook.
+    Text,
+    /// In a workbook. It has a decimal point, however the file's text is written.
+    Number,
 }
 
 impl Row {
@@ -30,10 +43,10 @@ impl Row {
         Self { line, text: String::with_capacity(bytes), cells: Vec::with_capacity(8) }
     }
 
-    pub fn push(&mut self, text: &str, is_quoted: bool) {
+    pub fn push(&mut self, text: &str, form: Form) {
         let start = self.text.len();
         self.text.push_str(text);
-        self.cells.push(Cell { start, end: self.text.len(), is_quoted });
+        self.cells.push(Cell { start, end: self.text.len(), form });
     }
 
     pub fn width(&self) -> usize {
@@ -54,7 +67,24 @@ impl Row {
     }
 
     pub fn is_quoted(&self, at: usize) -> bool {
-        self.cells.get(at).is_some_and(|cell| cell.is_quoted)
+        self.form(at) == Form::Quoted
+    }
+
+    pub fn form(&self, at: usize) -> Form {
+        self.cells.get(at).map_or(Form::Bare, |cell| cell.form)
+    }
+
+    /// Trimmed. A workbook's number gets an exponent for its point, which every notation reads alike.
+    pub fn value(&self, at: usize) -> Cow<'_, str> {
+        let cell = self.cell(at).trim();
+        let Some((whole, fraction)) =
+            (self.form(at) == Form::Number).then(|| cell.split_once('.')).flatten()
+        else {
+            return cell.into();
+        };
+        let (sign, digits) =
+            (if cell.starts_with('-') { "-" } else { "" }, [whole, fraction].concat());
+        format!("{sign}{}e-{}", digits.trim_start_matches(['-', '0']), fraction.len()).into()
     }
 
     pub fn is_filled(&self, at: usize) -> bool {

@@ -3,15 +3,19 @@
 use std::io::Cursor;
 use std::sync::Arc;
 
-use calamine::{Data, Range, Reader, SheetType, SheetVisible};
+use calamine::{Cell, Data, DataRef, Reader, SheetType, SheetVisible, Sheets};
 use datafusion::common::{Result, exec_datafusion_err, exec_err};
 
-use super::row::{Row, Rows};
+use super::row::{Form, Row, Rows};
 use crate::files::locate::file::File;
 use crate::files::options::ReadOptions;
 
+/// A cell that is not empty, with its row and column.
+type Filled = ((u32, u32), Data);
+
+/// Its cells in reading order. A grid would take gigabytes for one stray cell in a far corner.
 #[derive(Clone, Debug)]
-pub struct Sheet(Arc<Range<Data>>);
+pub struct Sheet(Arc<Vec<Filled>>);
 
 impl Sheet {
     /// The one that is asked for, or else the first visible one with cells.
@@ -28,9 +32,9 @@ impl Sheet {
             Some(name) => sheet.name.to_lowercase() == name.to_lowercase(),
             None => sheet.visible == SheetVisible::Visible && sheet.typ == SheetType::WorkSheet,
         });
-        let mut found: Option<(&str, Range<Data>)> = None;
+        let mut found: Option<(&str, Vec<Filled>)> = None;
         for sheet in wanted {
-            let cells = workbook.worksheet_range(&sheet.name);
+            let cells = filled_cells(&mut workbook, &sheet.name);
             let cells =
                 cells.map_err(|cause| exec_datafusion_err!("sheet '{}': {cause}", sheet.name))?;
             match &found {
@@ -57,22 +61,79 @@ impl Sheet {
 
     pub fn rows(&self, skip: usize) -> Rows {
         let cells = Arc::clone(&self.0);
-        let above = cells.start().map_or(0, |(row, _)| row as usize);
-        Box::new((skip.saturating_sub(above)..cells.height()).map(move |at| {
-            let mut row = Row::new(above + at + 1, 0);
-            cells[at].iter().for_each(|cell| row.push(&text_of(cell), false));
-            Ok(row)
+        let columns = || cells.iter().map(|((_, column), _)| *column);
+        let columns = columns().min().unwrap_or(0)..=columns().max().unwrap_or(0);
+        let mut next = cells.partition_point(|((row, _), _)| (*row as usize) < skip);
+        Box::new(std::iter::from_fn(move || {
+            let &((line, _), _) = cells.get(next)?;
+            let mut row = Row::new(line as usize + 1, 0);
+            for column in columns.clone() {
+                let cell = cells.get(next).filter(|(place, _)| *place == (line, column));
+                next += usize::from(cell.is_some());
+                match cell.map(|(_, cell)| cell) {
+                    None => row.push("", Form::Bare),
+                    Some(Data::String(text)) => row.push(text, Form::Text),
+                    Some(number @ Data::Float(_)) => row.push(&number.to_string(), Form::Number),
+                    Some(other) => row.push(&text_of(other), Form::Bare),
+                }
+            }
+            Some(Ok(row))
         }))
     }
+}
+
+fn filled_cells(
+    workbook: &mut Sheets<Cursor<Arc<[u8]>>>,
+    name: &str,
+) -> Result<Vec<Filled>, calamine::Error> {
+    let mut cells = vec![];
+    let mut add = |cell: Cell<DataRef>| {
+        if *cell.get_value() != DataRef::Empty {
+            cells.push((cell.get_position(), cell.get_value().clone().into()));
+        }
+    };
+    match workbook {
+        Sheets::Xlsx(workbook) => {
+            let mut reader = workbook.worksheet_cells_reader(name)?;
+            while let Some(cell) = reader.next_cell()? {
+                add(cell);
+            }
+        }
+        Sheets::Xlsb(workbook) => {
+            let mut reader = workbook.worksheet_cells_reader(name)?;
+            while let Some(cell) = reader.next_cell()? {
+                add(cell);
+            }
+        }
+        other => {
+            let grid = other.worksheet_range(name)?;
+            let (top, left) = grid.start().unwrap_or_default();
+            let placed = |(row, column, cell): (usize, usize, &Data)| {
+                ((top + row as u32, left + column as u32), cell.clone())
+            };
+            cells.extend(grid.used_cells().map(placed));
+        }
+    }
+    cells.sort_by_key(|(place, _)| *place);
+    cells.dedup_by_key(|(place, _)| *place);
+    Ok(cells)
 }
 
 fn text_of(cell: &Data) -> String {
     let Data::DateTime(value) = cell else { return cell.to_string() };
     match (value.as_datetime(), value.as_duration()) {
         (_, Some(span)) if value.is_duration() || value.as_f64() < 1.0 => {
-            let seconds = span.num_seconds();
-            let (sign, seconds) = (if seconds < 0 { "-" } else { "" }, seconds.unsigned_abs());
-            format!("{sign}{:02}:{:02}:{:02}", seconds / 3600, seconds / 60 % 60, seconds % 60)
+            let (sign, span) = (if span.num_milliseconds() < 0 { "-" } else { "" }, span.abs());
+            let (seconds, fraction) = match span.num_milliseconds() % 1000 {
+                0 => (span.num_seconds(), String::new()),
+                thousandths => (span.num_seconds(), format!(".{thousandths:03}")),
+            };
+            format!(
+                "{sign}{:02}:{:02}:{:02}{fraction}",
+                seconds / 3600,
+                seconds / 60 % 60,
+                seconds % 60
+            )
         }
         (Some(moment), _) if value.as_f64().fract() == 0.0 => moment.date().to_string(),
         (Some(moment), _) => moment.to_string(),

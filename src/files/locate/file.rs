@@ -1,17 +1,20 @@
 //! One file, perhaps packed, piped or in an object store.
 
-use std::io::{Cursor, Read};
+use std::io::{Cursor, Read, Seek};
 use std::path::PathBuf;
 use std::sync::Arc;
 
-use datafusion::common::{DataFusionError, Result, exec_datafusion_err};
+use datafusion::common::{DataFusionError, Result, exec_datafusion_err, exec_err};
 use datafusion::datasource::file_format::file_compression_type::FileCompressionType;
+use tempfile::{NamedTempFile, TempPath};
+use zip::ZipArchive;
 
 use super::remote::Remote;
 use crate::failure::describe;
 
 /// As a path.
 pub const STANDARD_INPUT: &str = "-";
+pub const WILDCARDS: [char; 3] = ['*', '?', '['];
 /// Below this, text is read into memory: it takes no time, and the planner learns the row count.
 pub const SMALL_BYTES: u64 = 1 << 20;
 
@@ -29,6 +32,8 @@ enum Contents {
     OnDisk,
     /// Of a pipe, which can be read only once, or of a download.
     InMemory(Arc<[u8]>),
+    /// The only file of a zip archive.
+    Extracted(Arc<TempPath>),
     /// With its first bytes.
     Remote(Remote, Arc<[u8]>),
 }
@@ -89,10 +94,52 @@ impl File {
         }
     }
 
+    /// The one file in a zip archive, and any other file as it is.
+    pub fn unzipped(self) -> Result<Self> {
+        if !self.extension().eq_ignore_ascii_case("zip") {
+            return Ok(self);
+        }
+        let damaged = |cause| exec_datafusion_err!("its zip archive cannot be read: {cause}");
+        let mut archive = ZipArchive::new(self.seekable()?).map_err(damaged)?;
+        let mut entries = vec![];
+        for nth in 0..archive.len() {
+            let entry = archive.by_index_raw(nth).map_err(damaged)?;
+            let name = String::from_utf8_lossy(entry.name_raw()).into_owned();
+            if entry.is_file() && !name.split('/').any(is_hidden) {
+                entries.push((nth, name));
+            }
+        }
+        let [(nth, name)] = &entries[..] else {
+            return exec_err!("it is a zip archive of {} files, and not of one", entries.len());
+        };
+        let mut extracted = NamedTempFile::new()?;
+        std::io::copy(&mut archive.by_index(*nth).map_err(damaged)?, &mut extracted)?;
+        let inner = Self::at(extracted.path().to_owned(), self.is_one_of_many)?;
+        Ok(Self {
+            path: self.path.join(name.rsplit('/').next().unwrap_or(name)),
+            contents: Contents::Extracted(Arc::new(extracted.into_temp_path())),
+            ..inner
+        })
+    }
+
+    /// Its bytes, unpacked, in a file on disk.
+    pub fn seekable(&self) -> Result<std::fs::File> {
+        if self.is_on_disk() && !self.compression.is_compressed() {
+            return Ok(std::fs::File::open(&self.path)?);
+        }
+        let mut unpacked = tempfile::tempfile()?;
+        std::io::copy(&mut self.open()?, &mut unpacked)?;
+        unpacked.rewind()?;
+        Ok(unpacked)
+    }
+
     /// Its bytes, unpacked.
     pub fn open(&self) -> Result<Box<dyn Read + Send>> {
         match &self.contents {
             Contents::OnDisk => self.compression.convert_read(std::fs::File::open(&self.path)?),
+            Contents::Extracted(path) => {
+                self.compression.convert_read(std::fs::File::open(&**path)?)
+            }
             Contents::InMemory(bytes) => {
                 self.compression.convert_read(Cursor::new(Arc::clone(bytes)))
             }
@@ -108,6 +155,14 @@ impl File {
         Ok(start)
     }
 
+    /// Its first bytes, without a request to a store.
+    pub fn magic(&self) -> Vec<u8> {
+        match &self.contents {
+            Contents::Remote(_, start) => start[..start.len().min(16)].to_vec(),
+            _ => self.start(16).unwrap_or_default(),
+        }
+    }
+
     pub fn has_byte_order_mark(&self) -> bool {
         self.start(3).is_ok_and(|start| start == "\u{feff}".as_bytes())
     }
@@ -116,8 +171,9 @@ impl File {
         self.path.extension().unwrap_or_default().to_string_lossy().into()
     }
 
-    pub fn is_in_memory(&self) -> bool {
-        matches!(self.contents, Contents::InMemory(_))
+    /// Whether DataFusion's readers can find it by its path.
+    pub fn has_url(&self) -> bool {
+        matches!(self.contents, Contents::OnDisk | Contents::Remote(..))
     }
 
     pub fn is_on_disk(&self) -> bool {

@@ -1,17 +1,24 @@
 //! From a path, a folder or a glob to files and their format.
 
+use std::ffi::OsStr;
 use std::path::{Path, PathBuf};
 
 use datafusion::common::{Result, exec_datafusion_err, exec_err};
 use datafusion::datasource::listing::ListingTableUrl;
 use datafusion::execution::runtime_env::RuntimeEnv;
 
-use super::file::{File, is_hidden};
+use super::file::{File, WILDCARDS, is_hidden};
 use super::objects::{self, Found};
 use super::remote::{Remote, is_remote};
 use super::subfolders::Subfolders;
+use super::table_formats::refuse_tables_around;
 use crate::files::format::Kind;
 use crate::files::options::ReadOptions;
+
+const NOTE_NAMES: [&str; 5] = ["readme", "license", "licence", "notes", "changelog"];
+/// Documents, checksums, and the indexes of genomic files.
+const NOTE_EXTENSIONS: [&str; 9] =
+    ["md", "pdf", "html", "png", "crc", "md5", "sha256", "tbi", "csi"];
 
 #[derive(Clone, Debug)]
 pub struct Location {
@@ -29,14 +36,21 @@ impl Location {
         let (root, files, folder) = match is_remote(text) {
             true => {
                 let place = Remote::at(text, runtime)?;
-                (
-                    place.name().into(),
-                    place.wait(remote_files(&place, text.ends_with('/')))?,
-                    Some(place),
-                )
+                let files = match place.wait(remote_files(&place, text.ends_with('/'))) {
+                    // What is no folder may still be served at that URL.
+                    Err(cause) if text.ends_with('/') && place.is_web() => {
+                        let exact = Remote::exactly_at(text, runtime)?;
+                        let files = exact.wait(remote_files(&exact, false));
+                        files.ok().filter(|files| !is_web_page(&files[0])).ok_or(cause)?
+                    }
+                    files => files?,
+                };
+                (place.name().into(), files, Some(place))
             }
             false => (local_path(text)?, local_files(text)?, None),
         };
+        let unzipped = |file: &File| file.clone().unzipped().map_err(|cause| file.blame(cause));
+        let files = files.iter().map(unzipped).collect::<Result<Vec<_>>>()?;
         let Some(first) = files.first() else { return exec_err!("no file with data matches") };
 
         let kind = kind_of(first, options)?;
@@ -58,42 +72,77 @@ impl Location {
     /// Whether one of DataFusion's readers can open them all.
     pub fn can_be_listed(&self) -> bool {
         let compression = self.files[0].compression;
-        self.files.iter().all(|file| !file.is_in_memory() && file.compression == compression)
+        self.files.iter().all(|file| file.has_url() && file.compression == compression)
             && self.subfolders.are_regular(&self.files)
     }
 }
 
+/// The visible files in a folder, or that a glob matches, in order. `None` for any other path.
+pub fn local_paths(text: &str) -> Result<Option<Vec<PathBuf>>> {
+    let path = local_path(text)?;
+    let found = match !path.exists() && text.contains(WILDCARDS) {
+        true => matches(&path)?,
+        false if path.is_dir() => entries(&path)?,
+        false => return Ok(None),
+    };
+    Ok(Some(files_in(found, is_hidden)?))
+}
+
 fn local_files(text: &str) -> Result<Vec<File>> {
     let path = local_path(text)?;
-    let is_glob = !path.exists() && text.contains(['*', '?', '[']);
-    if !is_glob && !path.is_dir() {
-        return Ok(vec![File::at(path, false)?]);
-    }
-    let mut paths = matches(&path, is_glob)?;
-    if !is_glob {
-        drop_notes(&mut paths, |path| Kind::by_name(path));
-    }
+    let Some(paths) = local_paths(text)? else { return Ok(vec![File::at(path, false)?]) };
+    refuse_tables_around(&paths)?;
     let files = paths.into_iter().map(|path| File::at(path, true));
-    files.filter(|file| !file.as_ref().is_ok_and(|file| file.bytes == 0)).collect()
+    let files = files.filter(|file| !file.as_ref().is_ok_and(|file| file.bytes == 0));
+    let files = files.collect::<Result<_>>()?;
+    Ok(if path.is_dir() { without_notes(files) } else { files })
 }
 
 async fn remote_files(place: &Remote, is_named_as_folder: bool) -> Result<Vec<File>> {
     match objects::find(place, is_named_as_folder).await? {
         Found::One(file) => Ok(vec![file]),
-        Found::Several { mut objects, is_folder } => {
-            if is_folder {
-                drop_notes(&mut objects, |object| Kind::by_name(object.location.as_ref().as_ref()));
-            }
-            objects::opened(place, objects, true).await
+        Found::Several { objects, is_folder } => {
+            let files = objects::opened(place, objects, true).await?;
+            Ok(if is_folder { without_notes(files) } else { files })
         }
     }
 }
 
-/// A folder's notes are no part of its table.
-fn drop_notes<T>(files: &mut Vec<T>, kind_of: impl Fn(&T) -> Option<Kind>) {
-    let rank = |file: &T| kind_of(file).map(|kind| kind != Kind::Text);
-    let best = files.iter().map(rank).max().flatten();
-    files.retain(|file| rank(file) == best);
+fn is_web_page(file: &File) -> bool {
+    file.start(256).is_ok_and(|start| start.trim_ascii_start().starts_with(b"<"))
+}
+
+/// Keeps the files that are most surely data, and warns of others that are not plainly notes.
+fn without_notes(files: Vec<File>) -> Vec<File> {
+    let rank = |file: &File| {
+        let by_content = || Kind::by_content(&file.magic()).filter(|&kind| kind != Kind::Workbook);
+        match Kind::by_name(&file.path).or_else(by_content) {
+            Some(Kind::Text) | None if is_note(file) => 0,
+            None => 1,
+            Some(Kind::Text) => 2,
+            Some(_) => 3,
+        }
+    };
+    let ranks: Vec<u8> = files.iter().map(rank).collect();
+    let best = ranks.iter().copied().max().unwrap_or(0);
+    let mut doubtful = files.iter().zip(&ranks).filter(|(_, rank)| (1..best).contains(rank));
+    if let Some((first, _)) = doubtful.next() {
+        let others = match doubtful.count() {
+            0 => String::new(),
+            more => format!(", like {more} more"),
+        };
+        let warning = format!(
+            "it is taken for a note and left out{others}; a glob reads all that it matches"
+        );
+        log::warn!("{}", first.about(&warning));
+    }
+    files.into_iter().zip(ranks).filter(|(_, rank)| *rank == best).map(|(file, _)| file).collect()
+}
+
+fn is_note(file: &File) -> bool {
+    let stem = file.path.file_stem().unwrap_or_default().to_string_lossy().to_lowercase();
+    NOTE_NAMES.contains(&stem.as_str())
+        || NOTE_EXTENSIONS.contains(&file.extension().to_lowercase().as_str())
 }
 
 pub fn local_path(text: &str) -> Result<PathBuf> {
@@ -107,18 +156,18 @@ pub fn local_path(text: &str) -> Result<PathBuf> {
     }
 }
 
-/// The visible files in a folder, or that a glob matches, in order.
-fn matches(path: &Path, is_glob: bool) -> Result<Vec<PathBuf>> {
-    let pending: Vec<PathBuf> = match is_glob {
-        true => {
-            let any_case = glob::MatchOptions { case_sensitive: false, ..Default::default() };
-            let found = glob::glob_with(&path.to_string_lossy(), any_case);
-            let found = found.map_err(|cause| exec_datafusion_err!("{cause}"))?;
-            found.collect::<Result<_, _>>().map_err(std::io::Error::from)?
-        }
-        false => entries(path)?,
+/// No wildcard matches a hidden name.
+fn matches(pattern: &Path) -> Result<Vec<PathBuf>> {
+    let any_case = glob::MatchOptions { case_sensitive: false, ..Default::default() };
+    let found = glob::glob_with(&pattern.to_string_lossy(), any_case);
+    let found = found.map_err(|cause| exec_datafusion_err!("{cause}"))?;
+    let mut found: Vec<_> = found.collect::<Result<_, _>>().map_err(std::io::Error::from)?;
+    let is_shown = |part: &OsStr| {
+        !is_hidden(&part.to_string_lossy())
+            || pattern.iter().any(|own| own.eq_ignore_ascii_case(part))
     };
-    Ok(files_in(pending, is_hidden)?)
+    found.retain(|path| path.iter().all(is_shown));
+    Ok(found)
 }
 
 pub fn all_files(folder: &Path) -> std::io::Result<Vec<PathBuf>> {

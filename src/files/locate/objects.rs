@@ -8,8 +8,9 @@ use glob::{MatchOptions, Pattern};
 use object_store::path::Path;
 use object_store::{ObjectMeta, ObjectStoreExt};
 
-use super::file::{File, SMALL_BYTES, is_hidden};
+use super::file::{File, SMALL_BYTES, WILDCARDS, is_hidden};
 use super::remote::Remote;
+use super::table_formats::refuse_log;
 use crate::files::format::Kind;
 
 /// For the guesses, which read a text's start many times.
@@ -25,7 +26,6 @@ pub enum Found {
 
 pub async fn find(place: &Remote, is_named_as_folder: bool) -> Result<Found> {
     let (store, key) = (&place.store, place.key.as_ref());
-    let first_wildcard = key.find(['*', '?', '[']);
     if place.is_signed() {
         return signed(place).await.map(Found::One);
     }
@@ -54,6 +54,13 @@ pub async fn find(place: &Remote, is_named_as_folder: bool) -> Result<Found> {
             }
         }
     }
+    Ok(Found::Several { objects: listed(place).await?, is_folder: !key.contains(WILDCARDS) })
+}
+
+/// The visible objects in a folder, or that a glob matches, in order.
+pub async fn listed(place: &Remote) -> Result<Vec<ObjectMeta>> {
+    let (store, key) = (&place.store, place.key.as_ref());
+    let first_wildcard = key.find(WILDCARDS);
     let folder = first_wildcard.map_or(key, |at| &key[..key[..at].rfind('/').unwrap_or(0)]);
     let folder = Path::parse(folder).map_err(object_store::Error::from)?;
     let mut objects: Vec<ObjectMeta> = match store.list(Some(&folder)).try_collect().await {
@@ -64,6 +71,9 @@ pub async fn find(place: &Remote, is_named_as_folder: bool) -> Result<Found> {
     };
     if objects.is_empty() {
         return exec_err!("there is no such object or folder");
+    }
+    for object in &objects {
+        refuse_log(object.location.as_ref()[folder.as_ref().len()..].as_ref())?;
     }
     let pattern = first_wildcard
         .map(|_| Pattern::new(key))
@@ -83,7 +93,7 @@ pub async fn find(place: &Remote, is_named_as_folder: bool) -> Result<Found> {
             })
     });
     objects.sort_by(|one, other| one.location.cmp(&other.location));
-    Ok(Found::Several { objects, is_folder: pattern.is_none() })
+    Ok(objects)
 }
 
 /// A URL that is not named like a file may be computed for each request, or serve only one.

@@ -13,8 +13,9 @@ use tokio::io::AsyncWriteExt;
 use tokio::runtime::Handle;
 use url::{Position, Url};
 
+use super::requests::Exact;
 use super::stores::{Store, parse_url, store_at, web_store};
-use crate::secrets::{SIGNED_SCHEME, public_url};
+use crate::secrets::{SIGNED_SCHEME, public_url, split_credentials};
 
 const BLOCK_BYTES: u64 = 8 << 20;
 
@@ -42,13 +43,34 @@ pub fn is_remote(path: &str) -> bool {
     path.contains("://") && !path.starts_with("file://")
 }
 
+fn exact(text: &str) -> Result<Exact> {
+    let (scheme, rest) = text.split_once("://").unwrap_or_default();
+    let (credentials, rest) = split_credentials(scheme, rest)
+        .map_or((None, rest), |(own, rest)| (Some(own.into()), rest));
+    Ok(Exact { url: parse_url(&format!("{scheme}://{rest}"))?, credentials })
+}
+
 impl Remote {
     /// In a bucket, the key is taken as it is written. Over HTTP it is percent-encoded.
     pub fn at(text: &str, runtime: &RuntimeEnv) -> Result<Self> {
+        let public = public_url(text);
+        let path = parse_url(&public)?.path().to_owned();
+        // A key cannot hold an empty segment, nor tell `%2F` from a slash.
+        let is_no_key = text.starts_with("http")
+            && (path.to_ascii_uppercase().contains("%2F") || Path::from_url_path(&path).is_err());
+        Self::new(text, public != text || is_no_key, runtime)
+    }
+
+    /// Every request is for just this URL, over HTTP.
+    pub fn exactly_at(text: &str, runtime: &RuntimeEnv) -> Result<Self> {
+        Self::new(text, true, runtime)
+    }
+
+    fn new(text: &str, is_exact: bool, runtime: &RuntimeEnv) -> Result<Self> {
         let (public, mut public_name) = (public_url(text), None);
         let url = parse_url(&public)?;
         let mut root = parse_url(&url[..Position::BeforePath])?;
-        let key = match (url.scheme().starts_with("http"), public != text) {
+        let key = match (url.scheme().starts_with("http"), is_exact) {
             (true, true) => {
                 // DataFusion remembers a file by its key alone.
                 let tag = format!("{:x}", SIGNED_URLS.hash_one(text));
@@ -66,7 +88,7 @@ impl Remote {
         };
         let store = runtime.object_store_registry.get_store(&root).or_else(|_| {
             let store = match public_name {
-                Some(_) => web_store(&url[..Position::BeforePath], Some(parse_url(text)?))?,
+                Some(_) => web_store(&url[..Position::BeforePath], Some(exact(text)?))?,
                 None => store_at(root.as_str())?,
             };
             runtime.register_object_store(&root, Arc::clone(&store));
@@ -104,7 +126,8 @@ impl Remote {
 
     /// Only on a thread that may block.
     pub fn wait<T>(&self, work: impl Future<Output = T>) -> T {
-        self.runtime.block_on(work)
+        // In a forked process, the runtime that opened it is gone.
+        Handle::try_current().as_ref().unwrap_or(&self.runtime).block_on(work)
     }
 
     /// `start` has its first bytes.

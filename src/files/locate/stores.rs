@@ -1,10 +1,12 @@
 //! Object stores, each made from the environment when a URL first names it.
 
-use std::sync::Arc;
+use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
 use datafusion::common::{Result, exec_datafusion_err, exec_err};
+use datafusion::execution::cache::cache_manager::CacheManager;
 use datafusion::execution::object_store::{DefaultObjectStoreRegistry, ObjectStoreRegistry};
+use datafusion::execution::runtime_env::RuntimeEnv;
 use object_store::aws::AmazonS3Builder;
 use object_store::azure::MicrosoftAzureBuilder;
 use object_store::gcp::GoogleCloudStorageBuilder;
@@ -13,20 +15,45 @@ use object_store::{ClientOptions, ObjectStore, RetryConfig};
 use parking_lot::Mutex;
 use url::{Position, Url};
 
-use super::requests::Connector;
+use super::requests::{Connector, Exact};
 
 pub type Store = Arc<dyn ObjectStore>;
 
 /// With the default of ten, a wrong address takes long to fail.
 const RETRIES: usize = 4;
-/// Some servers give a file only whole, in one request.
-const DOWNLOAD_TIME: Duration = Duration::from_secs(1800);
+/// A server may compute a whole export before it answers.
+const LONGEST_SILENCE: Duration = Duration::from_secs(1800);
 
 #[derive(Debug, Default)]
 pub struct Stores {
     registered: DefaultObjectStoreRegistry,
     /// DataFusion's registry would take two containers of an Azure account for one store.
     made: Mutex<Vec<(String, Store)>>,
+    caches: OnceLock<Arc<CacheManager>>,
+}
+
+/// DataFusion knows a file's footer and statistics by its key, its size and its time, which a store
+/// gives only to the second.
+impl Stores {
+    pub fn watch(&self, runtime: &RuntimeEnv) {
+        self.caches.get_or_init(|| Arc::clone(&runtime.cache_manager));
+    }
+
+    /// For the start of a statement.
+    pub fn forget_remote_files(&self) {
+        if let Some(caches) = self.caches.get().filter(|_| !self.made.lock().is_empty()) {
+            caches.get_file_metadata_cache().clear();
+            caches.get_file_statistic_cache().inspect(|cache| cache.clear());
+        }
+    }
+
+    /// Two stores may have the same keys.
+    fn stop_caching(&self) {
+        if let Some(caches) = self.caches.get() {
+            caches.get_file_metadata_cache().update_cache_limit(0);
+            caches.get_file_statistic_cache().inspect(|cache| cache.update_cache_limit(0));
+        }
+    }
 }
 
 impl ObjectStoreRegistry for Stores {
@@ -45,6 +72,9 @@ impl ObjectStoreRegistry for Stores {
                 return Ok(Arc::clone(store));
             }
             let store = store_at(root)?;
+            if !made.is_empty() {
+                self.stop_caching();
+            }
             made.push((root.into(), Arc::clone(&store)));
             Ok(store)
         })
@@ -64,11 +94,19 @@ pub fn store_at(root: &str) -> Result<Store> {
                 .with_retry(retry())
                 .build()?,
         ),
-        "az" | "azure" | "adl" | "abfs" | "abfss" => {
-            Arc::new(MicrosoftAzureBuilder::from_env().with_url(root).with_retry(retry()).build()?)
-        }
+        "az" | "azure" | "adl" | "abfs" | "abfss" => Arc::new(
+            MicrosoftAzureBuilder::from_env()
+                .with_http_connector(Connector::default())
+                .with_url(root)
+                .with_retry(retry())
+                .build()?,
+        ),
         "gs" => Arc::new(
-            GoogleCloudStorageBuilder::from_env().with_url(root).with_retry(retry()).build()?,
+            GoogleCloudStorageBuilder::from_env()
+                .with_http_connector(Connector::default())
+                .with_url(root)
+                .with_retry(retry())
+                .build()?,
         ),
         "http" | "https" => web_store(root, None)?,
         other => {
@@ -77,10 +115,10 @@ pub fn store_at(root: &str) -> Result<Store> {
     })
 }
 
-/// With `signed`, all of its keys stand for that one URL.
-pub fn web_store(root: &str, signed: Option<Url>) -> Result<Store> {
-    let client = ClientOptions::new().with_allow_http(true).with_timeout(DOWNLOAD_TIME);
-    let builder = HttpBuilder::new().with_http_connector(Connector { signed }).with_url(root);
+/// With `exact`, all of its keys stand for that one URL.
+pub fn web_store(root: &str, exact: Option<Exact>) -> Result<Store> {
+    let client = ClientOptions::new().with_allow_http(true).with_timeout(LONGEST_SILENCE);
+    let builder = HttpBuilder::new().with_http_connector(Connector { exact }).with_url(root);
     Ok(Arc::new(builder.with_client_options(client).with_retry(retry()).build()?))
 }
 

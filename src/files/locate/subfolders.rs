@@ -13,7 +13,7 @@ use super::file::File;
 use crate::files::options::ReadOptions;
 
 /// How Hive and Spark write NULL.
-const NULL: &str = "__HIVE_DEFAULT_PARTITION__";
+pub const NULL_LABEL: &str = "__HIVE_DEFAULT_PARTITION__";
 
 #[derive(Clone, Debug)]
 pub struct Subfolders {
@@ -64,7 +64,7 @@ impl Subfolders {
 
     pub fn column(&self, field: &Field, file: &File, rows: usize) -> Result<ArrayRef> {
         let label = labels(&self.root, file).find(|(name, _)| name == field.name());
-        let value = label.map(|(_, value)| value).filter(|value| value != NULL);
+        let value = label.map(|(_, value)| value).filter(|value| value != NULL_LABEL);
         let value = if self.path_column.as_ref() == Some(field.name()) {
             Some(file.path.display().to_string())
         } else {

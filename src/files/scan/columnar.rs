@@ -20,6 +20,7 @@ use crate::files::format::Kind;
 use crate::files::layout::row::BATCH_ROWS;
 use crate::files::locate::file::{File, SMALL_BYTES};
 use crate::files::locate::location::Location;
+use crate::files::types::merge::merged;
 
 pub fn open(location: &Location) -> Result<Opened> {
     let listed = |format| Ok(Opened::Listed(Listing::new(location, format).into()));
@@ -36,7 +37,7 @@ pub fn open(location: &Location) -> Result<Opened> {
     if is_plain && schemas.iter().all(|schema| *schema == schemas[0]) {
         return listed(Format::Arrow { schema: written.swap_remove(0) });
     }
-    let files = Columnar { schema: Schema::try_merge(schemas)?, location: location.clone() };
+    let files = Columnar { schema: merged(&schemas)?, location: location.clone() };
     match location.bytes() > SMALL_BYTES {
         true => reader::streamed(files, location),
         false => reader::in_memory(files, location),
@@ -59,14 +60,14 @@ impl Reader for Columnar {
         let (file, kind) = (&self.location.files[nth], self.location.kind);
         let batches = match is_stream(file, kind)? {
             true => stream_batches(file.open()?)?,
-            false => indexed_batches(seekable(file)?, kind)?,
+            false => indexed_batches(file.seekable()?, kind)?,
         };
         Ok(Box::new(batches.map(|batch| Ok(batch?))))
     }
 }
 
 fn checked_schema(file: &File, kind: Kind) -> Result<SchemaRef> {
-    let mut bytes = seekable(file)?;
+    let mut bytes = file.seekable()?;
     if kind == Kind::Arrow {
         arrow_lengths::check(&bytes)?;
         bytes.rewind()?;
@@ -108,14 +109,4 @@ fn indexed_batches(bytes: std::fs::File, kind: Kind) -> Result<Box<dyn RecordBat
         }
         _ => Box::new(FileReader::try_new_buffered(bytes, None)?),
     })
-}
-
-fn seekable(file: &File) -> Result<std::fs::File> {
-    if file.is_on_disk() && !file.compression.is_compressed() {
-        return Ok(std::fs::File::open(&file.path)?);
-    }
-    let mut unpacked = tempfile::tempfile()?;
-    std::io::copy(&mut file.open()?, &mut unpacked)?;
-    unpacked.rewind()?;
-    Ok(unpacked)
 }

@@ -94,10 +94,11 @@ fn pattern(Reading { data_type, notation, is_foreign }: &Reading) -> Option<Stri
         (DataType::Date32, _) => iso_date(ANY_CENTURY),
         (DataType::Time64(_), _) => format!(r"{CLOCK}(?::[0-5][0-9](?:\.[0-9]{{1,9}})?)?"),
         (_, Some(Notation::Clock)) => return None,
-        (DataType::Timestamp(TimeUnit::Nanosecond, _), _) => moment(NANOSECOND_CENTURY, 9),
-        (DataType::Timestamp(..), _) | (_, Some(Notation::DayFirst | Notation::MonthFirst)) => {
-            moment(ANY_CENTURY, 6)
+        (DataType::Timestamp(TimeUnit::Nanosecond, zone), _) => {
+            moment(NANOSECOND_CENTURY, 9, zone.is_some())
         }
+        (DataType::Timestamp(_, zone), _) => moment(ANY_CENTURY, 6, zone.is_some()),
+        (_, Some(Notation::DayFirst | Notation::MonthFirst)) => moment(ANY_CENTURY, 6, true),
         (_, Some(Notation::DecimalComma)) => return None,
         (DataType::Float64, _) => FLOAT.into(),
         _ => r"-?[0-9]+(?:\.[0-9]+)?".into(),
@@ -116,7 +117,7 @@ fn foreign_pattern(data_type: &DataType, is_day_first: bool) -> Option<String> {
         DataType::Int64 => WHOLE.into(),
         DataType::Float64 => format!("{WHOLE}(?:,[0-9]+)?"),
         DataType::Date32 => day(),
-        DataType::Timestamp(TimeUnit::Microsecond, _) => {
+        DataType::Timestamp(TimeUnit::Microsecond, None) => {
             format!("{}(?: {CLOCK}(?::[0-5][0-9])?)?", day())
         }
         _ => return None,
@@ -145,9 +146,11 @@ fn date(century: &str, zero: &str, arrange: impl Fn([String; 3]) -> String) -> S
     format!("(?:{})", days.join("|"))
 }
 
-fn moment(century: &str, decimals: usize) -> String {
+fn moment(century: &str, decimals: usize, may_have_offset: bool) -> String {
     let time = format!(r"{HOUR_AND_MINUTE}:[0-5][0-9](?:\.[0-9]{{1,{decimals}}})?");
-    format!("{}(?:[T ]{time}(?:Z|[-+]{HOUR_AND_MINUTE})?)?", iso_date(century))
+    let offset =
+        if may_have_offset { format!("(?:Z|[-+]{HOUR_AND_MINUTE})?") } else { String::new() };
+    format!("{}(?:[T ]{time}{offset})?", iso_date(century))
 }
 
 /// The numbers of 19 digits up to `i64::MAX`.

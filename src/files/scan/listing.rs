@@ -21,6 +21,7 @@ use url::Url;
 
 use crate::files::locate::location::Location;
 use crate::files::locate::remote::Remote;
+use crate::files::types::merge::merged;
 
 pub type Table = Arc<dyn TableProvider>;
 
@@ -115,7 +116,16 @@ async fn infer(
     for url in urls {
         objects.push(store.head(url.prefix()).await?);
     }
-    reader.infer_schema(state, &store, &objects).await
+    match reader.infer_schema(state, &store, &objects).await {
+        Err(_) if objects.len() > 1 => {
+            let mut schemas = vec![];
+            for object in objects.chunks(1) {
+                schemas.push(reader.infer_schema(state, &store, object).await?);
+            }
+            merged(schemas.iter().map(AsRef::as_ref)).map(Arc::new)
+        }
+        schema => schema,
+    }
 }
 
 /// For a table of several files, since one may lack a column that another requires.

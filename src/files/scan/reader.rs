@@ -8,6 +8,8 @@ use datafusion::arrow::array::{RecordBatch, new_null_array};
 use datafusion::arrow::datatypes::{FieldRef, Schema, SchemaRef};
 use datafusion::catalog::streaming::StreamingTable;
 use datafusion::common::Result;
+use datafusion::common::format::DEFAULT_CAST_OPTIONS;
+use datafusion::common::nested_struct::cast_column;
 use datafusion::common::utils::get_available_parallelism;
 use datafusion::datasource::MemTable;
 use datafusion::execution::{SendableRecordBatchStream, TaskContext};
@@ -83,7 +85,7 @@ impl Scan {
     fn with_all_columns(&self, batch: &RecordBatch, nth: usize) -> Result<RecordBatch> {
         let (Location { subfolders, files, .. }, rows) = (&self.location, batch.num_rows());
         let column = |field: &FieldRef| match batch.column_by_name(field.name()) {
-            Some(column) => Ok(Arc::clone(column)),
+            Some(column) => Ok(cast_column(column, field.data_type(), &DEFAULT_CAST_OPTIONS)?),
             None if subfolders.names.contains(field.name()) => {
                 subfolders.column(field, &files[nth], rows)
             }

@@ -1,5 +1,6 @@
 //! Delimited files or sheets with their columns' types, and the turning of their rows into batches.
 
+use std::borrow::Cow;
 use std::sync::Arc;
 
 use datafusion::arrow::array::{ArrayRef, NullArray, RecordBatch};
@@ -49,10 +50,14 @@ impl Grid {
                 return Ok(Arc::new(NullArray::new(rows.len())));
             }
             let (at, is_text) = (positions[nth].unwrap_or(usize::MAX), reading.is_text());
-            let cells = rows.iter().map(|row| match row.cell(at) {
-                cell if is_text && (!self.trims || row.is_quoted(at)) => cell,
-                "." if self.has_standard && !is_text => "",
-                cell => cell.trim(),
+            let cells = rows.iter().map(|row| -> Cow<str> {
+                match row.cell(at) {
+                    cell if is_text && (!self.trims || row.is_quoted(at)) => cell.into(),
+                    cell if is_text || options.is_null(cell) => cell.trim().into(),
+                    "." if self.has_standard => "".into(),
+                    cell if reading.notation.is_none() => cell.trim().into(),
+                    _ => row.value(at),
+                }
             });
             reading.array(name, cells, options)
         };

@@ -2,6 +2,7 @@
 
 pub mod grid;
 pub mod json;
+pub mod merge;
 mod profile;
 pub mod reading;
 pub mod survey;

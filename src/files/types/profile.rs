@@ -18,6 +18,7 @@ pub struct Fit {
     pub cells: usize,
     pub width: Width,
     pub evidence: Evidence,
+    pub has_offset: bool,
 }
 
 /// How the cells fit the two notations for numbers, or the two for dates.
@@ -56,6 +57,7 @@ impl Rivals {
         for (fit, value) in self.fits.iter_mut().zip(&values) {
             if let Some(value) = value {
                 fit.cells += 1;
+                fit.has_offset |= value.has_offset;
                 fit.width = fit.width.max(value.width);
                 fit.evidence = fit.evidence.max(value.evidence);
             }
@@ -98,6 +100,8 @@ pub struct Profile {
     pub times: Rivals,
     /// The cells that are `.`, where a standard takes that for a missing number.
     pub dots: usize,
+    /// The cells that a workbook marks as text.
+    pub marked_as_text: usize,
     /// Whether a number or a date has spaces around it.
     pub is_padded: bool,
 }
@@ -112,6 +116,7 @@ impl Profile {
             dates,
             times: Rivals::new(Notation::TIMES),
             dots: 0,
+            marked_as_text: 0,
             is_padded: false,
         }
     }

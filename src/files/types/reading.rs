@@ -26,14 +26,15 @@ impl Reading {
         self.data_type == DataType::Utf8 && self.notation.is_none()
     }
 
-    pub fn array<'a>(
+    pub fn array(
         &self,
         name: &str,
-        cells: impl Iterator<Item = &'a str>,
+        cells: impl Iterator<Item = impl AsRef<str>>,
         options: &ReadOptions,
     ) -> Result<ArrayRef> {
         let mut texts = StringBuilder::new();
         for cell in cells {
+            let cell = cell.as_ref();
             if options.is_null(cell) {
                 texts.append_null();
             } else {

@@ -7,6 +7,7 @@ use super::profile::Profile;
 use super::typing::Typing;
 use crate::files::format::Content;
 use crate::files::layout::oddities::Oddities;
+use crate::files::layout::row::Form;
 use crate::files::layout::source::Source;
 use crate::files::locate::file::SMALL_BYTES;
 use crate::files::locate::location::Location;
@@ -55,7 +56,11 @@ pub fn survey(location: &Location, options: &ReadOptions, depth: Depth) -> Resul
                     match row.cell(at).trim() {
                         cell if options.is_null(cell) => {}
                         "." if has_standard => profiles[place].dots += 1,
-                        cell => profiles[place].add(cell, row.line, row.is_padded(at)),
+                        _ => {
+                            profiles[place].add(&row.value(at), row.line, row.is_padded(at));
+                            profiles[place].marked_as_text +=
+                                usize::from(row.form(at) == Form::Text);
+                        }
                     }
                 }
                 oddities.add(row, &source);

@@ -38,6 +38,9 @@ impl Typing<'_> {
             }
             return self.reading(name, rivals, |_| DataType::Utf8);
         }
+        if self.options.infers == Some(false) {
+            return Ok(Reading::plain(DataType::Utf8));
+        }
         // A standard has no separators of thousands: its commas make lists.
         let is_list = profile.numbers.has_comma && self.has_standard;
         let reading = if *content == Content::Text || is_list {
@@ -63,7 +66,14 @@ impl Typing<'_> {
         let notation = rivals.map(|rivals| self.notation(name, rivals)).transpose()?;
         let is_foreign = rivals.is_some_and(|rivals| rivals.disputed.is_some())
             && notation != Some(Notation::DecimalPoint);
-        Ok(Reading { data_type: data_type(notation), notation, is_foreign })
+        let has_offset = rivals.is_some_and(|rivals| rivals.fits.iter().any(|fit| fit.has_offset));
+        let data_type = match data_type(notation) {
+            DataType::Timestamp(unit, None) if has_offset => {
+                DataType::Timestamp(unit, Some("UTC".into()))
+            }
+            other => other,
+        };
+        Ok(Reading { data_type, notation, is_foreign })
     }
 
     fn infer(&mut self, name: &str, profile: &Profile) -> Result<Reading> {
@@ -72,6 +82,14 @@ impl Typing<'_> {
         }
         if profile.booleans == profile.cells {
             return Ok(Reading::plain(DataType::Boolean));
+        }
+        if let Some(kind) = self.numbers_kept_as_text(profile) {
+            let [read, keep] = ["float", "text"]
+                .map(|wanted| self.options.flag(&format!("types={name}:{wanted}")));
+            self.warnings.push(format!(
+                "{name} holds {kind}, which compare as text; {read} reads them as numbers, and {keep} confirms the text"
+            ));
+            return Ok(Reading::plain(DataType::Utf8));
         }
         for rivals in [&profile.numbers, &profile.dates, &profile.times] {
             let evidence = rivals.fits[0].evidence.max(rivals.fits[1].evidence);
@@ -97,6 +115,25 @@ impl Typing<'_> {
             return self.reading(name, Some(rivals), |notation| width(notation).data_type());
         }
         Ok(Reading::plain(DataType::Utf8))
+    }
+
+    fn numbers_kept_as_text(
+        &self,
+        Profile { numbers, cells, marked_as_text, .. }: &Profile,
+    ) -> Option<&'static str> {
+        match numbers.fits[0].evidence.max(numbers.fits[1].evidence) {
+            Evidence::Amount if numbers.cells * 2 > *cells => {
+                Some("amounts with a currency's sign")
+            }
+            Evidence::Strong
+                if marked_as_text == cells
+                    && numbers.cells == *cells
+                    && self.options.decimal.is_none_or(|told| numbers.fit(told).cells < *cells) =>
+            {
+                Some("numbers in text cells")
+            }
+            _ => None,
+        }
     }
 
     fn told(&self, rivals: &Rivals) -> Option<Notation> {

@@ -38,9 +38,9 @@ pub fn read(cell: &str) -> Option<Value<'_>> {
         _ => return None,
     };
     let text = match (hour, minute, second, fraction) {
-        (24, 0, 0, "") => END_OF_DAY.into(),
+        (24, 0, 0, "") => END_OF_DAY.to_owned(),
         (24, ..) => return None,
-        _ => format!("{hour:02}:{minute:02}:{second:02}{fraction}").into(),
+        _ => format!("{hour:02}:{minute:02}:{second:02}{fraction}"),
     };
-    Some(Value { text, width: Width::Time, evidence: Evidence::Strong })
+    Some(Value::new(text, Width::Time, Evidence::Strong))
 }

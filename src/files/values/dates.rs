@@ -1,6 +1,6 @@
 //! Dates and times as people and spreadsheets write them.
 
-use chrono::{FixedOffset, NaiveDate, NaiveTime, Timelike};
+use chrono::{FixedOffset, NaiveDate, NaiveTime, Offset, Timelike, Utc};
 use datafusion::arrow::compute::kernels::cast_utils::Parser;
 use datafusion::arrow::datatypes::Date32Type;
 
@@ -16,19 +16,22 @@ pub fn read(cell: &str, is_day_first: bool) -> Option<Value<'_>> {
     if matches!(cell.as_bytes(), [b'0'..=b'9', _, _, _, b'-', _, _, b'-', _, _])
         && Date32Type::parse(cell).is_some()
     {
-        return Some(Value { text: cell.into(), width: Width::Date, evidence: Evidence::Strong });
+        return Some(Value::new(cell, Width::Date, Evidence::Strong));
     }
     let Some(colon) = cell.find(':') else {
         let (date, evidence) = date(cell, is_day_first)?;
-        return Some(Value { text: date.to_string().into(), width: Width::Date, evidence });
+        return Some(Value::new(date.to_string(), Width::Date, evidence));
     };
     let (day, clock) = cell.split_at(cell[..colon].rfind([' ', 'T'])?);
     let (day, _) = date(day.trim_end_matches([' ', ',']), is_day_first)?;
     let (clock, offset) = time(&clock[1..])?;
-    let moment = day.and_time(clock).checked_sub_offset(offset)?;
+    let moment = day.and_time(clock).checked_sub_offset(offset.unwrap_or(Utc.fix()))?;
     let width =
         if moment.nanosecond() % 1000 == 0 { Width::Microseconds } else { Width::Nanoseconds };
-    Some(Value { text: moment.to_string().into(), width, evidence: Evidence::Strong })
+    Some(Value {
+        has_offset: offset.is_some(),
+        ..Value::new(moment.to_string(), width, Evidence::Strong)
+    })
 }
 
 fn date(text: &str, is_day_first: bool) -> Option<(NaiveDate, Evidence)> {
@@ -76,15 +79,16 @@ fn date(text: &str, is_day_first: bool) -> Option<(NaiveDate, Evidence)> {
     Some((date, if is_evident { Evidence::Strong } else { Evidence::Weak }))
 }
 
-fn time(text: &str) -> Option<(NaiveTime, FixedOffset)> {
+fn time(text: &str) -> Option<(NaiveTime, Option<FixedOffset>)> {
     ["%H:%M:%S%.f", "%H:%M", "%I:%M:%S%.f %p", "%I:%M %p"].iter().find_map(|format| {
         let (time, zone) = NaiveTime::parse_and_remainder(text, format).ok()?;
         let offset = match zone.trim() {
-            "" | "Z" | "UTC" => FixedOffset::east_opt(0)?,
+            "" => return Some((time, None)),
+            "Z" | "UTC" => Utc.fix(),
             hours if hours.len() == 3 => format!("{hours}:00").parse().ok()?,
             zone if zone.len() <= 6 => zone.parse().ok()?,
             _ => return None,
         };
-        Some((time, offset))
+        Some((time, Some(offset)))
     })
 }

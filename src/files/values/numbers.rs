@@ -12,10 +12,13 @@ const SHORTEST_PHONE_NUMBER: usize = 7;
 pub fn read(cell: &str, mark: char) -> Option<Value<'_>> {
     if is_digits(cell) && cell.len() < 19 {
         let evidence = if has_leading_zero(cell) { Evidence::Code } else { Evidence::Strong };
-        return Some(Value { text: cell.into(), width: Width::Integer, evidence });
+        return Some(Value::new(cell, Width::Integer, evidence));
     }
     if cell.starts_with(|first: char| first.is_ascii_alphabetic()) && !is_word_for_number(cell) {
         return None;
+    }
+    if let Some((before, after)) = cell.split_once(is_currency) {
+        return amount(before.trim_end(), after.trim_start(), mark);
     }
     let cell: Cow<str> =
         if cell.is_ascii() { cell.into() } else { cell.chars().map(plain).collect() };
@@ -27,8 +30,7 @@ pub fn read(cell: &str, mark: char) -> Option<Value<'_>> {
             (None, None) => ("", cell.strip_prefix('+').unwrap_or(&cell), false),
         };
     if is_word_for_number(digits) {
-        let text = format!("{sign}{digits}").into();
-        return Some(Value { text, width: Width::Float, evidence: Evidence::Weak });
+        return Some(Value::new(format!("{sign}{digits}"), Width::Float, Evidence::Weak));
     }
 
     let (mantissa, exponent) = digits.split_at(digits.find(['e', 'E']).unwrap_or(digits.len()));
@@ -62,7 +64,20 @@ pub fn read(cell: &str, mark: char) -> Option<Value<'_>> {
         false if is_weak => Evidence::Weak,
         false => Evidence::Strong,
     };
-    Some(Value { text: text.into(), width, evidence })
+    Some(Value::new(text, width, evidence))
+}
+
+fn is_currency(character: char) -> bool {
+    matches!(character, '$' | '£' | '¥' | '\u{20a0}'..='\u{20c0}')
+}
+
+/// From the text on each side of the currency's sign, as in `-$5`, `($5)` or `5 €`.
+fn amount(before: &str, after: &str, mark: char) -> Option<Value<'static>> {
+    let has_digit = |text: &str| text.contains(|next: char| next.is_ascii_digit());
+    let bare = [before, after].concat();
+    let is_amount = has_digit(before) != has_digit(after) && !bare.contains(is_currency);
+    let number = is_amount.then(|| read(&bare, mark))??;
+    Some(Value::new(number.text.into_owned(), number.width, Evidence::Amount))
 }
 
 fn is_word_for_number(text: &str) -> bool {

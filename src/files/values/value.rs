@@ -22,6 +22,14 @@ pub struct Value<'a> {
     pub text: Cow<'a, str>,
     pub width: Width,
     pub evidence: Evidence,
+    /// Whether it is a time with an offset, and so an instant.
+    pub has_offset: bool,
+}
+
+impl<'a> Value<'a> {
+    pub fn new(text: impl Into<Cow<'a, str>>, width: Width, evidence: Evidence) -> Self {
+        Self { text: text.into(), width, evidence, has_offset: false }
+    }
 }
 
 /// What a value says about its column. The highest counts.
@@ -31,6 +39,8 @@ pub enum Evidence {
     #[default]
     Weak,
     Strong,
+    /// A number with a currency's sign, which `types=` must ask for.
+    Amount,
     /// A number would lose part of it: `007`, `+4930123456`.
     Code,
 }

@@ -14,8 +14,11 @@ use super::draft::{DRAFT_PREFIX, cannot_write};
 use crate::failure::describe;
 use crate::files::locate::location::{all_files, local_path};
 use crate::files::locate::remote::{Remote, is_remote};
+use crate::files::locate::subfolders::NULL_LABEL;
 use crate::secrets::public_url;
 
+/// DataFusion refuses to write the name of a NULL's folder, so the draft has this one.
+pub const DRAFT_NULL_LABEL: &str = "__BJOIN_NULL_PARTITION__";
 const UPLOADS_AT_ONCE: usize = 8;
 
 pub struct FolderDraft {
@@ -79,7 +82,8 @@ impl FolderDraft {
     }
 
     async fn add(&self, name: &Path) -> Result<()> {
-        let (draft, target) = (self.path().join(name), self.target.join(name));
+        let (draft, name) = (self.path().join(name), &final_name(name));
+        let target = self.target.join(name);
         if let Some(object) = self.object(name)? {
             return object.upload(File::open(draft)?).await;
         }
@@ -88,9 +92,14 @@ impl FolderDraft {
     }
 
     async fn take_back(&self, name: &Path) -> Result<()> {
+        let name = &final_name(name);
         match self.object(name)? {
             Some(object) => Ok(object.store.delete(&object.key).await?),
             None => Ok(std::fs::remove_file(self.target.join(name))?),
         }
     }
+}
+
+fn final_name(in_draft: &Path) -> PathBuf {
+    in_draft.to_string_lossy().replace(DRAFT_NULL_LABEL, NULL_LABEL).into()
 }

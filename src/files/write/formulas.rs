@@ -1,36 +1,54 @@
 //! Keeps a spreadsheet from running the text in a CSV file.
+//!
+//! It works on the finished rows, since DataFusion may run a projection in parallel and lose their order.
 
-use datafusion::arrow::datatypes::DataType;
-use datafusion::common::{Column, Result};
-use datafusion::functions::expr_fn::{concat, left};
-use datafusion::logical_expr::{Expr, LogicalPlan, LogicalPlanBuilder, cast, lit, when};
+use std::borrow::Cow;
+use std::sync::Arc;
 
-const FORMULA_STARTS: [&str; 6] = ["=", "+", "-", "@", "\t", "\r"];
+use datafusion::arrow::array::{ArrayRef, AsArray, RecordBatch, StringViewArray};
+use datafusion::arrow::compute::cast;
+use datafusion::arrow::datatypes::{DataType, Field, FieldRef, Fields, Schema, SchemaRef};
+use datafusion::common::Result;
+use datafusion::execution::SendableRecordBatchStream;
+use datafusion::physical_plan::stream::RecordBatchStreamAdapter;
+use futures::StreamExt;
+
+use crate::index::value_type;
+
+const FORMULA_STARTS: [char; 6] = ['=', '+', '-', '@', '\t', '\r'];
+
+fn guarded(text: &str) -> Cow<'_, str> {
+    if text.starts_with(FORMULA_STARTS) { format!("'{text}").into() } else { text.into() }
+}
+
+/// That of [`guard_formulas`].
+pub fn guarded_schema(schema: &Schema) -> SchemaRef {
+    let field = |old: &FieldRef| {
+        let is_text = value_type(old.data_type()).is_string();
+        let data_type = if is_text { DataType::Utf8View } else { old.data_type().clone() };
+        Field::new(guarded(old.name()), data_type, true)
+    };
+    Arc::new(Schema::new(schema.fields().iter().map(field).collect::<Fields>()))
+}
 
 /// Puts an apostrophe before each text and each column name that starts as a formula does.
-pub fn guard_formulas(plan: LogicalPlan) -> Result<LogicalPlan> {
-    if matches!(plan, LogicalPlan::Explain(_) | LogicalPlan::Analyze(_))
-        || plan.schema().fields().is_empty()
-    {
-        return Ok(plan);
+pub fn guard_formulas(rows: SendableRecordBatchStream) -> SendableRecordBatchStream {
+    let schema = guarded_schema(&rows.schema());
+    if schema.fields().is_empty() {
+        return rows;
     }
-    let mut columns = vec![];
-    for (table, field) in plan.schema().iter() {
-        let mut value = Expr::Column(Column::from((table, field)));
-        if field.data_type().is_string()
-            || matches!(field.data_type(), DataType::Dictionary(_, values) if values.is_string())
-        {
-            let text = cast(value, DataType::Utf8View);
-            let is_formula =
-                left(text.clone(), lit(1i64)).in_list(FORMULA_STARTS.map(lit).into(), false);
-            value = when(is_formula, concat(vec![lit("'"), text.clone()])).otherwise(text)?;
+    let column = |old: &ArrayRef| -> Result<ArrayRef> {
+        if !value_type(old.data_type()).is_string() {
+            return Ok(Arc::clone(old));
         }
-        let guard = if FORMULA_STARTS.iter().any(|start| field.name().starts_with(start)) {
-            "'"
-        } else {
-            ""
-        };
-        columns.push(value.alias_qualified(table.cloned(), format!("{guard}{}", field.name())));
-    }
-    LogicalPlanBuilder::from(plan).project(columns)?.build()
+        let texts = cast(old, &DataType::Utf8View)?;
+        let texts = texts.as_string_view().iter().map(|text| text.map(guarded));
+        Ok(Arc::new(texts.collect::<StringViewArray>()))
+    };
+    let own = Arc::clone(&schema);
+    let rows = rows.map(move |batch| {
+        let columns = batch?.columns().iter().map(column).collect::<Result<_>>()?;
+        Ok(RecordBatch::try_new(Arc::clone(&own), columns)?)
+    });
+    Box::pin(RecordBatchStreamAdapter::new(schema, rows))
 }

@@ -3,6 +3,8 @@
 pub mod draft;
 pub mod folder;
 pub mod formulas;
+pub mod names;
 pub mod sink;
+pub mod terminal;
 pub mod text;
 mod workbook;

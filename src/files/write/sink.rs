@@ -1,6 +1,5 @@
 //! Rows into a file, in the format that its name asks for.
 
-use std::collections::HashSet;
 use std::fs::File;
 use std::path::Path;
 
@@ -13,6 +12,7 @@ use datafusion::parquet::file::properties::WriterProperties;
 use futures::TryStreamExt;
 
 use super::draft::{Draft, cannot_write};
+use super::names::rows_with_distinct_names;
 use super::text::{Format, print};
 use super::workbook;
 use crate::secrets::public_url;
@@ -61,25 +61,16 @@ impl Sink {
     }
 
     /// Writes all of the file.
-    pub async fn write(&mut self, mut rows: SendableRecordBatchStream) -> Result<()> {
-        let (schema, mut seen) = (rows.schema(), HashSet::new());
-        if matches!(self.kind, Kind::Parquet | Kind::Text(Format::NdJson))
-            && let Some(repeated) = schema.fields().iter().find(|field| !seen.insert(field.name()))
-        {
-            let advice = "rename one in a select, or set skipDuplicateMapOutputs: true";
-            return Err(cannot_write(
-                self.draft.target(),
-                format_args!("two columns are named '{}'; {advice}", repeated.name()),
-            ));
-        }
+    pub async fn write(&mut self, rows: SendableRecordBatchStream) -> Result<()> {
         let file = File::create(self.draft.path())?;
         match self.kind {
             Kind::Text(format) => print(rows, format, file).await,
             Kind::Workbook => workbook::write(rows, file).await,
             Kind::Parquet => {
+                let mut rows = rows_with_distinct_names(rows);
                 let properties =
                     WriterProperties::builder().set_compression(Compression::SNAPPY).build();
-                let mut writer = ArrowWriter::try_new(file, schema.clone(), Some(properties))?;
+                let mut writer = ArrowWriter::try_new(file, rows.schema(), Some(properties))?;
                 while let Some(batch) = rows.try_next().await? {
                     writer.write(&batch)?;
                 }

@@ -5,12 +5,16 @@ use std::sync::Arc;
 
 use datafusion::arrow::array::{Array, ArrayRef, RecordBatch, StringArray};
 use datafusion::arrow::csv;
+use datafusion::arrow::datatypes::{DataType, Field, FieldRef, Fields, Schema};
 use datafusion::arrow::json::{self, writer::LineDelimited};
 use datafusion::arrow::util::display::{ArrayFormatter, FormatOptions};
 use datafusion::arrow::util::pretty::pretty_format_batches_with_schema;
 use datafusion::common::Result;
 use datafusion::execution::SendableRecordBatchStream;
-use futures::TryStreamExt;
+use datafusion::physical_plan::stream::RecordBatchStreamAdapter;
+use futures::{StreamExt, TryStreamExt};
+
+use super::names::rows_with_distinct_names;
 
 /// How rows are written as text.
 #[derive(Clone, Copy, Debug, Default, PartialEq)]
@@ -40,10 +44,15 @@ pub async fn print(
 ) -> Result<()> {
     // Arrow's writers get a buffer, because they turn a closed pipe into an error of their own.
     let mut write = |bytes: &[u8]| Result::Ok(out.write_all(bytes).and_then(|()| out.flush())?);
-    let schema = rows.schema();
-    if schema.fields().is_empty() {
+    if rows.schema().fields().is_empty() {
         return rows.try_for_each(async |_| Ok(())).await;
     }
+    rows = match format {
+        Format::Table => rows,
+        Format::Csv | Format::Tsv => with_nested_as_text(rows),
+        Format::Json | Format::NdJson => rows_with_distinct_names(rows),
+    };
+    let schema = rows.schema();
     let mut is_first = true;
     match format {
         Format::Table => {
@@ -85,16 +94,28 @@ pub async fn print(
 }
 
 fn delimited(batch: &RecordBatch, delimiter: u8, has_header: bool) -> Result<Vec<u8>> {
-    let columns = batch.schema_ref().fields().iter().zip(batch.columns());
-    let columns = columns.map(|(field, column)| Ok((field.name(), flattened(column)?)));
-    let batch = RecordBatch::try_from_iter(columns.collect::<Result<Vec<_>>>()?)?;
     let mut writer =
         csv::WriterBuilder::new().with_delimiter(delimiter).with_header(has_header).build(vec![]);
-    writer.write(&batch)?;
+    writer.write(batch)?;
     Ok(writer.into_inner())
 }
 
-/// A list or a struct as the text that a table shows.
+/// Lists and structs become the text that a table shows.
+pub fn with_nested_as_text(rows: SendableRecordBatchStream) -> SendableRecordBatchStream {
+    let field = |old: &FieldRef| match old.data_type().is_nested() {
+        true => Field::new(old.name(), DataType::Utf8, true),
+        false => Field::clone(old).with_nullable(true),
+    };
+    let schema =
+        Arc::new(Schema::new(rows.schema().fields().iter().map(field).collect::<Fields>()));
+    let own = Arc::clone(&schema);
+    let rows = rows.map(move |batch| {
+        let columns = batch?.columns().iter().map(flattened).collect::<Result<_>>()?;
+        Ok(RecordBatch::try_new(Arc::clone(&own), columns)?)
+    });
+    Box::pin(RecordBatchStreamAdapter::new(schema, rows))
+}
+
 fn flattened(column: &ArrayRef) -> Result<ArrayRef> {
     if !column.data_type().is_nested() {
         return Ok(Arc::clone(column));

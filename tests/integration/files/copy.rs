@@ -50,7 +50,7 @@ fn text_never_becomes_a_formula_unasked() {
     );
     assert_eq!((folder.bytes("a.csv"), folder.bytes("b.csv")), (plain.into(), guarded.into()));
     assert_quiet(folder.run(&["--guard-formulas", "-c", rows]), guarded);
-    assert_quiet(folder.run(&["-c", "FROM 'a.xlsx'"]), plain);
+    assert_quiet(folder.run(&["--read", "types=c:integer", "-c", "FROM 'a.xlsx'"]), plain);
     let mut workbook = calamine::open_workbook_auto(folder.0.path().join("a.xlsx")).unwrap();
     assert!(workbook.worksheet_formula("Sheet1").unwrap().is_empty());
 }

@@ -103,7 +103,7 @@ fn dates_are_typed_as_in_csv() {
     folder.write("t.json", "{\"d\": \"2024-01-31T01:00:00+01:00\"}\n".repeat(40_000));
     let outcome = folder.query("t.json", &[], "SELECT max(d) AS d FROM t; EXPLAIN FROM t");
     assert!(
-        outcome.out.starts_with("d\n2024-01-31T00:00:00\n")
+        outcome.out.starts_with("d\n2024-01-31T00:00:00Z\n")
             && outcome.out.contains("file_type=json")
     );
     folder.write("t.json", r#"{"d": "01/02/2024"}"#);

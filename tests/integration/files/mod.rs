@@ -2,11 +2,14 @@
 
 mod arrow;
 mod copy;
+mod faithful;
 mod folders;
 mod json;
 mod large;
 mod layouts;
 mod standards;
+#[cfg(unix)]
+mod targets;
 
 use datafusion::common::GetExt;
 use datafusion::datasource::file_format::file_compression_type::FileCompressionType;
@@ -178,7 +181,7 @@ fn values_are_read_as_meant() {
         ("a;b\n01.02.2024;5 Jan 2024\n", "a,b\n2024-02-01,2024-01-05\n"),
         (
             "a\n9999-12-31 23:59:59\n2024-01-01T01:00:00+01:00\n",
-            "a\n9999-12-31T23:59:59\n2024-01-01T00:00:00\n",
+            "a\n9999-12-31T23:59:59Z\n2024-01-01T00:00:00Z\n",
         ),
         ("a\n\"1,000,000\"\n\"2,500\"\n−3\n(4)\n", "a\n1000000\n2500\n-3\n-4\n"),
         ("a;b\n1.000;0,5\n", "a,b\n1000,0.5\n"),
@@ -189,7 +192,7 @@ fn values_are_read_as_meant() {
         ),
         (
             "word,n\n cat ,1\n\"A\" grade,2\n\"x\r\ny\",3\n",
-            "word,n\n cat ,1\n\"\"\"A\"\" grade\",2\n\"x\ny\",3\n",
+            "word,n\n cat ,1\n\"\"\"A\"\" grade\",2\n\"x\r\ny\",3\n",
         ),
         ("word\nNA\nfoo, bar\nNan\n", "word\nNA\n\"foo, bar\"\nNan\n"),
         (",a,A\n0,TRUE,x\n", "column_1,a,a_2\n0,true,x\n"),

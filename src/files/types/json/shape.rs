@@ -1,5 +1,6 @@
 //! What has been seen in a field of JSON, in all rows and inside any lists.
 
+use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use datafusion::arrow::array::{Array, ArrayRef, AsArray, ListArray, StructArray};
@@ -7,6 +8,7 @@ use datafusion::arrow::datatypes::{DataType, Field, Fields};
 use datafusion::common::Result;
 use hashbrown::HashMap;
 use serde_json::Value;
+use serde_json::value::RawValue;
 
 use crate::files::options::ReadOptions;
 use crate::files::types::profile::Profile;
@@ -56,6 +58,16 @@ fn is_iso(text: &str) -> bool {
         }
         _ => false,
     }
+}
+
+fn without_spaces(json: &str) -> String {
+    let (mut is_in_string, mut is_escaped) = (false, false);
+    let is_kept = |&next: &char| {
+        is_in_string ^= next == '"' && !is_escaped;
+        is_escaped = next == '\\' && !is_escaped;
+        is_in_string || !next.is_ascii_whitespace()
+    };
+    json.chars().filter(is_kept).collect()
 }
 
 impl Shape {
@@ -151,20 +163,38 @@ impl Shape {
         (0..self.deepest_list).fold(leaf, |item, _| DataType::new_list(item, true))
     }
 
-    pub fn quote_uneven(&self, value: &mut Value) {
-        match value {
-            Value::Null => {}
-            _ if self.is_uneven => *value = Value::String(value.to_string()),
-            Value::Array(items) => items.iter_mut().for_each(|item| self.quote_uneven(item)),
-            Value::Object(fields) => {
-                for (key, value) in fields {
-                    if let Some(field) = self.fields.get(key) {
-                        field.quote_uneven(value);
+    /// Writes the value with its uneven parts as strings. Numbers stay as they are written.
+    pub fn quote_uneven(&self, value: &RawValue, out: &mut String) -> serde_json::Result<()> {
+        let text = value.get();
+        match text.as_bytes()[0] {
+            b'n' => *out += text,
+            _ if self.is_uneven => *out += &serde_json::to_string(&without_spaces(text))?,
+            b'[' => {
+                out.push('[');
+                for (nth, item) in
+                    serde_json::from_str::<Vec<&RawValue>>(text)?.into_iter().enumerate()
+                {
+                    out.extend((nth > 0).then_some(','));
+                    self.quote_uneven(item, out)?;
+                }
+                out.push(']');
+            }
+            b'{' => {
+                out.push('{');
+                let fields = serde_json::from_str::<BTreeMap<String, &RawValue>>(text)?;
+                for (nth, (key, value)) in fields.into_iter().enumerate() {
+                    out.extend((nth > 0).then_some(','));
+                    *out += &(serde_json::to_string(&key)? + ":");
+                    match self.fields.get(&key) {
+                        Some(field) => field.quote_uneven(value, out)?,
+                        None => *out += value.get(),
                     }
                 }
+                out.push('}');
             }
-            _ => {}
+            _ => *out += text,
         }
+        Ok(())
     }
 
     /// Turns strings into dates and times.

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use datafusion::arrow::array::RecordBatch;
 use datafusion::arrow::datatypes::SchemaRef;
 use datafusion::arrow::json::ReaderBuilder;
-use datafusion::common::{Result, exec_datafusion_err};
+use datafusion::common::{DataFusionError, Result, exec_datafusion_err};
 use encoding_rs::{Encoding, UTF_8};
 use serde_json::Value;
 
@@ -23,9 +23,11 @@ pub struct Source {
 }
 
 pub fn parsed(bytes: &[u8], objects: &Objects) -> Result<Value> {
-    serde_json::from_slice(bytes).map_err(|cause| {
-        exec_datafusion_err!("{} is not valid JSON: {cause} of the item", objects.place())
-    })
+    serde_json::from_slice(bytes).map_err(|cause| invalid(objects, cause))
+}
+
+fn invalid(objects: &Objects, cause: serde_json::Error) -> DataFusionError {
+    exec_datafusion_err!("{} is not valid JSON: {cause} of the item", objects.place())
 }
 
 impl Source {
@@ -58,9 +60,11 @@ impl Source {
         let mut next_batch = move || {
             while decoder.len() < BATCH_ROWS && objects.read(&mut object)? {
                 if has_uneven {
-                    let mut value = parsed(&object, &objects)?;
-                    shape.quote_uneven(&mut value);
-                    object = value.to_string().into();
+                    let mut quoted = String::new();
+                    serde_json::from_slice(&object)
+                        .and_then(|value| shape.quote_uneven(value, &mut quoted))
+                        .map_err(|cause| invalid(&objects, cause))?;
+                    object = quoted.into();
                 }
                 decoder.decode(&object)?;
             }
