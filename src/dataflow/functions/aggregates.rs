@@ -58,7 +58,7 @@ pub(super) const FUNCTIONS: &[Function] = &[
     function("variance", 1..=1, |call| Ok(var_sample(call.double(0)?))),
     function("first", 1..=2, |call| in_order(call, first_value_udaf(), skips_nulls(call)?)),
     function("last", 1..=2, |call| in_order(call, last_value_udaf(), skips_nulls(call)?)),
-    function("collect", 1..=1, |call| in_order(call, array_agg_udaf(), true)),
+    function("collect", 1..=1, |call| in_order(call, array_agg_udaf(), false)),
 ];
 
 pub(super) const OF_WINDOWS: &[Function] = &[
@@ -76,12 +76,11 @@ fn shifted(
     call: &Call,
     shift: fn(Expr, Option<i64>, Option<ScalarValue>) -> Expr,
 ) -> Checked<Expr> {
-    let rows = call.constant_long(1)?;
+    let rows = call.constant_long(1)?.or(Some(1));
     let Some(default) = call.values.get(2) else { return Ok(shift(call.expr(0), rows, None)) };
     let [value, default] =
         <[_; 2]>::try_from(unified([&call.values[0], default])?).unwrap_or_default();
-    Ok(when(shift(call.expr(0).is_null(), rows, None).is_null(), default)
-        .otherwise(shift(value, rows, None))?)
+    Ok(when(shift(lit(true), rows, None).is_null(), default).otherwise(shift(value, rows, None))?)
 }
 
 fn only_if(call: &Call, value: Expr) -> Checked<Expr> {

@@ -5,16 +5,17 @@ use std::sync::Arc;
 use base64::prelude::{BASE64_STANDARD_NO_PAD, Engine};
 use datafusion::arrow::array::{AsArray, Float64Array, ListBuilder, StringArray, StringBuilder};
 use datafusion::arrow::datatypes::DataType;
-use datafusion::common::ScalarValue;
+use datafusion::common::{DataFusionError, ScalarValue};
 use datafusion::functions::expr_fn::*;
 use datafusion::functions_nested::expr_fn::{make_array, string_to_array};
 use datafusion::logical_expr::{Expr, Operator, binary_expr, cast, lit, when};
 use regex_automata::meta::Regex;
 
 use super::call::{Call, Function, MANY, function};
-use crate::dataflow::fault::{Checked, fail};
+use crate::dataflow::fault::{Checked, Fault, fail};
 use crate::dataflow::script::INTERPOLATE;
 use crate::dataflow::values::custom::{self, custom, integer};
+use crate::dataflow::values::java_regex;
 
 const WHITESPACE: &str = " \t\r\n";
 
@@ -68,8 +69,8 @@ pub(super) const FUNCTIONS: &[Function] = &[
     function("startsWith", 2..=2, |call| Ok(starts_with(call.text(0)?, call.text(1)?))),
     function("endsWith", 2..=2, |call| Ok(ends_with(call.text(0)?, call.text(1)?))),
     function("like", 2..=2, |call| Ok(call.text(0)?.like(call.text(1)?))),
-    function("regexMatch", 2..=2, |call| Ok(regexp_like(call.text(0)?, call.text(1)?, None))),
-    function("rlike", 2..=2, |call| Ok(regexp_like(call.text(0)?, call.text(1)?, None))),
+    function("regexMatch", 2..=2, |call| Ok(regexp_like(call.text(0)?, pattern(call)?, None))),
+    function("rlike", 2..=2, |call| Ok(regexp_like(call.text(0)?, pattern(call)?, None))),
     function("regexReplace", 3..=3, regex_replace),
     function("regexExtract", 2..=3, regex_extract),
     function("levenshtein", 2..=2, |call| Ok(levenshtein(call.text(0)?, call.text(1)?))),
@@ -173,15 +174,30 @@ fn regex_replace(call: &Call) -> Checked<Expr> {
         }
         rust
     });
-    Ok(regexp_replace(call.text(0)?, call.text(1)?, replacement, Some(lit("g"))))
+    Ok(regexp_replace(call.text(0)?, pattern(call)?, replacement, Some(lit("g"))))
 }
 
 fn constant_regex(call: &Call) -> Checked<(Regex, String)> {
     let pattern = call.constant_text(1)?.unwrap_or_default();
-    match Regex::new(&pattern) {
-        Ok(regex) => Ok((regex, pattern)),
-        Err(_) => fail(format!("'{pattern}' is not a valid regular expression")),
+    Ok((java_regex::compiled(&pattern).map_err(Fault::new)?, pattern))
+}
+
+/// The second argument in Rust's dialect.
+fn pattern(call: &Call) -> Checked<Expr> {
+    if let Expr::Literal(value, _) = call.expr(1)
+        && let Some(Some(java)) = value.try_as_str()
+    {
+        return Ok(lit(java_regex::translated(java).map_err(Fault::new)?));
     }
+    Ok(custom("javaPattern", vec![(call.text(1)?, DataType::Utf8)], DataType::Utf8, |arrays| {
+        let patterns = arrays[0]
+            .as_string::<i32>()
+            .iter()
+            .map(|java| java.map(java_regex::translated).transpose());
+        Ok(Arc::new(
+            patterns.collect::<Result<StringArray, _>>().map_err(DataFusionError::Execution)?,
+        ))
+    }))
 }
 
 fn regex_split(call: &Call) -> Checked<Expr> {

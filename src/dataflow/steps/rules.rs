@@ -3,12 +3,12 @@
 use datafusion::arrow::datatypes::{DataType, FieldRef};
 use datafusion::functions::expr_fn::named_struct;
 use datafusion::logical_expr::{Expr, lit};
-use regex_automata::meta::Regex;
 
 use crate::dataflow::fault::{At, Checked, Fault, fail};
 use crate::dataflow::scope::Scope;
 use crate::dataflow::script::{Argument, Kind, Node, type_name};
 use crate::dataflow::stream::StreamColumn;
+use crate::dataflow::values::java_regex;
 
 pub(super) struct Mapping {
     /// The qualifier of the target, which picks one of two columns to replace.
@@ -180,9 +180,8 @@ fn apply_rule(
 
 /// Binds `$1`, `$2` and so on to the groups of a match of the whole name.
 fn match_name(pattern: &Node, name: &str, naming: &mut Scope) -> Checked<bool> {
-    let regex = Regex::new(&format!("^(?:{})$", naming.text(pattern)?));
-    let regex =
-        regex.map_err(|_| Fault::new("this is not a valid regular expression")).at(&pattern.span)?;
+    let regex = java_regex::compiled(&format!("^(?:{})$", naming.text(pattern)?));
+    let regex = regex.map_err(Fault::new).at(&pattern.span)?;
     let mut captures = regex.create_captures();
     regex.captures(name, &mut captures);
     for (group, found) in captures.iter().enumerate().skip(1) {

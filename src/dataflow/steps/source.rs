@@ -16,10 +16,22 @@ use crate::dataflow::values::convert::convert;
 
 /// They say how the table that is bound to the source was made.
 const MAKING_DATA: [&str; 4] = ["query", "procedureName", "enableCdc", "enableNativeCdc"];
-const CHANGING_DATA: [&str; 2] = ["skipLines", "nullValue"];
+/// They pick cells of a workbook in ways that the reader lacks.
+const PICKING_CELLS: [&str; 2] = ["range", "sheetIndex"];
 /// Those that only a reader of files can follow, with its names for them.
-const OF_PATHS: [(&str, &str); 2] =
-    [("rowUrlColumn", "path_column"), ("partitionRootPath", "partition_root")];
+const OF_FILES: [(&str, &str); 11] = [
+    ("rowUrlColumn", "path_column"),
+    ("partitionRootPath", "partition_root"),
+    ("columnDelimiter", "delimiter"),
+    ("quoteChar", "quote"),
+    ("escapeChar", "escape"),
+    ("encodingName", "encoding"),
+    ("columnNamesAsHeader", "header"),
+    ("firstRowAsHeader", "header"),
+    ("skipLines", "skip"),
+    ("nullValue", "null"),
+    ("sheetName", "sheet"),
+];
 
 pub(in crate::dataflow) fn read_options(
     constants: &Constants,
@@ -27,17 +39,30 @@ pub(in crate::dataflow) fn read_options(
 ) -> Checked<Vec<String>> {
     let script = constants.script;
     let Some(step) = script.find(source) else { return Ok(vec![]) };
-    let (mut arguments, mut options) =
-        (Arguments::new(script.arguments(&script.statements[step])?, constants), vec![]);
-    for (name, own) in OF_PATHS {
-        options.extend(
-            arguments
-                .text(name)?
-                .filter(|value| !value.is_empty())
-                .map(|value| format!("{own}={value}")),
-        );
+    let mut arguments = Arguments::new(script.arguments(&script.statements[step])?, constants);
+    let infers = arguments.flag("inferDriftedColumnTypes")?.unwrap_or(false);
+    let mut options = vec![format!("infer={infers}")];
+    if arguments.declarations()?.iter().any(|column| place_by_name(&column.name).is_some()) {
+        options.push("header=false".into());
+    }
+    for (name, own) in OF_FILES {
+        let Some(value) = arguments.option(name) else { continue };
+        let value = constants.scope().constant(&value)?;
+        let text = if value.is_null() { String::new() } else { value.to_string() };
+        let text = match (own, text.as_str()) {
+            ("escape", "\\") => "backslash",
+            ("escape", _) | ("quote" | "delimiter", "") => "none",
+            (_, "") | ("skip", "0") => continue,
+            (_, text) => text,
+        };
+        options.push(format!("{own}={text}"));
     }
     Ok(options)
+}
+
+/// The service calls the columns of a file without a header `_col0_`, `_col1_` and so on.
+fn place_by_name(name: &str) -> Option<usize> {
+    name.strip_prefix("_col")?.strip_suffix('_')?.parse().ok()
 }
 
 pub(in crate::dataflow) fn declared_schema(
@@ -79,10 +104,9 @@ pub(super) fn source(step: &mut Step, _: Vec<Stream>) -> Checked<Outputs> {
     let allows_drift = step.arguments.flag("allowSchemaDrift")?.unwrap_or(false);
     let validates = step.arguments.flag("validateSchema")?.unwrap_or(false);
     let limit = step.arguments.option("limit");
-    for option in CHANGING_DATA {
-        if let Some(value) = step.arguments.turned_on(option) {
-            return fail(format!("unsupported option '{option}', which would change the data"))
-                .at(&value.span);
+    for option in PICKING_CELLS {
+        if step.arguments.turned_on(option).is_some() {
+            step.warn(format!("{option} is not followed: {name} is read from a whole sheet, which --read {name}.sheet=NAME picks"));
         }
     }
     let made_by: Vec<&str> = MAKING_DATA
@@ -131,8 +155,14 @@ pub(super) fn source(step: &mut Step, _: Vec<Stream>) -> Checked<Outputs> {
     let headers =
         unused.iter().map(|column| format!("'{}'", column.name)).collect::<Vec<_>>().join(", ");
     let mut found = vec![None; declared.len()];
-    let comparisons: [fn(&str, &str) -> bool; 2] =
-        [|a, b| a == b, |a, b| a.trim().to_lowercase() == b.trim().to_lowercase()];
+    let comparisons: [fn(&str, &str) -> bool; 3] = [
+        |a, b| a == b,
+        |a, b| a.trim().to_lowercase() == b.trim().to_lowercase(),
+        |own, wanted| {
+            place_by_name(wanted)
+                .is_some_and(|at| own == format!("column_{}", at.saturating_add(1)))
+        },
+    ];
     for is_same in comparisons {
         for (place, wanted) in found.iter_mut().zip(&declared).filter(|(place, _)| place.is_none())
         {

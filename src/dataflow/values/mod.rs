@@ -4,5 +4,6 @@ pub mod convert;
 pub mod custom;
 mod date_patterns;
 pub mod digits;
+pub mod java_regex;
 mod number_patterns;
 pub mod value;

@@ -66,7 +66,7 @@ async fn each_fault_is_named() {
         ("L, R lookup(true(), multiple: false, pickup: 'first') ~> Out".into(), "needs an order"),
         ("L aggregate(groupBy(k), m = n) ~> Out".into(), "neither in groupBy"),
         ("L split(n > 1) ~> S@(a, b)  S sink() ~> Out".into(), "did you mean S@a or S@b?"),
-        ("source(skipLines: 2) ~> L  L sink() ~> Out".into(), "unsupported option 'skipLines'"),
+        ("L filter(regexMatch(k, `a*+`)) ~> Out".into(), "a possessive quantifier"),
         (
             "source(output(x as string, n as long), validateSchema: true) ~> L  L sink() ~> Out"
                 .into(),

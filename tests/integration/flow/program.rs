@@ -94,17 +94,13 @@ fn sinks_are_written_whole_or_not_at_all() {
         PRICED
     );
 
-    // The second sink has two columns named cab, and fails after the first is written.
-    let outcome = flow(
-        folder.path(),
-        "pricing.dfs",
-        &["--sink", "Fares=o.csv", "--sink", "Matched=new.parquet"],
-    );
-    assert!(
-        outcome.status == 1 && outcome.errors.contains("two columns are named 'cab'"),
-        "{}",
-        outcome.errors
-    );
+    // A cell cannot hold the second sink's text, so it fails after the first is written.
+    let long = "Fares derive(long = lpad('', 40000, 'x')) ~> Long";
+    fs::write(folder.path().join("pricing.dfs"), format!("{}\n{long}", read("pricing.dfs")))
+        .unwrap();
+    let outcome =
+        flow(folder.path(), "pricing.dfs", &["--sink", "Fares=o.csv", "--sink", "Long=new.xlsx"]);
+    assert!(outcome.status == 1 && outcome.errors.contains("workbook"), "{}", outcome.errors);
     assert_eq!((read("o.csv").as_str(), fs::read_dir(folder.path()).unwrap().count()), (PRICED, 6));
 }
 

@@ -24,7 +24,7 @@ async fn each_step_gives_its_rows() {
         ),
         (
             "L sort(desc(id, false)) ~> S  S aggregate(a = first(n), b = first(n, true()), c = last(k), d = collect(n), e = max(k), f = max(k)) ~> Out",
-            "a,b,c,d,e,f|NULL 7 a [7, 20, 20, 5] b b",
+            "a,b,c,d,e,f|NULL 7 a [NULL, 7, 20, 20, 5] b b",
         ),
         ("L aggregate(groupBy(id), each(match(true()), $$ = first($$))) ~> A  A filter(id == 2) ~> Out", "id,k,n|2 b 20"),
         ("L filter(id == 1) ~> A  R filter(id == 6) ~> B  A, B union(byName: true) ~> Out", "id,k,n, limit|1 a 5 NULL|6 d NULL 99"),
