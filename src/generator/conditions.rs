@@ -35,7 +35,7 @@ const ONE_SIDED: [&str; 6] =
 pub fn guarded(guard: &str, term: &str) -> String {
     either(
         &format!("{guard} AND {term}"),
-        &format!("CASE WHEN {guard} THEN ({term})::INT ELSE 0 END > 0"),
+        &format!("CASE WHEN ({guard}) IS NOT FALSE THEN ({guard} AND {term})::INT ELSE 0 END > 0"),
     )
 }
 
