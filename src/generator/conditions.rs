@@ -14,7 +14,7 @@ const GUARDED: [[&str; 2]; 6] = [
     ["a.k + b.w > 4", "a.s ~ CASE WHEN b.w > 1 THEN b.regex ELSE '(' END"],
 ];
 /// Conditions whose index has paths that the listed ones seldom reach.
-const SELDOM: [&str; 6] = [
+pub const SELDOM: [&str; 6] = [
     "contains(a.s || 'ab' || a.large, 'ab' || b.t || 'a')",
     "contains(a.s || repeat('ab', 40), repeat('ab', b.k + 1))",
     "a.s LIKE '%' || b.s || '%'",

@@ -8,7 +8,7 @@ use std::sync::LazyLock;
 
 use datafusion::logical_expr::type_coercion::binary::comparison_coercion;
 
-use super::conditions::guarded;
+use super::conditions::{SELDOM, guarded};
 use super::expressions::Expression;
 use super::tables::Table;
 use super::writer::{DATAFUSION, Writer, either, renamed};
@@ -191,6 +191,11 @@ impl Writer {
                         "SELECT {hint} a.id, b.id, rank() OVER (ORDER BY a.k NULLS FIRST, b.x) FROM {from}"
                     );
                 }
+            }
+            4 if self.is_plain => {
+                // Their indexes are built on several threads only for many rows.
+                let condition = self.pick(&SELDOM[3..]);
+                (hint, from) = self.join([120, 120], condition);
             }
             3 => {
                 let [a, b] = sizes.map(|rows| self.relation(rows));

@@ -65,7 +65,7 @@ impl Origin {
 
 /// A way to cut both sides by an ordered key.
 pub(crate) enum Ranges {
-    Overlapping(Axis, Bins),
+    Overlapping(Box<Axis>, Bins),
     AsOf(Box<AsOfRanges>),
 }
 
@@ -147,7 +147,7 @@ impl Splitter<'_> {
         Ok(choices
             .into_iter()
             .min_by(|one, other| one.0.total_cmp(&other.0))
-            .map(|(_, axis, bins)| Ranges::Overlapping(axis, bins)))
+            .map(|(_, axis, bins)| Ranges::Overlapping(Box::new(axis), bins)))
     }
 
     /// Each probe row goes to one bin, so its partners, its best and its totals are all there.
@@ -159,7 +159,7 @@ impl Splitter<'_> {
     ) -> Result<Vec<Bucket>> {
         let ranges: Arc<AsOfRanges> = match ranges {
             Ranges::Overlapping(axis, bins) => {
-                return self.by_bins(axis, bins, probe, probe_manager).await;
+                return self.by_bins(*axis, bins, probe, probe_manager).await;
             }
             Ranges::AsOf(ranges) => ranges.into(),
         };
