@@ -10,11 +10,16 @@ const SECRET_NAMES: [&str; 4] = ["KEY", "SECRET", "TOKEN", "PASSWORD"];
 const SHORTEST_SECRET: usize = 6;
 const HIDDEN: &str = "***";
 
+/// Takes a scheme or a whole URL.
+pub(crate) fn is_http(url: &str) -> bool {
+    url.get(..4).is_some_and(|start| start.eq_ignore_ascii_case("http"))
+}
+
 /// The user and password, and what follows their `@`. `rest` is a URL behind its `://`.
 pub(crate) fn split_credentials<'a>(scheme: &str, rest: &'a str) -> Option<(&'a str, &'a str)> {
     let authority = &rest[..rest.find(['/', '?']).unwrap_or(rest.len())];
     let host = authority.rsplit('@').next().unwrap_or(authority);
-    let is_port = |port: &str| scheme.starts_with("http") && port.parse::<u16>().is_ok();
+    let is_port = |port: &str| is_http(scheme) && port.parse::<u16>().is_ok();
     let is_host = !host.contains(':')
         || host.starts_with('[')
         || host.split_once(':').is_some_and(|(_, port)| is_port(port));
@@ -28,7 +33,7 @@ pub(crate) fn split_credentials<'a>(scheme: &str, rest: &'a str) -> Option<(&'a 
         }
     }?;
     // Azure writes a container where others write a user.
-    (rest[..at].contains(':') || scheme.starts_with("http")).then(|| (&rest[..at], &rest[at + 1..]))
+    (rest[..at].contains(':') || is_http(scheme)).then(|| (&rest[..at], &rest[at + 1..]))
 }
 
 /// Without a password or a query, which may hold a signature.
@@ -38,11 +43,21 @@ pub(crate) fn public_url(url: &str) -> String {
     // Elsewhere, a question mark may be a glob's.
     let is_query = |&at: &usize| {
         let is_name = |name: &str| !name.is_empty() && !name.contains(['/', '?', '*']);
-        scheme.starts_with("http")
-            || rest[at + 1..].split_once('=').is_some_and(|(name, _)| is_name(name))
+        is_http(scheme) || rest[at + 1..].split_once('=').is_some_and(|(name, _)| is_name(name))
     };
     let query = rest.match_indices('?').map(|(at, _)| at).find(is_query);
     format!("{scheme}://{}", &rest[..query.unwrap_or(rest.len())])
+}
+
+/// For showing only. It also hides what may be a password or a port and a path, as in `me:123/4@host`.
+pub(crate) fn shown_url(url: &str) -> String {
+    let (public, parts) = (public_url(url), url.split_once("://"));
+    let Some((scheme, rest)) = parts.filter(|_| public.contains('@')) else { return public };
+    match (rest.split('/').next().is_some_and(|start| start.contains(':')), public.rsplit_once('@'))
+    {
+        (true, Some((_, host))) => format!("{scheme}://{HIDDEN}@{host}"),
+        _ => public,
+    }
 }
 
 /// A URL in SQL's quotes ends with them, and so may hold spaces and other quotes.
@@ -53,7 +68,7 @@ fn with_public_quoted_urls(mut text: &str) -> String {
         text = after;
         if after.trim_start_matches(|next: char| next.is_ascii_alphanumeric()).starts_with("://") {
             let end = after.replace("''", "  ").find('\'').unwrap_or(0);
-            public += &public_url(&after[..end]);
+            public += &shown_url(&after[..end]);
             text = &after[end..];
         }
     }
@@ -67,7 +82,7 @@ pub fn without_secrets(text: &str) -> String {
     });
     let words = text.split_inclusive(is_edge).map(|word| {
         let url = word.trim_end_matches(|last| is_edge(last) || ":,;)".contains(last));
-        public_url(url) + &word[url.len()..]
+        shown_url(url) + &word[url.len()..]
     });
     let mut text: String = words.collect();
     for (name, value) in std::env::vars_os() {
@@ -90,7 +105,9 @@ mod tests {
         for (text, public) in [
             ("FROM 's3://id:a/b?c@bucket/x.csv'", "FROM 's3://bucket/x.csv'"),
             ("FROM 'https://me:a b''c@d\"@host/x?k=1 2' t", "FROM 'https://host/x' t"),
-            ("at http://host:80/a@b.csv?sig=1.", "at http://host:80/a@b.csv"),
+            ("at HTTP://me:a@host/a.csv?sig.", "at HTTP://host/a.csv"),
+            ("http://me:123/4@host/a.csv", "http://***@host/a.csv"),
+            ("http://me:ab@cd/e@host/a.csv", "http://***@host/a.csv"),
             ("s3://bucket/year=202?/month=1/*", "s3://bucket/year=202?/month=1/*"),
             ("abfss://box@account/x?sv=1&sig=2", "abfss://box@account/x"),
         ] {

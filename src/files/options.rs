@@ -53,6 +53,12 @@ impl ReadOption {
         let first = readings.next().ok_or("expected [TABLE.]OPTION=VALUE")?;
         first.or_else(|cause| readings.flatten().next().ok_or(cause))
     }
+
+    /// Whether it settles for this table what the `OPTION=VALUE` would.
+    pub(crate) fn overrides(&self, table: &str, other: &str) -> bool {
+        self.table.as_ref().is_none_or(|own| own.eq_ignore_ascii_case(table))
+            && other.split_once('=').is_some_and(|(key, _)| key == self.key)
+    }
 }
 
 /// Who reads a table.

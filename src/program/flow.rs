@@ -25,7 +25,7 @@ pub async fn run(shell: &Shell, arguments: &FlowArguments, tables: &[NamedPath])
         let declared = flow.declared_schema(name).unwrap_or_default();
         let table = shell
             .session
-            .read_with(name, path, Purpose::Flow(declared), &flow.read_options(context, name))
+            .read_with(name, path, Purpose::Flow(declared), &flow.read_options(context, name), &[])
             .await?;
         context.register_table(TableReference::bare(name.to_lowercase()), table)?;
     }

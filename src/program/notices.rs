@@ -11,7 +11,7 @@ use indicatif::{HumanCount, ProgressBar};
 use log::{Level, LevelFilter, Log, Metadata, Record};
 use parking_lot::Mutex;
 
-use crate::files::write::terminal::{printable, write_to_standard_output};
+use crate::files::write::terminal::{printable, write_safely};
 use crate::front_end::without_secrets;
 
 const PROGRESS_DELAY: Duration = Duration::from_millis(500);
@@ -139,7 +139,7 @@ impl Write for Results {
         if stdout().is_terminal() {
             hide_progress();
         }
-        write_to_standard_output(bytes).map(|()| bytes.len())
+        write_safely(&mut stdout(), bytes).map(|()| bytes.len())
     }
 
     fn flush(&mut self) -> std::io::Result<()> {

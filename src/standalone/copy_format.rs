@@ -49,7 +49,7 @@ impl Format {
         let Some(format) = named.map(str::to_ascii_lowercase) else {
             return plan_err!(
                 "the name {} does not tell the format; end it in .csv, .tsv, .json, .parquet, .arrow or .xlsx, or add STORED AS CSV",
-                copy.target
+                public
             );
         };
         let own = match format.as_str() {

@@ -34,16 +34,16 @@ pub(super) async fn with_writable_rows(
     if !format.is_delimited {
         rows = with_distinct_names(rows)?;
     }
+    let has_nested = rows.schema().fields().iter().any(|field| field.data_type().is_nested());
+    if is_local || format.guards_formulas || format.is_delimited && has_nested {
+        rows = as_own_query(context, rows, format).await?;
+    }
     let keeps_columns = match copy.options.get(KEEPS_PARTITION_COLUMNS) {
         Some(told) => told.trim() == "true",
         None => context.copied_config().options().execution.keep_partition_by_columns,
     };
     if !keeps_columns && !copy.partition_by.is_empty() {
         rows = with_null_labels(rows, &copy.partition_by)?;
-    }
-    let has_nested = rows.schema().fields().iter().any(|field| field.data_type().is_nested());
-    if is_local || format.guards_formulas || format.is_delimited && has_nested {
-        rows = as_own_query(context, rows, format).await?;
     }
     copy.input = Arc::new(rows);
     Ok(copy)

@@ -1,26 +1,37 @@
 //! Opens a table again when its files have changed, since their layout may have changed too.
 
+use std::collections::HashSet;
 use std::sync::{Arc, Weak};
 
-use datafusion::catalog::TableProvider;
-use datafusion::common::{Result, TableReference};
-use datafusion::logical_expr::{DdlStatement, LogicalPlan};
+use async_trait::async_trait;
+use datafusion::arrow::datatypes::SchemaRef;
+use datafusion::catalog::{Session, TableProvider};
+use datafusion::common::tree_node::TreeNodeRecursion;
+use datafusion::common::{Result, TableReference, exec_err};
+use datafusion::logical_expr::{DdlStatement, Expr, LogicalPlan, TableType};
+use datafusion::physical_plan::ExecutionPlan;
 use datafusion::prelude::DataFrame;
+use datafusion::sql::sqlparser::tokenizer::Token;
 
 use super::Standalone;
+use super::statements::tokens;
+use crate::failure::describe;
 use crate::files::locate::version::version;
 use crate::files::options::Purpose;
 use crate::files::scan::listing::Table;
 
-/// A table or a view, with what it was made from.
+/// Paths, each with its version when it was opened.
+type Versions = Vec<(String, Option<u64>)>;
+
+/// A table or a view, with what it was made from. A view comes after those that it reads.
 #[derive(Clone)]
 pub(super) struct Definition {
     name: TableReference,
     /// Once the name stands for another, the definition is void.
     table: Weak<dyn TableProvider>,
     making: Making,
-    /// The paths that it reads, also through other tables, each with its version then.
-    files: Vec<(String, Option<u64>)>,
+    /// Also those that it reads through other tables.
+    files: Versions,
 }
 
 #[derive(Clone)]
@@ -38,11 +49,15 @@ impl Standalone {
         options: &[String],
     ) -> Result<()> {
         let files = vec![(path.into(), version(path, &self.context.runtime_env()).await)];
-        let table = self.read_with(name.table(), path, Purpose::Sql, options).await?;
+        let table = self.read_with(name.table(), path, Purpose::Sql, &[], options).await?;
         self.context.deregister_table(name.clone())?;
         self.context.register_table(name.clone(), Arc::clone(&table))?;
-        let making = Making::Read { path: path.into(), options: options.to_vec() };
-        self.remember(name, &table, making, files);
+        self.remember(
+            name,
+            &table,
+            Making::Read { path: path.into(), options: options.to_vec() },
+            files,
+        );
         Ok(())
     }
 
@@ -51,51 +66,63 @@ impl Standalone {
         let LogicalPlan::Ddl(DdlStatement::CreateView(view)) = &plan else {
             return self.context.execute_logical_plan(plan).await;
         };
-        let (name, frame) = (view.name.clone(), self.context.execute_logical_plan(plan).await?);
-        let table = self.context.table_provider(name.clone()).await?;
-        let (mut files, text) = (self.paths.versions(), sql.to_lowercase());
-        for under in
-            self.definitions.lock().iter().filter(|it| it.name != name && it.is_named_in(&text))
-        {
+        let (name, mut files, mut read) =
+            (view.name.clone(), self.paths.versions(), HashSet::new());
+        view.input.apply_with_subqueries(|node| {
+            match node {
+                LogicalPlan::TableScan(scan) => read.insert(scan.table_name.table().to_owned()),
+                LogicalPlan::SubqueryAlias(alias) => read.insert(alias.alias.table().to_owned()),
+                _ => false,
+            };
+            Ok(TreeNodeRecursion::Continue)
+        })?;
+        for under in self.definitions.lock().iter().filter(|own| read.contains(own.name.table())) {
             files.extend(under.files.iter().cloned());
         }
         files.sort();
         files.dedup();
+        let frame = self.context.execute_logical_plan(plan).await?;
+        let table = self.context.table_provider(name.clone()).await?;
         self.remember(name, &table, Making::View { sql: sql.into() }, files);
         Ok(frame)
     }
 
-    fn remember(
-        &self,
-        name: TableReference,
-        table: &Table,
-        making: Making,
-        files: Vec<(String, Option<u64>)>,
-    ) {
+    fn remember(&self, name: TableReference, table: &Table, making: Making, files: Versions) {
         let mut definitions = self.definitions.lock();
-        let definition = Definition { name, table: Arc::downgrade(table), making, files };
-        match definitions.iter_mut().find(|known| known.name == definition.name) {
-            Some(known) => *known = definition,
-            None => definitions.push(definition),
-        }
+        definitions.retain(|known| known.name != name && known.table.strong_count() > 0);
+        definitions.push(Definition { name, table: Arc::downgrade(table), making, files });
+    }
+
+    fn words_of(&self, sql: &str) -> impl Iterator<Item = String> + use<> {
+        tokens(sql, self.dialect()).0.into_iter().filter_map(|(token, _)| match token {
+            Token::Word(word) => Some(word.value.to_lowercase()),
+            Token::SingleQuotedString(text) => Some(text.to_lowercase()),
+            _ => None,
+        })
     }
 
     /// Renews what `sql` may read, oldest first, so that a view follows the tables under it.
     pub(super) async fn refresh(&self, sql: &str) -> Result<()> {
-        let (mut texts, mut needed) = (sql.to_lowercase(), vec![]);
-        for definition in self.definitions.lock().iter().rev() {
-            if definition.is_named_in(&texts) {
+        let all = self.definitions.lock().clone();
+        if all.iter().all(|own| own.files.is_empty()) {
+            return Ok(());
+        }
+        let (mut words, mut needed) = (HashSet::<String>::from_iter(self.words_of(sql)), vec![]);
+        for definition in all.iter().rev() {
+            if words.contains(&definition.name.table().to_lowercase()) {
                 if let Making::View { sql } = &definition.making {
-                    texts += &sql.to_lowercase();
+                    words.extend(self.words_of(sql));
                 }
-                needed.push(definition.clone());
+                needed.push(definition);
             }
         }
         for definition in needed.into_iter().rev() {
-            if self.is_stale(&definition).await {
-                self.renew(definition).await?;
+            if self.is_stale(definition).await {
+                self.renew(definition.clone()).await?;
             }
         }
+        let place = |own: &Definition| all.iter().position(|old| old.name == own.name);
+        self.definitions.lock().sort_by_cached_key(place);
         Ok(())
     }
 
@@ -107,11 +134,10 @@ impl Standalone {
         {
             return false;
         }
-        for (path, known) in &definition.files {
-            if known.is_some()
-                && version(path, &self.context.runtime_env())
-                    .await
-                    .is_some_and(|now| Some(now) != *known)
+        for (path, known) in definition.files.iter().filter(|(_, known)| known.is_some()) {
+            if version(path, &self.context.runtime_env())
+                .await
+                .is_some_and(|now| Some(now) != *known)
             {
                 return true;
             }
@@ -119,24 +145,56 @@ impl Standalone {
         false
     }
 
-    async fn renew(&self, Definition { name, making, .. }: Definition) -> Result<()> {
-        match making {
-            Making::Read { path, options } => self.register_path(name, &path, &options).await,
+    async fn renew(&self, Definition { name, table, making, files }: Definition) -> Result<()> {
+        let Some((schema, table_type)) =
+            table.upgrade().map(|old| (old.schema(), old.table_type()))
+        else {
+            return Ok(());
+        };
+        let outcome = match &making {
+            Making::Read { path, options } => self.register_path(name.clone(), path, options).await,
             Making::View { sql } => {
-                let old = self.context.deregister_table(name.clone())?;
-                let outcome = self.sql_in_any_case(&sql).await.map(drop);
-                if let (Err(_), Some(old)) = (&outcome, old) {
-                    self.context.register_table(name, old)?;
-                }
-                outcome
+                self.definitions.lock().retain(|known| known.name != name);
+                self.context.deregister_table(name.clone())?;
+                self.sql_in_any_case(sql).await.map(drop)
             }
+        };
+        if let Err(cause) = outcome {
+            let cause = format!("the files of {name} have changed: {}", describe(&cause));
+            let table: Table = Arc::new(Unreadable { schema, table_type, cause });
+            self.context.deregister_table(name.clone())?;
+            self.context.register_table(name.clone(), Arc::clone(&table))?;
+            self.remember(name, &table, making, files);
         }
+        Ok(())
     }
 }
 
-impl Definition {
-    /// A longer word that holds the name only costs a look at the files.
-    fn is_named_in(&self, lowercase_sql: &str) -> bool {
-        lowercase_sql.contains(&self.name.table().to_lowercase())
+/// Stands for a table that could not be opened again, so that only reading it fails, and not dropping it.
+#[derive(Debug)]
+struct Unreadable {
+    schema: SchemaRef,
+    table_type: TableType,
+    cause: String,
+}
+
+#[async_trait]
+impl TableProvider for Unreadable {
+    fn schema(&self) -> SchemaRef {
+        Arc::clone(&self.schema)
+    }
+
+    fn table_type(&self) -> TableType {
+        self.table_type
+    }
+
+    async fn scan(
+        &self,
+        _: &dyn Session,
+        _: Option<&Vec<usize>>,
+        _: &[Expr],
+        _: Option<usize>,
+    ) -> Result<Arc<dyn ExecutionPlan>> {
+        exec_err!("{}", self.cause)
     }
 }

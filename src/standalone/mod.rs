@@ -28,12 +28,13 @@ use parking_lot::Mutex;
 use quoted_paths::{QuotedPaths, SignedUrls};
 
 use crate::files::Files;
+use crate::files::locate::location::refuse_table_with_log;
 use crate::files::locate::stores::Stores;
 use crate::files::options::{Purpose, ReadOption};
 use crate::files::scan::listing::INT96_UNIT;
 use crate::files::write::formulas::guard_formulas;
 use crate::hint::{Planned, parse_statement, plan_statement};
-use crate::secrets::public_url;
+use crate::secrets::shown_url;
 use crate::session::{SessionStateBuilderExt, current_state};
 
 #[derive(Default)]
@@ -92,17 +93,24 @@ impl Standalone {
         Self { context, paths, definitions: Mutex::default(), guards_formulas }
     }
 
-    /// `name` picks among the session's options, which override these.
+    /// `name` picks among the session's options. Those and `options` take the place of `defaults`.
     pub async fn read_with(
         &self,
         name: &str,
         path: &str,
         purpose: Purpose,
+        defaults: &[String],
         options: &[String],
     ) -> Result<Arc<dyn TableProvider>> {
-        let mut files =
-            options.iter().try_fold(Files::default(), |files, option| files.with_option(option))?;
-        files.options.extend(self.paths.files.options.iter().cloned());
+        let told = options
+            .iter()
+            .try_fold(self.paths.files.clone(), |files, option| files.with_option(option))?;
+        let is_open =
+            |default: &&String| !told.options.iter().any(|own| own.overrides(name, default));
+        let files = defaults
+            .iter()
+            .filter(is_open)
+            .try_fold(told.clone(), |files, option| files.with_option(option))?;
         files.read(&self.context.state(), name, path, purpose).await
     }
 
@@ -192,6 +200,11 @@ impl Standalone {
         let mut statement = parse_statement(&state, &sql)?;
         habits::translate(&mut statement)?;
         *self.paths.signed.lock() = SignedUrls::take_from(&mut statement)?;
+        if let Statement::CreateExternalTable(table) = &statement {
+            for location in &table.locations {
+                refuse_table_with_log(location, state.runtime_env()).await?;
+            }
+        }
         let (copied, runs) = match &mut statement {
             Statement::Explain(explain) => (&mut *explain.statement, explain.options.analyze),
             other => (other, true),
@@ -202,7 +215,7 @@ impl Standalone {
             let format = Format::settle(copy, self.guards_formulas)?;
             match runs {
                 true => copying = Some(Copying::prepare(copy, format, state.runtime_env())?),
-                false => copy.target = public_url(&copy.target),
+                false => copy.target = shown_url(&copy.target),
             }
         }
         let Planned { plan, warnings } = plan_statement(state, statement, &sql).await?;

@@ -42,9 +42,6 @@ pub(in crate::dataflow) fn read_options(
     let mut arguments = Arguments::new(script.arguments(&script.statements[step])?, constants);
     let infers = arguments.flag("inferDriftedColumnTypes")?.unwrap_or(false);
     let mut options = vec![format!("infer={infers}")];
-    if arguments.declarations()?.iter().any(|column| place_by_name(&column.name).is_some()) {
-        options.push("header=false".into());
-    }
     for (name, own) in OF_FILES {
         let Some(value) = arguments.option(name) else { continue };
         let value = constants.scope().constant(&value)?;
@@ -53,6 +50,7 @@ pub(in crate::dataflow) fn read_options(
             ("escape", "\\") => "backslash",
             ("escape", _) | ("quote" | "delimiter", "") => "none",
             (_, "") | ("skip", "0") => continue,
+            ("encoding", text) => text.trim_end_matches(" without BOM"),
             (_, text) => text,
         };
         options.push(format!("{own}={text}"));

@@ -79,7 +79,9 @@ impl Translation<'_> {
                 match flag {
                     '-' => is_on = false,
                     's' => dots = is_on,
-                    'i' | 'm' | 'u' => {}
+                    // In Java, a line may also end in a carriage return.
+                    'm' => self.rust.push('R'),
+                    'i' | 'u' => {}
                     _ => return Err("a flag other than i, m, s and u"),
                 }
                 self.rust.push(flag);
@@ -210,6 +212,7 @@ mod tests {
             (r"[a-z&&[^b]]+", "bac", "ac"),
             (r"[]~~]+", "a]~", "]~"),
             (r"\Q.*\E\x{41}+", "a.*AA", ".*AA"),
+            (r"(?m)a$", "a\r\nb", "a"),
             (r"a.*", "ab\rc", "ab"),
             (r"(?s:a.)b.*", "a\nb\n", "a\nb"),
             (r"(?s)(a).*", "a\r\nb", "a\r\nb"),

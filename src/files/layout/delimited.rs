@@ -3,7 +3,7 @@
 //! The `csv` crate does not say whether a cell was quoted, takes `a, "b, c"` for three cells,
 //! and lets a quote that is never closed swallow the rest of the file.
 
-use datafusion::common::{Result, exec_err};
+use datafusion::common::{Result, exec_err, resources_err};
 use encoding_rs::{Encoding, UTF_8};
 
 use super::row::{Form, Row};
@@ -11,8 +11,7 @@ use crate::files::decode::{Text, decoded};
 use crate::files::locate::file::File;
 
 const MOST_ROW_BYTES: usize = 64 << 20;
-/// As many as a sheet has.
-const MOST_COLUMNS: usize = 1 << 14;
+const MOST_COLUMNS: usize = 1 << 16;
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub struct Dialect {
@@ -156,7 +155,7 @@ impl Splitter {
             });
             match delimiter {
                 _ if row.width() > MOST_COLUMNS => {
-                    return exec_err!("line {} has more than {MOST_COLUMNS} cells", row.line);
+                    return resources_err!("line {} has more than {MOST_COLUMNS} cells", row.line);
                 }
                 Some(delimiter) if at < self.record.len() => at += delimiter.len_utf8(),
                 _ => return Ok(row),

@@ -1,7 +1,7 @@
 //! Finds the character between cells.
 
 use csv_nose::Sniffer;
-use datafusion::common::Result;
+use datafusion::common::{DataFusionError, Result};
 
 use super::delimited::{Dialect, Splitter};
 use super::row::{Row, SAMPLE_ROWS};
@@ -22,17 +22,26 @@ pub fn declared(file: &File, dialect: Dialect) -> Result<Option<char>> {
 
 /// `None` for a file of one column.
 pub fn sniff(file: &File, kind: Kind, dialect: Dialect, skip: usize) -> Result<Option<char>> {
-    let mut scored = vec![];
+    let (mut scored, mut too_wide) = (vec![], None);
     for delimiter in CANDIDATES {
         let dialect = Dialect { delimiter: Some(delimiter), ..dialect };
         // A quote that is never closed is reported once the delimiter is known.
         let rows = first_rows(file, dialect, skip)
             .or_else(|_| first_rows(file, Dialect { quote: None, ..dialect }, skip));
-        let Some(score) = score(&rows.unwrap_or_default(), dialect) else { continue };
+        let rows = rows.unwrap_or_else(|cause| {
+            if matches!(cause, DataFusionError::ResourcesExhausted(_)) {
+                too_wide = Some(cause);
+            }
+            vec![]
+        });
+        let Some(score) = score(&rows, dialect) else { continue };
         if matches!((kind, delimiter), (Kind::Tsv, '\t') | (Kind::Psv, '|')) {
             return Ok(Some(delimiter));
         }
         scored.push((score, delimiter));
+    }
+    if let (Some(cause), []) = (too_wide, &scored[..]) {
+        return Err(cause);
     }
     let best = scored.iter().map(|&(score, _)| score).max();
     scored.retain(|&(score, _)| Some(score) == best);

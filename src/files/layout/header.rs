@@ -38,9 +38,13 @@ impl Layout {
             let names = options.columns.clone().unwrap_or(names);
             return Ok(Self { lines_above: header.line, header: Some(header.clone()), names });
         }
-        let is_told = options.skip.is_some() || options.header == Some(0);
+        // A flow calls the first column of a file without a header `_col0_`.
+        let is_headerless =
+            options.declared("_col0_").is_some() && !has_known_names(&sample[0], options);
+        let told_rows = options.header.or(is_headerless.then_some(0));
+        let is_told = options.skip.is_some() || told_rows == Some(0);
         let (titles, rows) = sample.split_at(if is_told { 0 } else { shape.title_rows(sample) });
-        let header_rows = match options.header {
+        let header_rows = match told_rows {
             Some(count) => count,
             None => shape.header_rows(rows, kind, warnings)?,
         };
@@ -68,7 +72,7 @@ impl Layout {
             (Some(names), _) => names.clone(),
             (None, Some(header)) => header.cells().map(String::from).collect(),
             (None, None) => {
-                if options.header.is_none() {
+                if told_rows.is_none() {
                     let (name, keep) =
                         (options.flag("columns=NAME,..."), options.flag("header=true"));
                     warnings.push(format!(

@@ -94,18 +94,19 @@ impl File {
         }
     }
 
-    /// The one file in a zip archive, and any other file as it is.
-    pub fn unzipped(self) -> Result<Self> {
-        if !self.extension().eq_ignore_ascii_case("zip") {
-            return Ok(self);
-        }
+    pub fn is_zip(&self) -> bool {
+        self.extension().eq_ignore_ascii_case("zip")
+    }
+
+    /// The one file in a zip archive.
+    pub fn unzipped(&self) -> Result<Self> {
         let damaged = |cause| exec_datafusion_err!("its zip archive cannot be read: {cause}");
         let mut archive = ZipArchive::new(self.seekable()?).map_err(damaged)?;
         let mut entries = vec![];
         for nth in 0..archive.len() {
             let entry = archive.by_index_raw(nth).map_err(damaged)?;
             let name = String::from_utf8_lossy(entry.name_raw()).into_owned();
-            if entry.is_file() && !name.split('/').any(is_hidden) {
+            if entry.is_file() && !name.split('/').any(|part| part != "." && is_hidden(part)) {
                 entries.push((nth, name));
             }
         }

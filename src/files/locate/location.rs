@@ -3,7 +3,7 @@
 use std::ffi::OsStr;
 use std::path::{Path, PathBuf};
 
-use datafusion::common::{Result, exec_datafusion_err, exec_err};
+use datafusion::common::{DataFusionError, Result, exec_datafusion_err, exec_err};
 use datafusion::datasource::listing::ListingTableUrl;
 use datafusion::execution::runtime_env::RuntimeEnv;
 
@@ -11,11 +11,11 @@ use super::file::{File, WILDCARDS, is_hidden};
 use super::objects::{self, Found};
 use super::remote::{Remote, is_remote};
 use super::subfolders::Subfolders;
-use super::table_formats::refuse_tables_around;
+use super::table_formats::refuse_on_disk;
 use crate::files::format::Kind;
 use crate::files::options::ReadOptions;
 
-const NOTE_NAMES: [&str; 5] = ["readme", "license", "licence", "notes", "changelog"];
+const NOTE_NAMES: [&str; 3] = ["readme", "license", "licence"];
 /// Documents, checksums, and the indexes of genomic files.
 const NOTE_EXTENSIONS: [&str; 9] =
     ["md", "pdf", "html", "png", "crc", "md5", "sha256", "tbi", "csi"];
@@ -49,7 +49,10 @@ impl Location {
             }
             false => (local_path(text)?, local_files(text)?, None),
         };
-        let unzipped = |file: &File| file.clone().unzipped().map_err(|cause| file.blame(cause));
+        let unzipped = |file: &File| match file.is_zip() && options.format != Some(Kind::Workbook) {
+            true => file.unzipped().map_err(|cause| file.blame(cause)),
+            false => Ok(file.clone()),
+        };
         let files = files.iter().map(unzipped).collect::<Result<Vec<_>>>()?;
         let Some(first) = files.first() else { return exec_err!("no file with data matches") };
 
@@ -91,8 +94,11 @@ pub fn local_paths(text: &str) -> Result<Option<Vec<PathBuf>>> {
 fn local_files(text: &str) -> Result<Vec<File>> {
     let path = local_path(text)?;
     let Some(paths) = local_paths(text)? else { return Ok(vec![File::at(path, false)?]) };
-    refuse_tables_around(&paths)?;
-    let files = paths.into_iter().map(|path| File::at(path, true));
+    refuse_on_disk(&paths)?;
+    let files = paths
+        .into_iter()
+        .filter(|path| path.exists() || !is_note(path))
+        .map(|path| File::at(path, true));
     let files = files.filter(|file| !file.as_ref().is_ok_and(|file| file.bytes == 0));
     let files = files.collect::<Result<_>>()?;
     Ok(if path.is_dir() { without_notes(files) } else { files })
@@ -117,7 +123,9 @@ fn without_notes(files: Vec<File>) -> Vec<File> {
     let rank = |file: &File| {
         let by_content = || Kind::by_content(&file.magic()).filter(|&kind| kind != Kind::Workbook);
         match Kind::by_name(&file.path).or_else(by_content) {
-            Some(Kind::Text) | None if is_note(file) => 0,
+            Some(Kind::Text) | None if is_note(&file.path) => 0,
+            // An archive may hold a copy of the files beside it.
+            _ if file.is_zip() => 1,
             None => 1,
             Some(Kind::Text) => 2,
             Some(_) => 3,
@@ -125,7 +133,9 @@ fn without_notes(files: Vec<File>) -> Vec<File> {
     };
     let ranks: Vec<u8> = files.iter().map(rank).collect();
     let best = ranks.iter().copied().max().unwrap_or(0);
-    let mut doubtful = files.iter().zip(&ranks).filter(|(_, rank)| (1..best).contains(rank));
+    let is_doubtful =
+        |(file, rank): &(&File, &u8)| (1..best).contains(rank) && !file.path.ends_with("notes.txt");
+    let mut doubtful = files.iter().zip(&ranks).filter(is_doubtful);
     if let Some((first, _)) = doubtful.next() {
         let others = match doubtful.count() {
             0 => String::new(),
@@ -139,10 +149,22 @@ fn without_notes(files: Vec<File>) -> Vec<File> {
     files.into_iter().zip(ranks).filter(|(_, rank)| *rank == best).map(|(file, _)| file).collect()
 }
 
-fn is_note(file: &File) -> bool {
-    let stem = file.path.file_stem().unwrap_or_default().to_string_lossy().to_lowercase();
-    NOTE_NAMES.contains(&stem.as_str())
-        || NOTE_EXTENSIONS.contains(&file.extension().to_lowercase().as_str())
+fn is_note(path: &Path) -> bool {
+    let is_among = |part: Option<&OsStr>, words: &[&str]| {
+        part.is_some_and(|part| words.iter().any(|word| part.eq_ignore_ascii_case(word)))
+    };
+    is_among(path.file_stem(), &NOTE_NAMES) || is_among(path.extension(), &NOTE_EXTENSIONS)
+}
+
+/// For a reader that would take such a table for loose files. Other failures are left to it.
+pub async fn refuse_table_with_log(text: &str, runtime: &RuntimeEnv) -> Result<()> {
+    let outcome = match is_remote(text) {
+        true => async { objects::listed(&Remote::at(text, runtime)?).await.map(drop) }.await,
+        false => local_paths(text).and_then(|paths| refuse_on_disk(&paths.unwrap_or_default())),
+    };
+    outcome.or_else(
+        |cause| if matches!(cause, DataFusionError::Plan(_)) { Err(cause) } else { Ok(()) },
+    )
 }
 
 pub fn local_path(text: &str) -> Result<PathBuf> {
@@ -156,15 +178,17 @@ pub fn local_path(text: &str) -> Result<PathBuf> {
     }
 }
 
-/// No wildcard matches a hidden name.
+/// A hidden name is matched only by a part of the pattern that starts as one does.
 fn matches(pattern: &Path) -> Result<Vec<PathBuf>> {
     let any_case = glob::MatchOptions { case_sensitive: false, ..Default::default() };
     let found = glob::glob_with(&pattern.to_string_lossy(), any_case);
     let found = found.map_err(|cause| exec_datafusion_err!("{cause}"))?;
     let mut found: Vec<_> = found.collect::<Result<_, _>>().map_err(std::io::Error::from)?;
+    let asked = pattern.iter().map(OsStr::to_string_lossy).filter(|own| is_hidden(own));
+    let asked: Vec<_> = asked.filter_map(|own| glob::Pattern::new(&own).ok()).collect();
     let is_shown = |part: &OsStr| {
-        !is_hidden(&part.to_string_lossy())
-            || pattern.iter().any(|own| own.eq_ignore_ascii_case(part))
+        let part = part.to_string_lossy();
+        !is_hidden(&part) || asked.iter().any(|own| own.matches_with(&part, any_case))
     };
     found.retain(|path| path.iter().all(is_shown));
     Ok(found)

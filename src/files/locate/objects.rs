@@ -10,7 +10,7 @@ use object_store::{ObjectMeta, ObjectStoreExt};
 
 use super::file::{File, SMALL_BYTES, WILDCARDS, is_hidden};
 use super::remote::Remote;
-use super::table_formats::refuse_log;
+use super::table_formats::refuse_in_store;
 use crate::files::format::Kind;
 
 /// For the guesses, which read a text's start many times.
@@ -63,17 +63,14 @@ pub async fn listed(place: &Remote) -> Result<Vec<ObjectMeta>> {
     let first_wildcard = key.find(WILDCARDS);
     let folder = first_wildcard.map_or(key, |at| &key[..key[..at].rfind('/').unwrap_or(0)]);
     let folder = Path::parse(folder).map_err(object_store::Error::from)?;
-    let mut objects: Vec<ObjectMeta> = match store.list(Some(&folder)).try_collect().await {
+    let all: Vec<ObjectMeta> = match store.list(Some(&folder)).try_collect().await {
         Err(_) if place.is_web() => {
             return exec_err!("there is no such file, and the server lists no such folder");
         }
         listed => listed?,
     };
-    if objects.is_empty() {
+    if all.is_empty() {
         return exec_err!("there is no such object or folder");
-    }
-    for object in &objects {
-        refuse_log(object.location.as_ref()[folder.as_ref().len()..].as_ref())?;
     }
     let pattern = first_wildcard
         .map(|_| Pattern::new(key))
@@ -84,6 +81,7 @@ pub async fn listed(place: &Remote) -> Result<Vec<ObjectMeta>> {
         require_literal_separator: true,
         ..MatchOptions::new()
     };
+    let mut objects = all.clone();
     objects.retain(|ObjectMeta { location, size, .. }| {
         let mut with_folders = std::path::Path::new(location.as_ref()).ancestors();
         *size > 0
@@ -92,6 +90,7 @@ pub async fn listed(place: &Remote) -> Result<Vec<ObjectMeta>> {
                 with_folders.any(|path| pattern.matches_path_with(path, rules))
             })
     });
+    refuse_in_store(place, &folder, &all, &objects).await?;
     objects.sort_by(|one, other| one.location.cmp(&other.location));
     Ok(objects)
 }

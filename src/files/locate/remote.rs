@@ -15,7 +15,7 @@ use url::{Position, Url};
 
 use super::requests::Exact;
 use super::stores::{Store, parse_url, store_at, web_store};
-use crate::secrets::{SIGNED_SCHEME, public_url, split_credentials};
+use crate::secrets::{SIGNED_SCHEME, is_http, public_url, split_credentials};
 
 const BLOCK_BYTES: u64 = 8 << 20;
 
@@ -56,7 +56,7 @@ impl Remote {
         let public = public_url(text);
         let path = parse_url(&public)?.path().to_owned();
         // A key cannot hold an empty segment, nor tell `%2F` from a slash.
-        let is_no_key = text.starts_with("http")
+        let is_no_key = is_http(text)
             && (path.to_ascii_uppercase().contains("%2F") || Path::from_url_path(&path).is_err());
         Self::new(text, public != text || is_no_key, runtime)
     }

@@ -4,38 +4,83 @@
 use std::collections::HashSet;
 use std::path::{Path, PathBuf};
 
-use datafusion::common::{Result, exec_err};
+use datafusion::common::{Result, plan_err};
+use futures::future::try_join_all;
+use futures::{StreamExt, TryStreamExt};
+use object_store::ObjectMeta;
+use object_store::path::Path as Key;
 
-/// The folders that hold the logs.
-const LOGS: [&str; 3] = ["_delta_log", ".hoodie", "metadata"];
+use super::remote::Remote;
+use crate::files::format::Kind;
 
-/// Refuses the table whose log this file belongs to.
-pub fn refuse_log(file: &Path) -> Result<()> {
-    let is_in =
-        |folder: &str| file.parent().is_some_and(|own| own.iter().any(|part| part == folder));
-    let format = match () {
-        () if is_in(LOGS[0]) => "a Delta",
-        () if is_in(LOGS[1]) => "a Hudi",
-        () if is_in(LOGS[2]) && file.to_string_lossy().ends_with(".metadata.json") => "an Iceberg",
-        () => return Ok(()),
-    };
-    exec_err!("it is {format} table, which is not supported; export it as plain Parquet")
+/// A format, the folder of its log, and how the name of a file in there ends.
+const LOGS: [(&str, &str, &str); 3] = [
+    ("a Delta", "_delta_log", ""),
+    ("a Hudi", ".hoodie", ""),
+    ("an Iceberg", "metadata", ".metadata.json"),
+];
+/// Of a log's folder in a store, so many objects are looked at.
+const MOST_LISTED: usize = 1000;
+
+fn refuse<T>(format: &str) -> Result<T> {
+    plan_err!("it is {format} table, which is not supported; export it as plain Parquet")
+}
+
+fn may_be_table_data(file: &Path) -> bool {
+    Kind::by_name(file).is_none_or(|kind| kind == Kind::Parquet)
+}
+
+/// The folders around these files, each once.
+fn folders_around<'a>(files: impl Iterator<Item = &'a Path>) -> HashSet<&'a Path> {
+    let mut folders = HashSet::new();
+    for file in files.filter(|file| may_be_table_data(file)) {
+        _ = file.ancestors().skip(1).all(|folder| folders.insert(folder));
+    }
+    folders
 }
 
 /// Refuses files on disk that lie within such a table.
-pub fn refuse_tables_around(files: &[PathBuf]) -> Result<()> {
-    let mut seen = HashSet::new();
-    for file in files.iter().filter(|file| file.extension().is_some_and(|own| own == "parquet")) {
-        let file = std::path::absolute(file)?;
-        for folder in
-            file.ancestors().skip(1).take_while(|folder| seen.insert(folder.to_path_buf()))
-        {
-            for log in LOGS {
-                let mut entries = folder.join(log).read_dir().into_iter().flatten().flatten();
-                entries
-                    .try_for_each(|entry| refuse_log(&Path::new(log).join(entry.file_name())))?;
+pub fn refuse_on_disk(files: &[PathBuf]) -> Result<()> {
+    let files = files.iter().map(std::path::absolute).collect::<Result<Vec<_>, _>>()?;
+    for folder in folders_around(files.iter().map(PathBuf::as_path)) {
+        for (format, log, ending) in LOGS {
+            let mut entries = folder.join(log).read_dir().into_iter().flatten().flatten();
+            if entries.any(|entry| entry.file_name().to_string_lossy().ends_with(ending)) {
+                return refuse(format);
             }
         }
     }
     Ok(())
+}
+
+/// Refuses `wanted` objects that lie within such a table. `all` are those under `listed`.
+pub async fn refuse_in_store(
+    place: &Remote,
+    listed: &Key,
+    all: &[ObjectMeta],
+    wanted: &[ObjectMeta],
+) -> Result<()> {
+    let folders = folders_around(wanted.iter().map(|object| Path::new(object.location.as_ref())));
+    let check = |object: &ObjectMeta| {
+        let file = Path::new(object.location.as_ref());
+        let is_in_log = |log| {
+            let mut logs = file.ancestors().skip(1).filter(|own| own.ends_with(log));
+            logs.any(|log| log.parent().is_some_and(|table| folders.contains(table)))
+        };
+        let found = LOGS
+            .iter()
+            .find(|(_, log, ending)| object.location.as_ref().ends_with(ending) && is_in_log(log));
+        found.map_or(Ok(()), |(format, ..)| refuse(format))
+    };
+    all.iter().try_for_each(check)?;
+    // The table may begin above what was listed. The keys may not allow a look there.
+    let above = (0..listed.parts().count()).filter(|_| !folders.is_empty() && !place.is_web());
+    let logs = above.flat_map(|depth| {
+        LOGS.map(|(_, log, _)| Key::from_iter(listed.parts().take(depth).chain([log.into()])))
+    });
+    let look_into = |log: Key| async move {
+        let objects = place.store.list(Some(&log)).take(MOST_LISTED).try_collect::<Vec<_>>().await;
+        objects.unwrap_or_default().iter().try_for_each(check)
+    };
+    try_join_all(logs.map(look_into).collect::<Vec<_>>()).await.map(drop)
 }

@@ -49,6 +49,10 @@ fn wider(one: &DataType, other: &DataType) -> Option<DataType> {
             let item_type = wider(item.data_type(), other.data_type())?;
             Some(LargeList(Arc::new(Field::new(item.name(), item_type, true))))
         }
+        (Struct(fields), Struct(others)) => {
+            let both = [fields, others].map(|own| Schema::new(own.clone()));
+            merged(&both).ok().map(|schema| Struct(schema.fields))
+        }
         _ if kinds.iter().any(|is| is(one) && is(other)) => comparison_coercion(one, other),
         _ => None,
     }

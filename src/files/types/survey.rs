@@ -1,5 +1,7 @@
 //! The first pass over the rows, which settles the table's columns.
 
+use std::collections::{HashMap, HashSet};
+
 use datafusion::common::{Result, exec_err};
 
 use super::grid::{Column, Grid};
@@ -34,7 +36,8 @@ pub fn survey(location: &Location, options: &ReadOptions, depth: Depth) -> Resul
         Depth::Whole => (u64::MAX, usize::MAX),
     };
     let (mut names, mut profiles) = (Vec::<String>::new(), Vec::<Profile>::new());
-    let (mut sources, mut warnings) = (vec![], vec![]);
+    let (mut sources, mut warnings, mut place_of) =
+        (vec![], vec![], HashMap::<String, usize>::new());
     let (standard, has_standard) = (location.kind.standard(), location.kind.standard().is_some());
     for file in &location.files {
         let mut own_warnings = vec![];
@@ -43,8 +46,8 @@ pub fn survey(location: &Location, options: &ReadOptions, depth: Depth) -> Resul
             // Files are matched by their columns' names.
             let mut places = vec![];
             for name in distinct_names(&source.layout.names, &options.purpose) {
-                places.push(names.iter().position(|known| *known == name).unwrap_or_else(|| {
-                    names.push(name);
+                places.push(*place_of.entry(name).or_insert_with_key(|name| {
+                    names.push(name.clone());
                     profiles.push(Profile::new());
                     names.len() - 1
                 }));
@@ -92,8 +95,10 @@ pub fn survey(location: &Location, options: &ReadOptions, depth: Depth) -> Resul
         warnings: &mut type_warnings,
     };
     for (place, (name, profile)) in names.into_iter().zip(&profiles).enumerate() {
-        let position =
-            |(_, places): &(Source, Vec<usize>)| places.iter().position(|&it| it == place);
+        let position = |(_, places): &(Source, Vec<usize>)| {
+            let same = places.get(place).is_some_and(|&own| own == place).then_some(place);
+            same.or_else(|| places.iter().position(|&it| it == place))
+        };
         let positions: Vec<Option<usize>> = sources.iter().map(position).collect();
         let mut written = sources
             .iter()
@@ -138,7 +143,7 @@ pub fn survey(location: &Location, options: &ReadOptions, depth: Depth) -> Resul
 }
 
 fn distinct_names(written: &[String], purpose: &Purpose) -> Vec<String> {
-    let mut names: Vec<String> = vec![];
+    let (mut names, mut taken) = (vec![], HashSet::new());
     for (at, name) in written.iter().enumerate() {
         let name = match purpose {
             _ if name.trim().is_empty() => format!("column_{}", at + 1),
@@ -147,7 +152,7 @@ fn distinct_names(written: &[String], purpose: &Purpose) -> Vec<String> {
         };
         let numbered = (2..).map(|nth| format!("{name}_{nth}"));
         let mut choices = std::iter::once(name.clone()).chain(numbered);
-        names.extend(choices.find(|choice| !names.contains(choice)));
+        names.extend(choices.find(|choice| taken.insert(choice.clone())));
     }
     names
 }

@@ -109,6 +109,12 @@ impl Typing<'_> {
                 ));
                 break;
             }
+            if rivals.notations == Notation::NUMBERS
+                && profile.marked_as_text > 0
+                && self.options.decimal.is_none()
+            {
+                self.warnings.push(format!("{name} has text cells among its numbers, which are read as numbers; {keep} keeps them all as text"));
+            }
             let width = |notation: Option<Notation>| {
                 rivals.fit(notation.unwrap_or(rivals.notations[0])).width
             };

@@ -2,14 +2,14 @@
 
 use std::fmt::Display;
 use std::fs::{File, Metadata};
-use std::io::{BufRead, BufReader, ErrorKind, Write};
+use std::io::{BufRead, BufReader, ErrorKind, IsTerminal, Write};
 use std::path::{Path, PathBuf};
 
 use datafusion::common::{DataFusionError, Result, exec_datafusion_err, exec_err};
 use datafusion::execution::runtime_env::RuntimeEnv;
 use tempfile::TempDir;
 
-use super::terminal::write_to_standard_output;
+use super::terminal::write_safely;
 use crate::failure::describe;
 use crate::files::locate::location::local_path;
 use crate::files::locate::remote::{Remote, is_remote};
@@ -108,18 +108,16 @@ impl Draft {
 
     pub async fn put_in_place(self) -> Result<()> {
         let Self { target, path, delivery, .. } = &self;
-        let mut contents = File::options().read(true).write(true).open(path)?;
+        let contents = File::options().read(true).write(true).open(path)?;
         let outcome = match delivery {
             Delivery::Upload(remote) => remote.upload(contents).await,
             // A closed pipe must keep its kind of error.
-            Delivery::StandardOutput => return Ok(print_lines(contents)?),
+            Delivery::StandardOutput => return Ok(copy_lines(contents, std::io::stdout())?),
             Delivery::Append | Delivery::Overwrite => {
                 let appends = matches!(delivery, Delivery::Append);
                 let out =
                     File::options().write(true).append(appends).truncate(!appends).open(target);
-                out.and_then(|mut out| std::io::copy(&mut contents, &mut out))
-                    .map(drop)
-                    .map_err(Into::into)
+                out.and_then(|out| copy_lines(contents, out)).map_err(Into::into)
             }
             Delivery::Rename(old) => replace(&contents, path, target, old.as_ref()),
         };
@@ -137,16 +135,16 @@ fn replace(contents: &File, path: &Path, target: &Path, old: Option<&Metadata>) 
 }
 
 /// Each piece ends with a line, so that no character is cut in two.
-fn print_lines(contents: File) -> std::io::Result<()> {
+fn copy_lines(contents: File, mut out: impl Write + IsTerminal) -> std::io::Result<()> {
     let mut contents = BufReader::with_capacity(1 << 16, contents);
     loop {
         let mut piece = contents.fill_buf()?.to_vec();
         if piece.is_empty() {
-            return std::io::stdout().flush();
+            return out.flush();
         }
         contents.consume(piece.len());
         contents.read_until(b'\n', &mut piece)?;
-        write_to_standard_output(&piece)?;
+        write_safely(&mut out, &piece)?;
     }
 }
 

@@ -1,7 +1,7 @@
 //! Keeps a terminal from obeying the control codes in a cell.
 
 use std::borrow::Cow;
-use std::io::{IsTerminal, Write, stdout};
+use std::io::{IsTerminal, Write};
 
 /// Control characters other than tabs and line feeds become escapes such as `\u{1b}`.
 pub fn printable(text: &str) -> Cow<'_, str> {
@@ -17,9 +17,9 @@ pub fn printable(text: &str) -> Cow<'_, str> {
 }
 
 /// A pipe or a file gets every byte.
-pub fn write_to_standard_output(bytes: &[u8]) -> std::io::Result<()> {
-    match stdout().is_terminal() {
-        true => stdout().write_all(printable(&String::from_utf8_lossy(bytes)).as_bytes()),
-        false => stdout().write_all(bytes),
+pub fn write_safely(out: &mut (impl Write + IsTerminal), bytes: &[u8]) -> std::io::Result<()> {
+    match out.is_terminal() {
+        true => out.write_all(printable(&String::from_utf8_lossy(bytes)).as_bytes()),
+        false => out.write_all(bytes),
     }
 }

@@ -130,9 +130,7 @@ fn standard_csv_is_read_as_it_is() {
         assert_quiet(read(contents, &[]), contents);
     }
     assert!(
-        read(format!("a{}\n", ",1".repeat(20_000)), &["delimiter=,"])
-            .errors
-            .contains("more than 16384 cells")
+        read(format!("a{}\n", ",1".repeat(70_000)), &[]).errors.contains("more than 65536 cells")
     );
 }
 
@@ -199,4 +197,22 @@ fn a_flow_follows_its_sources_options_unless_told_otherwise() {
         run(&["--read", "skip=2", "--read", "infer=true"]),
         &format!("{header}\n2,1.1,x,,0,1\n"),
     );
+}
+
+#[test]
+fn a_view_whose_file_has_lost_a_column_fails_only_when_it_is_read() {
+    let broken = "CREATE VIEW v AS SELECT a FROM 't.csv'; COPY (SELECT 5 AS other) TO 't.csv';";
+    let run =
+        |rest: &str| Folder::with("t.csv", "a\n1\n").run(&["-c", &format!("{broken} {rest}")]);
+    assert!(run("FROM v").errors.contains("the files of v have changed"));
+    assert_quiet(run("DROP VIEW v"), "count\n1\n");
+    assert_quiet(run("CREATE OR REPLACE VIEW v AS FROM 't.csv'; FROM v"), "count\n1\nother\n5\n");
+}
+
+#[test]
+fn a_negative_partition_value_is_no_formula() {
+    let sql = "COPY (SELECT 1 AS x, -2 AS k) TO 'o/' STORED AS CSV PARTITIONED BY (k)";
+    let folder = Folder::new();
+    assert_quiet(folder.run(&["--guard-formulas", "-c", sql]), "count\n1\n");
+    assert!(folder.0.path().join("o/k=-2").is_dir());
 }
