@@ -3,29 +3,12 @@
 from __future__ import annotations
 
 import os
-import sys
+import threading
 from collections.abc import Mapping
-from typing import Any
 
 from bjoin import _native
-from bjoin._optional import library
+from bjoin._frames import arrow_stream
 from bjoin._result import Result
-
-
-def _is(data: object, package: str, kind: str) -> bool:
-    return package in sys.modules and isinstance(data, getattr(sys.modules[package], kind))
-
-
-def _arrow_stream(data: Any) -> object:
-    if _is(data, "polars", "LazyFrame"):
-        data = data.collect()
-    elif _is(data, "pandas", "DataFrame"):
-        # An index with a name is data. NaN becomes NULL.
-        named = [name for name in data.index.names if name is not None and name not in data.columns]
-        data = library("pyarrow").Table.from_pandas(
-            data.reset_index(named) if named else data, preserve_index=False
-        )
-    return data.__arrow_c_stream__()
 
 
 def _option_text(value: object) -> str:
@@ -68,13 +51,15 @@ class Session:
 
     def __init__(self, memory_limit: str | int | None = None) -> None:
         self._native = _native.Session(None if memory_limit is None else str(memory_limit))
+        # Another thread must not replace a query's tables before the query is planned.
+        self._turn = threading.RLock()
 
     def register(self, name: str, data: object, /, **options: object) -> None:
         """Makes a table, in place of any of that name.
 
-        `data` is a pandas or Polars frame, anything with `__arrow_c_stream__`, or the path or URL
-        of a file, a folder or a glob. A path takes the shell's `--read` options, as in
-        `header=False` or `types={"zip": "text"}`.
+        `data` is a pandas or Polars frame, a PyArrow dataset, a `DeltaTable`, anything with
+        `__arrow_c_stream__`, or the path or URL of a file, a folder or a glob. A path takes the
+        shell's `--read` options, as in `header=False` or `types={"zip": "text"}`.
         """
         if isinstance(data, (str, os.PathLike)):
             nulls = options.pop("null", [])
@@ -82,25 +67,28 @@ class Session:
                 f"null={null}" for null in (nulls if isinstance(nulls, (list, tuple)) else [nulls])
             ]
             texts += [f"{key}={_option_text(value)}" for key, value in options.items()]
-            return self._native.register_path(name, os.fspath(data), texts)
+            with self._turn:
+                return self._native.register_path(name, os.fspath(data), texts)
         if options:
             raise _native.Error(f"only a path takes options such as {next(iter(options))}")
         try:
-            stream = _arrow_stream(data)
+            stream = arrow_stream(data)
         except Exception as cause:
             raise _native.Error(
                 f"cannot make the table {name} of a {type(data).__name__}: {cause}"
             ) from cause
-        self._native.register_stream(name, stream)
+        with self._turn:
+            self._native.register_stream(name, stream)
 
     def sql(self, query: str, /, **tables: object) -> Result:
         """Plans a query, with its hints, after registering the tables that are given by name.
 
         Any statements before the last are run, and so is one that changes something.
         """
-        for name, data in tables.items():
-            self.register(name, data)
-        return Result(self._native.sql(query))
+        with self._turn:
+            for name, data in tables.items():
+                self.register(name, data)
+            return Result(self._native.sql(query))
 
     def flow(
         self,

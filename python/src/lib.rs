@@ -2,6 +2,8 @@
 #![deny(unsafe_code)]
 
 mod arrow_stream;
+mod frames;
+mod keywords;
 mod rows;
 mod running;
 mod session;

@@ -1,6 +1,5 @@
 //! A planned query.
 
-use std::collections::HashSet;
 use std::sync::Arc;
 
 use datafusion::arrow::array::{RecordBatch, RecordBatchIterator, RecordBatchOptions};
@@ -11,6 +10,7 @@ use datafusion::common::Result;
 use datafusion::physical_plan::display::DisplayableExecutionPlan;
 use datafusion::physical_plan::{collect, displayable};
 use datafusion::prelude::DataFrame;
+use datafusion_broadcast_join::front_end::{distinct_names, printable};
 use datafusion_broadcast_join::{Files, datafusion};
 use futures::TryStreamExt;
 use pyo3::prelude::*;
@@ -24,20 +24,9 @@ pub struct Rows(pub DataFrame);
 
 /// Data frames want names that differ, so a repeated one gets `_2`.
 fn with_distinct_names(schema: &Schema) -> SchemaRef {
-    let mut taken: HashSet<String> =
-        schema.fields().iter().map(|field| field.name().clone()).collect();
-    let mut seen = HashSet::new();
-    let fields = schema.fields().iter().map(|field| {
-        let mut others = (2..).map(|nth| format!("{}_{nth}", field.name()));
-        let other = (!seen.insert(field.name()))
-            .then(|| others.find(|name| taken.insert(name.clone())))
-            .flatten();
-        field
-            .as_ref()
-            .clone()
-            .with_name(other.unwrap_or_else(|| field.name().clone()))
-            .with_nullable(true)
-    });
+    let fields = schema.fields().iter().zip(distinct_names(schema.fields()));
+    let fields =
+        fields.map(|(field, name)| field.as_ref().clone().with_name(name).with_nullable(true));
     Arc::new(Schema::new(fields.collect::<Vec<_>>()))
 }
 
@@ -91,7 +80,7 @@ impl Rows {
                 with_distinct_names(&rows.schema())
                     .fields()
                     .iter()
-                    .map(|field| field.name().clone())
+                    .map(|field| printable(field.name()).into())
                     .collect(),
             ];
             let options = FormatOptions::default().with_null("NULL");
@@ -107,7 +96,12 @@ impl Rows {
                     lines.push(
                         columns
                             .iter()
-                            .map(|column| column.value(row).try_to_string())
+                            .map(|column| {
+                                column
+                                    .value(row)
+                                    .try_to_string()
+                                    .map(|text| printable(&text).into())
+                            })
                             .collect::<Result<_, _>>()?,
                     );
                 }

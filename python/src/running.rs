@@ -1,6 +1,7 @@
 //! Runs work without the interpreter's lock, and hands its warnings and errors to Python.
 
 use std::sync::Mutex;
+use std::sync::mpsc::{self, RecvTimeoutError};
 use std::time::Duration;
 
 use datafusion_broadcast_join::datafusion::common::{DataFusionError, Result};
@@ -9,6 +10,9 @@ use pyo3::exceptions::{PyException, PyUserWarning};
 use pyo3::prelude::*;
 use pyo3::{create_exception, intern};
 use tokio::runtime::{Builder, Runtime};
+use tokio::sync::Notify;
+
+use crate::keywords::with_keywords;
 
 create_exception!(bjoin, Error, PyException, "A statement, a file or a flow has failed.");
 create_exception!(
@@ -36,7 +40,7 @@ impl log::Log for Warnings {
         if self.enabled(record.metadata())
             && let Ok(mut pending) = self.0.lock()
         {
-            let warning = without_secrets(&record.args().to_string());
+            let warning = with_keywords(&without_secrets(&record.args().to_string()));
             if !pending.contains(&warning) {
                 pending.push(warning);
             }
@@ -47,7 +51,7 @@ impl log::Log for Warnings {
 }
 
 pub fn failed(error: DataFusionError) -> PyErr {
-    Error::new_err(describe(&error))
+    Error::new_err(with_keywords(&describe(&error)))
 }
 
 /// A forked process has none of its parent's threads, so it gets its own.
@@ -65,25 +69,35 @@ fn runtime() -> PyResult<&'static Runtime> {
     Ok(known.insert((std::process::id(), Box::leak(Box::new(runtime)))).1)
 }
 
+/// The work gets a thread of its own, since the caller's may have a small stack or be inside a runtime.
 /// Ctrl-C drops the work, which cancels it.
 pub fn run<T: Send, Work: Future<Output = Result<T>>>(
     python: Python,
     work: impl FnOnce() -> Work + Send,
 ) -> PyResult<T> {
-    let runtime = runtime()?;
-    let interrupted = async {
-        loop {
-            tokio::time::sleep(SIGNAL_INTERVAL).await;
-            if let Err(signal) = Python::attach(|python| python.check_signals()) {
-                return signal;
-            }
-        }
-    };
+    let (runtime, cancelled) = (runtime()?, &Notify::new());
     let outcome = python.detach(|| {
-        runtime.block_on(async {
-            tokio::select! {
-                outcome = Box::pin(catching(work())) => outcome.map_err(failed),
-                signal = interrupted => Err(signal),
+        std::thread::scope(|scope| {
+            let (sender, outcome) = mpsc::channel();
+            std::thread::Builder::new().stack_size(STACK_BYTES).spawn_scoped(scope, move || {
+                runtime.block_on(async {
+                    tokio::select! {
+                        outcome = Box::pin(catching(work())) => drop(sender.send(outcome)),
+                        () = cancelled.notified() => {}
+                    }
+                });
+            })?;
+            loop {
+                match outcome.recv_timeout(SIGNAL_INTERVAL) {
+                    Ok(outcome) => return outcome.map_err(failed),
+                    Err(RecvTimeoutError::Disconnected) => {
+                        return Err(Error::new_err("the work has stopped"));
+                    }
+                    Err(RecvTimeoutError::Timeout) => {
+                        Python::attach(|python| python.check_signals())
+                            .inspect_err(|_| cancelled.notify_one())?;
+                    }
+                }
             }
         })
     });

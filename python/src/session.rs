@@ -3,11 +3,8 @@
 use std::collections::HashMap;
 use std::sync::Arc;
 
-use datafusion::arrow::array::RecordBatchReader;
-use datafusion::arrow::ffi_stream::ArrowArrayStreamReader;
 use datafusion::catalog::TableProvider;
 use datafusion::common::{Result, TableReference, exec_datafusion_err};
-use datafusion::datasource::MemTable;
 use datafusion::logical_expr::LogicalPlan;
 use datafusion::prelude::{DataFrame, SessionContext};
 use datafusion_broadcast_join::front_end::{Purpose, Run, Settings, Standalone, parse_size};
@@ -18,6 +15,7 @@ use pyo3::types::PyCapsule;
 use tokio::sync::Mutex;
 
 use crate::arrow_stream::take;
+use crate::frames;
 use crate::rows::Rows;
 use crate::running::{Error, failed, run};
 
@@ -59,25 +57,14 @@ impl Session {
     }
 
     fn register_stream(&self, name: &str, stream: &Bound<PyCapsule>) -> PyResult<()> {
-        let (python, stream) = (stream.py(), take(stream)?);
+        let python = stream.py();
+        let (schema, batches) = frames::read(python, name, take(stream)?)?;
         run(python, || async {
-            let cannot_read = |cause| exec_datafusion_err!("cannot read the table {name}: {cause}");
-            let rows = ArrowArrayStreamReader::try_new(stream).map_err(cannot_read)?;
-            let (schema, config) = (rows.schema(), self.own.context.copied_config());
-            let (mut partitions, mut next) = (vec![vec![]; config.target_partitions()], 0);
-            for batch in rows {
-                // Polars gives all its rows in one batch.
-                let batch = batch.map_err(cannot_read)?;
-                for start in (0..batch.num_rows()).step_by(config.batch_size()) {
-                    partitions[next].push(
-                        batch.slice(start, config.batch_size().min(batch.num_rows() - start)),
-                    );
-                    next = (next + 1) % partitions.len();
-                }
-                tokio::task::yield_now().await;
-            }
+            frames::warn_of_ordered_categories(name, &schema);
+            let table = frames::table(schema, &batches, &self.own.context.copied_config())?;
             self.files.lock().await.remove(&name.to_lowercase());
-            self.put(name, Arc::new(MemTable::try_new(schema, partitions)?)).map(drop)
+            self.own.allow_spelling(name);
+            self.put(name, Arc::new(table)).map(drop)
         })
     }
 
@@ -89,7 +76,10 @@ impl Session {
         options: Vec<String>,
     ) -> PyResult<()> {
         run(python, || async {
-            self.put(name, self.own.read_with(name, &path, Purpose::Sql, &options).await?)?;
+            self.own.allow_spelling(name);
+            self.own
+                .register_path(TableReference::bare(name.to_lowercase()), &path, &options)
+                .await?;
             self.files.lock().await.insert(name.to_lowercase(), Source { path, options });
             Ok(())
         })
@@ -131,7 +121,8 @@ impl Session {
                             name,
                             path,
                             purpose,
-                            &[&options[..], &flow.0.read_options(&self.own.context, name)].concat(),
+                            &flow.0.read_options(&self.own.context, name),
+                            options,
                         )
                         .await?,
                 ));

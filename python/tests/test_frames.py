@@ -4,6 +4,7 @@ import signal
 import subprocess
 import sys
 import threading
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import bjoin
@@ -112,3 +113,29 @@ def test_the_command_is_installed_and_no_frame_library_is_needed():
     assert subprocess.check_output(command, text=True) == "a\n1\n"
     script = "import bjoin, sys; print(bjoin.sql('SELECT 1 a'), {'pandas', 'polars', 'pyarrow'} & set(sys.modules))"
     assert subprocess.check_output([sys.executable, "-c", script], text=True) == "a\n1 set()\n"
+
+
+def test_threads_that_share_a_session_get_their_own_frames():
+    session = bjoin.connect()
+
+    def echo(number):
+        return session.sql("FROM t", t=pa.table({"a": [number]})).to_arrow()["a"][0].as_py()
+
+    with ThreadPoolExecutor(4) as threads:
+        assert list(threads.map(echo, range(200))) == list(range(200))
+
+
+def test_a_thread_with_a_small_stack_plans_a_long_condition():
+    condition = " OR ".join(f"value + {n} = 7" for n in range(300))
+    query = f"SELECT count(*) AS n FROM range(5) WHERE {condition}"
+    usual = threading.stack_size(512 << 10)
+    with ThreadPoolExecutor(1) as thread:
+        shown = thread.submit(lambda: repr(bjoin.sql(query)))
+    threading.stack_size(usual)
+    assert shown.result() == "n\n5"
+
+
+def test_messages_name_keywords(tmp_path):
+    (tmp_path / "t.csv").write_text("day\n01/02/2024\n")
+    with pytest.raises(bjoin.Error, match='use dates="dmy", dates="mdy" or types="day:text"'):
+        bjoin.sql("FROM t", t=tmp_path / "t.csv")

@@ -1,5 +1,6 @@
 import contextlib
 import http.server
+import os
 import subprocess
 import sys
 import threading
@@ -176,3 +177,24 @@ def test_flows_and_executors_reach_a_store(stores, tmp_path):
         )
         join = "SELECT count(*) n FROM 's3://data/out.parquet' a JOIN 'az://data/in.parquet' b ON a.value < b.value"
         assert shell("--cluster", scheduler, "-c", f"COPY ({join}) TO STDOUT") == "n\n3\n"
+
+
+def test_two_buckets_with_the_same_keys_share_nothing(stores):
+    session = bjoin.connect()
+    for bucket, value in [("one", 1), ("two", 2)]:
+        path = stores[0].parent / bucket / "t.parquet"
+        path.parent.mkdir()
+        bjoin.sql(f"SELECT {value} AS x").write(path)
+        os.utime(path, (0, 0))
+    both = "SELECT max(x) FROM 's3://one/t.parquet' UNION SELECT max(x) FROM 's3://two/t.parquet'"
+    assert sorted(session.sql(both).to_polars().rows()) == [(1,), (2,)]
+
+
+def test_a_part_of_a_table_with_a_log_is_refused(stores):
+    for name in ["lake/d/_delta_log/0.json", "lake/d/k=1/a.parquet", "lake/a.csv"]:
+        (stores[0] / name).parent.mkdir(parents=True, exist_ok=True)
+        bjoin.sql("SELECT 1 AS x").write(stores[0] / name)
+    for path in ["d", "d/k=1/", "d/k=1/*.parquet"]:
+        with pytest.raises(bjoin.Error, match="a Delta table"):
+            rows(f"FROM 's3://data/lake/{path}'")
+    assert rows("FROM 's3://data/lake/*.csv'") == [(1,)]
