@@ -39,7 +39,7 @@ pub(super) const FUNCTIONS: &[Function] = &[
     function("varianceSample", 1..=1, |call| Ok(var_sample(call.double(0)?))),
     function("variancePopulation", 1..=1, |call| Ok(var_pop(call.double(0)?))),
     function("collectUnique", 1..=1, |call| {
-        Ok(array_distinct(in_order(call, array_agg_udaf(), true)?))
+        Ok(array_distinct(in_order(call, array_agg_udaf(), false)?))
     }),
     function("countIf", 1..=2, |call| {
         Ok(count(only_if(call, if call.has(1) { call.expr(1) } else { lit(1) })?))

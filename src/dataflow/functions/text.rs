@@ -230,7 +230,8 @@ fn from_base64(call: &Call) -> Checked<Expr> {
 fn regex_extract(call: &Call) -> Checked<Expr> {
     let (regex, pattern) = constant_regex(call)?;
     let group = usize::try_from(call.constant_long(2)?.unwrap_or(1)).unwrap_or(usize::MAX);
-    if group >= regex.captures_len() {
+    // A pattern without groups gives nothing.
+    if group >= regex.captures_len() && regex.captures_len() > 1 {
         return fail(format!("'{pattern}' has no such group"));
     }
     Ok(custom(
