@@ -5,14 +5,13 @@
 use std::borrow::Cow;
 use std::sync::Arc;
 
-use datafusion::arrow::array::{ArrayRef, AsArray, RecordBatch, StringViewArray};
+use datafusion::arrow::array::{ArrayRef, AsArray, StringViewArray};
 use datafusion::arrow::compute::cast;
 use datafusion::arrow::datatypes::{DataType, Field, FieldRef, Fields, Schema, SchemaRef};
 use datafusion::common::Result;
 use datafusion::execution::SendableRecordBatchStream;
-use datafusion::physical_plan::stream::RecordBatchStreamAdapter;
-use futures::StreamExt;
 
+use super::columns::converted;
 use crate::index::value_type;
 
 const FORMULA_STARTS: [char; 6] = ['=', '+', '-', '@', '\t', '\r'];
@@ -45,10 +44,5 @@ pub fn guard_formulas(rows: SendableRecordBatchStream) -> SendableRecordBatchStr
         let texts = texts.as_string_view().iter().map(|text| text.map(guarded));
         Ok(Arc::new(texts.collect::<StringViewArray>()))
     };
-    let own = Arc::clone(&schema);
-    let rows = rows.map(move |batch| {
-        let columns = batch?.columns().iter().map(column).collect::<Result<_>>()?;
-        Ok(RecordBatch::try_new(Arc::clone(&own), columns)?)
-    });
-    Box::pin(RecordBatchStreamAdapter::new(schema, rows))
+    converted(rows, schema, column)
 }

@@ -1,5 +1,6 @@
 //! Writes rows as text or to a file.
 
+mod columns;
 pub mod draft;
 pub mod folder;
 pub mod formulas;

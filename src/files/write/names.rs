@@ -3,13 +3,12 @@
 use std::collections::HashSet;
 use std::sync::Arc;
 
-use datafusion::arrow::array::RecordBatch;
 use datafusion::arrow::datatypes::{Field, Fields, Schema};
 use datafusion::common::Result;
 use datafusion::execution::SendableRecordBatchStream;
 use datafusion::logical_expr::{Expr, LogicalPlan, LogicalPlanBuilder};
-use datafusion::physical_plan::stream::RecordBatchStreamAdapter;
-use futures::StreamExt;
+
+use super::columns::converted;
 
 /// A repeated name gets `_2`, or the next number that no column has.
 pub fn distinct_names(fields: &Fields) -> Vec<String> {
@@ -46,9 +45,5 @@ pub fn rows_with_distinct_names(rows: SendableRecordBatchStream) -> SendableReco
     let fields =
         old.fields().iter().zip(names).map(|(old, name)| Field::clone(old).with_name(name));
     let schema = Arc::new(Schema::new(fields.collect::<Fields>()));
-    let renamed = Arc::clone(&schema);
-    let rename = move |batch: Result<RecordBatch>| {
-        Ok(RecordBatch::try_new(Arc::clone(&renamed), batch?.columns().to_vec())?)
-    };
-    Box::pin(RecordBatchStreamAdapter::new(schema, rows.map(rename)))
+    converted(rows, schema, |column| Ok(Arc::clone(column)))
 }

@@ -11,9 +11,9 @@ use datafusion::arrow::util::display::{ArrayFormatter, FormatOptions};
 use datafusion::arrow::util::pretty::pretty_format_batches_with_schema;
 use datafusion::common::Result;
 use datafusion::execution::SendableRecordBatchStream;
-use datafusion::physical_plan::stream::RecordBatchStreamAdapter;
-use futures::{StreamExt, TryStreamExt};
+use futures::TryStreamExt;
 
+use super::columns::converted;
 use super::names::rows_with_distinct_names;
 
 /// How rows are written as text.
@@ -108,12 +108,7 @@ pub fn with_nested_as_text(rows: SendableRecordBatchStream) -> SendableRecordBat
     };
     let schema =
         Arc::new(Schema::new(rows.schema().fields().iter().map(field).collect::<Fields>()));
-    let own = Arc::clone(&schema);
-    let rows = rows.map(move |batch| {
-        let columns = batch?.columns().iter().map(flattened).collect::<Result<_>>()?;
-        Ok(RecordBatch::try_new(Arc::clone(&own), columns)?)
-    });
-    Box::pin(RecordBatchStreamAdapter::new(schema, rows))
+    converted(rows, schema, flattened)
 }
 
 fn flattened(column: &ArrayRef) -> Result<ArrayRef> {
