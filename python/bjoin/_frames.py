@@ -34,7 +34,9 @@ def arrow_stream(data: Any) -> object:
     if _is(data, "polars", "LazyFrame"):
         data = data.collect()
     if _is(data, "deltalake", "DeltaTable"):
-        data = data.to_pyarrow_dataset()
+        # Its own scan keeps the object's version and keys. PyArrow's would not follow deletion
+        # vectors or column mapping.
+        data = library("deltalake").QueryBuilder().register("t", data).execute("SELECT * FROM t")
     if _is(data, "polars", "DataFrame"):
         columns = [it.cast(_portable_type(it.name, it.dtype)) for it in data.get_columns()]
         data = library("polars").DataFrame(columns)

@@ -194,7 +194,7 @@ def test_a_part_of_a_table_with_a_log_is_refused(stores):
     for name in ["lake/d/_delta_log/0.json", "lake/d/k=1/a.parquet", "lake/a.csv"]:
         (stores[0] / name).parent.mkdir(parents=True, exist_ok=True)
         bjoin.sql("SELECT 1 AS x").write(stores[0] / name)
-    for path in ["d", "d/k=1/", "d/k=1/*.parquet"]:
+    for path in ["d/k=1/", "d/k=1/*.parquet"]:
         with pytest.raises(bjoin.Error, match="a Delta table"):
             rows(f"FROM 's3://data/lake/{path}'")
     assert rows("FROM 's3://data/lake/*.csv'") == [(1,)]

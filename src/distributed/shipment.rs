@@ -44,6 +44,12 @@ fn file_scan(node: &Plan) -> Option<&FileScanConfig> {
     node.downcast_ref::<DataSourceExec>()?.data_source().downcast_ref()
 }
 
+/// DataFusion's codec would drop these without an error, and the scan would give other rows.
+fn has_custom_reading(scan: &FileScanConfig) -> bool {
+    let mut files = scan.file_groups.iter().flat_map(|group| group.iter());
+    scan.expr_adapter_factory.is_some() || files.any(|file| !file.extensions.is_empty())
+}
+
 pub(super) fn memory_limit(session: &dyn Session) -> Option<usize> {
     match session.runtime_env().memory_pool.memory_limit() {
         MemoryLimit::Finite(bytes) => Some(bytes),
@@ -58,6 +64,9 @@ fn try_to_pack(plan: Plan, session: &dyn Session) -> Result<Shipment> {
         Ok(store.is_some_and(|store| store.starts_with(crate::secrets::SIGNED_SCHEME)))
     })? {
         return exec_err!("the signature of a URL is not sent to executors");
+    }
+    if plan.exists(|node| Ok(file_scan(node).is_some_and(has_custom_reading)))? {
+        return exec_err!("Ballista cannot send a scan's deletion vectors or column mapping");
     }
     let memory = memory_limit(session);
     let timeout = BroadcastJoinOptions::of(session.config_options()).timeout;

@@ -33,7 +33,8 @@ use crate::secrets::public_url;
 /// Reads and writes files as the `bjoin` shell does.
 ///
 /// It reads delimited text, BED, GTF, GFF, VCF, workbooks, JSON, Parquet and Arrow, packed or not,
-/// from a file, a folder or a glob, on disk or in an object store. Doubtful guesses are warnings of the `log` crate.
+/// from a file, a folder or a glob, on disk or in an object store. With the feature `delta` it reads
+/// Delta tables too. Doubtful guesses are warnings of the `log` crate.
 ///
 /// ```
 /// use datafusion::prelude::SessionContext;
@@ -102,6 +103,10 @@ impl Files {
 }
 
 fn open(path: &str, options: ReadOptions, runtime: &RuntimeEnv) -> Result<Opened> {
+    #[cfg(feature = "delta")]
+    if let Some(root) = scan::delta::root(path, runtime)? {
+        return scan::delta::open(root, &options, runtime);
+    }
     let location = Location::find(path, &options, runtime)?;
     match location.kind {
         Kind::Json => scan::json::open(&location, options),

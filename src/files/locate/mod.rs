@@ -7,5 +7,5 @@ pub mod remote;
 mod requests;
 pub mod stores;
 pub mod subfolders;
-mod table_formats;
+pub mod table_formats;
 pub mod version;

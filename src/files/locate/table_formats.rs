@@ -13,17 +13,28 @@ use object_store::path::Path as Key;
 use super::remote::Remote;
 use crate::files::format::Kind;
 
-/// A format, the folder of its log, and how the name of a file in there ends.
+pub const DELTA_LOG: &str = "_delta_log";
+/// What to say of a format, the folder of its log, and how the name of a file in there ends.
 const LOGS: [(&str, &str, &str); 3] = [
-    ("a Delta", "_delta_log", ""),
-    ("a Hudi", ".hoodie", ""),
-    ("an Iceberg", "metadata", ".metadata.json"),
+    (DELTA_ADVICE, DELTA_LOG, ""),
+    ("a Hudi table, which is not supported; export it as plain Parquet", ".hoodie", ""),
+    (
+        "an Iceberg table, which is not supported; export it as plain Parquet",
+        "metadata",
+        ".metadata.json",
+    ),
 ];
+const DELTA_ADVICE: &str = match cfg!(feature = "delta") {
+    true => {
+        "a Delta table, which is read only by its log; name its folder in FROM 'PATH' or as a table"
+    }
+    false => "a Delta table, which needs the feature `delta`",
+};
 /// Of a log's folder in a store, so many objects are looked at.
 const MOST_LISTED: usize = 1000;
 
 fn refuse<T>(format: &str) -> Result<T> {
-    plan_err!("it is {format} table, which is not supported; export it as plain Parquet")
+    plan_err!("its files belong to {format}")
 }
 
 fn may_be_table_data(file: &Path) -> bool {
@@ -83,4 +94,16 @@ pub async fn refuse_in_store(
         objects.unwrap_or_default().iter().try_for_each(check)
     };
     try_join_all(logs.map(look_into).collect::<Vec<_>>()).await.map(drop)
+}
+
+/// At most `limit` objects of the Delta log under `place`. Whatever keeps a store from listing them is reported when
+/// the place is read as plain files.
+pub async fn delta_log_objects(place: &Remote, text: &str, limit: usize) -> Vec<ObjectMeta> {
+    let is_web_file =
+        place.is_web() && Kind::by_name(text.as_ref()).is_some() && !text.ends_with('/');
+    if place.is_signed() || is_web_file {
+        return vec![];
+    }
+    let log = Key::from_iter(place.key.parts().chain([DELTA_LOG.into()]));
+    place.store.list(Some(&log)).take(limit).try_collect().await.unwrap_or_default()
 }

@@ -3,6 +3,8 @@
 mod arrow_lengths;
 mod clean;
 pub mod columnar;
+#[cfg(feature = "delta")]
+pub mod delta;
 mod foreign;
 mod grammar;
 pub mod grid;

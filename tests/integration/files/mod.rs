@@ -2,6 +2,7 @@
 
 mod arrow;
 mod copy;
+mod delta;
 mod faithful;
 mod folders;
 mod json;
