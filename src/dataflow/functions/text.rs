@@ -1,5 +1,6 @@
 //! Strings.
 
+use std::collections::HashMap;
 use std::sync::Arc;
 
 use base64::prelude::{BASE64_STANDARD_NO_PAD, Engine};
@@ -9,13 +10,12 @@ use datafusion::common::{DataFusionError, ScalarValue};
 use datafusion::functions::expr_fn::*;
 use datafusion::functions_nested::expr_fn::{make_array, string_to_array};
 use datafusion::logical_expr::{Expr, Operator, binary_expr, cast, lit, when};
-use regex_automata::meta::Regex;
 
 use super::call::{Call, Function, MANY, function};
 use crate::dataflow::fault::{Checked, Fault, fail};
 use crate::dataflow::script::INTERPOLATE;
 use crate::dataflow::values::custom::{self, custom, integer};
-use crate::dataflow::values::java_regex;
+use crate::dataflow::values::java_regex::{self, JavaRegex};
 
 const WHITESPACE: &str = " \t\r\n";
 
@@ -159,27 +159,26 @@ fn locate(call: &Call) -> Checked<Expr> {
 }
 
 fn regex_replace(call: &Call) -> Checked<Expr> {
-    // Java reads `$1x` as group 1 and an x, where Rust would look for a group named `1x`.
-    let replacement = mapped("javaReplacement", call.text(2)?, |java| {
-        let (mut rust, mut characters) = (String::new(), java.chars().peekable());
-        while let Some(next) = characters.next() {
-            match (
-                next,
-                characters.next_if(|after| next == '\\' || next == '$' && after.is_ascii_digit()),
-            ) {
-                ('$', Some(group)) => rust.extend(['$', '{', group, '}']),
-                ('\\', Some('$')) => rust.push_str("$$"),
-                (_, escaped) => rust.push(escaped.unwrap_or(next)),
-            }
-        }
-        rust
-    });
-    Ok(regexp_replace(call.text(0)?, pattern(call)?, replacement, Some(lit("g"))))
+    // This refuses a constant pattern that is not supported before the flow runs.
+    pattern(call)?;
+    let texts = call.texts(0)?.into_iter().map(|text| (text, DataType::Utf8)).collect();
+    Ok(custom("regexReplace", texts, DataType::Utf8, |arrays| {
+        let [texts, patterns, replacements] = [0, 1, 2].map(|nth| arrays[nth].as_string::<i32>());
+        let mut compiled = HashMap::new();
+        let replaced = texts.iter().zip(patterns).zip(replacements).map(|row| {
+            let ((Some(text), Some(pattern)), Some(replacement)) = row else { return Ok(None) };
+            let regex = compiled.entry(pattern).or_insert_with(|| JavaRegex::new(pattern));
+            regex.as_ref().map_err(String::clone)?.replace_all(text, replacement).map(Some)
+        });
+        Ok(Arc::new(
+            replaced.collect::<Result<StringArray, _>>().map_err(DataFusionError::Execution)?,
+        ))
+    }))
 }
 
-fn constant_regex(call: &Call) -> Checked<(Regex, String)> {
+fn constant_regex(call: &Call) -> Checked<(JavaRegex, String)> {
     let pattern = call.constant_text(1)?.unwrap_or_default();
-    Ok((java_regex::compiled(&pattern).map_err(Fault::new)?, pattern))
+    Ok((JavaRegex::new(&pattern).map_err(Fault::new)?, pattern))
 }
 
 /// The second argument in Rust's dialect.
@@ -209,9 +208,7 @@ fn regex_split(call: &Call) -> Checked<Expr> {
         move |arrays| {
             let mut lists = ListBuilder::new(StringBuilder::new());
             for text in arrays[0].as_string::<i32>() {
-                lists.append_option(
-                    text.map(|text| regex.split(text).map(|part| Some(&text[part.range()]))),
-                );
+                lists.append_option(text.map(|text| regex.split(text).into_iter().map(Some)));
             }
             Ok(Arc::new(lists.finish()))
         },
@@ -231,7 +228,7 @@ fn regex_extract(call: &Call) -> Checked<Expr> {
     let (regex, pattern) = constant_regex(call)?;
     let group = usize::try_from(call.constant_long(2)?.unwrap_or(1)).unwrap_or(usize::MAX);
     // A pattern without groups gives nothing.
-    if group >= regex.captures_len() && regex.captures_len() > 1 {
+    if group >= regex.group_count() && regex.group_count() > 1 {
         return fail(format!("'{pattern}' has no such group"));
     }
     Ok(custom(
@@ -239,11 +236,8 @@ fn regex_extract(call: &Call) -> Checked<Expr> {
         vec![(call.text(0)?, DataType::Utf8)],
         DataType::Utf8,
         move |arrays| {
-            let mut captures = regex.create_captures();
-            let extracted = arrays[0].as_string::<i32>().iter().map(|text| {
-                regex.captures(text?, &mut captures);
-                text.map(|text| captures.get_group(group).map_or("", |found| &text[found.range()]))
-            });
+            let texts = arrays[0].as_string::<i32>().iter();
+            let extracted = texts.map(|text| Some(regex.group(text?, group).unwrap_or("")));
             Ok(Arc::new(extracted.collect::<StringArray>()))
         },
     ))

@@ -180,16 +180,14 @@ fn apply_rule(
 
 /// Binds `$1`, `$2` and so on to the groups of a match of the whole name.
 fn match_name(pattern: &Node, name: &str, naming: &mut Scope) -> Checked<bool> {
-    let regex = java_regex::compiled(&format!("^(?:{})$", naming.text(pattern)?));
+    let regex = java_regex::JavaRegex::new(&format!("^(?:{})$", naming.text(pattern)?));
     let regex = regex.map_err(Fault::new).at(&pattern.span)?;
-    let mut captures = regex.create_captures();
-    regex.captures(name, &mut captures);
-    for (group, found) in captures.iter().enumerate().skip(1) {
+    for group in 1..regex.group_count() {
         naming
             .pattern_values
-            .insert(group.to_string(), lit(found.map_or("", |found| &name[found.range()])));
+            .insert(group.to_string(), lit(regex.group(name, group).unwrap_or("")));
     }
-    Ok(captures.is_match())
+    Ok(regex.group(name, 0).is_some())
 }
 
 fn mentions(node: &Node, text: &str) -> bool {

@@ -3,8 +3,8 @@
 use std::iter::Peekable;
 use std::str::Chars;
 
-use regex_automata::meta::Regex;
 use regex_syntax::escape;
+use regex_syntax::hir::{Class, HirKind};
 
 /// In Java, these hold only ASCII.
 const POSIX_CLASSES: [&str; 13] = [
@@ -15,16 +15,16 @@ const HORIZONTAL_SPACE: &str = r" \t\xA0\x{1680}\x{180e}\x{2000}-\x{200a}\x{202f
 const VERTICAL_SPACE: &str = r"\n\x0B\f\r\x85\x{2028}\x{2029}";
 const WITHIN_A_LINE: &str = r"[^\n\r\x85\x{2028}\x{2029}]";
 
-pub fn compiled(java: &str) -> Result<Regex, String> {
-    Regex::new(&translated(java)?)
-        .map_err(|_| format!("'{java}' is not a valid regular expression"))
-}
+/// Java's `$` also matches before a last line break. Without look-around the translation has to take
+/// that in, so a group with a name that starts thus marks where Java's match ends.
+pub const END_MARK: &str = "_end";
 
 pub fn translated(java: &str) -> Result<String, String> {
     let mut pattern = Translation {
         rest: java.chars().peekable(),
         rust: String::new(),
-        dots_match_all: vec![false],
+        flags: Flags::default(),
+        outer_flags: vec![],
     };
     while let Some(next) = pattern.rest.next() {
         pattern.add(next).map_err(|part| format!("'{java}' has {part}, which is not supported"))?;
@@ -35,64 +35,142 @@ pub fn translated(java: &str) -> Result<String, String> {
 /// The error names the construct that Rust's dialect lacks.
 type Step<T = ()> = Result<T, &'static str>;
 
+/// Java's `i`, `u`, `s` and `m`.
+#[derive(Clone, Copy, Default)]
+struct Flags {
+    ignores_case: bool,
+    has_unicode_case: bool,
+    dots_match_all: bool,
+    is_multiline: bool,
+}
+
 struct Translation<'a> {
     rest: Peekable<Chars<'a>>,
     rust: String,
-    /// The flag `s`, for the whole pattern and each open group.
-    dots_match_all: Vec<bool>,
+    flags: Flags,
+    /// Those to go back to at the end of each open group.
+    outer_flags: Vec<Flags>,
+}
+
+/// A literal or a class, changed to match an ASCII letter in both cases or in neither.
+fn with_ascii_case(atom: &str) -> String {
+    let Ok(parsed) = regex_syntax::parse(atom) else { return atom.into() };
+    let has = |letter: char| match parsed.kind() {
+        HirKind::Literal(literal) => *literal.0 == [letter as u8],
+        HirKind::Class(Class::Unicode(class)) => {
+            class.iter().any(|range| (range.start()..=range.end()).contains(&letter))
+        }
+        _ => false,
+    };
+    let cases = ('a'..='z').map(|letter| [letter, letter.to_ascii_uppercase()]);
+    let uneven: String =
+        cases.filter(|&[lower, upper]| has(lower) != has(upper)).flatten().collect();
+    match (uneven.is_empty(), atom.starts_with("[^")) {
+        (true, _) => atom.into(),
+        (_, true) => format!("[{atom}--[{uneven}]]"),
+        (_, false) => format!("[{atom}{uneven}]"),
+    }
 }
 
 impl Translation<'_> {
     fn add(&mut self, next: char) -> Step {
+        let start = self.rust.len();
         match next {
-            '\\' => _ = self.add_escape()?,
-            '[' => self.add_class(0)?,
+            '\\' if self.rest.next_if_eq(&'Q').is_some() => {
+                for quoted in self.quoted() {
+                    let start = self.rust.len();
+                    self.add_literal(quoted);
+                    self.fold_case(start);
+                }
+            }
+            '\\' => self.add_escape().map(|_| self.fold_case(start))?,
+            '[' => self.add_class(0).map(|()| self.fold_case(start))?,
             '(' => self.open_group()?,
-            '.' if self.dots_match_all.last() != Some(&true) => self.rust += WITHIN_A_LINE,
+            '.' if self.flags.dots_match_all => self.rust += "(?s:.)",
+            '.' => self.rust += WITHIN_A_LINE,
+            // In Java, a line may also end in a carriage return.
+            '^' | '$' if self.flags.is_multiline => self.rust += &format!("(?Rm:{next})"),
+            '$' => {
+                self.rust += &format!(
+                    r"(?:(?<{END_MARK}{start}>)(?:\r\n?|(?Rm:$)\n|[\x85\x{{2028}}\x{{2029}}]))?\z"
+                );
+            }
             '*' | '+' | '?' | '}' if self.rest.peek() == Some(&'+') => {
                 return Err("a possessive quantifier");
             }
-            ')' if self.dots_match_all.len() > 1 => {
-                self.dots_match_all.pop();
+            ')' => {
+                self.flags = self.outer_flags.pop().unwrap_or(self.flags);
                 self.rust.push(next);
             }
-            _ => self.rust.push(next),
+            _ => {
+                self.rust.push(next);
+                if !next.is_ascii() || next.is_ascii_alphabetic() {
+                    self.fold_case(start);
+                }
+            }
         }
         Ok(())
     }
 
+    /// Applies the flag `i` to the atom that begins at `start`.
+    fn fold_case(&mut self, start: usize) {
+        if self.flags.ignores_case {
+            let atom = self.rust.split_off(start);
+            self.rust += &match self.flags.has_unicode_case {
+                true => format!("(?i:{atom})"),
+                false => with_ascii_case(&atom),
+            };
+        }
+    }
+
     fn open_group(&mut self) -> Step {
-        let mut dots = self.dots_match_all.last() == Some(&true);
-        self.rust.push('(');
-        if let Some(mark) = self.rest.next_if_eq(&'?') {
-            self.rust.push(mark);
+        let outer = self.flags;
+        if self.rest.next_if_eq(&'?').is_none() {
+            self.rust.push('(');
+        } else {
             let mut ahead = self.rest.clone();
             match (ahead.next(), ahead.next()) {
                 (Some('=' | '!'), _) | (Some('<'), Some('=' | '!')) => return Err("a look-around"),
                 (Some('>'), _) => return Err("an atomic group"),
-                _ => {}
-            }
-            let mut is_on = true;
-            while let Some(flag) =
-                self.rest.next_if(|next| next.is_ascii_alphabetic() || *next == '-')
-            {
-                match flag {
-                    '-' => is_on = false,
-                    's' => dots = is_on,
-                    // In Java, a line may also end in a carriage return.
-                    'm' => self.rust.push('R'),
-                    'i' | 'u' => {}
-                    _ => return Err("a flag other than i, m, s and u"),
+                (Some('<'), _) => {
+                    let name: String = self.rest.by_ref().take_while(|&next| next != '>').collect();
+                    self.rust += &format!("(?{name}>");
                 }
-                self.rust.push(flag);
-            }
-            if let Some(end) = self.rest.next_if_eq(&')') {
-                self.rust.push(end);
-                self.dots_match_all.pop();
+                // Flags alone hold to the end of the group around them.
+                _ if self.read_flags()? == ')' => return Ok(()),
+                _ => self.rust += "(?:",
             }
         }
-        self.dots_match_all.push(dots);
+        self.outer_flags.push(outer);
         Ok(())
+    }
+
+    /// Returns the `:` or `)` that ends them.
+    fn read_flags(&mut self) -> Step<char> {
+        let mut is_on = true;
+        loop {
+            match self.rest.next() {
+                Some(end @ (':' | ')')) => return Ok(end),
+                Some('-') => is_on = false,
+                Some('i') => self.flags.ignores_case = is_on,
+                Some('u') => self.flags.has_unicode_case = is_on,
+                Some('s') => self.flags.dots_match_all = is_on,
+                Some('m') => self.flags.is_multiline = is_on,
+                _ => return Err("a flag other than i, m, s and u"),
+            }
+        }
+    }
+
+    /// The characters between `\Q` and `\E`.
+    fn quoted(&mut self) -> Vec<char> {
+        let mut characters = vec![];
+        while let Some(next) = self.rest.next() {
+            if next == '\\' && self.rest.next_if_eq(&'E').is_some() {
+                break;
+            }
+            characters.push(next);
+        }
+        characters
     }
 
     fn add_class(&mut self, depth: usize) -> Step {
@@ -166,14 +244,7 @@ impl Translation<'_> {
 
     fn add_other_escape(&mut self, letter: char) -> Step<bool> {
         match letter {
-            'Q' => {
-                while let Some(next) = self.rest.next() {
-                    if next == '\\' && self.rest.next_if_eq(&'E').is_some() {
-                        break;
-                    }
-                    self.add_literal(next);
-                }
-            }
+            'Q' => self.quoted().into_iter().for_each(|quoted| _ = self.add_literal(quoted)),
             'R' => self.rust += &format!(r"(?:\r\n|[{VERTICAL_SPACE}])"),
             'e' => self.rust += r"\x1B",
             'x' | 'u' => {
@@ -191,41 +262,5 @@ impl Translation<'_> {
             _ => _ = self.add_literal(letter),
         }
         Ok(true)
-    }
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-
-    #[test]
-    fn patterns_match_what_they_do_in_java() {
-        for (java, text, found) in [
-            (r"\w+", "éa_1", "a_1"),
-            (r"[\W\d]+", "aé٣1b", "é٣1"),
-            (r"\p{Punct}+", "a$+<«", "$+<"),
-            (r"\P{Alpha}\p{L}+", "aéé", "éé"),
-            (r"\<b\>", "a<b>", "<b>"),
-            (r"[\w-.]+", " a-b.c ", "a-b.c"),
-            (r"[a-c-e]+", "db-e", "b-e"),
-            (r"[[:alpha:]]+", "xal:", "al:"),
-            (r"[a-z&&[^b]]+", "bac", "ac"),
-            (r"[]~~]+", "a]~", "]~"),
-            (r"\Q.*\E\x{41}+", "a.*AA", ".*AA"),
-            (r"(?m)a$", "a\r\nb", "a"),
-            (r"a.*", "ab\rc", "ab"),
-            (r"(?s:a.)b.*", "a\nb\n", "a\nb"),
-            (r"(?s)(a).*", "a\r\nb", "a\r\nb"),
-        ] {
-            let at = compiled(java).unwrap().find(text).map(|at| &text[at.range()]);
-            assert_eq!(at, Some(found), "{java}");
-        }
-    }
-
-    #[test]
-    fn what_would_mean_something_else_is_refused() {
-        for java in [r"a*+a", r"(?=a)", r"(?<!a)", r"(?>a)", r"(a)\1", r"(?U)\w", r"a\Z"] {
-            assert!(compiled(java).unwrap_err().ends_with("not supported"), "{java}");
-        }
     }
 }
