@@ -6,13 +6,11 @@ use crate::secrets::without_secrets;
 
 const BUG_REPORT: &str = "This issue was likely caused by a bug";
 const NO_SIGNATURE: &str = "No function matches";
+/// All that DataFusion's writers of text say of a failure.
+pub const FAILED_WRITE: &str = "while finalizing writes";
 /// What DataFusion says, and the way out.
 const ADVICE: [(&str, &str); 3] = [
-    // DataFusion's writers of text drop the cause.
-    (
-        "while finalizing writes",
-        "most likely there is no space left on the device, or too many files are open",
-    ),
+    (FAILED_WRITE, "most likely there is no space left on the device, or too many files are open"),
     (
         "to Timestamp(ns): converted value exceeds",
         "nanoseconds end in 2262; give both times as arrow_cast(x, 'Timestamp(µs)')",

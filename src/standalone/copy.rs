@@ -1,10 +1,14 @@
 //! `COPY … TO`, whose output appears whole or not at all.
 
+use std::fs::File;
+use std::io::Write;
 use std::path::Path;
 use std::sync::Arc;
 
+use crate::failure::FAILED_WRITE;
 use datafusion::arrow::array::{AsArray, RecordBatch, UInt64Array};
 use datafusion::arrow::datatypes::UInt64Type;
+use datafusion::common::DataFusionError;
 use datafusion::common::{Result, exec_err, plan_err};
 use datafusion::execution::runtime_env::RuntimeEnv;
 use datafusion::logical_expr::LogicalPlan;
@@ -100,7 +104,8 @@ impl Copying {
                     analyze.input = Arc::new(plan);
                     plan = LogicalPlan::Analyze(analyze);
                 }
-                let report = context.execute_logical_plan(plan).await?.collect().await?;
+                let report = context.execute_logical_plan(plan).await?.collect().await;
+                let report = report.map_err(|cause| output.with_lost_cause(cause))?;
                 if has_rows(&report) && output.is_empty()? {
                     let target = target.display();
                     return exec_err!(
@@ -119,6 +124,21 @@ impl Copying {
 }
 
 impl Output {
+    /// DataFusion's writers of text do not say why a write failed, so this tries one more.
+    fn with_lost_cause(&self, error: DataFusionError) -> DataFusionError {
+        if !error.to_string().contains(FAILED_WRITE) {
+            return error;
+        }
+        let file = match self {
+            Self::File(draft) if draft.is_temporary() => {
+                File::options().append(true).open(draft.path())
+            }
+            Self::File(_) => return error,
+            Self::Folder(draft) => tempfile::tempfile_in(draft.path()),
+        };
+        file.and_then(|mut file| file.write_all(&[0; 1 << 16])).err().map_or(error, Into::into)
+    }
+
     fn is_empty(&self) -> Result<bool> {
         Ok(match self {
             Self::File(draft) => draft.path().metadata()?.len() == 0,
