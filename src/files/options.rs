@@ -16,6 +16,8 @@ delimiter=CHARACTER|tab|space|none
 quote=CHARACTER|none
 escape=backslash|none
 sheet=NAME
+sheet_index=N       the sheet by its place, from 0
+range=A3|A3:H20     the cells of a sheet to read
 skip=N              lines above the header
 header=N            header rows, of which the first has the names; also true or false
 footer=N            rows to leave out at the end
@@ -82,6 +84,9 @@ pub struct ReadOptions {
     pub quote: Option<Option<char>>,
     pub has_escapes: Option<bool>,
     pub sheet: Option<String>,
+    pub sheet_index: Option<usize>,
+    /// The first and the last cell, each as its row and column from 0.
+    pub range: Option<[(u32, u32); 2]>,
     pub skip: Option<usize>,
     pub header: Option<usize>,
     pub footer: Option<usize>,
@@ -145,6 +150,8 @@ impl ReadOptions {
             ("path_column", _) => self.path_column = Some(value.clone()),
             ("partition_root", _) => self.partition_root = Some(value.clone()),
             ("sheet", _) => self.sheet = Some(value.clone()),
+            ("sheet_index", _) => self.sheet_index = Some(count()?),
+            ("range", _) => self.range = Some(range(value).ok_or("range takes A3, or A3:H20")?),
             ("skip", _) => self.skip = Some(count()?),
             ("header", "true" | "false") => self.header = Some(usize::from(word == "true")),
             ("header", _) => self.header = Some(count()?),
@@ -213,4 +220,20 @@ fn typed_column(text: &str) -> Result<(String, DataType), &'static str> {
         _ => return Err("a type is text, integer, float, boolean, date, time or timestamp"),
     };
     Ok((name.into(), data_type))
+}
+
+/// Without a last cell, it goes on to the sheet's end.
+fn range(text: &str) -> Option<[(u32, u32); 2]> {
+    let cell = |name: &str| {
+        let name = name.trim().replace('$', "").to_ascii_uppercase();
+        let (letters, row) = name.split_at(name.find(|next: char| !next.is_ascii_uppercase())?);
+        let column = letters.bytes().try_fold(0u32, |column, letter| {
+            column.checked_mul(26)?.checked_add(u32::from(letter - b'A') + 1)
+        });
+        Some((row.parse::<u32>().ok()?.checked_sub(1)?, column?.checked_sub(1)?))
+    };
+    match text.split_once(':') {
+        Some((first, last)) => Some([cell(first)?, cell(last)?]),
+        None => Some([cell(text)?, (u32::MAX, u32::MAX)]),
+    }
 }

@@ -16,10 +16,8 @@ use crate::dataflow::values::convert::convert;
 
 /// They say how the table that is bound to the source was made.
 const MAKING_DATA: [&str; 4] = ["query", "procedureName", "enableCdc", "enableNativeCdc"];
-/// They pick cells of a workbook in ways that the reader lacks.
-const PICKING_CELLS: [&str; 2] = ["range", "sheetIndex"];
 /// Those that only a reader of files can follow, with its names for them.
-const OF_FILES: [(&str, &str); 11] = [
+const OF_FILES: [(&str, &str); 13] = [
     ("rowUrlColumn", "path_column"),
     ("partitionRootPath", "partition_root"),
     ("columnDelimiter", "delimiter"),
@@ -31,6 +29,8 @@ const OF_FILES: [(&str, &str); 11] = [
     ("skipLines", "skip"),
     ("nullValue", "null"),
     ("sheetName", "sheet"),
+    ("sheetIndex", "sheet_index"),
+    ("range", "range"),
 ];
 
 pub(in crate::dataflow) fn read_options(
@@ -50,6 +50,7 @@ pub(in crate::dataflow) fn read_options(
             ("escape", "\\") => "backslash",
             ("escape", _) | ("quote" | "delimiter", "") => "none",
             (_, "") | ("skip", "0") => continue,
+            ("sheet_index", "-1") => continue,
             ("encoding", text) => text.trim_end_matches(" without BOM"),
             (_, text) => text,
         };
@@ -102,11 +103,6 @@ pub(super) fn source(step: &mut Step, _: Vec<Stream>) -> Checked<Outputs> {
     let allows_drift = step.arguments.flag("allowSchemaDrift")?.unwrap_or(false);
     let validates = step.arguments.flag("validateSchema")?.unwrap_or(false);
     let limit = step.arguments.option("limit");
-    for option in PICKING_CELLS {
-        if step.arguments.turned_on(option).is_some() {
-            step.warn(format!("{option} is not followed: {name} is read from a whole sheet, which --read {name}.sheet=NAME picks"));
-        }
-    }
     let made_by: Vec<&str> = MAKING_DATA
         .into_iter()
         .filter(|option| step.arguments.turned_on(option).is_some())

@@ -28,15 +28,25 @@ impl Sheet {
                 )
             })?;
         let sheets = workbook.sheets_metadata().to_vec();
-        let wanted = sheets.iter().filter(|sheet| match &options.sheet {
+        let by_index = options.sheet_index.map(|nth| match sheets.get(nth) {
+            Some(sheet) => Ok(sheet.name.clone()),
+            None => exec_err!("it has {} sheets, and sheet_index counts from 0", sheets.len()),
+        });
+        let asked = options.sheet.clone().map(Ok).or(by_index).transpose()?;
+        let [(top, left), (bottom, right)] =
+            options.range.unwrap_or([(0, 0), (u32::MAX, u32::MAX)]);
+        let wanted = sheets.iter().filter(|sheet| match &asked {
             Some(name) => sheet.name.to_lowercase() == name.to_lowercase(),
             None => sheet.visible == SheetVisible::Visible && sheet.typ == SheetType::WorkSheet,
         });
         let mut found: Option<(&str, Vec<Filled>)> = None;
         for sheet in wanted {
             let cells = filled_cells(&mut workbook, &sheet.name);
-            let cells =
+            let mut cells =
                 cells.map_err(|cause| exec_datafusion_err!("sheet '{}': {cause}", sheet.name))?;
+            cells.retain(|((row, column), _)| {
+                (top..=bottom).contains(row) && (left..=right).contains(column)
+            });
             match &found {
                 _ if cells.is_empty() => {}
                 None => found = Some((&sheet.name, cells)),
@@ -49,8 +59,9 @@ impl Sheet {
             }
         }
         let names: Vec<&str> = sheets.iter().map(|sheet| sheet.name.as_str()).collect();
-        match (found, &options.sheet) {
+        match (found, &asked) {
             (Some((_, cells)), _) => Ok(Self(Arc::new(cells))),
+            (None, _) if options.range.is_some() => exec_err!("it has no cells in that range"),
             (None, Some(name)) => exec_err!(
                 "it has no sheet '{name}' with cells; its sheets are {}",
                 names.join(", ")

@@ -164,6 +164,9 @@ fn a_workbooks_cell_keeps_its_type() {
         folder.query("t.xlsx", &["decimal=comma"], "SELECT v FROM t").out,
         "v\n1.234\n-0.05\n"
     );
+    let options = ["sheet_index=0", "range=B1:B2", "infer=false"];
+    assert_eq!(folder.query("t.xlsx", &options, "FROM t").out, "code\n1.10\n");
+    assert!(folder.query("t.xlsx", &["sheet_index=1"], "FROM t").errors.contains("1 sheets"));
 }
 
 #[test]
