@@ -33,8 +33,8 @@ macro_rules! listed_enum {
         #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
         pub(crate) enum $name { $($(#[$each])* $variant,)* }
 
-        #[cfg(test)]
         impl $name {
+            #[cfg_attr(not(test), allow(dead_code))]
             pub const ALL: &[Self] = &[$(Self::$variant,)*];
         }
     };
@@ -132,9 +132,17 @@ impl ShortCut {
         if let Some(is_taken) = Tuning::with(|tuning| tuning.takes(self)) {
             return is_taken;
         }
-        true
+        option_env!("BJOIN_SWITCHES").is_none() || *SWITCHED_OFF >> self as u32 & 1 == 0
     }
 }
+
+/// A bit for each short cut that the environment names. Only a build that was made with
+/// `BJOIN_SWITCHES` set looks at it, for `benches/short_cuts.toml`.
+static SWITCHED_OFF: std::sync::LazyLock<u64> = std::sync::LazyLock::new(|| {
+    let names = std::env::var("BJOIN_SWITCHED_OFF").unwrap_or_default();
+    let is_named = |one: &&ShortCut| names.split(',').any(|name| name == format!("{one:?}"));
+    ShortCut::ALL.iter().filter(is_named).fold(0, |bits, &one| bits | 1 << one as u32)
+});
 
 impl Branch {
     #[inline(always)]
