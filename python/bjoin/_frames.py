@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import sys
+from datetime import datetime
 from typing import Any
 
 from bjoin._optional import library
@@ -30,7 +31,40 @@ def _portable_type(name: str, own: Any) -> Any:
     return own
 
 
+def _from_pandas(frame: Any) -> Any:
+    """An index with a name is data. NaN becomes NULL."""
+    pandas, pyarrow = library("pandas"), library("pyarrow")
+    frame = frame.copy(deep=False)
+    for name in reversed([name for name in frame.index.names if name is not None]):
+        values = frame.index.get_level_values(name)
+        if name not in frame.columns:
+            frame.insert(0, name, values)
+        elif not values.equals(pandas.Index(frame[name])):
+            frame.insert(0, f"{name}_index", values)
+    for name, column in frame.items():
+        # Within a dictionary, Arrow's C interface drops the mark of an extension type.
+        categories = getattr(column.dtype, "categories", None)
+        if isinstance(categories, (pandas.PeriodIndex, pandas.IntervalIndex)):
+            frame[name] = categories.array.take(column.cat.codes.to_numpy(), allow_fill=True)
+    table = pyarrow.Table.from_pandas(frame, preserve_index=False)
+    for (name, column), kind in zip(frame.items(), table.schema.types):
+        # PyArrow takes the type of a column of objects from its first, and cuts the others to fit.
+        if column.dtype != object:
+            continue
+        if pyarrow.types.is_date(kind) and any(isinstance(it, datetime) for it in column.dropna()):
+            raise TypeError(f"its column {name} mixes dates and times")
+        if pyarrow.types.is_time(kind) and any(it.tzinfo for it in column.dropna()):
+            raise TypeError(f"its column {name} holds times of day with a zone")
+    return table
+
+
 def arrow_stream(data: Any) -> object:
+    if (
+        _is(data, "pandas", "Series")
+        or _is(data, "polars", "Series")
+        and not hasattr(data.dtype, "fields")
+    ):
+        data = data.to_frame()
     if _is(data, "polars", "LazyFrame"):
         data = data.collect()
     if _is(data, "deltalake", "DeltaTable"):
@@ -43,9 +77,5 @@ def arrow_stream(data: Any) -> object:
     elif _is(data, "pyarrow.dataset", "Dataset"):
         data = data.to_table()
     elif _is(data, "pandas", "DataFrame"):
-        # An index with a name is data. NaN becomes NULL.
-        named = [name for name in data.index.names if name is not None and name not in data.columns]
-        data = library("pyarrow").Table.from_pandas(
-            data.reset_index(named) if named else data, preserve_index=False
-        )
+        data = _from_pandas(data)
     return data.__arrow_c_stream__()

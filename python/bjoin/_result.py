@@ -48,7 +48,7 @@ class Result:
     def to_pandas(self) -> pandas.DataFrame:
         """All rows, as a pandas frame. Integers with NULLs stay exact. It needs PyArrow too."""
         pandas, types, table = library("pandas"), library("pyarrow").types, self.to_arrow()
-        frame = table.to_pandas()
+        frame = table.to_pandas(integer_object_nulls=True)
         for name, column in zip(table.column_names, table.columns):
             if column.null_count and types.is_integer(column.type):
                 exact = pandas.api.types.pandas_dtype(str(column.type).title().replace("Ui", "UI"))

@@ -51,8 +51,15 @@ class Session:
 
     def __init__(self, memory_limit: str | int | None = None) -> None:
         self._native = _native.Session(None if memory_limit is None else str(memory_limit))
-        # Another thread must not replace a query's tables before the query is planned.
-        self._turn = threading.RLock()
+        self._turns: dict[int, threading.RLock] = {}
+
+    @property
+    def _turn(self) -> threading.RLock:
+        """Keeps another thread from replacing a query's tables before the query is planned.
+
+        Each process has its own, since a fork may copy one that is locked.
+        """
+        return self._turns.setdefault(os.getpid(), threading.RLock())
 
     def register(self, name: str, data: object, /, **options: object) -> None:
         """Makes a table, in place of any of that name.

@@ -99,3 +99,21 @@ def test_results_and_datasets_are_tables():
     for table in [result, pa.RecordBatchReader.from_stream(result), dataset]:
         assert shown(table) == ["1"]
     assert repr(bjoin.sql('FROM "MyTable"', MyTable=dataset)) == "a\n1"
+
+
+def test_pandas_values_that_pyarrow_would_cut_are_refused():
+    day, noon = (
+        datetime.date(2020, 1, 1),
+        datetime.datetime(2020, 1, 1, 12, tzinfo=datetime.timezone.utc),
+    )
+    periods = pd.Categorical(pd.period_range("2020-01", periods=2, freq="M"))
+    for values in [[day, noon], [noon.timetz()], periods]:
+        with pytest.raises(bjoin.Error, match="odd"):
+            bjoin.sql("FROM t", t=pd.DataFrame({"odd": values}))
+
+
+def test_a_series_and_its_index_are_kept_and_so_are_integers_in_lists():
+    series = pd.Series([1], name="x", index=pd.Index([7], name="x"))
+    assert bjoin.sql("FROM t", t=series).to_arrow().to_pylist() == [{"x_index": 7, "x": 1}]
+    lists = bjoin.sql("SELECT [9007199254740993, NULL] AS x").to_pandas()
+    assert list(lists["x"][0]) == [9007199254740993, None]

@@ -66,7 +66,9 @@ fn try_to_pack(plan: Plan, session: &dyn Session) -> Result<Shipment> {
         return exec_err!("the signature of a URL is not sent to executors");
     }
     if plan.exists(|node| Ok(file_scan(node).is_some_and(has_custom_reading)))? {
-        return exec_err!("Ballista cannot send a scan's deletion vectors or column mapping");
+        return exec_err!(
+            "Ballista cannot send a scan that adapts its files, as that of a Delta table does"
+        );
     }
     let memory = memory_limit(session);
     let timeout = BroadcastJoinOptions::of(session.config_options()).timeout;

@@ -29,6 +29,7 @@ dates=dmy|mdy
 null=TEXT           a cell that stands for NULL; may be repeated
 path_column=NAME    adds a column with the path of each row's file
 partition_root=PATH adds the key=value folders below this one as columns
+version=N           of a Delta table, if not the latest
 trim=true|false     whether spaces around text are dropped";
 
 /// One `[TABLE.]OPTION=VALUE`.
@@ -59,7 +60,9 @@ impl ReadOption {
     /// Whether it settles for this table what the `OPTION=VALUE` would.
     pub(crate) fn overrides(&self, table: &str, other: &str) -> bool {
         self.table.as_ref().is_none_or(|own| own.eq_ignore_ascii_case(table))
-            && other.split_once('=').is_some_and(|(key, _)| key == self.key)
+            && other.split_once('=').is_some_and(|(key, _)| {
+                key.trim_end_matches("_index") == self.key.trim_end_matches("_index")
+            })
     }
 }
 
@@ -83,6 +86,8 @@ pub struct ReadOptions {
     pub delimiter: Option<Option<char>>,
     pub quote: Option<Option<char>>,
     pub has_escapes: Option<bool>,
+    /// Of a Delta table.
+    pub version: Option<u64>,
     pub sheet: Option<String>,
     pub sheet_index: Option<usize>,
     /// The first and the last cell, each as its row and column from 0.
@@ -152,6 +157,7 @@ impl ReadOptions {
             ("sheet", _) => self.sheet = Some(value.clone()),
             ("sheet_index", _) => self.sheet_index = Some(count()?),
             ("range", _) => self.range = Some(range(value).ok_or("range takes A3, or A3:H20")?),
+            ("version", _) => self.version = Some(count()? as u64),
             ("skip", _) => self.skip = Some(count()?),
             ("header", "true" | "false") => self.header = Some(usize::from(word == "true")),
             ("header", _) => self.header = Some(count()?),

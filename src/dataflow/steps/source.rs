@@ -17,7 +17,7 @@ use crate::dataflow::values::convert::convert;
 /// They say how the table that is bound to the source was made.
 const MAKING_DATA: [&str; 4] = ["query", "procedureName", "enableCdc", "enableNativeCdc"];
 /// Those that only a reader of files can follow, with its names for them.
-const OF_FILES: [(&str, &str); 13] = [
+const OF_FILES: [(&str, &str); 14] = [
     ("rowUrlColumn", "path_column"),
     ("partitionRootPath", "partition_root"),
     ("columnDelimiter", "delimiter"),
@@ -31,6 +31,7 @@ const OF_FILES: [(&str, &str); 13] = [
     ("sheetName", "sheet"),
     ("sheetIndex", "sheet_index"),
     ("range", "range"),
+    ("versionAsOf", "version"),
 ];
 
 pub(in crate::dataflow) fn read_options(
@@ -103,6 +104,11 @@ pub(super) fn source(step: &mut Step, _: Vec<Stream>) -> Checked<Outputs> {
     let allows_drift = step.arguments.flag("allowSchemaDrift")?.unwrap_or(false);
     let validates = step.arguments.flag("validateSchema")?.unwrap_or(false);
     let limit = step.arguments.option("limit");
+    if step.arguments.turned_on("timestampAsOf").is_some() {
+        step.warn(format!(
+            "timestampAsOf is not followed; --read {name}.version=N picks a version"
+        ));
+    }
     let made_by: Vec<&str> = MAKING_DATA
         .into_iter()
         .filter(|option| step.arguments.turned_on(option).is_some())

@@ -15,7 +15,11 @@ type Filled = ((u32, u32), Data);
 
 /// Its cells in reading order. A grid would take gigabytes for one stray cell in a far corner.
 #[derive(Clone, Debug)]
-pub struct Sheet(Arc<Vec<Filled>>);
+pub struct Sheet {
+    cells: Arc<Vec<Filled>>,
+    /// That of the range which was asked for, even if it has no cells.
+    first_column: Option<u32>,
+}
 
 impl Sheet {
     /// The one that is asked for, or else the first visible one with cells.
@@ -60,10 +64,13 @@ impl Sheet {
         }
         let names: Vec<&str> = sheets.iter().map(|sheet| sheet.name.as_str()).collect();
         match (found, &asked) {
-            (Some((_, cells)), _) => Ok(Self(Arc::new(cells))),
-            (None, _) if options.range.is_some() => exec_err!("it has no cells in that range"),
+            (Some((_, cells)), _) => {
+                Ok(Self { cells: Arc::new(cells), first_column: options.range.map(|_| left) })
+            }
+            (None, None) if options.range.is_some() => exec_err!("it has no cells in that range"),
             (None, Some(name)) => exec_err!(
-                "it has no sheet '{name}' with cells; its sheets are {}",
+                "it has no sheet '{name}' with cells{}; its sheets are {}",
+                options.range.map_or("", |_| " in that range"),
                 names.join(", ")
             ),
             (None, None) => exec_err!("it is empty"),
@@ -71,9 +78,10 @@ impl Sheet {
     }
 
     pub fn rows(&self, skip: usize) -> Rows {
-        let cells = Arc::clone(&self.0);
+        let cells = Arc::clone(&self.cells);
         let columns = || cells.iter().map(|((_, column), _)| *column);
-        let columns = columns().min().unwrap_or(0)..=columns().max().unwrap_or(0);
+        let columns =
+            self.first_column.or(columns().min()).unwrap_or(0)..=columns().max().unwrap_or(0);
         let mut next = cells.partition_point(|((row, _), _)| (*row as usize) < skip);
         Box::new(std::iter::from_fn(move || {
             let &((line, _), _) = cells.get(next)?;

@@ -3,6 +3,7 @@
 use std::fs::File;
 use std::path::{Path, PathBuf};
 
+use crate::files::locate::table_formats::{delta_log_objects, refuse_on_disk};
 use datafusion::common::Result;
 use datafusion::execution::runtime_env::RuntimeEnv;
 use futures::future::join_all;
@@ -34,6 +35,8 @@ impl FolderDraft {
         let create = || -> Result<_> {
             let remote = is_remote(name).then(|| Remote::at(name, runtime)).transpose()?;
             let within = if remote.is_some() { std::env::temp_dir() } else { target.clone() };
+            // The log would not name the new files, so their rows would never be read.
+            refuse_on_disk(&[within.join("rows.parquet")])?;
             std::fs::create_dir_all(&within)?;
             Ok((TempDir::with_prefix_in(DRAFT_PREFIX, within)?, remote))
         };
@@ -58,6 +61,11 @@ impl FolderDraft {
 
     /// Their names are new to the folder, so those that were added are taken back if one fails.
     pub async fn put_in_place(self) -> Result<()> {
+        if let Some(remote) = &self.remote
+            && !delta_log_objects(remote, "/", 1).await.is_empty()
+        {
+            return Err(cannot_write(&self.target, "it is a Delta table, which can only be read"));
+        }
         let files = all_files(self.path())?;
         let names = files.iter().filter_map(|file| file.strip_prefix(self.path()).ok());
         let (names, mut tried): (Vec<&Path>, _) = (names.collect(), 0);

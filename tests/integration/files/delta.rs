@@ -75,6 +75,9 @@ fn the_log_says_which_files_and_columns_count() {
     table.assert("SELECT * FROM t ORDER BY id", "day,id,note\n,2,\n2024-01-02,3,x\n");
     table.assert("SELECT id FROM t WHERE day IS NULL", "id\n2\n");
     table.assert("SELECT count(day) AS n FROM t", "n\n1\n");
+    assert_quiet(table.folder.query("d", &["version=1"], "SELECT sum(id) AS n FROM t"), "n\n3\n");
+    let copy = table.folder.run(&["-c", "COPY (SELECT 4 AS id) TO 'd/' STORED AS PARQUET"]);
+    assert!(copy.errors.contains("Delta table"));
 }
 
 #[test]
@@ -170,4 +173,21 @@ fn what_cannot_be_read_is_refused_by_name() {
     assert!(table.folder.query("d", &[], "FROM t").errors.contains("another store, s3://other"));
     table.commit(&[protocol(&["timeMachine"])]);
     assert!(table.folder.query("d", &[], "FROM t").errors.contains("timeMachine"));
+}
+
+#[test]
+fn nested_fields_are_found_in_any_case_and_within_maps() {
+    let mut table = Table::new();
+    let mut required = field("y", "long");
+    required["nullable"] = false.into();
+    let value = json!({"type": "struct", "fields": [required, field("z", "long")]});
+    let map =
+        json!({"type": "map", "keyType": "string", "valueType": value, "valueContainsNull": false});
+    let rows = r#"SELECT MAP {'k': named_struct('x', 1, 'Y', 2)} AS "M""#;
+    table.commit(&[
+        protocol(&[]),
+        metadata(&[field("m", map), field("p", "string")], &["p"], json!({})),
+        table.add("a.parquet", rows, json!({"partitionValues": {"p": ""}})),
+    ]);
+    table.assert("SELECT m['k']['y'] AS y, m['k']['z'] AS z FROM t WHERE p IS NULL", "y,z\n2,\n");
 }

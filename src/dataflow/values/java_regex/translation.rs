@@ -90,6 +90,11 @@ impl Translation<'_> {
             '.' => self.rust += WITHIN_A_LINE,
             // In Java, a line may also end in a carriage return.
             '^' | '$' if self.flags.is_multiline => self.rust += &format!("(?Rm:{next})"),
+            '$' if self.rest.clone().take(2).eq(r"\n".chars())
+                || self.rest.clone().take(2).eq(r"\s".chars()) =>
+            {
+                return Err("a line break after a $");
+            }
             '$' => {
                 self.rust += &format!(
                     r"(?:(?<{END_MARK}{start}>)(?:\r\n?|(?Rm:$)\n|[\x85\x{{2028}}\x{{2029}}]))?\z"
@@ -116,7 +121,7 @@ impl Translation<'_> {
     fn fold_case(&mut self, start: usize) {
         if self.flags.ignores_case {
             let atom = self.rust.split_off(start);
-            self.rust += &match self.flags.has_unicode_case {
+            self.rust += &match self.flags.has_unicode_case || atom.starts_with(r"[\p{") {
                 true => format!("(?i:{atom})"),
                 false => with_ascii_case(&atom),
             };

@@ -13,7 +13,7 @@ use crate::files::locate::location::local_path;
 use crate::files::locate::remote::{Remote, is_remote};
 use crate::files::locate::table_formats::{DELTA_LOG, delta_log_objects};
 use async_trait::async_trait;
-use column_mapping::{ColumnMapping, without_metadata};
+use column_mapping::{ColumnMapping, plain_field};
 use datafusion::arrow::datatypes::{FieldRef, Schema, SchemaRef};
 use datafusion::catalog::{Session, TableProvider};
 use datafusion::common::exec_datafusion_err;
@@ -61,7 +61,7 @@ pub fn root(text: &str, runtime: &RuntimeEnv) -> Result<Option<Url>> {
     root.map(Some).map_err(|()| exec_datafusion_err!("it has no URL"))
 }
 
-/// Opens the latest version. Only on a thread that may block.
+/// Only on a thread that may block.
 pub fn open(root: Url, options: &ReadOptions, runtime: &RuntimeEnv) -> Result<Opened> {
     if options.path_column.is_some() {
         return exec_err!("path_column is not supported for a Delta table");
@@ -71,13 +71,16 @@ pub fn open(root: Url, options: &ReadOptions, runtime: &RuntimeEnv) -> Result<Op
     // The kernel sorts the listing of a log only under this scheme. Elsewhere it trusts the store's
     // order, and would miss the latest commits on rclone's S3 or on a web server.
     let log_root = format!("file://{}", root.get_url().path());
-    let snapshot = Snapshot::builder_for(log_root).build(&engine(&store)).map_err(failure)?;
+    let builder = Snapshot::builder_for(log_root);
+    let builder = options.version.into_iter().fold(builder, |builder, it| builder.at_version(it));
+    let snapshot = builder.build(&engine(&store)).map_err(failure)?;
     // This fails if the table needs a feature that the kernel lacks.
     Arc::clone(&snapshot).scan_builder().build().map_err(failure)?;
     let declared: Schema = snapshot.schema().as_ref().try_into_arrow()?;
-    let mapping =
-        ColumnMapping::of(snapshot.table_configuration().column_mapping_mode(), &declared);
-    let schema = Arc::new(transform_schema_to_view(&without_metadata(&declared)));
+    let mode = snapshot.table_configuration().column_mapping_mode();
+    let mapping = Arc::new(ColumnMapping::new(mode, declared.fields().clone()));
+    let plain = Schema::new(Vec::from_iter(declared.fields().iter().map(plain_field)));
+    let schema = Arc::new(transform_schema_to_view(&plain));
     Ok(Opened::Read(Arc::new(DeltaTable { root, store, snapshot, schema, mapping })))
 }
 
@@ -87,7 +90,7 @@ struct DeltaTable {
     store: Store,
     snapshot: SnapshotRef,
     schema: SchemaRef,
-    mapping: Option<Arc<ColumnMapping>>,
+    mapping: Arc<ColumnMapping>,
 }
 
 /// A file that the log has added and not removed.
@@ -163,7 +166,9 @@ impl DeltaTable {
         let (schema, mode) =
             (self.snapshot.schema(), self.snapshot.table_configuration().column_mapping_mode());
         let value = schema.field(field.name()).and_then(|declared| {
-            let text = file.partition_values.get(declared.physical_name(mode))?;
+            let name = declared.physical_name(mode).to_lowercase();
+            let (_, text) =
+                file.partition_values.iter().find(|(key, _)| key.to_lowercase() == name)?;
             Some(declared.data_type().as_primitive_opt()?.parse_scalar(text))
         });
         let Some(value) = value else { return field.data_type().try_into() };
@@ -256,7 +261,7 @@ impl TableProvider for DeltaTable {
             .with_statistics(statistics)
             .with_projection_indices(Some(columns))?
             .with_limit(limit)
-            .with_expr_adapter(self.mapping.clone().map(|mapping| mapping as _));
+            .with_expr_adapter(Some(Arc::clone(&self.mapping) as _));
         format.create_physical_plan(state, scan.build()).await
     }
 }

@@ -12,6 +12,11 @@ pub fn implied_by(filter: &Expr, schema: &Schema) -> Option<Predicate> {
     let is = |column: &Expr, value: bool| {
         compared(column, Operator::Eq, &Expr::Literal(value.into(), None))
     };
+    let is_text = |column: &Expr| {
+        let field =
+            column.try_as_col().and_then(|column| schema.field_with_name(&column.name).ok());
+        field.is_some_and(|field| field.data_type().is_string() || field.data_type().is_binary())
+    };
     match filter {
         Expr::BinaryExpr(BinaryExpr { left, op: Operator::And, right }) => {
             implied(left).into_iter().chain(implied(right)).reduce(Predicate::and)
@@ -26,7 +31,8 @@ pub fn implied_by(filter: &Expr, schema: &Schema) -> Option<Predicate> {
             let terms = list.list.iter().map(|value| compared(&list.expr, Operator::Eq, value));
             Some(Predicate::or_from(terms.collect::<Option<Vec<_>>>()?))
         }
-        Expr::IsNull(inner) => Some(column(inner, schema)?.is_null()),
+        // An empty partition value is NULL, but the kernel's skipping takes it for text.
+        Expr::IsNull(inner) if !is_text(inner) => Some(column(inner, schema)?.is_null()),
         Expr::IsNotNull(inner) => Some(column(inner, schema)?.is_not_null()),
         Expr::Column(_) => is(filter, true),
         Expr::Not(inner) => is(inner, false),
