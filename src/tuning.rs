@@ -47,7 +47,7 @@ listed_enum! {
         JoinReordering,
         FilterAsCondition,
         TopK,
-        Totals,
+        Aggregation,
         NoWindow,
         RankOperator,
         FinishOperator,
@@ -73,7 +73,7 @@ listed_enum! {
         EqualWords,
         DisjointRanges,
         IntervalLayers,
-        Sieve,
+        BloomPrefilter,
         AsOfRanges,
         // In probing.
         LoopOverIndex,

@@ -6,20 +6,20 @@ use datafusion::arrow::datatypes::{DECIMAL128_MAX_PRECISION, DataType};
 use datafusion::logical_expr::Operator;
 use datafusion::physical_expr::{PhysicalExprRef, PhysicalSortExpr};
 
-use super::arithmetic::solve::nearness;
+use super::arithmetic::solve::distance_order;
 use super::predicate::Predicate;
 use super::scope::{Scope, Slots};
 use super::spelling::{call, operands, opposed_strings, scale, uncast};
-use crate::index::{Bound, Direction, End, PerRole, Role, Shape, Weight, value_type};
+use crate::index::{AggregateInput, Bound, Direction, End, IndexKind, PerRole, Role, value_type};
 
 #[derive(Default)]
-pub(crate) enum Goal {
+pub(crate) enum IndexGoal {
     #[default]
     Pairs,
     /// The first few in an order that starts with this key, and perhaps those that tie in it.
-    Best { key: PhysicalSortExpr, with_ties: bool },
+    TopK { key: PhysicalSortExpr, with_ties: bool },
     /// Their number, and the counts of these held values, each with whether it is summed too.
-    Totals(Vec<(PhysicalExprRef, bool)>),
+    Aggregation(Vec<(PhysicalExprRef, bool)>),
 }
 
 /// For an order on the one key that the bounds limit.
@@ -28,14 +28,14 @@ pub(super) fn at_one_end(
     bounds: &[Bound],
     scope: &Scope,
     keys: &Slots,
-) -> Option<Shape> {
-    let bounded = keys.get(Role::Broadcast, bounds.first()?.keys.broadcast);
+) -> Option<IndexKind> {
+    let bounded = keys.get(Role::Build, bounds.first()?.keys.build);
     let keeps_order =
         scope.data_type(bounded).is_some_and(|own| scale(&own).is_some() || own.is_string());
     let is_same = bounded.eq(&key.expr) || keeps_order && uncast(bounded, scope).eq(&key.expr);
     let end = if key.options.descending { End::Greatest } else { End::Least };
-    (is_same && bounds.iter().all(|bound| bound.shares_axis_with(&bounds[0])))
-        .then(|| Shape::Ends { bounds: bounds.to_vec(), end })
+    (is_same && bounds.iter().all(|bound| bound.shares_order_with(&bounds[0])))
+        .then(|| IndexKind::Ends { bounds: bounds.to_vec(), end })
 }
 
 /// Whether the difference of two values is signed, and fails only where an index can tell.
@@ -53,49 +53,48 @@ pub(super) fn nearest(
     tests: &[&Predicate],
     scope: &Scope,
     keys: &mut Slots,
-) -> Option<Shape> {
+) -> Option<IndexKind> {
     let distance = Some(uncast(&key.expr, scope))
         .filter(|_| !key.options.descending && !key.options.nulls_first);
     if let Some([one, other]) = distance.and_then(|distance| call(distance, "levenshtein")) {
-        return Some(Shape::ClosestText(keys.add_both(opposed_strings(one, other, scope)?.0)));
+        return Some(IndexKind::ClosestText(keys.add_both(opposed_strings(one, other, scope)?.0)));
     }
     let difference =
         distance.and_then(|distance| operands(call(distance, "abs")?.first()?, Operator::Minus));
     if let Some((exprs, _)) = difference
         .filter(|_| tests.is_empty() && !with_ties)
         .and_then(|[one, other]| scope.opposed(one, other))
-        && let Some(own) = scope.data_type(exprs.broadcast).filter(has_differences)
+        && let Some(own) = scope.data_type(exprs.build).filter(has_differences)
         && scope.data_type(exprs.probe) == Some(own)
     {
-        let null_passes = PerRole { broadcast: true, probe: false };
+        let null_passes = PerRole { build: true, probe: false };
         let bound = Bound {
             keys: keys.add_both(exprs),
             direction: Direction::AtLeast,
             strict: false,
             null_passes,
         };
-        return Some(Shape::Ends { bounds: vec![bound], end: End::Around });
+        return Some(IndexKind::Ends { bounds: vec![bound], end: End::Around });
     }
-    nearness(key, tests, scope, keys).map(|nearness| Shape::Nearest(Arc::new(nearness)))
+    distance_order(key, tests, scope, keys)
+        .map(|distance_order| IndexKind::Nearest(Arc::new(distance_order)))
 }
 
 /// For bounds on one key, or on two that may be the ends of an interval.
-pub(super) fn running_sums(
+pub(super) fn prefix_sums(
     values: &[(PhysicalExprRef, bool)],
     bounds: &[Bound],
     scope: &Scope,
     keys: &mut Slots,
-) -> Option<Shape> {
+) -> Option<IndexKind> {
     let type_of = |bound: &Bound| {
-        scope
-            .data_type(keys.get(Role::Broadcast, bound.keys.broadcast))
-            .map(|own| value_type(&own).clone())
+        scope.data_type(keys.get(Role::Build, bound.keys.build)).map(|own| value_type(&own).clone())
     };
-    let suits = Bound::share_one_axis(bounds)
+    let suits = Bound::share_one_order(bounds)
         || Bound::ends_of_range(bounds).is_some_and(|[start, end]| type_of(start) == type_of(end));
-    let weights = values.iter().map(|(value, is_summed)| Weight {
-        key: keys.add(Role::Broadcast, value),
+    let weights = values.iter().map(|(value, is_summed)| AggregateInput {
+        key: keys.add(Role::Build, value),
         is_summed: *is_summed,
     });
-    suits.then(|| Shape::Sums { bounds: bounds.to_vec(), weights: weights.collect() })
+    suits.then(|| IndexKind::Sums { bounds: bounds.to_vec(), weights: weights.collect() })
 }

@@ -12,12 +12,12 @@ mod spelling;
 mod terms;
 mod whole;
 
-pub(crate) use access::{Access, Pass};
+pub(crate) use access::{AccessPath, IndexScan};
 pub(crate) use exact::check::Check;
 pub(crate) use exact::formula::Formula;
-pub(crate) use exact::input::{Hoisting, Input, Inputs};
-pub(crate) use goal::Goal;
-pub(crate) use planning::{accesses, leading_keys};
+pub(crate) use exact::input::{Hoisting, SlotReader, SlotValues};
+pub(crate) use goal::IndexGoal;
+pub(crate) use planning::{access_paths, leading_keys};
 pub(crate) use predicate::{Predicate, may_fail};
 pub(crate) use scope::{Scope, Slots};
 pub(crate) use whole::Condition;

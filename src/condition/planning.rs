@@ -7,17 +7,17 @@ use std::sync::Arc;
 use datafusion::common::Result;
 use datafusion::physical_expr::{PhysicalExprRef, PhysicalSortExpr};
 
-use super::access::{Access, Pass};
+use super::access::{AccessPath, IndexScan};
 use super::arithmetic::solve::test_of;
-use super::goal::{Goal, at_one_end, nearest, running_sums};
+use super::goal::{IndexGoal, at_one_end, nearest, prefix_sums};
 use super::predicate::Predicate;
 use super::rewrite::rewriter::Rewriter;
 use super::rewrite::unions::{Branches, MAX_BRANCHES, branches, product};
 use super::scope::{Reads, Scope, Slots};
-use super::terms::term::{Fit, Found, Term};
+use super::terms::term::{Exactness, Recognised, Term};
 use super::terms::{equality, recognise};
 use super::whole::Condition;
-use crate::index::{IndexSpec, PerRole, Role, Shape};
+use crate::index::{IndexKind, IndexSpec, PerRole, Role};
 use crate::tuning::ShortCut;
 
 /// Limits that keep planning and building quick, however long the condition.
@@ -28,8 +28,8 @@ const MAX_OF_A_KIND: usize = 3;
 
 /// How few pairs a search tends to leave, best first.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
-enum Promise {
-    ShortCut,
+enum SelectivityRank {
+    Reducing,
     Text,
     Range,
     Union,
@@ -58,9 +58,9 @@ impl Conjunct {
 
 /// The tests that one index serves, and its shape unless they give it one.
 #[derive(Default)]
-struct Choice<'a> {
+struct ServedTests<'a> {
     tests: Vec<&'a Predicate>,
-    shape: Option<Shape>,
+    kind: Option<IndexKind>,
 }
 
 /// The equalities that the condition starts with, each on batches of its own input.
@@ -77,11 +77,15 @@ pub(crate) fn leading_keys(
     let numbers: Vec<PerRole<usize>> = equalities.map(|equality| equality.keys).collect();
     let exprs = slots.bind(scope)?;
     let of = |role: Role| numbers.iter().map(|keys| exprs[role][keys[role]].clone()).collect();
-    Ok(PerRole { broadcast: of(Role::Broadcast), probe: of(Role::Probe) })
+    Ok(PerRole { build: of(Role::Build), probe: of(Role::Probe) })
 }
 
 /// Every way to index the condition, the most promising first.
-pub(crate) fn accesses(condition: &Condition, scope: &Scope, goal: &Goal) -> Result<Vec<Access>> {
+pub(crate) fn access_paths(
+    condition: &Condition,
+    scope: &Scope,
+    goal: &IndexGoal,
+) -> Result<Vec<AccessPath>> {
     let (mut rewriter, mut count) = (Rewriter::new(scope), 0);
     let rewritten = |written: &Predicate| {
         let (tests, is_exact) =
@@ -90,64 +94,78 @@ pub(crate) fn accesses(condition: &Condition, scope: &Scope, goal: &Goal) -> Res
         Conjunct { written: written.clone(), tests, is_exact }
     };
     let conjuncts: Vec<Conjunct> = condition.conjuncts.iter().map(rewritten).collect();
-    let mut planner = Planner {
+    let mut planner = PathFinder {
         scope,
         keys: Slots::default(),
         found: HashMap::new(),
         are_arithmetic: HashMap::new(),
     };
     let mut ways = vec![];
-    for (promise, choice) in planner.choices(&conjuncts) {
-        ways.push((promise, vec![planner.pass(&conjuncts, choice)]));
+    for (rank, choice) in planner.choices(&conjuncts) {
+        ways.push((rank, vec![planner.index_scan(&conjuncts, choice)]));
     }
     ways.extend(planner.unions(&conjuncts));
     match goal {
-        Goal::Pairs => {}
-        Goal::Best { key, with_ties } => {
-            if let Some((promise, pass)) = planner.in_order(&conjuncts, key, *with_ties) {
+        IndexGoal::Pairs => {}
+        IndexGoal::TopK { key, with_ties } => {
+            if let Some((rank, index_scan)) = planner.in_order(&conjuncts, key, *with_ties) {
                 ways.retain(|(other, _)| {
-                    *other < Promise::InOrder
-                        && (promise > Promise::ShortCut || *other == Promise::Text)
+                    *other < SelectivityRank::InOrder
+                        && (rank > SelectivityRank::Reducing || *other == SelectivityRank::Text)
                 });
-                ways.push((promise, vec![pass]));
+                ways.push((rank, vec![index_scan]));
             }
         }
-        Goal::Totals(values) => {
-            let sums = ways.iter().find_map(|(_, passes)| match &passes[..] {
+        IndexGoal::Aggregation(values) => {
+            let sums = ways.iter().find_map(|(_, index_scans)| match &index_scans[..] {
                 [
-                    pass @ Pass {
-                        spec: IndexSpec { shape: Shape::Ordered { bounds, bands }, fields, .. },
+                    index_scan @ IndexScan {
+                        spec:
+                            IndexSpec {
+                                kind: IndexKind::Ordered { bounds, bands }, masked_keys, ..
+                            },
                         ..
                     },
                 ] if bands.is_empty()
-                    && fields.is_empty()
-                    && pass.remainder == Predicate::All(vec![]) =>
+                    && masked_keys.is_empty()
+                    && index_scan.residual == Predicate::All(vec![]) =>
                 {
-                    Some(pass.with_shape(running_sums(values, bounds, scope, &mut planner.keys)?))
+                    Some(index_scan.with_kind(prefix_sums(
+                        values,
+                        bounds,
+                        scope,
+                        &mut planner.keys,
+                    )?))
                 }
                 _ => None,
             });
             let sums = sums.filter(|_| ShortCut::PrefixSums.is_taken());
-            ways.extend(sums.map(|pass| (Promise::ShortCut, vec![pass])));
+            ways.extend(sums.map(|index_scan| (SelectivityRank::Reducing, vec![index_scan])));
         }
     }
-    ways.sort_by_key(|(promise, _)| *promise);
+    ways.sort_by_key(|(rank, _)| *rank);
     let keys = Arc::new(planner.keys.bind(scope)?);
-    let with_keys = |passes: Vec<Pass>| {
-        passes.into_iter().map(|pass| Pass { keys: Arc::clone(&keys), ..pass }).collect()
+    let with_keys = |index_scans: Vec<IndexScan>| {
+        index_scans
+            .into_iter()
+            .map(|index_scan| IndexScan { keys: Arc::clone(&keys), ..index_scan })
+            .collect()
     };
-    Ok(ways.into_iter().map(|(_, passes)| Access { passes: with_keys(passes) }).collect())
+    Ok(ways
+        .into_iter()
+        .map(|(_, index_scans)| AccessPath { index_scans: with_keys(index_scans) })
+        .collect())
 }
 
-struct Planner<'a> {
+struct PathFinder<'a> {
     scope: &'a Scope,
     keys: Slots,
-    found: HashMap<Predicate, Option<Rc<Found>>>,
+    found: HashMap<Predicate, Option<Rc<Recognised>>>,
     are_arithmetic: HashMap<Predicate, bool>,
 }
 
-impl Planner<'_> {
-    fn found(&mut self, test: &Predicate) -> Option<Rc<Found>> {
+impl PathFinder<'_> {
+    fn found(&mut self, test: &Predicate) -> Option<Rc<Recognised>> {
         let found = self.found.entry(test.clone());
         found.or_insert_with(|| recognise(test, self.scope, &mut self.keys).map(Rc::new)).clone()
     }
@@ -173,7 +191,7 @@ impl Planner<'_> {
         (all.len() > 1 && all.iter().all(&mut is_useful)).then_some(all)
     }
 
-    fn unions(&mut self, conjuncts: &[Conjunct]) -> Vec<(Promise, Vec<Pass>)> {
+    fn unions(&mut self, conjuncts: &[Conjunct]) -> Vec<(SelectivityRank, Vec<IndexScan>)> {
         let tests = conjuncts
             .iter()
             .enumerate()
@@ -192,7 +210,7 @@ impl Planner<'_> {
         // Two `OR`s that each leave half of the pairs may leave few together.
         if let [(_, first), (_, second), ..] = &singles[..]
             && first.len() * second.len() <= MAX_BRANCHES
-            && unions.iter().all(|(promise, _)| *promise == Promise::WideUnion)
+            && unions.iter().all(|(rank, _)| *rank == SelectivityRank::WideUnion)
         {
             unions.push(self.union(conjuncts, &product(first, second), &[]));
         }
@@ -204,8 +222,8 @@ impl Planner<'_> {
         before: &[Conjunct],
         branches: &Branches,
         after: &[Conjunct],
-    ) -> (Promise, Vec<Pass>) {
-        let (mut promise, mut passes) = (Promise::Union, vec![]);
+    ) -> (SelectivityRank, Vec<IndexScan>) {
+        let (mut rank, mut index_scans) = (SelectivityRank::Union, vec![]);
         for (nth, branch) in branches.iter().enumerate() {
             // A pair that an earlier branch accepts has been found already.
             let earlier = branches[..nth]
@@ -214,28 +232,32 @@ impl Planner<'_> {
             let own = earlier.chain(branch.iter().cloned()).map(Conjunct::plain);
             let all: Vec<Conjunct> =
                 before.iter().cloned().chain(own).chain(after.iter().cloned()).collect();
-            let best = self.choices(&all).into_iter().min_by_key(|(promise, _)| *promise);
-            if matches!(best, Some((Promise::HalfRange | Promise::NotEqual, _))) {
-                promise = Promise::WideUnion;
+            let best = self.choices(&all).into_iter().min_by_key(|(rank, _)| *rank);
+            if matches!(best, Some((SelectivityRank::HalfRange | SelectivityRank::NotEqual, _))) {
+                rank = SelectivityRank::WideUnion;
             }
-            passes.push(self.pass(&all, best.map(|(_, choice)| choice).unwrap_or_default()));
+            index_scans
+                .push(self.index_scan(&all, best.map(|(_, choice)| choice).unwrap_or_default()));
         }
-        (promise, passes)
+        (rank, index_scans)
     }
 
-    fn choices<'a>(&mut self, conjuncts: &'a [Conjunct]) -> Vec<(Promise, Choice<'a>)> {
-        let (mut always, mut fields, mut ordered, mut alone, mut loose) =
+    fn choices<'a>(
+        &mut self,
+        conjuncts: &'a [Conjunct],
+    ) -> Vec<(SelectivityRank, ServedTests<'a>)> {
+        let (mut always, mut masked_keys, mut ordered, mut alone, mut weak) =
             (vec![], vec![], vec![], vec![], vec![]);
         let mut bounds = 0;
         for test in conjuncts.iter().flat_map(|conjunct| &conjunct.tests) {
             let found = self.found(test);
-            if found.as_ref().is_none_or(|found| found.fit == Fit::Loose)
-                && loose.len() < MAX_BOUNDS
+            if found.as_ref().is_none_or(|found| found.exactness == Exactness::Weak)
+                && weak.len() < MAX_BOUNDS
                 && !matches!(test, Predicate::NotTrue(_))
                 && self.is_arithmetic(test)
                 && self.branches(test).is_none()
             {
-                loose.push(test);
+                weak.push(test);
             }
             let terms = found.as_ref().map_or(&[][..], |found| &found.terms);
             let Some(main) =
@@ -245,9 +267,13 @@ impl Planner<'_> {
             };
             match main {
                 Term::Filter(..) | Term::Equal(_) => always.push(test),
-                Term::Field(_) => fields.push(test),
-                Term::Shape(Shape::NotEqual(_)) => alone.push((Promise::NotEqual, test, true)),
-                Term::Shape(shape) => alone.push((Promise::Text, test, !shape.is_flipped())),
+                Term::MaskedKey(_) => masked_keys.push(test),
+                Term::IndexKind(IndexKind::NotEqual(_)) => {
+                    alone.push((SelectivityRank::NotEqual, test, true))
+                }
+                Term::IndexKind(kind) => {
+                    alone.push((SelectivityRank::Text, test, !kind.is_flipped()))
+                }
                 Term::Bound(_) | Term::Band(_) if bounds >= MAX_BOUNDS => {}
                 Term::Bound(_) | Term::Band(_) => {
                     bounds += terms.iter().map(Term::bound_count).sum::<usize>();
@@ -255,38 +281,38 @@ impl Planner<'_> {
                 }
             }
         }
-        fields.truncate(MAX_FIELDS);
-        alone.sort_by_key(|(promise, ..)| *promise);
+        masked_keys.truncate(MAX_FIELDS);
+        alone.sort_by_key(|(rank, ..)| *rank);
         alone.truncate(MAX_OF_A_KIND);
         // `<>` rules out too little to compete with an inequality.
-        alone.retain(|(promise, ..)| {
-            *promise != Promise::NotEqual || bounds == 0 && fields.is_empty()
+        alone.retain(|(rank, ..)| {
+            *rank != SelectivityRank::NotEqual || bounds == 0 && masked_keys.is_empty()
         });
-        let choice = |own: &[&'a Predicate], takes_fields: bool| Choice {
-            tests: [own, &always, if takes_fields { &fields } else { &[] }].concat(),
-            shape: None,
+        let choice = |own: &[&'a Predicate], takes_fields: bool| ServedTests {
+            tests: [own, &always, if takes_fields { &masked_keys } else { &[] }].concat(),
+            kind: None,
         };
         let mut choices: Vec<_> = alone
             .into_iter()
-            .map(|(promise, test, takes_fields)| (promise, choice(&[test], takes_fields)))
+            .map(|(rank, test, takes_fields)| (rank, choice(&[test], takes_fields)))
             .collect();
         if bounds > 0 {
             choices.push((
-                if bounds > 1 { Promise::Range } else { Promise::HalfRange },
+                if bounds > 1 { SelectivityRank::Range } else { SelectivityRank::HalfRange },
                 choice(&ordered, true),
             ));
         }
-        if choices.is_empty() && !(always.is_empty() && fields.is_empty()) {
-            choices.push((Promise::KeysOnly, choice(&[], true)));
+        if choices.is_empty() && !(always.is_empty() && masked_keys.is_empty()) {
+            choices.push((SelectivityRank::KeysOnly, choice(&[], true)));
         }
-        if !loose.is_empty() {
+        if !weak.is_empty() {
             let others: Vec<_> = ordered
                 .into_iter()
-                .filter(|test| !loose.contains(test) && self.is_arithmetic(test))
+                .filter(|test| !weak.contains(test) && self.is_arithmetic(test))
                 .collect();
-            let program = test_of(&[loose, others].concat(), self.scope, &mut self.keys);
-            let shape = program.map(|program| Shape::Bounded(Arc::new(program)));
-            choices.push((Promise::Arithmetic, Choice { shape, ..choice(&[], true) }));
+            let program = test_of(&[weak, others].concat(), self.scope, &mut self.keys);
+            let kind = program.map(|program| IndexKind::Bounded(Arc::new(program)));
+            choices.push((SelectivityRank::Arithmetic, ServedTests { kind, ..choice(&[], true) }));
         }
         choices
     }
@@ -297,13 +323,13 @@ impl Planner<'_> {
         conjuncts: &[Conjunct],
         key: &PhysicalSortExpr,
         with_ties: bool,
-    ) -> Option<(Promise, Pass)> {
+    ) -> Option<(SelectivityRank, IndexScan)> {
         let (mut keyed, mut bounded, mut arithmetic, mut narrows_otherwise) =
             (vec![], vec![], vec![], false);
         for test in conjuncts.iter().flat_map(|conjunct| &conjunct.tests) {
             let found = self.found(test);
             let terms = found.as_ref().map_or(&[][..], |found| &found.terms);
-            if let [Term::Filter(..) | Term::Equal(_) | Term::Field(_)] = terms {
+            if let [Term::Filter(..) | Term::Equal(_) | Term::MaskedKey(_)] = terms {
                 keyed.push(test);
                 continue;
             }
@@ -311,27 +337,36 @@ impl Planner<'_> {
             arithmetic.extend(is_arithmetic.then_some(test));
             match terms {
                 [Term::Bound(_)] => bounded.push(test),
-                [Term::Shape(Shape::NotEqual(_))] => {}
+                [Term::IndexKind(IndexKind::NotEqual(_))] => {}
                 _ => narrows_otherwise |= is_arithmetic,
             }
         }
-        let sorted =
-            self.pass(conjuncts, Choice { tests: [bounded, keyed.clone()].concat(), shape: None });
-        if let Some(shape) = at_one_end(key, sorted.spec.bounds(), self.scope, &self.keys)
+        let sorted = self.index_scan(
+            conjuncts,
+            ServedTests { tests: [bounded, keyed.clone()].concat(), kind: None },
+        );
+        if let Some(kind) = at_one_end(key, sorted.spec.bounds(), self.scope, &self.keys)
             .filter(|_| !narrows_otherwise && ShortCut::OrderedEnds.is_taken())
         {
-            return Some((Promise::ShortCut, sorted.with_shape(shape)));
+            return Some((SelectivityRank::Reducing, sorted.with_kind(kind)));
         }
-        let shape = nearest(key, with_ties, &arithmetic, self.scope, &mut self.keys);
-        let shape = Some(shape.filter(|_| ShortCut::NearestOrder.is_taken())?);
-        Some((Promise::InOrder, self.pass(conjuncts, Choice { tests: keyed, shape })))
+        let kind = nearest(key, with_ties, &arithmetic, self.scope, &mut self.keys);
+        let kind = Some(kind.filter(|_| ShortCut::NearestOrder.is_taken())?);
+        Some((
+            SelectivityRank::InOrder,
+            self.index_scan(conjuncts, ServedTests { tests: keyed, kind }),
+        ))
     }
 
     /// It has no keys yet.
-    fn pass(&mut self, conjuncts: &[Conjunct], Choice { tests, mut shape }: Choice) -> Pass {
+    fn index_scan(
+        &mut self,
+        conjuncts: &[Conjunct],
+        ServedTests { tests, mut kind }: ServedTests,
+    ) -> IndexScan {
         let (mut filters, mut equalities) = (PerRole::<Vec<usize>>::default(), vec![]);
-        let (mut fields, mut bounds, mut bands) = (vec![], vec![], vec![]);
-        let (mut remainder, mut in_group) = (vec![], vec![]);
+        let (mut masked_keys, mut bounds, mut bands) = (vec![], vec![], vec![]);
+        let (mut residual, mut in_group) = (vec![], vec![]);
         for conjunct in conjuncts {
             let (mut is_settled, mut is_key) = (conjunct.is_exact, conjunct.is_exact);
             for test in &conjunct.tests {
@@ -341,27 +376,28 @@ impl Planner<'_> {
                     .then(|| self.found(test))
                     .flatten();
                 let terms = found.as_ref().map_or(&[][..], |found| &found.terms);
-                is_settled &= found.as_ref().is_some_and(|found| found.fit == Fit::Exact);
+                is_settled &=
+                    found.as_ref().is_some_and(|found| found.exactness == Exactness::Exact);
                 is_key &= matches!(terms, [Term::Equal(_)]);
                 for term in terms.iter().cloned() {
                     match term {
                         Term::Filter(role, key) => filters[role].push(key),
                         Term::Equal(equality) => equalities.push(equality),
-                        Term::Field(field) => fields.push(field),
+                        Term::MaskedKey(field) => masked_keys.push(field),
                         Term::Bound(bound) => bounds.push(bound),
                         Term::Band(band) => bands.push(band),
-                        Term::Shape(whole) => shape = Some(whole),
+                        Term::IndexKind(whole) => kind = Some(whole),
                     }
                 }
             }
-            remainder.extend((!is_settled).then(|| conjunct.written.clone()));
+            residual.extend((!is_settled).then(|| conjunct.written.clone()));
             in_group.extend((!is_key).then(|| conjunct.written.clone()));
         }
-        let shape = shape.unwrap_or(Shape::Ordered { bounds, bands });
-        Pass {
-            spec: IndexSpec { filters, equalities, fields, shape },
+        let kind = kind.unwrap_or(IndexKind::Ordered { bounds, bands });
+        IndexScan {
+            spec: IndexSpec { filters, equalities, masked_keys, kind },
             keys: Arc::default(),
-            remainder: Predicate::All(remainder),
+            residual: Predicate::All(residual),
             in_group: Predicate::All(in_group),
             whole: Predicate::All(
                 conjuncts.iter().map(|conjunct| conjunct.written.clone()).collect(),

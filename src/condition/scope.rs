@@ -54,8 +54,8 @@ pub(crate) struct Scope {
 }
 
 impl Scope {
-    pub(super) fn new(schema: SchemaRef, left_width: usize, broadcast: JoinSide) -> Self {
-        let left_role = if broadcast == JoinSide::Left { Role::Broadcast } else { Role::Probe };
+    pub(super) fn new(schema: SchemaRef, left_width: usize, build: JoinSide) -> Self {
+        let left_role = if build == JoinSide::Left { Role::Build } else { Role::Probe };
         Self { schema, left_width, left_role }
     }
 
@@ -116,11 +116,11 @@ impl Scope {
         second: &'a PhysicalExprRef,
     ) -> Option<(PerRole<&'a PhysicalExprRef>, Role)> {
         match (self.reads(first), self.reads(second)) {
-            (Reads::Only(Role::Broadcast), Reads::Only(Role::Probe)) => {
-                Some((PerRole { broadcast: first, probe: second }, Role::Broadcast))
+            (Reads::Only(Role::Build), Reads::Only(Role::Probe)) => {
+                Some((PerRole { build: first, probe: second }, Role::Build))
             }
-            (Reads::Only(Role::Probe), Reads::Only(Role::Broadcast)) => {
-                Some((PerRole { broadcast: second, probe: first }, Role::Probe))
+            (Reads::Only(Role::Probe), Reads::Only(Role::Build)) => {
+                Some((PerRole { build: second, probe: first }, Role::Probe))
             }
             _ => None,
         }
@@ -152,7 +152,7 @@ impl Slots {
 
     pub(super) fn add_both(&mut self, exprs: PerRole<&PhysicalExprRef>) -> PerRole<usize> {
         PerRole {
-            broadcast: self.add(Role::Broadcast, exprs.broadcast),
+            build: self.add(Role::Build, exprs.build),
             probe: self.add(Role::Probe, exprs.probe),
         }
     }
@@ -181,7 +181,7 @@ impl Slots {
         let of = |role: Role| {
             self.exprs[role].iter().map(|expr| expr.data_type(&scope.schema)).collect::<Result<_>>()
         };
-        Ok(PerRole { broadcast: of(Role::Broadcast)?, probe: of(Role::Probe)? })
+        Ok(PerRole { build: of(Role::Build)?, probe: of(Role::Probe)? })
     }
 
     /// The expressions, ready to be evaluated on batches of their own input.
@@ -191,7 +191,7 @@ impl Slots {
             let bind = |expr| renumber(expr, scope.width(), width, |column| column - first);
             self.exprs[role].iter().map(bind).collect::<Result<_>>()
         };
-        Ok(PerRole { broadcast: bind(Role::Broadcast)?, probe: bind(Role::Probe)? })
+        Ok(PerRole { build: bind(Role::Build)?, probe: bind(Role::Probe)? })
     }
 }
 

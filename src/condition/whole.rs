@@ -99,7 +99,7 @@ impl Condition {
         Some(fmt_sql(named.ok()?.data.as_ref()).to_string())
     }
 
-    pub fn scope(&self, broadcast: JoinSide) -> Scope {
-        Scope::new(Arc::clone(&self.schema), self.left_width, broadcast)
+    pub fn scope(&self, build: JoinSide) -> Scope {
+        Scope::new(Arc::clone(&self.schema), self.left_width, build)
     }
 }

@@ -24,12 +24,12 @@ use super::rollback::RollbackGuardExec;
 use super::tasks::merge::{MergeMatchesExec, Merging};
 use super::tasks::task_join::TaskJoinExec;
 use super::wire::{
-    BestNode, Columns, Envelope, JOIN_TYPES, JoinNode, MergeNode, Node, RANKINGS, REASONS, ROLES,
-    SIDES, SINGLES, number_of, numbered, unreadable,
+    BestNode, Columns, Envelope, JOIN_TYPES, JoinMessage, MergeNode, Node, RANKINGS, REASONS,
+    ROLES, SIDES, SINGLES, number_of, numbered, unreadable,
 };
 use super::{PREFIX, Plan, delegate, delegate_functions};
-use crate::condition::{Condition, accesses};
-use crate::exec::{Best, BroadcastTimeoutExec, Choice, Join, Keep, Totals};
+use crate::condition::{Condition, access_paths};
+use crate::exec::{Aggregation, BroadcastTimeoutExec, Choice, Join, Reduction, TopK};
 use crate::planner::PinnedJoinExec;
 
 type Converter<'a> = &'a dyn PhysicalProtoConverterExtension;
@@ -53,35 +53,41 @@ impl PhysicalCodec {
                 .condition
                 .to_filter()
                 .map(|expr| converter.physical_expr_to_proto(&expr, self));
-            let (best, partial, kept_by) = match join.keep() {
-                Some(Keep::Best(best)) => {
+            let (top_k, partial, kept_by) = match join.reduction() {
+                Some(Reduction::TopK(top_k)) => {
                     let node = BestNode {
-                        count: best.count as u64,
-                        ranking: number_of(&RANKINGS, best.ranking),
-                        is_final: best.is_final,
-                        descending: best.order.iter().map(|key| key.options.descending).collect(),
-                        nulls_first: best.order.iter().map(|key| key.options.nulls_first).collect(),
+                        count: top_k.count as u64,
+                        ranking: number_of(&RANKINGS, top_k.ranking),
+                        is_final: top_k.is_final,
+                        descending: top_k.order.iter().map(|key| key.options.descending).collect(),
+                        nulls_first: top_k
+                            .order
+                            .iter()
+                            .map(|key| key.options.nulls_first)
+                            .collect(),
                     };
-                    (Some(node), None, best.order.iter().map(|key| &key.expr).collect())
+                    (Some(node), None, top_k.order.iter().map(|key| &key.expr).collect())
                 }
-                Some(Keep::Totals(totals)) => {
-                    let partial = converter
-                        .execution_plan_to_proto(&(Arc::clone(&totals.partial) as Plan), self)?;
-                    (None, Some(partial), totals.columns.iter().collect())
+                Some(Reduction::Aggregation(aggregation)) => {
+                    let partial = converter.execution_plan_to_proto(
+                        &(Arc::clone(&aggregation.partial) as Plan),
+                        self,
+                    )?;
+                    (None, Some(partial), aggregation.columns.iter().collect())
                 }
                 None => (None, None, vec![]),
             };
             let kept_by =
                 kept_by.into_iter().map(|expr| converter.physical_expr_to_proto(expr, self));
-            Node::Join(Box::new(JoinNode {
-                best,
+            Node::Join(Box::new(JoinMessage {
+                top_k,
                 partial,
                 kept_by: kept_by.collect::<Result<_>>()?,
                 join_type: number_of(&JOIN_TYPES, join.join_type),
                 side: number_of(&SIDES, join.choice.side),
                 reason: number_of(&REASONS, join.choice.reason),
                 condition: condition.transpose()?,
-                indexes: join.accesses.iter().map(|access| access.kind()).collect(),
+                indexes: join.access_paths.iter().map(|access_path| access_path.name()).collect(),
                 projection: join.projection.as_deref().map(Columns::new),
                 memory_limit: memory_limit.map(|bytes| bytes as u64),
                 is_partitioned: of_share.is_some(),
@@ -116,7 +122,7 @@ impl PhysicalCodec {
 }
 
 fn decode_join(
-    node: &JoinNode,
+    node: &JoinMessage,
     inputs: [Plan; 2],
     context: &PhysicalPlanDecodeContext,
     converter: Converter,
@@ -132,26 +138,26 @@ fn decode_join(
         condition = condition.and(&decoded(expr)?);
     }
     let kept_by: Vec<PhysicalExprRef> = node.kept_by.iter().map(decoded).collect::<Result<_>>()?;
-    let keep = if let Some(best) = &node.best {
-        let options = best
+    let reduction = if let Some(top_k) = &node.top_k {
+        let options = top_k
             .descending
             .iter()
-            .zip(&best.nulls_first)
+            .zip(&top_k.nulls_first)
             .map(|(&descending, &first)| SortOptions::new(descending, first));
-        Some(Keep::Best(Best {
+        Some(Reduction::TopK(TopK {
             of: choice.side.negate(),
             order: kept_by
                 .into_iter()
                 .zip(options)
                 .map(|(expr, options)| PhysicalSortExpr { expr, options })
                 .collect(),
-            count: (best.count as usize).max(1),
-            ranking: numbered(&RANKINGS, best.ranking)?,
-            is_final: best.is_final,
+            count: (top_k.count as usize).max(1),
+            ranking: numbered(&RANKINGS, top_k.ranking)?,
+            is_final: top_k.is_final,
         }))
     } else if let Some(partial) = &node.partial {
         let partial = Arc::downcast(converter.proto_to_execution_plan(partial, context)?);
-        Some(Keep::Totals(Totals {
+        Some(Reduction::Aggregation(Aggregation {
             partial: partial.map_err(|_| unreadable("it has no aggregate"))?,
             columns: kept_by,
         }))
@@ -160,13 +166,13 @@ fn decode_join(
     };
     let scope = condition.scope(choice.side);
     // A join that preserves its held rows keeps every pair on a cluster.
-    let goal = keep.as_ref().map(|keep| keep.goal(&scope, false)).transpose()?;
-    let mut allowed = accesses(&condition, &scope, &goal.unwrap_or_default())?;
-    allowed.retain(|access| node.indexes.contains(&access.kind()));
-    allowed.sort_by_cached_key(|access| number_of(&node.indexes, access.kind()));
+    let goal = reduction.as_ref().map(|reduction| reduction.goal(&scope, false)).transpose()?;
+    let mut allowed = access_paths(&condition, &scope, &goal.unwrap_or_default())?;
+    allowed.retain(|access_path| node.indexes.contains(&access_path.name()));
+    allowed.sort_by_cached_key(|access_path| number_of(&node.indexes, access_path.name()));
     let join_type = numbered(&JOIN_TYPES, node.join_type)?;
     let mut join = Join::new([&left, &right], join_type, condition, choice, allowed);
-    join = keep.into_iter().try_fold(join, Join::keeping)?;
+    join = reduction.into_iter().try_fold(join, Join::with_reduction)?;
     if let Some(kept) = &node.projection {
         let kept = kept.within(&join.schema)?;
         join = join.project(&kept)?;
@@ -195,8 +201,8 @@ impl PhysicalExtensionCodec for PhysicalCodec {
         };
         let context = PhysicalPlanDecodeContext::new(task, self);
         match (Envelope::decode(bytes).map_err(unreadable)?.node, inputs) {
-            (Some(Node::Join(node)), [broadcast, probe]) => {
-                decode_join(&node, [broadcast, probe].map(Arc::clone), &context, converter)
+            (Some(Node::Join(node)), [build, probe]) => {
+                decode_join(&node, [build, probe].map(Arc::clone), &context, converter)
             }
             (Some(Node::Route(node)), [input]) => {
                 decode_route(*node, Arc::clone(input), |expr, schema| {

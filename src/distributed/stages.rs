@@ -36,7 +36,7 @@ use super::rollback::guarded;
 use super::tasks::merge::{MergeMatchesExec, Merging};
 use super::tasks::messages::route_column;
 use super::tasks::task_join::TaskJoinExec;
-use crate::exec::{BroadcastNestedLoopJoinExec, BroadcastTimeoutExec, Join, Singles};
+use crate::exec::{BroadcastNestedLoopJoinExec, BroadcastTimeoutExec, Join, PreservedRows};
 use crate::planner::PinnedJoinExec;
 
 /// Partitions the hash joins that DataFusion made broadcast although they preserve their held rows.
@@ -103,13 +103,13 @@ fn join_for_tasks(operator: &BroadcastNestedLoopJoinExec, limits: Limits) -> Res
     let mut join = Join::clone(&operator.join);
     join.is_partitioned = false;
     let (join, probe) = (Arc::new(join), Arc::clone(&operator.inputs.probe));
-    let broadcast = own_stage(&operator.inputs.broadcast, limits.timeout);
-    if join.singles.broadcast == Singles::None {
-        return Ok(Arc::new(TaskJoinExec::new(join, [broadcast, probe], limits.memory)?));
+    let build = own_stage(&operator.inputs.build, limits.timeout);
+    if join.preserved.build == PreservedRows::None {
+        return Ok(Arc::new(TaskJoinExec::new(join, [build, probe], limits.memory)?));
     }
     let (merging, partitions) = (Merging::of(&join), probe.output_partitioning().partition_count());
     let carrier = Arc::new(EmptyExec::new(probe.schema()));
-    let inputs = [broadcast, UnionExec::try_new(vec![probe, carrier])?];
+    let inputs = [build, UnionExec::try_new(vec![probe, carrier])?];
     let tasks = Arc::new(TaskJoinExec::new(join, inputs, limits.memory)?);
     let routes = Partitioning::Hash(vec![route_column(&merging.schema)], partitions.max(1));
     let shuffled = Arc::new(RepartitionExec::try_new(tasks, routes)?);

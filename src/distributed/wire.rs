@@ -5,7 +5,7 @@ use datafusion::common::{JoinSide, JoinType, Result, exec_datafusion_err};
 use datafusion_proto::protobuf::{self, PhysicalExprNode, PhysicalPlanNode};
 use prost::{Message, Oneof};
 
-use crate::exec::{Ranking, Reason, Singles};
+use crate::exec::{PreservedRows, Ranking, Reason};
 use crate::index::Role;
 
 // A value is sent as its place in one of these lists, so add only to their ends.
@@ -14,11 +14,12 @@ pub(super) const JOIN_TYPES: [JoinType; 10] = {
     [Inner, Left, Right, Full, LeftSemi, RightSemi, LeftAnti, RightAnti, LeftMark, RightMark]
 };
 pub(super) const SIDES: [JoinSide; 2] = [JoinSide::Left, JoinSide::Right];
-pub(super) const ROLES: [Role; 2] = [Role::Broadcast, Role::Probe];
+pub(super) const ROLES: [Role; 2] = [Role::Build, Role::Probe];
 pub(super) const REASONS: [Reason; 5] =
     [Reason::Hint, Reason::Setting, Reason::Auto, Reason::DespiteHint, Reason::DespiteSetting];
 pub(super) const RANKINGS: [Ranking; 3] = [Ranking::RowNumber, Ranking::Rank, Ranking::DenseRank];
-pub(super) const SINGLES: [Singles; 3] = [Singles::Unmatched, Singles::Matched, Singles::AllMarked];
+pub(super) const SINGLES: [PreservedRows; 3] =
+    [PreservedRows::Unmatched, PreservedRows::Matched, PreservedRows::AllMarked];
 
 pub(super) fn number_of<T: PartialEq>(list: &[T], value: T) -> u32 {
     list.iter().take_while(|known| **known != value).count() as u32
@@ -43,7 +44,7 @@ pub(super) struct Envelope {
 #[derive(Oneof)]
 pub(super) enum Node {
     #[prost(message, boxed, tag = 1)]
-    Join(Box<JoinNode>),
+    Join(Box<JoinMessage>),
     #[prost(message, tag = 2)]
     Merge(MergeNode),
     /// The hash join, over empty inputs.
@@ -58,7 +59,7 @@ pub(super) enum Node {
 }
 
 #[derive(Message)]
-pub(super) struct JoinNode {
+pub(super) struct JoinMessage {
     #[prost(uint32, tag = 1)]
     pub join_type: u32,
     #[prost(uint32, tag = 2)]
@@ -75,7 +76,7 @@ pub(super) struct JoinNode {
     #[prost(uint64, optional, tag = 7)]
     pub memory_limit: Option<u64>,
     #[prost(message, optional, tag = 8)]
-    pub best: Option<BestNode>,
+    pub top_k: Option<BestNode>,
     /// For totals, the partial aggregate over an empty input.
     #[prost(message, optional, tag = 9)]
     pub partial: Option<PhysicalPlanNode>,
@@ -98,12 +99,12 @@ pub(super) struct RouteNode {
     #[prost(message, required, tag = 3)]
     pub right: protobuf::Schema,
     #[prost(uint32, tag = 4)]
-    pub held: u32,
+    pub build: u32,
     #[prost(uint32, tag = 5)]
     pub role: u32,
     /// A survey has none, and none of the fields after it.
     #[prost(uint32, optional, tag = 6)]
-    pub home: Option<u32>,
+    pub owner: Option<u32>,
     #[prost(uint32, tag = 7)]
     pub axis: u32,
     #[prost(message, repeated, tag = 8)]

@@ -10,8 +10,8 @@ use datafusion::physical_plan::ExecutionPlan;
 use datafusion::physical_plan::joins::utils::build_join_schema;
 
 use super::keep::reducer::Reducer;
-use super::keep::request::Keep;
-use crate::condition::{Access, Condition, Scope, leading_keys};
+use super::keep::request::Reduction;
+use crate::condition::{AccessPath, Condition, Scope, leading_keys};
 use crate::index::{Demand, PerRole, Role};
 
 /// Why a side is broadcast.
@@ -55,7 +55,7 @@ impl Choice {
 
 /// Which rows of a side come out on their own, once their matches are known.
 #[derive(Clone, Copy, Debug, Default, PartialEq)]
-pub(crate) enum Singles {
+pub(crate) enum PreservedRows {
     #[default]
     None,
     Unmatched,
@@ -85,7 +85,7 @@ pub(crate) struct Join {
     pub condition: Condition,
     pub(super) scope: Scope,
     /// The most promising first; never empty.
-    pub accesses: Arc<[Access]>,
+    pub access_paths: Arc<[AccessPath]>,
     /// The equalities that come first, by which both sides can be partitioned.
     pub keys: PerRole<Vec<PhysicalExprRef>>,
     pub downstream: Downstream,
@@ -93,7 +93,7 @@ pub(crate) struct Join {
     pub is_partitioned: bool,
     pub reducer: Option<Arc<Reducer>>,
     pub(super) emits_pairs: bool,
-    pub singles: PerRole<Singles>,
+    pub preserved: PerRole<PreservedRows>,
     pub(super) columns: Vec<OutputColumn>,
     pub schema: SchemaRef,
     /// The places of `columns` in the join's whole schema, if they are not all of it.
@@ -101,34 +101,36 @@ pub(crate) struct Join {
 }
 
 impl Join {
-    /// `accesses` must be those of the chosen side. With none, the plain loop runs.
+    /// `access_paths` must be those of the chosen side. With none, the plain loop runs.
     pub fn new(
         [left, right]: [&Schema; 2],
         join_type: JoinType,
         condition: Condition,
         choice: Choice,
-        mut accesses: Vec<Access>,
+        mut access_paths: Vec<AccessPath>,
     ) -> Self {
-        let role = |side| if side == choice.side { Role::Broadcast } else { Role::Probe };
+        let role = |side| if side == choice.side { Role::Build } else { Role::Probe };
         let (of_left, of_right) = match join_type {
-            JoinType::Inner => (Singles::None, Singles::None),
-            JoinType::Left | JoinType::LeftAnti => (Singles::Unmatched, Singles::None),
-            JoinType::Right | JoinType::RightAnti => (Singles::None, Singles::Unmatched),
-            JoinType::Full => (Singles::Unmatched, Singles::Unmatched),
-            JoinType::LeftSemi => (Singles::Matched, Singles::None),
-            JoinType::RightSemi => (Singles::None, Singles::Matched),
-            JoinType::LeftMark => (Singles::AllMarked, Singles::None),
-            JoinType::RightMark => (Singles::None, Singles::AllMarked),
+            JoinType::Inner => (PreservedRows::None, PreservedRows::None),
+            JoinType::Left | JoinType::LeftAnti => (PreservedRows::Unmatched, PreservedRows::None),
+            JoinType::Right | JoinType::RightAnti => {
+                (PreservedRows::None, PreservedRows::Unmatched)
+            }
+            JoinType::Full => (PreservedRows::Unmatched, PreservedRows::Unmatched),
+            JoinType::LeftSemi => (PreservedRows::Matched, PreservedRows::None),
+            JoinType::RightSemi => (PreservedRows::None, PreservedRows::Matched),
+            JoinType::LeftMark => (PreservedRows::AllMarked, PreservedRows::None),
+            JoinType::RightMark => (PreservedRows::None, PreservedRows::AllMarked),
         };
-        let mut singles = PerRole::default();
-        (singles[role(JoinSide::Left)], singles[role(JoinSide::Right)]) = (of_left, of_right);
+        let mut preserved = PerRole::default();
+        (preserved[role(JoinSide::Left)], preserved[role(JoinSide::Right)]) = (of_left, of_right);
         let (schema, sources) = build_join_schema(left, right, &join_type);
         let columns = sources.iter().map(|source| match source.side {
             JoinSide::None => OutputColumn::Mark,
             side => OutputColumn::Of(role(side), source.index),
         });
-        if accesses.is_empty() {
-            accesses.push(Access::default());
+        if access_paths.is_empty() {
+            access_paths.push(AccessPath::default());
         }
         let scope = condition.scope(choice.side);
         Self {
@@ -140,9 +142,9 @@ impl Join {
             reducer: None,
             scope,
             condition,
-            accesses: accesses.into(),
+            access_paths: access_paths.into(),
             emits_pairs: join_type == JoinType::Inner || join_type.is_outer(),
-            singles,
+            preserved,
             columns: columns.collect(),
             schema: Arc::new(schema),
             projection: None,
@@ -158,68 +160,73 @@ impl Join {
         Ok(self)
     }
 
-    /// Its accesses must be those for [`Keep::goal`]. Totals replace the output columns.
-    pub fn keeping(mut self, keep: Keep) -> Result<Self> {
-        if let Keep::Totals(totals) = &keep {
-            (self.schema, self.columns, self.projection) = (totals.partial.schema(), vec![], None);
+    /// Its accesses must be those for [`Reduction::goal`]. Totals replace the output columns.
+    pub fn with_reduction(mut self, reduction: Reduction) -> Result<Self> {
+        if let Reduction::Aggregation(aggregation) = &reduction {
+            (self.schema, self.columns, self.projection) =
+                (aggregation.partial.schema(), vec![], None);
         }
-        self.reducer = Some(Arc::new(Reducer::new(keep, &self.scope)?));
+        self.reducer = Some(Arc::new(Reducer::new(reduction, &self.scope)?));
         Ok(self)
     }
 
     /// The half of a full join that gives this side's unmatched rows. The probe side's has the pairs too.
     #[cfg(feature = "ballista")]
     pub fn half(mut self, role: Role) -> Self {
-        (self.singles[role.other()], self.emits_pairs) = (Singles::None, role == Role::Probe);
+        (self.preserved[role.other()], self.emits_pairs) =
+            (PreservedRows::None, role == Role::Probe);
         self
     }
 
-    pub fn keep(&self) -> Option<&Keep> {
-        self.reducer.as_ref().map(|reducer| &reducer.keep)
+    pub fn reduction(&self) -> Option<&Reduction> {
+        self.reducer.as_ref().map(|reducer| &reducer.reduction)
     }
 
     /// The reducer, if the output is totals.
-    pub(super) fn totals(&self) -> Option<&Reducer> {
-        self.reducer.as_deref().filter(|reducer| matches!(reducer.keep, Keep::Totals(_)))
+    pub(super) fn aggregation(&self) -> Option<&Reducer> {
+        self.reducer
+            .as_deref()
+            .filter(|reducer| matches!(reducer.reduction, Reduction::Aggregation(_)))
     }
 
     /// Whether it keeps the best partners of the held rows, which only the last probe row settles.
-    pub(super) fn ranks_for_held_rows(&self) -> bool {
-        matches!(self.keep(), Some(Keep::Best(best)) if best.of == self.choice.side)
+    pub(super) fn ranks_for_build_rows(&self) -> bool {
+        matches!(self.reduction(), Some(Reduction::TopK(top_k)) if top_k.of == self.choice.side)
     }
 
     /// What is first asked of an index.
     pub(super) fn demand(&self) -> Demand<'static> {
-        match self.keep() {
-            Some(Keep::Best(best)) => {
-                Demand { first: best.count, with_ties: best.needs_ties(), ..Demand::default() }
+        match self.reduction() {
+            Some(Reduction::TopK(top_k)) => {
+                Demand { first: top_k.count, with_ties: top_k.needs_ties(), ..Demand::default() }
             }
             _ => Demand::default(),
         }
     }
 
     pub fn is_keyed(&self) -> bool {
-        !self.keys.broadcast.is_empty()
+        !self.keys.build.is_empty()
     }
 
     pub fn tracks(&self, role: Role) -> bool {
-        self.singles[role] != Singles::None
+        self.preserved[role] != PreservedRows::None
     }
 
     pub(super) fn keeps_unmatched(&self, role: Role) -> bool {
-        matches!(self.singles[role], Singles::Unmatched | Singles::AllMarked)
+        matches!(self.preserved[role], PreservedRows::Unmatched | PreservedRows::AllMarked)
     }
 
     /// The side whose rows are finished at their first match.
     pub(super) fn stops_early(&self) -> Option<Role> {
-        [Role::Probe, Role::Broadcast]
-            .into_iter()
-            .find(|&role| !self.emits_pairs && self.tracks(role))
+        [Role::Probe, Role::Build].into_iter().find(|&role| !self.emits_pairs && self.tracks(role))
     }
 
     /// Whether each probe batch costs a pass over the broadcast side, however few its rows.
     pub(super) fn prefers_long_batches(&self) -> bool {
-        self.accesses.iter().flat_map(|access| &access.passes).any(|pass| pass.spec.is_flipped())
+        self.access_paths
+            .iter()
+            .flat_map(|access_path| &access_path.index_scans)
+            .any(|index_scan| index_scan.spec.is_flipped())
     }
 
     /// The input columns of one side that the output holds.

@@ -16,7 +16,7 @@ use datafusion::physical_expr::PhysicalExprRef;
 use datafusion::physical_expr::expressions::Column;
 use datafusion::physical_expr::utils::collect_columns;
 
-use crate::condition::Pass;
+use crate::condition::IndexScan;
 use crate::index::{IndexSpec, KeyBatch, NO_GROUP, Role};
 use crate::native::bits_where;
 use crate::tuning::{Branch, Threshold};
@@ -106,7 +106,7 @@ fn on_live_rows(
 }
 
 /// A batch on its way through the keys of a pass.
-pub(super) struct Keyed<'a> {
+pub(super) struct KeyedBatch<'a> {
     batch: &'a RecordBatch,
     exprs: &'a [PhysicalExprRef],
     spec: &'a IndexSpec,
@@ -116,17 +116,31 @@ pub(super) struct Keyed<'a> {
     /// Each row's group, or zero until that is known. [`NO_GROUP`] takes a row out.
     pub groups: Vec<u32>,
     /// Rows on which a filter or a search key failed. Their whole group must be checked.
-    pub doubtful: Vec<u32>,
+    pub failed_filter: Vec<u32>,
     /// Rows on which an equality key failed. They have no group, and all pairs must be checked.
-    pub loose: Vec<u32>,
+    pub failed_equality: Vec<u32>,
 }
 
-impl<'a> Keyed<'a> {
-    pub fn new(pass: &'a Pass, role: Role, batch: &'a RecordBatch, groups: Vec<u32>) -> Self {
-        let (exprs, rows) = (pass.keys[role].as_slice(), batch.num_rows());
+impl<'a> KeyedBatch<'a> {
+    pub fn new(
+        index_scan: &'a IndexScan,
+        role: Role,
+        batch: &'a RecordBatch,
+        groups: Vec<u32>,
+    ) -> Self {
+        let (exprs, rows) = (index_scan.keys[role].as_slice(), batch.num_rows());
         let columns = vec![Arc::new(NullArray::new(rows)) as ArrayRef; exprs.len()];
         let keys = KeyBatch { rows, columns };
-        Self { batch, exprs, spec: &pass.spec, role, keys, groups, doubtful: vec![], loose: vec![] }
+        Self {
+            batch,
+            exprs,
+            spec: &index_scan.spec,
+            role,
+            keys,
+            groups,
+            failed_filter: vec![],
+            failed_equality: vec![],
+        }
     }
 
     /// Returns the rows on which it failed.
@@ -148,7 +162,7 @@ impl<'a> Keyed<'a> {
                 *group = if passed == Some(true) { *group } else { NO_GROUP };
             }
             failed.iter().zip(spared).for_each(|(&row, group)| self.groups[row as usize] = group);
-            self.doubtful.extend(failed);
+            self.failed_filter.extend(failed);
         }
         Ok(())
     }
@@ -157,7 +171,7 @@ impl<'a> Keyed<'a> {
         for equality in &self.spec.equalities {
             let failed = self.evaluate(equality.keys[self.role])?;
             failed.iter().for_each(|&row| self.groups[row as usize] = NO_GROUP);
-            self.loose.extend(failed);
+            self.failed_equality.extend(failed);
         }
         Ok(())
     }
@@ -171,7 +185,7 @@ impl<'a> Keyed<'a> {
                 .map(|&row| (row, std::mem::replace(&mut groups[row as usize], NO_GROUP)));
             unsearched.extend(taken.filter(|&(_, group)| group != NO_GROUP));
         };
-        set_aside(&mut self.groups, &self.doubtful);
+        set_aside(&mut self.groups, &self.failed_filter);
         for key in self.spec.search_keys(self.role) {
             let failed = self.evaluate(key)?;
             set_aside(&mut self.groups, &failed);

@@ -18,7 +18,7 @@ pub(super) fn pool_limit(context: &TaskContext) -> Option<usize> {
 }
 
 /// The most that a join holds. The operators around it need memory too.
-pub(super) fn most_held(context: &TaskContext) -> usize {
+pub(super) fn memory_ceiling(context: &TaskContext) -> usize {
     pool_limit(context).filter(|_| can_spill(context)).map_or(usize::MAX, |limit| limit / 10 * 9)
 }
 
@@ -37,22 +37,26 @@ pub(super) struct Memory {
 
 impl Memory {
     pub fn new(reservation: MemoryReservation, context: &TaskContext) -> Self {
-        Self { reservation: Mutex::new(Some(reservation)), most: most_held(context) }
+        Self { reservation: Mutex::new(Some(reservation)), most: memory_ceiling(context) }
     }
 
     pub fn try_grow(&self, bytes: usize) -> bool {
-        self.reservation.lock().as_ref().is_some_and(|held| {
-            held.size().saturating_add(bytes) <= self.most && held.try_grow(bytes).is_ok()
+        self.reservation.lock().as_ref().is_some_and(|reservation| {
+            reservation.size().saturating_add(bytes) <= self.most
+                && reservation.try_grow(bytes).is_ok()
         })
     }
 
     pub fn shrink(&self, bytes: usize) {
-        self.reservation.lock().iter().for_each(|held| held.shrink(bytes.min(held.size())));
+        self.reservation
+            .lock()
+            .iter()
+            .for_each(|reservation| reservation.shrink(bytes.min(reservation.size())));
     }
 
     /// For memory that is in use already.
     pub fn resize(&self, bytes: usize) {
-        self.reservation.lock().iter().for_each(|held| held.resize(bytes));
+        self.reservation.lock().iter().for_each(|reservation| reservation.resize(bytes));
     }
 
     pub fn release(&self) {

@@ -1,6 +1,6 @@
 //! The operator. Join types, memory, output and metrics are written once, for every index.
 //!
-//! Each phase uses only those after it: `plan`, `run`, `spill`, `reduce`, `probe`, `build`, `keep`.
+//! Each phase uses only those after it: `plan`, `run`, `spill`, `reduce`, `probe`, `build`, `reduction`.
 
 pub(crate) use compact::may_overflow;
 
@@ -21,20 +21,20 @@ mod spill;
 mod widths;
 
 pub(crate) use join::{Choice, Downstream, Join, Reason};
-pub(crate) use keep::request::{Aggregate, Best, Keep, Ranking, Totals, substituted};
+pub(crate) use keep::request::{AggregateCall, Aggregation, Ranking, Reduction, TopK, substituted};
 pub(crate) use plan::finish::FinishTotalsExec;
 pub(crate) use plan::only_input::only_input;
 pub(crate) use plan::operator::BroadcastNestedLoopJoinExec;
 pub(crate) use plan::rank::RankExec;
 pub(crate) use plan::timeout::BroadcastTimeoutExec;
-pub(crate) use run::arrival::race::Size;
-pub(crate) use run::stage::Outlook;
+pub(crate) use run::arrival::race::InputSize;
+pub(crate) use run::stage::PlanEstimates;
 pub(crate) use spill::reach::axes;
 #[cfg(feature = "ballista")]
 pub(crate) use {
-    join::Singles,
-    plan::task::Load,
-    run::broadcast::Broadcast,
-    spill::bins::{Bins, Level, Sample},
-    spill::reach::Reach,
+    join::PreservedRows,
+    plan::task::LoadBuildSide,
+    run::broadcast::SharedBuildSide,
+    spill::bins::{PartitionLevel, RangePartitioning, Sample},
+    spill::reach::KeyRange,
 };

@@ -11,7 +11,7 @@ use datafusion::arrow::compute::take;
 use datafusion::arrow::datatypes::ArrowPrimitiveType;
 use datafusion::common::Result;
 
-use crate::condition::Input;
+use crate::condition::SlotValues;
 use crate::native::{NEAR_BYTES, far_items, vectorised};
 use crate::tuning::ShortCut;
 
@@ -104,10 +104,10 @@ impl Rows {
     }
 
     /// As [`Self::gather`], but without repeating a value.
-    pub fn input(&self, gather: impl Fn(&Self) -> Result<ArrayRef>) -> Result<Input> {
+    pub fn input(&self, gather: impl Fn(&Self) -> Result<ArrayRef>) -> Result<SlotValues> {
         match *self {
-            Self::Repeated { row, .. } => gather(&Self::Range(row..row + 1)).map(Input::Same),
-            _ => gather(self).map(Input::Each),
+            Self::Repeated { row, .. } => gather(&Self::Range(row..row + 1)).map(SlotValues::Same),
+            _ => gather(self).map(SlotValues::Each),
         }
     }
 

@@ -13,7 +13,7 @@ const SHORT_RUN: Threshold = Threshold::new(64, 4);
 
 /// A side whose row should stay the same through a run.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
-pub(crate) enum Steady {
+pub(crate) enum OuterLoopSide {
     /// It saves a little on each pair, so the runs must be long.
     Preferred(Role),
     /// Every change of its row compiles a pattern.
@@ -34,22 +34,26 @@ impl AllPairs {
     /// first match they lie along the other, so that the row can be skipped.
     pub fn new(
         probe_rows: usize,
-        broadcast_rows: usize,
+        build_rows: usize,
         stops_early: Option<Role>,
-        steady: Option<Steady>,
+        outer_loop_side: Option<OuterLoopSide>,
     ) -> Self {
-        let along_probe = match (steady, stops_early) {
-            (Some(Steady::Needed(role)), _) => role == Role::Broadcast,
-            (Some(Steady::Preferred(Role::Probe)), _) if broadcast_rows >= SHORT_RUN.get() => false,
-            (Some(Steady::Preferred(Role::Broadcast)), _) if probe_rows >= SHORT_RUN.get() => true,
-            (_, Some(Role::Probe)) if broadcast_rows >= 8 * SHORT_RUN.get() => false,
-            (_, Some(Role::Broadcast)) if probe_rows >= 8 * SHORT_RUN.get() => true,
-            _ => probe_rows > broadcast_rows && probe_rows >= SHORT_RUN.get(),
+        let along_probe = match (outer_loop_side, stops_early) {
+            (Some(OuterLoopSide::Needed(role)), _) => role == Role::Build,
+            (Some(OuterLoopSide::Preferred(Role::Probe)), _) if build_rows >= SHORT_RUN.get() => {
+                false
+            }
+            (Some(OuterLoopSide::Preferred(Role::Build)), _) if probe_rows >= SHORT_RUN.get() => {
+                true
+            }
+            (_, Some(Role::Probe)) if build_rows >= 8 * SHORT_RUN.get() => false,
+            (_, Some(Role::Build)) if probe_rows >= 8 * SHORT_RUN.get() => true,
+            _ => probe_rows > build_rows && probe_rows >= SHORT_RUN.get(),
         };
         let (along, inner_rows, outer_rows) = if along_probe {
-            (Role::Probe, probe_rows, broadcast_rows)
+            (Role::Probe, probe_rows, build_rows)
         } else {
-            (Role::Broadcast, broadcast_rows, probe_rows)
+            (Role::Build, build_rows, probe_rows)
         };
         Self { along, inner_rows, outer_rows, block_start: 0, outer_row: 0 }
     }
@@ -68,14 +72,12 @@ impl Cursor for AllPairs {
                 let single = row as u32..row as u32 + 1;
                 self.outer_row += 1;
                 match self.along {
-                    Role::Probe => out.runs.push(Run { probe: block.clone(), broadcast: single }),
-                    Role::Broadcast if !demand.wants(row) => {}
-                    Role::Broadcast if block.len() < SHORT_RUN.get() => {
+                    Role::Probe => out.runs.push(Run { probe: block.clone(), build: single }),
+                    Role::Build if !demand.wants(row) => {}
+                    Role::Build if block.len() < SHORT_RUN.get() => {
                         out.push_range(row, block.clone())
                     }
-                    Role::Broadcast => {
-                        out.runs.push(Run { probe: single, broadcast: block.clone() })
-                    }
+                    Role::Build => out.runs.push(Run { probe: single, build: block.clone() }),
                 }
             }
             (self.block_start, self.outer_row) = (block_end, 0);

@@ -6,27 +6,31 @@ use super::candidates::Cursor;
 use super::equal::{lists, whole_groups};
 use super::ordered::{ends, not_equal, running, structure};
 use super::role::Role;
-use super::search::{Built, KeyBatch, Search, Source};
-use super::spec::{IndexSpec, Shape};
+use super::search::{BuildKeys, BuiltIndex, JoinIndex, KeyBatch};
+use super::spec::{IndexKind, IndexSpec};
 use super::text::{closest_text, edit_distance};
 use super::{bounded, rules, text};
 use crate::tuning::Branch;
 use crate::workers::Workers;
 
 /// Searches among the rows of a group.
-pub(crate) struct Index(Box<dyn Search>);
+pub(crate) struct Index(Box<dyn JoinIndex>);
 
 impl Index {
     /// Returns the index and the row at each position. Rows that can match
     /// nothing have no position. The source must have a batch.
-    pub fn build(spec: &IndexSpec, source: Source, workers: &Workers) -> Result<(Self, Vec<u32>)> {
-        let shape = &spec.shape;
-        let (search, order) = match &spec.fields[..] {
-            [] => of_shape(shape, source, workers)?,
-            fields => {
-                let inner_keys = (!shape.finds_all()).then(|| shape.keys(Role::Probe));
-                rules::search::build(fields, inner_keys, source, workers, |cells| {
-                    of_shape(shape, cells, workers)
+    pub fn build(
+        spec: &IndexSpec,
+        source: BuildKeys,
+        workers: &Workers,
+    ) -> Result<(Self, Vec<u32>)> {
+        let kind = &spec.kind;
+        let (search, order) = match &spec.masked_keys[..] {
+            [] => of_shape(kind, source, workers)?,
+            masked_keys => {
+                let inner_keys = (!kind.finds_all()).then(|| kind.keys(Role::Probe));
+                rules::search::build(masked_keys, inner_keys, source, workers, |cells| {
+                    of_shape(kind, cells, workers)
                 })?
             }
         };
@@ -39,8 +43,8 @@ impl Index {
     }
 
     /// The structure that was built, which the data may have had a say in.
-    pub fn kind(&self) -> &'static str {
-        self.0.kind()
+    pub fn name(&self) -> &'static str {
+        self.0.name()
     }
 
     pub fn bytes(&self) -> usize {
@@ -48,23 +52,27 @@ impl Index {
     }
 }
 
-fn of_shape(shape: &Shape, source: Source, workers: &Workers) -> Result<Built> {
-    match shape {
-        _ if shape.finds_all() => Ok(whole_groups::build(&source)),
-        Shape::Ordered { bounds, bands } => structure::build(bounds, bands, source, workers),
-        Shape::NotEqual(keys) => not_equal::build(*keys, source, workers),
-        Shape::Text { keys, patterns, matching } => {
+fn of_shape(kind: &IndexKind, source: BuildKeys, workers: &Workers) -> Result<BuiltIndex> {
+    match kind {
+        _ if kind.finds_all() => Ok(whole_groups::build(&source)),
+        IndexKind::Ordered { bounds, bands } => structure::build(bounds, bands, source, workers),
+        IndexKind::NotEqual(keys) => not_equal::build(*keys, source, workers),
+        IndexKind::Text { keys, patterns, matching } => {
             text::build(*keys, *patterns, *matching, source, workers)
         }
-        Shape::EditDistance { keys, limit } => edit_distance::build(*keys, *limit, source, workers),
-        Shape::Ends { bounds, end } => ends::build(bounds, *end, source, workers),
-        Shape::Nearest(nearness) => bounded::nearest::build(nearness, source, workers),
-        Shape::ClosestText(keys) => closest_text::build(*keys, source, workers),
-        Shape::Sums { bounds, weights } => running::build(bounds, weights, source, workers),
-        Shape::Lists(sharing) => {
-            Branch::ParallelLists.count_if(workers.are_several());
-            lists::build(*sharing, source, workers)
+        IndexKind::EditDistance { keys, limit } => {
+            edit_distance::build(*keys, *limit, source, workers)
         }
-        Shape::Bounded(program) => bounded::search::build(program, source, workers),
+        IndexKind::Ends { bounds, end } => ends::build(bounds, *end, source, workers),
+        IndexKind::Nearest(distance_order) => {
+            bounded::nearest::build(distance_order, source, workers)
+        }
+        IndexKind::ClosestText(keys) => closest_text::build(*keys, source, workers),
+        IndexKind::Sums { bounds, weights } => running::build(bounds, weights, source, workers),
+        IndexKind::Lists(overlap) => {
+            Branch::ParallelLists.count_if(workers.are_several());
+            lists::build(*overlap, source, workers)
+        }
+        IndexKind::Bounded(program) => bounded::search::build(program, source, workers),
     }
 }

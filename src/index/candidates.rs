@@ -4,7 +4,7 @@ use std::ops::Range;
 
 use datafusion::common::Result;
 
-use super::tally::Tally;
+use super::tally::PartialAggregates;
 use crate::tuning::Threshold;
 
 /// A range at least this long stays a run instead of being listed pair by pair.
@@ -19,20 +19,20 @@ const MAX_RUNS: usize = 32;
 #[derive(Clone, Debug)]
 pub(crate) struct Run {
     pub probe: Range<u32>,
-    pub broadcast: Range<u32>,
+    pub build: Range<u32>,
 }
 
 impl Run {
     pub fn len(&self) -> usize {
-        self.probe.len() * self.broadcast.len()
+        self.probe.len() * self.build.len()
     }
 
     /// The probe row and broadcast position of the pair at `offset`.
     pub fn pair(&self, offset: usize) -> (u32, u32) {
         if self.probe.len() == 1 {
-            (self.probe.start, self.broadcast.start + offset as u32)
+            (self.probe.start, self.build.start + offset as u32)
         } else {
-            (self.probe.start + offset as u32, self.broadcast.start)
+            (self.probe.start + offset as u32, self.build.start)
         }
     }
 
@@ -43,7 +43,7 @@ impl Run {
         }
         let mut front = self.clone();
         let (taken, rest) = if self.probe.len() == 1 {
-            (&mut front.broadcast, &mut self.broadcast)
+            (&mut front.build, &mut self.build)
         } else {
             (&mut front.probe, &mut self.probe)
         };
@@ -84,7 +84,7 @@ pub(crate) trait Cursor: Send {
     fn fill(&mut self, demand: Demand, out: &mut Candidates) -> Result<bool>;
 
     /// The totals of the partners that are not among its candidates.
-    fn take_tally(&mut self) -> Option<Tally> {
+    fn take_aggregates(&mut self) -> Option<PartialAggregates> {
         None
     }
 }
@@ -92,18 +92,18 @@ pub(crate) trait Cursor: Send {
 /// The unused part of a chunk.
 pub(super) struct FreeSlots<'a> {
     probe: &'a mut [u32],
-    broadcast: &'a mut [u32],
+    build: &'a mut [u32],
 }
 
 impl FreeSlots<'_> {
     #[inline(always)]
     pub fn write(&mut self, slot: usize, row: u32, position: u32) {
-        (self.probe[slot], self.broadcast[slot]) = (row, position);
+        (self.probe[slot], self.build[slot]) = (row, position);
     }
 
     /// Fills the first slots with consecutive rows, and a position for each.
     pub fn write_rows(&mut self, first: u32, positions: &[u32]) {
-        self.broadcast[..positions.len()].copy_from_slice(positions);
+        self.build[..positions.len()].copy_from_slice(positions);
         let slots = self.probe[..positions.len()].iter_mut();
         slots.enumerate().for_each(|(nth, row)| *row = first + nth as u32);
     }
@@ -124,7 +124,7 @@ impl FreeSlots<'_> {
     ) {
         self.probe[slot..][..COUNT].fill(row);
         let positions = offsets.map(|offset| first.wrapping_add(offset));
-        self.broadcast[slot..][..COUNT].copy_from_slice(&positions);
+        self.build[slot..][..COUNT].copy_from_slice(&positions);
     }
 }
 
@@ -132,7 +132,7 @@ impl FreeSlots<'_> {
 pub(crate) struct Candidates {
     /// Longer than `len`, so that a pair can be written before it is known to count.
     probe: Vec<u32>,
-    broadcast: Vec<u32>,
+    build: Vec<u32>,
     len: usize,
     limit: usize,
     pub runs: Vec<Run>,
@@ -146,7 +146,7 @@ impl Candidates {
         let capacity = limit + LONG_RUN.get() + PAIRS_PER_STEP;
         Self {
             probe: vec![0; capacity],
-            broadcast: vec![0; capacity],
+            build: vec![0; capacity],
             len: 0,
             limit,
             runs: vec![],
@@ -171,7 +171,7 @@ impl Candidates {
 
     /// The probe rows and the broadcast positions of the listed pairs.
     pub fn pairs(&self) -> (&[u32], &[u32]) {
-        (&self.probe[..self.len], &self.broadcast[..self.len])
+        (&self.probe[..self.len], &self.build[..self.len])
     }
 
     pub fn clear_pairs(&mut self) {
@@ -196,15 +196,15 @@ impl Candidates {
     pub(super) fn append(&mut self, write: impl FnOnce(&mut FreeSlots, usize) -> usize) {
         let room = self.room();
         let probe = &mut self.probe[self.len..];
-        let broadcast = &mut self.broadcast[self.len..][..probe.len()];
-        self.len += write(&mut FreeSlots { probe, broadcast }, room);
+        let build = &mut self.build[self.len..][..probe.len()];
+        self.len += write(&mut FreeSlots { probe, build }, room);
     }
 
     /// Adds the pair if `found`, without a branch.
     #[inline(always)]
     pub(super) fn push_if(&mut self, found: bool, row: usize, position: usize) {
         self.probe[self.len] = row as u32;
-        self.broadcast[self.len] = position as u32;
+        self.build[self.len] = position as u32;
         self.len += usize::from(found);
     }
 
@@ -221,13 +221,13 @@ impl Candidates {
         }
         if positions.len() >= LONG_RUN.get() || end > self.limit + LONG_RUN.get() {
             if !positions.is_empty() {
-                self.runs.push(Run { probe: row as u32..row as u32 + 1, broadcast: positions });
+                self.runs.push(Run { probe: row as u32..row as u32 + 1, build: positions });
             }
             return;
         }
-        let slots = self.probe[self.len..end].iter_mut().zip(&mut self.broadcast[self.len..end]);
-        for ((probe, broadcast), position) in slots.zip(positions) {
-            (*probe, *broadcast) = (row as u32, position);
+        let slots = self.probe[self.len..end].iter_mut().zip(&mut self.build[self.len..end]);
+        for ((probe, build), position) in slots.zip(positions) {
+            (*probe, *build) = (row as u32, position);
         }
         self.len = end;
     }

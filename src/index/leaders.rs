@@ -5,7 +5,7 @@ use std::collections::BinaryHeap;
 use super::candidates::{Candidates, Demand};
 
 #[derive(Default)]
-pub(super) struct Leaders {
+pub(super) struct TopKHeap {
     wanted: usize,
     with_ties: bool,
     /// A row is of no interest unless its key may be below this.
@@ -22,7 +22,7 @@ fn flipped(bits: i64) -> i64 {
     bits ^ (bits >> 63) & i64::MAX
 }
 
-impl Leaders {
+impl TopKHeap {
     #[inline(always)]
     pub fn start(&mut self, wanted: usize, demand: Demand) {
         (self.wanted, self.with_ties, self.limit) =
@@ -55,7 +55,7 @@ impl Leaders {
 
     /// Returns whether all that were found are handed over.
     #[inline(always)]
-    pub fn hand_over(&mut self, row: usize, out: &mut Candidates) -> bool {
+    pub fn emit(&mut self, row: usize, out: &mut Candidates) -> bool {
         while !out.is_full() {
             let Some((least, position)) = self.rows.pop() else { return true };
             out.push_if(least < self.limit, row, position as usize);

@@ -10,14 +10,14 @@ use super::candidates::{Candidates, Cursor, Demand, PAIRS_PER_STEP};
 const SHORT: usize = 4;
 pub(super) const NO_POSITION: u32 = u32::MAX;
 
-pub(crate) struct Ranges {
+pub(crate) struct RangeCursor {
     ranges: Vec<Range<u32>>,
     /// The probe row of each.
     rows: Vec<u32>,
     next: usize,
 }
 
-impl Ranges {
+impl RangeCursor {
     /// One range for each probe row, then perhaps a second for each.
     pub fn new(ranges: Vec<Range<u32>>, rows: usize) -> Self {
         let rows = (0..rows as u32).chain(0..ranges.len().saturating_sub(rows) as u32).collect();
@@ -29,7 +29,7 @@ impl Ranges {
     }
 }
 
-impl Cursor for Ranges {
+impl Cursor for RangeCursor {
     fn fill(&mut self, demand: Demand, out: &mut Candidates) -> Result<bool> {
         let (ranges, mut next) = (self.ranges.as_slice(), self.next);
         let (rows, most) =
@@ -61,18 +61,18 @@ impl Cursor for Ranges {
 }
 
 /// A position for each probe row, or [`NO_POSITION`].
-pub(super) struct Singles {
+pub(super) struct OneMatchCursor {
     positions: Vec<u32>,
     next: usize,
 }
 
-impl Singles {
+impl OneMatchCursor {
     pub fn new(positions: Vec<u32>) -> Self {
         Self { positions, next: 0 }
     }
 }
 
-impl Cursor for Singles {
+impl Cursor for OneMatchCursor {
     fn fill(&mut self, demand: Demand, out: &mut Candidates) -> Result<bool> {
         if demand.settled.contains(&true) {
             let settled = self.positions.iter_mut().zip(demand.settled).filter(|(_, is)| **is);
@@ -98,18 +98,20 @@ impl Cursor for Singles {
 }
 
 /// A search that depends on how many rows are asked for.
-pub(super) struct Asked<'a, Start> {
+pub(super) struct LazyCursor<'a, Start> {
     start: Option<Start>,
     cursor: Option<Box<dyn Cursor + 'a>>,
 }
 
-impl<'a, Start: FnOnce(Demand) -> Result<Box<dyn Cursor + 'a>>> Asked<'a, Start> {
+impl<'a, Start: FnOnce(Demand) -> Result<Box<dyn Cursor + 'a>>> LazyCursor<'a, Start> {
     pub fn new(start: Start) -> Self {
         Self { start: Some(start), cursor: None }
     }
 }
 
-impl<'a, Start: FnOnce(Demand) -> Result<Box<dyn Cursor + 'a>> + Send> Cursor for Asked<'a, Start> {
+impl<'a, Start: FnOnce(Demand) -> Result<Box<dyn Cursor + 'a>> + Send> Cursor
+    for LazyCursor<'a, Start>
+{
     fn fill(&mut self, demand: Demand, out: &mut Candidates) -> Result<bool> {
         if let Some(start) = self.start.take() {
             self.cursor = Some(start(demand)?);

@@ -5,15 +5,15 @@ use std::ops::{Index, IndexMut};
 /// The part that an input plays in the join.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub(crate) enum Role {
-    Broadcast,
+    Build,
     Probe,
 }
 
 impl Role {
     pub fn other(self) -> Self {
         match self {
-            Self::Broadcast => Self::Probe,
-            Self::Probe => Self::Broadcast,
+            Self::Build => Self::Probe,
+            Self::Probe => Self::Build,
         }
     }
 }
@@ -21,7 +21,7 @@ impl Role {
 /// One value for each input.
 #[derive(Clone, Copy, Debug, Default, PartialEq)]
 pub(crate) struct PerRole<T> {
-    pub broadcast: T,
+    pub build: T,
     pub probe: T,
 }
 
@@ -30,7 +30,7 @@ impl<T> Index<Role> for PerRole<T> {
 
     fn index(&self, role: Role) -> &T {
         match role {
-            Role::Broadcast => &self.broadcast,
+            Role::Build => &self.build,
             Role::Probe => &self.probe,
         }
     }
@@ -39,7 +39,7 @@ impl<T> Index<Role> for PerRole<T> {
 impl<T> IndexMut<Role> for PerRole<T> {
     fn index_mut(&mut self, role: Role) -> &mut T {
         match role {
-            Role::Broadcast => &mut self.broadcast,
+            Role::Build => &mut self.build,
             Role::Probe => &mut self.probe,
         }
     }

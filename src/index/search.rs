@@ -18,25 +18,25 @@ pub(crate) struct KeyBatch {
 }
 
 /// One way of finding the broadcast rows that a probe row can match.
-pub(super) trait Search: Send + Sync {
+pub(super) trait JoinIndex: Send + Sync {
     /// `groups` has each probe row's equality group, or [`NO_GROUP`].
     fn cursor(&self, keys: &KeyBatch, groups: Vec<u32>) -> Result<Box<dyn Cursor + '_>>;
-    fn kind(&self) -> &'static str;
+    fn name(&self) -> &'static str;
     fn bytes(&self) -> usize;
 }
 
 /// A search, and the broadcast row at each of its positions.
-pub(super) type Built = (Box<dyn Search>, Vec<u32>);
+pub(super) type BuiltIndex = (Box<dyn JoinIndex>, Vec<u32>);
 
 /// What a search is built from.
-pub(crate) struct Source {
+pub(crate) struct BuildKeys {
     pub batches: Vec<KeyBatch>,
     /// Each row's equality group, or [`NO_GROUP`] if it can match nothing.
     pub groups: Vec<u32>,
     pub group_count: usize,
 }
 
-impl Source {
+impl BuildKeys {
     pub(super) fn column(&self, key: usize) -> Vec<ArrayRef> {
         self.batches.iter().map(|batch| batch.columns[key].clone()).collect()
     }

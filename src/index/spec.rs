@@ -2,23 +2,23 @@
 
 use std::sync::Arc;
 
-use super::bounded::nearest::order::Nearness;
+use super::bounded::nearest::order::DistanceOrder;
 use super::bounded::program::Program;
 use super::equal::groups::Equality;
-use super::equal::lists::Sharing;
+use super::equal::lists::ListOverlap;
 use super::ordered::band::Band;
 use super::ordered::bound::Bound;
 use super::ordered::ends::End;
 use super::role::{PerRole, Role};
-use super::rules::field::Field;
-use super::tally::Weight;
+use super::rules::field::MaskedKey;
+use super::tally::AggregateInput;
 use super::text::TextMatch;
 use super::text::closest_text::NEAR;
 use super::text::edit_distance::EditLimit;
 
 /// What an index searches for among the rows with equal keys.
 #[derive(Clone, Debug)]
-pub(crate) enum Shape {
+pub(crate) enum IndexKind {
     /// All of these hold. With none, every row with equal keys is found.
     Ordered {
         bounds: Vec<Bound>,
@@ -35,7 +35,7 @@ pub(crate) enum Shape {
         keys: PerRole<usize>,
         limit: EditLimit,
     },
-    Lists(Sharing),
+    Lists(ListOverlap),
     /// The program's result may be true.
     Bounded(Arc<Program>),
     /// The next three find only the first rows in an order.
@@ -43,16 +43,16 @@ pub(crate) enum Shape {
         bounds: Vec<Bound>,
         end: End,
     },
-    Nearest(Arc<Nearness>),
+    Nearest(Arc<DistanceOrder>),
     ClosestText(PerRole<usize>),
     /// It gives totals instead of most of its candidates.
     Sums {
         bounds: Vec<Bound>,
-        weights: Vec<Weight>,
+        weights: Vec<AggregateInput>,
     },
 }
 
-impl Shape {
+impl IndexKind {
     pub fn is_flipped(&self) -> bool {
         matches!(self, Self::Text { patterns: Role::Probe, .. })
     }
@@ -74,15 +74,15 @@ impl Shape {
             Self::Ends { bounds, .. } => bounds.iter().map(|bound| bound.keys[role]).collect(),
             Self::Sums { bounds, weights } => {
                 let weights =
-                    weights.iter().map(|weight| weight.key).filter(|_| role == Role::Broadcast);
+                    weights.iter().map(|weight| weight.key).filter(|_| role == Role::Build);
                 bounds.iter().map(|bound| bound.keys[role]).chain(weights).collect()
             }
-            Self::Nearest(nearness) => nearness.program.keys(role),
+            Self::Nearest(distance_order) => distance_order.program.keys(role),
             Self::ClosestText(keys)
             | Self::NotEqual(keys)
             | Self::Text { keys, .. }
             | Self::EditDistance { keys, .. }
-            | Self::Lists(Sharing { keys, .. }) => vec![keys[role]],
+            | Self::Lists(ListOverlap { keys, .. }) => vec![keys[role]],
             Self::Bounded(program) => program.keys(role),
         }
     }
@@ -93,49 +93,49 @@ pub(crate) struct IndexSpec {
     /// Boolean keys that must be true for a row to match anything.
     pub filters: PerRole<Vec<usize>>,
     pub equalities: Vec<Equality>,
-    pub fields: Vec<Field>,
-    pub shape: Shape,
+    pub masked_keys: Vec<MaskedKey>,
+    pub kind: IndexKind,
 }
 
 impl IndexSpec {
     /// The name that `EXPLAIN` shows.
-    pub fn kind(&self) -> &'static str {
-        match &self.shape {
-            _ if !self.fields.is_empty() => "rules",
-            Shape::Lists(_) => "list",
-            Shape::Bounded(_) => "bounds",
-            Shape::Ordered { bounds, bands } => match (&bounds[..], &bands[..]) {
+    pub fn name(&self) -> &'static str {
+        match &self.kind {
+            _ if !self.masked_keys.is_empty() => "rules",
+            IndexKind::Lists(_) => "list",
+            IndexKind::Bounded(_) => "bounds",
+            IndexKind::Ordered { bounds, bands } => match (&bounds[..], &bands[..]) {
                 ([], []) if self.equalities.is_empty() => "filter",
                 ([], []) => "hash",
-                (_, []) if Bound::share_one_axis(bounds) => "sorted",
+                (_, []) if Bound::share_one_order(bounds) => "sorted",
                 (_, []) if Bound::ends_of_range(bounds).is_some() => "interval",
                 ([], bands) if bands.iter().all(|band| band.sums.len() == 1) => "band",
                 _ => "box",
             },
-            Shape::NotEqual(_) | Shape::Ends { .. } => "sorted",
-            Shape::Nearest(_) => "nearest",
-            Shape::Sums { bounds, .. }
-                if bounds.iter().all(|bound| bound.shares_axis_with(&bounds[0])) =>
+            IndexKind::NotEqual(_) | IndexKind::Ends { .. } => "sorted",
+            IndexKind::Nearest(_) => "nearest",
+            IndexKind::Sums { bounds, .. }
+                if bounds.iter().all(|bound| bound.shares_order_with(&bounds[0])) =>
             {
                 "sorted"
             }
-            Shape::Sums { .. } => "interval",
-            Shape::Text { .. } => "text",
-            Shape::EditDistance { .. } | Shape::ClosestText(_) => "edit_distance",
+            IndexKind::Sums { .. } => "interval",
+            IndexKind::Text { .. } => "text",
+            IndexKind::EditDistance { .. } | IndexKind::ClosestText(_) => "edit_distance",
         }
     }
 
     /// Whether it searches among the rows with equal keys, instead of finding them all.
     pub fn has_search(&self) -> bool {
-        !self.shape.finds_all() || !self.fields.is_empty()
+        !self.kind.finds_all() || !self.masked_keys.is_empty()
     }
 
     pub fn bounds(&self) -> &[Bound] {
-        match &self.shape {
-            Shape::Ends { end: End::Around, .. } => &[],
-            Shape::Ordered { bounds, .. }
-            | Shape::Ends { bounds, .. }
-            | Shape::Sums { bounds, .. } => bounds,
+        match &self.kind {
+            IndexKind::Ends { end: End::Around, .. } => &[],
+            IndexKind::Ordered { bounds, .. }
+            | IndexKind::Ends { bounds, .. }
+            | IndexKind::Sums { bounds, .. } => bounds,
             _ => &[],
         }
     }
@@ -147,18 +147,19 @@ impl IndexSpec {
     /// Whether the patterns are on the probe side, so that each probe batch
     /// needs a pass over all broadcast rows.
     pub fn is_flipped(&self) -> bool {
-        self.shape.is_flipped()
+        self.kind.is_flipped()
     }
 
     /// Whether the search itself may fail on a probe batch, as on a bad pattern.
     pub fn may_fail(&self) -> bool {
-        self.is_flipped() || self.fields.iter().any(|field| matches!(field, Field::Derived { .. }))
+        self.is_flipped()
+            || self.masked_keys.iter().any(|field| matches!(field, MaskedKey::Derived { .. }))
     }
 
     /// The keys that the search reads, each once.
     pub fn search_keys(&self, role: Role) -> Vec<usize> {
-        let mut keys = self.shape.keys(role);
-        keys.extend(self.fields.iter().flat_map(|field| field.keys(role)));
+        let mut keys = self.kind.keys(role);
+        keys.extend(self.masked_keys.iter().flat_map(|field| field.keys(role)));
         keys.sort_unstable();
         keys.dedup();
         keys
@@ -166,19 +167,19 @@ impl IndexSpec {
 
     /// A group of at most this many rows is scanned faster than it is searched.
     pub fn small_group(&self) -> u32 {
-        match &self.shape {
-            Shape::Bounded(program) if program.is_costly() => 2,
-            Shape::Bounded(_) => 24,
-            _ if !self.fields.is_empty() => 8,
+        match &self.kind {
+            IndexKind::Bounded(program) if program.is_costly() => 2,
+            IndexKind::Bounded(_) => 24,
+            _ if !self.masked_keys.is_empty() => 8,
             _ if self.equalities.is_empty() => 0,
-            Shape::Ordered { .. } => 4,
+            IndexKind::Ordered { .. } => 4,
             _ => 8,
         }
     }
 
     /// Whether the patterns are on the broadcast side, where each distinct one is compiled.
     pub fn holds_patterns(&self) -> bool {
-        matches!(self.shape, Shape::Text { patterns: Role::Broadcast, .. })
+        matches!(self.kind, IndexKind::Text { patterns: Role::Build, .. })
     }
 
     /// An estimate of the most memory that numbering and listing the groups takes.
@@ -189,28 +190,31 @@ impl IndexSpec {
     /// The same for building the search, scratch space included.
     pub fn search_bytes(&self, size: KeySize) -> usize {
         let KeySize { rows, text_bytes, distinct } = size;
-        let (per_row, for_text) = match &self.shape {
+        let (per_row, for_text) = match &self.kind {
             _ if !self.has_search() => return 0,
-            Shape::Ordered { bounds, bands } => {
+            IndexKind::Ordered { bounds, bands } => {
                 let band_axes: usize = bands.iter().map(|band| 2 * band.sums.len()).sum();
                 (24 + 18 * (bounds.len() + band_axes) + 8 * band_axes, 0)
             }
-            Shape::Ends { end: End::Around, .. } => (58, 0),
-            Shape::NotEqual(_) | Shape::Ends { .. } => (44, 0),
-            Shape::Sums { weights, .. } => (96 + 48 * weights.len(), 0),
-            Shape::Nearest(nearness) => (40 + 80 * nearness.program.inputs.broadcast.len(), 0),
-            Shape::ClosestText(_) => (160 + NEAR.peak_bytes(0).0, 0),
-            Shape::Lists(_) => (32, 8 * text_bytes),
-            Shape::Bounded(program) => (24 + 64 * program.inputs.broadcast.len(), 0),
-            Shape::Text { patterns: Role::Probe, .. } => return 32 * rows,
-            Shape::Text { matching, .. } => {
+            IndexKind::Ends { end: End::Around, .. } => (58, 0),
+            IndexKind::NotEqual(_) | IndexKind::Ends { .. } => (44, 0),
+            IndexKind::Sums { weights, .. } => (96 + 48 * weights.len(), 0),
+            IndexKind::Nearest(distance_order) => {
+                (40 + 80 * distance_order.program.inputs.build.len(), 0)
+            }
+            IndexKind::ClosestText(_) => (160 + NEAR.peak_bytes(0).0, 0),
+            IndexKind::Lists(_) => (32, 8 * text_bytes),
+            IndexKind::Bounded(program) => (24 + 64 * program.inputs.build.len(), 0),
+            IndexKind::Text { patterns: Role::Probe, .. } => return 32 * rows,
+            IndexKind::Text { matching, .. } => {
                 return 64 * rows
                     + matching.peak_bytes(distinct, text_bytes.div_ceil(rows.max(1)) * distinct);
             }
-            Shape::EditDistance { limit, .. } => limit.peak_bytes(text_bytes),
+            IndexKind::EditDistance { limit, .. } => limit.peak_bytes(text_bytes),
         };
         let for_ranks = if text_bytes > 0 { 48 } else { 0 };
-        let for_fields = if self.fields.is_empty() { 0 } else { 40 + 24 * self.fields.len() };
+        let for_fields =
+            if self.masked_keys.is_empty() { 0 } else { 40 + 24 * self.masked_keys.len() };
         rows * (per_row + for_ranks + for_fields) + for_text
     }
 }

@@ -10,13 +10,13 @@ use super::search::vec_bytes;
 const HALVINGS: [u32; 2] = [13, 16];
 
 /// Equal cells over all words, and the stretch that each belongs to.
-pub(super) struct Stretches {
+pub(super) struct RadixPartitions {
     least: u64,
     cell_bits: u32,
     of_cells: Vec<u16>,
 }
 
-impl Stretches {
+impl RadixPartitions {
     /// `sorted` may be a sample of so many `rows`. Returns its positions in each stretch too. There
     /// is at least one.
     pub fn new(
@@ -44,9 +44,9 @@ impl Stretches {
         }
         let cell_bits = starts.iter().fold(1 << 63, |all: u64, start| all | start).trailing_zeros();
         let mut of_cells = vec![];
-        for (start, stretch) in starts.into_iter().zip(0..=u16::MAX) {
-            of_cells.resize((start >> cell_bits) as usize, stretch.saturating_sub(1));
-            of_cells.push(stretch);
+        for (start, partition) in starts.into_iter().zip(0..=u16::MAX) {
+            of_cells.resize((start >> cell_bits) as usize, partition.saturating_sub(1));
+            of_cells.push(partition);
         }
         (Self { least, cell_bits, of_cells }, parts)
     }

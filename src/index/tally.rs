@@ -14,14 +14,14 @@ use crate::workers::Workers;
 
 /// A held key whose values are counted, and perhaps summed.
 #[derive(Clone, Copy, Debug)]
-pub(crate) struct Weight {
+pub(crate) struct AggregateInput {
     pub key: usize,
     pub is_summed: bool,
 }
 
 /// A number for each probe row, or for each row or place in an order. They wrap as DataFusion's sums do.
 #[derive(Clone)]
-pub(crate) enum Numbers {
+pub(crate) enum Integers {
     Narrow(Vec<i64>),
     Wide(Vec<i128>),
 }
@@ -29,8 +29,8 @@ pub(crate) enum Numbers {
 macro_rules! map_numbers {
     ($numbers:expr, $values:ident => $result:expr) => {
         match $numbers {
-            Numbers::Narrow($values) => Numbers::Narrow($result),
-            Numbers::Wide($values) => Numbers::Wide($result),
+            Integers::Narrow($values) => Integers::Narrow($result),
+            Integers::Wide($values) => Integers::Wide($result),
         }
     };
 }
@@ -42,7 +42,7 @@ fn values_of<T: ArrowPrimitiveType>(
     workers.concat(chunks.iter().map(|one| &one.as_primitive::<T>().values()[..]).collect())
 }
 
-impl Numbers {
+impl Integers {
     #[inline(always)]
     pub fn at(&self, row: usize) -> i128 {
         match self {
@@ -72,7 +72,7 @@ impl Numbers {
     }
 
     /// The sum before each place in an order of the rows, and that of all.
-    pub(super) fn running(&self, order: &[u32], workers: &Workers) -> Result<Self> {
+    pub(super) fn prefix_sums(&self, order: &[u32], workers: &Workers) -> Result<Self> {
         Ok(map_numbers!(self, values => {
             // The last value only makes room for the sum of all.
             let mut sums = workers.gather(values, &[order, &[0]])?;
@@ -106,42 +106,42 @@ impl Numbers {
     }
 }
 
-impl Weight {
+impl AggregateInput {
     /// What each row adds to the count, unless none is NULL, and to the sum.
     pub(super) fn numbers(
         self,
         chunks: &[ArrayRef],
         workers: &Workers,
-    ) -> Result<[Option<Numbers>; 2]> {
+    ) -> Result<[Option<Integers>; 2]> {
         let mut counts = None;
         for_each_null(chunks, |row| {
             counts.get_or_insert_with(|| vec![1; chunks.iter().map(|chunk| chunk.len()).sum()])
                 [row] = 0;
         });
         Ok([
-            counts.map(Numbers::Narrow),
-            self.is_summed.then(|| Numbers::of(chunks, workers)).transpose()?,
+            counts.map(Integers::Narrow),
+            self.is_summed.then(|| Integers::of(chunks, workers)).transpose()?,
         ])
     }
 }
 
 /// For each probe row, the partners that an index has not given as candidates.
-pub(crate) struct Tally {
-    pub(super) partners: Vec<i64>,
+pub(crate) struct PartialAggregates {
+    pub(super) matches: Vec<i64>,
     /// Two for each weight.
-    pub(super) numbers: Vec<Option<Numbers>>,
+    pub(super) numbers: Vec<Option<Integers>>,
     /// The rows that had to be looked at.
     pub scanned: usize,
 }
 
-impl Tally {
-    pub fn partners(&self) -> &[i64] {
-        &self.partners
+impl PartialAggregates {
+    pub fn matches(&self) -> &[i64] {
+        &self.matches
     }
 
     #[inline(always)]
     pub fn count(&self, weight: usize, row: usize) -> i64 {
-        self.numbers[2 * weight].as_ref().map_or(self.partners[row], |counts| counts.at(row) as i64)
+        self.numbers[2 * weight].as_ref().map_or(self.matches[row], |counts| counts.at(row) as i64)
     }
 
     #[inline(always)]

@@ -17,8 +17,8 @@ use super::sphere::OnSphere;
 use crate::condition::scope::{Reads, Scope, Slots};
 use crate::condition::spelling::{binary, built_in_call, call, constant, number, scale};
 use crate::index::{
-    Distance, Function, Input, Kinds, Mask, PerRole, Place, Program, ROUNDING, Role, Spans, Step,
-    Values, integer_range, unit, value_type,
+    Distance, Function, InputColumn, Intervals, Mask, Operand, PerRole, Program, ProgramInput,
+    ROUNDING, Role, Step, ValueClasses, integer_range, unit, value_type,
 };
 use crate::tuning::ShortCut;
 
@@ -35,7 +35,7 @@ pub(crate) struct Compiler<'a> {
     scope: &'a Scope,
     /// With these, what reads one side is an input. Without, only the variables are.
     keys: Option<&'a mut Slots>,
-    places: HashMap<PhysicalExprRef, Place>,
+    places: HashMap<PhysicalExprRef, Operand>,
     pub program: Program,
     /// Whether anything was taken to have any value.
     pub has_unknown: bool,
@@ -56,7 +56,7 @@ impl<'a> Compiler<'a> {
         let places = variables
             .iter()
             .enumerate()
-            .map(|(nth, &one)| (Arc::clone(one), Place::Input(Role::Broadcast, nth)));
+            .map(|(nth, &one)| (Arc::clone(one), Operand::Input(Role::Build, nth)));
         Self {
             scope,
             keys: None,
@@ -67,8 +67,8 @@ impl<'a> Compiler<'a> {
     }
 
     /// The program whose result is at this place.
-    pub fn finish(mut self, result: Place) -> Program {
-        if self.program.steps.len().checked_sub(1).map(Place::Result) != Some(result) {
+    pub fn finish(mut self, result: Operand) -> Program {
+        if self.program.steps.len().checked_sub(1).map(Operand::Result) != Some(result) {
             self.push(Step::Widen(result, 0.0, 0.0));
         }
         self.program
@@ -78,7 +78,7 @@ impl<'a> Compiler<'a> {
     pub fn distance_in(&self, expr: &PhysicalExprRef) -> Option<Distance> {
         let mut parts =
             Vec::from_iter(self.places.iter().filter_map(|(part, place)| match *place {
-                Place::Result(step) => Some((step, part)),
+                Operand::Result(step) => Some((step, part)),
                 _ => None,
             }));
         parts.sort_by_key(|&(step, _)| Reverse(step));
@@ -91,21 +91,21 @@ impl<'a> Compiler<'a> {
         })
     }
 
-    pub fn push(&mut self, step: Step) -> Place {
+    pub fn push(&mut self, step: Step) -> Operand {
         self.program.steps.push(step);
-        Place::Result(self.program.steps.len() - 1)
+        Operand::Result(self.program.steps.len() - 1)
     }
 
-    fn spans(&mut self, spans: Spans) -> Place {
-        self.program.constants.push(spans);
-        Place::Constant(self.program.constants.len() - 1)
+    fn intervals(&mut self, intervals: Intervals) -> Operand {
+        self.program.constants.push(intervals);
+        Operand::Constant(self.program.constants.len() - 1)
     }
 
-    fn number(&mut self, number: f64) -> Place {
-        self.spans(Spans::numbers(number, number))
+    fn number(&mut self, number: f64) -> Operand {
+        self.intervals(Intervals::numbers(number, number))
     }
 
-    fn input(&mut self, role: Role, input: Input) -> usize {
+    fn input(&mut self, role: Role, input: ProgramInput) -> usize {
         self.program.inputs[role].push(input);
         self.program.inputs[role].len() - 1
     }
@@ -114,7 +114,7 @@ impl<'a> Compiler<'a> {
         self.scope.data_type(expr).filter(is_number).map(|data_type| value_type(&data_type).clone())
     }
 
-    pub fn value(&mut self, expr: &PhysicalExprRef) -> Place {
+    pub fn value(&mut self, expr: &PhysicalExprRef) -> Operand {
         if let Some(&known) = self.places.get(expr) {
             return known;
         }
@@ -123,26 +123,30 @@ impl<'a> Compiler<'a> {
             let data_type = self.scope.data_type(expr).unwrap_or(DataType::Float64);
             let (least, greatest) = domain(expr, value_type(&data_type));
             let nan = if value_type(&data_type).is_floating() { Mask::MAX } else { 0 };
-            let kinds =
-                Kinds { number: Mask::MAX, least_nan: nan, greatest_nan: nan, null: Mask::MAX };
+            let classes = ValueClasses {
+                number: Mask::MAX,
+                least_nan: nan,
+                greatest_nan: nan,
+                null: Mask::MAX,
+            };
             self.has_unknown = true;
-            self.spans(Spans { kinds, ..Spans::numbers(least, greatest) })
+            self.intervals(Intervals { classes, ..Intervals::numbers(least, greatest) })
         });
         *self.places.entry(Arc::clone(expr)).or_insert(place)
     }
 
-    fn understood(&mut self, expr: &PhysicalExprRef, data_type: &DataType) -> Option<Place> {
+    fn understood(&mut self, expr: &PhysicalExprRef, data_type: &DataType) -> Option<Operand> {
         match (self.scope.reads(expr), &mut self.keys) {
             (Reads::Opaque, _) => return None,
             (Reads::Nothing, _) if constant(expr).is_some() => {
-                let mut spans = Spans::default();
-                Values::of(&constant(expr)?.to_array().ok()?).ok()?.repeat(0, &mut spans);
-                return Some(self.spans(spans));
+                let mut intervals = Intervals::default();
+                InputColumn::of(&constant(expr)?.to_array().ok()?).ok()?.repeat(0, &mut intervals);
+                return Some(self.intervals(intervals));
             }
             (reads @ (Reads::Nothing | Reads::Only(_)), Some(keys)) => {
                 let role = reads.role()?;
-                let key = Input::Key(keys.add(role, expr));
-                return Some(Place::Input(role, self.input(role, key)));
+                let key = ProgramInput::Key(keys.add(role, expr));
+                return Some(Operand::Input(role, self.input(role, key)));
             }
             _ if self.program.steps.len() >= MAX_STEPS => return None,
             _ => {}
@@ -178,7 +182,7 @@ impl<'a> Compiler<'a> {
     }
 
     /// Allows for what a type does to an exact result.
-    fn fitted(&mut self, value: Place, data_type: &DataType) -> Place {
+    fn fitted(&mut self, value: Operand, data_type: &DataType) -> Operand {
         let ((least, greatest), unit) = (integer_range(data_type), unit(data_type).unwrap_or(1.0));
         match data_type {
             DataType::Float64 => value,
@@ -235,11 +239,11 @@ impl<'a> Compiler<'a> {
         })
     }
 
-    fn cast(&mut self, inner: &PhysicalExprRef, to: &DataType) -> Option<Place> {
+    fn cast(&mut self, inner: &PhysicalExprRef, to: &DataType) -> Option<Operand> {
         use DataType::*;
         let from = self.type_of(inner)?;
         let is_plain = (from.is_numeric() || from == Boolean) && to.is_numeric();
-        let step: &dyn Fn(&mut Self, Place) -> Option<Step> = match (&from, to) {
+        let step: &dyn Fn(&mut Self, Operand) -> Option<Step> = match (&from, to) {
             (Duration(_), Interval(IntervalUnit::MonthDayNano))
             | (Date32, Int32 | Int64)
             | (Int32, Date32) => &|_, _| None,
@@ -260,14 +264,14 @@ impl<'a> Compiler<'a> {
         Some(step(self, value).map_or(value, |step| self.push(step)))
     }
 
-    fn case(&mut self, case: &CaseExpr) -> Option<Place> {
+    fn case(&mut self, case: &CaseExpr) -> Option<Operand> {
         if case.expr().is_some_and(|base| self.type_of(base).is_none_or(|base| base.is_floating()))
         {
             return None;
         }
         let mut result = match case.else_expr() {
             Some(otherwise) => self.value(otherwise),
-            None => self.spans(Spans::null()),
+            None => self.intervals(Intervals::null()),
         };
         for (when, then) in case.when_then_expr().iter().take(MAX_STEPS + 1).rev() {
             let when =
@@ -278,7 +282,7 @@ impl<'a> Compiler<'a> {
         (case.when_then_expr().len() <= MAX_STEPS).then_some(result)
     }
 
-    fn test(&mut self, expr: &PhysicalExprRef) -> Option<Place> {
+    fn test(&mut self, expr: &PhysicalExprRef) -> Option<Operand> {
         let (step, is_negated) = if let Some(not) = expr.downcast_ref::<NotExpr>() {
             (Step::Not(self.value(not.arg())), false)
         } else if let Some(test) = expr.downcast_ref::<IsNullExpr>() {
@@ -319,7 +323,7 @@ impl<'a> Compiler<'a> {
         Some(if is_negated { self.push(Step::Not(result)) } else { result })
     }
 
-    fn function(&mut self, name: &str, arguments: &[PhysicalExprRef]) -> Option<Place> {
+    fn function(&mut self, name: &str, arguments: &[PhysicalExprRef]) -> Option<Operand> {
         let are_numbers =
             arguments.iter().all(|one| self.type_of(one).is_some_and(|own| own.is_numeric()));
         let are_floats =
@@ -420,15 +424,18 @@ impl<'a> Compiler<'a> {
         Some(Step::Call(Function::SquareRoot, self.value(&total)))
     }
 
-    fn on_sphere(&mut self, formula: &OnSphere) -> Option<Place> {
+    fn on_sphere(&mut self, formula: &OnSphere) -> Option<Operand> {
         let mut first = PerRole::default();
-        for role in [Role::Broadcast, Role::Probe] {
+        for role in [Role::Build, Role::Probe] {
             let keys = self.keys.as_mut()?;
             let [latitude, longitude] =
                 formula.points[role].each_ref().map(|expr| keys.add(role, expr));
-            first[role] = self
-                .input(role, Input::Point { latitude, longitude, to_radians: formula.to_radians });
-            self.program.inputs[role].extend([Input::SameAsBefore, Input::SameAsBefore]);
+            first[role] = self.input(
+                role,
+                ProgramInput::Point { latitude, longitude, to_radians: formula.to_radians },
+            );
+            self.program.inputs[role]
+                .extend([ProgramInput::SameAsBefore, ProgramInput::SameAsBefore]);
         }
         Some(self.push(Step::Chord { first, line: formula.line }))
     }

@@ -13,7 +13,8 @@ use super::functions::domain;
 use crate::condition::predicate::Predicate;
 use crate::condition::scope::{Reads, Scope, Slots};
 use crate::index::{
-    Distance, Kinds, Mask, Nearness, Passing, Place, Program, Spans, Step, Trial, value_type,
+    Distance, DistanceOrder, Intervals, Mask, Operand, Preimage, PreimageSolver, Program, Step,
+    ValueClasses, value_type,
 };
 
 /// A term as a function of some of its parts.
@@ -38,26 +39,26 @@ impl Solver {
         Some(Self { program: compiler.finish(result), has_unknown, domain })
     }
 
-    pub fn passing(&self) -> Passing {
-        Trial::new(&self.program).passing(self.domain)
+    pub fn preimage(&self) -> Preimage {
+        PreimageSolver::new(&self.program).preimage(self.domain)
     }
 
-    fn result(&self, value: Spans) -> Spans {
-        *Trial::new(&self.program).result(&[value])
+    fn result(&self, value: Intervals) -> Intervals {
+        *PreimageSolver::new(&self.program).result(&[value])
     }
 
     pub fn may_pass(&self, least: f64, greatest: f64) -> bool {
-        self.result(Spans::numbers(least, greatest.min(self.domain.1))).may_be_true() != 0
+        self.result(Intervals::numbers(least, greatest.min(self.domain.1))).may_be_true() != 0
     }
 
     pub fn surely_passes(&self, least: f64, greatest: f64) -> bool {
-        let result = self.result(Spans::numbers(least, greatest.min(self.domain.1)));
-        !self.has_unknown && result.may_be_false() | result.kinds.null == 0
+        let result = self.result(Intervals::numbers(least, greatest.min(self.domain.1)));
+        !self.has_unknown && result.may_be_false() | result.classes.null == 0
     }
 
     pub fn null_may_pass(&self) -> bool {
-        let kinds = Kinds { null: Mask::MAX, ..Kinds::default() };
-        self.result(Spans { kinds, ..Spans::default() }).may_be_true() != 0
+        let classes = ValueClasses { null: Mask::MAX, ..ValueClasses::default() };
+        self.result(Intervals { classes, ..Intervals::default() }).may_be_true() != 0
     }
 }
 
@@ -72,7 +73,7 @@ pub(crate) fn needs_some(
 }
 
 /// The innermost number that alone decides a term, and its values that may pass.
-pub(crate) fn core(term: &PhysicalExprRef, scope: &Scope) -> Option<(PhysicalExprRef, Passing)> {
+pub(crate) fn core(term: &PhysicalExprRef, scope: &Scope) -> Option<(PhysicalExprRef, Preimage)> {
     let mut path = vec![term];
     while let Some(next) = path.last().and_then(|last| {
         last.children().into_iter().find(|child| scope.reads(child) == Reads::Both)
@@ -83,25 +84,25 @@ pub(crate) fn core(term: &PhysicalExprRef, scope: &Scope) -> Option<(PhysicalExp
         path.into_iter().rev().filter(|part| scope.data_type(part) != Some(DataType::Boolean));
     numbers.find_map(|part| {
         let solver = Solver::new(term, &[part], scope).filter(|solver| !solver.has_unknown)?;
-        Some((Arc::clone(part), solver.passing()))
+        Some((Arc::clone(part), solver.preimage()))
     })
 }
 
 /// A term, and its [`core`].
-type Solved = (PhysicalExprRef, Option<(PhysicalExprRef, Passing)>);
+type Solved = (PhysicalExprRef, Option<(PhysicalExprRef, Preimage)>);
 
 fn solved(terms: &[&Predicate], scope: &Scope) -> Vec<Solved> {
     let exprs = terms.iter().map(|term| term.to_expr());
     exprs.map(|term| (Arc::clone(&term), core(&term, scope))).collect()
 }
 
-fn all_pass(terms: &[Solved], compiler: &mut Compiler) -> Option<Place> {
+fn all_pass(terms: &[Solved], compiler: &mut Compiler) -> Option<Operand> {
     let mut all = None;
     for (term, core) in terms {
         let passes = match core {
-            Some((part, passing)) => {
+            Some((part, preimage)) => {
                 let value = compiler.value(part);
-                compiler.push(Step::Within(value, passing.clone()))
+                compiler.push(Step::Within(value, preimage.clone()))
             }
             None => compiler.value(term),
         };
@@ -122,33 +123,33 @@ fn test_of_solved(terms: &[Solved], scope: &Scope, keys: &mut Slots) -> Option<P
 }
 
 /// The same, together with the key of an order. `None` if that is not understood.
-pub(crate) fn nearness(
+pub(crate) fn distance_order(
     key: &PhysicalSortExpr,
     terms: &[&Predicate],
     scope: &Scope,
     keys: &mut Slots,
-) -> Option<Nearness> {
+) -> Option<DistanceOrder> {
     let mut compiler = Compiler::over_keys(scope, keys);
     let value = compiler.value(&key.expr);
-    if compiler.has_unknown || compiler.program.inputs.broadcast.is_empty() {
+    if compiler.has_unknown || compiler.program.inputs.build.is_empty() {
         return None;
     }
     let (mut distance, mut terms) = (compiler.distance_in(&key.expr), solved(terms, scope));
     let filter = all_pass(&terms, &mut compiler).and_then(|all| match all {
-        Place::Result(step) => Some(step),
+        Operand::Result(step) => Some(step),
         _ => None,
     });
     let mut is_radius = |(_, core): &Solved, distance: &mut Distance| {
-        core.as_ref().is_some_and(|(part, passing)| {
+        core.as_ref().is_some_and(|(part, preimage)| {
             let place = compiler.value(part);
-            distance.limit(&compiler.program, place, passing)
+            distance.limit(&compiler.program, place, preimage)
         })
     };
     terms.retain(|term| distance.as_mut().is_some_and(|own| !is_radius(term, own)));
     let program = compiler.finish(value);
-    let screen = test_of_solved(&terms, scope, keys);
+    let prefilter = test_of_solved(&terms, scope, keys);
     // On the globe, a program takes one probe row at a time.
-    let distance = distance.filter(|_| !screen.as_ref().is_some_and(Program::is_costly));
-    let distance = distance.map(|distance| distance.with_screen(screen));
-    Some(Nearness { program, filter, options: key.options, distance })
+    let distance = distance.filter(|_| !prefilter.as_ref().is_some_and(Program::is_costly));
+    let distance = distance.map(|distance| distance.with_prefilter(prefilter));
+    Some(DistanceOrder { program, filter, options: key.options, distance })
 }

@@ -19,7 +19,7 @@ use rand::prelude::*;
 use super::compile::{Compiler, is_number};
 use crate::condition::scope::Scope;
 use crate::condition::spelling::BUILT_IN;
-use crate::index::{LANES, Program, Spans, Trial, Values, has};
+use crate::index::{InputColumn, Intervals, LANES, PreimageSolver, Program, has};
 
 const ROWS: usize = 96;
 const ARGUMENTS: [&str; 10] =
@@ -100,27 +100,27 @@ fn column(data_type: &DataType, random: &mut StdRng) -> ArrayRef {
     take(&all, &UInt32Array::from_iter_values(rows), None).unwrap()
 }
 
-fn single(values: &Values, row: usize) -> Spans {
-    let mut spans = Spans::default();
-    values.repeat(row, &mut spans);
-    spans
+fn single(values: &InputColumn, row: usize) -> Intervals {
+    let mut intervals = Intervals::default();
+    values.repeat(row, &mut intervals);
+    intervals
 }
 
 /// The first lane holds the row's value alone. Each other lane also holds that of another row.
-fn ranges_around(values: &Values, row: usize) -> Spans {
-    let mut spans = single(values, row);
+fn ranges_around(values: &InputColumn, row: usize) -> Intervals {
+    let mut intervals = single(values, row);
     for lane in 1..LANES {
         let other = single(values, (row + lane) % ROWS);
-        if has(other.kinds.number & spans.kinds.number, lane) {
-            spans.least[lane] = spans.least[lane].min(other.least[lane]);
-            spans.greatest[lane] = spans.greatest[lane].max(other.greatest[lane]);
+        if has(other.classes.number & intervals.classes.number, lane) {
+            intervals.least[lane] = intervals.least[lane].min(other.least[lane]);
+            intervals.greatest[lane] = intervals.greatest[lane].max(other.greatest[lane]);
         }
     }
-    spans
+    intervals
 }
 
-fn holds(bounds: &Spans, real: &Spans) -> bool {
-    let (own, allowed) = (real.kinds, bounds.kinds);
+fn holds(bounds: &Intervals, real: &Intervals) -> bool {
+    let (own, allowed) = (real.classes, bounds.classes);
     let is_inside = |lane: usize| {
         real.greatest[lane] >= bounds.least[lane] && real.least[lane] <= bounds.greatest[lane]
     };
@@ -153,22 +153,23 @@ fn violation(
     expr: &PhysicalExprRef,
     program: &Program,
     batch: &RecordBatch,
-    inputs: &[[Spans; 2]],
+    inputs: &[[Intervals; 2]],
 ) -> Option<String> {
     let evaluate = |rows: &RecordBatch| {
         let result =
             catch_unwind(AssertUnwindSafe(|| expr.evaluate(rows)?.into_array(rows.num_rows())));
         result.ok()?.ok()
     };
-    let (mut trial, whole) = (Trial::new(program), evaluate(batch));
+    let (mut trial, whole) = (PreimageSolver::new(program), evaluate(batch));
     (0..ROWS).find_map(|row| {
         let one = batch.slice(row, 1);
         let real = whole.as_ref().map(|all| all.slice(row, 1)).or_else(|| evaluate(&one))?;
-        let (bounds, value) = (trial.result(&inputs[row]), single(&Values::of(&real).unwrap(), 0));
+        let (bounds, value) =
+            (trial.result(&inputs[row]), single(&InputColumn::of(&real).unwrap(), 0));
         (!holds(bounds, &value)).then(|| {
-            let [p, q] = inputs[row].map(|input| (input.least[0], input.kinds.number & 1));
-            let ends = (bounds.least[0], bounds.greatest[0], bounds.kinds);
-            format!("{p:?} and {q:?} give {} {:?}, not {ends:?}", value.least[0], value.kinds)
+            let [p, q] = inputs[row].map(|input| (input.least[0], input.classes.number & 1));
+            let ends = (bounds.least[0], bounds.greatest[0], bounds.classes);
+            format!("{p:?} and {q:?} give {} {:?}, not {ends:?}", value.least[0], value.classes)
         })
     })
 }
@@ -196,7 +197,7 @@ fn real_results_lie_within_the_bounds() {
             BTreeSet::from([&own, &DataType::Float64, &DataType::Float32, &DataType::Int64])
         {
             let batch = batch_of([&own, other], random);
-            let values = [0, 1].map(|at| Values::of(batch.column(at)).unwrap());
+            let values = [0, 1].map(|at| InputColumn::of(batch.column(at)).unwrap());
             let inputs = Vec::from_iter(
                 (0..ROWS).map(|row| values.each_ref().map(|one| ranges_around(one, row))),
             );

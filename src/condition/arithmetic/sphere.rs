@@ -32,15 +32,15 @@ pub(super) struct OnSphere {
 }
 
 #[derive(Clone)]
-enum Formula {
+enum Polynomial {
     Number(f64),
     Coordinate(Role, usize),
-    Sum(Box<[Formula; 2]>),
-    Product(Box<[Formula; 2]>),
-    Wave(fn(f64) -> f64, Box<Formula>),
+    Sum(Box<[Polynomial; 2]>),
+    Product(Box<[Polynomial; 2]>),
+    Wave(fn(f64) -> f64, Box<Polynomial>),
 }
 
-impl Formula {
+impl Polynomial {
     fn times(self, factor: f64) -> Self {
         Self::Product(Box::new([self, Self::Number(factor)]))
     }
@@ -57,7 +57,7 @@ impl Formula {
 
     /// How fast the first angle that depends on one coordinate grows with it.
     fn rate(&self) -> Option<f64> {
-        let at = |value| PerRole { broadcast: [value, 0.0], probe: [0.0; 2] };
+        let at = |value| PerRole { build: [value, 0.0], probe: [0.0; 2] };
         match self {
             Self::Wave(_, angle) => Some((angle.at(&at(1.0)) - angle.at(&at(0.0))).abs())
                 .filter(|rate| rate.is_normal()),
@@ -67,20 +67,20 @@ impl Formula {
     }
 }
 
-struct Reader<'a> {
+struct PolynomialReader<'a> {
     scope: &'a Scope,
     coordinates: PerRole<Vec<PhysicalExprRef>>,
     nodes: usize,
     is_single_precision: bool,
 }
 
-impl Reader<'_> {
-    fn read(&mut self, expr: &PhysicalExprRef) -> Option<Formula> {
+impl PolynomialReader<'_> {
+    fn read(&mut self, expr: &PhysicalExprRef) -> Option<Polynomial> {
         let data_type = self.scope.data_type(expr).filter(DataType::is_numeric)?;
         self.nodes += 1;
         self.is_single_precision |= data_type == DataType::Float32;
         if let Some(number) = number(expr) {
-            return Some(Formula::Number(number));
+            return Some(Polynomial::Number(number));
         }
         let known = self.coordinates.clone();
         let parts = (self.nodes <= MAX_NODES).then(|| self.read_parts(expr, &data_type))?;
@@ -93,10 +93,10 @@ impl Reader<'_> {
         own.iter()
             .position(|one| one == expr)
             .filter(|&nth| nth < 2 && data_type != DataType::Float16)
-            .map(|nth| Formula::Coordinate(role, nth))
+            .map(|nth| Polynomial::Coordinate(role, nth))
     }
 
-    fn read_parts(&mut self, expr: &PhysicalExprRef, data_type: &DataType) -> Option<Formula> {
+    fn read_parts(&mut self, expr: &PhysicalExprRef, data_type: &DataType) -> Option<Polynomial> {
         let is_float = matches!(data_type, DataType::Float32 | DataType::Float64);
         if let Some(cast) = expr.downcast_ref::<CastExpr>().filter(|_| is_float) {
             return self.read(cast.expr());
@@ -106,21 +106,23 @@ impl Reader<'_> {
             return match (binary.op(), right) {
                 // Narrow integers could wrap.
                 _ if data_type.is_integer() && *data_type != DataType::Int64 => None,
-                (Operator::Plus, right) => Some(Formula::Sum(Box::new([left, right]))),
-                (Operator::Minus, right) => Some(Formula::Sum(Box::new([left, right.times(-1.0)]))),
-                (Operator::Multiply, right) => Some(Formula::Product(Box::new([left, right]))),
-                (Operator::Divide, Formula::Number(divisor)) if is_float => {
+                (Operator::Plus, right) => Some(Polynomial::Sum(Box::new([left, right]))),
+                (Operator::Minus, right) => {
+                    Some(Polynomial::Sum(Box::new([left, right.times(-1.0)])))
+                }
+                (Operator::Multiply, right) => Some(Polynomial::Product(Box::new([left, right]))),
+                (Operator::Divide, Polynomial::Number(divisor)) if is_float => {
                     Some(left.times(1.0 / divisor))
                 }
                 _ => None,
             };
         }
         match built_in_call(expr)? {
-            ("sin", [angle]) => Some(Formula::Wave(f64::sin, Box::new(self.read(angle)?))),
-            ("cos", [angle]) => Some(Formula::Wave(f64::cos, Box::new(self.read(angle)?))),
+            ("sin", [angle]) => Some(Polynomial::Wave(f64::sin, Box::new(self.read(angle)?))),
+            ("cos", [angle]) => Some(Polynomial::Wave(f64::cos, Box::new(self.read(angle)?))),
             ("radians", [degrees]) => Some(self.read(degrees)?.times(PI / 180.0)),
             ("power", [base, exponent]) if number(exponent) == Some(2.0) => {
-                Some(Formula::Product(Box::new([self.read(base)?, self.read(base)?])))
+                Some(Polynomial::Product(Box::new([self.read(base)?, self.read(base)?])))
             }
             _ => None,
         }
@@ -131,7 +133,7 @@ fn squared_chord(angles: PerRole<[f64; 2]>) -> f64 {
     let point = |[latitude, longitude]: [f64; 2]| {
         [latitude.cos() * longitude.cos(), latitude.cos() * longitude.sin(), latitude.sin()]
     };
-    point(angles.broadcast)
+    point(angles.build)
         .into_iter()
         .zip(point(angles.probe))
         .map(|(one, other)| (one - other).powi(2))
@@ -140,22 +142,21 @@ fn squared_chord(angles: PerRole<[f64; 2]>) -> f64 {
 
 impl OnSphere {
     pub fn of(expr: &PhysicalExprRef, scope: &Scope) -> Option<Self> {
-        let mut reader =
-            Reader { scope, coordinates: PerRole::default(), nodes: 0, is_single_precision: false };
-        let formula = reader.read(expr)?;
-        let PerRole { broadcast, probe } = reader.coordinates;
-        let points = PerRole::<[_; 2]> {
-            broadcast: broadcast.try_into().ok()?,
-            probe: probe.try_into().ok()?,
+        let mut reader = PolynomialReader {
+            scope,
+            coordinates: PerRole::default(),
+            nodes: 0,
+            is_single_precision: false,
         };
+        let formula = reader.read(expr)?;
+        let PerRole { build, probe } = reader.coordinates;
+        let points =
+            PerRole::<[_; 2]> { build: build.try_into().ok()?, probe: probe.try_into().ok()? };
         let share = if reader.is_single_precision { SINGLE_PRECISION_SLACK } else { SLACK };
         // The haversine takes half of each angle.
         let rate = formula.rate()?;
         let guesses = (0..8).map(|bits| {
-            (
-                rate * f64::from(1 + (bits & 1)),
-                PerRole { broadcast: bits & 2 > 0, probe: bits & 4 > 0 },
-            )
+            (rate * f64::from(1 + (bits & 1)), PerRole { build: bits & 2 > 0, probe: bits & 4 > 0 })
         });
         guesses.into_iter().find_map(|(to_radians, is_swapped): (f64, PerRole<bool>)| {
             let value = |angles: PerRole<[f64; 2]>| {
@@ -163,26 +164,24 @@ impl OnSphere {
                     swapped(angles[role].map(|angle| angle / to_radians), is_swapped[role])
                 };
                 formula.at(&PerRole {
-                    broadcast: coordinates(Role::Broadcast),
+                    build: coordinates(Role::Build),
                     probe: coordinates(Role::Probe),
                 })
             };
             let at_zero = value(PerRole::default());
-            let slope = (value(PerRole { broadcast: [0.0; 2], probe: [0.0, PI] }) - at_zero) / 4.0;
+            let slope = (value(PerRole { build: [0.0; 2], probe: [0.0, PI] }) - at_zero) / 4.0;
             let range = 4.0 * slope.abs();
             let agrees = |nth: usize| {
                 let angle = |prime: f64| {
                     MAX_COORDINATE * (2.0 * (prime.sqrt() * (nth + 1) as f64).fract() - 1.0)
                 };
-                let angles = PerRole {
-                    broadcast: [angle(2.0), angle(3.0)],
-                    probe: [angle(5.0), angle(7.0)],
-                };
+                let angles =
+                    PerRole { build: [angle(2.0), angle(3.0)], probe: [angle(5.0), angle(7.0)] };
                 (value(angles) - at_zero - slope * squared_chord(angles)).abs() <= TOLERANCE * range
             };
             let point = |role: Role| swapped(points[role].clone(), is_swapped[role]);
             (range.is_normal() && (0..TRIED_POINTS).all(agrees)).then(|| Self {
-                points: PerRole { broadcast: point(Role::Broadcast), probe: point(Role::Probe) },
+                points: PerRole { build: point(Role::Build), probe: point(Role::Probe) },
                 to_radians,
                 line: Line { at_zero, slope, slack: (range + at_zero.abs()) * share },
             })

@@ -5,10 +5,10 @@ use datafusion::arrow::buffer::BooleanBuffer;
 use datafusion::common::Result;
 
 use super::formula::Formula;
-use super::input::{Hoisting, Inputs};
+use super::input::{Hoisting, SlotReader};
 use crate::condition::predicate::Predicate;
 use crate::condition::scope::{Scope, Slots};
-use crate::index::Steady;
+use crate::index::OuterLoopSide;
 
 pub(crate) enum Check {
     Formula(Formula),
@@ -58,16 +58,18 @@ impl Check {
     }
 
     /// The side whose row is best kept the same through a run of the loop.
-    pub fn steady(&self) -> Option<Steady> {
+    pub fn outer_loop_side(&self) -> Option<OuterLoopSide> {
         match self {
-            Self::Formula(formula) => formula.steady,
-            Self::All(parts) | Self::Any(parts) => parts.iter().filter_map(Self::steady).max(),
-            Self::NotTrue(inner) => inner.steady(),
+            Self::Formula(formula) => formula.outer_loop_side,
+            Self::All(parts) | Self::Any(parts) => {
+                parts.iter().filter_map(Self::outer_loop_side).max()
+            }
+            Self::NotTrue(inner) => inner.outer_loop_side(),
         }
     }
 
     /// Those of the `live` pairs that pass.
-    pub fn evaluate(&self, inputs: Inputs, live: BooleanBuffer) -> Result<BooleanBuffer> {
+    pub fn evaluate(&self, inputs: SlotReader, live: BooleanBuffer) -> Result<BooleanBuffer> {
         match self {
             Self::Formula(formula) => formula.evaluate(inputs, &live),
             Self::All(parts) => {

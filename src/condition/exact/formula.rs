@@ -15,12 +15,12 @@ use datafusion::physical_expr::expressions::{Column, LambdaExpr, Literal};
 use datafusion::physical_expr::utils::collect_columns;
 
 use super::constants::shielded;
-use super::input::{Hoisting, Input, Inputs};
+use super::input::{Hoisting, SlotReader, SlotValues};
 use super::kernel::Kernel;
 use super::patterns::{PatternExpr, compiled_by_datafusion};
 use crate::condition::scope::{Reads, Scope, Slots, renumber};
 use crate::condition::spelling::parts;
-use crate::index::{Role, Steady};
+use crate::index::{OuterLoopSide, Role};
 use crate::tuning::{ShortCut, Threshold};
 
 /// Each hoisted part is a column held in memory, so a huge condition must not hoist them all.
@@ -39,7 +39,7 @@ pub(crate) struct Formula {
     kernel: Option<Kernel>,
     /// A volatile function of constants might be called once instead of once for each pair.
     takes_constants: bool,
-    pub steady: Option<Steady>,
+    pub outer_loop_side: Option<OuterLoopSide>,
 }
 
 impl Formula {
@@ -77,7 +77,8 @@ impl Formula {
         let takes_constants = is_plain
             && nodes.len() <= MAX_BOUND_NODES
             && nodes.iter().all(|node| node.children().len() <= MAX_BOUND_CHILDREN);
-        let mut formula = Self { expr, inputs, schema, kernel, takes_constants, steady: None };
+        let mut formula =
+            Self { expr, inputs, schema, kernel, takes_constants, outer_loop_side: None };
         if is_plain {
             formula.prepare_for_constants()?;
         }
@@ -90,19 +91,23 @@ impl Formula {
         };
         let fields = self.inputs.iter().zip(self.schema.fields());
         let nested = fields.filter(|(_, field)| field.data_type().is_nested());
-        let mut steady = only_one(nested.map(|((role, _), _)| role.other())).map(Steady::Preferred);
+        let mut outer_loop_side =
+            only_one(nested.map(|((role, _), _)| role.other())).map(OuterLoopSide::Preferred);
         let prepared = Arc::clone(&self.expr).transform_up(|node| {
             if let Some(own) = PatternExpr::replacing(&node, &self.schema)
                 && ShortCut::CompiledPatterns.is_taken()
             {
-                steady = role_of(&own.pattern).map(Steady::Preferred).max(steady);
+                outer_loop_side =
+                    role_of(&own.pattern).map(OuterLoopSide::Preferred).max(outer_loop_side);
                 return Ok(Transformed::yes(Arc::new(own) as PhysicalExprRef));
             }
-            steady =
-                compiled_by_datafusion(&node).and_then(role_of).map(Steady::Needed).max(steady);
+            outer_loop_side = compiled_by_datafusion(&node)
+                .and_then(role_of)
+                .map(OuterLoopSide::Needed)
+                .max(outer_loop_side);
             shielded(node).map(Transformed::yes)
         });
-        (self.expr, self.steady) = (prepared.data()?, steady);
+        (self.expr, self.outer_loop_side) = (prepared.data()?, outer_loop_side);
         Ok(())
     }
 
@@ -110,8 +115,8 @@ impl Formula {
         self.kernel.is_some() || self.expr.is::<Column>()
     }
 
-    pub fn evaluate(&self, inputs: Inputs, live: &BooleanBuffer) -> Result<BooleanBuffer> {
-        let values: Vec<Input> =
+    pub fn evaluate(&self, inputs: SlotReader, live: &BooleanBuffer) -> Result<BooleanBuffer> {
+        let values: Vec<SlotValues> =
             self.inputs.iter().map(|&(role, slot)| inputs(role, slot)).collect::<Result<_>>()?;
         if let Some(passed) = self.kernel.as_ref().and_then(|kernel| kernel.evaluate(&values, live))
         {
@@ -122,7 +127,7 @@ impl Formula {
         Ok(result.nulls().map_or_else(|| passed.clone(), |nulls| &passed & nulls.inner()))
     }
 
-    fn on_live(&self, values: Vec<Input>, live: &BooleanBuffer) -> Result<ArrayRef> {
+    fn on_live(&self, values: Vec<SlotValues>, live: &BooleanBuffer) -> Result<ArrayRef> {
         let (expr, batch) = self.bind(values, live.len())?;
         // Selecting costs a copy, so try all pairs if most are live. An error may come from the others.
         let on_all = (2 * live.count_set_bits() > live.len()).then(|| expr.evaluate(&batch));
@@ -134,13 +139,13 @@ impl Formula {
     }
 
     /// As [`Self::compute`], where only the `live` pairs may raise an error, or mean anything.
-    pub fn compute_live(&self, inputs: Inputs, live: &BooleanBuffer) -> Result<ArrayRef> {
+    pub fn compute_live(&self, inputs: SlotReader, live: &BooleanBuffer) -> Result<ArrayRef> {
         let values = self.inputs.iter().map(|&(role, slot)| inputs(role, slot));
         self.on_live(values.collect::<Result<_>>()?, live)
     }
 
     /// Computes a value of any type.
-    pub fn compute(&self, inputs: Inputs, pairs: usize) -> Result<ArrayRef> {
+    pub fn compute(&self, inputs: SlotReader, pairs: usize) -> Result<ArrayRef> {
         let values = self.inputs.iter().map(|&(role, slot)| inputs(role, slot));
         let (expr, batch) = self.bind(values.collect::<Result<_>>()?, pairs)?;
         expr.evaluate(&batch)?.into_array(pairs)
@@ -151,7 +156,11 @@ impl Formula {
     }
 
     /// Puts a value that all pairs share into the expression, instead of repeating it.
-    fn bind(&self, values: Vec<Input>, pairs: usize) -> Result<(PhysicalExprRef, RecordBatch)> {
+    fn bind(
+        &self,
+        values: Vec<SlotValues>,
+        pairs: usize,
+    ) -> Result<(PhysicalExprRef, RecordBatch)> {
         let (mut fields, mut columns) = (vec![], vec![]);
         let mut replacements: Vec<PhysicalExprRef> = vec![];
         for (value, field) in values.into_iter().zip(self.schema.fields()) {
@@ -160,7 +169,7 @@ impl Formula {
                 || data_type.is_string()
                 || *data_type == DataType::Boolean;
             let column = match value {
-                Input::Same(one)
+                SlotValues::Same(one)
                     if self.takes_constants
                         && is_plain
                         && field.metadata().is_empty()
@@ -170,8 +179,8 @@ impl Formula {
                         .push(Arc::new(Literal::new(ScalarValue::try_from_array(&one, 0)?)));
                     continue;
                 }
-                Input::Same(one) => take(&one, &UInt32Array::from(vec![0; pairs]), None)?,
-                Input::Each(column) => column,
+                SlotValues::Same(one) => take(&one, &UInt32Array::from(vec![0; pairs]), None)?,
+                SlotValues::Each(column) => column,
             };
             replacements.push(Arc::new(Column::new(field.name(), columns.len())));
             fields.push(Arc::clone(field));

@@ -14,7 +14,7 @@ pub(crate) enum Hoisting {
 }
 
 /// The values of one slot.
-pub(crate) enum Input {
+pub(crate) enum SlotValues {
     /// One for each pair.
     Each(ArrayRef),
     /// A single value, the same for all pairs.
@@ -22,4 +22,4 @@ pub(crate) enum Input {
 }
 
 /// Gives a slot's values for the pairs under check.
-pub(crate) type Inputs<'a> = &'a dyn Fn(Role, usize) -> Result<Input>;
+pub(crate) type SlotReader<'a> = &'a dyn Fn(Role, usize) -> Result<SlotValues>;

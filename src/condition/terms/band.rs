@@ -5,15 +5,19 @@ use datafusion::logical_expr::Operator;
 use datafusion::physical_expr::PhysicalExprRef;
 use datafusion::physical_expr::expressions::{NegativeExpr, lit};
 
-use super::term::{Fit, Found, Term};
+use super::term::{Exactness, Recognised, Term};
 use crate::condition::arithmetic::solve::core;
 use crate::condition::scope::{Scope, Slots};
 use crate::condition::spelling::{call, either_way, inequality, number, operands, uncast};
-use crate::index::{Band, Operand, Relation, Sum, integer_range, unit, value_type};
+use crate::index::{Band, Relation, Sum, Summand, integer_range, unit, value_type};
 
 const MAX_SUMS: usize = 4;
 
-pub(super) fn recognise(expr: &PhysicalExprRef, scope: &Scope, keys: &mut Slots) -> Option<Found> {
+pub(super) fn recognise(
+    expr: &PhysicalExprRef,
+    scope: &Scope,
+    keys: &mut Slots,
+) -> Option<Recognised> {
     let mut bands = |sides: Vec<[&PhysicalExprRef; 2]>| -> Vec<Term> {
         sides
             .into_iter()
@@ -27,8 +31,8 @@ pub(super) fn recognise(expr: &PhysicalExprRef, scope: &Scope, keys: &mut Slots)
     };
     let (mut wanted, mut terms) = (written.len(), bands(written));
     if terms.is_empty() {
-        let (part, passing) = core(expr, scope).filter(|(_, passing)| !passing.null)?;
-        let (least, greatest) = (passing.ranges.first()?.0, passing.ranges.last()?.1);
+        let (part, preimage) = core(expr, scope).filter(|(_, preimage)| !preimage.null)?;
+        let (least, greatest) = (preimage.ranges.first()?.0, preimage.ranges.last()?.1);
         let data_type = scope.data_type(&part)?;
         let (floor, ceiling) = integer_range(&data_type);
         let unit = unit(&data_type)?;
@@ -38,10 +42,10 @@ pub(super) fn recognise(expr: &PhysicalExprRef, scope: &Scope, keys: &mut Slots)
             (greatest < ceiling * unit).then_some([&part, &ends[1]]),
         ];
         terms = bands(sides.into_iter().flatten().collect());
-        wanted = if passing.ranges.len() == 1 { 1 } else { usize::MAX };
+        wanted = if preimage.ranges.len() == 1 { 1 } else { usize::MAX };
     }
-    let fit = if terms.len() >= wanted { Fit::Close } else { Fit::Loose };
-    (!terms.is_empty()).then_some(Found { terms, fit })
+    let exactness = if terms.len() >= wanted { Exactness::Lossy } else { Exactness::Weak };
+    (!terms.is_empty()).then_some(Recognised { terms, exactness })
 }
 
 fn band(
@@ -50,26 +54,26 @@ fn band(
     scope: &Scope,
     keys: &mut Slots,
 ) -> Option<Band> {
-    let mut reader = Reader { scope, keys, single_precision: false, truncation: 0.0 };
+    let mut reader = BandReader { scope, keys, single_precision: false, truncation: 0.0 };
     let (width, (relation, sums)) = if scope.reads(greater).role().is_some() {
         (greater, reader.limited_from_above(lesser)?)
     } else {
         (lesser, (Relation::AtLeast, vec![reader.sum(greater, f64::INFINITY)?]))
     };
     let width = reader.operand(width, 1.0)?;
-    let Reader { single_precision, truncation, .. } = reader;
+    let BandReader { single_precision, truncation, .. } = reader;
     Some(Band { sums, relation, width, single_precision, truncation })
 }
 
 /// Collects the keys of a band, and what its arithmetic may lose.
-struct Reader<'a> {
+struct BandReader<'a> {
     scope: &'a Scope,
     keys: &'a mut Slots,
     single_precision: bool,
     truncation: f64,
 }
 
-impl Reader<'_> {
+impl BandReader<'_> {
     fn type_of(&mut self, expr: &PhysicalExprRef) -> Option<DataType> {
         let data_type = value_type(&self.scope.data_type(expr)?).clone();
         self.single_precision |= data_type == DataType::Float32;
@@ -126,7 +130,7 @@ impl Reader<'_> {
         &mut self,
         expr: &PhysicalExprRef,
         factor: f64,
-        out: &mut Vec<Operand>,
+        out: &mut Vec<Summand>,
     ) -> Option<()> {
         if self.scope.reads(expr).role().is_some() {
             out.push(self.operand(expr, factor)?);
@@ -154,10 +158,10 @@ impl Reader<'_> {
         self.add_operands(right, sign * factor, out)
     }
 
-    fn operand(&mut self, expr: &PhysicalExprRef, factor: f64) -> Option<Operand> {
+    fn operand(&mut self, expr: &PhysicalExprRef, factor: f64) -> Option<Summand> {
         let role = self.scope.reads(expr).role()?;
         let factor = factor * unit(&self.type_of(expr)?)?;
-        Some(Operand { role, key: self.keys.add(role, expr), factor })
+        Some(Summand { role, key: self.keys.add(role, expr), factor })
     }
 }
 

@@ -5,14 +5,18 @@ use datafusion::logical_expr::Operator;
 use datafusion::physical_expr::PhysicalExprRef;
 use datafusion::physical_expr::expressions::BinaryExpr;
 
-use super::term::{Found, Term};
+use super::term::{Recognised, Term};
 use crate::condition::scope::{Scope, Slots};
 use crate::condition::spelling::inequality;
 use crate::index::{
-    Bound, Direction, Equality, PerRole, Role, Shape, is_hashable, is_ordered, value_type,
+    Bound, Direction, Equality, IndexKind, PerRole, Role, is_hashable, is_ordered, value_type,
 };
 
-pub(super) fn recognise(expr: &PhysicalExprRef, scope: &Scope, keys: &mut Slots) -> Option<Found> {
+pub(super) fn recognise(
+    expr: &PhysicalExprRef,
+    scope: &Scope,
+    keys: &mut Slots,
+) -> Option<Recognised> {
     if let Some((exprs, bound)) = bound(expr, scope) {
         return Some(Term::Bound(Bound { keys: keys.add_both(exprs), ..bound }).exact());
     }
@@ -24,7 +28,7 @@ pub(super) fn recognise(expr: &PhysicalExprRef, scope: &Scope, keys: &mut Slots)
             Term::Equal(Equality { keys: keys.add_both(exprs), nulls_match })
         }
         Operator::NotEq if comparable(exprs, scope, is_ordered) => {
-            Term::Shape(Shape::NotEqual(keys.add_both(exprs)))
+            Term::IndexKind(IndexKind::NotEqual(keys.add_both(exprs)))
         }
         _ => return None,
     };
@@ -36,7 +40,7 @@ pub(super) fn comparable(
     scope: &Scope,
     suits: fn(&DataType) -> bool,
 ) -> bool {
-    let types = scope.data_type(exprs.broadcast).zip(scope.data_type(exprs.probe));
+    let types = scope.data_type(exprs.build).zip(scope.data_type(exprs.probe));
     types.is_some_and(|(one, other)| {
         suits(&one) && value_type(&one).equals_datatype(value_type(&other))
     })
@@ -54,7 +58,7 @@ pub(super) fn bound<'a>(
         DataType::Struct(fields) => fields.iter().all(|field| is_ordered(field.data_type())),
         plain => is_ordered(plain),
     };
-    let direction = if lesser == Role::Broadcast { Direction::AtMost } else { Direction::AtLeast };
+    let direction = if lesser == Role::Build { Direction::AtMost } else { Direction::AtLeast };
     let bound = Bound {
         keys: PerRole::default(),
         direction,

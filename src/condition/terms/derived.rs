@@ -11,13 +11,13 @@ use datafusion::physical_expr::PhysicalExprRef;
 use datafusion::physical_expr::expressions::BinaryExpr;
 
 use super::comparison::comparable;
-use super::term::{Fit, Found, Term};
+use super::term::{Exactness, Recognised, Term};
 use crate::condition::exact::formula::Formula;
-use crate::condition::exact::input::{Hoisting, Input};
+use crate::condition::exact::input::{Hoisting, SlotValues};
 use crate::condition::scope::{Reads, Scope, Slots};
 use crate::condition::spelling::{either_way, parts};
 use crate::index::{
-    Derive, Field, KeyBatch, PerRole, Role, is_hashable, is_ordered, refusal, value_type,
+    Derive, KeyBatch, MaskedKey, PerRole, Role, is_hashable, is_ordered, refusal, value_type,
 };
 
 struct Derivation {
@@ -40,34 +40,38 @@ impl Derive for Derivation {
         self.may_fail
     }
 
-    fn evaluate(&self, held_row: &KeyBatch, probe: &KeyBatch) -> Result<ArrayRef> {
+    fn evaluate(&self, build_row: &KeyBatch, probe: &KeyBatch) -> Result<ArrayRef> {
         let input = |role, key: usize| match role {
-            Role::Broadcast => Ok(Input::Same(Arc::clone(&held_row.columns[key]))),
-            Role::Probe => Ok(Input::Each(Arc::clone(&probe.columns[key]))),
+            Role::Build => Ok(SlotValues::Same(Arc::clone(&build_row.columns[key]))),
+            Role::Probe => Ok(SlotValues::Each(Arc::clone(&probe.columns[key]))),
         };
         // The condition might never evaluate it on the rows that fail.
         self.formula.compute(&input, probe.rows).map_err(refusal)
     }
 }
 
-pub(super) fn recognise(expr: &PhysicalExprRef, scope: &Scope, keys: &mut Slots) -> Option<Found> {
+pub(super) fn recognise(
+    expr: &PhysicalExprRef,
+    scope: &Scope,
+    keys: &mut Slots,
+) -> Option<Recognised> {
     use Operator::{BitwiseAnd, BitwiseOr, BitwiseShiftLeft, BitwiseShiftRight, BitwiseXor};
-    let suits = |[derived, held]: &[&PhysicalExprRef; 2]| {
-        scope.reads(derived) == Reads::Both && scope.reads(held) == Reads::Only(Role::Broadcast)
+    let suits = |[derived, build]: &[&PhysicalExprRef; 2]| {
+        scope.reads(derived) == Reads::Both && scope.reads(build) == Reads::Only(Role::Build)
     };
-    let [derived, held] = either_way(expr, Operator::Eq).find(suits)?;
+    let [derived, build] = either_way(expr, Operator::Eq).find(suits)?;
     let across: Vec<_> =
         parts(derived).into_iter().filter(|part| scope.reads(part) == Reads::Both).collect();
     // Rows with equal parameters must give equal results, which the two zeros do not.
     let mut parameters = across
         .iter()
         .flat_map(|part| part.children())
-        .filter(|part| scope.reads(part) == Reads::Only(Role::Broadcast));
+        .filter(|part| scope.reads(part) == Reads::Only(Role::Build));
     let is_plain = |part| {
         scope.data_type(part).is_some_and(|own| is_ordered(&own) && !value_type(&own).is_floating())
     };
     if !parameters.all(is_plain)
-        || !comparable(PerRole { broadcast: held, probe: derived }, scope, is_hashable)
+        || !comparable(PerRole { build, probe: derived }, scope, is_hashable)
     {
         return None;
     }
@@ -80,6 +84,6 @@ pub(super) fn recognise(expr: &PhysicalExprRef, scope: &Scope, keys: &mut Slots)
     };
     let formula = Formula::compile(derived, scope, Hoisting::On, keys).ok()?;
     let derive = Arc::new(Derivation { formula, may_fail: !across.iter().all(is_bitwise) });
-    let field = Field::Derived { held: keys.add(Role::Broadcast, held), derive };
-    Some(Found { terms: vec![Term::Field(field)], fit: Fit::Loose })
+    let field = MaskedKey::Derived { build: keys.add(Role::Build, build), derive };
+    Some(Recognised { terms: vec![Term::MaskedKey(field)], exactness: Exactness::Weak })
 }

@@ -4,11 +4,11 @@ use std::array::from_fn;
 
 use datafusion::physical_expr::PhysicalExprRef;
 
-use super::term::{Found, Term};
+use super::term::{Recognised, Term};
 use crate::condition::arithmetic::solve::Solver;
 use crate::condition::scope::{Scope, Slots};
 use crate::condition::spelling::{call, opposed_strings, parts, uncast};
-use crate::index::{EditLimit, LANES, Lanes, Shape, Spans, Trial, has};
+use crate::index::{EditLimit, IndexKind, Intervals, LANES, Lanes, PreimageSolver, has};
 
 /// Beyond these, too few pairs are ruled out to be worth an index.
 const MAX_EDITS: f64 = 1e6;
@@ -18,13 +18,17 @@ const SHORT: f64 = 64.0;
 const LENGTH_RATIO: f64 = 1.05;
 const HALVINGS: usize = 10;
 
-pub(super) fn recognise(expr: &PhysicalExprRef, scope: &Scope, keys: &mut Slots) -> Option<Found> {
+pub(super) fn recognise(
+    expr: &PhysicalExprRef,
+    scope: &Scope,
+    keys: &mut Slots,
+) -> Option<Recognised> {
     let limited = parts(expr).into_iter().filter_map(|distance| {
         let strings @ [one, other] = call(distance, "levenshtein")? else { return None };
         let (exprs, _) = opposed_strings(one, other, scope)?;
         let solver =
             Solver::new(expr, &[distance], scope).filter(|solver| !solver.null_may_pass())?;
-        let mut most = solver.passing().ranges.last().map_or(0.0, |range| range.1.floor());
+        let mut most = solver.preimage().ranges.last().map_or(0.0, |range| range.1.floor());
         if most > MAX_EDITS {
             return Some((exprs, by_length(expr, distance, strings, scope)?, false));
         }
@@ -39,7 +43,10 @@ pub(super) fn recognise(expr: &PhysicalExprRef, scope: &Scope, keys: &mut Slots)
     });
     let (exprs, limit, is_exact) =
         limited.take(4).min_by_key(|(_, limit, _)| limit.for_longer(SHORT as usize))?;
-    Some(Term::Shape(Shape::EditDistance { keys: keys.add_both(exprs), limit }).exact_if(is_exact))
+    Some(
+        Term::IndexKind(IndexKind::EditDistance { keys: keys.add_both(exprs), limit })
+            .exact_if(is_exact),
+    )
 }
 
 /// Finds the greatest distance that may pass for each length of the longer string.
@@ -61,7 +68,7 @@ fn by_length(
     let solver = Solver::new(term, &[&[distance], &lengths[..]].concat(), scope)
         .filter(|_| !lengths.is_empty())?;
     let are_longer: Vec<bool> = lengths.iter().map(|&length| is_longer(length)).collect();
-    let mut trial = Trial::new(&solver.program);
+    let mut trial = PreimageSolver::new(&solver.program);
 
     let next = |&length: &f64| {
         Some(if length < SHORT { length + 1.0 } else { (length * LENGTH_RATIO).ceil() })
@@ -74,7 +81,7 @@ fn by_length(
     for some in starts.chunks(LANES) {
         let shortest: Lanes = from_fn(|lane| some[lane.min(some.len() - 1)]);
         let longest = shortest.map(|length| next(&length).unwrap_or(length) - 1.0);
-        let from = |least| Spans { least, greatest: longest, ..Spans::numbers(0.0, 0.0) };
+        let from = |least| Intervals { least, greatest: longest, ..Intervals::numbers(0.0, 0.0) };
         // No distance above `most` passes.
         let (mut least, mut most) = (Lanes::default(), longest);
         for _ in 0..HALVINGS {

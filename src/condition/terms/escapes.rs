@@ -7,11 +7,11 @@ use datafusion::physical_expr::PhysicalExprRef;
 use datafusion::physical_expr::expressions::{CaseExpr, CastExpr, IsNotNullExpr, IsNullExpr, lit};
 
 use super::comparison::{bound, comparable};
-use super::term::{Fit, Found, Term};
+use super::term::{Exactness, Recognised, Term};
 use crate::condition::predicate::Predicate;
 use crate::condition::scope::{Scope, Slots};
 use crate::condition::spelling::{binary, operands};
-use crate::index::{Field, PerRole, Role, is_hashable};
+use crate::index::{MaskedKey, PerRole, Role, is_hashable};
 
 /// Tests on each side that must all hold.
 type Sided = PerRole<Vec<Predicate>>;
@@ -23,7 +23,11 @@ struct Escaped {
     escapes: Vec<Sided>,
 }
 
-pub(super) fn recognise(branches: &[Predicate], scope: &Scope, keys: &mut Slots) -> Option<Found> {
+pub(super) fn recognise(
+    branches: &[Predicate],
+    scope: &Scope,
+    keys: &mut Slots,
+) -> Option<Recognised> {
     let (mut main, mut escapes) = (None, vec![]);
     for branch in branches {
         let (mut sided, mut across) = (Sided::default(), vec![]);
@@ -48,23 +52,20 @@ pub(super) fn recognise(branches: &[Predicate], scope: &Scope, keys: &mut Slots)
 
 impl Escaped {
     /// An escaping row gets NULL for its key, and NULL passes.
-    fn open_end(&self, scope: &Scope, keys: &mut Slots) -> Option<Found> {
+    fn open_end(&self, scope: &Scope, keys: &mut Slots) -> Option<Recognised> {
         let (exprs, mut bound) = bound(&self.comparison, scope)?;
         let mut by_role = Sided::default();
         for escape in &self.escapes {
             // Nearly every row has a value, so a test for that is no use.
-            let is_common =
-                escape.broadcast.iter().all(|test| tests_presence(test, exprs.broadcast, true));
+            let is_common = escape.build.iter().all(|test| tests_presence(test, exprs.build, true));
             let role =
-                if is_common && !escape.probe.is_empty() { Role::Probe } else { Role::Broadcast };
+                if is_common && !escape.probe.is_empty() { Role::Probe } else { Role::Build };
             by_role[role].push(Predicate::All(escape[role].clone()));
         }
-        let mut is_exact = self
-            .escapes
-            .iter()
-            .all(|escape| escape.broadcast.is_empty() || escape.probe.is_empty());
+        let mut is_exact =
+            self.escapes.iter().all(|escape| escape.build.is_empty() || escape.probe.is_empty());
         let mut terms = vec![];
-        for role in [Role::Broadcast, Role::Probe] {
+        for role in [Role::Build, Role::Probe] {
             let (mut key, escapes) = (Arc::clone(exprs[role]), &by_role[role]);
             is_exact &= self.guards[role].iter().all(|guard| tests_presence(guard, &key, true));
             if !escapes.iter().all(|escape| tests_presence(escape, &key, false)) {
@@ -83,23 +84,26 @@ impl Escaped {
                 (keys.add(role, &key), !escapes.is_empty());
         }
         terms.push(Term::Bound(bound));
-        Some(Found { terms, fit: if is_exact { Fit::Exact } else { Fit::Close } })
+        Some(Recognised {
+            terms,
+            exactness: if is_exact { Exactness::Exact } else { Exactness::Lossy },
+        })
     }
 
-    fn wildcard(&self, scope: &Scope, keys: &mut Slots) -> Option<Found> {
+    fn wildcard(&self, scope: &Scope, keys: &mut Slots) -> Option<Recognised> {
         let [left, right] = operands(&self.comparison, Operator::Eq)?;
         let (exprs, _) = scope.opposed(left, right)?;
         if !comparable(exprs, scope, is_hashable)
-            || self.escapes.iter().any(|escape| escape.broadcast.is_empty())
+            || self.escapes.iter().any(|escape| escape.build.is_empty())
         {
             return None;
         }
         let is_implied = |role: Role, tests: &[Predicate]| {
             tests.iter().all(|test| tests_presence(test, exprs[role], true))
         };
-        let held = match is_implied(Role::Broadcast, &self.guards.broadcast) {
-            true => Arc::clone(exprs.broadcast),
-            false => only_where(&Predicate::All(self.guards.broadcast.clone()), exprs.broadcast)?,
+        let build = match is_implied(Role::Build, &self.guards.build) {
+            true => Arc::clone(exprs.build),
+            false => only_where(&Predicate::All(self.guards.build.clone()), exprs.build)?,
         };
         // `coalesce(b.k, a.k) = a.k` is not true for a NULL on both sides.
         let needs_value = self
@@ -108,18 +112,18 @@ impl Escaped {
             .all(|escape| !escape.probe.is_empty() && is_implied(Role::Probe, &escape.probe));
         let is_exact = (needs_value || self.escapes.iter().all(|escape| escape.probe.is_empty()))
             && is_implied(Role::Probe, &self.guards.probe);
-        let escapes = self.escapes.iter().map(|escape| Predicate::All(escape.broadcast.clone()));
+        let escapes = self.escapes.iter().map(|escape| Predicate::All(escape.build.clone()));
         let is_wild = binary(
             &Predicate::Any(escapes.collect()).to_expr(),
             Operator::IsNotDistinctFrom,
             &lit(true),
         );
-        let field = Field::Wildcard {
-            keys: keys.add_both(PerRole { broadcast: &held, probe: exprs.probe }),
-            is_wild: keys.add(Role::Broadcast, &is_wild),
+        let field = MaskedKey::Wildcard {
+            keys: keys.add_both(PerRole { build: &build, probe: exprs.probe }),
+            is_wild: keys.add(Role::Build, &is_wild),
             takes_null: !needs_value,
         };
-        Some(Term::Field(field).exact_if(is_exact))
+        Some(Term::MaskedKey(field).exact_if(is_exact))
     }
 }
 

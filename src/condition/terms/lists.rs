@@ -6,13 +6,17 @@ use datafusion::arrow::datatypes::DataType;
 use datafusion::physical_expr::PhysicalExprRef;
 use datafusion::physical_expr::expressions::IsNotNullExpr;
 
-use super::term::{Found, Term};
+use super::term::{Recognised, Term};
 use crate::condition::arithmetic::solve::needs_some;
 use crate::condition::scope::{Scope, Slots};
 use crate::condition::spelling::{built_in_call, call, parts};
-use crate::index::{Elements, PerRole, Role, Shape, Sharing, is_hashable, value_type};
+use crate::index::{Elements, IndexKind, ListOverlap, PerRole, Role, is_hashable, value_type};
 
-pub(super) fn recognise(expr: &PhysicalExprRef, scope: &Scope, keys: &mut Slots) -> Option<Found> {
+pub(super) fn recognise(
+    expr: &PhysicalExprRef,
+    scope: &Scope,
+    keys: &mut Slots,
+) -> Option<Recognised> {
     use Elements::{BetweenCommas, Itself, OfList};
     let present = expr.downcast_ref::<IsNotNullExpr>().map(IsNotNullExpr::arg);
     let (name, arguments, elements, is_exact) = parts(expr).into_iter().find_map(|part| {
@@ -56,18 +60,18 @@ pub(super) fn recognise(expr: &PhysicalExprRef, scope: &Scope, keys: &mut Slots)
     if !(is_hashable(one) && one.equals_datatype(other) || one.is_string() && other.is_string()) {
         return None;
     }
-    let mut by_role = PerRole { broadcast: elements[0], probe: elements[0] };
+    let mut by_role = PerRole { build: elements[0], probe: elements[0] };
     by_role[role.other()] = elements[1];
-    let sharing = Sharing {
+    let overlap = ListOverlap {
         keys: keys.add_both(exprs),
         elements: by_role,
         nulls_match: !matches!(name, "array_has" | "find_in_set"),
         subset: (name == "array_has_all").then(|| role.other()),
     };
     // These functions tell the two zeros apart.
-    let mut found = Term::Shape(Shape::Lists(sharing))
+    let mut found = Term::IndexKind(IndexKind::Lists(overlap))
         .exact_if(is_exact && !one.is_floating() && !one.is_nested());
-    for role in [Role::Broadcast, Role::Probe].into_iter().filter(|_| sharing.subset.is_some()) {
+    for role in [Role::Build, Role::Probe].into_iter().filter(|_| overlap.subset.is_some()) {
         let is_list: PhysicalExprRef = Arc::new(IsNotNullExpr::new(Arc::clone(exprs[role])));
         found.terms.push(Term::Filter(role, keys.add(role, &is_list)));
     }

@@ -9,7 +9,7 @@ mod lists;
 pub(super) mod term;
 mod text;
 
-use term::{Found, Term};
+use term::{Recognised, Term};
 
 use super::predicate::Predicate;
 use super::scope::{Reads, Scope, Slots};
@@ -23,7 +23,7 @@ pub(super) fn equality(test: &Predicate, scope: &Scope, keys: &mut Slots) -> Opt
     }
 }
 
-pub(super) fn recognise(test: &Predicate, scope: &Scope, keys: &mut Slots) -> Option<Found> {
+pub(super) fn recognise(test: &Predicate, scope: &Scope, keys: &mut Slots) -> Option<Recognised> {
     let reads = test.reads(scope);
     if let Some(role) = reads.role() {
         return Some(Term::Filter(role, keys.add(role, &test.to_expr())).exact());

@@ -1,33 +1,33 @@
 //! What a recogniser finds.
 
-use crate::index::{Band, Bound, Equality, Field, Role, Shape};
+use crate::index::{Band, Bound, Equality, IndexKind, MaskedKey, Role};
 
 #[derive(Clone)]
 pub(crate) enum Term {
     /// A boolean key of one side.
     Filter(Role, usize),
     Equal(Equality),
-    Field(Field),
+    MaskedKey(MaskedKey),
     Bound(Bound),
     Band(Band),
     /// A term that needs an index to itself.
-    Shape(Shape),
+    IndexKind(IndexKind),
 }
 
 /// How the pairs that an index finds relate to a test's matches.
 #[derive(Clone, Copy, PartialEq)]
-pub(crate) enum Fit {
+pub(crate) enum Exactness {
     Exact,
     /// They are a few more.
-    Close,
+    Lossy,
     /// They may be far more.
-    Loose,
+    Weak,
 }
 
-pub(crate) struct Found {
+pub(crate) struct Recognised {
     /// Each holds for every match.
     pub terms: Vec<Term>,
-    pub fit: Fit,
+    pub exactness: Exactness,
 }
 
 impl Term {
@@ -39,11 +39,14 @@ impl Term {
         }
     }
 
-    pub(super) fn exact(self) -> Found {
+    pub(super) fn exact(self) -> Recognised {
         self.exact_if(true)
     }
 
-    pub(super) fn exact_if(self, is_exact: bool) -> Found {
-        Found { terms: vec![self], fit: if is_exact { Fit::Exact } else { Fit::Close } }
+    pub(super) fn exact_if(self, is_exact: bool) -> Recognised {
+        Recognised {
+            terms: vec![self],
+            exactness: if is_exact { Exactness::Exact } else { Exactness::Lossy },
+        }
     }
 }

@@ -4,24 +4,28 @@ use datafusion::logical_expr::Operator;
 use datafusion::physical_expr::PhysicalExprRef;
 use datafusion::physical_expr::expressions::{BinaryExpr, IsNotNullExpr, LikeExpr};
 
-use super::term::{Found, Term};
+use super::term::{Recognised, Term};
 use crate::condition::arithmetic::solve::needs_some;
 use crate::condition::scope::{Scope, Slots};
 use crate::condition::spelling::{
     built_in_call, call, constant, either_way, number, opposed_strings, parts, uncast,
 };
-use crate::index::{Shape, TextMatch};
+use crate::index::{IndexKind, TextMatch};
 
 /// The text, the pattern, and how they must match.
 type Spelled<'a> = (&'a PhysicalExprRef, &'a PhysicalExprRef, TextMatch);
 
-pub(super) fn recognise(expr: &PhysicalExprRef, scope: &Scope, keys: &mut Slots) -> Option<Found> {
+pub(super) fn recognise(
+    expr: &PhysicalExprRef,
+    scope: &Scope,
+    keys: &mut Slots,
+) -> Option<Recognised> {
     let exact = operator(expr).or_else(|| function(expr)).or_else(|| cut_to_length(expr, scope));
     let ((text, pattern, matching), is_exact) =
         exact.map(|spelled| (spelled, true)).or_else(|| found(expr, scope))?;
     let (exprs, patterns) = opposed_strings(pattern, text, scope)?;
     Some(
-        Term::Shape(Shape::Text { keys: keys.add_both(exprs), patterns, matching })
+        Term::IndexKind(IndexKind::Text { keys: keys.add_both(exprs), patterns, matching })
             .exact_if(is_exact),
     )
 }

@@ -13,7 +13,7 @@ use crate::distributed::Plan;
 use crate::distributed::wire::{
     LevelNode, ROLES, RouteNode, SIDES, number_of, numbered, unreadable,
 };
-use crate::exec::{Bins, Level, Reach};
+use crate::exec::{KeyRange, PartitionLevel, RangePartitioning};
 
 pub(in crate::distributed) fn encode_route(
     RouteExec { side, routing, .. }: &RouteExec,
@@ -24,9 +24,9 @@ pub(in crate::distributed) fn encode_route(
         condition: side.condition.to_filter().as_ref().map(encode).transpose()?,
         left: side.schemas[0].as_ref().try_into()?,
         right: side.schemas[1].as_ref().try_into()?,
-        held: number_of(&SIDES, side.held),
+        build: number_of(&SIDES, side.build),
         role: number_of(&ROLES, side.role),
-        home: routing.as_ref().map(|routing| number_of(&ROLES, routing.home)),
+        owner: routing.as_ref().map(|routing| number_of(&ROLES, routing.owner)),
         axis: routing.as_ref().map_or(0, |routing| routing.axis as u32),
         levels: bins
             .clone()
@@ -52,27 +52,27 @@ pub(in crate::distributed) fn decode_route(
     let side = Side {
         condition: Condition::always(&left, &right).and(&filter),
         schemas: [left, right].map(Arc::new),
-        held: numbered(&SIDES, node.held)?,
+        build: numbered(&SIDES, node.build)?,
         role: numbered(&ROLES, node.role)?,
     };
-    let bins = Bins {
+    let bins = RangePartitioning {
         levels: node
             .levels
             .into_iter()
-            .map(|LevelNode { too_long, cuts }| Level { too_long, cuts })
+            .map(|LevelNode { too_long, cuts }| PartitionLevel { too_long, cuts })
             .collect(),
         extents: node
             .extents
             .as_chunks()
             .0
             .iter()
-            .map(|&[start, end]| Reach { start, end })
+            .map(|&[start, end]| KeyRange { start, end })
             .collect(),
     };
-    let home = node.home.map(|home| numbered(&ROLES, home)).transpose()?;
+    let owner = node.owner.map(|owner| numbered(&ROLES, owner)).transpose()?;
     Ok(Arc::new(RouteExec::new(
         side,
-        home.map(|home| Routing { axis: node.axis as usize, bins, home }),
+        owner.map(|owner| Routing { axis: node.axis as usize, bins, owner }),
         input,
     )))
 }

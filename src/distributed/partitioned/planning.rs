@@ -30,7 +30,9 @@ use super::share::ShareJoinExec;
 use super::survey;
 use crate::distributed::Plan;
 use crate::distributed::stages::uncoalesced;
-use crate::exec::{Bins, BroadcastNestedLoopJoinExec, Join, Keep, Reach, axes};
+use crate::exec::{
+    BroadcastNestedLoopJoinExec, Join, KeyRange, RangePartitioning, Reduction, axes,
+};
 use crate::index::{PerRole, Role};
 
 type Run<'a> = &'a (dyn Fn(Plan) -> BoxFuture<'a, Result<Vec<RecordBatch>>> + Sync);
@@ -57,7 +59,7 @@ impl Partitioner<'_> {
                 return Ok(plan);
             };
             let inputs = PerRole {
-                broadcast: uncoalesced(&operator.inputs.broadcast),
+                build: uncoalesced(&operator.inputs.build),
                 probe: uncoalesced(&operator.inputs.probe),
             };
             let shared = match operator.join.is_keyed() {
@@ -81,26 +83,26 @@ impl Partitioner<'_> {
         };
         Ok(Arc::new(ShareJoinExec::new(
             Arc::clone(join),
-            [shuffled(Role::Broadcast)?, shuffled(Role::Probe)?],
+            [shuffled(Role::Build)?, shuffled(Role::Probe)?],
             self.memory_limit,
         )))
     }
 
     /// A side whose rows come out on their own, or keep their best partners, must be at home.
     async fn by_range(&self, join: &Join, inputs: &PerRole<Plan>) -> Result<Option<Plan>> {
-        if !is_repeatable(&inputs.broadcast)? || !is_repeatable(&inputs.probe)? {
+        if !is_repeatable(&inputs.build)? || !is_repeatable(&inputs.probe)? {
             return Ok(None);
         }
-        let (held, count) = (join.choice.side, axes(&join.condition, join.choice.side)?.len());
-        let roles = if held == JoinSide::Left {
-            [Role::Broadcast, Role::Probe]
+        let (build, count) = (join.choice.side, axes(&join.condition, join.choice.side)?.len());
+        let roles = if build == JoinSide::Left {
+            [Role::Build, Role::Probe]
         } else {
-            [Role::Probe, Role::Broadcast]
+            [Role::Probe, Role::Build]
         };
         let side = |role| Side {
             condition: join.condition.clone(),
             schemas: roles.map(|role| inputs[role].schema()),
-            held,
+            build,
             role,
         };
         let mut samples = PerRole::<Vec<_>>::default();
@@ -109,41 +111,45 @@ impl Partitioner<'_> {
                 run(Arc::new(RouteExec::new(side(role), None, Arc::clone(&inputs[role])))).await?;
             samples[role] = survey::from_rows(&rows, count);
         }
-        let best = |homes: &[Role]| {
+        let best = |owners: &[Role]| {
             if self.run.is_none() {
                 return Some(Routing {
                     axis: 0,
-                    bins: Bins { levels: vec![], extents: vec![Reach::EMPTY; self.partitions] },
-                    home: homes[0],
+                    bins: RangePartitioning {
+                        levels: vec![],
+                        extents: vec![KeyRange::EMPTY; self.partitions],
+                    },
+                    owner: owners[0],
                 });
             }
-            let choices = homes.iter().flat_map(|&home| (0..count).map(move |axis| (home, axis)));
-            let choices = choices.filter_map(|(home, axis)| {
-                let (bins, pairs) = Bins::new(
-                    &samples[home][axis],
-                    &samples[home.other()][axis],
-                    &samples.broadcast[axis],
+            let choices =
+                owners.iter().flat_map(|&owner| (0..count).map(move |axis| (owner, axis)));
+            let choices = choices.filter_map(|(owner, axis)| {
+                let (bins, pairs) = RangePartitioning::new(
+                    &samples[owner][axis],
+                    &samples[owner.other()][axis],
+                    &samples.build[axis],
                     self.partitions,
                 )?;
-                Some((pairs, Routing { axis, bins, home }))
+                Some((pairs, Routing { axis, bins, owner }))
             });
             choices.min_by(|one, other| one.0.total_cmp(&other.0)).map(|(_, routing)| routing)
         };
         let parts: Vec<(Join, &[Role])> = match (
-            join.tracks(Role::Broadcast),
-            join.tracks(Role::Probe) || matches!(join.keep(), Some(Keep::Best(_))),
+            join.tracks(Role::Build),
+            join.tracks(Role::Probe) || matches!(join.reduction(), Some(Reduction::TopK(_))),
         ) {
             (true, true) => vec![
                 (join.clone().half(Role::Probe), &[Role::Probe]),
-                (join.clone().half(Role::Broadcast), &[Role::Broadcast]),
+                (join.clone().half(Role::Build), &[Role::Build]),
             ],
-            (true, false) => vec![(join.clone(), &[Role::Broadcast])],
+            (true, false) => vec![(join.clone(), &[Role::Build])],
             (false, true) => vec![(join.clone(), &[Role::Probe])],
-            (false, false) => vec![(join.clone(), &[Role::Probe, Role::Broadcast])],
+            (false, false) => vec![(join.clone(), &[Role::Probe, Role::Build])],
         };
         let mut plans: Vec<Plan> = vec![];
-        for (join, homes) in parts {
-            let Some(routing) = best(homes) else { return Ok(None) };
+        for (join, owners) in parts {
+            let Some(routing) = best(owners) else { return Ok(None) };
             let routed = |role: Role| -> Result<Plan> {
                 let labelled =
                     RouteExec::new(side(role), Some(routing.clone()), Arc::clone(&inputs[role]));
@@ -160,7 +166,7 @@ impl Partitioner<'_> {
             };
             plans.push(Arc::new(ShareJoinExec::new(
                 Arc::new(join),
-                [routed(Role::Broadcast)?, routed(Role::Probe)?],
+                [routed(Role::Build)?, routed(Role::Probe)?],
                 self.memory_limit,
             )));
         }

@@ -22,7 +22,7 @@ use futures::{StreamExt, TryStreamExt, stream};
 use super::survey;
 use crate::condition::Condition;
 use crate::distributed::Plan;
-use crate::exec::{Bins, Sample, axes, only_input};
+use crate::exec::{RangePartitioning, Sample, axes, only_input};
 use crate::index::Role;
 
 const LABEL: &str = "__bin";
@@ -32,8 +32,8 @@ const TRIES_PER_BIN: usize = 64;
 #[derive(Clone, Debug)]
 pub(in crate::distributed) struct Routing {
     pub axis: usize,
-    pub bins: Bins,
-    pub home: Role,
+    pub bins: RangePartitioning,
+    pub owner: Role,
 }
 
 #[derive(Clone, Debug)]
@@ -41,7 +41,7 @@ pub(in crate::distributed) struct Side {
     /// Over the left input's columns and then the right's.
     pub condition: Condition,
     pub schemas: [SchemaRef; 2],
-    pub held: JoinSide,
+    pub build: JoinSide,
     pub role: Role,
 }
 
@@ -105,7 +105,7 @@ impl DisplayAs for RouteExec {
             write!(f, "{}: ", self.name())?;
         }
         f.write_str(match &self.routing {
-            Some(routing) if routing.home == self.side.role => "to=own_bin",
+            Some(routing) if routing.owner == self.side.role => "to=own_bin",
             Some(_) => "to=partners_bins",
             None => "to=sample",
         })
@@ -143,14 +143,14 @@ impl ExecutionPlan for RouteExec {
         context: Arc<TaskContext>,
     ) -> Result<SendableRecordBatchStream> {
         let (axes, role, schema) =
-            (axes(&self.side.condition, self.side.held)?, self.side.role, self.schema());
+            (axes(&self.side.condition, self.side.build)?, self.side.role, self.schema());
         let mut input = self.input.execute(partition, context)?;
-        let Some(Routing { axis, bins, home }) = self.routing.clone() else {
+        let Some(Routing { axis, bins, owner }) = self.routing.clone() else {
             let surveyed = stream::once(async move {
                 let mut samples = vec![Sample::default(); axes.len()];
                 while let Some(batch) = input.try_next().await? {
                     for (sample, axis) in samples.iter_mut().zip(&axes) {
-                        sample.add(&axis.reaches(role, &batch)?);
+                        sample.add(&axis.key_ranges(role, &batch)?);
                     }
                 }
                 survey::to_rows(&samples)
@@ -164,11 +164,11 @@ impl ExecutionPlan for RouteExec {
         let labels = labels(bins.extents.len())?;
         let labelled = input.map(move |batch| {
             let batch = batch?;
-            let (reaches, mut columns, mut places) =
-                (axis.reaches(role, &batch)?, batch.columns().to_vec(), vec![]);
-            if role == home {
-                places = bins.homes_of(&reaches);
-                if reaches
+            let (key_ranges, mut columns, mut places) =
+                (axis.key_ranges(role, &batch)?, batch.columns().to_vec(), vec![]);
+            if role == owner {
+                places = bins.owner_partitions(&key_ranges);
+                if key_ranges
                     .iter()
                     .zip(&places)
                     .any(|(row, &bin)| !row.is_void() && !bins.covers(bin as usize, *row))
@@ -179,7 +179,7 @@ impl ExecutionPlan for RouteExec {
                 }
             } else {
                 let mut rows = vec![];
-                bins.visit(&reaches, |row, bin| {
+                bins.visit(&key_ranges, |row, bin| {
                     rows.push(row as u32);
                     places.push(bin as u32);
                 });

@@ -12,7 +12,7 @@ use datafusion::physical_plan::{DisplayAs, DisplayFormatType, ExecutionPlan, Pla
 
 use crate::distributed::Plan;
 use crate::distributed::tasks::task_join::limited;
-use crate::exec::{BroadcastNestedLoopJoinExec, Join, Outlook};
+use crate::exec::{BroadcastNestedLoopJoinExec, Join, PlanEstimates};
 use crate::index::PerRole;
 
 #[derive(Debug)]
@@ -22,16 +22,12 @@ pub(in crate::distributed) struct ShareJoinExec {
 }
 
 impl ShareJoinExec {
-    pub fn new(
-        join: Arc<Join>,
-        [broadcast, probe]: [Plan; 2],
-        memory_limit: Option<usize>,
-    ) -> Self {
+    pub fn new(join: Arc<Join>, [build, probe]: [Plan; 2], memory_limit: Option<usize>) -> Self {
         Self {
             operator: BroadcastNestedLoopJoinExec::new(
                 join,
-                PerRole { broadcast, probe },
-                Outlook::default(),
+                PerRole { build, probe },
+                PlanEstimates::default(),
             ),
             memory_limit,
         }

@@ -6,7 +6,7 @@ use datafusion::arrow::array::{ArrayRef, AsArray, Float64Array, RecordBatch, UIn
 use datafusion::arrow::datatypes::{DataType, Field, Float64Type, Schema, SchemaRef, UInt32Type};
 use datafusion::common::Result;
 
-use crate::exec::{Reach, Sample};
+use crate::exec::{KeyRange, Sample};
 
 pub(super) fn schema() -> SchemaRef {
     Arc::new(Schema::new(vec![
@@ -49,18 +49,18 @@ pub(super) fn from_rows(batches: &[RecordBatch], axes: usize) -> Vec<Sample> {
         for (row, (axis, thinning)) in
             numbers(batch, 0).values().iter().zip(&numbers(batch, 1)).enumerate()
         {
-            let (Some(sample), reach) = (
+            let (Some(sample), key_range) = (
                 samples.get_mut(*axis as usize),
-                Reach { start: starts.value(row), end: ends.value(row) },
+                KeyRange { start: starts.value(row), end: ends.value(row) },
             ) else {
                 continue;
             };
             match thinning {
                 Some(thinning) if row.trailing_zeros() >= thinnest - thinning => {
-                    sample.rows.push(reach)
+                    sample.rows.push(key_range)
                 }
                 Some(_) => {}
-                None => sample.add_length(reach),
+                None => sample.add_length(key_range),
             }
         }
     }

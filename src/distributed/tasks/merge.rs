@@ -27,13 +27,13 @@ use futures::{StreamExt, TryStreamExt, stream};
 
 use super::messages::Messages;
 use crate::distributed::Plan;
-use crate::exec::{Join, Singles, only_input};
+use crate::exec::{Join, PreservedRows, only_input};
 
 /// What the merge needs to know of its join.
 #[derive(Clone, Debug)]
 pub(crate) struct Merging {
     pub schema: SchemaRef,
-    pub keeps: Singles,
+    pub keeps: PreservedRows,
     pub mark_columns: Vec<usize>,
 }
 
@@ -41,7 +41,7 @@ impl Merging {
     pub fn of(join: &Join) -> Self {
         Self {
             schema: Arc::clone(&join.schema),
-            keeps: join.singles.broadcast,
+            keeps: join.preserved.build,
             mark_columns: join.mark_columns().collect(),
         }
     }
@@ -56,7 +56,7 @@ impl Merging {
         let messages = Messages::new(&self.schema);
         let consumer = MemoryConsumer::new(MergeMatchesExec::static_name()).with_can_spill(true);
         let memory = consumer.register(context.memory_pool());
-        let (mut matched, mut held, mut spilled) = (Vec::<u8>::new(), vec![], None);
+        let (mut matched, mut build, mut spilled) = (Vec::<u8>::new(), vec![], None);
         while let Some(batch) = input.try_next().await? {
             for (first_row, bits) in messages.reports_in(&batch) {
                 matched.resize(matched.len().max(first_row / 8 + bits.len()), 0);
@@ -69,7 +69,7 @@ impl Merging {
             }
             match &mut spilled {
                 None if memory.try_grow(carried.get_array_memory_size()).is_ok() => {
-                    held.push(carried)
+                    build.push(carried)
                 }
                 None => {
                     _ = spilled
@@ -81,7 +81,7 @@ impl Merging {
         }
         let file = spilled.map(|mut file| file.finish()).transpose()?.flatten();
         let on_disk = file.map(|file| spills.read_spill_as_stream(file, None)).transpose()?;
-        let mut carried = stream::iter(held).map(Ok).chain(stream::iter(on_disk).flatten());
+        let mut carried = stream::iter(build).map(Ok).chain(stream::iter(on_disk).flatten());
         while let Some(batch) = carried.try_next().await? {
             let places = messages.places(&batch).values();
             let is_matched = BooleanBuffer::collect_bool(places.len(), |at| {
@@ -95,8 +95,8 @@ impl Merging {
 
     fn decide(&self, rows: &RecordBatch, matched: BooleanBuffer) -> Result<RecordBatch> {
         Ok(match self.keeps {
-            Singles::Unmatched => filter_record_batch(rows, &(!&matched).into())?,
-            Singles::Matched => filter_record_batch(rows, &matched.into())?,
+            PreservedRows::Unmatched => filter_record_batch(rows, &(!&matched).into())?,
+            PreservedRows::Matched => filter_record_batch(rows, &matched.into())?,
             _ if self.mark_columns.is_empty() => rows.clone(),
             _ => {
                 let mut columns = rows.columns().to_vec();

@@ -8,7 +8,7 @@ use ballista_core::execution_plans::ShuffleReaderExec;
 use parking_lot::Mutex;
 
 use crate::distributed::Plan;
-use crate::exec::{Broadcast, Load};
+use crate::exec::{LoadBuildSide, SharedBuildSide};
 
 /// A side is freed after two checks in a row find it unused. That outlasts the gap between
 /// one task and the next, and an executor is not told when a stage ends.
@@ -19,7 +19,7 @@ const CHECK_INTERVAL: Duration = Duration::from_secs(1);
 type Key = (String, usize, Vec<(String, Option<u64>, usize)>);
 
 struct Entry {
-    side: Arc<Broadcast>,
+    side: Arc<SharedBuildSide>,
     was_idle: bool,
 }
 
@@ -37,7 +37,7 @@ fn key_of(input: &Plan) -> Option<Key> {
     Some((job, reader.stage_id, files.collect()))
 }
 
-pub(crate) fn shared_side(input: &Plan, load: Load) -> Arc<Broadcast> {
+pub(crate) fn shared_side(input: &Plan, load: LoadBuildSide) -> Arc<SharedBuildSide> {
     let Some(key) = key_of(input) else { return Arc::new(load()) };
     let mut sides = SIDES.lock();
     if let Some(entry) = sides.get_mut(&key).filter(|entry| !entry.side.has_failed()) {

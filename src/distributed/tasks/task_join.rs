@@ -33,7 +33,7 @@ use futures::TryStreamExt;
 use super::messages::Messages;
 use super::sharing::shared_side;
 use crate::distributed::Plan;
-use crate::exec::{BroadcastNestedLoopJoinExec, Join, Outlook, Singles};
+use crate::exec::{BroadcastNestedLoopJoinExec, Join, PlanEstimates, PreservedRows};
 use crate::index::PerRole;
 
 #[derive(Debug)]
@@ -49,10 +49,10 @@ pub(crate) struct TaskJoinExec {
 
 impl TaskJoinExec {
     pub fn new(join: Arc<Join>, inputs: [Plan; 2], memory_limit: Option<usize>) -> Result<Self> {
-        let [mut broadcast, mut probe] = inputs.clone();
+        let [mut build, mut probe] = inputs.clone();
         let partitions = probe.output_partitioning().partition_count();
         let messages =
-            (join.singles.broadcast != Singles::None).then(|| Messages::new(&join.schema));
+            (join.preserved.build != PreservedRows::None).then(|| Messages::new(&join.schema));
         if messages.is_some() {
             let (true, [rows, _]) = (inputs[1].is::<UnionExec>(), &inputs[1].children()[..]) else {
                 return internal_err!(
@@ -60,13 +60,13 @@ impl TaskJoinExec {
                 );
             };
             probe = Arc::clone(rows);
-            broadcast = in_agreed_order(&join, broadcast, probe.schema().fields().len());
+            build = in_agreed_order(&join, build, probe.schema().fields().len());
         }
         let schema = Arc::clone(messages.as_ref().map_or(&join.schema, Messages::schema));
         let operator = BroadcastNestedLoopJoinExec::new(
             join,
-            PerRole { broadcast, probe },
-            Outlook::default(),
+            PerRole { build, probe },
+            PlanEstimates::default(),
         );
         let properties = PlanProperties::clone(operator.properties())
             .with_eq_properties(EquivalenceProperties::new(schema))
@@ -80,12 +80,12 @@ impl TaskJoinExec {
         context: Arc<TaskContext>,
     ) -> Result<SendableRecordBatchStream> {
         let join = Arc::clone(&self.operator.join);
-        let mut rows = execute_stream(Arc::clone(&self.operator.inputs.broadcast), context)?;
+        let mut rows = execute_stream(Arc::clone(&self.operator.inputs.build), context)?;
         let carried = async_try_stream(|mut emitter| async move {
             let mut first_row = 0;
             while let Some(batch) = rows.try_next().await? {
-                if let Some(singles) = join.as_singles(&batch)? {
-                    emitter.emit(messages.carried(&singles, first_row)?).await;
+                if let Some(preserved) = join.as_preserved(&batch)? {
+                    emitter.emit(messages.carried(&preserved, first_row)?).await;
                 }
                 first_row += batch.num_rows();
             }
@@ -116,20 +116,18 @@ pub(crate) fn limited(
 
 /// Tasks name a broadcast row by its place in this order, which holds even if the side has to
 /// be computed again. Rows that tie meet the same probe rows, so their places do not matter.
-fn in_agreed_order(join: &Join, broadcast: Plan, probe_width: usize) -> Plan {
+fn in_agreed_order(join: &Join, build: Plan, probe_width: usize) -> Plan {
     let condition = join.condition.predicate().to_expr();
     let read: Vec<usize> = collect_columns(&condition).iter().map(Column::index).collect();
     let first = if join.choice.side == JoinSide::Left { 0 } else { probe_width };
-    let (schema, is_volatile) = (broadcast.schema(), is_volatile(&condition));
+    let (schema, is_volatile) = (build.schema(), is_volatile(&condition));
     let columns = schema.fields().iter().enumerate();
     let keys = columns
         .filter(|(at, _)| is_volatile || read.contains(&(first + at)))
         .map(|(at, field)| PhysicalSortExpr::new_default(Arc::new(Column::new(field.name(), at))));
     match LexOrdering::new(keys) {
-        Some(keys) => {
-            Arc::new(SortExec::new(keys, Arc::new(CoalescePartitionsExec::new(broadcast))))
-        }
-        None => broadcast,
+        Some(keys) => Arc::new(SortExec::new(keys, Arc::new(CoalescePartitionsExec::new(build)))),
+        None => build,
     }
 }
 

@@ -7,14 +7,14 @@ use datafusion::common::Result;
 use datafusion::physical_expr::PhysicalExprRef;
 use datafusion::physical_expr::utils::collect_columns;
 
-use super::finder::{Finder, Test};
-use crate::condition::{Check, Hoisting, Pass, Predicate, Scope, Slots};
+use super::finder::{CandidateSource, Recheck};
+use crate::condition::{Check, Hoisting, IndexScan, Predicate, Scope, Slots};
 use crate::exec::join::Join;
 use crate::index::{PerRole, Role};
 
-const TESTS: [Test; 3] = [Test::Remainder, Test::InGroup, Test::Whole];
+const TESTS: [Recheck; 3] = [Recheck::Residual, Recheck::InGroup, Recheck::Whole];
 
-struct Forms {
+struct CompiledChecks {
     predicate: Predicate,
     /// Only the checks that are usually needed have this form.
     usual: Option<Check>,
@@ -23,7 +23,7 @@ struct Forms {
 
 pub(crate) struct Checks {
     /// The tests of each pass, then the loop's.
-    forms: Vec<Forms>,
+    forms: Vec<CompiledChecks>,
     scope: Scope,
     numbers: Slots,
     pub slots: PerRole<Vec<PhysicalExprRef>>,
@@ -42,8 +42,8 @@ pub(crate) struct Checks {
 impl Checks {
     pub fn new(
         join: &Join,
-        passes: &[Pass],
-        finders: &[Finder],
+        index_scans: &[IndexScan],
+        sources: &[CandidateSource],
         hoisting: Hoisting,
         has_few_rows: bool,
     ) -> Result<Self> {
@@ -51,37 +51,39 @@ impl Checks {
             &join.scope,
             join.reducer.as_ref().map(|reducer| reducer.slots.clone()).unwrap_or_default(),
         );
-        let outputs = join.output_columns(Role::Broadcast);
-        let reduced_slots = numbers.len(Role::Broadcast);
+        let outputs = join.output_columns(Role::Build);
+        let reduced_slots = numbers.len(Role::Build);
         let output_slots: Vec<usize> = outputs
-            .map(|column| numbers.add(Role::Broadcast, &scope.column(Role::Broadcast, column)))
+            .map(|column| numbers.add(Role::Build, &scope.column(Role::Build, column)))
             .collect();
-        let mut compile = |predicate: &Predicate, is_usual: bool| -> Result<Forms> {
+        let mut compile = |predicate: &Predicate, is_usual: bool| -> Result<CompiledChecks> {
             let usual = is_usual.then(|| Check::compile(predicate, scope, hoisting, &mut numbers));
-            Ok(Forms {
+            Ok(CompiledChecks {
                 predicate: predicate.clone(),
                 usual: usual.transpose()?,
                 plain: OnceLock::new(),
             })
         };
         let mut forms = vec![];
-        for (pass, finder) in passes.iter().zip(finders) {
-            for (test, predicate) in
-                TESTS.into_iter().zip([&pass.remainder, &pass.in_group, &pass.whole])
-            {
-                forms.push(compile(predicate, finder.usual_tests().any(|usual| usual == test))?);
+        for (index_scan, source) in index_scans.iter().zip(sources) {
+            for (test, predicate) in TESTS.into_iter().zip([
+                &index_scan.residual,
+                &index_scan.in_group,
+                &index_scan.whole,
+            ]) {
+                forms.push(compile(predicate, source.usual_tests().any(|usual| usual == test))?);
             }
         }
         let is_exact = forms.iter().flat_map(|form| &form.usual).all(Check::accepts_all);
-        let may_loop = finders.is_empty()
+        let may_loop = sources.is_empty()
             || (!is_exact || has_few_rows)
                 && !join.is_keyed()
-                && !passes.iter().any(|pass| pass.spec.shape.knows_order());
+                && !index_scans.iter().any(|index_scan| index_scan.spec.kind.knows_order());
         let whole = join.condition.predicate();
         forms.push(compile(&whole, may_loop)?);
-        let busy_slots = numbers.len(Role::Broadcast);
+        let busy_slots = numbers.len(Role::Build);
         let checked = numbers.add_columns(&whole.to_expr(), scope);
-        let is_passed = |slot: &usize| *slot >= reduced_slots && !checked.broadcast.contains(slot);
+        let is_passed = |slot: &usize| *slot >= reduced_slots && !checked.build.contains(slot);
         let passed_slots = output_slots.iter().copied().filter(is_passed).collect();
         let slots = numbers.bind(scope)?;
         let are_checked = |role: Role| {
@@ -93,7 +95,7 @@ impl Checks {
                 .collect()
         };
         let are_checked =
-            PerRole { probe: are_checked(Role::Probe), broadcast: are_checked(Role::Broadcast) };
+            PerRole { probe: are_checked(Role::Probe), build: are_checked(Role::Build) };
         Ok(Self {
             forms,
             scope: scope.clone(),
@@ -107,15 +109,20 @@ impl Checks {
         })
     }
 
-    pub fn of_pass(&self, pass: usize, test: Test, hoisting: Hoisting) -> Result<&Check> {
-        self.compiled(&self.forms[TESTS.len() * pass + test as usize], hoisting)
+    pub fn of_index_scan(
+        &self,
+        index_scan: usize,
+        test: Recheck,
+        hoisting: Hoisting,
+    ) -> Result<&Check> {
+        self.compiled(&self.forms[TESTS.len() * index_scan + test as usize], hoisting)
     }
 
     pub fn of_loop(&self, hoisting: Hoisting) -> Result<&Check> {
         self.compiled(&self.forms[self.forms.len() - 1], hoisting)
     }
 
-    fn compiled<'a>(&self, forms: &'a Forms, hoisting: Hoisting) -> Result<&'a Check> {
+    fn compiled<'a>(&self, forms: &'a CompiledChecks, hoisting: Hoisting) -> Result<&'a Check> {
         let usual = forms.usual.as_ref().filter(|_| hoisting == Hoisting::On);
         if let Some(check) = usual.or(forms.plain.get()) {
             return Ok(check);

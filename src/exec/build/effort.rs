@@ -7,9 +7,9 @@ use datafusion::arrow::array::RecordBatch;
 use datafusion::common::Result;
 
 use super::footprint::mean_key_bytes;
-use super::grouped::Grouped;
-use crate::condition::{Hoisting, Pass};
-use crate::index::{Role, Shape, TextMatch};
+use super::grouped::GroupedRows;
+use crate::condition::{Hoisting, IndexScan};
+use crate::index::{IndexKind, Role, TextMatch};
 use crate::tuning::{ShortCut, Threshold};
 
 /// An index over so few rows costs too little to think about, unless they are long patterns.
@@ -32,7 +32,7 @@ pub(crate) enum ProbeRows {
     Many,
 }
 
-pub(super) struct Effort {
+pub(super) struct BuildStrategy {
     pub searches: bool,
     /// The pairs that a provisional table may scan.
     pub allowance: Option<usize>,
@@ -41,9 +41,9 @@ pub(super) struct Effort {
 }
 
 /// What is known of both sides before the build.
-pub(super) struct Evidence<'a> {
-    pub held: &'a [RecordBatch],
-    pub grouped: &'a [Grouped<'a>],
+pub(super) struct BuildStatistics<'a> {
+    pub build: &'a [RecordBatch],
+    pub grouped: &'a [GroupedRows<'a>],
     pub probe_sample: &'a RecordBatch,
     pub probe_rows: ProbeRows,
     /// Whether the operators above may stop after a few rows.
@@ -56,21 +56,21 @@ struct TextCosts {
     per_pair: usize,
 }
 
-impl Effort {
+impl BuildStrategy {
     pub const FULL: Self =
         Self { searches: true, allowance: None, hoisting: Hoisting::On, arranges: true };
 }
 
-impl Evidence<'_> {
-    pub fn effort(&self) -> Result<Effort> {
-        let rows: usize = self.held.iter().map(RecordBatch::num_rows).sum();
+impl BuildStatistics<'_> {
+    pub fn strategy(&self) -> Result<BuildStrategy> {
+        let rows: usize = self.build.iter().map(RecordBatch::num_rows).sum();
         let seen = self.probe_sample.num_rows();
         let sample = self.probe_sample.slice(0, seen.min(rows.div_ceil(ROWS_PER_SAMPLED)));
         if self.has_too_few_texts() && ShortCut::ScannedTexts.is_taken() {
-            return Ok(Effort { searches: false, ..Effort::FULL });
+            return Ok(BuildStrategy { searches: false, ..BuildStrategy::FULL });
         }
         let (expected, assured) = match self.probe_rows {
-            ProbeRows::Many => return Ok(Effort::FULL),
+            ProbeRows::Many => return Ok(BuildStrategy::FULL),
             ProbeRows::About(rows) if seen < SHORT_BATCH_ROWS => (rows, seen),
             ProbeRows::About(rows) | ProbeRows::Exactly(rows) => (rows, rows),
         };
@@ -79,7 +79,7 @@ impl Evidence<'_> {
         let is_dear = searchable > ALWAYS_INDEXED_ROWS.get()
             || index_cost > LOOPED_PAIRS_PER_ROW * ALWAYS_INDEXED_ROWS.get();
         if rows <= ALWAYS_INDEXED_ROWS.get() && !is_dear {
-            return Ok(Effort::FULL);
+            return Ok(BuildStrategy::FULL);
         }
         // For each probe row.
         let (mut pairs, mut searchable_pairs) = (0.0, 0.0);
@@ -95,8 +95,9 @@ impl Evidence<'_> {
             !self.grouped.is_empty() && pairs * (expected as f64) < rows as f64 / 2.0;
         let may_stop_soon = self.is_limited && defers;
         // The loop reads the rows in the order in which they came.
-        let loops = defers && self.grouped.iter().any(|one| one.pass.spec.equalities.is_empty());
-        Ok(Effort {
+        let loops =
+            defers && self.grouped.iter().any(|one| one.index_scan.spec.equalities.is_empty());
+        Ok(BuildStrategy {
             searches: !defers,
             allowance: defers.then_some(index_cost),
             hoisting: if reads_few_rows || may_stop_soon { Hoisting::Off } else { Hoisting::On },
@@ -104,9 +105,9 @@ impl Evidence<'_> {
         })
     }
 
-    fn index_cost(&self, grouped: &Grouped) -> usize {
-        let spec = &grouped.pass.spec;
-        match self.text_costs(grouped.pass).filter(|_| spec.holds_patterns()) {
+    fn index_cost(&self, grouped: &GroupedRows) -> usize {
+        let spec = &grouped.index_scan.spec;
+        match self.text_costs(grouped.index_scan).filter(|_| spec.holds_patterns()) {
             Some(costs) => grouped.searchable_rows * costs.per_pattern / costs.per_pair,
             None if spec.equalities.is_empty() => grouped.searchable_rows * LOOPED_PAIRS_PER_ROW,
             None => grouped.searchable_rows * GROUPED_PAIRS_PER_ROW,
@@ -116,19 +117,23 @@ impl Evidence<'_> {
     /// Where the texts are held, each probe batch is indexed, and only many texts repay that.
     fn has_too_few_texts(&self) -> bool {
         let [only] = self.grouped else { return false };
-        let Some(costs) = self.text_costs(only.pass).filter(|_| only.pass.spec.is_flipped()) else {
+        let Some(costs) =
+            self.text_costs(only.index_scan).filter(|_| only.index_scan.spec.is_flipped())
+        else {
             return false;
         };
         only.mean_group_rows() * costs.per_pair < costs.per_pattern
     }
 
-    fn text_costs(&self, pass: &Pass) -> Option<TextCosts> {
-        let Shape::Text { keys, patterns, matching } = pass.spec.shape else { return None };
+    fn text_costs(&self, index_scan: &IndexScan) -> Option<TextCosts> {
+        let IndexKind::Text { keys, patterns, matching } = index_scan.spec.kind else {
+            return None;
+        };
         let length = |role: Role| {
             let probe = std::slice::from_ref(self.probe_sample);
             mean_key_bytes(
-                &pass.keys[role][keys[role]],
-                if role == Role::Probe { probe } else { self.held },
+                &index_scan.keys[role][keys[role]],
+                if role == Role::Probe { probe } else { self.build },
             )
         };
         let is_anchored = matches!(matching, TextMatch::StartsWith | TextMatch::EndsWith);

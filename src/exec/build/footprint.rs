@@ -6,7 +6,7 @@ use datafusion::physical_expr::PhysicalExprRef;
 use datafusion::physical_expr::utils::collect_columns;
 use hashbrown::HashSet;
 
-use crate::condition::{Access, Pass};
+use crate::condition::{AccessPath, IndexScan};
 use crate::exec::compact::{batch_bytes, own_bytes};
 use crate::exec::join::Join;
 use crate::index::{KeyHasher, KeySize, Role, is_hashable};
@@ -43,35 +43,35 @@ pub(super) fn mean_key_bytes(key: &PhysicalExprRef, batches: &[RecordBatch]) -> 
 }
 
 /// What it takes to group rows for these passes, which no table can do without.
-pub(super) fn grouping_bytes(passes: &[Pass], rows: usize) -> usize {
-    let of_passes = passes.iter().map(|pass| pass.spec.grouping_bytes(rows));
-    BOOKKEEPING_PER_ROW * rows + of_passes.sum::<usize>()
+pub(super) fn grouping_bytes(index_scans: &[IndexScan], rows: usize) -> usize {
+    let of_index_scans = index_scans.iter().map(|index_scan| index_scan.spec.grouping_bytes(rows));
+    BOOKKEEPING_PER_ROW * rows + of_index_scans.sum::<usize>()
 }
 
 /// A running total of what the search of one pass takes.
-pub(super) struct SearchFootprint<'a> {
-    pass: &'a Pass,
+pub(super) struct IndexMemoryEstimate<'a> {
+    index_scan: &'a IndexScan,
     columns: Vec<usize>,
     size: KeySize,
     hasher: KeyHasher,
     patterns: HashSet<u64>,
 }
 
-impl<'a> SearchFootprint<'a> {
-    pub fn new(pass: &'a Pass) -> Self {
-        let keys = pass.spec.search_keys(Role::Broadcast).into_iter();
-        let read = keys.flat_map(|key| collect_columns(&pass.keys.broadcast[key]));
+impl<'a> IndexMemoryEstimate<'a> {
+    pub fn new(index_scan: &'a IndexScan) -> Self {
+        let keys = index_scan.spec.search_keys(Role::Build).into_iter();
+        let read = keys.flat_map(|key| collect_columns(&index_scan.keys.build[key]));
         let columns: HashSet<usize> = read.map(|column| column.index()).collect();
         let (columns, size) = (columns.into_iter().collect(), KeySize::default());
-        Self { pass, columns, size, hasher: KeyHasher::default(), patterns: HashSet::new() }
+        Self { index_scan, columns, size, hasher: KeyHasher::default(), patterns: HashSet::new() }
     }
 
     pub fn add(&mut self, batch: &RecordBatch) {
         let read: Vec<ArrayRef> = self.columns.iter().map(|&at| batch.column(at).clone()).collect();
         self.size.rows += batch.num_rows();
         self.size.text_bytes += read.iter().map(text_bytes).sum::<usize>();
-        let counts =
-            self.pass.spec.holds_patterns() && read.iter().all(|one| is_hashable(one.data_type()));
+        let counts = self.index_scan.spec.holds_patterns()
+            && read.iter().all(|one| is_hashable(one.data_type()));
         self.size.distinct += match counts.then(|| self.hasher.hash(&read, batch.num_rows())) {
             Some(Ok(hashes)) => {
                 hashes.into_iter().filter(|&hash| self.patterns.insert(hash)).count()
@@ -84,37 +84,50 @@ impl<'a> SearchFootprint<'a> {
     pub fn bytes(&self, rows: usize) -> usize {
         let text_bytes = self.size.text_bytes as f64 * rows as f64 / self.size.rows.max(1) as f64;
         let distinct = self.size.distinct.min(rows);
-        self.pass.spec.search_bytes(KeySize { rows, text_bytes: text_bytes as usize, distinct })
+        self.index_scan.spec.search_bytes(KeySize {
+            rows,
+            text_bytes: text_bytes as usize,
+            distinct,
+        })
     }
 }
 
 /// A running total for batches and the largest table that might be made of them.
-pub(crate) struct Footprint<'a> {
-    accesses: Vec<(&'a Access, Vec<SearchFootprint<'a>>)>,
+pub(crate) struct MemoryEstimate<'a> {
+    access_paths: Vec<(&'a AccessPath, Vec<IndexMemoryEstimate<'a>>)>,
     pub rows: usize,
     row_bytes: usize,
 }
 
-impl<'a> Footprint<'a> {
+impl<'a> MemoryEstimate<'a> {
     pub fn new(join: &'a Join) -> Self {
-        let searches =
-            |access: &'a Access| access.passes.iter().map(SearchFootprint::new).collect();
-        let accesses = join.accesses.iter().map(|access| (access, searches(access))).collect();
-        Self { accesses, rows: 0, row_bytes: 0 }
+        let searches = |access_path: &'a AccessPath| {
+            access_path.index_scans.iter().map(IndexMemoryEstimate::new).collect()
+        };
+        let access_paths = join
+            .access_paths
+            .iter()
+            .map(|access_path| (access_path, searches(access_path)))
+            .collect();
+        Self { access_paths, rows: 0, row_bytes: 0 }
     }
 
     pub fn add(&mut self, batch: &RecordBatch) {
         self.rows += batch.num_rows();
         self.row_bytes += batch_bytes(batch);
-        self.accesses.iter_mut().flat_map(|(_, searches)| searches).for_each(|one| one.add(batch));
+        self.access_paths
+            .iter_mut()
+            .flat_map(|(_, searches)| searches)
+            .for_each(|one| one.add(batch));
     }
 
     pub fn peak(&self) -> usize {
-        let of_access = |(access, searches): &(&Access, Vec<SearchFootprint>)| {
+        let of_path = |(access_path, searches): &(&AccessPath, Vec<IndexMemoryEstimate>)| {
             let indexes: usize = searches.iter().map(|search| search.bytes(self.rows)).sum();
             // The indexes' scratch space, about half of their peak, is free before columns are copied.
-            grouping_bytes(&access.passes, self.rows) + indexes.max(indexes / 2 + self.row_bytes)
+            grouping_bytes(&access_path.index_scans, self.rows)
+                + indexes.max(indexes / 2 + self.row_bytes)
         };
-        self.row_bytes + self.accesses.iter().map(of_access).max().unwrap_or(0)
+        self.row_bytes + self.access_paths.iter().map(of_path).max().unwrap_or(0)
     }
 }

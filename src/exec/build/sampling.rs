@@ -3,16 +3,16 @@
 use datafusion::arrow::array::{RecordBatch, UInt32Array};
 use datafusion::common::Result;
 
-use super::finder::Finder;
-use super::grouped::Grouped;
-use crate::condition::{Access, Check, Pass};
+use super::finder::CandidateSource;
+use super::grouped::GroupedRows;
+use crate::condition::{AccessPath, Check, IndexScan};
 use crate::exec::join::Join;
 use crate::exec::keys::select;
-use crate::index::{Candidates, Demand, Role, Run, Shape};
+use crate::index::{Candidates, Demand, IndexKind, Role, Run};
 use crate::tuning::{ShortCut, Threshold};
 use crate::workers::Workers;
 
-const BROADCAST_SAMPLE_ROWS: usize = 1024;
+const BUILD_SAMPLE_ROWS: usize = 1024;
 const PROBE_SAMPLE_ROWS: usize = 256;
 /// With fewer pairs than this, any index will do.
 const WORTH_SAMPLING: Threshold = Threshold::new(1 << 22, 64);
@@ -30,10 +30,15 @@ pub(super) const FEW_ROWS: usize = 8;
 const LONG_BATCH_ROWS: Threshold = Threshold::new(1024, 32);
 
 /// `count` rows, scattered so as not to fall in step with periodic data.
-fn sample(batch: &RecordBatch, pass: &Pass, role: Role, count: usize) -> Result<RecordBatch> {
+fn sample(
+    batch: &RecordBatch,
+    index_scan: &IndexScan,
+    role: Role,
+    count: usize,
+) -> Result<RecordBatch> {
     let (rows, count) = (batch.num_rows(), count.min(batch.num_rows()));
     let row = |nth: usize| (nth * rows / count + nth * nth % (rows / count)) as u32;
-    select(batch, &pass.keys[role], &UInt32Array::from_iter_values((0..count).map(row)))
+    select(batch, &index_scan.keys[role], &UInt32Array::from_iter_values((0..count).map(row)))
 }
 
 /// What some work costs, in pairs of the loop.
@@ -50,16 +55,19 @@ const AGAINST_DATAFUSION: Prices = Prices { listed_pair: 1, effort: 2 };
 
 /// The cost of finding and checking the candidates. It stops above `most`.
 fn cost(
-    finder: &Finder,
-    pass: &Pass,
+    source: &CandidateSource,
+    index_scan: &IndexScan,
     probe: &RecordBatch,
     demand: Demand,
     prices: Prices,
     most: usize,
 ) -> Result<usize> {
     let (mut chunk, mut cost) = (Candidates::new(1024), 0);
-    for mut found in finder.find(pass, probe, &mut [], false)? {
-        cost += found.cursor.take_tally().map_or(0, |tally| tally.scanned / SCANNED_PER_PAIR);
+    for mut found in source.find(index_scan, probe, &mut [], false)? {
+        cost += found
+            .cursor
+            .take_aggregates()
+            .map_or(0, |partials| partials.scanned / SCANNED_PER_PAIR);
         let mut has_more = true;
         while has_more && cost <= most {
             has_more = found.cursor.fill(demand, &mut chunk)?;
@@ -72,61 +80,62 @@ fn cost(
     Ok(cost)
 }
 
-/// The place in `accesses` of the one to build.
-pub(crate) fn choose(join: &Join, broadcast: &[RecordBatch], probe: &RecordBatch) -> Result<usize> {
-    let accesses = &join.accesses;
-    let rows: usize = broadcast.iter().map(RecordBatch::num_rows).sum();
-    if accesses.len() < 2
+/// The place in `access_paths` of the one to build.
+pub(crate) fn choose(join: &Join, build: &[RecordBatch], probe: &RecordBatch) -> Result<usize> {
+    let access_paths = &join.access_paths;
+    let rows: usize = build.iter().map(RecordBatch::num_rows).sum();
+    if access_paths.len() < 2
         || rows * probe.num_rows() < WORTH_SAMPLING.get()
         || !ShortCut::AccessBySample.is_taken()
     {
         return Ok(0);
     }
-    let candidates = |access: &Access| -> Result<usize> {
+    let candidates = |access_path: &AccessPath| -> Result<usize> {
         let (workers, mut total) = (Workers::new(1), 0);
-        let share = BROADCAST_SAMPLE_ROWS / broadcast.len().min(8);
-        for pass in &access.passes {
-            let held = broadcast.iter().step_by(broadcast.len().div_ceil(8));
-            let held = held.map(|batch| sample(batch, pass, Role::Broadcast, share));
-            let held: Vec<RecordBatch> = held.collect::<Result<_>>()?;
+        let share = BUILD_SAMPLE_ROWS / build.len().min(8);
+        for index_scan in &access_path.index_scans {
+            let some = build.iter().step_by(build.len().div_ceil(8));
+            let some = some.map(|batch| sample(batch, index_scan, Role::Build, share));
+            let some: Vec<RecordBatch> = some.collect::<Result<_>>()?;
             // Groups that are small in a sample may be large in the whole.
-            let grouped = Grouped::new(pass, 0, &held, &workers)?;
-            let (finder, _) = grouped.finish(true, &held, &workers)?;
-            let probe = sample(probe, pass, Role::Probe, PROBE_SAMPLE_ROWS)?;
+            let grouped = GroupedRows::new(index_scan, 0, &some, &workers)?;
+            let (source, _) = grouped.finish(true, &some, &workers)?;
+            let probe = sample(probe, index_scan, Role::Probe, PROBE_SAMPLE_ROWS)?;
             // A few candidates more or less in a sample are chance.
-            total += cost(&finder, pass, &probe, join.demand(), COUNTING, usize::MAX)? + 8;
+            total += cost(&source, index_scan, &probe, join.demand(), COUNTING, usize::MAX)? + 8;
         }
         Ok(total)
     };
     let counts =
-        accesses.iter().map(candidates).collect::<Result<Vec<_>>>()?.into_iter().enumerate();
+        access_paths.iter().map(candidates).collect::<Result<Vec<_>>>()?.into_iter().enumerate();
     let best = counts.reduce(|best, next| if next.1 < best.1 / MARGIN { next } else { best });
     Ok(best.map_or(0, |best| best.0))
 }
 
-/// Whether the loop over `broadcast_rows` would beat checking these indexes' candidates.
+/// Whether the loop over `build_rows` would beat checking these indexes' candidates.
 pub(crate) fn filters_poorly<'a>(
-    passes: impl Iterator<Item = (&'a Pass, &'a Finder)>,
+    index_scans: impl Iterator<Item = (&'a IndexScan, &'a CandidateSource)>,
     of_loop: &Check,
     probe: &RecordBatch,
-    broadcast_rows: usize,
+    build_rows: usize,
 ) -> Result<bool> {
-    if broadcast_rows <= FEW_ROWS && probe.num_rows() >= LONG_BATCH_ROWS.get() && of_loop.is_cheap()
-    {
+    if build_rows <= FEW_ROWS && probe.num_rows() >= LONG_BATCH_ROWS.get() && of_loop.is_cheap() {
         return Ok(true);
     }
-    let passes: Vec<_> = passes.collect();
-    let evaluates = passes.iter().any(|(pass, _)| matches!(pass.spec.shape, Shape::Bounded(_)));
-    let may_lose = evaluates || of_loop.is_cheap() && broadcast_rows >= WORTH_SPOT_CHECKING.get();
+    let index_scans: Vec<_> = index_scans.collect();
+    let evaluates = index_scans
+        .iter()
+        .any(|(index_scan, _)| matches!(index_scan.spec.kind, IndexKind::Bounded(_)));
+    let may_lose = evaluates || of_loop.is_cheap() && build_rows >= WORTH_SPOT_CHECKING.get();
     if !may_lose || probe.num_rows() < 16 * SPOT_CHECK_ROWS.get() {
         return Ok(false);
     }
     let prices = if of_loop.is_cheap() { AGAINST_KERNELS } else { AGAINST_DATAFUSION };
-    let mut left = SPOT_CHECK_ROWS.get() * broadcast_rows;
-    for (pass, finder) in passes {
-        let probe = sample(probe, pass, Role::Probe, SPOT_CHECK_ROWS.get())?;
+    let mut left = SPOT_CHECK_ROWS.get() * build_rows;
+    for (index_scan, source) in index_scans {
+        let probe = sample(probe, index_scan, Role::Probe, SPOT_CHECK_ROWS.get())?;
         let Some(rest) =
-            left.checked_sub(cost(finder, pass, &probe, Demand::default(), prices, left)?)
+            left.checked_sub(cost(source, index_scan, &probe, Demand::default(), prices, left)?)
         else {
             return Ok(true);
         };

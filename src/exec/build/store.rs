@@ -27,7 +27,7 @@ enum Column {
     Chunked(Vec<ArrayRef>),
 }
 
-pub(crate) struct Store {
+pub(crate) struct ColumnStore {
     columns: Vec<Column>,
     /// The row at each position, counted through all chunks.
     pub order: Rows,
@@ -94,7 +94,7 @@ fn joined(chunks: &[ArrayRef]) -> Result<ArrayRef> {
     Ok(cast(&concat(&as_dyn(&plain))?, own)?)
 }
 
-impl Store {
+impl ColumnStore {
     /// `may_copy` gets a column's number and the bytes that arranging it would take.
     pub fn new(
         columns: Vec<Vec<ArrayRef>>,

@@ -7,55 +7,58 @@ use datafusion::arrow::buffer::BooleanBuffer;
 use datafusion::common::Result;
 
 use super::checks::Checks;
-use super::finder::Finder;
-use super::store::Store;
-use crate::condition::Pass;
+use super::finder::CandidateSource;
+use super::store::ColumnStore;
+use crate::condition::IndexScan;
 use crate::exec::bitmap::SharedBitmap;
 use crate::exec::compact::array_bytes;
 use crate::exec::join::Join;
 use crate::exec::rows::Rows;
 use crate::exec::widths::Widths;
 
-pub(crate) struct Table {
+pub(crate) struct JoinTable {
     pub rows: usize,
     /// Which of the join's accesses it serves.
-    pub(super) access: usize,
+    pub(super) access_path: usize,
     /// One for each pass, or none for the loop.
-    pub(super) finders: Vec<Finder>,
+    pub(super) sources: Vec<CandidateSource>,
     pub checks: Checks,
     /// Its columns are the broadcast side's slots.
-    pub store: Store,
+    pub store: ColumnStore,
     /// The bytes that a pair copies of each input row, if some are wide.
     pub widths: Widths,
-    pub provisional: Option<Provisional>,
+    pub deferred: Option<DeferredIndex>,
 }
 
 /// A table scans where an index might not repay its cost, until scanning has cost as much.
-pub(crate) struct Provisional {
+pub(crate) struct DeferredIndex {
     /// The pairs that may still be scanned.
     pub allowance: AtomicUsize,
     /// To build the index from.
     pub batches: Vec<RecordBatch>,
 }
 
-impl Table {
-    pub fn passes<'a>(&'a self, join: &'a Join) -> impl Iterator<Item = (&'a Pass, &'a Finder)> {
-        join.accesses[self.access].passes.iter().zip(&self.finders)
+impl JoinTable {
+    pub fn index_scans<'a>(
+        &'a self,
+        join: &'a Join,
+    ) -> impl Iterator<Item = (&'a IndexScan, &'a CandidateSource)> {
+        join.access_paths[self.access_path].index_scans.iter().zip(&self.sources)
     }
 
     /// Whether scanning a probe row's group is cheaper than asking an ordered index for so many rows.
     pub fn scans_faster_than(&self, depth: usize) -> bool {
-        self.finders.iter().all(|finder| finder.scans_faster_than(depth))
+        self.sources.iter().all(|source| source.scans_faster_than(depth))
     }
 
     /// How many of the first rows of a batch may be probed with this table.
     pub fn afford(&self, join: &Join, batch: &RecordBatch) -> Result<usize> {
-        let Some(Provisional { allowance, .. }) = &self.provisional else {
+        let Some(DeferredIndex { allowance, .. }) = &self.deferred else {
             return Ok(batch.num_rows());
         };
-        let mut costs = vec![if self.finders.is_empty() { self.rows } else { 1 }; batch.num_rows()];
-        for (pass, finder) in self.passes(join) {
-            let lengths = finder.scan_lengths(pass, batch)?;
+        let mut costs = vec![if self.sources.is_empty() { self.rows } else { 1 }; batch.num_rows()];
+        for (index_scan, source) in self.index_scans(join) {
+            let lengths = source.scan_lengths(index_scan, batch)?;
             costs.iter_mut().zip(lengths).for_each(|(cost, length)| *cost += length);
         }
         let mut rows = 0;
@@ -70,7 +73,7 @@ impl Table {
     }
 
     pub fn index_bytes(&self) -> usize {
-        self.finders.iter().map(Finder::bytes).sum()
+        self.sources.iter().map(CandidateSource::bytes).sum()
     }
 
     /// The input row at a position.
@@ -96,7 +99,7 @@ impl Table {
     /// All the memory that the tables keep alive, and a bit for each row's matches.
     pub fn bytes(tables: &[&Self]) -> usize {
         let batches =
-            tables.iter().flat_map(|table| &table.provisional).flat_map(|kept| &kept.batches);
+            tables.iter().flat_map(|table| &table.deferred).flat_map(|kept| &kept.batches);
         let stored = tables.iter().flat_map(|table| table.store.arrays());
         let own = |table: &&Self| {
             let is_listed = matches!(table.store.order, Rows::Listed(_));

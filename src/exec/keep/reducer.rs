@@ -8,13 +8,13 @@ use datafusion::common::{Result, internal_datafusion_err};
 use datafusion::physical_expr::PhysicalExprRef;
 use datafusion::physical_expr::aggregate::AggregateFunctionExpr;
 
-use super::request::{Keep, Totals};
-use super::tallied::{Tallied, tallied};
-use crate::condition::{Formula, Goal, Hoisting, Scope, Slots};
+use super::request::{Aggregation, Reduction};
+use super::tallied::{FromPrefixSums, from_prefix_sums};
+use crate::condition::{Formula, Hoisting, IndexGoal, Scope, Slots};
 use crate::index::{PerRole, Role};
 
 pub(crate) struct Reducer {
-    pub keep: Keep,
+    pub reduction: Reduction,
     /// The columns that it reads. A table's slots start with these.
     pub(in crate::exec) slots: Slots,
     pub(in crate::exec) columns: PerRole<Vec<PhysicalExprRef>>,
@@ -23,51 +23,50 @@ pub(crate) struct Reducer {
     pub(in crate::exec) keys: Vec<Formula>,
     /// The side that the groups come from, or whose rows keep their best partners.
     pub(in crate::exec) grouped: Role,
-    pub(in crate::exec) aggregates: Vec<Compiled>,
+    pub(in crate::exec) aggregates: Vec<CompiledAggregate>,
 }
 
-pub(in crate::exec) struct Compiled {
+pub(in crate::exec) struct CompiledAggregate {
     pub function: Arc<AggregateFunctionExpr>,
     pub arguments: Vec<Formula>,
     pub filter: Option<Formula>,
-    pub tallied: Option<Tallied<Formula>>,
+    pub from_prefix_sums: Option<FromPrefixSums<Formula>>,
 }
 
 impl Debug for Reducer {
     fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
-        self.keep.fmt(f)
+        self.reduction.fmt(f)
     }
 }
 
-fn grouped_side(totals: &Totals, scope: &Scope) -> Result<Role> {
-    let groups = totals.groups()?;
-    let mut roles = [Role::Probe, Role::Broadcast].into_iter();
+fn grouped_side(aggregation: &Aggregation, scope: &Scope) -> Result<Role> {
+    let groups = aggregation.groups()?;
+    let mut roles = [Role::Probe, Role::Build].into_iter();
     let role = roles.find(|&role| groups.iter().all(|group| scope.is_of(role, group)));
     role.ok_or_else(|| {
         internal_datafusion_err!("the groups of a join's totals are not of one side")
     })
 }
 
-impl Keep {
+impl Reduction {
     /// What an index may leave out. It may not if it must tell which held rows have matched.
-    pub fn goal(&self, scope: &Scope, keeps_held_rows: bool) -> Result<Goal> {
+    pub fn goal(&self, scope: &Scope, keeps_build_rows: bool) -> Result<IndexGoal> {
         Ok(match self {
-            _ if keeps_held_rows => Goal::Pairs,
-            Self::Best(best) if scope.role_of(best.of) == Role::Broadcast => Goal::Pairs,
-            Self::Best(best) => best.order.first().map_or(Goal::Pairs, |key| Goal::Best {
-                key: key.clone(),
-                with_ties: best.needs_ties(),
+            _ if keeps_build_rows => IndexGoal::Pairs,
+            Self::TopK(top_k) if scope.role_of(top_k.of) == Role::Build => IndexGoal::Pairs,
+            Self::TopK(top_k) => top_k.order.first().map_or(IndexGoal::Pairs, |key| {
+                IndexGoal::TopK { key: key.clone(), with_ties: top_k.needs_ties() }
             }),
-            Self::Totals(totals) => {
+            Self::Aggregation(aggregation) => {
                 let mut weights = vec![];
-                let are_tallied = totals
+                let use_prefix_sums = aggregation
                     .aggregates()?
                     .iter()
-                    .all(|one| tallied(one, scope, &mut weights).is_some());
-                if are_tallied && grouped_side(totals, scope)? == Role::Probe {
-                    Goal::Totals(weights)
+                    .all(|one| from_prefix_sums(one, scope, &mut weights).is_some());
+                if use_prefix_sums && grouped_side(aggregation, scope)? == Role::Probe {
+                    IndexGoal::Aggregation(weights)
                 } else {
-                    Goal::Pairs
+                    IndexGoal::Pairs
                 }
             }
         })
@@ -75,38 +74,50 @@ impl Keep {
 }
 
 impl Reducer {
-    pub(in crate::exec) fn new(keep: Keep, scope: &Scope) -> Result<Self> {
+    pub(in crate::exec) fn new(reduction: Reduction, scope: &Scope) -> Result<Self> {
         let (mut slots, mut weights) = (Slots::default(), vec![]);
         // A row without a partner gets NULL for whole columns, so no part is computed ahead.
         let mut compile =
             |expr: &PhysicalExprRef| Formula::compile(expr, scope, Hoisting::Off, &mut slots);
-        let (keys, grouped, written) = match &keep {
-            Keep::Best(best) => (
-                best.order.iter().map(|key| Arc::clone(&key.expr)).collect(),
-                scope.role_of(best.of),
+        let (keys, grouped, written) = match &reduction {
+            Reduction::TopK(top_k) => (
+                top_k.order.iter().map(|key| Arc::clone(&key.expr)).collect(),
+                scope.role_of(top_k.of),
                 vec![],
             ),
-            Keep::Totals(totals) => {
-                (totals.groups()?, grouped_side(totals, scope)?, totals.aggregates()?)
-            }
+            Reduction::Aggregation(aggregation) => (
+                aggregation.groups()?,
+                grouped_side(aggregation, scope)?,
+                aggregation.aggregates()?,
+            ),
         };
         let keys = keys.iter().map(&mut compile).collect::<Result<_>>()?;
         let mut aggregates = vec![];
         for one in written {
-            let tallied = match tallied(&one, scope, &mut weights) {
-                Some(Tallied::Counted { states, weight, factor, filter }) => {
+            let from_prefix_sums = match from_prefix_sums(&one, scope, &mut weights) {
+                Some(FromPrefixSums::Counted { states, weight, factor, filter }) => {
                     let [factor, filter] =
                         [factor, filter].map(|expr| expr.as_ref().map(&mut compile).transpose());
-                    Some(Tallied::Counted { states, weight, factor: factor?, filter: filter? })
+                    Some(FromPrefixSums::Counted {
+                        states,
+                        weight,
+                        factor: factor?,
+                        filter: filter?,
+                    })
                 }
-                other => other.map(|_| Tallied::Once),
+                other => other.map(|_| FromPrefixSums::Once),
             };
             let arguments = one.arguments.iter().map(&mut compile).collect::<Result<_>>()?;
             let filter = one.filter.as_ref().map(&mut compile).transpose()?;
-            aggregates.push(Compiled { function: one.function, arguments, filter, tallied });
+            aggregates.push(CompiledAggregate {
+                function: one.function,
+                arguments,
+                filter,
+                from_prefix_sums,
+            });
         }
         Ok(Self {
-            keep,
+            reduction,
             columns: slots.bind(scope)?,
             types: slots.types(scope)?,
             slots,

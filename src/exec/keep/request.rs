@@ -11,9 +11,9 @@ use datafusion::physical_expr::{PhysicalExprRef, PhysicalSortExpr};
 use datafusion::physical_plan::aggregates::{AggregateExec, AggregateMode, aggregate_expressions};
 
 #[derive(Clone, Debug)]
-pub(crate) enum Keep {
-    Best(Best),
-    Totals(Totals),
+pub(crate) enum Reduction {
+    TopK(TopK),
+    Aggregation(Aggregation),
 }
 
 /// How rows are counted, by the window function of that name.
@@ -26,7 +26,7 @@ pub(crate) enum Ranking {
 
 /// The first partners of each row of one side.
 #[derive(Clone, Debug)]
-pub(crate) struct Best {
+pub(crate) struct TopK {
     pub of: JoinSide,
     pub order: Vec<PhysicalSortExpr>,
     /// At least one.
@@ -38,14 +38,14 @@ pub(crate) struct Best {
 
 /// The states that a partial aggregate would give.
 #[derive(Clone, Debug)]
-pub(crate) struct Totals {
+pub(crate) struct Aggregation {
     /// It has no rows to read.
     pub partial: Arc<AggregateExec>,
     /// The columns that it would read.
     pub columns: Vec<PhysicalExprRef>,
 }
 
-pub(crate) struct Aggregate {
+pub(crate) struct AggregateCall {
     pub function: Arc<AggregateFunctionExpr>,
     pub arguments: Vec<PhysicalExprRef>,
     pub filter: Option<PhysicalExprRef>,
@@ -64,14 +64,14 @@ pub(crate) fn substituted(
     replaced.data()
 }
 
-impl Best {
+impl TopK {
     /// Whether rows that tie in the first key must all be looked at.
     pub fn needs_ties(&self) -> bool {
         self.order.len() > 1 || self.ranking != Ranking::RowNumber
     }
 }
 
-impl Totals {
+impl Aggregation {
     pub fn groups(&self) -> Result<Vec<PhysicalExprRef>> {
         self.partial
             .group_expr()
@@ -81,7 +81,7 @@ impl Totals {
             .collect()
     }
 
-    pub fn aggregates(&self) -> Result<Vec<Aggregate>> {
+    pub fn aggregates(&self) -> Result<Vec<AggregateCall>> {
         let (functions, own) = (self.partial.aggr_expr(), |expr| substituted(expr, &self.columns));
         let arguments = aggregate_expressions(functions, &AggregateMode::Partial, 0)?;
         let mut all = vec![];
@@ -92,17 +92,17 @@ impl Totals {
                 arguments.iter().map(own).collect::<Result<_>>()?,
                 filter.as_ref().map(own).transpose()?,
             );
-            all.push(Aggregate { function: Arc::clone(function), arguments, filter });
+            all.push(AggregateCall { function: Arc::clone(function), arguments, filter });
         }
         Ok(all)
     }
 }
 
-impl Display for Keep {
+impl Display for Reduction {
     fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
         match self {
-            Self::Best(best) => write!(f, "best({})", best.count),
-            Self::Totals(_) => f.write_str("totals"),
+            Self::TopK(top_k) => write!(f, "best({})", top_k.count),
+            Self::Aggregation(_) => f.write_str("totals"),
         }
     }
 }

@@ -7,12 +7,12 @@ use datafusion::functions_aggregate::{average, count, first_last, min_max, sum};
 use datafusion::physical_expr::expressions::{CaseExpr, CastExpr, lit};
 use datafusion::physical_expr::{PhysicalExprRef, conjunction_opt, split_conjunction};
 
-use super::request::Aggregate;
+use super::request::AggregateCall;
 use crate::condition::Scope;
 use crate::index::Role;
 
 /// `Value` is an expression, or its compiled form.
-pub(crate) enum Tallied<Value> {
+pub(crate) enum FromPrefixSums<Value> {
     /// It reads the probe row alone, and gives for many partners what it gives for one.
     Once,
     /// Its states are a count, a sum, or both.
@@ -32,11 +32,11 @@ pub(crate) enum State {
 }
 
 /// Adds to `weights` the held values that it needs, each with whether it is summed.
-pub(super) fn tallied(
-    aggregate: &Aggregate,
+pub(super) fn from_prefix_sums(
+    aggregate: &AggregateCall,
     scope: &Scope,
     weights: &mut Vec<(PhysicalExprRef, bool)>,
-) -> Option<Tallied<PhysicalExprRef>> {
+) -> Option<FromPrefixSums<PhysicalExprRef>> {
     use DataType::{Decimal128, Float64, Int64, UInt64};
     let function = aggregate.function.fun();
     let is_once = [
@@ -51,7 +51,7 @@ pub(super) fn tallied(
             .iter()
             .chain(&aggregate.filter)
             .all(|expr| scope.is_of(Role::Probe, expr))
-            .then_some(Tallied::Once);
+            .then_some(FromPrefixSums::Once);
     }
     let types: Vec<DataType> = aggregate
         .function
@@ -72,24 +72,24 @@ pub(super) fn tallied(
         _ => return None,
     };
     let filters = aggregate.filter.iter().flat_map(split_conjunction).cloned();
-    let (of_probe, of_held): (Vec<_>, Vec<_>) =
+    let (of_probe, of_build): (Vec<_>, Vec<_>) =
         filters.partition(|filter| scope.is_of(Role::Probe, filter));
-    let (factor, held) =
+    let (factor, build) =
         if scope.is_of(Role::Probe, &value) { (Some(value), None) } else { (None, Some(value)) };
-    let held = match conjunction_opt(of_held) {
+    let build = match conjunction_opt(of_build) {
         Some(filter) => Some(Arc::new(
-            CaseExpr::try_new(None, vec![(filter, held.unwrap_or(lit(true)))], None).ok()?,
+            CaseExpr::try_new(None, vec![(filter, build.unwrap_or(lit(true)))], None).ok()?,
         ) as PhysicalExprRef),
-        None => held,
+        None => build,
     };
-    if !held.iter().all(|held| scope.is_of(Role::Broadcast, held)) {
+    if !build.iter().all(|build| scope.is_of(Role::Build, build)) {
         return None;
     }
-    let weight = held.map(|held| {
-        weights.push((held, factor.is_none() && states.contains(&State::Sum)));
+    let weight = build.map(|build| {
+        weights.push((build, factor.is_none() && states.contains(&State::Sum)));
         weights.len() - 1
     });
-    Some(Tallied::Counted { states, weight, factor, filter: conjunction_opt(of_probe) })
+    Some(FromPrefixSums::Counted { states, weight, factor, filter: conjunction_opt(of_probe) })
 }
 
 /// The value as an integer whose sums give this state. A difference of sums of floats would not.

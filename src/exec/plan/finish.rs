@@ -28,8 +28,8 @@ use futures::TryStreamExt;
 use super::only_input::only_input;
 use super::resumed::resumed;
 use crate::exec::memory::pool_limit;
-use crate::exec::reduce::repeats::Repeats;
-use crate::exec::run::arrival::lanes::Lanes;
+use crate::exec::reduce::repeats::DuplicateWatch;
+use crate::exec::run::arrival::lanes::BufferedInput;
 use crate::tuning::Branch;
 
 #[derive(Clone, Debug)]
@@ -50,16 +50,16 @@ impl FinishTotalsExec {
             input.boundedness(),
         );
         let own = Self { input, aggregate, properties: Arc::new(properties) };
-        own.repeats().are_ruled_out().then_some(own)
+        own.duplicates().are_ruled_out().then_some(own)
     }
 
     fn key_count(&self) -> usize {
         self.aggregate.group_expr().expr().len()
     }
 
-    fn repeats(&self) -> Repeats {
+    fn duplicates(&self) -> DuplicateWatch {
         let schema = self.input.schema();
-        Repeats::new(schema.fields()[..self.key_count()].iter().map(|key| key.data_type()))
+        DuplicateWatch::new(schema.fields()[..self.key_count()].iter().map(|key| key.data_type()))
     }
 
     /// For states that are each the only one of their group.
@@ -78,9 +78,13 @@ impl FinishTotalsExec {
         Ok(RecordBatch::try_new(self.schema(), columns)?)
     }
 
-    fn merged(&self, lanes: Lanes, context: Arc<TaskContext>) -> Result<SendableRecordBatchStream> {
+    fn merged(
+        &self,
+        buffered: BufferedInput,
+        context: Arc<TaskContext>,
+    ) -> Result<SendableRecordBatchStream> {
         let partitions = self.input.output_partitioning().partition_count();
-        let mut input = resumed(self.input.schema(), lanes.into_streams(partitions)?)?;
+        let mut input = resumed(self.input.schema(), buffered.into_streams(partitions)?)?;
         if partitions > 1 {
             let by_keys = Partitioning::Hash(self.aggregate.group_expr().input_exprs(), partitions);
             input = Arc::new(RepartitionExec::try_new(input, by_keys)?);
@@ -97,23 +101,24 @@ impl FinishTotalsExec {
     ) -> Result<()> {
         let memory = MemoryConsumer::new(Self::static_name()).register(context.memory_pool());
         let most = pool_limit(&context).map_or(usize::MAX, |limit| limit / 8);
-        let for_repeats = memory.new_empty();
-        let (mut lanes, mut repeats) = (Lanes::new(&self.input, &context, memory), self.repeats());
-        while lanes.read().await? {
-            lanes.last().map(|batch| repeats.add(batch.columns())).transpose()?;
-            let fits = for_repeats.try_resize(repeats.bytes()).is_ok()
-                && lanes.reserve(most.saturating_sub(repeats.bytes()));
-            if !repeats.are_ruled_out() || !fits {
+        let for_duplicates = memory.new_empty();
+        let (mut buffered, mut duplicates) =
+            (BufferedInput::new(&self.input, &context, memory), self.duplicates());
+        while buffered.read().await? {
+            buffered.last().map(|batch| duplicates.add(batch.columns())).transpose()?;
+            let fits = for_duplicates.try_resize(duplicates.bytes()).is_ok()
+                && buffered.reserve(most.saturating_sub(duplicates.bytes()));
+            if !duplicates.are_ruled_out() || !fits {
                 Branch::MergedTotals.count();
-                drop((repeats, for_repeats));
-                let mut merged = self.merged(lanes, context)?;
+                drop((duplicates, for_duplicates));
+                let mut merged = self.merged(buffered, context)?;
                 while let Some(batch) = merged.try_next().await? {
                     emitter.emit(batch).await;
                 }
                 return Ok(());
             }
         }
-        for mut states in lanes.into_streams(1)? {
+        for mut states in buffered.into_streams(1)? {
             while let Some(batch) = states.try_next().await? {
                 emitter.emit(self.finished(&batch)?).await;
             }
@@ -129,8 +134,8 @@ impl DisplayAs for FinishTotalsExec {
         }
         let schema = self.schema();
         let names: Vec<&str> = schema.fields().iter().map(|field| field.name().as_str()).collect();
-        let (keys, totals) = names.split_at(self.key_count());
-        write!(f, "gby=[{}], aggr=[{}]", keys.join(", "), totals.join(", "))
+        let (keys, aggregates) = names.split_at(self.key_count());
+        write!(f, "gby=[{}], aggr=[{}]", keys.join(", "), aggregates.join(", "))
     }
 }
 

@@ -27,11 +27,11 @@ use super::pushdown::filters_for;
 use crate::exec::join::Join;
 use crate::exec::memory::new_reservation;
 use crate::exec::metrics::Metrics;
-use crate::exec::probe::scan_filter::ScanFilter;
-use crate::exec::run::arrival::lanes::Lanes;
-use crate::exec::run::broadcast::Holder;
+use crate::exec::probe::scan_filter::DynamicFilter;
+use crate::exec::run::arrival::lanes::BufferedInput;
+use crate::exec::run::broadcast::BuildEnv;
 use crate::exec::run::execution::{Execution, Executions};
-use crate::exec::run::stage::{Outlook, Stage};
+use crate::exec::run::stage::{BuildPhase, PlanEstimates};
 use crate::exec::run::stream::stream;
 use crate::index::{PerRole, Role};
 use crate::tuning::{ShortCut, Threshold};
@@ -43,8 +43,8 @@ const PARTITION_BYTES: Threshold = Threshold::new(32 << 20, 1024);
 pub(crate) struct BroadcastNestedLoopJoinExec {
     pub join: Arc<Join>,
     pub inputs: PerRole<Arc<dyn ExecutionPlan>>,
-    outlook: Outlook,
-    scan_filter: Option<ScanFilter>,
+    estimates: PlanEstimates,
+    dynamic_filter: Option<DynamicFilter>,
     properties: Arc<PlanProperties>,
     executions: Executions,
     pub(super) metrics: ExecutionPlanMetricsSet,
@@ -54,41 +54,41 @@ impl BroadcastNestedLoopJoinExec {
     pub fn new(
         join: impl Into<Arc<Join>>,
         inputs: PerRole<Arc<dyn ExecutionPlan>>,
-        outlook: Outlook,
+        estimates: PlanEstimates,
     ) -> Self {
         let join = join.into();
         let partitions_of = |role: Role| inputs[role].output_partitioning().partition_count();
-        let of_rival = outlook.rival.as_ref().map_or(0, |_| partitions_of(Role::Broadcast));
-        let partitions = partitions_of(Role::Probe).max(of_rival);
+        let of_swapped = estimates.swapped.as_ref().map_or(0, |_| partitions_of(Role::Build));
+        let partitions = partitions_of(Role::Probe).max(of_swapped);
         Self {
             properties: Arc::new(plan_properties(&join, &inputs.probe, partitions)),
             join,
             inputs,
-            outlook,
-            scan_filter: None,
+            estimates,
+            dynamic_filter: None,
             executions: Executions::default(),
             metrics: ExecutionPlanMetricsSet::new(),
         }
     }
 
     pub fn runs_in_one_process(&self) -> bool {
-        self.outlook.runs_in_one_process
+        self.estimates.runs_in_one_process
     }
 
-    pub fn keeps_totals(&self) -> bool {
-        self.join.totals().is_some()
+    pub fn aggregates_pairs(&self) -> bool {
+        self.join.aggregation().is_some()
     }
 
     /// On a cluster, held rows without a partner are known only after the join, too late to add up.
     pub fn may_reduce(&self) -> bool {
-        let mut joins = [&self.join].into_iter().chain(&self.outlook.rival);
+        let mut joins = [&self.join].into_iter().chain(&self.estimates.swapped);
         joins.any(|join| join.reducer.is_some())
-            && (self.runs_in_one_process() || !self.join.tracks(Role::Broadcast))
+            && (self.runs_in_one_process() || !self.join.tracks(Role::Build))
     }
 
     fn with_inputs(&self, inputs: PerRole<Arc<dyn ExecutionPlan>>) -> Self {
-        let plain = Self::new(Arc::clone(&self.join), inputs, self.outlook.clone());
-        Self { scan_filter: self.scan_filter.clone(), ..plain }
+        let plain = Self::new(Arc::clone(&self.join), inputs, self.estimates.clone());
+        Self { dynamic_filter: self.dynamic_filter.clone(), ..plain }
     }
 
     /// `begin` gets the number of partitions, and is called by the first of them only.
@@ -121,14 +121,15 @@ impl DisplayAs for BroadcastNestedLoopJoinExec {
         let mut fields = vec![
             ("join_type", join.join_type.to_string()),
             ("broadcast", join.choice.to_string()),
-            ("index", join.accesses[0].kind()),
+            ("index", join.access_paths[0].name()),
         ];
-        let mut others: Vec<String> = join.accesses.iter().map(|access| access.kind()).collect();
-        others.retain(|kind| *kind != join.accesses[0].kind());
+        let mut others: Vec<String> =
+            join.access_paths.iter().map(|access_path| access_path.name()).collect();
+        others.retain(|name| *name != join.access_paths[0].name());
         if !others.is_empty() {
             fields.push(("alternatives", format!("[{}]", others.join(", "))));
         }
-        fields.extend(join.keep().map(|keep| ("keep", keep.to_string())));
+        fields.extend(join.reduction().map(|reduction| ("keep", reduction.to_string())));
         match join.is_partitioned {
             true => fields
                 .push(("partitioned", if join.is_keyed() { "by_key" } else { "by_range" }.into())),
@@ -160,10 +161,10 @@ impl EmbeddedProjection for BroadcastNestedLoopJoinExec {
             Some(kept) => Join::clone(join).project(kept).map(Arc::new),
             None => Ok(Arc::clone(join)),
         };
-        let rival = self.outlook.rival.as_ref().map(projected).transpose()?;
-        let outlook = Outlook { rival, ..self.outlook };
-        let plain = Self::new(projected(&self.join)?, self.inputs.clone(), outlook);
-        Ok(Self { scan_filter: self.scan_filter.clone(), ..plain })
+        let swapped = self.estimates.swapped.as_ref().map(projected).transpose()?;
+        let estimates = PlanEstimates { swapped, ..self.estimates };
+        let plain = Self::new(projected(&self.join)?, self.inputs.clone(), estimates);
+        Ok(Self { dynamic_filter: self.dynamic_filter.clone(), ..plain })
     }
 }
 
@@ -177,18 +178,15 @@ impl ExecutionPlan for BroadcastNestedLoopJoinExec {
     }
 
     fn children(&self) -> Vec<&Arc<dyn ExecutionPlan>> {
-        vec![&self.inputs.broadcast, &self.inputs.probe]
+        vec![&self.inputs.build, &self.inputs.probe]
     }
 
     fn input_distribution_requirements(&self) -> InputDistributionRequirements {
-        let of_broadcast = match self.outlook.rival {
+        let of_build = match self.estimates.swapped {
             Some(_) => Distribution::UnspecifiedDistribution,
             None => Distribution::SinglePartition,
         };
-        InputDistributionRequirements::new(vec![
-            of_broadcast,
-            Distribution::UnspecifiedDistribution,
-        ])
+        InputDistributionRequirements::new(vec![of_build, Distribution::UnspecifiedDistribution])
     }
 
     fn apply_expressions(
@@ -202,17 +200,21 @@ impl ExecutionPlan for BroadcastNestedLoopJoinExec {
         self: Arc<Self>,
         children: Vec<Arc<dyn ExecutionPlan>>,
     ) -> Result<Arc<dyn ExecutionPlan>> {
-        let Ok([broadcast, probe]) = <[_; 2]>::try_from(children) else {
+        let Ok([build, probe]) = <[_; 2]>::try_from(children) else {
             return internal_err!("{} needs two inputs", self.name());
         };
-        Ok(Arc::new(self.with_inputs(PerRole { broadcast, probe })))
+        Ok(Arc::new(self.with_inputs(PerRole { build, probe })))
     }
 
     fn try_swapping_with_projection(
         &self,
         projection: &ProjectionExec,
     ) -> Result<Option<Arc<dyn ExecutionPlan>>> {
-        if self.join.totals().is_some() { Ok(None) } else { try_embed_projection(projection, self) }
+        if self.join.aggregation().is_some() {
+            Ok(None)
+        } else {
+            try_embed_projection(projection, self)
+        }
     }
 
     fn gather_filters_for_pushdown(
@@ -224,12 +226,12 @@ impl ExecutionPlan for BroadcastNestedLoopJoinExec {
         let for_input = |role: Role| filters_for(&self.join, role, &self.inputs[role], &filters);
         let wants_own = phase == FilterPushdownPhase::Post
             && config.optimizer.enable_join_dynamic_filter_pushdown
-            && self.outlook.runs_in_one_process
-            && self.scan_filter.is_none();
-        let own = wants_own.then(|| ScanFilter::new(&self.join, &self.inputs.probe.schema()));
+            && self.estimates.runs_in_one_process
+            && self.dynamic_filter.is_none();
+        let own = wants_own.then(|| DynamicFilter::new(&self.join, &self.inputs.probe.schema()));
         let own = own.flatten().map(|filter| filter.expr as PhysicalExprRef);
         Ok(FilterDescription::new()
-            .with_child(for_input(Role::Broadcast)?)
+            .with_child(for_input(Role::Build)?)
             .with_child(for_input(Role::Probe)?.with_self_filters(own.into_iter().collect())))
     }
 
@@ -243,7 +245,7 @@ impl ExecutionPlan for BroadcastNestedLoopJoinExec {
         let own = own.and_then(|own| Arc::downcast(Arc::clone(&own.predicate) as _).ok());
         let result = FilterPushdownPropagation::if_any(pushed);
         let Some((expr, mut filter)) =
-            own.zip(ScanFilter::new(&self.join, &self.inputs.probe.schema()))
+            own.zip(DynamicFilter::new(&self.join, &self.inputs.probe.schema()))
         else {
             return Ok(result);
         };
@@ -251,12 +253,13 @@ impl ExecutionPlan for BroadcastNestedLoopJoinExec {
         if !filter.is_read_in(&self.inputs.probe)? || !ShortCut::ScanFilter.is_taken() {
             return Ok(result);
         }
-        let updated = Self { scan_filter: Some(filter), ..self.with_inputs(self.inputs.clone()) };
+        let updated =
+            Self { dynamic_filter: Some(filter), ..self.with_inputs(self.inputs.clone()) };
         Ok(result.with_updated_node(Arc::new(updated)))
     }
 
     fn dynamic_expressions_produced(&self) -> Vec<PhysicalExprRef> {
-        self.scan_filter.iter().map(|filter| Arc::clone(&filter.expr) as _).collect()
+        self.dynamic_filter.iter().map(|filter| Arc::clone(&filter.expr) as _).collect()
     }
 
     fn execute(
@@ -265,13 +268,14 @@ impl ExecutionPlan for BroadcastNestedLoopJoinExec {
         context: Arc<TaskContext>,
     ) -> Result<SendableRecordBatchStream> {
         let started = self.start(partition, |partitions, metrics| {
-            let lanes = |input| Lanes::new(input, &context, new_reservation(&self.join, &context));
-            let lanes = PerRole {
-                broadcast: lanes(&self.inputs.broadcast),
-                probe: lanes(&self.inputs.probe),
+            let buffered =
+                |input| BufferedInput::new(input, &context, new_reservation(&self.join, &context));
+            let buffered = PerRole {
+                build: buffered(&self.inputs.build),
+                probe: buffered(&self.inputs.probe),
             };
             let join = Arc::clone(&self.join);
-            let holder = Holder {
+            let env = BuildEnv {
                 join,
                 context,
                 metrics,
@@ -283,8 +287,13 @@ impl ExecutionPlan for BroadcastNestedLoopJoinExec {
                     usize::MAX
                 },
             };
-            let stage = Stage::start(holder, lanes, self.outlook.clone(), self.scan_filter.clone());
-            Execution::new(partitions, stage)
+            let build_phase = BuildPhase::start(
+                env,
+                buffered,
+                self.estimates.clone(),
+                self.dynamic_filter.clone(),
+            );
+            Execution::new(partitions, build_phase)
         });
         started.map(|(rows, _)| rows)
     }
@@ -304,9 +313,9 @@ impl ExecutionPlan for BroadcastNestedLoopJoinExec {
         inputs: &[Arc<Statistics>],
         _: &StatisticsArgs,
     ) -> Result<Arc<Statistics>> {
-        let [broadcast, probe] = inputs else {
+        let [build, probe] = inputs else {
             return internal_err!("{} needs the statistics of two inputs", self.name());
         };
-        Ok(Arc::new(statistics(&self.join, PerRole { broadcast, probe })))
+        Ok(Arc::new(statistics(&self.join, PerRole { build, probe })))
     }
 }

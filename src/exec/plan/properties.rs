@@ -9,8 +9,8 @@ use datafusion::physical_expr::{EquivalenceProperties, Partitioning, PhysicalExp
 use datafusion::physical_plan::execution_plan::EmissionType;
 use datafusion::physical_plan::{ExecutionPlan, ExecutionPlanProperties, PlanProperties};
 
-use crate::exec::join::{Join, OutputColumn, Singles};
-use crate::exec::keep::request::Keep;
+use crate::exec::join::{Join, OutputColumn, PreservedRows};
+use crate::exec::keep::request::Reduction;
 use crate::index::{PerRole, Role};
 
 /// The share of all pairs that is assumed to pass a condition that has no better estimate.
@@ -23,10 +23,10 @@ pub(super) fn plan_properties(
     partitions: usize,
 ) -> PlanProperties {
     let emission = match probe.pipeline_behavior() {
-        _ if join.stops_early() == Some(Role::Broadcast) || join.ranks_for_held_rows() => {
+        _ if join.stops_early() == Some(Role::Build) || join.ranks_for_build_rows() => {
             EmissionType::Final
         }
-        EmissionType::Incremental if join.tracks(Role::Broadcast) => EmissionType::Both,
+        EmissionType::Incremental if join.tracks(Role::Build) => EmissionType::Both,
         as_probe => as_probe,
     };
     PlanProperties::new(
@@ -41,9 +41,9 @@ pub(super) fn plan_properties(
 pub(super) fn statistics(join: &Join, inputs: PerRole<&Statistics>) -> Statistics {
     let pairs = output_rows(join, inputs);
     let most = |rows: Option<f64>| pairs.zip(rows).map(|(pairs, rows)| pairs.min(rows));
-    let rows = match (join.keep(), &join.reducer) {
-        (Some(Keep::Best(best)), Some(reducer)) => {
-            most(rows_of(inputs[reducer.grouped]).map(|rows| rows * best.count as f64))
+    let rows = match (join.reduction(), &join.reducer) {
+        (Some(Reduction::TopK(top_k)), Some(reducer)) => {
+            most(rows_of(inputs[reducer.grouped]).map(|rows| rows * top_k.count as f64))
         }
         (_, Some(reducer)) => {
             let num_rows = estimate(most(rows_of(inputs[reducer.grouped])));
@@ -86,22 +86,21 @@ fn output_rows(join: &Join, inputs: PerRole<&Statistics>) -> Option<f64> {
     if let Some(role) = join.stops_early() {
         return rows_of(inputs[role]);
     }
-    let (broadcast, probe) = rows_of(inputs.broadcast).zip(rows_of(inputs.probe))?;
-    let groups = [(Role::Broadcast, broadcast), (Role::Probe, probe)].into_iter().flat_map(
-        |(role, rows)| {
+    let (build, probe) = rows_of(inputs.build).zip(rows_of(inputs.probe))?;
+    let groups =
+        [(Role::Build, build), (Role::Probe, probe)].into_iter().flat_map(|(role, rows)| {
             join.keys[role]
                 .iter()
                 .map(move |key| distinct(key, inputs[role]).map_or(rows, |count| count.min(rows)))
-        },
-    );
+        });
     let pairs = match groups.reduce(f64::max) {
-        Some(groups) => broadcast * probe / groups.max(1.0),
-        None if join.condition.is_always() => broadcast * probe,
-        None if join.accesses[0].is_selective() => broadcast.max(probe).min(broadcast * probe),
-        None => broadcast * probe * DEFAULT_SELECTIVITY,
+        Some(groups) => build * probe / groups.max(1.0),
+        None if join.condition.is_always() => build * probe,
+        None if join.access_paths[0].is_selective() => build.max(probe).min(build * probe),
+        None => build * probe * DEFAULT_SELECTIVITY,
     };
-    let kept = |role, rows| if join.singles[role] == Singles::None { 0.0 } else { rows };
-    Some(pairs.max(kept(Role::Broadcast, broadcast)).max(kept(Role::Probe, probe)))
+    let kept = |role, rows| if join.preserved[role] == PreservedRows::None { 0.0 } else { rows };
+    Some(pairs.max(kept(Role::Build, build)).max(kept(Role::Probe, probe)))
 }
 
 fn distinct(key: &PhysicalExprRef, input: &Statistics) -> Option<f64> {

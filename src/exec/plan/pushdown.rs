@@ -26,8 +26,8 @@ pub(super) fn filters_for(
         false => join.tracks(role),
     };
     // A filter on the partners would change which are the best.
-    let is_reduced =
-        join.totals().is_some() || join.reducer.as_ref().is_some_and(|own| own.grouped != role);
+    let is_reduced = join.aggregation().is_some()
+        || join.reducer.as_ref().is_some_and(|own| own.grouped != role);
     if !is_preserved || is_reduced || filters.is_empty() || !ShortCut::PassedFilter.is_taken() {
         return Ok(ChildFilterDescription::all_unsupported(filters));
     }

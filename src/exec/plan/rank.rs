@@ -32,7 +32,7 @@ use crate::exec::compact::batch_bytes;
 use crate::exec::keep::request::Ranking;
 use crate::exec::keys::evaluate;
 use crate::exec::memory::pool_limit;
-use crate::index::{Equality, Groups, KeyBatch, Members, PerRole};
+use crate::index::{Equality, GroupOffsets, Groups, KeyBatch, PerRole};
 use crate::tuning::ShortCut;
 use crate::workers::Workers;
 
@@ -81,12 +81,11 @@ impl RankExec {
             })
         };
         let keys: Vec<KeyBatch> = batches.iter().map(of_batch).collect::<Result<_>>()?;
-        let equal =
-            |key| Equality { keys: PerRole { broadcast: key, probe: key }, nulls_match: true };
+        let equal = |key| Equality { keys: PerRole { build: key, probe: key }, nulls_match: true };
         let equalities: Vec<Equality> = (0..self.keys.len()).map(equal).collect();
         let mut groups = vec![0; keys.iter().map(|keys| keys.rows).sum()];
         let count = Groups::build(&equalities, &keys, &mut groups, &Workers::new(1))?.count();
-        let sizes = Members::sizes(&groups, count);
+        let sizes = GroupOffsets::sizes(&groups, count);
         Ok(groups.into_iter().map(|group| sizes[group as usize] == 1).collect())
     }
 

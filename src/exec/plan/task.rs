@@ -10,18 +10,18 @@ use datafusion::execution::{SendableRecordBatchStream, TaskContext};
 
 use super::operator::BroadcastNestedLoopJoinExec;
 use crate::exec::build::effort::ProbeRows;
-use crate::exec::join::{Join, OutputColumn, Singles};
+use crate::exec::join::{Join, OutputColumn, PreservedRows};
 use crate::exec::memory::new_reservation;
 use crate::exec::metrics::Metrics;
 use crate::exec::probe::output::Output;
-use crate::exec::run::arrival::lanes::Lanes;
-use crate::exec::run::broadcast::{Broadcast, Holder};
+use crate::exec::run::arrival::lanes::BufferedInput;
+use crate::exec::run::broadcast::{BuildEnv, SharedBuildSide};
 use crate::exec::run::execution::Execution;
-use crate::exec::run::stage::{Outlook, Stage, Work};
+use crate::exec::run::stage::{BuildPhase, PlanEstimates, ProbeMode};
 use crate::exec::run::stream::stream;
 use crate::index::{PerRole, Role};
 
-pub(crate) type Load<'a> = &'a dyn Fn() -> Broadcast;
+pub(crate) type LoadBuildSide<'a> = &'a dyn Fn() -> SharedBuildSide;
 
 impl BroadcastNestedLoopJoinExec {
     /// Runs one partition, and leaves out the broadcast rows that come out on their own.
@@ -33,10 +33,10 @@ impl BroadcastNestedLoopJoinExec {
         partition: usize,
         context: Arc<TaskContext>,
         own: Arc<TaskContext>,
-        share: impl FnOnce(Load) -> Arc<Broadcast>,
+        share: impl FnOnce(LoadBuildSide) -> Arc<SharedBuildSide>,
     ) -> Result<(SendableRecordBatchStream, TaskMatches)> {
         let (rows, execution) = self.start(partition, |partitions, metrics| {
-            let holder = Holder {
+            let env = BuildEnv {
                 join: Arc::clone(&self.join),
                 context: own,
                 metrics,
@@ -44,22 +44,16 @@ impl BroadcastNestedLoopJoinExec {
                 is_shared: true,
                 most_bytes: usize::MAX,
             };
-            let lanes =
-                |input| Lanes::new(input, &context, new_reservation(&self.join, &holder.context));
-            let broadcast =
-                share(&|| Broadcast::new(holder.clone(), lanes(&self.inputs.broadcast)));
-            let probe = lanes(&self.inputs.probe);
-            let stage = async move {
-                Stage::with_side(
-                    holder,
-                    broadcast.side().await?,
-                    probe,
-                    ProbeRows::Many,
-                    partitions,
-                )
-                .await
+            let buffered = |input| {
+                BufferedInput::new(input, &context, new_reservation(&self.join, &env.context))
             };
-            Execution::new(partitions, stage)
+            let build = share(&|| SharedBuildSide::new(env.clone(), buffered(&self.inputs.build)));
+            let probe = buffered(&self.inputs.probe);
+            let build_phase = async move {
+                BuildPhase::with_side(env, build.side().await?, probe, ProbeRows::Many, partitions)
+                    .await
+            };
+            Execution::new(partitions, build_phase)
         })?;
         Ok((rows, TaskMatches(execution)))
     }
@@ -71,14 +65,13 @@ impl BroadcastNestedLoopJoinExec {
         context: &Arc<TaskContext>,
         own: Arc<TaskContext>,
     ) -> Result<SendableRecordBatchStream> {
-        let lanes =
-            |input| Lanes::new(input, context, new_reservation(&self.join, &own)).only(partition);
-        let lanes = PerRole {
-            broadcast: lanes(&self.inputs.broadcast)?,
-            probe: lanes(&self.inputs.probe)?,
+        let buffered = |input| {
+            BufferedInput::new(input, context, new_reservation(&self.join, &own)).only(partition)
         };
+        let buffered =
+            PerRole { build: buffered(&self.inputs.build)?, probe: buffered(&self.inputs.probe)? };
         let (join, metrics) = (Arc::clone(&self.join), Metrics::new(&self.metrics, partition));
-        let holder = Holder {
+        let env = BuildEnv {
             join,
             context: own,
             metrics: metrics.clone(),
@@ -86,7 +79,8 @@ impl BroadcastNestedLoopJoinExec {
             is_shared: false,
             most_bytes: usize::MAX,
         };
-        let execution = Execution::new(1, Stage::start(holder, lanes, Outlook::default(), None));
+        let execution =
+            Execution::new(1, BuildPhase::start(env, buffered, PlanEstimates::default(), None));
         Ok(stream(Arc::new(execution), Arc::clone(&self.join.schema), metrics))
     }
 }
@@ -101,25 +95,25 @@ impl TaskMatches {
         if !execution.finish_partition() {
             return Ok(None);
         }
-        let stage = execution.stage().await?;
-        let (join, rows) = (&stage.holder.join, stage.side.rows());
-        Ok(Some(match &stage.work {
-            Work::InMemory(tables) => {
-                let (table, matched) = tables.finish(&stage.marks);
+        let build_phase = execution.build_phase().await?;
+        let (join, rows) = (&build_phase.env.join, build_phase.side.rows());
+        Ok(Some(match &build_phase.work {
+            ProbeMode::InMemory(tables) => {
+                let (table, matched) = tables.finish(&build_phase.marks);
                 table.marks_by_row(matched)
             }
-            _ => stage.marks.of_rows(join, rows).slice(0..rows),
+            _ => build_phase.marks.of_rows(join, rows).slice(0..rows),
         }))
     }
 }
 
 impl Join {
     /// Every row of a broadcast batch, as it would come out on its own. Marks are false.
-    pub fn as_singles(&self, batch: &RecordBatch) -> Result<Option<RecordBatch>> {
-        let is_matched = self.singles.broadcast == Singles::Matched;
+    pub fn as_preserved(&self, batch: &RecordBatch) -> Result<Option<RecordBatch>> {
+        let is_matched = self.preserved.build == PreservedRows::Matched;
         let matched = BooleanBuffer::collect_bool(batch.num_rows(), |_| is_matched);
         let mut output = Output::new(self, batch.num_rows().max(1));
-        output.push_singles_of(Role::Broadcast, batch, &matched)?;
+        output.push_preserved_of(Role::Build, batch, &matched)?;
         output.release()?;
         Ok(output.ready.pop_front())
     }

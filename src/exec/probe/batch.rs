@@ -10,11 +10,11 @@ use datafusion::physical_expr::expressions::Column;
 
 use super::pairs::Pairs;
 use super::sink::{Sides, Sink};
-use super::waste::Waste;
+use super::waste::SlowJoinWarning;
 use crate::condition::{Check, Hoisting};
 use crate::exec::bitmap::SharedBitmap;
 use crate::exec::build::sampling::filters_poorly;
-use crate::exec::build::table::Table;
+use crate::exec::build::table::JoinTable;
 use crate::exec::join::Join;
 use crate::exec::keys::evaluate_live;
 use crate::exec::metrics::Metrics;
@@ -28,7 +28,7 @@ use crate::tuning::{ShortCut, Threshold};
 const MIN_CHUNK_PAIRS: Threshold = Threshold::new(1024, 128);
 
 /// One source of candidates, and what they must be checked for.
-struct Search<'a> {
+struct OpenCursor<'a> {
     cursor: Box<dyn Cursor + 'a>,
     check: &'a Check,
     /// What leads from the cursor's positions to the store's, in turn.
@@ -70,7 +70,7 @@ impl Scratch {
 pub(crate) struct Matched<'a> {
     pub probe: &'a mut [bool],
     /// By position.
-    pub broadcast: &'a SharedBitmap,
+    pub build: &'a SharedBitmap,
 }
 
 pub(crate) struct Probe<'a> {
@@ -78,7 +78,7 @@ pub(crate) struct Probe<'a> {
     sides: Sides<'a>,
     metrics: &'a Metrics,
     /// The current one is last.
-    searches: Vec<Search<'a>>,
+    cursors: Vec<OpenCursor<'a>>,
     /// The current search's pairs that did not fit in the last piece.
     excess: Option<Pairs>,
     /// Matches that the sink has yet to take, in pieces. The next is last.
@@ -92,17 +92,17 @@ pub(crate) struct Probe<'a> {
 impl<'a> Probe<'a> {
     pub fn start(
         join: &'a Join,
-        table: &'a Table,
+        table: &'a JoinTable,
         batch: &'a RecordBatch,
         matched: Matched<'a>,
         metrics: &'a Metrics,
         scans: bool,
     ) -> Result<Self> {
         let (checks, rows) = (&table.checks, batch.num_rows());
-        let loops = table.passes(join).next().is_none()
+        let loops = table.index_scans(join).next().is_none()
             || checks.may_loop
                 && filters_poorly(
-                    table.passes(join),
+                    table.index_scans(join),
                     checks.of_loop(Hoisting::On)?,
                     batch,
                     table.rows,
@@ -111,20 +111,20 @@ impl<'a> Probe<'a> {
         let is_hoisted = !checks.slots.probe.iter().all(|slot| slot.is::<Column>());
         let mut live = vec![false; if is_hoisted && !loops { rows } else { 0 }];
         let mut found = vec![];
-        for (nth, (pass, finder)) in table.passes(join).enumerate().filter(|_| !loops) {
-            let of_pass = finder.find(pass, batch, &mut live, scans)?;
-            found.extend(of_pass.into_iter().map(|one| (nth, finder, one)));
+        for (nth, (index_scan, source)) in table.index_scans(join).enumerate().filter(|_| !loops) {
+            let of_index_scan = source.find(index_scan, batch, &mut live, scans)?;
+            found.extend(of_index_scan.into_iter().map(|one| (nth, source, one)));
         }
         let live = if live.is_empty() { BooleanBuffer::new_set(rows) } else { packed(&live) };
         let slots = checks.slots.probe.iter().map(|slot| evaluate_live(slot, batch, &live).ok());
         let slots: Vec<_> = slots.collect();
         let hoisting = if slots.iter().all(Option::is_some) { Hoisting::On } else { Hoisting::Off };
 
-        let mut searches = vec![];
-        for (nth, finder, one) in found.into_iter().rev() {
-            let check = checks.of_pass(nth, one.test, hoisting)?;
-            let mappings = one.positions.into_iter().chain(&finder.positions).collect();
-            searches.push(Search {
+        let mut cursors = vec![];
+        for (nth, source, one) in found.into_iter().rev() {
+            let check = checks.of_index_scan(nth, one.test, hoisting)?;
+            let mappings = one.positions.into_iter().chain(&source.positions).collect();
+            cursors.push(OpenCursor {
                 cursor: one.cursor,
                 check,
                 mappings,
@@ -134,9 +134,13 @@ impl<'a> Probe<'a> {
         }
         if loops {
             let check = checks.of_loop(hoisting)?;
-            let cursor =
-                Box::new(AllPairs::new(rows, table.rows, join.stops_early(), check.steady()));
-            searches.push(Search {
+            let cursor = Box::new(AllPairs::new(
+                rows,
+                table.rows,
+                join.stops_early(),
+                check.outer_loop_side(),
+            ));
+            cursors.push(OpenCursor {
                 cursor,
                 check,
                 mappings: vec![],
@@ -159,7 +163,7 @@ impl<'a> Probe<'a> {
             excess: None,
             waiting: vec![],
             metrics,
-            searches,
+            cursors,
             matched,
             candidates: 0,
             matches: 0,
@@ -172,38 +176,38 @@ impl<'a> Probe<'a> {
             sink.take(pairs, &self.sides)?;
             return Ok(true);
         }
-        let Some(search) = self.searches.last_mut() else {
+        let Some(current) = self.cursors.last_mut() else {
             sink.finish(&self.sides)?;
             return Ok(false);
         };
-        let (check, is_ordered) = (search.check, search.is_ordered);
+        let (check, is_ordered) = (current.check, current.is_ordered);
         let Scratch { candidates, chunk_pairs, covered, .. } = scratch;
         let stops_early = self.join.stops_early();
         // Only marking a run costs little, however long it is.
         let is_only_marked =
-            stops_early.is_some() && check.accepts_all() && search.mappings.is_empty();
+            stops_early.is_some() && check.accepts_all() && current.mappings.is_empty();
         let is_mapped = self.excess.is_some();
         let mut pairs = if let Some(excess) = self.excess.take() {
             excess
         } else if candidates.pair_count() > 0 {
-            let (probe, broadcast) = candidates.pairs();
-            let pairs = Pairs::listed(probe, broadcast);
+            let (probe, build) = candidates.pairs();
+            let pairs = Pairs::listed(probe, build);
             candidates.clear_pairs();
             pairs
         } else if let Some(run) = candidates.runs.last_mut() {
             let front = if is_only_marked { None } else { run.split_front(*chunk_pairs) };
             let whole = run.clone();
             Pairs::of_run(front.unwrap_or_else(|| candidates.runs.pop().unwrap_or(whole)))
-        } else if search.has_more {
-            if let Some(tally) = search.cursor.take_tally() {
+        } else if current.has_more {
+            if let Some(partials) = current.cursor.take_aggregates() {
                 self.matched
                     .probe
                     .iter_mut()
-                    .zip(tally.partners())
+                    .zip(partials.matches())
                     .for_each(|(flag, &count)| *flag |= count > 0);
-                self.candidates += tally.scanned;
-                self.matches += tally.partners().iter().sum::<i64>() as usize;
-                sink.take_tally(&tally, &self.sides)?;
+                self.candidates += partials.scanned;
+                self.matches += partials.matches().iter().sum::<i64>() as usize;
+                sink.take_aggregates(&partials, &self.sides)?;
             }
             let demand = match stops_early {
                 Some(Role::Probe) => Demand {
@@ -213,15 +217,15 @@ impl<'a> Probe<'a> {
                 },
                 _ => sink.demand(),
             };
-            search.has_more = search.cursor.fill(demand, candidates)?;
+            current.has_more = current.cursor.fill(demand, candidates)?;
             candidates.runs.reverse();
             return Ok(true);
         } else {
-            self.searches.pop();
+            self.cursors.pop();
             return Ok(true);
         };
-        for mapping in search.mappings.iter().filter(|_| !is_mapped) {
-            pairs.broadcast = pairs.broadcast.mapped(mapping);
+        for mapping in current.mappings.iter().filter(|_| !is_mapped) {
+            pairs.build = pairs.build.mapped(mapping);
         }
         if !check.accepts_all() {
             self.excess = self.sides.split_off_excess(&mut pairs, |own| &own.candidates);
@@ -253,11 +257,11 @@ impl<'a> Probe<'a> {
         Ok(true)
     }
 
-    pub fn report(&mut self, waste: &Waste) {
+    pub fn report(&mut self, slow_join_warning: &SlowJoinWarning) {
         let (candidates, matches) = (take(&mut self.candidates), take(&mut self.matches));
         self.metrics.candidates.add(candidates);
         self.metrics.matches.add(matches);
-        waste.count(self.join, candidates, matches);
+        slow_join_warning.count(self.join, candidates, matches);
     }
 
     /// Drops pairs whose row has had the one match that it needs, where that is quick to see.
@@ -265,12 +269,12 @@ impl<'a> Probe<'a> {
         let Some(role) = self.join.stops_early() else { return Some(pairs) };
         let is_settled = |row: u32| match role {
             Role::Probe => self.matched.probe[row as usize],
-            Role::Broadcast => self.matched.broadcast.get(row as usize),
+            Role::Build => self.matched.build.get(row as usize),
         };
         match &pairs[role] {
             Rows::Repeated { row, .. } => (!is_settled(*row)).then_some(pairs),
-            Rows::Range(rows) if role == Role::Broadcast => {
-                (!self.matched.broadcast.has_all(rows.start as usize..rows.end as usize))
+            Rows::Range(rows) if role == Role::Build => {
+                (!self.matched.build.has_all(rows.start as usize..rows.end as usize))
                     .then_some(pairs)
             }
             Rows::Range(rows) => (!rows.clone().all(is_settled)).then_some(pairs),
@@ -299,12 +303,12 @@ impl<'a> Probe<'a> {
                 }
             }
         }
-        if !self.join.tracks(Role::Broadcast) {
+        if !self.join.tracks(Role::Build) {
             return;
         }
-        let matched = self.matched.broadcast;
+        let matched = self.matched.build;
         let set_range = |start: u32, end: u32| matched.set_range(start as usize..end as usize);
-        match &pairs.broadcast {
+        match &pairs.build {
             Rows::Repeated { row, .. } => matched.set(*row as usize),
             Rows::Listed(rows) => rows.iter().for_each(|&row| matched.set(row as usize)),
             // The runs of one inequality overlap, and would set the same bits again and again.

@@ -34,7 +34,7 @@ pub(crate) struct Backlog {
 impl Backlog {
     pub fn new(
         first: Option<RecordBatch>,
-        held_rows: usize,
+        build_rows: usize,
         partitions: usize,
         keeps_batches_whole: bool,
     ) -> Self {
@@ -44,7 +44,7 @@ impl Backlog {
             let step = match partitions > 1 && !keeps_batches_whole {
                 true => rows
                     .div_ceil(FIRST_PIECES * partitions)
-                    .max(MIN_SHARED_PAIRS.get().div_ceil(held_rows.max(1)))
+                    .max(MIN_SHARED_PAIRS.get().div_ceil(build_rows.max(1)))
                     .clamp(MIN_FIRST_ROWS.get(), MAX_ROWS.get()),
                 false => MAX_ROWS.get(),
             };

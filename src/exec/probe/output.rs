@@ -13,9 +13,9 @@ use datafusion::common::Result;
 
 use super::pairs::Pairs;
 use super::sink::{Sides, Sink};
-use crate::exec::build::table::Table;
+use crate::exec::build::table::JoinTable;
 use crate::exec::compact::{Dictionaries, batch_bytes, compact, map_columns, merged};
-use crate::exec::join::{Join, OutputColumn, Singles};
+use crate::exec::join::{Join, OutputColumn, PreservedRows};
 use crate::exec::rows::Rows;
 use crate::exec::widths::PIECE_BYTES;
 use crate::index::{PerRole, Role};
@@ -40,7 +40,7 @@ pub(crate) struct Output<'a> {
     piece_rows: usize,
     piece_bytes: usize,
     /// More rows than this are not kept back. Under a limit it starts at none, and grows.
-    patience: usize,
+    most_waiting_rows: usize,
     /// A row of the output, whose dictionaries serve for padding. Empty until one is known.
     sample: Vec<ArrayRef>,
     pub ready: VecDeque<RecordBatch>,
@@ -57,17 +57,17 @@ impl<'a> Output<'a> {
             pieces: vec![],
             piece_rows: 0,
             piece_bytes: 0,
-            patience: if join.downstream.is_limited { 0 } else { batch_size },
+            most_waiting_rows: if join.downstream.is_limited { 0 } else { batch_size },
             sample: vec![],
             ready: VecDeque::new(),
         }
     }
 
     /// An Arrow file takes one dictionary for each column, so NULLs must not bring an empty one.
-    pub fn note_dictionaries(&mut self, table: &Table, probe: &RecordBatch) -> Result<()> {
+    pub fn note_dictionaries(&mut self, table: &JoinTable, probe: &RecordBatch) -> Result<()> {
         let is_coded = |field: &FieldRef| matches!(field.data_type(), DataType::Dictionary(..));
-        let pads = [Role::Probe, Role::Broadcast]
-            .map(|role| matches!(self.join.singles[role], Singles::Unmatched));
+        let pads = [Role::Probe, Role::Build]
+            .map(|role| matches!(self.join.preserved[role], PreservedRows::Unmatched));
         if self.sample.is_empty()
             && self.join.emits_pairs
             && pads.contains(&true)
@@ -80,9 +80,13 @@ impl<'a> Output<'a> {
     }
 
     /// Call [`Self::flush`] before the table or the probe batch changes.
-    pub fn push_pairs(&mut self, pairs: &Pairs, table: &Table, probe: &RecordBatch) -> Result<()> {
-        let is_run =
-            matches!(pairs.probe, Rows::Range(_)) || matches!(pairs.broadcast, Rows::Range(_));
+    pub fn push_pairs(
+        &mut self,
+        pairs: &Pairs,
+        table: &JoinTable,
+        probe: &RecordBatch,
+    ) -> Result<()> {
+        let is_run = matches!(pairs.probe, Rows::Range(_)) || matches!(pairs.build, Rows::Range(_));
         let enough =
             if is_run { LONG_RUN.get().min(self.batch_size) } else { self.batch_size.div_ceil(2) };
         for piece in pairs.pieces(self.batch_size) {
@@ -94,15 +98,15 @@ impl<'a> Output<'a> {
                 self.flush(table, probe)?;
             }
             piece.probe.append_to(&mut self.waiting.probe);
-            piece.broadcast.append_to(&mut self.waiting.broadcast);
-            if self.waiting.probe.len() > self.patience {
+            piece.build.append_to(&mut self.waiting.build);
+            if self.waiting.probe.len() > self.most_waiting_rows {
                 self.flush(table, probe)?;
             }
         }
         Ok(())
     }
 
-    pub fn flush(&mut self, table: &Table, probe: &RecordBatch) -> Result<()> {
+    pub fn flush(&mut self, table: &JoinTable, probe: &RecordBatch) -> Result<()> {
         self.waiting_bytes = 0;
         if self.waiting.probe.is_empty() {
             return Ok(());
@@ -110,12 +114,12 @@ impl<'a> Output<'a> {
         let waiting = std::mem::take(&mut self.waiting);
         let pairs = Pairs {
             probe: Rows::Listed(waiting.probe.into()),
-            broadcast: Rows::Listed(waiting.broadcast.into()),
+            build: Rows::Listed(waiting.build.into()),
         };
         self.gather_pairs(pairs, table, probe)
     }
 
-    fn gather_pairs(&mut self, pairs: Pairs, table: &Table, probe: &RecordBatch) -> Result<()> {
+    fn gather_pairs(&mut self, pairs: Pairs, table: &JoinTable, probe: &RecordBatch) -> Result<()> {
         let rows = pairs.len();
         self.push_batch(self.columns_of(pairs, table, probe)?, rows)
     }
@@ -123,14 +127,14 @@ impl<'a> Output<'a> {
     pub fn columns_of(
         &self,
         pairs: Pairs,
-        table: &Table,
+        table: &JoinTable,
         probe: &RecordBatch,
     ) -> Result<Vec<ArrayRef>> {
         let probe_rows = pairs.probe.simplified();
         let mut slots = table.checks.output_slots.iter();
         let columns = self.join.columns.iter().map(|column| match *column {
             OutputColumn::Of(Role::Probe, index) => probe_rows.gather(probe.column(index)),
-            _ => table.store.gather(slots.next().copied().unwrap_or(0), &pairs.broadcast),
+            _ => table.store.gather(slots.next().copied().unwrap_or(0), &pairs.build),
         });
         columns.collect()
     }
@@ -140,12 +144,12 @@ impl<'a> Output<'a> {
         &mut self,
         probe: &RecordBatch,
         rows: &Rows,
-        held: &[ArrayRef],
+        build: &[ArrayRef],
     ) -> Result<()> {
-        let mut held = held.iter();
+        let mut build = build.iter();
         let columns = self.join.columns.iter().filter_map(|column| match *column {
             OutputColumn::Of(Role::Probe, index) => Some(rows.gather(probe.column(index))),
-            _ => held.next().cloned().map(Ok),
+            _ => build.next().cloned().map(Ok),
         });
         self.push_columns(vec![(columns.collect::<Result<_>>()?, rows.len())])
     }
@@ -165,29 +169,31 @@ impl<'a> Output<'a> {
     }
 
     /// Adds the rows of a batch of one side that come out on their own.
-    pub fn push_singles_of(
+    pub fn push_preserved_of(
         &mut self,
         role: Role,
         batch: &RecordBatch,
         matched: &BooleanBuffer,
     ) -> Result<()> {
         let columns: Vec<usize> = self.join.output_columns(role).collect();
-        self.push_singles(role, matched, |nth, rows| rows.gather(batch.column(columns[nth])))
+        self.push_preserved(role, matched, |nth, rows| rows.gather(batch.column(columns[nth])))
     }
 
     /// `gather` gets the number of a column among that side's in the output, and rows of `matched`.
-    pub fn push_singles(
+    pub fn push_preserved(
         &mut self,
         role: Role,
         matched: &BooleanBuffer,
         gather: impl Fn(usize, &Rows) -> Result<ArrayRef>,
     ) -> Result<()> {
         let all = Rows::Range(0..matched.len() as u32);
-        let kept = match self.join.singles[role] {
-            Singles::None => return Ok(()),
-            Singles::Unmatched => all.filter(&!matched, matched.len() - matched.count_set_bits()),
-            Singles::Matched => all.filter(matched, matched.count_set_bits()),
-            Singles::AllMarked => all,
+        let kept = match self.join.preserved[role] {
+            PreservedRows::None => return Ok(()),
+            PreservedRows::Unmatched => {
+                all.filter(&!matched, matched.len() - matched.count_set_bits())
+            }
+            PreservedRows::Matched => all.filter(matched, matched.count_set_bits()),
+            PreservedRows::AllMarked => all,
         };
         for offset in (0..kept.len()).step_by(self.batch_size) {
             let rows = kept.slice(offset, self.batch_size.min(kept.len() - offset));
@@ -231,7 +237,7 @@ impl<'a> Output<'a> {
         })?);
         self.piece_rows += rows;
         self.piece_bytes += batch_bytes(&batch);
-        if self.piece_rows > self.patience || self.piece_bytes > PIECE_BYTES.get() {
+        if self.piece_rows > self.most_waiting_rows || self.piece_bytes > PIECE_BYTES.get() {
             self.release()
         } else {
             Ok(())
@@ -247,7 +253,7 @@ impl<'a> Output<'a> {
     }
 
     fn make_ready(&mut self, batch: RecordBatch) -> Result<()> {
-        self.patience = self.batch_size.min(self.patience + batch.num_rows());
+        self.most_waiting_rows = self.batch_size.min(self.most_waiting_rows + batch.num_rows());
         self.ready.push_back(match self.join.downstream.drops_batches {
             true => batch,
             false => map_columns(&batch, |column| {

@@ -8,10 +8,10 @@ use crate::index::{PerRole, Run};
 pub(crate) type Pairs = PerRole<Rows>;
 
 impl Pairs {
-    pub(crate) fn listed(probe: &[u32], broadcast: &[u32]) -> Self {
+    pub(crate) fn listed(probe: &[u32], build: &[u32]) -> Self {
         Self {
             probe: Rows::Listed(probe.to_vec().into()),
-            broadcast: Rows::Listed(broadcast.to_vec().into()),
+            build: Rows::Listed(build.to_vec().into()),
         }
     }
 
@@ -20,12 +20,12 @@ impl Pairs {
         if run.probe.len() == 1 {
             Self {
                 probe: Rows::Repeated { row: run.probe.start, times },
-                broadcast: Rows::Range(run.broadcast),
+                build: Rows::Range(run.build),
             }
         } else {
             Self {
                 probe: Rows::Range(run.probe),
-                broadcast: Rows::Repeated { row: run.broadcast.start, times },
+                build: Rows::Repeated { row: run.build.start, times },
             }
         }
     }
@@ -43,14 +43,11 @@ impl Pairs {
     }
 
     pub(crate) fn slice(&self, offset: usize, len: usize) -> Self {
-        Self { probe: self.probe.slice(offset, len), broadcast: self.broadcast.slice(offset, len) }
+        Self { probe: self.probe.slice(offset, len), build: self.build.slice(offset, len) }
     }
 
     pub(crate) fn filter(&self, kept: &BooleanBuffer) -> Self {
         let count = kept.count_set_bits();
-        Self {
-            probe: self.probe.filter(kept, count),
-            broadcast: self.broadcast.filter(kept, count),
-        }
+        Self { probe: self.probe.filter(kept, count), build: self.build.filter(kept, count) }
     }
 }

@@ -15,7 +15,7 @@ use datafusion::physical_expr::expressions::{
 use datafusion::physical_expr::{PhysicalExpr, PhysicalExprRef};
 use datafusion::physical_plan::ExecutionPlan;
 
-use crate::condition::{Pass, Predicate};
+use crate::condition::{IndexScan, Predicate};
 use crate::exec::join::Join;
 use crate::exec::keys::evaluate;
 use crate::index::{Direction, Role, value_type};
@@ -28,39 +28,42 @@ const MAX_RANGES: usize = 20;
 
 /// A held key that limits a probe key from one direction.
 #[derive(Clone, Debug)]
-struct End {
-    held: PhysicalExprRef,
+struct BuildBound {
+    build: PhysicalExprRef,
     is_open_if_null: bool,
 }
 
 #[derive(Clone, Debug)]
-struct Limits {
+struct KeyLimits {
     key: PhysicalExprRef,
     data_type: DataType,
-    least: Option<End>,
-    greatest: Option<End>,
+    least: Option<BuildBound>,
+    greatest: Option<BuildBound>,
     null_may_match: bool,
 }
 
 /// An end that is `None` is open.
-type Span = (Option<ScalarValue>, Option<ScalarValue>);
+type ValueRange = (Option<ScalarValue>, Option<ScalarValue>);
 
 #[derive(Clone, Debug)]
-pub(crate) struct ScanFilter {
+pub(crate) struct DynamicFilter {
     pub expr: Arc<DynamicFilterPhysicalExpr>,
     /// A probe row must be within all limits of one of these.
-    alternatives: Vec<Vec<Limits>>,
+    alternatives: Vec<Vec<KeyLimits>>,
 }
 
-impl ScanFilter {
+impl DynamicFilter {
     /// `None` if every probe row is needed, or nothing simple tells which are.
     pub fn new(join: &Join, probe: &Schema) -> Option<Self> {
         if join.keeps_unmatched(Role::Probe) {
             return None;
         }
-        let of_passes = |passes: &[Pass]| passes.iter().map(|pass| limits(pass, probe)).collect();
-        let mut all = join.accesses.iter().map(|access| of_passes(&access.passes));
-        let alternatives: Vec<Vec<Limits>> =
+        let of_index_scans = |index_scans: &[IndexScan]| {
+            index_scans.iter().map(|index_scan| limits(index_scan, probe)).collect()
+        };
+        let mut all =
+            join.access_paths.iter().map(|access_path| of_index_scans(&access_path.index_scans));
+        let alternatives: Vec<Vec<KeyLimits>> =
             all.find(|all: &Vec<Vec<_>>| !all.is_empty() && !all.iter().any(Vec::is_empty))?;
         let keys = alternatives.iter().flatten().map(|limits| Arc::clone(&limits.key)).collect();
         Some(Self { expr: Arc::new(DynamicFilterPhysicalExpr::new(keys, lit(true))), alternatives })
@@ -83,31 +86,32 @@ impl ScanFilter {
         self.expr.update(lit(true))
     }
 
-    pub fn narrow(&self, held: &[RecordBatch]) -> Result<()> {
+    pub fn narrow(&self, build: &[RecordBatch]) -> Result<()> {
         // A key that fails limits nothing.
-        let all = |limits: &Vec<Limits>| {
-            Predicate::All(limits.iter().filter_map(|one| one.test(held).ok().flatten()).collect())
+        let all = |limits: &Vec<KeyLimits>| {
+            Predicate::All(limits.iter().filter_map(|one| one.test(build).ok().flatten()).collect())
         };
         self.expr.update(Predicate::Any(self.alternatives.iter().map(all).collect()).to_expr())
     }
 }
 
-fn limits(pass: &Pass, probe: &Schema) -> Vec<Limits> {
+fn limits(index_scan: &IndexScan, probe: &Schema) -> Vec<KeyLimits> {
     let equal =
-        pass.spec.equalities.iter().map(|equal| (equal.keys, None, false, equal.nulls_match));
-    let bounds = pass.spec.bounds().iter().map(|bound| {
-        (bound.keys, Some(bound.direction), bound.null_passes.broadcast, bound.null_passes.probe)
+        index_scan.spec.equalities.iter().map(|equal| (equal.keys, None, false, equal.nulls_match));
+    let bounds = index_scan.spec.bounds().iter().map(|bound| {
+        (bound.keys, Some(bound.direction), bound.null_passes.build, bound.null_passes.probe)
     });
-    let mut all: Vec<Limits> = vec![];
+    let mut all: Vec<KeyLimits> = vec![];
     for (keys, direction, is_open_if_null, null_may_match) in equal.chain(bounds) {
-        let key = &pass.keys.probe[keys.probe];
+        let key = &index_scan.keys.probe[keys.probe];
         let Some(data_type) = type_if_prunable(key, probe) else { continue };
         let at = all.iter().position(|known| known.key.eq(key)).unwrap_or(all.len());
         if at == all.len() {
             let key = Arc::clone(key);
-            all.push(Limits { key, data_type, least: None, greatest: None, null_may_match });
+            all.push(KeyLimits { key, data_type, least: None, greatest: None, null_may_match });
         }
-        let end = End { held: Arc::clone(&pass.keys.broadcast[keys.broadcast]), is_open_if_null };
+        let end =
+            BuildBound { build: Arc::clone(&index_scan.keys.build[keys.build]), is_open_if_null };
         all[at].null_may_match |= null_may_match;
         if direction != Some(Direction::AtLeast) {
             all[at].least.get_or_insert(end.clone());
@@ -136,9 +140,9 @@ fn type_if_prunable(key: &PhysicalExprRef, probe: &Schema) -> Option<DataType> {
     (is_plain && has_statistics).then_some(data_type)
 }
 
-impl Limits {
-    fn test(&self, held: &[RecordBatch]) -> Result<Option<Predicate>> {
-        let spans = self.spans(held)?;
+impl KeyLimits {
+    fn test(&self, build: &[RecordBatch]) -> Result<Option<Predicate>> {
+        let spans = self.spans(build)?;
         // Parquet's statistics leave out NaN, which is greater or less than all numbers.
         let is_usable = |end: &Option<ScalarValue>| match end {
             Some(ScalarValue::Float32(Some(value))) => !value.is_nan(),
@@ -175,18 +179,20 @@ impl Limits {
     }
 
     /// One for each held row that can match, or for each batch of many rows.
-    fn spans(&self, held: &[RecordBatch]) -> Result<Vec<Span>> {
+    fn spans(&self, build: &[RecordBatch]) -> Result<Vec<ValueRange>> {
         let is_listed =
-            held.iter().map(RecordBatch::num_rows).sum::<usize>() <= MAX_LISTED_ROWS.get();
+            build.iter().map(RecordBatch::num_rows).sum::<usize>() <= MAX_LISTED_ROWS.get();
         let plain_type = value_type(&self.data_type);
         let mut spans = vec![];
-        for batch in held {
+        for batch in build {
             // A NULL value stands for rows that match nothing.
-            let ends = |end: &Option<End>, is_least: bool| -> Result<Vec<Option<ScalarValue>>> {
+            let ends = |end: &Option<BuildBound>,
+                        is_least: bool|
+             -> Result<Vec<Option<ScalarValue>>> {
                 let Some(end) = end else {
                     return Ok(vec![None; if is_listed { batch.num_rows() } else { 1 }]);
                 };
-                let values = cast(&evaluate(&end.held, batch)?, plain_type)?;
+                let values = cast(&evaluate(&end.build, batch)?, plain_type)?;
                 if !is_listed {
                     let is_open = end.is_open_if_null && values.null_count() > 0;
                     return Ok(vec![Some(extreme(values, is_least)?).filter(|_| !is_open)]);
@@ -213,12 +219,12 @@ fn extreme(values: ArrayRef, is_least: bool) -> Result<ScalarValue> {
 }
 
 /// At most [`MAX_RANGES`] spans that cover these, and leave out the widest gaps.
-fn merged(mut spans: Vec<Span>) -> Vec<Span> {
+fn merged(mut spans: Vec<ValueRange>) -> Vec<ValueRange> {
     spans.sort_by(|one, other| one.0.partial_cmp(&other.0).unwrap_or(std::cmp::Ordering::Equal));
     let apart = merged_where(spans, |_, end, start| {
         start <= end || start.data_type().is_integer() && start.distance(end) == Some(1)
     });
-    let gap = |pair: &[Span]| pair[0].1.as_ref()?.distance(pair[1].0.as_ref()?);
+    let gap = |pair: &[ValueRange]| pair[0].1.as_ref()?.distance(pair[1].0.as_ref()?);
     let mut gaps: Vec<_> = apart.windows(2).map(gap).zip(1..).collect();
     gaps.sort_unstable();
     let kept: Vec<usize> = gaps.into_iter().rev().take(MAX_RANGES - 1).map(|(_, at)| at).collect();
@@ -227,10 +233,10 @@ fn merged(mut spans: Vec<Span>) -> Vec<Span> {
 
 /// `joins` gets the place of a span, the end of those before it, and its start.
 fn merged_where(
-    sorted: Vec<Span>,
+    sorted: Vec<ValueRange>,
     joins: impl Fn(usize, &ScalarValue, &ScalarValue) -> bool,
-) -> Vec<Span> {
-    let mut merged: Vec<Span> = vec![];
+) -> Vec<ValueRange> {
+    let mut merged: Vec<ValueRange> = vec![];
     for (at, (least, greatest)) in sorted.into_iter().enumerate() {
         match merged.last_mut() {
             Some((_, end))

@@ -4,16 +4,16 @@ use datafusion::arrow::array::{ArrayRef, RecordBatch};
 use datafusion::common::{Result, internal_datafusion_err};
 
 use super::pairs::Pairs;
-use crate::condition::Input;
-use crate::exec::build::table::Table;
+use crate::condition::SlotValues;
+use crate::exec::build::table::JoinTable;
 use crate::exec::rows::Rows;
 use crate::exec::widths::{PIECE_BYTES, Widths};
-use crate::index::{Demand, Role, Tally};
+use crate::index::{Demand, PartialAggregates, Role};
 use crate::tuning::Branch;
 
 /// The rows that pairs refer to.
 pub(crate) struct Sides<'a> {
-    pub table: &'a Table,
+    pub table: &'a JoinTable,
     pub batch: &'a RecordBatch,
     /// The probe side's slots; a hoisted one is missing if it failed.
     pub slots: Vec<Option<ArrayRef>>,
@@ -21,7 +21,7 @@ pub(crate) struct Sides<'a> {
 }
 
 /// Picks the widths of candidates or those of matches.
-type Stage = fn(&Widths) -> &Option<Vec<usize>>;
+type WidthsOf = fn(&Widths) -> &Option<Vec<usize>>;
 
 impl Sides<'_> {
     pub fn are_wide(&self) -> bool {
@@ -33,19 +33,20 @@ impl Sides<'_> {
         self.bytes_at(pairs, |own| &own.matches)
     }
 
-    fn bytes_at(&self, pairs: &Pairs, stage: Stage) -> impl Iterator<Item = usize> {
-        let (probe, held) = (stage(&self.widths).as_ref(), stage(&self.table.widths).as_ref());
-        (0..probe.or(held).map_or(0, |_| pairs.len())).map(move |nth| {
-            let (row, position) = (pairs.probe.at(nth) as usize, pairs.broadcast.at(nth) as usize);
+    fn bytes_at(&self, pairs: &Pairs, widths_of: WidthsOf) -> impl Iterator<Item = usize> {
+        let (probe, build) =
+            (widths_of(&self.widths).as_ref(), widths_of(&self.table.widths).as_ref());
+        (0..probe.or(build).map_or(0, |_| pairs.len())).map(move |nth| {
+            let (row, position) = (pairs.probe.at(nth) as usize, pairs.build.at(nth) as usize);
             probe.map_or(0, |widths| widths[row])
-                + held.map_or(0, |widths| widths[self.table.row_at(position)])
+                + build.map_or(0, |widths| widths[self.table.row_at(position)])
         })
     }
 
     /// Takes off the pairs beyond one piece, if there are any.
-    pub fn split_off_excess(&self, pairs: &mut Pairs, stage: Stage) -> Option<Pairs> {
+    pub fn split_off_excess(&self, pairs: &mut Pairs, widths_of: WidthsOf) -> Option<Pairs> {
         let mut bytes = 0;
-        let len = 1 + self.bytes_at(pairs, stage).position(|own| {
+        let len = 1 + self.bytes_at(pairs, widths_of).position(|own| {
             bytes += own;
             bytes >= PIECE_BYTES.get()
         })?;
@@ -55,9 +56,9 @@ impl Sides<'_> {
         Some(rest)
     }
 
-    pub fn input(&self, pairs: &Pairs, role: Role, slot: usize) -> Result<Input> {
+    pub fn input(&self, pairs: &Pairs, role: Role, slot: usize) -> Result<SlotValues> {
         pairs[role].input(|rows| match (role, self.slots.get(slot)) {
-            (Role::Broadcast, _) => self.table.store.gather(slot, rows),
+            (Role::Build, _) => self.table.store.gather(slot, rows),
             (Role::Probe, Some(Some(column))) => rows.gather(column),
             (Role::Probe, _) => Err(internal_datafusion_err!("a join read a failed slot")),
         })
@@ -87,7 +88,7 @@ pub(crate) trait Sink: Send {
     /// The probe rows of the candidates that an index gave in order, and of those that matched.
     fn count_ordered(&mut self, _proposed: &Rows, _matched: &Rows) {}
 
-    fn take_tally(&mut self, _tally: &Tally, _sides: &Sides) -> Result<()> {
+    fn take_aggregates(&mut self, _tally: &PartialAggregates, _sides: &Sides) -> Result<()> {
         Err(internal_datafusion_err!("a join's index gave totals where pairs were wanted"))
     }
 }

@@ -14,26 +14,27 @@ const POOR: usize = 100;
 const MAX_QUOTED_CHARS: usize = 300;
 
 #[derive(Default)]
-pub(crate) struct Waste {
+pub(crate) struct SlowJoinWarning {
     is_indexed: bool,
     is_silent: AtomicBool,
     pairs: AtomicUsize,
     needed: AtomicUsize,
 }
 
-impl Waste {
+impl SlowJoinWarning {
     pub fn new(join: &Join, context: &TaskContext) -> Self {
-        let mut passes = join.accesses.iter().flat_map(|access| &access.passes);
+        let mut index_scans =
+            join.access_paths.iter().flat_map(|access_path| &access_path.index_scans);
         let options = BroadcastJoinOptions::of(context.session_config().options());
-        let is_indexed = passes.any(|pass| pass.spec.compares_inputs());
+        let is_indexed = index_scans.any(|index_scan| index_scan.spec.compares_inputs());
         Self { is_indexed, is_silent: (options.index == IndexMode::None).into(), ..Self::default() }
     }
 
     /// Before a probe batch.
-    pub fn expect(&self, join: &Join, probe_rows: usize, held_rows: usize) {
+    pub fn expect(&self, join: &Join, probe_rows: usize, build_rows: usize) {
         match self.is_indexed {
             true => self.add(join, 0, probe_rows),
-            false => self.add(join, probe_rows.saturating_mul(held_rows), 0),
+            false => self.add(join, probe_rows.saturating_mul(build_rows), 0),
         }
     }
 

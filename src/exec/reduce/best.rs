@@ -9,7 +9,7 @@ use super::selection::select;
 use crate::condition::Formula;
 use crate::exec::compact::{Dictionaries, compact};
 use crate::exec::keep::reducer::Reducer;
-use crate::exec::keep::request::{Best, Ranking};
+use crate::exec::keep::request::{Ranking, TopK};
 use crate::exec::probe::pairs::Pairs;
 use crate::exec::probe::sink::{Sides, Sink};
 use crate::exec::rows::Rows;
@@ -25,18 +25,18 @@ const KEPT_PAIRS: Threshold = Threshold::new(1 << 18, 64);
 
 /// Pairs, and perhaps their keys in the order. `rows` are of the side whose partners are kept.
 #[derive(Default)]
-pub(crate) struct Kept {
+pub(crate) struct KeptPairs {
     pub rows: Vec<u32>,
     pub positions: Vec<u32>,
     pub keys: Vec<ArrayRef>,
 }
 
-impl Kept {
+impl KeptPairs {
     /// `of` is the side of the rows.
     pub fn pairs(&self, of: Role) -> Pairs {
         match of {
             Role::Probe => Pairs::listed(&self.rows, &self.positions),
-            Role::Broadcast => Pairs::listed(&self.positions, &self.rows),
+            Role::Build => Pairs::listed(&self.positions, &self.rows),
         }
     }
 
@@ -63,12 +63,12 @@ pub(crate) struct Round {
     pub may_give_up: bool,
 }
 
-pub(crate) struct Leading<'a> {
-    best: &'a Best,
+pub(crate) struct TopKSink<'a> {
+    top_k: &'a TopK,
     order: &'a [Formula],
     of: Role,
     round: Round,
-    pub kept: Kept,
+    pub kept: KeptPairs,
     fresh: Vec<Pairs>,
     fresh_count: usize,
     /// What the fresh and the kept pairs copy of wide rows.
@@ -91,16 +91,16 @@ fn count(rows: &Rows, mut add: impl FnMut(usize, u32)) {
     }
 }
 
-impl<'a> Leading<'a> {
-    pub fn new(reducer: &'a Reducer, best: &'a Best, rows: usize, round: Round) -> Self {
+impl<'a> TopKSink<'a> {
+    pub fn new(reducer: &'a Reducer, top_k: &'a TopK, rows: usize, round: Round) -> Self {
         let can_settle =
-            reducer.grouped == Role::Probe && best.order.is_empty() && !best.needs_ties();
+            reducer.grouped == Role::Probe && top_k.order.is_empty() && !top_k.needs_ties();
         Self {
-            best,
+            top_k,
             order: &reducer.keys,
             of: reducer.grouped,
             round,
-            kept: Kept::default(),
+            kept: KeptPairs::default(),
             fresh: vec![],
             fresh_count: 0,
             fresh_bytes: 0,
@@ -121,21 +121,22 @@ impl<'a> Leading<'a> {
     /// The rows for which the index must be asked again, for more: too many of its candidates failed.
     pub fn unsure_rows(&self) -> Vec<u32> {
         let mut needed = vec![];
-        if self.best.ranking == Ranking::DenseRank {
+        if self.top_k.ranking == Ranking::DenseRank {
             needed = vec![1; self.matches.len()];
             self.kept.rows.iter().for_each(|&row| needed[row as usize] += 1);
         }
         let is_unsure = |&row: &u32| {
             let [proposed, matched] = self.ordered[row as usize].map(|count| count as usize);
             proposed >= self.round.depth
-                && proposed - matched + needed.get(row as usize).unwrap_or(&self.best.count)
+                && proposed - matched + needed.get(row as usize).unwrap_or(&self.top_k.count)
                     > self.round.depth
         };
         (0..self.ordered.len() as u32).filter(is_unsure).collect()
     }
 
     fn select(&mut self, sides: &Sides, is_last: bool) -> Result<()> {
-        let has_surplus = self.matches.iter().copied().fold(0, u32::max) as usize > self.best.count;
+        let has_surplus =
+            self.matches.iter().copied().fold(0, u32::max) as usize > self.top_k.count;
         let needs_keys = has_surplus || self.round.wants_keys || !is_last;
         for (nth, formula) in
             self.order.iter().enumerate().filter(|_| needs_keys && !self.fresh.is_empty())
@@ -165,7 +166,7 @@ impl<'a> Leading<'a> {
         (self.fresh_count, self.fresh_bytes) = (0, 0);
         if has_surplus {
             self.kept = self.kept.only(select(
-                self.best,
+                self.top_k,
                 &self.kept.rows,
                 self.matches.len(),
                 &self.kept.keys,
@@ -173,7 +174,7 @@ impl<'a> Leading<'a> {
         }
         if sides.are_wide() {
             // Views of a computed key would keep the values of all dropped pairs alive.
-            for (key, order) in self.kept.keys.iter_mut().zip(&self.best.order) {
+            for (key, order) in self.kept.keys.iter_mut().zip(&self.top_k.order) {
                 if !order.expr.is::<Column>() {
                     *key = compact(key, PIECE_BYTES.get(), Dictionaries::Shared)?;
                 }
@@ -188,12 +189,12 @@ impl<'a> Leading<'a> {
     }
 }
 
-impl Sink for Leading<'_> {
+impl Sink for TopKSink<'_> {
     fn take(&mut self, pairs: Pairs, sides: &Sides) -> Result<()> {
         let (matches, settled) = (self.matches.as_mut_slice(), self.settled.as_mut_slice());
         count(&pairs[self.of], |row, more| matches[row] = matches[row].saturating_add(more));
         if !settled.is_empty() {
-            count(&pairs.probe, |row, _| settled[row] = matches[row] as usize >= self.best.count);
+            count(&pairs.probe, |row, _| settled[row] = matches[row] as usize >= self.top_k.count);
         }
         self.fresh_count += pairs.len();
         self.fresh_bytes += sides.bytes_of(&pairs).sum::<usize>();
@@ -213,7 +214,7 @@ impl Sink for Leading<'_> {
             settled: &self.settled,
             first_only: false,
             first: self.round.depth,
-            with_ties: self.best.needs_ties(),
+            with_ties: self.top_k.needs_ties(),
         }
     }
 

@@ -15,18 +15,18 @@ use datafusion::logical_expr::{EmitTo, GroupsAccumulator};
 use datafusion::physical_plan::aggregates::group_values::{GroupValues, new_group_values};
 use datafusion::physical_plan::aggregates::order::GroupOrdering;
 
-use super::repeats::Repeats;
-use super::states::tallied_states;
-use super::totals::{Adding, States, rows_with_partners};
-use crate::condition::{Formula, Inputs};
+use super::repeats::DuplicateWatch;
+use super::states::states_from_prefix_sums;
+use super::totals::{AggregateSink, States, rows_with_matches};
+use crate::condition::{Formula, SlotReader};
 use crate::exec::keep::reducer::Reducer;
 use crate::exec::probe::pairs::Pairs;
 use crate::exec::probe::sink::{Sides, Sink};
-use crate::index::{Role, Tally};
+use crate::index::{PartialAggregates, Role};
 use crate::tuning::{ShortCut, Threshold};
 
 /// With so many pairs for each state, totals by row are the faster.
-const MANY_PARTNERS: f64 = 4.0;
+const MANY_MATCHES: f64 = 4.0;
 /// Grouping by value stops if this many states would have left more than this share as groups.
 const TRIAL_STATES: Threshold = Threshold::new(100_000, 24);
 const MOST_GROUPS: f64 = 0.8;
@@ -34,7 +34,7 @@ const MOST_GROUPS: f64 = 0.8;
 /// How one partition groups its totals.
 pub(crate) enum Grouping<'a> {
     /// By row, with the keys of the states so far and their number.
-    Watching(Repeats, usize),
+    Watching(DuplicateWatch, usize),
     ByValue(ByValue<'a>),
     ByRow,
 }
@@ -56,7 +56,7 @@ impl<'a> Grouping<'a> {
         match reducer.map_or(0, |reducer| reducer.keys.len()) {
             0 => Self::ByRow,
             keys => Self::Watching(
-                Repeats::new(output.fields()[..keys].iter().map(|key| key.data_type())),
+                DuplicateWatch::new(output.fields()[..keys].iter().map(|key| key.data_type())),
                 0,
             ),
         }
@@ -66,19 +66,19 @@ impl<'a> Grouping<'a> {
     pub fn watch(
         &mut self,
         reducer: &'a Reducer,
-        batch: &Adding,
+        batch: &AggregateSink,
         output: &Schema,
         context: &TaskContext,
     ) -> Result<()> {
-        let Self::Watching(repeats, seen) = self else { return Ok(()) };
+        let Self::Watching(duplicates, seen) = self else { return Ok(()) };
         let states: usize = batch.finished.iter().map(|(_, rows)| rows).sum();
         let pairs_per_state = batch.pairs as f64 / states.max(1) as f64;
         *seen += states;
         // Totals that come from prefix sums have no pairs.
-        if batch.pairs > 0 && (1.0..MANY_PARTNERS).contains(&pairs_per_state) {
-            batch.finished.iter().try_for_each(|(columns, _)| repeats.add(columns))?;
+        if batch.pairs > 0 && (1.0..MANY_MATCHES).contains(&pairs_per_state) {
+            batch.finished.iter().try_for_each(|(columns, _)| duplicates.add(columns))?;
             // A held row has a state in each probe batch, so one batch cannot show its repeats.
-            let may_merge = !repeats.are_ruled_out() || reducer.grouped == Role::Broadcast;
+            let may_merge = !duplicates.are_ruled_out() || reducer.grouped == Role::Build;
             if may_merge && ShortCut::GroupsByValue.is_taken() {
                 *self = Self::ByValue(ByValue::new(reducer, output, pairs_per_state, context)?);
                 return Ok(());
@@ -135,12 +135,12 @@ impl<'a> ByValue<'a> {
         })
     }
 
-    fn number(&mut self, inputs: Inputs, count: usize) -> Result<()> {
+    fn number(&mut self, inputs: SlotReader, count: usize) -> Result<()> {
         self.groups.intern(&computed(&self.reducer.keys, inputs, count)?, &mut self.numbers)
     }
 }
 
-fn computed(formulas: &[Formula], inputs: Inputs, count: usize) -> Result<Vec<ArrayRef>> {
+fn computed(formulas: &[Formula], inputs: SlotReader, count: usize) -> Result<Vec<ArrayRef>> {
     formulas.iter().map(|formula| formula.compute(inputs, count)).collect()
 }
 
@@ -162,13 +162,13 @@ impl Sink for ByValue<'_> {
         Ok(())
     }
 
-    fn take_tally(&mut self, tally: &Tally, sides: &Sides) -> Result<()> {
-        let Some((rows, pairs)) = rows_with_partners(tally) else { return Ok(()) };
+    fn take_aggregates(&mut self, partials: &PartialAggregates, sides: &Sides) -> Result<()> {
+        let Some((rows, pairs)) = rows_with_matches(partials) else { return Ok(()) };
         let inputs = |role, slot| sides.input(&pairs, role, slot);
         self.number(&inputs, rows.len())?;
         self.states += rows.len() as f64;
         for (aggregate, running) in self.reducer.aggregates.iter().zip(&mut self.running) {
-            let states = tallied_states(aggregate, tally, &rows, &inputs)?;
+            let states = states_from_prefix_sums(aggregate, partials, &rows, &inputs)?;
             running.merge_batch(&states, &self.numbers, self.groups.len())?;
         }
         Ok(())

@@ -15,9 +15,9 @@ const FREE_PAGES: Threshold = Threshold::new(1 << 12, 1);
 const ROWS_PER_PAGE: usize = 64;
 
 /// The values of each key that has not repeated so far, with its column.
-pub(crate) struct Repeats(Vec<(usize, Seen)>);
+pub(crate) struct DuplicateWatch(Vec<(usize, Seen)>);
 
-impl Repeats {
+impl DuplicateWatch {
     pub fn new<'a>(keys: impl Iterator<Item = &'a DataType>) -> Self {
         let watched =
             keys.enumerate().filter(|(_, key)| key.is_integer() || **key == DataType::Date32);

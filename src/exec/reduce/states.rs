@@ -10,17 +10,17 @@ use datafusion::arrow::datatypes::{DataType, Decimal128Type, FieldRef, Int64Type
 use datafusion::common::{Result, internal_err};
 use datafusion::logical_expr::EmitTo;
 
-use crate::condition::{Formula, Inputs};
-use crate::exec::keep::reducer::Compiled;
-use crate::exec::keep::tallied::{State, Tallied};
-use crate::index::Tally;
+use crate::condition::{Formula, SlotReader};
+use crate::exec::keep::reducer::CompiledAggregate;
+use crate::exec::keep::tallied::{FromPrefixSums, State};
+use crate::index::PartialAggregates;
 use crate::native::bits_where;
 
 /// The states of an aggregate that reads the probe row alone, one for each of `count` rows.
 fn states_of_one_value(
-    aggregate: &Compiled,
+    aggregate: &CompiledAggregate,
     count: usize,
-    inputs: Inputs,
+    inputs: SlotReader,
 ) -> Result<Vec<ArrayRef>> {
     let compute = |formula: &Formula| formula.compute(inputs, count);
     let mut once = aggregate.function.create_groups_accumulator()?;
@@ -32,18 +32,20 @@ fn states_of_one_value(
 }
 
 /// For these probe rows, which `inputs` gives the columns of.
-pub(super) fn tallied_states(
-    aggregate: &Compiled,
-    tally: &Tally,
+pub(super) fn states_from_prefix_sums(
+    aggregate: &CompiledAggregate,
+    partials: &PartialAggregates,
     rows: &[u32],
-    inputs: Inputs,
+    inputs: SlotReader,
 ) -> Result<Vec<ArrayRef>> {
-    let Some(Tallied::Counted { states, weight, factor, filter }) = &aggregate.tallied else {
+    let Some(FromPrefixSums::Counted { states, weight, factor, filter }) =
+        &aggregate.from_prefix_sums
+    else {
         return states_of_one_value(aggregate, rows.len(), inputs);
     };
     let rows = || rows.iter().map(|&row| row as usize);
     let mut counts: Vec<i64> = rows()
-        .map(|row| weight.map_or(tally.partners()[row], |weight| tally.count(weight, row)))
+        .map(|row| weight.map_or(partials.matches()[row], |weight| partials.count(weight, row)))
         .collect();
     // Each part of the filter guards what comes after it.
     let counted = |counts: &[i64]| bits_where(counts, |count| count > 0);
@@ -64,7 +66,7 @@ pub(super) fn tallied_states(
         match (state, &factor) {
             (State::Count, _) => typed(counts.iter().map(|&count| count.into()), nulls, data_type),
             (State::Sum, None) => {
-                typed(rows().map(|row| tally.sum(weight.unwrap_or(0), row)), nulls, data_type)
+                typed(rows().map(|row| partials.sum(weight.unwrap_or(0), row)), nulls, data_type)
             }
             (State::Sum, Some(factor)) => {
                 let both = integers(factor)?.into_iter().zip(&counts);

@@ -6,14 +6,14 @@ use datafusion::common::Result;
 use datafusion::logical_expr::{Accumulator, EmitTo, GroupsAccumulator};
 use hashbrown::HashMap;
 
-use super::states::tallied_states;
-use crate::condition::{Formula, Input, Inputs};
-use crate::exec::keep::reducer::{Compiled, Reducer};
-use crate::exec::keep::tallied::Tallied;
+use super::states::states_from_prefix_sums;
+use crate::condition::{Formula, SlotReader, SlotValues};
+use crate::exec::keep::reducer::{CompiledAggregate, Reducer};
+use crate::exec::keep::tallied::FromPrefixSums;
 use crate::exec::probe::pairs::Pairs;
 use crate::exec::probe::sink::{Sides, Sink};
 use crate::exec::rows::Rows;
-use crate::index::{PerRole, Role, Tally};
+use crate::index::{PartialAggregates, PerRole, Role};
 use crate::native::bits_where;
 
 const NO_GROUP: u32 = u32::MAX;
@@ -21,15 +21,15 @@ const NO_GROUP: u32 = u32::MAX;
 /// The columns of the output, and their length.
 pub(crate) type States = (Vec<ArrayRef>, usize);
 
-enum Running {
+enum AccumulatorKind {
     Whole(Box<dyn Accumulator>),
     ByRow(Box<dyn GroupsAccumulator>),
 }
 
-pub(crate) struct Adding<'a> {
+pub(crate) struct AggregateSink<'a> {
     reducer: &'a Reducer,
     /// Empty until there is something to add.
-    running: Vec<Running>,
+    running: Vec<AccumulatorKind>,
     /// The rows of the grouped side that have had a pair. A row's place here is its group.
     rows: Vec<u32>,
     of_probe_rows: Vec<u32>,
@@ -39,7 +39,7 @@ pub(crate) struct Adding<'a> {
     pub pairs: usize,
 }
 
-impl<'a> Adding<'a> {
+impl<'a> AggregateSink<'a> {
     pub fn new(reducer: &'a Reducer, probe_rows: usize) -> Self {
         let of_probe_rows = vec![NO_GROUP; if reducer.keys.is_empty() { 0 } else { probe_rows }];
         Self {
@@ -54,27 +54,27 @@ impl<'a> Adding<'a> {
     }
 
     /// For rows without a partner. `column` gives a slot of their side.
-    pub fn of_singles(
+    pub fn of_unmatched(
         reducer: &'a Reducer,
         role: Role,
         count: usize,
         column: impl Fn(usize) -> Result<ArrayRef>,
     ) -> Result<Self> {
         let inputs = |of, slot: usize| match of == role {
-            true => column(slot).map(Input::Each),
-            false => Ok(Input::Each(new_null_array(&reducer.types[of][slot], count))),
+            true => column(slot).map(SlotValues::Each),
+            false => Ok(SlotValues::Each(new_null_array(&reducer.types[of][slot], count))),
         };
-        let mut adding = Self::new(reducer, 0);
-        adding.add(&inputs, count, &Vec::from_iter(0..count), count)?;
-        adding.emit(&inputs, count)?;
-        Ok(adding)
+        let mut sink = Self::new(reducer, 0);
+        sink.add(&inputs, count, &Vec::from_iter(0..count), count)?;
+        sink.emit(&inputs, count)?;
+        Ok(sink)
     }
 
     fn start(&mut self) -> Result<()> {
         for aggregate in &self.reducer.aggregates[self.running.len()..] {
             self.running.push(match self.reducer.keys.is_empty() {
-                true => Running::Whole(aggregate.function.create_accumulator()?),
-                false => Running::ByRow(aggregate.function.create_groups_accumulator()?),
+                true => AccumulatorKind::Whole(aggregate.function.create_accumulator()?),
+                false => AccumulatorKind::ByRow(aggregate.function.create_groups_accumulator()?),
             });
         }
         Ok(())
@@ -82,7 +82,7 @@ impl<'a> Adding<'a> {
 
     fn add(
         &mut self,
-        inputs: Inputs,
+        inputs: SlotReader,
         count: usize,
         groups: &[usize],
         group_count: usize,
@@ -93,12 +93,12 @@ impl<'a> Adding<'a> {
             let passes = aggregate.filter.as_ref().map(compute).transpose()?;
             let passes = passes.as_ref().and_then(|passes| passes.as_boolean_opt());
             match (running, passes) {
-                (Running::ByRow(running), _) => {
+                (AccumulatorKind::ByRow(running), _) => {
                     let values =
                         aggregate.arguments.iter().map(compute).collect::<Result<Vec<_>>>()?;
                     running.update_batch(&values, groups, passes, group_count)?;
                 }
-                (Running::Whole(running), passes) => {
+                (AccumulatorKind::Whole(running), passes) => {
                     add_to_whole(running.as_mut(), aggregate, passes, inputs, count)?
                 }
             }
@@ -106,12 +106,12 @@ impl<'a> Adding<'a> {
         Ok(())
     }
 
-    fn groups(&self, inputs: Inputs, count: usize) -> Result<Vec<ArrayRef>> {
+    fn groups(&self, inputs: SlotReader, count: usize) -> Result<Vec<ArrayRef>> {
         self.reducer.keys.iter().map(|key| key.compute(inputs, count)).collect()
     }
 
     /// `inputs` has a row for each group.
-    fn emit(&mut self, inputs: Inputs, count: usize) -> Result<()> {
+    fn emit(&mut self, inputs: SlotReader, count: usize) -> Result<()> {
         let count = if self.reducer.keys.is_empty() { self.running.len().min(1) } else { count };
         if count == 0 {
             return Ok(());
@@ -119,8 +119,8 @@ impl<'a> Adding<'a> {
         let mut columns = self.groups(inputs, count)?;
         for running in self.running.drain(..) {
             columns.extend(match running {
-                Running::ByRow(mut running) => running.state(EmitTo::All)?,
-                Running::Whole(mut running) => {
+                AccumulatorKind::ByRow(mut running) => running.state(EmitTo::All)?,
+                AccumulatorKind::Whole(mut running) => {
                     running.state()?.iter().map(|state| state.to_array()).collect::<Result<_>>()?
                 }
             });
@@ -132,7 +132,7 @@ impl<'a> Adding<'a> {
     fn group_of(&mut self, row: u32) -> usize {
         let group = match self.reducer.grouped {
             Role::Probe => &mut self.of_probe_rows[row as usize],
-            Role::Broadcast => self.of_positions.entry(row).or_insert(NO_GROUP),
+            Role::Build => self.of_positions.entry(row).or_insert(NO_GROUP),
         };
         if *group == NO_GROUP {
             *group = self.rows.len() as u32;
@@ -145,13 +145,13 @@ impl<'a> Adding<'a> {
 /// As in DataFusion, the filter guards the arguments where there are no groups.
 fn add_to_whole(
     running: &mut dyn Accumulator,
-    aggregate: &Compiled,
+    aggregate: &CompiledAggregate,
     passes: Option<&BooleanArray>,
-    inputs: Inputs,
+    inputs: SlotReader,
     count: usize,
 ) -> Result<()> {
     let passing = |role, slot| match (inputs(role, slot)?, passes) {
-        (Input::Each(values), Some(passes)) => Ok(Input::Each(filter(&values, passes)?)),
+        (SlotValues::Each(values), Some(passes)) => Ok(SlotValues::Each(filter(&values, passes)?)),
         (all, _) => Ok(all),
     };
     let count @ 1.. = passes.map_or(count, BooleanArray::true_count) else { return Ok(()) };
@@ -162,17 +162,17 @@ fn add_to_whole(
 /// For expressions that read one side only.
 fn on_either_side(rows: Vec<u32>) -> Pairs {
     let rows = Rows::Listed(rows.into()).simplified();
-    PerRole { broadcast: rows.clone(), probe: rows }
+    PerRole { build: rows.clone(), probe: rows }
 }
 
 /// Those probe rows, also as the pairs to read their columns by. `None` if there are none.
-pub(super) fn rows_with_partners(tally: &Tally) -> Option<(Vec<u32>, Pairs)> {
-    let has_partners = bits_where(tally.partners(), |partners| partners > 0);
-    let rows: Vec<u32> = has_partners.set_indices_u32().collect();
+pub(super) fn rows_with_matches(partials: &PartialAggregates) -> Option<(Vec<u32>, Pairs)> {
+    let has_matches = bits_where(partials.matches(), |matches| matches > 0);
+    let rows: Vec<u32> = has_matches.set_indices_u32().collect();
     (!rows.is_empty()).then(|| (rows.clone(), on_either_side(rows)))
 }
 
-impl Sink for Adding<'_> {
+impl Sink for AggregateSink<'_> {
     fn take(&mut self, pairs: Pairs, sides: &Sides) -> Result<()> {
         self.pairs += pairs.len();
         let groups: Vec<usize> = match &pairs[self.reducer.grouped] {
@@ -194,10 +194,10 @@ impl Sink for Adding<'_> {
         self.emit(&|role, slot| sides.input(&rows, role, slot), rows.len())
     }
 
-    fn take_tally(&mut self, tally: &Tally, sides: &Sides) -> Result<()> {
-        let Some((rows, pairs)) = rows_with_partners(tally) else { return Ok(()) };
+    fn take_aggregates(&mut self, partials: &PartialAggregates, sides: &Sides) -> Result<()> {
+        let Some((rows, pairs)) = rows_with_matches(partials) else { return Ok(()) };
         let inputs = |role, slot| sides.input(&pairs, role, slot);
-        let states = |aggregate| tallied_states(aggregate, tally, &rows, &inputs);
+        let states = |aggregate| states_from_prefix_sums(aggregate, partials, &rows, &inputs);
         if !self.reducer.keys.is_empty() {
             let mut columns = self.groups(&inputs, rows.len())?;
             for aggregate in &self.reducer.aggregates {
@@ -208,8 +208,8 @@ impl Sink for Adding<'_> {
         }
         self.start()?;
         for (running, aggregate) in self.running.iter_mut().zip(&self.reducer.aggregates) {
-            let Running::Whole(running) = running else { continue };
-            if let Some(Tallied::Counted { .. }) = aggregate.tallied {
+            let AccumulatorKind::Whole(running) = running else { continue };
+            if let Some(FromPrefixSums::Counted { .. }) = aggregate.from_prefix_sums {
                 running.merge_batch(&states(aggregate)?)?;
                 continue;
             }

@@ -10,17 +10,17 @@ use datafusion::execution::TaskContext;
 use futures::{StreamExt, stream};
 use parking_lot::Mutex;
 
-use super::arrival::lanes::{Lanes, dealt};
+use super::arrival::lanes::{BufferedInput, round_robin};
 use super::shared::SharedWork;
-use super::tables::Tables;
+use super::tables::JoinTables;
 use crate::exec::build::effort::ProbeRows;
-use crate::exec::build::material::{Built, Material};
+use crate::exec::build::material::{BuildInput, BuildOutcome};
 use crate::exec::join::Join;
-use crate::exec::memory::{Memory, can_spill, most_held, new_reservation, pool_limit};
+use crate::exec::memory::{Memory, can_spill, memory_ceiling, new_reservation, pool_limit};
 use crate::exec::metrics::Metrics;
-use crate::exec::spill::buckets::Dealer;
-use crate::exec::spill::chunks::Spilled;
-use crate::exec::spill::file::{Batches, Saved, spill_manager};
+use crate::exec::spill::buckets::SpillPartitioner;
+use crate::exec::spill::chunks::SpilledSide;
+use crate::exec::spill::file::{Batches, SpilledBatches, spill_manager};
 use crate::index::{KeyHasher, MAX_ROWS};
 use crate::tuning::Threshold;
 
@@ -31,7 +31,7 @@ const MIN_THREADS: Threshold = Threshold::new(1, 3);
 
 /// What holding a side depends on.
 #[derive(Clone)]
-pub(crate) struct Holder {
+pub(crate) struct BuildEnv {
     pub join: Arc<Join>,
     pub context: Arc<TaskContext>,
     pub metrics: Metrics,
@@ -44,33 +44,33 @@ pub(crate) struct Holder {
 }
 
 #[derive(Clone)]
-pub(crate) enum Prepared {
-    InMemory(Arc<Tables>),
-    OnDisk(Arc<Spilled>),
+pub(crate) enum ProbeTarget {
+    InMemory(Arc<JoinTables>),
+    OnDisk(Arc<SpilledSide>),
 }
 
-pub(crate) enum BroadcastSide {
+pub(crate) enum BuildSide {
     Empty,
-    InMemory(Box<Held>),
-    OnDisk(Arc<Spilled>),
+    InMemory(Box<InMemorySide>),
+    OnDisk(Arc<SpilledSide>),
 }
 
-pub(crate) struct Held {
-    holder: Holder,
+pub(crate) struct InMemorySide {
+    env: BuildEnv,
     rows: usize,
     /// Until they are handed to `prepared`.
     pub batches: Mutex<Vec<RecordBatch>>,
-    prepared: OnceLock<SharedWork<Prepared>>,
+    prepared: OnceLock<SharedWork<ProbeTarget>>,
     memory: Arc<Memory>,
 }
 
-impl Drop for Held {
+impl Drop for InMemorySide {
     fn drop(&mut self) {
         self.memory.release();
     }
 }
 
-impl Holder {
+impl BuildEnv {
     pub fn threads(&self) -> usize {
         get_available_parallelism()
             .max(MIN_THREADS.get())
@@ -83,39 +83,39 @@ impl Holder {
 
     /// Whether the held rows may lose their order of arrival, which others know them by.
     pub fn may_partition(&self) -> bool {
-        !self.is_shared && !self.join.ranks_for_held_rows()
+        !self.is_shared && !self.join.ranks_for_build_rows()
     }
 
-    fn deals(&self) -> bool {
+    fn partitions_by_key(&self) -> bool {
         self.join.is_keyed() && self.may_partition()
     }
 
     fn spilling_tasks(&self) -> usize {
-        if self.deals() { self.readers() } else { 1 }
+        if self.partitions_by_key() { self.readers() } else { 1 }
     }
 
     /// Reads the rest of the side into memory, or all of it onto disk if it does not fit.
-    pub async fn collect(&self, mut lanes: Lanes) -> Result<BroadcastSide> {
+    pub async fn collect(&self, mut buffered: BufferedInput) -> Result<BuildSide> {
         let most = if can_spill(&self.context) { self.most_bytes } else { usize::MAX };
         loop {
-            if lanes.rows > MAX_ROWS
-                || lanes.bytes > most
-                || !lanes.reserve(most_held(&self.context))
+            if buffered.rows > MAX_ROWS
+                || buffered.bytes > most
+                || !buffered.reserve(memory_ceiling(&self.context))
             {
-                let schema = Arc::clone(&lanes.schema);
-                let inputs = lanes.into_streams(self.spilling_tasks())?;
-                return self.spill(inputs, schema).await.map(BroadcastSide::OnDisk);
+                let schema = Arc::clone(&buffered.schema);
+                let inputs = buffered.into_streams(self.spilling_tasks())?;
+                return self.spill(inputs, schema).await.map(BuildSide::OnDisk);
             }
-            if !lanes.read().await? {
+            if !buffered.read().await? {
                 break;
             }
         }
-        let (rows, (batches, reservation)) = (lanes.rows, lanes.into_kept());
+        let (rows, (batches, reservation)) = (buffered.rows, buffered.into_kept());
         if rows == 0 {
-            return Ok(BroadcastSide::Empty);
+            return Ok(BuildSide::Empty);
         }
-        Ok(BroadcastSide::InMemory(Box::new(Held {
-            holder: self.clone(),
+        Ok(BuildSide::InMemory(Box::new(InMemorySide {
+            env: self.clone(),
             rows,
             batches: Mutex::new(batches),
             prepared: OnceLock::new(),
@@ -123,82 +123,89 @@ impl Holder {
         })))
     }
 
-    async fn spill(&self, inputs: Vec<Batches>, schema: SchemaRef) -> Result<Arc<Spilled>> {
+    async fn spill(&self, inputs: Vec<Batches>, schema: SchemaRef) -> Result<Arc<SpilledSide>> {
         let manager = spill_manager(schema, &self.context, &self.metrics);
-        let hasher = self.deals().then(KeyHasher::default);
+        let hasher = self.partitions_by_key().then(KeyHasher::default);
         let buckets = match &hasher {
             Some(hasher) => {
-                Dealer::by_keys(hasher, &self.join.keys.broadcast, pool_limit(&self.context))
-                    .deal(inputs, &manager)
+                SpillPartitioner::by_keys(hasher, &self.join.keys.build, pool_limit(&self.context))
+                    .partition_all(inputs, &manager)
                     .await?
             }
-            None => vec![Saved::of(stream::iter(inputs).flatten().boxed(), &manager).await?],
+            None => {
+                vec![SpilledBatches::of(stream::iter(inputs).flatten().boxed(), &manager).await?]
+            }
         };
         let reservation = new_reservation(&self.join, &self.context);
-        Spilled::new(&self.join, buckets, hasher, self.readers(), reservation).map(Arc::new)
+        SpilledSide::new(&self.join, buckets, hasher, self.readers(), reservation).map(Arc::new)
     }
 
-    async fn prepare(self, material: Material, memory: Arc<Memory>) -> Result<Prepared> {
-        let batches = match material.build(self.threads()).await? {
-            Built::Table(table) => {
-                let tables = Tables::new(Arc::clone(&self.join), *table, memory, self.threads());
-                return Ok(Prepared::InMemory(Arc::new(tables)));
+    async fn prepare(self, input: BuildInput, memory: Arc<Memory>) -> Result<ProbeTarget> {
+        let batches = match input.build(self.threads()).await? {
+            BuildOutcome::JoinTable(table) => {
+                let tables =
+                    JoinTables::new(Arc::clone(&self.join), *table, memory, self.threads());
+                return Ok(ProbeTarget::InMemory(Arc::new(tables)));
             }
-            Built::Refused(batches) => batches,
+            BuildOutcome::Refused(batches) => batches,
         };
         let schema = batches[0].schema();
-        let hands = dealt(batches.into_iter().map(Ok), self.spilling_tasks());
+        let parts = round_robin(batches.into_iter().map(Ok), self.spilling_tasks());
         memory.release();
-        let inputs = hands.into_iter().map(|hand| stream::iter(hand).boxed()).collect();
-        self.spill(inputs, schema).await.map(Prepared::OnDisk)
+        let inputs = parts.into_iter().map(|part| stream::iter(part).boxed()).collect();
+        self.spill(inputs, schema).await.map(ProbeTarget::OnDisk)
     }
 }
 
-impl BroadcastSide {
+impl BuildSide {
     pub fn rows(&self) -> usize {
         match self {
             Self::Empty => 0,
-            Self::InMemory(held) => held.rows,
+            Self::InMemory(build) => build.rows,
             Self::OnDisk(spilled) => spilled.rows,
         }
     }
 }
 
-impl Held {
+impl InMemorySide {
     /// The first caller starts the build, with its batch as the sample.
-    pub async fn prepared(&self, sample: &RecordBatch, probe_rows: ProbeRows) -> Result<Prepared> {
+    pub async fn prepared(
+        &self,
+        sample: &RecordBatch,
+        probe_rows: ProbeRows,
+    ) -> Result<ProbeTarget> {
         let prepared = self.prepared.get_or_init(|| {
-            let material = Material {
-                join: Arc::clone(&self.holder.join),
+            let input = BuildInput {
+                join: Arc::clone(&self.env.join),
                 batches: std::mem::take(&mut self.batches.lock()),
                 probe_sample: sample.clone(),
                 probe_rows,
                 memory: Some(Arc::clone(&self.memory)),
-                metrics: self.holder.metrics.clone(),
+                metrics: self.env.metrics.clone(),
             };
-            SharedWork::new(self.holder.clone().prepare(material, Arc::clone(&self.memory)))
+            SharedWork::new(self.env.clone().prepare(input, Arc::clone(&self.memory)))
         });
-        Ok(Prepared::clone(&*prepared.get().await?))
+        Ok(ProbeTarget::clone(&*prepared.get().await?))
     }
 }
 
 /// A side that the tasks of a cluster's executor share.
 #[cfg(feature = "ballista")]
-pub(crate) struct Broadcast(SharedWork<BroadcastSide>);
+pub(crate) struct SharedBuildSide(SharedWork<BuildSide>);
 
 #[cfg(feature = "ballista")]
-impl Broadcast {
-    pub(in crate::exec) fn new(holder: Holder, lanes: Lanes) -> Self {
+impl SharedBuildSide {
+    pub(in crate::exec) fn new(env: BuildEnv, buffered: BufferedInput) -> Self {
         Self(SharedWork::new(async move {
             super::arrival::deadline::within(
-                super::arrival::deadline::timeout(&holder.context),
-                holder.collect(lanes),
+                super::arrival::deadline::timeout(&env.context),
+                env.collect(buffered),
             )
             .await
         }))
     }
 
-    pub(in crate::exec) async fn side(&self) -> Result<Arc<BroadcastSide>> {
+    pub(in crate::exec) async fn side(&self) -> Result<Arc<BuildSide>> {
         self.0.get().await
     }
 
@@ -210,8 +217,8 @@ impl Broadcast {
 
     pub fn has_failed(&self) -> bool {
         self.0.peek().is_some_and(|side| match side.as_deref() {
-            Ok(BroadcastSide::InMemory(held)) => {
-                held.prepared.get().and_then(SharedWork::peek).is_some_and(Result::is_err)
+            Ok(BuildSide::InMemory(build)) => {
+                build.prepared.get().and_then(SharedWork::peek).is_some_and(Result::is_err)
             }
             other => other.is_err(),
         })

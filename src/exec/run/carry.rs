@@ -8,42 +8,42 @@ use datafusion::arrow::datatypes::UInt64Type;
 use datafusion::common::Result;
 use futures::TryStreamExt;
 
-use super::broadcast::Holder;
-use crate::exec::build::table::Table;
+use super::broadcast::BuildEnv;
+use crate::exec::build::table::JoinTable;
 use crate::exec::compact::batch_bytes;
-use crate::exec::keep::request::Best;
-use crate::exec::reduce::best::Kept;
+use crate::exec::keep::request::TopK;
+use crate::exec::reduce::best::KeptPairs;
 use crate::exec::reduce::selection::select;
 use crate::exec::rows::Rows;
-use crate::exec::spill::file::{Batches, Writer, spill_manager};
+use crate::exec::spill::file::{Batches, SpillWriter, spill_manager};
 use crate::exec::widths::PIECE_BYTES;
 
 /// A carried row has its probe row's number, the keys of the order, and the held columns of the output.
 /// They are written in the order of those numbers.
 #[derive(Default)]
-pub(super) struct Carry {
+pub(super) struct CarriedTopK {
     pub next_row: u64,
     pub is_last: bool,
     /// The number of the chunk's first row.
-    pub first_held_row: usize,
+    pub first_build_row: usize,
     /// The most bytes that have been carried for a probe row, on average over a piece.
     row_bytes: usize,
     earlier: Option<Batches>,
     unused: Option<RecordBatch>,
-    next: Option<Writer>,
+    next: Option<SpillWriter>,
 }
 
 fn numbers(carried: &RecordBatch) -> &[u64] {
     carried.column(0).as_primitive::<UInt64Type>().values()
 }
 
-impl Carry {
+impl CarriedTopK {
     /// The best of a chunk's pairs and the earlier ones, for the probe rows with these numbers.
     pub async fn merge(
         &mut self,
-        best: &Best,
-        table: &Table,
-        found: Vec<Kept>,
+        top_k: &TopK,
+        table: &JoinTable,
+        found: Vec<KeptPairs>,
         rows: std::ops::Range<u64>,
     ) -> Result<Option<RecordBatch>> {
         let mut pieces = vec![];
@@ -78,29 +78,29 @@ impl Carry {
         let in_batch: Vec<u32> =
             numbers(&all).iter().map(|number| (number - rows.start) as u32).collect();
         let kept = select(
-            best,
+            top_k,
             &in_batch,
             (rows.end - rows.start) as usize,
-            &all.columns()[1..=best.order.len()],
+            &all.columns()[1..=top_k.order.len()],
         )?;
         Ok(Some(take_record_batch(&all, &UInt32Array::from(kept))?))
     }
 
     /// The probe rows of a merged batch, and its held columns.
     pub fn unpack<'a>(
-        best: &Best,
+        top_k: &TopK,
         merged: &'a RecordBatch,
         first_row: u64,
     ) -> (Rows, &'a [ArrayRef]) {
         let rows = numbers(merged).iter().map(|number| (number - first_row) as u32).collect();
-        (Rows::Listed(rows), &merged.columns()[1 + best.order.len()..])
+        (Rows::Listed(rows), &merged.columns()[1 + top_k.order.len()..])
     }
 
-    pub fn save(&mut self, merged: RecordBatch, holder: &Holder) -> Result<()> {
+    pub fn save(&mut self, merged: RecordBatch, env: &BuildEnv) -> Result<()> {
         let rows = numbers(&merged).chunk_by(|one, next| one == next).count();
         self.row_bytes = self.row_bytes.max(batch_bytes(&merged) / rows.max(1));
         let writer =
-            || Writer::new(&spill_manager(merged.schema(), &holder.context, &holder.metrics));
+            || SpillWriter::new(&spill_manager(merged.schema(), &env.context, &env.metrics));
         self.next.get_or_insert_with(writer).append(merged)
     }
 
@@ -109,8 +109,8 @@ impl Carry {
         PIECE_BYTES.get() / self.row_bytes.max(1) + 1
     }
 
-    pub fn start_chunk(&mut self, first_held_row: usize, is_last: bool) -> Result<()> {
-        (self.next_row, self.first_held_row, self.is_last) = (0, first_held_row, is_last);
+    pub fn start_chunk(&mut self, first_build_row: usize, is_last: bool) -> Result<()> {
+        (self.next_row, self.first_build_row, self.is_last) = (0, first_build_row, is_last);
         self.earlier = self.next.take().map(|mut writer| writer.finish()?.read()).transpose()?;
         Ok(())
     }

@@ -9,10 +9,10 @@ use datafusion::common::{DataFusionError, Result};
 use parking_lot::Mutex;
 
 use super::shared::SharedWork;
-use super::stage::Stage;
+use super::stage::BuildPhase;
 
 pub(crate) struct Execution {
-    stage: SharedWork<Stage>,
+    build_phase: SharedWork<BuildPhase>,
     partitions: usize,
     unfinished: AtomicUsize,
     failure: OnceLock<Arc<DataFusionError>>,
@@ -21,14 +21,15 @@ pub(crate) struct Execution {
 impl Execution {
     pub fn new(
         partitions: usize,
-        stage: impl Future<Output = Result<Stage>> + Send + 'static,
+        build_phase: impl Future<Output = Result<BuildPhase>> + Send + 'static,
     ) -> Self {
-        let (stage, unfinished) = (SharedWork::new(stage), AtomicUsize::new(partitions));
-        Self { stage, partitions, unfinished, failure: OnceLock::new() }
+        let (build_phase, unfinished) =
+            (SharedWork::new(build_phase), AtomicUsize::new(partitions));
+        Self { build_phase, partitions, unfinished, failure: OnceLock::new() }
     }
 
-    pub async fn stage(&self) -> Result<Arc<Stage>> {
-        self.stage.get().await
+    pub async fn build_phase(&self) -> Result<Arc<BuildPhase>> {
+        self.build_phase.get().await
     }
 
     /// Returns whether every partition has now finished probing. If so, all their marks are visible.

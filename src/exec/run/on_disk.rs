@@ -8,18 +8,18 @@ use datafusion::physical_plan::SpillManager;
 use futures::TryStreamExt;
 use parking_lot::Mutex;
 
-use super::broadcast::Holder;
-use super::carry::Carry;
+use super::broadcast::BuildEnv;
+use super::carry::CarriedTopK;
 use super::partition::Partition;
 use super::tables::new_bitmap;
 use crate::exec::bitmap::SharedBitmap;
 use crate::exec::build::effort::ProbeRows;
-use crate::exec::build::material::{Built, Material};
+use crate::exec::build::material::{BuildInput, BuildOutcome};
 use crate::exec::probe::batch::{Matched, Scratch, packed};
 use crate::exec::probe::feed::ProbeBatches;
-use crate::exec::spill::chunks::{Chunks, Spilled};
-use crate::exec::spill::file::{Saved, Writer, cannot_spill};
-use crate::exec::spill::splitting::{Bucket, Splitter};
+use crate::exec::spill::chunks::{Chunks, SpilledSide};
+use crate::exec::spill::file::{SpillWriter, SpilledBatches, cannot_spill};
+use crate::exec::spill::splitting::{PartitionPair, Repartitioner};
 use crate::index::{PerRole, Role};
 use crate::tuning::{Branch, Threshold};
 
@@ -33,32 +33,32 @@ const MOST_BINS: usize = 32;
 impl Partition<'_> {
     pub(super) async fn join_in_buckets(
         &mut self,
-        spilled: &Spilled,
-        buckets: &Mutex<Vec<Bucket>>,
+        spilled: &SpilledSide,
+        buckets: &Mutex<Vec<PartitionPair>>,
     ) -> Result<()> {
-        let mut own: Vec<Bucket> = vec![];
+        let mut own: Vec<PartitionPair> = vec![];
         while let Some(bucket) = own.pop().or_else(|| buckets.lock().pop()) {
-            if let Some(smaller) = split(&self.stage.holder, spilled, &bucket).await? {
+            if let Some(smaller) = split(&self.build_phase.env, spilled, &bucket).await? {
                 Branch::SplitAgain.count();
                 own.extend(smaller);
                 continue;
             }
-            let PerRole { broadcast: held, probe } = &bucket.sides;
+            let PerRole { build, probe } = &bucket.sides;
             let (input, found) =
-                (ProbeBatches::new(probe.read()?), new_bitmap(self.join, held.rows));
-            match held.rows {
+                (ProbeBatches::new(probe.read()?), new_bitmap(self.join, build.rows));
+            match build.rows {
                 0 => self.join_with_nothing(input).await?,
                 _ => {
                     let rows = ProbeRows::Exactly(probe.rows);
-                    self.join_in_chunks(spilled, held, input, rows, &probe.manager, &found).await?
+                    self.join_in_chunks(spilled, build, input, rows, &probe.manager, &found).await?
                 }
             }
-            match &bucket.origin {
-                Some(origin) if origin.finish(held, &found).await? => {
-                    self.emit_saved(&origin.held, Some(&origin.found)).await?
+            match &bucket.replicas {
+                Some(replicas) if replicas.finish(build, &found).await? => {
+                    self.emit_saved(&replicas.build, Some(&replicas.found)).await?
                 }
-                None if self.join.tracks(Role::Broadcast) => {
-                    self.emit_saved(held, Some(&found)).await?
+                None if self.join.tracks(Role::Build) => {
+                    self.emit_saved(build, Some(&found)).await?
                 }
                 _ => {}
             }
@@ -69,35 +69,34 @@ impl Partition<'_> {
     /// Probes one chunk after another. The probe rows are saved during the first, for the others.
     pub(super) async fn join_in_chunks(
         &mut self,
-        spilled: &Spilled,
-        held: &Saved,
+        spilled: &SpilledSide,
+        build: &SpilledBatches,
         mut input: ProbeBatches,
         mut probe_rows: ProbeRows,
         probe_manager: &SpillManager,
         found: &SharedBitmap,
     ) -> Result<()> {
-        let (holder, join) = (&self.stage.holder, self.join);
-        let (mut saving, mut saved) = (Some(Writer::new(probe_manager)), None);
+        let (env, join) = (&self.build_phase.env, self.join);
+        let (mut saving, mut saved) = (Some(SpillWriter::new(probe_manager)), None);
         let (mut ever_matched, bits_memory) =
             (BooleanBufferBuilder::new(0), spilled.reservation.new_empty());
-        let mut chunks =
-            Chunks::new(held, spilled.share(&holder.context), bits_memory.new_empty())?;
-        let (mut first_row, mut carry) = (0, Carry::default());
+        let mut chunks = Chunks::new(build, spilled.share(&env.context), bits_memory.new_empty())?;
+        let (mut first_row, mut carry) = (0, CarriedTopK::default());
         while let Some(first_batch) = input.next().await? {
-            let material = Material {
-                join: Arc::clone(&holder.join),
+            let chunk = BuildInput {
+                join: Arc::clone(&env.join),
                 batches: chunks.next(join).await?,
                 probe_sample: first_batch.clone(),
                 probe_rows,
                 memory: None,
                 metrics: self.metrics.clone(),
             };
-            let Built::Table(table) =
-                material.build(holder.threads().div_ceil(spilled.readers)).await?
+            let BuildOutcome::JoinTable(table) =
+                chunk.build(env.threads().div_ceil(spilled.readers)).await?
             else {
                 return internal_err!("a join's chunk was refused memory that it had");
             };
-            let is_last = first_row + table.rows == held.rows;
+            let is_last = first_row + table.rows == build.rows;
             Branch::SpillInChunks.count_if(!is_last);
             carry.start_chunk(first_row, is_last)?;
             let (mut scratch, mut seen) = (Scratch::new(self.batch_size), 0);
@@ -115,15 +114,15 @@ impl Partition<'_> {
                         .zip(seen..)
                         .for_each(|(flag, row)| *flag = ever_matched.get_bit(row));
                 }
-                let both = Matched { probe: &mut matched, broadcast: &found_in_chunk };
-                match table.rows == held.rows {
+                let both = Matched { probe: &mut matched, build: &found_in_chunk };
+                match table.rows == build.rows {
                     true => self.join_batch(&table, &batch, both, &mut scratch).await?,
                     false => {
                         self.carry_batch(&mut carry, &table, &batch, both, &mut scratch).await?
                     }
                 }
                 if is_last {
-                    self.emit_singles(Role::Probe, &batch, &packed(&matched)).await?;
+                    self.emit_preserved(Role::Probe, &batch, &packed(&matched)).await?;
                 } else if join.tracks(Role::Probe) {
                     matched
                         .iter()
@@ -133,7 +132,7 @@ impl Partition<'_> {
                 seen += batch.num_rows();
                 next = input.next().await?;
             }
-            if join.tracks(Role::Broadcast) {
+            if join.tracks(Role::Build) {
                 table.rows_at(&found_in_chunk).for_each(|row| found.set(first_row + row));
             }
             first_row += table.rows;
@@ -150,34 +149,36 @@ impl Partition<'_> {
     /// The saved broadcast rows that come out on their own.
     pub(super) async fn emit_saved(
         &mut self,
-        held: &Saved,
+        build: &SpilledBatches,
         found: Option<&SharedBitmap>,
     ) -> Result<()> {
-        let (mut batches, mut first_row) = (held.read()?, 0);
+        let (mut batches, mut first_row) = (build.read()?, 0);
         while let Some(batch) = batches.try_next().await? {
             let rows = first_row..first_row + batch.num_rows();
             first_row = rows.end;
             match found {
-                Some(found) => {
-                    self.emit_singles(Role::Broadcast, &batch, &found.slice(rows)).await?
-                }
-                None => self.emit_unmatched(Role::Broadcast, &batch).await?,
+                Some(found) => self.emit_preserved(Role::Build, &batch, &found.slice(rows)).await?,
+                None => self.emit_unmatched(Role::Build, &batch).await?,
             }
         }
         Ok(())
     }
 }
 
-async fn split(holder: &Holder, spilled: &Spilled, bucket: &Bucket) -> Result<Option<Vec<Bucket>>> {
-    let (Holder { join, context, metrics, .. }, PerRole { broadcast: held, probe }) =
-        (holder, &bucket.sides);
-    if held.rows < MIN_SPLIT_ROWS.get() || probe.rows == 0 {
+async fn split(
+    env: &BuildEnv,
+    spilled: &SpilledSide,
+    bucket: &PartitionPair,
+) -> Result<Option<Vec<PartitionPair>>> {
+    let (BuildEnv { join, context, metrics, .. }, PerRole { build, probe }) = (env, &bucket.sides);
+    if build.rows < MIN_SPLIT_ROWS.get() || probe.rows == 0 {
         return Ok(None);
     }
-    let splitter = Splitter { join, context, metrics, held, origin: bucket.origin.clone() };
+    let splitter =
+        Repartitioner { join, context, metrics, build, replicas: bucket.replicas.clone() };
     let chunks = splitter.chunks(spilled.share(context)).await?;
     // One key may have most of the rows, so dealing by key need not have made a bucket smaller.
-    let may_gain = held.rows < bucket.parent_rows / 4 * 3 || bucket.is_by_keys;
+    let may_gain = build.rows < bucket.parent_rows / 4 * 3 || bucket.is_by_keys;
     if chunks > FEW_CHUNKS
         && may_gain
         && let Some(sample) = probe.read()?.try_next().await?
@@ -185,7 +186,7 @@ async fn split(holder: &Holder, spilled: &Spilled, bucket: &Bucket) -> Result<Op
     {
         return splitter.by_range(ranges, vec![probe.read()?], &probe.manager).await.map(Some);
     }
-    match chunks > MANY_CHUNKS && join.is_keyed() && held.rows < bucket.parent_rows / 2 {
+    match chunks > MANY_CHUNKS && join.is_keyed() && build.rows < bucket.parent_rows / 2 {
         true => splitter.by_keys(probe).await.map(Some),
         false => Ok(None),
     }

@@ -10,11 +10,11 @@ use datafusion::execution::TryEmitter;
 use datafusion::physical_plan::metrics::RecordOutput;
 
 use super::execution::Execution;
-use super::stage::Stage;
-use super::tables::Tables;
-use crate::exec::build::table::Table;
+use super::stage::BuildPhase;
+use super::tables::JoinTables;
+use crate::exec::build::table::JoinTable;
 use crate::exec::join::Join;
-use crate::exec::keep::request::Keep;
+use crate::exec::keep::request::Reduction;
 use crate::exec::keys::evaluate;
 use crate::exec::metrics::Metrics;
 use crate::exec::probe::batch::{Matched, Probe, Scratch, packed};
@@ -30,7 +30,7 @@ const TURN: Duration = Duration::from_millis(4);
 
 pub(super) struct Partition<'a> {
     pub execution: &'a Execution,
-    pub stage: &'a Stage,
+    pub build_phase: &'a BuildPhase,
     pub join: &'a Join,
     pub metrics: &'a Metrics,
     pub batch_size: usize,
@@ -51,19 +51,23 @@ impl Partition<'_> {
         Ok(())
     }
 
-    pub async fn join_in_memory(&mut self, tables: &Tables, mut input: ProbeBatches) -> Result<()> {
+    pub async fn join_in_memory(
+        &mut self,
+        tables: &JoinTables,
+        mut input: ProbeBatches,
+    ) -> Result<()> {
         let mut scratch = Scratch::new(self.batch_size);
-        while let Some(mut rest) = input.next_shared(&self.stage.backlog).await? {
+        while let Some(mut rest) = input.next_shared(&self.build_phase.backlog).await? {
             while rest.num_rows() > 0 {
                 let (table, rows) = tables.for_batch(&rest, self.metrics).await?;
                 let (batch, mut matched) = (rest.slice(0, rows), vec![false; rows]);
-                let found = self.stage.marks.of_table(self.join, &table);
-                let both = Matched { probe: &mut matched, broadcast: found };
+                let found = self.build_phase.marks.of_table(self.join, &table);
+                let both = Matched { probe: &mut matched, build: found };
                 self.join_batch(&table, &batch, both, &mut scratch).await?;
                 if self.join.tracks(Role::Probe) {
-                    self.emit_singles(Role::Probe, &batch, &packed(&matched)).await?;
+                    self.emit_preserved(Role::Probe, &batch, &packed(&matched)).await?;
                 }
-                if table.provisional.is_some() {
+                if table.deferred.is_some() {
                     scratch = Scratch::new(self.batch_size);
                 }
                 rest = rest.slice(rows, rest.num_rows() - rows);
@@ -74,8 +78,8 @@ impl Partition<'_> {
     }
 
     /// The held rows that come out on their own.
-    pub async fn emit_held(&mut self, tables: &Tables) -> Result<()> {
-        let (table, found) = tables.finish(&self.stage.marks);
+    pub async fn emit_preserved_build_rows(&mut self, tables: &JoinTables) -> Result<()> {
+        let (table, found) = tables.finish(&self.build_phase.marks);
         let step = self.batch_size.max(1024);
         for start in (0..table.rows).step_by(step) {
             let positions = start..table.rows.min(start + step);
@@ -83,9 +87,11 @@ impl Partition<'_> {
             let positions = (positions.start as u32..positions.end as u32).collect();
             let gather =
                 |slot, rows: &Rows| table.store.gather(slot, &rows.mapped(&positions).simplified());
-            match self.join.totals() {
-                Some(reducer) => self.add_singles(reducer, Role::Broadcast, &matched, gather)?,
-                None => self.output.push_singles(Role::Broadcast, &matched, |nth, rows| {
+            match self.join.aggregation() {
+                Some(reducer) => {
+                    self.aggregate_unmatched(reducer, Role::Build, &matched, gather)?
+                }
+                None => self.output.push_preserved(Role::Build, &matched, |nth, rows| {
                     gather(table.checks.output_slots[nth], rows)
                 })?,
             }
@@ -96,17 +102,17 @@ impl Partition<'_> {
 
     pub async fn probe(
         &mut self,
-        table: &Table,
+        table: &JoinTable,
         batch: &RecordBatch,
         matched: Matched<'_>,
         scratch: &mut Scratch,
         mut reducer: Option<&mut dyn Sink>,
     ) -> Result<()> {
         let (join, metrics) = (self.join, self.metrics);
-        self.stage.waste.expect(join, batch.num_rows(), table.rows);
+        self.build_phase.slow_join_warning.expect(join, batch.num_rows(), table.rows);
         let mut timer = metrics.baseline.elapsed_compute().timer();
         let scans = reducer.as_ref().is_some_and(|reducer| reducer.wants_scan());
-        if !matches!(join.keep(), Some(Keep::Totals(_))) {
+        if !matches!(join.reduction(), Some(Reduction::Aggregation(_))) {
             self.output.note_dictionaries(table, batch)?;
         }
         let mut probe = Probe::start(join, table, batch, matched, metrics, scans)?;
@@ -117,40 +123,40 @@ impl Partition<'_> {
             };
             if !self.output.ready.is_empty() || self.turn_start.elapsed() > TURN {
                 timer.stop();
-                probe.report(&self.stage.waste);
+                probe.report(&self.build_phase.slow_join_warning);
                 self.emit_ready().await?;
                 timer.restart();
             }
             if !has_more || reducer.as_ref().is_some_and(|reducer| reducer.is_full()) {
                 scratch.clear();
-                probe.report(&self.stage.waste);
+                probe.report(&self.build_phase.slow_join_warning);
                 return Ok(());
             }
         }
     }
 
-    pub async fn emit_singles(
+    pub async fn emit_preserved(
         &mut self,
         role: Role,
         batch: &RecordBatch,
         matched: &BooleanBuffer,
     ) -> Result<()> {
-        match self.join.totals() {
-            Some(reducer) => self.add_singles(reducer, role, matched, |slot, rows| {
+        match self.join.aggregation() {
+            Some(reducer) => self.aggregate_unmatched(reducer, role, matched, |slot, rows| {
                 rows.gather(&evaluate(&reducer.columns[role][slot], batch)?)
             })?,
-            None => self.output.push_singles_of(role, batch, matched)?,
+            None => self.output.push_preserved_of(role, batch, matched)?,
         }
         self.emit_ready().await
     }
 
     pub async fn emit_unmatched(&mut self, role: Role, batch: &RecordBatch) -> Result<()> {
-        self.emit_singles(role, batch, &BooleanBuffer::new_unset(batch.num_rows())).await
+        self.emit_preserved(role, batch, &BooleanBuffer::new_unset(batch.num_rows())).await
     }
 
     /// Rows do not wait for a full batch if the next input may never come, or never be needed.
     async fn end_batch(&mut self) -> Result<()> {
-        if self.stage.is_unbounded || self.join.downstream.is_limited {
+        if self.build_phase.is_unbounded || self.join.downstream.is_limited {
             self.release().await?;
         }
         Ok(())

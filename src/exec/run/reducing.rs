@@ -5,17 +5,17 @@ use datafusion::arrow::buffer::BooleanBuffer;
 use datafusion::arrow::compute::take_record_batch;
 use datafusion::common::Result;
 
-use super::carry::Carry;
+use super::carry::CarriedTopK;
 use super::partition::Partition;
-use crate::exec::build::table::Table;
+use crate::exec::build::table::JoinTable;
 use crate::exec::keep::reducer::Reducer;
-use crate::exec::keep::request::{Best, Keep};
+use crate::exec::keep::request::{Reduction, TopK};
 use crate::exec::probe::batch::{Matched, Scratch};
 use crate::exec::probe::pairs::Pairs;
 use crate::exec::probe::sink::Sink;
-use crate::exec::reduce::best::{Kept, Leading, Round};
+use crate::exec::reduce::best::{KeptPairs, Round, TopKSink};
 use crate::exec::reduce::by_value::Grouping;
-use crate::exec::reduce::totals::Adding;
+use crate::exec::reduce::totals::AggregateSink;
 use crate::exec::rows::Rows;
 use crate::index::Role;
 use crate::tuning::{Branch, ShortCut};
@@ -29,7 +29,7 @@ impl<'a> Partition<'a> {
     /// Joins a probe batch with a table, and gives out what the query keeps of the pairs.
     pub(super) async fn join_batch(
         &mut self,
-        table: &Table,
+        table: &JoinTable,
         batch: &RecordBatch,
         matched: Matched<'_>,
         scratch: &mut Scratch,
@@ -37,16 +37,16 @@ impl<'a> Partition<'a> {
         let Some(reducer) = self.join.reducer.as_deref() else {
             return self.probe(table, batch, matched, scratch, None).await;
         };
-        let Keep::Best(best) = &reducer.keep else {
-            return self.join_for_totals(reducer, table, batch, matched, scratch).await;
+        let Reduction::TopK(top_k) = &reducer.reduction else {
+            return self.join_for_aggregation(reducer, table, batch, matched, scratch).await;
         };
-        self.join_for_top_k(reducer, best, table, batch, matched, scratch, None).await
+        self.join_for_top_k(reducer, top_k, table, batch, matched, scratch, None).await
     }
 
-    async fn join_for_totals(
+    async fn join_for_aggregation(
         &mut self,
         reducer: &'a Reducer,
-        table: &Table,
+        table: &JoinTable,
         batch: &RecordBatch,
         matched: Matched<'_>,
         scratch: &mut Scratch,
@@ -56,10 +56,10 @@ impl<'a> Partition<'a> {
             self.probe(table, batch, matched, scratch, Some(groups)).await?;
             Vec::from_iter(grouping.review()?)
         } else {
-            let mut adding = Adding::new(reducer, batch.num_rows());
-            self.probe(table, batch, matched, scratch, Some(&mut adding)).await?;
-            grouping.watch(reducer, &adding, &self.join.schema, &self.stage.holder.context)?;
-            adding.finished
+            let mut sink = AggregateSink::new(reducer, batch.num_rows());
+            self.probe(table, batch, matched, scratch, Some(&mut sink)).await?;
+            grouping.watch(reducer, &sink, &self.join.schema, &self.build_phase.env.context)?;
+            sink.finished
         };
         self.grouping = grouping;
         self.output.push_columns(states)?;
@@ -69,41 +69,42 @@ impl<'a> Partition<'a> {
     /// As [`Self::join_batch`] for one of several chunks, where only the best of all may come out.
     pub(super) async fn carry_batch(
         &mut self,
-        carry: &mut Carry,
-        table: &Table,
+        carry: &mut CarriedTopK,
+        table: &JoinTable,
         batch: &RecordBatch,
         matched: Matched<'_>,
         scratch: &mut Scratch,
     ) -> Result<()> {
-        let Some(reducer @ Reducer { keep: Keep::Best(best), .. }) = self.join.reducer.as_deref()
+        let Some(reducer @ Reducer { reduction: Reduction::TopK(top_k), .. }) =
+            self.join.reducer.as_deref()
         else {
             return self.join_batch(table, batch, matched, scratch).await;
         };
-        self.join_for_top_k(reducer, best, table, batch, matched, scratch, Some(carry)).await
+        self.join_for_top_k(reducer, top_k, table, batch, matched, scratch, Some(carry)).await
     }
 
     #[expect(clippy::too_many_arguments)]
     async fn join_for_top_k(
         &mut self,
         reducer: &Reducer,
-        best: &Best,
-        table: &Table,
+        top_k: &TopK,
+        table: &JoinTable,
         batch: &RecordBatch,
         matched: Matched<'_>,
         scratch: &mut Scratch,
-        mut carry: Option<&mut Carry>,
+        mut carry: Option<&mut CarriedTopK>,
     ) -> Result<()> {
-        if reducer.grouped == Role::Broadcast {
+        if reducer.grouped == Role::Build {
             let round =
-                Round { depth: best.count, scans: false, wants_keys: true, may_give_up: false };
-            let mut leading = Leading::new(reducer, best, table.rows, round);
-            self.probe(table, batch, matched, scratch, Some(&mut leading)).await?;
-            return self.keep_for_held_rows(
-                best,
+                Round { depth: top_k.count, scans: false, wants_keys: true, may_give_up: false };
+            let mut sink = TopKSink::new(reducer, top_k, table.rows, round);
+            self.probe(table, batch, matched, scratch, Some(&mut sink)).await?;
+            return self.keep_for_build_rows(
+                top_k,
                 table,
                 batch,
-                leading.kept,
-                carry.map_or(0, |own| own.first_held_row),
+                sink.kept,
+                carry.map_or(0, |own| own.first_build_row),
             );
         }
         let mut start = 0;
@@ -112,8 +113,8 @@ impl<'a> Partition<'a> {
             let piece =
                 batch.slice(start, scratch.piece_rows.min(most).min(batch.num_rows() - start));
             let flags = &mut matched.probe[start..][..piece.num_rows()];
-            let own = Matched { probe: flags, broadcast: matched.broadcast };
-            let found = self.best_of(reducer, best, table, &piece, own, scratch, carry.is_some());
+            let own = Matched { probe: flags, build: matched.build };
+            let found = self.top_k_of(reducer, top_k, table, &piece, own, scratch, carry.is_some());
             let Some(found) = found.await? else {
                 Branch::SmallerPiece.count();
                 scratch.piece_rows = piece.num_rows().div_ceil(SHRINKING);
@@ -121,12 +122,11 @@ impl<'a> Partition<'a> {
             };
             start += piece.num_rows();
             match &mut carry {
-                Some(carry) => self.carry_on(carry, best, table, &piece, found).await?,
+                Some(carry) => self.carry_on(carry, top_k, table, &piece, found).await?,
                 None => {
-                    for Kept { rows, positions, .. } in found {
-                        let [probe, broadcast] =
-                            [rows, positions].map(|all| Rows::Listed(all.into()));
-                        self.output.push_pairs(&Pairs { probe, broadcast }, table, &piece)?;
+                    for KeptPairs { rows, positions, .. } in found {
+                        let [probe, build] = [rows, positions].map(|all| Rows::Listed(all.into()));
+                        self.output.push_pairs(&Pairs { probe, build }, table, &piece)?;
                     }
                     self.output.flush(table, &piece)?;
                 }
@@ -136,12 +136,12 @@ impl<'a> Partition<'a> {
         Ok(())
     }
 
-    fn keep_for_held_rows(
+    fn keep_for_build_rows(
         &self,
-        best: &Best,
-        table: &Table,
+        top_k: &TopK,
+        table: &JoinTable,
         batch: &RecordBatch,
-        kept: Kept,
+        kept: KeptPairs,
         first_row: usize,
     ) -> Result<()> {
         if kept.rows.is_empty() {
@@ -149,35 +149,35 @@ impl<'a> Partition<'a> {
         }
         Branch::HeldTopK.count();
         let rows = kept.rows.iter().map(|&at| (first_row + table.row_at(at as usize)) as u32);
-        let outputs = self.output.columns_of(kept.pairs(Role::Broadcast), table, batch)?;
-        self.stage.held_top_k.add(best, rows.collect(), [kept.keys, outputs].concat())
+        let outputs = self.output.columns_of(kept.pairs(Role::Build), table, batch)?;
+        self.build_phase.build_top_k.add(top_k, rows.collect(), [kept.keys, outputs].concat())
     }
 
     async fn carry_on(
         &mut self,
-        carry: &mut Carry,
-        best: &Best,
-        table: &Table,
+        carry: &mut CarriedTopK,
+        top_k: &TopK,
+        table: &JoinTable,
         piece: &RecordBatch,
-        found: Vec<Kept>,
+        found: Vec<KeptPairs>,
     ) -> Result<()> {
         let first_row = carry.next_row;
         carry.next_row += piece.num_rows() as u64;
-        match carry.merge(best, table, found, first_row..carry.next_row).await? {
+        match carry.merge(top_k, table, found, first_row..carry.next_row).await? {
             Some(merged) if carry.is_last => {
-                let (rows, held) = Carry::unpack(best, &merged, first_row);
-                self.output.push_gathered(piece, &rows, held)
+                let (rows, build) = CarriedTopK::unpack(top_k, &merged, first_row);
+                self.output.push_gathered(piece, &rows, build)
             }
             Some(merged) => {
                 Branch::CarriedTopK.count();
-                carry.save(merged, &self.stage.holder)
+                carry.save(merged, &self.build_phase.env)
             }
             None => Ok(()),
         }
     }
 
     /// Adds up the rows of a side that have no partner. `column` gives one of its slots for some rows.
-    pub(super) fn add_singles(
+    pub(super) fn aggregate_unmatched(
         &mut self,
         reducer: &Reducer,
         role: Role,
@@ -189,37 +189,37 @@ impl<'a> Partition<'a> {
             return Ok(());
         }
         self.output.push_columns(
-            Adding::of_singles(reducer, role, rows.len(), |slot| column(slot, &rows))?.finished,
+            AggregateSink::of_unmatched(reducer, role, rows.len(), |slot| column(slot, &rows))?
+                .finished,
         )
     }
 
     /// No probe row is in two of the results. `None` if these rows keep too much to be reduced together.
     #[expect(clippy::too_many_arguments)]
-    async fn best_of(
+    async fn top_k_of(
         &mut self,
         reducer: &Reducer,
-        best: &Best,
-        table: &Table,
+        top_k: &TopK,
+        table: &JoinTable,
         batch: &RecordBatch,
         matched: Matched<'_>,
         scratch: &mut Scratch,
         wants_keys: bool,
-    ) -> Result<Option<Vec<Kept>>> {
+    ) -> Result<Option<Vec<KeptPairs>>> {
         let may_give_up = batch.num_rows() > 1;
-        let mut round = Round { depth: best.count, scans: false, wants_keys, may_give_up };
+        let mut round = Round { depth: top_k.count, scans: false, wants_keys, may_give_up };
         let (mut results, mut load) = (vec![], 0.0);
         // The rows that are still open, and their numbers unless they are all.
         let (mut open, mut numbers) = (batch.clone(), None::<Vec<u32>>);
         loop {
-            let mut leading = Leading::new(reducer, best, open.num_rows(), round);
-            let flags =
-                Matched { probe: &mut vec![false; open.num_rows()], broadcast: matched.broadcast };
-            self.probe(table, &open, flags, scratch, Some(&mut leading)).await?;
-            if leading.is_full() {
+            let mut sink = TopKSink::new(reducer, top_k, open.num_rows(), round);
+            let flags = Matched { probe: &mut vec![false; open.num_rows()], build: matched.build };
+            self.probe(table, &open, flags, scratch, Some(&mut sink)).await?;
+            if sink.is_full() {
                 return Ok(None);
             }
-            load += leading.load();
-            let (unsure, mut kept) = (leading.unsure_rows(), leading.kept);
+            load += sink.load();
+            let (unsure, mut kept) = (sink.unsure_rows(), sink.kept);
             if !unsure.is_empty() {
                 kept = kept.only(
                     (0..)

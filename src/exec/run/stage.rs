@@ -9,21 +9,21 @@ use futures::{StreamExt, stream};
 use parking_lot::Mutex;
 
 use super::arrival::deadline::{timeout, within};
-use super::arrival::lanes::Lanes;
-use super::arrival::race::{Size, race};
-use super::broadcast::{BroadcastSide, Holder, Prepared};
-use super::tables::{Marks, Tables};
+use super::arrival::lanes::BufferedInput;
+use super::arrival::race::{InputSize, smaller_input};
+use super::broadcast::{BuildEnv, BuildSide, ProbeTarget};
+use super::tables::{JoinTables, MatchedBuildRows};
 use crate::exec::build::effort::ProbeRows;
 use crate::exec::join::Join;
-use crate::exec::memory::{most_held, pool_limit};
+use crate::exec::memory::{memory_ceiling, pool_limit};
 use crate::exec::probe::feed::Backlog;
-use crate::exec::probe::scan_filter::ScanFilter;
-use crate::exec::probe::waste::Waste;
-use crate::exec::reduce::held::HeldTopK;
-use crate::exec::spill::buckets::Dealer;
-use crate::exec::spill::chunks::Spilled;
+use crate::exec::probe::scan_filter::DynamicFilter;
+use crate::exec::probe::waste::SlowJoinWarning;
+use crate::exec::reduce::held::BuildSideTopK;
+use crate::exec::spill::buckets::SpillPartitioner;
+use crate::exec::spill::chunks::SpilledSide;
 use crate::exec::spill::file::{Batches, spill_manager};
-use crate::exec::spill::splitting::{Bucket, Splitter};
+use crate::exec::spill::splitting::{PartitionPair, Repartitioner};
 use crate::index::{PerRole, Role};
 use crate::tuning::{ShortCut, Threshold};
 
@@ -37,55 +37,57 @@ const MOST_BINS: usize = 128;
 
 /// What the planner leaves open or expects, beside the join itself. It changes no row.
 #[derive(Clone, Debug, Default)]
-pub(crate) struct Outlook {
+pub(crate) struct PlanEstimates {
     /// The same join with the other side held, if the data is to decide.
-    pub rival: Option<Arc<Join>>,
-    pub sizes: Option<PerRole<Size>>,
+    pub swapped: Option<Arc<Join>>,
+    pub sizes: Option<PerRole<InputSize>>,
     pub runs_in_one_process: bool,
 }
 
-pub(crate) enum Work {
+pub(crate) enum ProbeMode {
     /// One side has no rows.
     NoPairs,
-    InMemory(Arc<Tables>),
+    InMemory(Arc<JoinTables>),
     /// Each reader joins its own probe rows with every chunk.
-    InChunks(Arc<Spilled>, SpillManager),
+    InChunks(Arc<SpilledSide>, SpillManager),
     /// Each reader takes one pair of buckets after another.
-    InBuckets(Arc<Spilled>, Mutex<Vec<Bucket>>),
+    InBuckets(Arc<SpilledSide>, Mutex<Vec<PartitionPair>>),
 }
 
-pub(crate) struct Stage {
-    pub holder: Holder,
-    pub side: Arc<BroadcastSide>,
-    pub work: Work,
+pub(crate) struct BuildPhase {
+    pub env: BuildEnv,
+    pub side: Arc<BuildSide>,
+    pub work: ProbeMode,
     /// The first partitions to come take one each. The others have nothing to do.
-    pub lanes: Mutex<Vec<Batches>>,
+    pub buffered: Mutex<Vec<Batches>>,
     pub is_unbounded: bool,
     pub backlog: Backlog,
-    pub waste: Waste,
-    pub marks: Marks,
-    pub held_top_k: HeldTopK,
+    pub slow_join_warning: SlowJoinWarning,
+    pub marks: MatchedBuildRows,
+    pub build_top_k: BuildSideTopK,
 }
 
-impl Stage {
-    /// `lanes` are by their planned roles, as is `filter`.
+impl BuildPhase {
+    /// `buffered` are by their planned roles, as is `filter`.
     pub async fn start(
-        mut holder: Holder,
-        mut lanes: PerRole<Lanes>,
-        outlook: Outlook,
-        mut filter: Option<ScanFilter>,
+        mut env: BuildEnv,
+        mut buffered: PerRole<BufferedInput>,
+        estimates: PlanEstimates,
+        mut filter: Option<DynamicFilter>,
     ) -> Result<Self> {
-        filter.iter().try_for_each(ScanFilter::reset)?;
+        filter.iter().try_for_each(DynamicFilter::reset)?;
         // Filling the pool first would only raise the peak.
-        let cannot_fit =
-            |size: Size| size.is_exact && size.bytes / 2.0 > most_held(&holder.context) as f64;
-        if outlook.rival.is_none() && outlook.sizes.is_some_and(|sizes| cannot_fit(sizes.broadcast))
+        let cannot_fit = |size: InputSize| {
+            size.is_exact && size.bytes / 2.0 > memory_ceiling(&env.context) as f64
+        };
+        if estimates.swapped.is_none()
+            && estimates.sizes.is_some_and(|sizes| cannot_fit(sizes.build))
         {
-            holder.most_bytes = 0;
+            env.most_bytes = 0;
         }
-        let mut probe_size = outlook.sizes.map(|sizes| sizes.probe);
-        let (side, probe) = within(timeout(&holder.context), async {
-            if let Some((rival, sizes)) = outlook.rival.zip(outlook.sizes)
+        let mut probe_size = estimates.sizes.map(|sizes| sizes.probe);
+        let (side, probe) = within(timeout(&env.context), async {
+            if let Some((swapped, sizes)) = estimates.swapped.zip(estimates.sizes)
                 && ShortCut::SideBySize.is_taken()
             {
                 let head_start = if filter.is_some() {
@@ -93,92 +95,92 @@ impl Stage {
                 } else {
                     HEAD_START_ROWS.get()
                 };
-                let winner = race(&mut lanes, sizes, head_start, &holder.context, &holder.metrics);
+                let winner =
+                    smaller_input(&mut buffered, sizes, head_start, &env.context, &env.metrics);
                 if winner.await? == Role::Probe {
-                    std::mem::swap(&mut lanes.broadcast, &mut lanes.probe);
-                    (holder.join, probe_size, filter) = (rival, Some(sizes.broadcast), None);
+                    std::mem::swap(&mut buffered.build, &mut buffered.probe);
+                    (env.join, probe_size, filter) = (swapped, Some(sizes.build), None);
                 }
             }
-            Ok((holder.collect(lanes.broadcast).await?, lanes.probe))
+            Ok((env.collect(buffered.build).await?, buffered.probe))
         })
         .await?;
-        holder.metrics.occasional(format!("held_{}", holder.join.choice.side)).add(side.rows());
-        if let (Some(filter), BroadcastSide::InMemory(held)) = (filter, &side) {
-            filter.narrow(&held.batches.lock())?;
+        env.metrics.occasional(format!("held_{}", env.join.choice.side)).add(side.rows());
+        if let (Some(filter), BuildSide::InMemory(build)) = (filter, &side) {
+            filter.narrow(&build.batches.lock())?;
         }
         let probe_rows = probe_size.map_or(ProbeRows::Many, |size| match size.is_exact {
             true => ProbeRows::Exactly(size.rows as usize),
             false => ProbeRows::About(side.rows().max(probe.rows).max(size.rows as usize)),
         });
-        let partitions = holder.partitions;
-        Self::with_side(holder, Arc::new(side), probe, probe_rows, partitions).await
+        let partitions = env.partitions;
+        Self::with_side(env, Arc::new(side), probe, probe_rows, partitions).await
     }
 
     pub async fn with_side(
-        holder: Holder,
-        side: Arc<BroadcastSide>,
-        mut probe: Lanes,
+        env: BuildEnv,
+        side: Arc<BuildSide>,
+        mut probe: BufferedInput,
         probe_rows: ProbeRows,
         partitions: usize,
     ) -> Result<Self> {
-        let (join, is_unbounded) = (&holder.join, probe.is_unbounded);
+        let (join, is_unbounded) = (&env.join, probe.is_unbounded);
         let mut first = match side.rows() {
             0 => None,
             _ => probe.take_first().await?,
         };
         let prepared = match (&*side, &first) {
-            (BroadcastSide::InMemory(held), Some(first)) => {
+            (BuildSide::InMemory(build), Some(first)) => {
                 let sample = first.slice(0, first.num_rows().min(MAX_SAMPLE_ROWS));
-                Some(held.prepared(&sample, probe_rows).await?)
+                Some(build.prepared(&sample, probe_rows).await?)
             }
-            (BroadcastSide::OnDisk(spilled), Some(_)) => {
-                Some(Prepared::OnDisk(Arc::clone(spilled)))
-            }
+            (BuildSide::OnDisk(spilled), Some(_)) => Some(ProbeTarget::OnDisk(Arc::clone(spilled))),
             _ => None,
         };
-        let (work, lanes) = match prepared {
+        let (work, buffered) = match prepared {
             None if side.rows() == 0 && !join.keeps_unmatched(Role::Probe) => {
-                (Work::NoPairs, vec![])
+                (ProbeMode::NoPairs, vec![])
             }
-            None => (Work::NoPairs, probe.into_streams(partitions)?),
-            Some(Prepared::InMemory(tables)) => {
-                (Work::InMemory(tables), probe.into_streams(partitions)?)
+            None => (ProbeMode::NoPairs, probe.into_streams(partitions)?),
+            Some(ProbeTarget::InMemory(tables)) => {
+                (ProbeMode::InMemory(tables), probe.into_streams(partitions)?)
             }
-            Some(Prepared::OnDisk(spilled)) => {
-                on_disk(&holder, spilled, first.take(), probe, partitions).await?
+            Some(ProbeTarget::OnDisk(spilled)) => {
+                on_disk(&env, spilled, first.take(), probe, partitions).await?
             }
         };
         Ok(Self {
             backlog: Backlog::new(first, side.rows(), partitions, join.prefers_long_batches()),
-            held_top_k: HeldTopK::new(&holder.context),
-            waste: Waste::new(join, &holder.context),
-            holder,
+            build_top_k: BuildSideTopK::new(&env.context),
+            slow_join_warning: SlowJoinWarning::new(join, &env.context),
+            env,
             side,
             work,
-            lanes: Mutex::new(lanes.into_iter().rev().collect()),
+            buffered: Mutex::new(buffered.into_iter().rev().collect()),
             is_unbounded,
-            marks: Marks::default(),
+            marks: MatchedBuildRows::default(),
         })
     }
 }
 
 async fn on_disk(
-    holder: &Holder,
-    spilled: Arc<Spilled>,
+    env: &BuildEnv,
+    spilled: Arc<SpilledSide>,
     first: Option<RecordBatch>,
-    mut probe: Lanes,
+    mut probe: BufferedInput,
     partitions: usize,
-) -> Result<(Work, Vec<Batches>)> {
+) -> Result<(ProbeMode, Vec<Batches>)> {
     if probe.is_unbounded {
         return resources_err!(
             "the broadcast side of a join does not fit in memory, and it cannot spill \
              because the other side never ends. Raise datafusion.runtime.memory_limit"
         );
     }
-    let Holder { join, context, metrics, .. } = holder;
-    let splitter = Splitter { join, context, metrics, held: &spilled.buckets[0], origin: None };
+    let BuildEnv { join, context, metrics, .. } = env;
+    let splitter =
+        Repartitioner { join, context, metrics, build: &spilled.buckets[0], replicas: None };
     let ranges = match &first {
-        Some(first) if spilled.hasher.is_none() && holder.may_partition() => {
+        Some(first) if spilled.hasher.is_none() && env.may_partition() => {
             let chunks = splitter.chunks(spilled.share(context)).await?;
             splitter
                 .choose(&first.slice(0, first.num_rows().min(MAX_SAMPLE_ROWS)), chunks, MOST_BINS)
@@ -192,15 +194,15 @@ async fn on_disk(
     let inputs = probe.into_streams(readers)?;
     let pairs = match (&spilled.hasher, ranges) {
         (Some(hasher), _) => {
-            let dealt = Dealer::by_keys(hasher, &join.keys.probe, pool_limit(context))
-                .deal(inputs, &manager)
+            let parts = SpillPartitioner::by_keys(hasher, &join.keys.probe, pool_limit(context))
+                .partition_all(inputs, &manager)
                 .await?;
-            let buckets = splitter.paired(spilled.buckets.clone(), dealt, true).into_iter();
-            buckets.map(|bucket| Bucket { parent_rows: spilled.rows, ..bucket }).collect()
+            let buckets = splitter.paired(spilled.buckets.clone(), parts, true).into_iter();
+            buckets.map(|bucket| PartitionPair { parent_rows: spilled.rows, ..bucket }).collect()
         }
         (None, Some(ranges)) => splitter.by_range(ranges, inputs, &manager).await?,
-        (None, None) => return Ok((Work::InChunks(spilled, manager), inputs)),
+        (None, None) => return Ok((ProbeMode::InChunks(spilled, manager), inputs)),
     };
     let turns = (0..readers).map(|_| stream::empty().boxed()).collect();
-    Ok((Work::InBuckets(spilled, Mutex::new(pairs)), turns))
+    Ok((ProbeMode::InBuckets(spilled, Mutex::new(pairs)), turns))
 }

@@ -9,13 +9,13 @@ use datafusion::common::{DataFusionError, Result};
 use datafusion::execution::{SendableRecordBatchStream, TryEmitter, async_try_stream};
 use datafusion::physical_plan::stream::RecordBatchStreamAdapter;
 
-use super::broadcast::BroadcastSide;
+use super::broadcast::BuildSide;
 use super::execution::Execution;
 use super::partition::Partition;
 use super::shared::catching;
-use super::stage::Work;
+use super::stage::ProbeMode;
 use crate::exec::build::effort::ProbeRows;
-use crate::exec::keep::request::Keep;
+use crate::exec::keep::request::Reduction;
 use crate::exec::metrics::Metrics;
 use crate::exec::probe::feed::ProbeBatches;
 use crate::exec::probe::output::Output;
@@ -40,58 +40,62 @@ async fn run(
     metrics: &Metrics,
     emitter: TryEmitter<RecordBatch, DataFusionError>,
 ) -> Result<()> {
-    let stage = execution.stage().await?;
+    let build_phase = execution.build_phase().await?;
     let (join, batch_size) =
-        (&*stage.holder.join, stage.holder.context.session_config().batch_size());
+        (&*build_phase.env.join, build_phase.env.context.session_config().batch_size());
     let mut partition = Partition {
         execution,
-        stage: &stage,
+        build_phase: &build_phase,
         join,
         metrics,
         batch_size,
         output: Output::new(join, batch_size),
-        grouping: Grouping::new(join.totals(), &join.schema),
+        grouping: Grouping::new(join.aggregation(), &join.schema),
         emitter,
         turn_start: Instant::now(),
     };
-    let lane = stage.lanes.lock().pop().map(ProbeBatches::new);
-    match (&stage.work, lane) {
+    let batches = build_phase.buffered.lock().pop().map(ProbeBatches::new);
+    match (&build_phase.work, batches) {
         (_, None) => {}
-        (Work::NoPairs, Some(lane)) => partition.join_with_nothing(lane).await?,
-        (Work::InMemory(tables), Some(lane)) => partition.join_in_memory(tables, lane).await?,
-        (Work::InChunks(spilled, manager), Some(lane)) => {
-            let found = stage.marks.of_rows(join, spilled.rows);
-            let held = &spilled.buckets[0];
-            partition.join_in_chunks(spilled, held, lane, ProbeRows::Many, manager, found).await?;
+        (ProbeMode::NoPairs, Some(batches)) => partition.join_with_nothing(batches).await?,
+        (ProbeMode::InMemory(tables), Some(batches)) => {
+            partition.join_in_memory(tables, batches).await?
         }
-        (Work::InBuckets(spilled, pairs), Some(_)) => {
+        (ProbeMode::InChunks(spilled, manager), Some(batches)) => {
+            let found = build_phase.marks.of_rows(join, spilled.rows);
+            let build = &spilled.buckets[0];
+            partition
+                .join_in_chunks(spilled, build, batches, ProbeRows::Many, manager, found)
+                .await?;
+        }
+        (ProbeMode::InBuckets(spilled, pairs), Some(_)) => {
             partition.join_in_buckets(spilled, pairs).await?
         }
     }
     partition.output.push_columns(Vec::from_iter(partition.grouping.finish()?))?;
-    let is_last = !stage.holder.is_shared && execution.finish_partition();
-    if let (true, Some(Keep::Best(best))) = (is_last, join.keep()) {
-        partition.output.push_columns(Vec::from_iter(stage.held_top_k.finish(best)))?;
+    let is_last = !build_phase.env.is_shared && execution.finish_partition();
+    if let (true, Some(Reduction::TopK(top_k))) = (is_last, join.reduction()) {
+        partition.output.push_columns(Vec::from_iter(build_phase.build_top_k.finish(top_k)))?;
     }
-    if is_last && join.tracks(Role::Broadcast) {
-        match (&stage.work, &*stage.side) {
-            (Work::InMemory(tables), _) => partition.emit_held(tables).await?,
-            (Work::InChunks(spilled, _), _) => {
-                let found = stage.marks.of_rows(join, spilled.rows);
+    if is_last && join.tracks(Role::Build) {
+        match (&build_phase.work, &*build_phase.side) {
+            (ProbeMode::InMemory(tables), _) => partition.emit_preserved_build_rows(tables).await?,
+            (ProbeMode::InChunks(spilled, _), _) => {
+                let found = build_phase.marks.of_rows(join, spilled.rows);
                 partition.emit_saved(&spilled.buckets[0], Some(found)).await?;
             }
-            (Work::NoPairs, BroadcastSide::InMemory(held)) => {
-                let batches = std::mem::take(&mut *held.batches.lock());
+            (ProbeMode::NoPairs, BuildSide::InMemory(build)) => {
+                let batches = std::mem::take(&mut *build.batches.lock());
                 for batch in batches {
-                    partition.emit_unmatched(Role::Broadcast, &batch).await?;
+                    partition.emit_unmatched(Role::Build, &batch).await?;
                 }
             }
-            (Work::NoPairs, BroadcastSide::OnDisk(spilled)) => {
+            (ProbeMode::NoPairs, BuildSide::OnDisk(spilled)) => {
                 for bucket in &spilled.buckets {
                     partition.emit_saved(bucket, None).await?;
                 }
             }
-            (Work::NoPairs, BroadcastSide::Empty) | (Work::InBuckets(..), _) => {}
+            (ProbeMode::NoPairs, BuildSide::Empty) | (ProbeMode::InBuckets(..), _) => {}
         }
     }
     partition.release().await

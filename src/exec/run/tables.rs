@@ -8,26 +8,31 @@ use datafusion::common::Result;
 use super::shared::SharedWork;
 use crate::exec::bitmap::SharedBitmap;
 use crate::exec::build::effort::ProbeRows;
-use crate::exec::build::material::{Built, Material};
-use crate::exec::build::table::Table;
+use crate::exec::build::material::{BuildInput, BuildOutcome};
+use crate::exec::build::table::JoinTable;
 use crate::exec::join::Join;
 use crate::exec::memory::Memory;
 use crate::exec::metrics::Metrics;
 use crate::index::Role;
 use crate::tuning::Branch;
 
-pub(crate) struct Tables {
+pub(crate) struct JoinTables {
     join: Arc<Join>,
-    first: Arc<Table>,
+    first: Arc<JoinTable>,
     /// It stays the first if there is no memory for another.
-    second: OnceLock<SharedWork<Arc<Table>>>,
+    second: OnceLock<SharedWork<Arc<JoinTable>>>,
     memory: Arc<Memory>,
     threads: usize,
 }
 
-impl Tables {
-    pub(super) fn new(join: Arc<Join>, first: Table, memory: Arc<Memory>, threads: usize) -> Self {
-        memory.resize(Table::bytes(&[&first]));
+impl JoinTables {
+    pub(super) fn new(
+        join: Arc<Join>,
+        first: JoinTable,
+        memory: Arc<Memory>,
+        threads: usize,
+    ) -> Self {
+        memory.resize(JoinTable::bytes(&[&first]));
         Self { join, first: Arc::new(first), second: OnceLock::new(), memory, threads }
     }
 
@@ -36,7 +41,7 @@ impl Tables {
         &self,
         batch: &RecordBatch,
         metrics: &Metrics,
-    ) -> Result<(Arc<Table>, usize)> {
+    ) -> Result<(Arc<JoinTable>, usize)> {
         if self.second.get().is_none()
             && let rows @ 1.. = self.first.afford(&self.join, batch)?
         {
@@ -46,20 +51,20 @@ impl Tables {
             Branch::IndexAfterScan.count();
             let (first, memory, threads) =
                 (Arc::clone(&self.first), Arc::clone(&self.memory), self.threads);
-            let material = Material {
+            let input = BuildInput {
                 join: Arc::clone(&self.join),
-                batches: first.provisional.iter().flat_map(|kept| kept.batches.clone()).collect(),
+                batches: first.deferred.iter().flat_map(|kept| kept.batches.clone()).collect(),
                 probe_sample: batch.clone(),
                 probe_rows: ProbeRows::Many,
                 memory: Some(Arc::clone(&memory)),
                 metrics: metrics.clone(),
             };
             SharedWork::new(async move {
-                let Built::Table(second) = material.build(threads).await? else {
-                    memory.resize(Table::bytes(&[&first]));
+                let BuildOutcome::JoinTable(second) = input.build(threads).await? else {
+                    memory.resize(JoinTable::bytes(&[&first]));
                     return Ok(first);
                 };
-                memory.resize(Table::bytes(&[&first, &second]));
+                memory.resize(JoinTable::bytes(&[&first, &second]));
                 Ok(Arc::from(second))
             })
         });
@@ -67,12 +72,12 @@ impl Tables {
     }
 
     /// The last table, with all that has matched in either. Call it when probing has ended.
-    pub fn finish<'a>(&'a self, marks: &'a Marks) -> (&'a Table, &'a SharedBitmap) {
+    pub fn finish<'a>(&'a self, marks: &'a MatchedBuildRows) -> (&'a JoinTable, &'a SharedBitmap) {
         let second =
             self.second.get().and_then(SharedWork::peek).and_then(|built| built.as_ref().ok());
-        let last: &Table = second.map_or(&self.first, |second| second);
+        let last: &JoinTable = second.map_or(&self.first, |second| second);
         let matched = marks.of_table(&self.join, last);
-        if let Some(earlier) = marks.provisional.get().filter(|_| last.provisional.is_none()) {
+        if let Some(earlier) = marks.deferred.get().filter(|_| last.deferred.is_none()) {
             let by_row = self.first.marks_by_row(earlier);
             (0..last.rows)
                 .filter(|&at| by_row.value(last.row_at(at)))
@@ -84,14 +89,14 @@ impl Tables {
 
 /// The broadcast rows that have matched in one execution: by position, or on disk by row.
 #[derive(Default)]
-pub(crate) struct Marks {
-    provisional: OnceLock<SharedBitmap>,
+pub(crate) struct MatchedBuildRows {
+    deferred: OnceLock<SharedBitmap>,
     lasting: OnceLock<SharedBitmap>,
 }
 
-impl Marks {
-    pub fn of_table(&self, join: &Join, table: &Table) -> &SharedBitmap {
-        let marks = if table.provisional.is_some() { &self.provisional } else { &self.lasting };
+impl MatchedBuildRows {
+    pub fn of_table(&self, join: &Join, table: &JoinTable) -> &SharedBitmap {
+        let marks = if table.deferred.is_some() { &self.deferred } else { &self.lasting };
         marks.get_or_init(|| new_bitmap(join, table.rows))
     }
 
@@ -102,5 +107,5 @@ impl Marks {
 
 /// Empty unless the join needs to know which broadcast rows match.
 pub(super) fn new_bitmap(join: &Join, rows: usize) -> SharedBitmap {
-    SharedBitmap::new(if join.tracks(Role::Broadcast) { rows } else { 0 })
+    SharedBitmap::new(if join.tracks(Role::Build) { rows } else { 0 })
 }

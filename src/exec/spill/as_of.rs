@@ -22,15 +22,15 @@ use datafusion::common::utils::normalize_float_zero;
 use datafusion::physical_expr::{PhysicalExprRef, PhysicalSortExpr};
 use futures::TryStreamExt;
 
-use super::buckets::Places;
-use super::file::{Saved, Writer};
-use crate::condition::{Goal, Predicate, Slots, accesses};
+use super::buckets::Destinations;
+use super::file::{SpillWriter, SpilledBatches};
+use crate::condition::{IndexGoal, Predicate, Slots, access_paths};
 use crate::exec::compact::{Dictionaries, compact, map_columns, may_overflow};
 use crate::exec::join::Join;
-use crate::exec::keep::request::{Best, Keep, Ranking};
+use crate::exec::keep::request::{Ranking, Reduction, TopK};
 use crate::exec::keys::evaluate_key;
 use crate::exec::reduce::selection::select;
-use crate::index::{Direction, End, PerRole, Role, Shape, is_ordered, value_type};
+use crate::index::{Direction, End, IndexKind, PerRole, Role, is_ordered, value_type};
 
 /// With a larger k, the copies would rival the ranges themselves.
 const MOST_COPIED_ROWS: usize = 256;
@@ -41,7 +41,7 @@ pub(crate) struct AsOfRanges {
     /// Its rows ascend from a probe row's partners towards that row.
     converter: RowConverter,
     /// The last held rows by those keys, and among equals the first in the rest of the query's order.
-    last: Best,
+    last: TopK,
     /// Where each range but the first starts, and how many held rows have had just that key.
     cuts: Vec<(OwnedRow, AtomicUsize)>,
 }
@@ -49,39 +49,47 @@ pub(crate) struct AsOfRanges {
 impl AsOfRanges {
     /// `None` unless the join keeps the closest rows that pass its equalities and one inequality.
     pub fn new(join: &Join) -> Result<Option<Self>> {
-        let (Some(Keep::Best(best)), scope) = (join.keep(), &join.scope) else { return Ok(None) };
-        let [first, tie_breaks @ ..] = &best.order[..] else { return Ok(None) };
-        if best.ranking != Ranking::RowNumber
-            || best.count > MOST_COPIED_ROWS
-            || may_overflow(&scope.schema_of(Role::Broadcast))
-            || !tie_breaks.iter().all(|key| scope.is_of(Role::Broadcast, &key.expr))
+        let (Some(Reduction::TopK(top_k)), scope) = (join.reduction(), &join.scope) else {
+            return Ok(None);
+        };
+        let [first, tie_breaks @ ..] = &top_k.order[..] else { return Ok(None) };
+        if top_k.ranking != Ranking::RowNumber
+            || top_k.count > MOST_COPIED_ROWS
+            || may_overflow(&scope.schema_of(Role::Build))
+            || !tie_breaks.iter().all(|key| scope.is_of(Role::Build, &key.expr))
         {
             return Ok(None);
         }
-        let all =
-            accesses(&join.condition, scope, &Goal::Best { key: first.clone(), with_ties: true })?;
-        let Some([pass]) = all.first().map(|access| &access.passes[..]) else { return Ok(None) };
-        let (spec, Shape::Ends { bounds, end }) = (&pass.spec, &pass.spec.shape) else {
+        let all = access_paths(
+            &join.condition,
+            scope,
+            &IndexGoal::TopK { key: first.clone(), with_ties: true },
+        )?;
+        let Some([index_scan]) = all.first().map(|access_path| &access_path.index_scans[..]) else {
             return Ok(None);
         };
-        let ([bound], true) = (&bounds[..], pass.remainder == Predicate::All(vec![])) else {
+        let (spec, IndexKind::Ends { bounds, end }) = (&index_scan.spec, &index_scan.spec.kind)
+        else {
+            return Ok(None);
+        };
+        let ([bound], true) = (&bounds[..], index_scan.residual == Predicate::All(vec![])) else {
             return Ok(None);
         };
         let closest = if bound.direction == Direction::AtMost { End::Greatest } else { End::Least };
         if *end != closest
             || bound.null_passes != PerRole::default()
-            || !spec.fields.is_empty()
-            || !spec.filters.broadcast.is_empty()
+            || !spec.masked_keys.is_empty()
+            || !spec.filters.build.is_empty()
         {
             return Ok(None);
         }
         let numbers = || spec.equalities.iter().map(|equal| equal.keys).chain([bound.keys]);
         let of = |role: Role| {
-            Vec::from_iter(numbers().map(|key| Arc::clone(&pass.keys[role][key[role]])))
+            Vec::from_iter(numbers().map(|key| Arc::clone(&index_scan.keys[role][key[role]])))
         };
-        let keys = PerRole { broadcast: of(Role::Broadcast), probe: of(Role::Probe) };
+        let keys = PerRole { build: of(Role::Build), probe: of(Role::Probe) };
         let (ascent, mut fields) = (SortOptions::new(closest == End::Least, true), vec![]);
-        for role in [Role::Broadcast, Role::Probe] {
+        for role in [Role::Build, Role::Probe] {
             for key in &keys[role] {
                 let own = key.data_type(&scope.schema_of(role))?;
                 // In a dictionary the two zeros differ.
@@ -91,16 +99,16 @@ impl AsOfRanges {
                 fields.push(SortField::new_with_options(value_type(&own).clone(), ascent));
             }
         }
-        fields.truncate(keys.broadcast.len());
+        fields.truncate(keys.build.len());
         let mut order = Vec::from_iter(
-            keys.broadcast.iter().map(|key| PhysicalSortExpr::new(Arc::clone(key), !ascent)),
+            keys.build.iter().map(|key| PhysicalSortExpr::new(Arc::clone(key), !ascent)),
         );
         for key in tie_breaks {
             let mut slots = Slots::default();
-            slots.add(Role::Broadcast, &key.expr);
-            order.push(PhysicalSortExpr::new(slots.bind(scope)?.broadcast.remove(0), key.options));
+            slots.add(Role::Build, &key.expr);
+            order.push(PhysicalSortExpr::new(slots.bind(scope)?.build.remove(0), key.options));
         }
-        let (converter, last) = (RowConverter::new(fields)?, Best { order, ..best.clone() });
+        let (converter, last) = (RowConverter::new(fields)?, TopK { order, ..top_k.clone() });
         Ok(Some(Self { keys, converter, last, cuts: vec![] }))
     }
 
@@ -114,8 +122,8 @@ impl AsOfRanges {
         Ok((self.converter.convert_columns(&keys)?, are_live))
     }
 
-    pub fn sample(&self, held: &RecordBatch, sample: &mut Vec<OwnedRow>) -> Result<()> {
-        let (rows, are_live) = self.encode(Role::Broadcast, held)?;
+    pub fn sample(&self, build: &RecordBatch, sample: &mut Vec<OwnedRow>) -> Result<()> {
+        let (rows, are_live) = self.encode(Role::Build, build)?;
         sample.extend(
             rows.iter().zip(are_live).filter(|(_, is_live)| *is_live).map(|(row, _)| row.owned()),
         );
@@ -135,9 +143,9 @@ impl AsOfRanges {
         self.cuts.len() + 1
     }
 
-    pub fn route(&self, role: Role, batch: &RecordBatch) -> Result<Places> {
+    pub fn route(&self, role: Role, batch: &RecordBatch) -> Result<Destinations> {
         let (keys, are_live) = self.encode(role, batch)?;
-        let has_tie_breaks = self.last.order.len() > self.keys.broadcast.len();
+        let has_tie_breaks = self.last.order.len() > self.keys.build.len();
         let (mut buckets, mut rows) = (vec![], vec![]);
         for ((key, is_live), row) in keys.iter().zip(are_live).zip(0..) {
             let range = self.cuts.partition_point(|(cut, _)| cut.row() <= key);
@@ -152,14 +160,17 @@ impl AsOfRanges {
                 rows.push(row);
             }
         }
-        Ok(Places { buckets, rows: Some(rows) })
+        Ok(Destinations { buckets, rows: Some(rows) })
     }
 
     /// Adds to each range of held rows the last ones of all ranges before it.
-    pub async fn with_earlier_rows(&self, mut ranges: Vec<Saved>) -> Result<Vec<Saved>> {
+    pub async fn with_earlier_rows(
+        &self,
+        mut ranges: Vec<SpilledBatches>,
+    ) -> Result<Vec<SpilledBatches>> {
         let mut last = RecordBatch::new_empty(Arc::clone(ranges[0].manager.schema()));
         for range in &mut ranges {
-            let (mut own, mut copies) = (range.read()?, Writer::new(&range.manager));
+            let (mut own, mut copies) = (range.read()?, SpillWriter::new(&range.manager));
             copies.append(last.clone())?;
             range.extend(copies.finish()?);
             while let Some(batch) = own.try_next().await? {
@@ -170,15 +181,16 @@ impl AsOfRanges {
         Ok(ranges)
     }
 
-    fn last_of(&self, held: &RecordBatch) -> Result<RecordBatch> {
+    fn last_of(&self, build: &RecordBatch) -> Result<RecordBatch> {
         let exprs = Vec::from_iter(self.last.order.iter().map(|key| Arc::clone(&key.expr)));
-        let keys = values_of(&exprs, held, &mut vec![])?;
+        let keys = values_of(&exprs, build, &mut vec![])?;
         // Rows whose key failed are ranked on their own, and left out.
-        let ordered = &keys[self.keys.broadcast.len() - 1];
-        let kinds = Vec::from_iter((0..held.num_rows()).map(|row| u32::from(ordered.is_null(row))));
-        let mut kept = select(&self.last, &kinds, 2, &keys)?;
-        kept.retain(|&row| kinds[row as usize] == 0);
-        let kept = take_record_batch(held, &UInt32Array::from(kept))?;
+        let ordered = &keys[self.keys.build.len() - 1];
+        let are_null =
+            Vec::from_iter((0..build.num_rows()).map(|row| u32::from(ordered.is_null(row))));
+        let mut kept = select(&self.last, &are_null, 2, &keys)?;
+        kept.retain(|&row| are_null[row as usize] == 0);
+        let kept = take_record_batch(build, &UInt32Array::from(kept))?;
         map_columns(&kept, |column| compact(column, 0, Dictionaries::Trimmed))
     }
 }

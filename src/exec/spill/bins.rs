@@ -5,7 +5,7 @@
 
 use std::collections::BTreeMap;
 
-use super::reach::Reach;
+use super::reach::KeyRange;
 use crate::tuning::Threshold;
 
 const SAMPLE_ROWS: Threshold = Threshold::new(4096, 32);
@@ -17,19 +17,19 @@ const MOST_PAIRS: f64 = 0.6;
 #[derive(Clone, Debug, Default)]
 pub(crate) struct Sample {
     /// One for every `1 << thinning` rows.
-    pub rows: Vec<Reach>,
+    pub rows: Vec<KeyRange>,
     pub thinning: u32,
     /// Of all rows, the longest under each power of two.
-    pub longest: BTreeMap<u64, Reach>,
+    pub longest: BTreeMap<u64, KeyRange>,
     seen: usize,
 }
 
 impl Sample {
-    pub fn add(&mut self, reaches: &[Reach]) {
-        for &reach in reaches.iter().filter(|reach| !reach.is_void()) {
-            self.add_length(reach);
+    pub fn add(&mut self, key_ranges: &[KeyRange]) {
+        for &key_range in key_ranges.iter().filter(|key_range| !key_range.is_void()) {
+            self.add_length(key_range);
             if self.seen.trailing_zeros() >= self.thinning {
-                self.rows.push(reach);
+                self.rows.push(key_range);
             }
             self.seen += 1;
             if self.rows.len() > 2 * SAMPLE_ROWS.get() {
@@ -38,9 +38,10 @@ impl Sample {
         }
     }
 
-    pub fn add_length(&mut self, reach: Reach) {
-        let known = self.longest.entry(power_below(reach.length()).to_bits()).or_insert(reach);
-        *known = if reach.length() > known.length() { reach } else { *known };
+    pub fn add_length(&mut self, key_range: KeyRange) {
+        let known =
+            self.longest.entry(power_below(key_range.length()).to_bits()).or_insert(key_range);
+        *known = if key_range.length() > known.length() { key_range } else { *known };
     }
 
     pub fn thin(&mut self, thinning: u32) {
@@ -54,7 +55,7 @@ fn power_below(value: f64) -> f64 {
 }
 
 #[derive(Clone, Debug)]
-pub(crate) struct Level {
+pub(crate) struct PartitionLevel {
     /// It takes the rows that are shorter, unless an earlier level does. The last takes all.
     pub too_long: f64,
     /// Where each bin but the first starts.
@@ -62,18 +63,18 @@ pub(crate) struct Level {
 }
 
 #[derive(Clone, Debug, Default)]
-pub(crate) struct Bins {
-    pub levels: Vec<Level>,
+pub(crate) struct RangePartitioning {
+    pub levels: Vec<PartitionLevel>,
     /// For each bin of each level, what its home rows cover.
-    pub extents: Vec<Reach>,
+    pub extents: Vec<KeyRange>,
 }
 
-impl Bins {
+impl RangePartitioning {
     /// With about as many of the rows `even` in each of `cells` bins. `None` if that gains nothing.
     /// The number is the share of all pairs that still meet.
     pub fn new(
-        homes: &Sample,
-        guests: &Sample,
+        owners: &Sample,
+        replicas: &Sample,
         even: &Sample,
         mut cells: usize,
     ) -> Option<(Self, f64)> {
@@ -92,26 +93,27 @@ impl Bins {
             let too_long = power_below(widths.get(widths.len() / 2)? / 2.0).max(f64::MIN_POSITIVE);
             edges.truncate(cells);
             edges.dedup();
-            bins.levels.push(Level { too_long, cuts: edges.split_off(1) });
+            bins.levels.push(PartitionLevel { too_long, cuts: edges.split_off(1) });
             cells /= COARSENING;
         }
-        bins.levels.push(Level { too_long: f64::INFINITY, cuts: vec![] });
-        bins.expect(homes);
-        let (mut at_home, mut visits) =
+        bins.levels.push(PartitionLevel { too_long: f64::INFINITY, cuts: vec![] });
+        bins.expect(owners);
+        let (mut owned, mut visits) =
             (vec![0.0; bins.extents.len()], vec![0.0; bins.extents.len()]);
-        homes
+        owners
             .rows
             .iter()
-            .for_each(|&row| at_home[bins.home_of(row)] += 1.0 / homes.rows.len() as f64);
-        bins.visit(&guests.rows, |_, bin| visits[bin] += 1.0 / guests.rows.len() as f64);
-        let pairs: f64 = at_home.iter().zip(&visits).map(|(homes, guests)| homes * guests).sum();
+            .for_each(|&row| owned[bins.owner_partition(row)] += 1.0 / owners.rows.len() as f64);
+        bins.visit(&replicas.rows, |_, bin| visits[bin] += 1.0 / replicas.rows.len() as f64);
+        let pairs: f64 =
+            owned.iter().zip(&visits).map(|(owners, replicas)| owners * replicas).sum();
         (visits.iter().sum::<f64>() <= MOST_COPIES && pairs <= MOST_PAIRS).then_some((bins, pairs))
     }
 
     /// Sets the extents to what rows of these lengths can cover.
-    fn expect(&mut self, homes: &Sample) {
+    fn expect(&mut self, owners: &Sample) {
         let mut longest = vec![None::<f64>; self.levels.len()];
-        for row in homes.longest.values() {
+        for row in owners.longest.values() {
             longest[self.level_of(*row)] = Some(row.length());
         }
         for (level, longest) in self.levels.iter().zip(longest) {
@@ -119,7 +121,7 @@ impl Bins {
             let ends = level.cuts.iter().copied().chain([f64::INFINITY]);
             // A little more, for rounding.
             let extent = |(start, end): (f64, f64)| {
-                longest.map_or(Reach::EMPTY, |longest| Reach {
+                longest.map_or(KeyRange::EMPTY, |longest| KeyRange {
                     start,
                     end: (end + 1.01 * longest).next_up(),
                 })
@@ -128,42 +130,42 @@ impl Bins {
         }
     }
 
-    fn level_of(&self, row: Reach) -> usize {
+    fn level_of(&self, row: KeyRange) -> usize {
         self.levels
             .iter()
             .position(|level| row.length() < level.too_long)
             .unwrap_or(self.levels.len() - 1)
     }
 
-    pub fn home_of(&self, row: Reach) -> usize {
+    pub fn owner_partition(&self, row: KeyRange) -> usize {
         let level = self.level_of(row);
         let before: usize = self.levels[..level].iter().map(|level| level.cuts.len() + 1).sum();
         before + self.levels[level].cuts.partition_point(|&cut| cut <= row.start)
     }
 
     #[cfg(feature = "ballista")]
-    pub fn covers(&self, bin: usize, row: Reach) -> bool {
+    pub fn covers(&self, bin: usize, row: KeyRange) -> bool {
         self.extents[bin].start <= row.start && row.end <= self.extents[bin].end
     }
 
     /// A row without partners may go anywhere.
-    pub fn homes_of(&self, rows: &[Reach]) -> Vec<u32> {
+    pub fn owner_partitions(&self, rows: &[KeyRange]) -> Vec<u32> {
         let spare = self.levels[0].cuts.len() + 1;
         rows.iter()
             .enumerate()
-            .map(|(nth, &row)| if row.is_void() { nth % spare } else { self.home_of(row) } as u32)
+            .map(|(nth, &row)| if row.is_void() { nth % spare } else { self.owner_partition(row) } as u32)
             .collect()
     }
 
     /// Calls `meets` with each guest's number and each bin whose extent it meets.
-    pub fn visit(&self, guests: &[Reach], mut meets: impl FnMut(usize, usize)) {
+    pub fn visit(&self, replicas: &[KeyRange], mut meets: impl FnMut(usize, usize)) {
         let mut first = 0;
         for level in &self.levels {
             let own = first..first + level.cuts.len() + 1;
             first = own.end;
             let is_used = |&bin: &usize| {
-                self.extents[bin].start != Reach::EMPTY.start
-                    || self.extents[bin].end != Reach::EMPTY.end
+                self.extents[bin].start != KeyRange::EMPTY.start
+                    || self.extents[bin].end != KeyRange::EMPTY.end
             };
             let used: Vec<usize> = own.filter(is_used).collect();
             let farthest = |most: &mut f64, &bin: &usize| {
@@ -171,12 +173,15 @@ impl Bins {
                 Some(*most)
             };
             let farthest: Vec<f64> = used.iter().scan(f64::NEG_INFINITY, farthest).collect();
-            for (nth, guest) in
-                guests.iter().enumerate().filter(|(_, guest)| !used.is_empty() && !guest.is_void())
+            for (nth, replica) in replicas
+                .iter()
+                .enumerate()
+                .filter(|(_, replica)| !used.is_empty() && !replica.is_void())
             {
-                let later = &used[farthest.partition_point(|&end| end < guest.start)..];
-                for &bin in later.iter().take_while(|&&bin| self.extents[bin].start <= guest.end) {
-                    if self.extents[bin].end >= guest.start {
+                let later = &used[farthest.partition_point(|&end| end < replica.start)..];
+                for &bin in later.iter().take_while(|&&bin| self.extents[bin].start <= replica.end)
+                {
+                    if self.extents[bin].end >= replica.start {
                         meets(nth, bin);
                     }
                 }

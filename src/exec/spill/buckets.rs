@@ -13,10 +13,10 @@ use futures::TryStreamExt;
 use futures::future::try_join_all;
 use parking_lot::Mutex;
 
-use super::file::{Batches, Saved, Writer};
+use super::file::{Batches, SpillWriter, SpilledBatches};
 use crate::exec::compact::{Dictionaries, batch_bytes, compact, map_columns, merged};
 use crate::exec::keys::evaluate_key;
-use crate::index::{KeyHasher, Members};
+use crate::index::{GroupOffsets, KeyHasher};
 use crate::tuning::{Branch, Threshold};
 
 /// Each is an open file.
@@ -25,27 +25,27 @@ const KEY_BUCKETS: usize = 64;
 const MAX_ROWS: Threshold = Threshold::new(1 << 14, 40);
 
 /// Where the rows of a batch go.
-pub(crate) struct Places {
+pub(crate) struct Destinations {
     pub buckets: Vec<u32>,
     /// The row for each of those, unless each row goes once.
     pub rows: Option<Vec<u32>>,
 }
 
-type Route = Arc<dyn Fn(&RecordBatch) -> Result<Places> + Send + Sync>;
+type Route = Arc<dyn Fn(&RecordBatch) -> Result<Destinations> + Send + Sync>;
 
 #[derive(Clone)]
-pub(crate) struct Dealer {
+pub(crate) struct SpillPartitioner {
     route: Route,
     buckets: usize,
     /// How many bytes each task gathers before it writes to all buckets.
     buffer_bytes: usize,
 }
 
-impl Dealer {
+impl SpillPartitioner {
     pub fn new(
         buckets: usize,
         pool_limit: Option<usize>,
-        route: impl Fn(&RecordBatch) -> Result<Places> + Send + Sync + 'static,
+        route: impl Fn(&RecordBatch) -> Result<Destinations> + Send + Sync + 'static,
     ) -> Self {
         let buffer_bytes =
             pool_limit.map_or(usize::MAX, |limit| limit / 32).clamp(1 << 18, 1 << 23);
@@ -65,7 +65,7 @@ impl Dealer {
             let all = BooleanBuffer::new_set(batch.num_rows());
             let keys = keys.iter().map(|key| evaluate_key(key, batch, &all, &mut vec![]));
             let hashes = hasher.hash(&keys.collect::<Result<Vec<_>>>()?, batch.num_rows())?;
-            Ok(Places {
+            Ok(Destinations {
                 buckets: hashes
                     .iter()
                     .map(|hash| (hash >> 32) as u32 % KEY_BUCKETS as u32)
@@ -76,12 +76,17 @@ impl Dealer {
     }
 
     /// Reads each input in a task of its own.
-    pub async fn deal(&self, inputs: Vec<Batches>, manager: &SpillManager) -> Result<Vec<Saved>> {
+    pub async fn partition_all(
+        &self,
+        inputs: Vec<Batches>,
+        manager: &SpillManager,
+    ) -> Result<Vec<SpilledBatches>> {
         let writers: Arc<[_]> =
-            (0..self.buckets).map(|_| Mutex::new(Writer::new(manager))).collect();
+            (0..self.buckets).map(|_| Mutex::new(SpillWriter::new(manager))).collect();
         let tasks = inputs.into_iter().map(|input| {
-            let (dealer, writers) = (self.clone(), Arc::clone(&writers));
-            let task = SpawnedTask::spawn(async move { dealer.deal_one(input, &writers).await });
+            let (partitioner, writers) = (self.clone(), Arc::clone(&writers));
+            let task =
+                SpawnedTask::spawn(async move { partitioner.partition_one(input, &writers).await });
             async {
                 task.join_unwind()
                     .await
@@ -92,7 +97,11 @@ impl Dealer {
         writers.iter().map(|writer| writer.lock().finish()).collect()
     }
 
-    async fn deal_one(&self, mut input: Batches, writers: &[Mutex<Writer>]) -> Result<()> {
+    async fn partition_one(
+        &self,
+        mut input: Batches,
+        writers: &[Mutex<SpillWriter>],
+    ) -> Result<()> {
         let (mut buffers, mut bytes) = (vec![vec![]; self.buckets], 0);
         while let Some(batch) = input.try_next().await? {
             for start in (0..batch.num_rows()).step_by(MAX_ROWS.get()) {
@@ -110,9 +119,9 @@ impl Dealer {
 
     /// Returns how many rows it has added.
     fn split(&self, batch: &RecordBatch, buffers: &mut [Vec<RecordBatch>]) -> Result<usize> {
-        let Places { buckets, rows } = (self.route)(batch)?;
-        let (sizes, mut order) = (Members::sizes(&buckets, self.buckets), vec![]);
-        Members::several(&buckets, sizes.clone(), &mut order);
+        let Destinations { buckets, rows } = (self.route)(batch)?;
+        let (sizes, mut order) = (GroupOffsets::sizes(&buckets, self.buckets), vec![]);
+        GroupOffsets::several(&buckets, sizes.clone(), &mut order);
         if let Some(rows) = rows {
             order.iter_mut().for_each(|at| *at = rows[*at as usize]);
         }
@@ -131,7 +140,7 @@ impl Dealer {
     }
 }
 
-fn write(buffers: &mut [Vec<RecordBatch>], writers: &[Mutex<Writer>]) -> Result<()> {
+fn write(buffers: &mut [Vec<RecordBatch>], writers: &[Mutex<SpillWriter>]) -> Result<()> {
     for (buffer, writer) in buffers.iter_mut().zip(writers) {
         merged(std::mem::take(buffer))
             .into_iter()

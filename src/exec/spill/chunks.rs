@@ -9,8 +9,8 @@ use datafusion::execution::TaskContext;
 use datafusion::execution::memory_pool::MemoryReservation;
 use futures::TryStreamExt;
 
-use super::file::{Batches, Saved, cannot_spill, pieces};
-use crate::exec::build::footprint::Footprint;
+use super::file::{Batches, SpilledBatches, cannot_spill, pieces};
+use crate::exec::build::footprint::MemoryEstimate;
 use crate::exec::join::Join;
 use crate::exec::memory::pool_limit;
 use crate::index::{KeyHasher, MAX_ROWS, Role};
@@ -18,9 +18,9 @@ use crate::index::{KeyHasher, MAX_ROWS, Role};
 /// A chunk is made of at least about this many slices, so that it fills its share of memory well.
 const SLICES_PER_CHUNK: usize = 8;
 
-pub(crate) struct Spilled {
+pub(crate) struct SpilledSide {
     /// One, unless the rows are dealt by their keys with `hasher`.
-    pub buckets: Vec<Saved>,
+    pub buckets: Vec<SpilledBatches>,
     pub hasher: Option<KeyHasher>,
     pub rows: usize,
     /// The most chunks that are held at once.
@@ -29,16 +29,16 @@ pub(crate) struct Spilled {
     pub reservation: MemoryReservation,
 }
 
-impl Spilled {
+impl SpilledSide {
     pub fn new(
         join: &Join,
-        buckets: Vec<Saved>,
+        buckets: Vec<SpilledBatches>,
         hasher: Option<KeyHasher>,
         readers: usize,
         reservation: MemoryReservation,
     ) -> Result<Self> {
         let rows: usize = buckets.iter().map(|bucket| bucket.rows).sum();
-        if join.tracks(Role::Broadcast) {
+        if join.tracks(Role::Build) {
             reservation.try_grow(rows / 8).map_err(cannot_spill)?;
         }
         Ok(Self { buckets, hasher, rows, readers, share: OnceLock::new(), reservation })
@@ -67,13 +67,13 @@ pub(crate) struct Chunks {
 }
 
 impl Chunks {
-    pub fn new(saved: &Saved, share: usize, excess: MemoryReservation) -> Result<Self> {
+    pub fn new(saved: &SpilledBatches, share: usize, excess: MemoryReservation) -> Result<Self> {
         Ok(Self { batches: saved.read()?, slices: VecDeque::new(), share, excess })
     }
 
     /// The batches of the next chunk; none at the end. Drop the chunk before first.
     pub async fn next(&mut self, join: &Join) -> Result<Vec<RecordBatch>> {
-        let (mut chunk, mut footprint) = (vec![], Footprint::new(join));
+        let (mut chunk, mut footprint) = (vec![], MemoryEstimate::new(join));
         self.excess.free();
         while let Some(slice) = self.next_slice(join).await? {
             footprint.add(&slice);
@@ -93,7 +93,7 @@ impl Chunks {
             && let Some(batch) = self.batches.try_next().await?
         {
             self.slices.extend(pieces(batch, |slice| {
-                let mut footprint = Footprint::new(join);
+                let mut footprint = MemoryEstimate::new(join);
                 footprint.add(slice);
                 footprint.peak() > self.share / SLICES_PER_CHUNK
             })?);

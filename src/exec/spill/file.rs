@@ -63,20 +63,20 @@ pub(super) fn pieces(
 /// Appends a batch, or with none finishes the file. DataFusion does not export its writer's type.
 type Write = Box<dyn FnMut(Option<&RecordBatch>) -> Result<Option<Arc<dyn SpillFile>>> + Send>;
 
-pub(crate) struct Writer {
+pub(crate) struct SpillWriter {
     write: Write,
-    saved: Saved,
+    saved: SpilledBatches,
 }
 
 #[derive(Clone)]
-pub(crate) struct Saved {
+pub(crate) struct SpilledBatches {
     pub manager: SpillManager,
     files: Vec<Arc<dyn SpillFile>>,
     pub rows: usize,
     pub bytes: usize,
 }
 
-impl Writer {
+impl SpillWriter {
     /// The file is made when it gets its first row.
     pub fn new(manager: &SpillManager) -> Self {
         let (creator, mut open) = (manager.clone(), None);
@@ -89,7 +89,7 @@ impl Writer {
             (Some(batch), Some(file)) => file.append_batch(batch).map(|_| None),
             (None, Some(file)) => file.finish(),
         };
-        let saved = Saved { manager: manager.clone(), files: vec![], rows: 0, bytes: 0 };
+        let saved = SpilledBatches { manager: manager.clone(), files: vec![], rows: 0, bytes: 0 };
         Self { write: Box::new(write), saved }
     }
 
@@ -102,16 +102,16 @@ impl Writer {
         Ok(())
     }
 
-    pub fn finish(&mut self) -> Result<Saved> {
+    pub fn finish(&mut self) -> Result<SpilledBatches> {
         let file = (self.write)(None).map_err(cannot_spill)?;
-        Ok(Saved { files: Vec::from_iter(file), ..self.saved.clone() })
+        Ok(SpilledBatches { files: Vec::from_iter(file), ..self.saved.clone() })
     }
 }
 
-impl Saved {
+impl SpilledBatches {
     /// Keeps the order of the rows.
     pub async fn of(mut batches: Batches, manager: &SpillManager) -> Result<Self> {
-        let mut writer = Writer::new(manager);
+        let mut writer = SpillWriter::new(manager);
         while let Some(batch) = batches.try_next().await? {
             writer.append(batch)?;
             tokio::task::yield_now().await;

@@ -8,21 +8,21 @@ use datafusion::arrow::datatypes::DataType;
 use datafusion::common::{JoinSide, Result};
 use datafusion::physical_expr::PhysicalExprRef;
 
-use crate::condition::{Condition, Goal, accesses};
+use crate::condition::{Condition, IndexGoal, access_paths};
 use crate::exec::keys::evaluate_key;
-use crate::index::{Band, Bound, Direction, KeyBatch, PerRole, Role, Shape, as_floats, unit};
+use crate::index::{Band, Bound, Direction, IndexKind, KeyBatch, PerRole, Role, as_floats, unit};
 
 const MOST_AXES: usize = 6;
 
 /// A row may match another only if it starts no later than the other ends, and the reverse.
 /// With NaN at either end it matches nothing.
 #[derive(Clone, Copy, Debug)]
-pub(crate) struct Reach {
+pub(crate) struct KeyRange {
     pub start: f64,
     pub end: f64,
 }
 
-impl Reach {
+impl KeyRange {
     pub const EMPTY: Self = Self { start: f64::INFINITY, end: f64::NEG_INFINITY };
 
     pub fn is_void(self) -> bool {
@@ -54,11 +54,11 @@ pub(crate) struct Axis {
 }
 
 /// The same for the same condition, in every process.
-pub(crate) fn axes(condition: &Condition, held: JoinSide) -> Result<Vec<Axis>> {
+pub(crate) fn axes(condition: &Condition, build: JoinSide) -> Result<Vec<Axis>> {
     let mut axes = vec![];
-    for access in accesses(condition, &condition.scope(held), &Goal::default())? {
-        let [pass] = &access.passes[..] else { continue };
-        let Shape::Ordered { bounds, bands } = &pass.spec.shape else { continue };
+    for access_path in access_paths(condition, &condition.scope(build), &IndexGoal::default())? {
+        let [index_scan] = &access_path.index_scans[..] else { continue };
+        let IndexKind::Ordered { bounds, bands } = &index_scan.spec.kind else { continue };
         let facing = |way: Direction| -> Vec<Limit> {
             let of_bands = bands.iter().filter(|band| band.directions().contains(&way));
             let of_bands = of_bands.flat_map(|band| {
@@ -79,7 +79,7 @@ pub(crate) fn axes(condition: &Condition, held: JoinSide) -> Result<Vec<Axis>> {
             .collect();
         pairs.sort_by_key(|(one, other)| one.abs_diff(*other));
         axes.extend(pairs.into_iter().map(|(one, other)| Axis {
-            keys: Arc::clone(&pass.keys),
+            keys: Arc::clone(&index_scan.keys),
             at_most: lower[one].clone(),
             at_least: upper[other].clone(),
         }));
@@ -89,13 +89,13 @@ pub(crate) fn axes(condition: &Condition, held: JoinSide) -> Result<Vec<Axis>> {
 }
 
 impl Axis {
-    pub fn reaches(&self, role: Role, batch: &RecordBatch) -> Result<Vec<Reach>> {
+    pub fn key_ranges(&self, role: Role, batch: &RecordBatch) -> Result<Vec<KeyRange>> {
         let (starts, ends) = match role {
-            Role::Broadcast => (&self.at_most, &self.at_least),
+            Role::Build => (&self.at_most, &self.at_least),
             Role::Probe => (&self.at_least, &self.at_most),
         };
         let (starts, ends) = (self.places(starts, role, batch)?, self.places(ends, role, batch)?);
-        Ok(starts.into_iter().zip(ends).map(|(start, end)| Reach { start, end }).collect())
+        Ok(starts.into_iter().zip(ends).map(|(start, end)| KeyRange { start, end }).collect())
     }
 
     /// Rounding to floats keeps the order of keys, so it loses no pair.

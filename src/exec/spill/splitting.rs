@@ -13,12 +13,12 @@ use futures::{StreamExt, TryStreamExt, stream};
 use parking_lot::Mutex;
 
 use super::as_of::AsOfRanges;
-use super::bins::{Bins, Sample};
-use super::buckets::{Dealer, Places};
-use super::file::{Batches, Saved, spill_manager};
-use super::reach::{Axis, Reach, axes};
+use super::bins::{RangePartitioning, Sample};
+use super::buckets::{Destinations, SpillPartitioner};
+use super::file::{Batches, SpilledBatches, spill_manager};
+use super::reach::{Axis, KeyRange, axes};
 use crate::exec::bitmap::SharedBitmap;
-use crate::exec::build::footprint::Footprint;
+use crate::exec::build::footprint::MemoryEstimate;
 use crate::exec::join::Join;
 use crate::exec::memory::pool_limit;
 use crate::exec::metrics::Metrics;
@@ -32,24 +32,24 @@ const MIN_BIN_ROWS: usize = 16;
 /// Bins are not quite even, and one that is too large takes two chunks.
 const SPARE_ROOM: f64 = 1.3;
 
-pub(crate) struct Bucket {
-    pub sides: PerRole<Saved>,
+pub(crate) struct PartitionPair {
+    pub sides: PerRole<SpilledBatches>,
     /// Those of the bucket that it was split from.
     pub parent_rows: usize,
     pub is_by_keys: bool,
-    pub origin: Option<Arc<Origin>>,
+    pub replicas: Option<Arc<ReplicaMatches>>,
 }
 
 /// Held rows that lie in several buckets, and come out on their own. Each copy ends in its number here.
-pub(crate) struct Origin {
-    pub held: Saved,
+pub(crate) struct ReplicaMatches {
+    pub build: SpilledBatches,
     pub found: SharedBitmap,
     unfinished: AtomicUsize,
 }
 
-impl Origin {
+impl ReplicaMatches {
     /// Notes a bucket's matches. Returns whether it was the last.
-    pub async fn finish(&self, copies: &Saved, found: &SharedBitmap) -> Result<bool> {
+    pub async fn finish(&self, copies: &SpilledBatches, found: &SharedBitmap) -> Result<bool> {
         let (mut batches, mut first) = (copies.read()?, 0);
         while let Some(batch) = batches.try_next().await? {
             let numbers = batch.column(batch.num_columns() - 1).as_primitive::<UInt64Type>();
@@ -64,25 +64,25 @@ impl Origin {
 }
 
 /// A way to cut both sides by an ordered key.
-pub(crate) enum Ranges {
-    Overlapping(Box<Axis>, Bins),
+pub(crate) enum RangeSplit {
+    Overlapping(Box<Axis>, RangePartitioning),
     AsOf(Box<AsOfRanges>),
 }
 
-pub(crate) struct Splitter<'a> {
+pub(crate) struct Repartitioner<'a> {
     pub join: &'a Join,
     pub context: &'a TaskContext,
     pub metrics: &'a Metrics,
-    pub held: &'a Saved,
-    pub origin: Option<Arc<Origin>>,
+    pub build: &'a SpilledBatches,
+    pub replicas: Option<Arc<ReplicaMatches>>,
 }
 
-impl Splitter<'_> {
+impl Repartitioner<'_> {
     /// How many chunks of this many bytes the held rows would make.
     pub async fn chunks(&self, share: usize) -> Result<f64> {
-        let mut footprint = Footprint::new(self.join);
-        self.held.read()?.try_next().await?.inspect(|batch| footprint.add(batch));
-        Ok(footprint.peak() as f64 / footprint.rows.max(1) as f64 * self.held.rows as f64
+        let mut footprint = MemoryEstimate::new(self.join);
+        self.build.read()?.try_next().await?.inspect(|batch| footprint.add(batch));
+        Ok(footprint.peak() as f64 / footprint.rows.max(1) as f64 * self.build.rows as f64
             / share.max(1) as f64)
     }
 
@@ -93,7 +93,7 @@ impl Splitter<'_> {
         mut take: impl FnMut(&RecordBatch) -> Result<()>,
     ) -> Result<()> {
         let (mut batches, step, mut next) =
-            (self.held.read()?, self.held.rows.div_ceil(count) | 1, 0);
+            (self.build.read()?, self.build.rows.div_ceil(count) | 1, 0);
         while let Some(batch) = batches.try_next().await? {
             let rows: Vec<u32> =
                 (next..batch.num_rows()).step_by(step).map(|row| row as u32).collect();
@@ -109,10 +109,10 @@ impl Splitter<'_> {
         probe: &RecordBatch,
         chunks: f64,
         most_bins: usize,
-    ) -> Result<Option<Ranges>> {
+    ) -> Result<Option<RangeSplit>> {
         let cells = ((chunks * SPARE_ROOM).ceil() as usize)
             .min(most_bins)
-            .min(self.held.rows / MIN_BIN_ROWS);
+            .min(self.build.rows / MIN_BIN_ROWS);
         if cells < 2 {
             return Ok(None);
         }
@@ -122,7 +122,7 @@ impl Splitter<'_> {
             let mut sample = vec![];
             self.sample(SAMPLED_PER_RANGE * cells, |some| ranges.sample(some, &mut sample)).await?;
             ranges.cut(sample, cells);
-            return Ok(Some(Ranges::AsOf(Box::new(ranges))));
+            return Ok(Some(RangeSplit::AsOf(Box::new(ranges))));
         }
         let axes = axes(&self.join.condition, self.join.choice.side)?;
         if axes.is_empty() {
@@ -131,125 +131,135 @@ impl Splitter<'_> {
         let mut samples = vec![Sample::default(); axes.len()];
         let sampled = self.sample(SAMPLED_ROWS.get(), |some| {
             for (sample, axis) in samples.iter_mut().zip(&axes) {
-                sample.add(&axis.reaches(Role::Broadcast, some)?);
+                sample.add(&axis.key_ranges(Role::Build, some)?);
             }
             Ok(())
         });
         sampled.await?;
         let mut choices = vec![];
-        for (axis, held) in axes.into_iter().zip(samples) {
-            let mut homes = Sample::default();
-            homes.add(&axis.reaches(Role::Probe, probe)?);
+        for (axis, build) in axes.into_iter().zip(samples) {
+            let mut owners = Sample::default();
+            owners.add(&axis.key_ranges(Role::Probe, probe)?);
             choices.extend(
-                Bins::new(&homes, &held, &held, cells).map(|(bins, pairs)| (pairs, axis, bins)),
+                RangePartitioning::new(&owners, &build, &build, cells)
+                    .map(|(bins, pairs)| (pairs, axis, bins)),
             );
         }
         Ok(choices
             .into_iter()
             .min_by(|one, other| one.0.total_cmp(&other.0))
-            .map(|(_, axis, bins)| Ranges::Overlapping(Box::new(axis), bins)))
+            .map(|(_, axis, bins)| RangeSplit::Overlapping(Box::new(axis), bins)))
     }
 
     /// Each probe row goes to one bin, so its partners, its best and its totals are all there.
     pub async fn by_range(
         self,
-        ranges: Ranges,
+        ranges: RangeSplit,
         probe: Vec<Batches>,
         probe_manager: &SpillManager,
-    ) -> Result<Vec<Bucket>> {
+    ) -> Result<Vec<PartitionPair>> {
         let ranges: Arc<AsOfRanges> = match ranges {
-            Ranges::Overlapping(axis, bins) => {
+            RangeSplit::Overlapping(axis, bins) => {
                 return self.by_bins(*axis, bins, probe, probe_manager).await;
             }
-            Ranges::AsOf(ranges) => ranges.into(),
+            RangeSplit::AsOf(ranges) => ranges.into(),
         };
-        let dealer = |role| {
+        let partitioner = |role| {
             let own = Arc::clone(&ranges);
-            Dealer::new(ranges.count(), pool_limit(self.context), move |batch| {
+            SpillPartitioner::new(ranges.count(), pool_limit(self.context), move |batch| {
                 own.route(role, batch)
             })
         };
-        let held = shared(self.held.read()?, probe.len());
-        let held = dealer(Role::Broadcast).deal(held, &self.held.manager).await?;
-        let probe = dealer(Role::Probe).deal(probe, probe_manager).await?;
-        Ok(self.paired(ranges.with_earlier_rows(held).await?, probe, false))
+        let build = shared(self.build.read()?, probe.len());
+        let build = partitioner(Role::Build).partition_all(build, &self.build.manager).await?;
+        let probe = partitioner(Role::Probe).partition_all(probe, probe_manager).await?;
+        Ok(self.paired(ranges.with_earlier_rows(build).await?, probe, false))
     }
 
     async fn by_bins(
         mut self,
         axis: Axis,
-        mut bins: Bins,
+        mut bins: RangePartitioning,
         probe: Vec<Batches>,
         probe_manager: &SpillManager,
-    ) -> Result<Vec<Bucket>> {
+    ) -> Result<Vec<PartitionPair>> {
         Branch::SpillByRange.count();
         let (count, limit, tasks) = (bins.extents.len(), pool_limit(self.context), probe.len());
-        let covered = Arc::new(Mutex::new(vec![Reach::EMPTY; count]));
+        let covered = Arc::new(Mutex::new(vec![KeyRange::EMPTY; count]));
         let (own_axis, own_bins, own_covered) = (axis.clone(), bins.clone(), Arc::clone(&covered));
-        let homes = Dealer::new(count, limit, move |batch| {
-            let reaches = own_axis.reaches(Role::Probe, batch)?;
-            let (buckets, mut covered) = (own_bins.homes_of(&reaches), own_covered.lock());
-            for (&reach, &bin) in reaches.iter().zip(&buckets).filter(|(reach, _)| !reach.is_void())
+        let owners = SpillPartitioner::new(count, limit, move |batch| {
+            let key_ranges = own_axis.key_ranges(Role::Probe, batch)?;
+            let (buckets, mut covered) =
+                (own_bins.owner_partitions(&key_ranges), own_covered.lock());
+            for (&key_range, &bin) in
+                key_ranges.iter().zip(&buckets).filter(|(key_range, _)| !key_range.is_void())
             {
-                covered[bin as usize] = covered[bin as usize].with(reach);
+                covered[bin as usize] = covered[bin as usize].with(key_range);
             }
-            Ok(Places { buckets, rows: None })
+            Ok(Destinations { buckets, rows: None })
         });
-        let probe = homes.deal(probe, probe_manager).await?;
+        let probe = owners.partition_all(probe, probe_manager).await?;
         bins.extents = std::mem::take(&mut covered.lock());
 
-        let (mut held, mut manager) = (self.held.read()?, self.held.manager.clone());
-        if self.join.tracks(Role::Broadcast) && self.origin.is_none() {
-            (held, manager) = self.numbered(held);
-            let found = SharedBitmap::new(self.held.rows);
-            self.origin = Some(Arc::new(Origin {
-                held: self.held.clone(),
+        let (mut build, mut manager) = (self.build.read()?, self.build.manager.clone());
+        if self.join.tracks(Role::Build) && self.replicas.is_none() {
+            (build, manager) = self.numbered(build);
+            let found = SharedBitmap::new(self.build.rows);
+            self.replicas = Some(Arc::new(ReplicaMatches {
+                build: self.build.clone(),
                 found,
                 unfinished: AtomicUsize::new(1),
             }));
         }
-        let guests = Dealer::new(count, limit, move |batch| {
+        let replicas = SpillPartitioner::new(count, limit, move |batch| {
             let (mut rows, mut buckets) = (vec![], vec![]);
-            bins.visit(&axis.reaches(Role::Broadcast, batch)?, |row, bin| {
+            bins.visit(&axis.key_ranges(Role::Build, batch)?, |row, bin| {
                 rows.push(row as u32);
                 buckets.push(bin as u32);
             });
-            Ok(Places { buckets, rows: Some(rows) })
+            Ok(Destinations { buckets, rows: Some(rows) })
         });
-        Ok(self.paired(guests.deal(shared(held, tasks), &manager).await?, probe, false))
+        Ok(self.paired(replicas.partition_all(shared(build, tasks), &manager).await?, probe, false))
     }
 
-    pub async fn by_keys(self, probe: &Saved) -> Result<Vec<Bucket>> {
+    pub async fn by_keys(self, probe: &SpilledBatches) -> Result<Vec<PartitionPair>> {
         let hasher = KeyHasher::default();
-        let dealer =
-            |role: Role| Dealer::by_keys(&hasher, &self.join.keys[role], pool_limit(self.context));
-        let held =
-            dealer(Role::Broadcast).deal(vec![self.held.read()?], &self.held.manager).await?;
+        let partitioner = |role: Role| {
+            SpillPartitioner::by_keys(&hasher, &self.join.keys[role], pool_limit(self.context))
+        };
+        let build = partitioner(Role::Build)
+            .partition_all(vec![self.build.read()?], &self.build.manager)
+            .await?;
         Ok(self.paired(
-            held,
-            dealer(Role::Probe).deal(vec![probe.read()?], &probe.manager).await?,
+            build,
+            partitioner(Role::Probe).partition_all(vec![probe.read()?], &probe.manager).await?,
             true,
         ))
     }
 
-    pub fn paired(&self, held: Vec<Saved>, probe: Vec<Saved>, is_by_keys: bool) -> Vec<Bucket> {
-        self.origin
-            .iter()
-            .for_each(|origin| _ = origin.unfinished.fetch_add(held.len() - 1, Ordering::AcqRel));
-        self.metrics.occasional("partitioned_buckets".into()).add(held.len());
-        let bucket = |(broadcast, probe)| Bucket {
-            sides: PerRole { broadcast, probe },
-            parent_rows: self.held.rows,
+    pub fn paired(
+        &self,
+        build: Vec<SpilledBatches>,
+        probe: Vec<SpilledBatches>,
+        is_by_keys: bool,
+    ) -> Vec<PartitionPair> {
+        self.replicas.iter().for_each(|replicas| {
+            _ = replicas.unfinished.fetch_add(build.len() - 1, Ordering::AcqRel)
+        });
+        self.metrics.occasional("partitioned_buckets".into()).add(build.len());
+        let bucket = |(build, probe)| PartitionPair {
+            sides: PerRole { build, probe },
+            parent_rows: self.build.rows,
             is_by_keys,
-            origin: self.origin.clone(),
+            replicas: self.replicas.clone(),
         };
-        held.into_iter().zip(probe).map(bucket).collect()
+        build.into_iter().zip(probe).map(bucket).collect()
     }
 
     fn numbered(&self, rows: Batches) -> (Batches, SpillManager) {
         let number = [Arc::new(Field::new("row", DataType::UInt64, false))];
         let schema =
-            Arc::new(Schema::new([self.held.manager.schema().fields(), &number[..]].concat()));
+            Arc::new(Schema::new([self.build.manager.schema().fields(), &number[..]].concat()));
         let (manager, mut next) =
             (spill_manager(Arc::clone(&schema), self.context, self.metrics), 0);
         let rows = rows.map(move |batch| {

@@ -4,25 +4,25 @@
 
 use super::function::{Function, TINY};
 use super::program::{Line, Step};
-use super::spans::{Lanes, Mask, ROUNDING, Spans, each_lane, greater, lanes_where, lesser};
-use super::tree::{Tree, Visit};
+use super::spans::{Intervals, Lanes, Mask, ROUNDING, each_lane, greater, lanes_where, lesser};
+use super::tree::{KdTree, NodeVisit};
 use crate::index::role::PerRole;
 
 pub(super) const BLOCK: usize = 16;
 
 /// For a number, its least and its greatest value. For a test, where it may be true and may be false.
-pub(super) type Halves<T> = [T; 2];
+pub(super) type LowHigh<T> = [T; 2];
 
 #[derive(Clone, Default)]
 #[repr(C, align(64))]
-pub(super) struct Register {
-    pub ends: Halves<[Lanes; BLOCK]>,
-    pub truths: Halves<[Mask; BLOCK]>,
+pub(super) struct BlockRegister {
+    pub ends: LowHigh<[Lanes; BLOCK]>,
+    pub truths: LowHigh<[Mask; BLOCK]>,
 }
 
 /// What is taken of a held input less a probe input.
 #[derive(Clone, Copy, PartialEq)]
-pub(super) enum Gap {
+pub(super) enum Difference {
     Itself,
     Negated,
     Magnitude,
@@ -34,59 +34,59 @@ pub(super) enum Operation {
     Constant,
     Held(usize),
     Probe(usize),
-    Gap(PerRole<usize>, Gap),
+    Difference(PerRole<usize>, Difference),
     Chord(PerRole<usize>, Line),
     /// On two earlier registers.
     Step(Step, [usize; 2]),
 }
 
 #[derive(Clone, Copy)]
-pub(super) struct Block<'a> {
-    pub visits: &'a [Visit],
-    pub tree: &'a Tree,
+pub(super) struct VisitBlock<'a> {
+    pub visits: &'a [NodeVisit],
+    pub tree: &'a KdTree,
     /// For each input and row.
-    pub probe: &'a [Vec<Halves<f64>>],
+    pub probe: &'a [Vec<LowHigh<f64>>],
 }
 
 #[inline(always)]
-fn nearest([least, greatest]: Halves<f64>) -> f64 {
+fn nearest([least, greatest]: LowHigh<f64>) -> f64 {
     greater(greater(least, -greatest), 0.0)
 }
 
 #[inline(always)]
-fn farthest([least, greatest]: Halves<f64>) -> f64 {
+fn farthest([least, greatest]: LowHigh<f64>) -> f64 {
     greater(-least, greatest)
 }
 
 #[inline(always)]
-fn products(one: Halves<f64>, other: Halves<f64>, pick: impl Fn(f64, f64) -> f64) -> f64 {
+fn products(one: LowHigh<f64>, other: LowHigh<f64>, pick: impl Fn(f64, f64) -> f64) -> f64 {
     pick(pick(one[0] * other[0], one[0] * other[1]), pick(one[1] * other[0], one[1] * other[1]))
 }
 
-impl Register {
+impl BlockRegister {
     #[inline(always)]
-    fn at(&self, visit: usize, lane: usize) -> Halves<f64> {
+    fn at(&self, visit: usize, lane: usize) -> LowHigh<f64> {
         [self.ends[0][visit][lane], self.ends[1][visit][lane]]
     }
 
     #[inline(always)]
-    pub fn spans(&self, visit: usize) -> Spans {
-        Spans {
+    pub fn intervals(&self, visit: usize) -> Intervals {
+        Intervals {
             least: self.ends[0][visit],
             greatest: self.ends[1][visit],
-            ..Spans::numbers(0.0, 0.0)
+            ..Intervals::numbers(0.0, 0.0)
         }
     }
 }
 
-impl Block<'_> {
+impl VisitBlock<'_> {
     #[inline(always)]
     pub fn run(
         self,
         operation: &Operation,
-        wanted: Halves<bool>,
-        earlier: &[Register],
-        out: &mut Register,
+        wanted: LowHigh<bool>,
+        earlier: &[BlockRegister],
+        out: &mut BlockRegister,
     ) {
         macro_rules! of_gaps {
             ($inputs:expr, |$gap:ident| $($half:literal => $value:expr),*) => {{$(
@@ -110,14 +110,16 @@ impl Block<'_> {
                         (each_lane(|_| least), each_lane(|_| greatest));
                 }
             }
-            Operation::Gap(inputs, Gap::Itself) => of_gaps!(inputs, |gap| 0 => gap[0], 1 => gap[1]),
-            Operation::Gap(inputs, Gap::Negated) => {
+            Operation::Difference(inputs, Difference::Itself) => {
+                of_gaps!(inputs, |gap| 0 => gap[0], 1 => gap[1])
+            }
+            Operation::Difference(inputs, Difference::Negated) => {
                 of_gaps!(inputs, |gap| 0 => -gap[1], 1 => -gap[0])
             }
-            Operation::Gap(inputs, Gap::Magnitude) => {
+            Operation::Difference(inputs, Difference::Magnitude) => {
                 of_gaps!(inputs, |gap| 0 => nearest(gap), 1 => farthest(gap))
             }
-            Operation::Gap(inputs, Gap::Square) => {
+            Operation::Difference(inputs, Difference::Square) => {
                 of_gaps!(inputs, |gap| 0 => nearest(gap) * nearest(gap), 1 => farthest(gap) * farthest(gap))
             }
             Operation::Chord(first, line) => {
@@ -136,11 +138,11 @@ impl Block<'_> {
     }
 
     #[inline(always)]
-    fn gaps(self, inputs: PerRole<usize>, out: &mut [Lanes], of: impl Fn(Halves<f64>) -> f64) {
+    fn gaps(self, inputs: PerRole<usize>, out: &mut [Lanes], of: impl Fn(LowHigh<f64>) -> f64) {
         let probe = self.probe[inputs.probe].as_slice();
         for (visit, out) in self.visits.iter().zip(out) {
             let ([least, greatest], own) =
-                (self.tree.ends(visit.node, inputs.broadcast), probe[visit.row as usize]);
+                (self.tree.ends(visit.node, inputs.build), probe[visit.row as usize]);
             *out = each_lane(
                 #[inline(always)]
                 |lane| of([least[lane] - own[1], greatest[lane] - own[0]]),
@@ -161,7 +163,7 @@ impl Block<'_> {
             let mut squares = Lanes::default();
             for (axis, probe) in probe.iter().enumerate() {
                 let ([least, greatest], own) = (
-                    self.tree.ends(visit.node, first.broadcast + axis),
+                    self.tree.ends(visit.node, first.build + axis),
                     side * probe[visit.row as usize][0],
                 );
                 squares = each_lane(
@@ -184,9 +186,9 @@ impl Block<'_> {
 fn run_step(
     step: &Step,
     count: usize,
-    wanted: Halves<bool>,
-    [one, other]: [&Register; 2],
-    out: &mut Register,
+    wanted: LowHigh<bool>,
+    [one, other]: [&BlockRegister; 2],
+    out: &mut BlockRegister,
 ) {
     macro_rules! set {
         ($field:ident, $each:ident, |$x:pat_param, $y:pat_param| $($half:literal => $value:expr),*) => {{$(
@@ -227,14 +229,14 @@ fn run_step(
             1 => x[1] + (x[1] * ROUNDING + TINY)),
         Step::Call(function, _) => {
             for visit in 0..count {
-                let result = function.of(&one.spans(visit));
+                let result = function.of(&one.intervals(visit));
                 (out.ends[0][visit], out.ends[1][visit]) = (result.least, result.greatest);
             }
         }
-        Step::Within(_, ref passing) => {
+        Step::Within(_, ref preimage) => {
             for visit in 0..count {
                 [out.truths[0][visit], out.truths[1][visit]] =
-                    passing.of_numbers(&one.spans(visit));
+                    preimage.of_numbers(&one.intervals(visit));
             }
         }
         Step::Below(_, _, true) => truths!(|x, y| 0 => x[0] <= y[1], 1 => x[1] > y[0]),

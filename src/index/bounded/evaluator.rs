@@ -1,50 +1,50 @@
 //! Runs a program for many visits of probe rows to the nodes of a tree.
 
-use super::block::{BLOCK, Block, Halves};
-use super::inputs::Values;
-use super::plain::{Agenda, Plain};
+use super::block::{BLOCK, LowHigh, VisitBlock};
+use super::inputs::InputColumn;
+use super::plain::{FiniteFastPath, Schedule};
 use super::program::Program;
-use super::spans::{Kinds, Lanes, Mask, Spans};
-use super::tree::{Tree, Visit};
+use super::spans::{Intervals, Lanes, Mask, ValueClasses};
+use super::tree::{KdTree, NodeVisit};
 use crate::index::role::PerRole;
 use crate::native::vectorised;
 use crate::tuning::ShortCut;
 
 /// The halves that a caller reads, of the filter and of the result.
 #[derive(Clone, Copy)]
-pub(super) struct Wanted {
-    pub filter: Halves<bool>,
-    pub result: Halves<bool>,
+pub(super) struct NeededBounds {
+    pub filter: LowHigh<bool>,
+    pub result: LowHigh<bool>,
 }
 
 pub(super) struct Evaluator<'a> {
     program: &'a Program,
-    tree: &'a Tree,
+    tree: &'a KdTree,
     /// The step that says whether a pair may match.
     filter: Option<usize>,
-    values: Vec<Values>,
+    values: Vec<InputColumn>,
     /// The range of each input in each row, and whether a row has only finite numbers.
-    ends: Vec<Vec<Halves<f64>>>,
-    plain_rows: Vec<bool>,
-    plain: Option<Plain>,
-    is_all_plain: bool,
+    ends: Vec<Vec<LowHigh<f64>>>,
+    finite_rows: Vec<bool>,
+    finite: Option<FiniteFastPath>,
+    is_all_finite: bool,
     /// Whether the short form gives single values in a leaf.
     pub is_exact_in_leaves: bool,
     /// For a brief and for a thorough evaluation.
-    agendas: [Agenda; 2],
+    schedules: [Schedule; 2],
     /// For the program in full.
-    inputs: PerRole<Vec<Spans>>,
-    registers: Vec<Spans>,
+    inputs: PerRole<Vec<Intervals>>,
+    registers: Vec<Intervals>,
 }
 
 /// A half that was not wanted means nothing.
-pub(super) struct Outcome<'a> {
+pub(super) struct ChildBounds<'a> {
     pub may_pass: Mask,
     pub may_fail: Mask,
     pub least: &'a Lanes,
     pub greatest: &'a Lanes,
     /// `None` for finite numbers only.
-    pub kinds: Option<Kinds>,
+    pub classes: Option<ValueClasses>,
 }
 
 impl<'a> Evaluator<'a> {
@@ -52,45 +52,46 @@ impl<'a> Evaluator<'a> {
     pub fn new(
         program: &'a Program,
         filter: Option<usize>,
-        wanted: [Wanted; 2],
-        tree: &'a Tree,
-        values: Vec<Values>,
+        wanted: [NeededBounds; 2],
+        tree: &'a KdTree,
+        values: Vec<InputColumn>,
         rows: usize,
     ) -> Self {
-        let mut plain_rows = vec![true; rows];
-        let ends: Vec<_> = values.iter().map(|values| values.ends(&mut plain_rows)).collect();
-        let probe: Vec<Spans> = values.iter().map(|values| Values::whole([values])).collect();
+        let mut finite_rows = vec![true; rows];
+        let ends: Vec<_> = values.iter().map(|values| values.ends(&mut finite_rows)).collect();
+        let probe: Vec<Intervals> =
+            values.iter().map(|values| InputColumn::whole([values])).collect();
         // The short form keeps numbers and truths apart, so neither can stand for the other.
         let reads_result = wanted.iter().any(|wanted| wanted.result.contains(&true));
-        let suits = |plain: &Plain| {
-            filter.is_none_or(|step| plain.are_tests[step])
-                && !(reads_result && plain.are_tests[program.steps.len() - 1])
+        let suits = |finite: &FiniteFastPath| {
+            filter.is_none_or(|step| finite.are_tests[step])
+                && !(reads_result && finite.are_tests[program.steps.len() - 1])
         };
-        let plain = Plain::new(program, PerRole { broadcast: &tree.whole, probe: &probe })
-            .filter(|plain| suits(plain) && ShortCut::FiniteArithmetic.is_taken());
-        let agendas = wanted.map(|wanted| {
+        let finite = FiniteFastPath::new(program, PerRole { build: &tree.whole, probe: &probe })
+            .filter(|finite| suits(finite) && ShortCut::FiniteArithmetic.is_taken());
+        let schedules = wanted.map(|wanted| {
             let goals = filter
                 .map(|step| (step, wanted.filter))
                 .into_iter()
                 .chain([(program.steps.len() - 1, wanted.result)]);
-            plain.as_ref().map_or(vec![], |plain| plain.agenda(goals))
+            finite.as_ref().map_or(vec![], |finite| finite.schedule(goals))
         });
-        let is_all_plain = plain.is_some() && tree.is_plain && !plain_rows.contains(&false);
+        let is_all_finite = finite.is_some() && tree.is_finite && !finite_rows.contains(&false);
         let is_exact_in_leaves = tree.is_exact
-            && values.iter().all(Values::are_exact)
-            && plain.as_ref().is_some_and(Plain::is_exact);
-        let inputs = PerRole { broadcast: tree.whole.clone(), probe };
+            && values.iter().all(InputColumn::are_exact)
+            && finite.as_ref().is_some_and(FiniteFastPath::is_exact);
+        let inputs = PerRole { build: tree.whole.clone(), probe };
         Self {
             program,
             tree,
             filter,
             values,
             ends,
-            plain_rows,
-            plain,
-            is_all_plain,
+            finite_rows,
+            finite,
+            is_all_finite,
             is_exact_in_leaves,
-            agendas,
+            schedules,
             inputs,
             registers: program.registers(),
         }
@@ -100,43 +101,43 @@ impl<'a> Evaluator<'a> {
     #[inline(always)]
     pub fn evaluate(
         &mut self,
-        visits: &[Visit],
-        is_thorough: bool,
-        mut take: impl FnMut(Visit, Outcome),
+        visits: &[NodeVisit],
+        needs_both_bounds: bool,
+        mut take: impl FnMut(NodeVisit, ChildBounds),
     ) {
-        let (mut plain_visits, mut count, mut others) = ([Visit::default(); BLOCK], 0, 0u32);
+        let (mut finite_visits, mut count, mut others) = ([NodeVisit::default(); BLOCK], 0, 0u32);
         for (nth, &visit) in
-            visits.iter().enumerate().take(if self.is_all_plain { 0 } else { BLOCK })
+            visits.iter().enumerate().take(if self.is_all_finite { 0 } else { BLOCK })
         {
-            let is_plain = self.plain.is_some()
-                & self.plain_rows[visit.row as usize]
-                & self.tree.nodes[visit.node as usize].is_plain;
-            plain_visits[count % BLOCK] = visit;
-            count += usize::from(is_plain);
-            others |= u32::from(!is_plain) << nth;
+            let is_finite = self.finite.is_some()
+                & self.finite_rows[visit.row as usize]
+                & self.tree.nodes[visit.node as usize].is_finite;
+            finite_visits[count % BLOCK] = visit;
+            count += usize::from(is_finite);
+            others |= u32::from(!is_finite) << nth;
         }
-        if let Some(plain) = &mut self.plain {
-            let visits = if self.is_all_plain { visits } else { &plain_visits[..count] };
-            run_plainly(
-                plain,
-                &self.agendas[usize::from(is_thorough)],
-                Block { visits, tree: self.tree, probe: &self.ends },
+        if let Some(finite) = &mut self.finite {
+            let visits = if self.is_all_finite { visits } else { &finite_visits[..count] };
+            run_fast_path(
+                finite,
+                &self.schedules[usize::from(needs_both_bounds)],
+                VisitBlock { visits, tree: self.tree, probe: &self.ends },
             );
             let (result, filter) = (
-                plain.result(self.program.steps.len() - 1),
-                self.filter.map(|step| plain.result(step).truths),
+                finite.result(self.program.steps.len() - 1),
+                self.filter.map(|step| finite.result(step).truths),
             );
             let [may_pass, may_fail] = filter.unwrap_or([[Mask::MAX; BLOCK], [0; BLOCK]]);
             for (nth, &visit) in visits.iter().enumerate() {
                 let (least, greatest) = (&result.ends[0][nth], &result.ends[1][nth]);
                 take(
                     visit,
-                    Outcome {
+                    ChildBounds {
                         may_pass: may_pass[nth],
                         may_fail: may_fail[nth],
                         least,
                         greatest,
-                        kinds: None,
+                        classes: None,
                     },
                 );
             }
@@ -149,33 +150,33 @@ impl<'a> Evaluator<'a> {
     }
 
     #[inline(never)]
-    fn evaluate_in_full(&mut self, visit: Visit) -> Outcome<'_> {
+    fn evaluate_in_full(&mut self, visit: NodeVisit) -> ChildBounds<'_> {
         let Self { program, tree, values, inputs, registers, .. } = self;
-        for (spans, values) in inputs.probe.iter_mut().zip(&*values) {
-            values.repeat(visit.row as usize, spans);
+        for (intervals, values) in inputs.probe.iter_mut().zip(&*values) {
+            values.repeat(visit.row as usize, intervals);
         }
-        for (input, spans) in inputs.broadcast.iter_mut().enumerate() {
-            *spans = tree.spans(visit.node, input);
+        for (input, intervals) in inputs.build.iter_mut().enumerate() {
+            *intervals = tree.intervals(visit.node, input);
         }
-        program.run(PerRole { broadcast: &inputs.broadcast, probe: &inputs.probe }, registers);
+        program.run(PerRole { build: &inputs.build, probe: &inputs.probe }, registers);
         let (filter, result) = (
             self.filter.map(|step| &self.registers[step]),
             &self.registers[self.registers.len() - 1],
         );
-        Outcome {
-            may_pass: filter.map_or(Mask::MAX, Spans::may_be_true),
-            may_fail: filter.map_or(0, |filter| filter.may_be_false() | filter.kinds.null),
+        ChildBounds {
+            may_pass: filter.map_or(Mask::MAX, Intervals::may_be_true),
+            may_fail: filter.map_or(0, |filter| filter.may_be_false() | filter.classes.null),
             least: &result.least,
             greatest: &result.greatest,
-            kinds: Some(result.kinds),
+            classes: Some(result.classes),
         }
     }
 }
 
 #[inline(never)]
-fn run_plainly(plain: &mut Plain, agenda: &Agenda, block: Block) {
+fn run_fast_path(finite: &mut FiniteFastPath, schedule: &Schedule, block: VisitBlock) {
     vectorised(
         #[inline(always)]
-        || plain.run(agenda, block),
+        || finite.run(schedule, block),
     );
 }

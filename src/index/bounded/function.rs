@@ -2,7 +2,7 @@
 
 use std::f64::consts::{FRAC_PI_2, PI, TAU};
 
-use super::spans::{Mask, ROUNDING, Spans, each_lane, greater, lanes_where, lesser};
+use super::spans::{Intervals, Mask, ROUNDING, each_lane, greater, lanes_where, lesser};
 
 /// Beyond this, the place of an angle within its period is not trusted.
 const MAX_ANGLE: f64 = 1e6;
@@ -30,7 +30,7 @@ pub(crate) enum Function {
 
 impl Function {
     #[inline(always)]
-    pub(super) fn of(self, input: &Spans) -> Spans {
+    pub(super) fn of(self, input: &Intervals) -> Intervals {
         const NOT_NEGATIVE: (f64, f64) = (0.0, f64::INFINITY);
         match self {
             Self::SquareRoot => monotone(
@@ -41,7 +41,7 @@ impl Function {
             ),
             Self::Rounded => {
                 let wide = input.widened(ROUNDING, TINY);
-                Spans { least: each_lane(|lane| greater(wide.least[lane], 0.0)), ..wide }
+                Intervals { least: each_lane(|lane| greater(wide.least[lane], 0.0)), ..wide }
             }
             Self::Monotone { of, domain } => loosened(&monotone(input, domain, of)),
             Self::Power(exponent) => {
@@ -49,7 +49,7 @@ impl Function {
                 // Minus infinity has a power, though other negative numbers have none.
                 loosened(&powers.united(
                     Mask::MAX,
-                    &Spans::numbers(0.0, f64::INFINITY),
+                    &Intervals::numbers(0.0, f64::INFINITY),
                     lanes_where(|lane| input.least[lane] == f64::NEG_INFINITY),
                 ))
             }
@@ -67,7 +67,7 @@ impl Function {
                     f64::NEG_INFINITY,
                     f64::INFINITY,
                 );
-                all.kinds.number = input.kinds.number;
+                all.classes.number = input.classes.number;
                 loosened(&all)
             }
         }
@@ -75,27 +75,30 @@ impl Function {
 }
 
 /// Allows for a library that is not exact, and gives NaN any sign.
-fn loosened(result: &Spans) -> Spans {
-    Spans { kinds: result.kinds.or_nan(result.kinds.nan()), ..result.widened(ROUNDING, TINY) }
+fn loosened(result: &Intervals) -> Intervals {
+    Intervals {
+        classes: result.classes.or_nan(result.classes.nan()),
+        ..result.widened(ROUNDING, TINY)
+    }
 }
 
 #[inline(always)]
-fn monotone(input: &Spans, (start, end): (f64, f64), of: impl Fn(f64) -> f64) -> Spans {
+fn monotone(input: &Intervals, (start, end): (f64, f64), of: impl Fn(f64) -> f64) -> Intervals {
     let at = |value: f64| of(lesser(greater(value, start), end));
     let (first, last) = (input.least.map(at), input.greatest.map(at));
     let leaves = lanes_where(|lane| (input.least[lane] < start) | (input.greatest[lane] > end));
-    let mut kinds = input.kinds.or_nan(leaves & input.kinds.number);
-    kinds.number &=
+    let mut classes = input.classes.or_nan(leaves & input.classes.number);
+    classes.number &=
         lanes_where(|lane| (input.greatest[lane] >= start) & (input.least[lane] <= end));
-    Spans::between(
+    Intervals::between(
         each_lane(|lane| lesser(first[lane], last[lane])),
         each_lane(|lane| greater(first[lane], last[lane])),
-        kinds,
+        classes,
     )
 }
 
 /// The lanes that may hold `angle` plus a multiple of `period`.
-fn reaches(input: &Spans, angle: f64, period: f64) -> Mask {
+fn reaches(input: &Intervals, angle: f64, period: f64) -> Mask {
     lanes_where(|lane| {
         let (least, greatest) = (input.least[lane], input.greatest[lane]);
         let turns = |end: f64| (end - angle) / period;
@@ -104,12 +107,12 @@ fn reaches(input: &Spans, angle: f64, period: f64) -> Mask {
     })
 }
 
-fn wave(input: &Spans, of: fn(f64) -> f64, peak: f64) -> Spans {
+fn wave(input: &Intervals, of: fn(f64) -> f64, peak: f64) -> Intervals {
     let mut ends = monotone(input, (-f64::MAX, f64::MAX), of);
     ends.least = ends.or_between(reaches(input, peak + PI, TAU), -1.0, 1.0).least;
     ends.greatest = ends.or_between(reaches(input, peak, TAU), -1.0, 1.0).greatest;
     let wide = loosened(&ends);
-    Spans {
+    Intervals {
         least: wide.least.map(|end| end.max(-1.0)),
         greatest: wide.greatest.map(|end| end.min(1.0)),
         ..wide
@@ -117,16 +120,16 @@ fn wave(input: &Spans, of: fn(f64) -> f64, peak: f64) -> Spans {
 }
 
 /// `atan2`, which jumps where `y` is zero and `x` is not positive.
-pub(super) fn angle(y: &Spans, x: &Spans) -> Spans {
+pub(super) fn angle(y: &Intervals, x: &Intervals) -> Intervals {
     let jumps = y.zero() & lanes_where(|lane| x.least[lane] <= 0.0);
     loosened(&y.at_corners(x, f64::atan2).or_between(jumps, -PI, PI))
 }
 
 /// For a positive base, the extremes lie at the corners.
-pub(super) fn power(base: &Spans, exponent: &Spans) -> Spans {
-    let is_odd =
-        lanes_where(|lane| base.least[lane] <= 0.0) | base.kinds.nan() | exponent.kinds.nan();
+pub(super) fn power(base: &Intervals, exponent: &Intervals) -> Intervals {
+    let is_special =
+        lanes_where(|lane| base.least[lane] <= 0.0) | base.classes.nan() | exponent.classes.nan();
     let mut powers = base.at_corners(exponent, f64::powf);
-    powers.kinds.number |= is_odd;
-    loosened(&powers.or_anything(is_odd))
+    powers.classes.number |= is_special;
+    loosened(&powers.or_anything(is_special))
 }

@@ -5,7 +5,9 @@ use datafusion::arrow::buffer::NullBuffer;
 use datafusion::arrow::datatypes::DataType;
 use datafusion::common::Result;
 
-use super::spans::{EXACT_INTEGERS, Kinds, LANES, Mask, ROUNDING, Spans, greater, lesser};
+use super::spans::{
+    EXACT_INTEGERS, Intervals, LANES, Mask, ROUNDING, ValueClasses, greater, lesser,
+};
 use crate::index::keys::value_type;
 use crate::index::numbers::{as_floats, unit};
 use crate::index::search::KeyBatch;
@@ -15,7 +17,7 @@ use crate::workers::Workers;
 pub(crate) const MAX_COORDINATE: f64 = 7.0;
 
 #[derive(Clone, Debug, PartialEq)]
-pub(crate) enum Input {
+pub(crate) enum ProgramInput {
     Key(usize),
     /// The first coordinate of a point on the unit sphere. The next two inputs are the others.
     Point {
@@ -26,7 +28,7 @@ pub(crate) enum Input {
     SameAsBefore,
 }
 
-impl Input {
+impl ProgramInput {
     pub fn keys(&self) -> Vec<usize> {
         match *self {
             Self::Key(key) => vec![key],
@@ -49,7 +51,7 @@ enum Precision {
 
 /// One input's value in each row.
 #[derive(Default)]
-pub(crate) struct Values {
+pub(crate) struct InputColumn {
     pub numbers: Vec<f64>,
     nulls: Option<NullBuffer>,
     precision: Precision,
@@ -59,33 +61,33 @@ pub(crate) struct Values {
 
 /// A set of values in one lane.
 #[derive(Clone, Copy, Default)]
-pub(super) struct Span {
+pub(super) struct Interval {
     pub least: f64,
     pub greatest: f64,
     /// For the first lane.
-    pub kinds: Kinds,
+    pub classes: ValueClasses,
 }
 
-impl Span {
+impl Interval {
     /// Into a lane that has no kinds yet.
     #[inline(always)]
-    pub fn put(self, lane: usize, spans: &mut Spans) {
-        (spans.least[lane], spans.greatest[lane]) = (self.least, self.greatest);
-        spans.kinds.number |= self.kinds.number << lane;
-        spans.kinds.least_nan |= self.kinds.least_nan << lane;
-        spans.kinds.greatest_nan |= self.kinds.greatest_nan << lane;
-        spans.kinds.null |= self.kinds.null << lane;
+    pub fn put(self, lane: usize, intervals: &mut Intervals) {
+        (intervals.least[lane], intervals.greatest[lane]) = (self.least, self.greatest);
+        intervals.classes.number |= self.classes.number << lane;
+        intervals.classes.least_nan |= self.classes.least_nan << lane;
+        intervals.classes.greatest_nan |= self.classes.greatest_nan << lane;
+        intervals.classes.null |= self.classes.null << lane;
     }
 
     #[inline(always)]
-    pub fn side_by_side(all: impl Iterator<Item = Self>) -> Spans {
-        let mut spans = Spans::default();
-        all.zip(0..LANES).for_each(|(span, lane)| span.put(lane, &mut spans));
-        spans
+    pub fn side_by_side(all: impl Iterator<Item = Self>) -> Intervals {
+        let mut intervals = Intervals::default();
+        all.zip(0..LANES).for_each(|(interval, lane)| interval.put(lane, &mut intervals));
+        intervals
     }
 }
 
-impl Values {
+impl InputColumn {
     pub fn of(array: &ArrayRef) -> Result<Self> {
         let (data_type, mut numbers) = (value_type(array.data_type()), as_floats(array)?);
         let unit = unit(data_type).unwrap_or(1.0);
@@ -135,8 +137,9 @@ impl Values {
     /// `None` unless it is a finite number that stands for itself.
     #[inline(always)]
     pub(super) fn exact_at(&self, row: usize) -> Option<f64> {
-        let is_single = |span: Span| span.least == span.greatest && span.least.is_finite();
-        (self.are_exact() || !self.is_odd(row) && is_single(self.span(row)))
+        let is_single =
+            |interval: Interval| interval.least == interval.greatest && interval.least.is_finite();
+        (self.are_exact() || !self.is_special(row) && is_single(self.interval(row)))
             .then(|| self.numbers[row])
     }
 
@@ -149,119 +152,123 @@ impl Values {
 
     /// The held side's, by batch and input.
     pub(super) fn of_batches(
-        inputs: &[Input],
+        inputs: &[ProgramInput],
         batches: Vec<KeyBatch>,
         workers: &Workers,
     ) -> Result<Vec<Vec<Self>>> {
         workers.map(batches, &|batch, _| Self::of_inputs(inputs, &batch))
     }
 
-    pub(super) fn of_inputs(inputs: &[Input], keys: &KeyBatch) -> Result<Vec<Self>> {
+    pub(super) fn of_inputs(inputs: &[ProgramInput], keys: &KeyBatch) -> Result<Vec<Self>> {
         let mut all = vec![];
         for input in inputs {
             match *input {
-                Input::Key(key) => all.push(Self::of(&keys.columns[key])?),
-                Input::Point { latitude, longitude, to_radians } => {
+                ProgramInput::Key(key) => all.push(Self::of(&keys.columns[key])?),
+                ProgramInput::Point { latitude, longitude, to_radians } => {
                     let [latitudes, longitudes] =
                         [latitude, longitude].map(|key| Self::of(&keys.columns[key]));
                     all.extend(on_sphere(&latitudes?, &longitudes?, to_radians));
                 }
-                Input::SameAsBefore => {}
+                ProgramInput::SameAsBefore => {}
             }
         }
         Ok(all)
     }
 
     #[inline(always)]
-    pub(super) fn is_odd(&self, row: usize) -> bool {
+    pub(super) fn is_special(&self, row: usize) -> bool {
         self.numbers[row].is_nan() || self.nulls.as_ref().is_some_and(|nulls| nulls.is_null(row))
     }
 
     #[inline(always)]
-    pub(super) fn span(&self, row: usize) -> Span {
-        let (value, none) = (self.numbers[row], Kinds::default());
-        if !self.is_odd(row) {
+    pub(super) fn interval(&self, row: usize) -> Interval {
+        let (value, none) = (self.numbers[row], ValueClasses::default());
+        if !self.is_special(row) {
             let is_rounded = self.precision == Precision::Rounded
                 || self.precision == Precision::Integer && value.abs() >= EXACT_INTEGERS;
             let error = if is_rounded { value.abs() * ROUNDING } else { 0.0 };
-            return Span {
+            return Interval {
                 least: value - error,
                 greatest: value + error,
-                kinds: Kinds { number: 1, ..none },
+                classes: ValueClasses { number: 1, ..none },
             };
         }
-        let kinds = match self.precision {
+        let classes = match self.precision {
             _ if self.nulls.as_ref().is_some_and(|nulls| nulls.is_null(row)) => {
-                Kinds { null: 1, ..none }
+                ValueClasses { null: 1, ..none }
             }
             Precision::Coordinate => {
-                return Span {
+                return Interval {
                     least: -1.0,
                     greatest: 1.0,
-                    kinds: Kinds { number: 1, ..none }.or_nan(1),
+                    classes: ValueClasses { number: 1, ..none }.or_nan(1),
                 };
             }
-            _ if value.is_sign_negative() => Kinds { least_nan: 1, ..none },
-            _ => Kinds { greatest_nan: 1, ..none },
+            _ if value.is_sign_negative() => ValueClasses { least_nan: 1, ..none },
+            _ => ValueClasses { greatest_nan: 1, ..none },
         };
-        Span { least: 0.0, greatest: 0.0, kinds }
+        Interval { least: 0.0, greatest: 0.0, classes }
     }
 
-    pub(super) fn spans(&self) -> impl Iterator<Item = Span> {
-        (0..self.numbers.len()).map(|row| self.span(row))
+    pub(super) fn intervals(&self) -> impl Iterator<Item = Interval> {
+        (0..self.numbers.len()).map(|row| self.interval(row))
     }
 
     /// The range of each row. Clears the flags of those that are no finite number.
-    pub(super) fn ends(&self, are_plain: &mut [bool]) -> Vec<[f64; 2]> {
+    pub(super) fn ends(&self, are_finite: &mut [bool]) -> Vec<[f64; 2]> {
         if self.are_exact() {
             return self.numbers.iter().map(|&number| [number; 2]).collect();
         }
-        let ends = |(row, is_plain): (usize, &mut bool)| {
-            let span = self.span(row);
-            *is_plain &= span.kinds.null == 0 && self.numbers[row].is_finite();
-            [span.least, span.greatest]
+        let ends = |(row, is_finite): (usize, &mut bool)| {
+            let interval = self.interval(row);
+            *is_finite &= interval.classes.null == 0 && self.numbers[row].is_finite();
+            [interval.least, interval.greatest]
         };
-        are_plain.iter_mut().enumerate().map(ends).collect()
+        are_finite.iter_mut().enumerate().map(ends).collect()
     }
 
     /// Puts a row's value in every lane.
     #[inline(always)]
-    pub fn repeat(&self, row: usize, out: &mut Spans) {
-        let Span { least, greatest, kinds } = self.span(row);
+    pub fn repeat(&self, row: usize, out: &mut Intervals) {
+        let Interval { least, greatest, classes } = self.interval(row);
         (out.least, out.greatest) = ([least; LANES], [greatest; LANES]);
-        out.kinds = Kinds {
-            number: kinds.number * Mask::MAX,
-            least_nan: kinds.least_nan * Mask::MAX,
-            greatest_nan: kinds.greatest_nan * Mask::MAX,
-            null: kinds.null * Mask::MAX,
+        out.classes = ValueClasses {
+            number: classes.number * Mask::MAX,
+            least_nan: classes.least_nan * Mask::MAX,
+            greatest_nan: classes.greatest_nan * Mask::MAX,
+            null: classes.null * Mask::MAX,
         };
     }
 
     /// The range of all finite numbers, in every lane.
-    pub(super) fn whole<'a>(all: impl IntoIterator<Item = &'a Self>) -> Spans {
+    pub(super) fn whole<'a>(all: impl IntoIterator<Item = &'a Self>) -> Intervals {
         let (mut least, mut greatest) = (f64::MAX, f64::MIN);
         for values in all {
             if let Some([low, high]) = values.extent {
                 (least, greatest) = (lesser(least, low), greater(greatest, high));
                 continue;
             }
-            for span in (0..values.numbers.len())
-                .filter(|&row| !values.is_odd(row))
-                .map(|row| values.span(row))
+            for interval in (0..values.numbers.len())
+                .filter(|&row| !values.is_special(row))
+                .map(|row| values.interval(row))
             {
-                if span.least.is_finite() {
+                if interval.least.is_finite() {
                     (least, greatest) =
-                        (lesser(least, span.least), greater(greatest, span.greatest));
+                        (lesser(least, interval.least), greater(greatest, interval.greatest));
                 }
             }
         }
-        Spans::numbers(least.min(greatest), greatest)
+        Intervals::numbers(least.min(greatest), greatest)
     }
 }
 
-fn on_sphere(latitudes: &Values, longitudes: &Values, to_radians: f64) -> [Values; 3] {
+fn on_sphere(
+    latitudes: &InputColumn,
+    longitudes: &InputColumn,
+    to_radians: f64,
+) -> [InputColumn; 3] {
     let nulls = NullBuffer::union(latitudes.nulls.as_ref(), longitudes.nulls.as_ref());
-    let mut axes = [(); 3].map(|()| Values {
+    let mut axes = [(); 3].map(|()| InputColumn {
         numbers: Vec::with_capacity(latitudes.numbers.len()),
         nulls: nulls.clone(),
         precision: Precision::Coordinate,
@@ -274,5 +281,5 @@ fn on_sphere(latitudes: &Values, longitudes: &Values, to_radians: f64) -> [Value
         let point = if is_known { [radius * cosine, radius * sine, height] } else { [f64::NAN; 3] };
         axes.iter_mut().zip(point).for_each(|(axis, value)| axis.numbers.push(value));
     }
-    axes.map(Values::surveyed)
+    axes.map(InputColumn::surveyed)
 }

@@ -1,7 +1,7 @@
 //! Solves a term for one value in it, by trying ranges of that value.
 
-use super::program::{Passing, Program};
-use super::spans::{Kinds, LANES, Mask, Spans, each_lane, has};
+use super::program::{Preimage, Program};
+use super::spans::{Intervals, LANES, Mask, ValueClasses, each_lane, has};
 use crate::index::role::PerRole;
 
 /// The first ranges tried run from one power of two to the next, between these exponents.
@@ -11,28 +11,28 @@ const REFINEMENTS: usize = 10;
 const MAX_RANGES: usize = 4;
 
 /// Tries a term on sets of values. They are its program's broadcast inputs.
-pub(crate) struct Trial<'a> {
+pub(crate) struct PreimageSolver<'a> {
     program: &'a Program,
-    registers: Vec<Spans>,
+    registers: Vec<Intervals>,
 }
 
-impl<'a> Trial<'a> {
+impl<'a> PreimageSolver<'a> {
     pub fn new(program: &'a Program) -> Self {
         Self { program, registers: program.registers() }
     }
 
-    pub fn result(&mut self, values: &[Spans]) -> &Spans {
-        self.program.run(PerRole { broadcast: values, probe: &[] }, &mut self.registers)
+    pub fn result(&mut self, values: &[Intervals]) -> &Intervals {
+        self.program.run(PerRole { build: values, probe: &[] }, &mut self.registers)
     }
 
     fn passes(&mut self, range_in: impl Fn(usize) -> (f64, f64)) -> Mask {
         let (least, greatest) =
             (each_lane(|lane| range_in(lane).0), each_lane(|lane| range_in(lane).1));
-        self.result(&[Spans { least, greatest, ..Spans::numbers(0.0, 0.0) }]).may_be_true()
+        self.result(&[Intervals { least, greatest, ..Intervals::numbers(0.0, 0.0) }]).may_be_true()
     }
 
     /// For a program with one input, whose numbers lie in `domain`.
-    pub fn passing(&mut self, domain: (f64, f64)) -> Passing {
+    pub fn preimage(&mut self, domain: (f64, f64)) -> Preimage {
         let sizes = EXPONENTS.map(|exponent| 2f64.powi(exponent));
         let inner = sizes.clone().rev().map(|size| -size).chain([0.0]).chain(sizes);
         let mut ends = vec![domain.0];
@@ -54,16 +54,21 @@ impl<'a> Trial<'a> {
             }
         }
         let ranges = runs.into_iter().map(|[first, last]| {
-            (self.first_passing(first.0, first.1), self.first_passing(last.1, last.0))
+            (self.first_in_preimage(first.0, first.1), self.first_in_preimage(last.1, last.0))
         });
         let ranges = ranges.filter(|(least, greatest)| least <= greatest).collect();
-        let kinds = Kinds { number: 0, least_nan: 1, greatest_nan: 2, null: 4 };
-        let odd = self.result(&[Spans { kinds, ..Spans::default() }]).may_be_true();
-        Passing { ranges, least_nan: has(odd, 0), greatest_nan: has(odd, 1), null: has(odd, 2) }
+        let classes = ValueClasses { number: 0, least_nan: 1, greatest_nan: 2, null: 4 };
+        let special = self.result(&[Intervals { classes, ..Intervals::default() }]).may_be_true();
+        Preimage {
+            ranges,
+            least_nan: has(special, 0),
+            greatest_nan: has(special, 1),
+            null: has(special, 2),
+        }
     }
 
     /// On the way from `start` to `end`, no value before this one passes. They have the same sign.
-    fn first_passing(&mut self, mut start: f64, mut end: f64) -> f64 {
+    fn first_in_preimage(&mut self, mut start: f64, mut end: f64) -> f64 {
         let sign = if start + end < 0.0 { -1.0 } else { 1.0 };
         for _ in 0..REFINEMENTS {
             let (from, to) = (i128::from(start.abs().to_bits()), i128::from(end.abs().to_bits()));

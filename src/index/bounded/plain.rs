@@ -2,17 +2,17 @@
 //!
 //! One run of the program over the whole range of every input shows whether that is so.
 
-use super::block::{BLOCK, Block, Gap, Halves, Operation, Register};
+use super::block::{BLOCK, BlockRegister, Difference, LowHigh, Operation, VisitBlock};
 use super::function::Function;
-use super::program::{Place, Program, Step};
-use super::spans::{HUGE, Spans, greater};
+use super::program::{Operand, Program, Step};
+use super::spans::{HUGE, Intervals, greater};
 use crate::index::role::{PerRole, Role};
 
 #[derive(Default)]
-pub(super) struct Plain {
+pub(super) struct FiniteFastPath {
     /// Each fills the register of its number.
     operations: Vec<Operation>,
-    registers: Vec<Register>,
+    registers: Vec<BlockRegister>,
     /// The register of each of the program's steps.
     results: Vec<usize>,
     /// Whether each step fills the truths of its register, and not the ends.
@@ -20,22 +20,22 @@ pub(super) struct Plain {
 }
 
 /// The operations to run, and the halves that are wanted of each.
-pub(super) type Agenda = Vec<(usize, Halves<bool>)>;
+pub(super) type Schedule = Vec<(usize, LowHigh<bool>)>;
 
-fn is_plain(value: &Spans) -> bool {
-    let kinds = value.kinds;
-    (kinds.nan() | kinds.null | !kinds.number) & 1 == 0
+fn is_finite(value: &Intervals) -> bool {
+    let classes = value.classes;
+    (classes.nan() | classes.null | !classes.number) & 1 == 0
         && greater(-value.least[0], value.greatest[0]) < HUGE
 }
 
-impl Plain {
-    pub fn new(program: &Program, whole: PerRole<&[Spans]>) -> Option<Self> {
+impl FiniteFastPath {
+    pub fn new(program: &Program, whole: PerRole<&[Intervals]>) -> Option<Self> {
         let mut results = program.registers();
         program.run(whole, &mut results);
-        let (mut plain, mut are_tests) = (Self::default(), vec![]);
+        let (mut finite, mut are_tests) = (Self::default(), vec![]);
         for (nth, step) in program.steps.iter().enumerate() {
             let whole_of = |place| program.at(place, whole, &results);
-            let is_test = |place| matches!(place, Place::Result(step) if are_tests[step]);
+            let is_test = |place| matches!(place, Operand::Result(step) if are_tests[step]);
             let mut step = step.clone();
             let (operands, gives_truth) = match step {
                 Step::Wrap(value, least, greatest) => {
@@ -59,7 +59,7 @@ impl Plain {
                 | Step::Greatest(one, other)
                 | Step::Least(one, other) => ([one, other], false),
                 Step::Divide(one, by, _) if whole_of(by).least[0] > 0.0 => ([one, by], false),
-                Step::Chord { first, .. } => ([Place::Input(Role::Probe, first.probe); 2], false),
+                Step::Chord { first, .. } => ([Operand::Input(Role::Probe, first.probe); 2], false),
                 Step::Within(value, _) | Step::Not(value) => ([value; 2], true),
                 Step::Below(one, other, _) | Step::Equal(one, other) | Step::And(one, other) => {
                     ([one, other], true)
@@ -67,69 +67,73 @@ impl Plain {
                 _ => return None,
             };
             let takes_truths = matches!(step, Step::And(..) | Step::Not(_));
-            let suits = |&place: &Place| {
-                is_test(place) == takes_truths && (takes_truths || is_plain(whole_of(place)))
+            let suits = |&place: &Operand| {
+                is_test(place) == takes_truths && (takes_truths || is_finite(whole_of(place)))
             };
-            (operands.iter().all(suits) && (gives_truth || is_plain(&results[nth])))
+            (operands.iter().all(suits) && (gives_truth || is_finite(&results[nth])))
                 .then_some(())?;
-            if let Step::Within(value, passing) = &mut step {
+            if let Step::Within(value, preimage) = &mut step {
                 let whole = whole_of(*value);
-                passing.ranges.retain(|&(least, greatest)| {
+                preimage.ranges.retain(|&(least, greatest)| {
                     least <= whole.greatest[0] && whole.least[0] <= greatest
                 });
             }
             are_tests.push(gives_truth);
-            let registers = operands.map(|place| plain.register_of(place, program));
-            let result = plain.add_step(step, registers, whole_of(operands[0]));
-            plain.results.push(result);
+            let registers = operands.map(|place| finite.register_of(place, program));
+            let result = finite.add_step(step, registers, whole_of(operands[0]));
+            finite.results.push(result);
         }
-        Some(Self { are_tests, ..plain })
+        Some(Self { are_tests, ..finite })
     }
 
     fn add(&mut self, operation: Operation) -> usize {
         self.operations.push(operation);
-        self.registers.push(Register::default());
+        self.registers.push(BlockRegister::default());
         self.operations.len() - 1
     }
 
-    fn add_constant(&mut self, value: &Spans) -> usize {
+    fn add_constant(&mut self, value: &Intervals) -> usize {
         let register = self.add(Operation::Constant);
         self.registers[register].ends = [[value.least; BLOCK], [value.greatest; BLOCK]];
         register
     }
 
-    fn register_of(&mut self, place: Place, program: &Program) -> usize {
+    fn register_of(&mut self, place: Operand, program: &Program) -> usize {
         match place {
-            Place::Input(Role::Broadcast, input) => self.add(Operation::Held(input)),
-            Place::Input(Role::Probe, input) => self.add(Operation::Probe(input)),
-            Place::Constant(constant) => self.add_constant(&program.constants[constant]),
-            Place::Result(step) => self.results[step],
+            Operand::Input(Role::Build, input) => self.add(Operation::Held(input)),
+            Operand::Input(Role::Probe, input) => self.add(Operation::Probe(input)),
+            Operand::Constant(constant) => self.add_constant(&program.constants[constant]),
+            Operand::Result(step) => self.results[step],
         }
     }
 
     /// Merges it with its operands where one operation does both. `whole` is the range of the first.
-    fn add_step(&mut self, step: Step, [one, other]: [usize; 2], whole: &Spans) -> usize {
+    fn add_step(&mut self, step: Step, [one, other]: [usize; 2], whole: &Intervals) -> usize {
         use Operation::{Held, Probe};
         let operation = match (&step, &self.operations[one], &self.operations[other]) {
             (Step::Widen(_, 0.0, 0.0), ..) => return one,
             (&Step::Chord { first, line }, ..) => Operation::Chord(first, line),
-            (Step::Subtract(..), &Held(broadcast), &Probe(probe)) => {
-                Operation::Gap(PerRole { broadcast, probe }, Gap::Itself)
+            (Step::Subtract(..), &Held(build), &Probe(probe)) => {
+                Operation::Difference(PerRole { build, probe }, Difference::Itself)
             }
-            (Step::Subtract(..), &Probe(probe), &Held(broadcast)) => {
-                Operation::Gap(PerRole { broadcast, probe }, Gap::Negated)
+            (Step::Subtract(..), &Probe(probe), &Held(build)) => {
+                Operation::Difference(PerRole { build, probe }, Difference::Negated)
             }
-            (Step::Magnitude(_), &Operation::Gap(inputs, gap), _) if gap != Gap::Square => {
-                Operation::Gap(inputs, Gap::Magnitude)
-            }
-            (Step::Square(_), &Operation::Gap(inputs, gap), _) if gap != Gap::Square => {
-                Operation::Gap(inputs, Gap::Square)
-            }
-            (Step::Within(place, passing), ..)
-                if passing.ranges.len() == 1 && passing.ranges[0].0 <= whole.least[0] =>
+            (Step::Magnitude(_), &Operation::Difference(inputs, gap), _)
+                if gap != Difference::Square =>
             {
-                let greatest = passing.ranges[0].1;
-                let limit = self.add_constant(&Spans::numbers(greatest, greatest));
+                Operation::Difference(inputs, Difference::Magnitude)
+            }
+            (Step::Square(_), &Operation::Difference(inputs, gap), _)
+                if gap != Difference::Square =>
+            {
+                Operation::Difference(inputs, Difference::Square)
+            }
+            (Step::Within(place, preimage), ..)
+                if preimage.ranges.len() == 1 && preimage.ranges[0].0 <= whole.least[0] =>
+            {
+                let greatest = preimage.ranges[0].1;
+                let limit = self.add_constant(&Intervals::numbers(greatest, greatest));
                 Operation::Step(Step::Below(*place, *place, true), [one, limit])
             }
             _ => Operation::Step(step, [one, other]),
@@ -148,9 +152,9 @@ impl Plain {
     }
 
     /// What it takes to compute some halves of some of the program's steps.
-    pub fn agenda(&self, goals: impl IntoIterator<Item = (usize, Halves<bool>)>) -> Agenda {
+    pub fn schedule(&self, goals: impl IntoIterator<Item = (usize, LowHigh<bool>)>) -> Schedule {
         let mut wanted = vec![[false; 2]; self.operations.len()];
-        let want = |known: &mut Halves<bool>, more: Halves<bool>| {
+        let want = |known: &mut LowHigh<bool>, more: LowHigh<bool>| {
             *known = [known[0] | more[0], known[1] | more[1]]
         };
         goals.into_iter().for_each(|(step, halves)| want(&mut wanted[self.results[step]], halves));
@@ -176,15 +180,15 @@ impl Plain {
     }
 
     #[inline(always)]
-    pub fn run(&mut self, agenda: &Agenda, block: Block) {
-        for &(nth, wanted) in agenda {
+    pub fn run(&mut self, schedule: &Schedule, block: VisitBlock) {
+        for &(nth, wanted) in schedule {
             let (earlier, free) = self.registers.split_at_mut(nth);
             block.run(&self.operations[nth], wanted, earlier, &mut free[0]);
         }
     }
 
     #[inline(always)]
-    pub fn result(&self, step: usize) -> &Register {
+    pub fn result(&self, step: usize) -> &BlockRegister {
         &self.registers[self.results[step]]
     }
 }

@@ -1,16 +1,16 @@
-//! An expression as steps over [`Spans`].
+//! An expression as steps over [`Intervals`].
 
 use super::function::{self, Function};
-use super::inputs::Input;
+use super::inputs::ProgramInput;
 use super::spans::{
-    EXACT_INTEGERS, Kinds, LANES, Lanes, Mask, ROUNDING, Spans, each_lane, greater, lanes_where,
-    lesser,
+    EXACT_INTEGERS, Intervals, LANES, Lanes, Mask, ROUNDING, ValueClasses, each_lane, greater,
+    lanes_where, lesser,
 };
 use crate::index::role::{PerRole, Role};
 use crate::native::vectorised;
 
 #[derive(Clone, Copy, Debug, PartialEq)]
-pub(crate) enum Place {
+pub(crate) enum Operand {
     Input(Role, usize),
     Constant(usize),
     Result(usize),
@@ -18,46 +18,46 @@ pub(crate) enum Place {
 
 #[derive(Clone, Debug)]
 pub(crate) enum Step {
-    Add(Place, Place),
-    Subtract(Place, Place),
-    Multiply(Place, Place),
+    Add(Operand, Operand),
+    Subtract(Operand, Operand),
+    Multiply(Operand, Operand),
     /// Whether the divisor is a whole number.
-    Divide(Place, Place, bool),
-    Square(Place),
-    Negate(Place),
-    Magnitude(Place),
-    Call(Function, Place),
-    Power(Place, Place),
-    Angle(Place, Place),
-    Greatest(Place, Place),
-    Least(Place, Place),
+    Divide(Operand, Operand, bool),
+    Square(Operand),
+    Negate(Operand),
+    Magnitude(Operand),
+    Call(Function, Operand),
+    Power(Operand, Operand),
+    Angle(Operand, Operand),
+    Greatest(Operand, Operand),
+    Least(Operand, Operand),
     /// A line in the squared distance between two points on the unit sphere, each in three inputs.
     Chord {
         first: PerRole<usize>,
         line: Line,
     },
     /// By a share of the size, then by an amount.
-    Widen(Place, f64, f64),
+    Widen(Operand, f64, f64),
     /// Drops or rounds up the fractions of values of at least this size.
-    Coarsen(Place, f64),
+    Coarsen(Operand, f64),
     /// Values of at least this size may become NULL.
-    NullFrom(Place, f64),
+    NullFrom(Operand, f64),
     /// Values of at least this size may become infinite.
-    Overflow(Place, f64),
+    Overflow(Operand, f64),
     /// Into 32 bits.
-    Narrow(Place),
+    Narrow(Operand),
     /// An integer that wraps around outside these ends.
-    Wrap(Place, f64, f64),
+    Wrap(Operand, f64, f64),
     /// Whether equal values pass too.
-    Below(Place, Place, bool),
-    Equal(Place, Place),
-    Within(Place, Passing),
-    IsNull(Place),
-    Not(Place),
-    And(Place, Place),
-    Or(Place, Place),
+    Below(Operand, Operand, bool),
+    Equal(Operand, Operand),
+    Within(Operand, Preimage),
+    IsNull(Operand),
+    Not(Operand),
+    And(Operand, Operand),
+    Or(Operand, Operand),
     /// A condition, and the values where it is true and where not.
-    Choose(Place, Place, Place),
+    Choose(Operand, Operand, Operand),
 }
 
 /// The value is within `slack` of `at_zero + slope * x`.
@@ -70,7 +70,7 @@ pub(crate) struct Line {
 
 /// The values for which a term may be true.
 #[derive(Clone, Debug, Default)]
-pub(crate) struct Passing {
+pub(crate) struct Preimage {
     /// In order, and apart.
     pub ranges: Vec<(f64, f64)>,
     pub least_nan: bool,
@@ -80,23 +80,23 @@ pub(crate) struct Passing {
 
 #[derive(Clone, Debug, Default)]
 pub(crate) struct Program {
-    pub inputs: PerRole<Vec<Input>>,
-    pub constants: Vec<Spans>,
+    pub inputs: PerRole<Vec<ProgramInput>>,
+    pub constants: Vec<Intervals>,
     /// The last gives the result.
     pub steps: Vec<Step>,
 }
 
 impl Program {
-    pub fn registers(&self) -> Vec<Spans> {
-        vec![Spans::default(); self.steps.len()]
+    pub fn registers(&self) -> Vec<Intervals> {
+        vec![Intervals::default(); self.steps.len()]
     }
 
     pub fn keys(&self, role: Role) -> Vec<usize> {
-        self.inputs[role].iter().flat_map(Input::keys).collect()
+        self.inputs[role].iter().flat_map(ProgramInput::keys).collect()
     }
 
     pub fn compares_inputs(&self) -> bool {
-        !self.inputs.broadcast.is_empty() && !self.inputs.probe.is_empty()
+        !self.inputs.build.is_empty() && !self.inputs.probe.is_empty()
     }
 
     /// Whether a pair costs the plain loop far more than a few additions.
@@ -107,19 +107,23 @@ impl Program {
     #[inline(always)]
     pub(super) fn at<'a>(
         &'a self,
-        place: Place,
-        inputs: PerRole<&'a [Spans]>,
-        results: &'a [Spans],
-    ) -> &'a Spans {
+        place: Operand,
+        inputs: PerRole<&'a [Intervals]>,
+        results: &'a [Intervals],
+    ) -> &'a Intervals {
         match place {
-            Place::Input(role, input) => &inputs[role][input],
-            Place::Constant(constant) => &self.constants[constant],
-            Place::Result(step) => &results[step],
+            Operand::Input(role, input) => &inputs[role][input],
+            Operand::Constant(constant) => &self.constants[constant],
+            Operand::Result(step) => &results[step],
         }
     }
 
     /// There must be a step.
-    pub fn run<'a>(&self, inputs: PerRole<&[Spans]>, registers: &'a mut [Spans]) -> &'a Spans {
+    pub fn run<'a>(
+        &self,
+        inputs: PerRole<&[Intervals]>,
+        registers: &'a mut [Intervals],
+    ) -> &'a Intervals {
         vectorised(
             #[inline(always)]
             || self.run_steps(inputs, registers),
@@ -127,10 +131,14 @@ impl Program {
     }
 
     #[inline(always)]
-    fn run_steps<'a>(&self, inputs: PerRole<&[Spans]>, registers: &'a mut [Spans]) -> &'a Spans {
+    fn run_steps<'a>(
+        &self,
+        inputs: PerRole<&[Intervals]>,
+        registers: &'a mut [Intervals],
+    ) -> &'a Intervals {
         for (nth, step) in self.steps.iter().enumerate() {
             let (results, free) = registers.split_at_mut(nth);
-            let at = |place: &Place| self.at(*place, inputs, results);
+            let at = |place: &Operand| self.at(*place, inputs, results);
             free[0] = match step {
                 Step::Add(one, other) => at(one).add(at(other)),
                 Step::Subtract(one, other) => at(one).add(&at(other).opposite()),
@@ -148,12 +156,12 @@ impl Program {
                 }
                 Step::Chord { first, line } => {
                     let (least, greatest) = on_chord(*first, *line, inputs);
-                    Spans {
+                    Intervals {
                         least,
                         greatest,
-                        kinds: inputs.broadcast[first.broadcast]
-                            .kinds
-                            .with(inputs.probe[first.probe].kinds),
+                        classes: inputs.build[first.build]
+                            .classes
+                            .with(inputs.probe[first.probe].classes),
                     }
                 }
                 Step::Widen(value, share, amount) => at(value).widened(*share, *amount),
@@ -164,8 +172,8 @@ impl Program {
                 Step::Wrap(value, least, greatest) => wrapped(at(value), *least, *greatest),
                 Step::Below(one, other, or_equal) => {
                     let (one, other) = (at(one), at(other));
-                    let null = one.kinds.null | other.kinds.null;
-                    Spans::truth(
+                    let null = one.classes.null | other.classes.null;
+                    Intervals::truth(
                         one.may_be_below(other, *or_equal),
                         other.may_be_below(one, !or_equal),
                         null,
@@ -175,18 +183,18 @@ impl Program {
                     let (one, other) = (at(one), at(other));
                     let equal = one.may_be_below(other, true) & other.may_be_below(one, true);
                     let differs = one.may_be_below(other, false) | other.may_be_below(one, false);
-                    Spans::truth(equal, differs, one.kinds.null | other.kinds.null)
+                    Intervals::truth(equal, differs, one.classes.null | other.classes.null)
                 }
-                Step::Within(value, passing) => passing.test(at(value)),
+                Step::Within(value, preimage) => preimage.test(at(value)),
                 Step::IsNull(value) => {
-                    Spans::truth(at(value).kinds.null, at(value).kinds.value(), 0)
+                    Intervals::truth(at(value).classes.null, at(value).classes.value(), 0)
                 }
                 Step::Not(value) => not(at(value)),
                 Step::And(one, other) => and(at(one), at(other)),
                 Step::Or(one, other) => not(&and(&not(at(one)), &not(at(other)))),
                 Step::Choose(condition, then, otherwise) => {
                     let condition = at(condition);
-                    let passes_on = condition.may_be_false() | condition.kinds.null;
+                    let passes_on = condition.may_be_false() | condition.classes.null;
                     at(then).united(condition.may_be_true(), at(otherwise), passes_on)
                 }
             };
@@ -195,10 +203,10 @@ impl Program {
     }
 }
 
-impl Passing {
+impl Preimage {
     /// Where the numbers may pass, and where they may fail.
     #[inline(always)]
-    pub(super) fn of_numbers(&self, value: &Spans) -> [Mask; 2] {
+    pub(super) fn of_numbers(&self, value: &Intervals) -> [Mask; 2] {
         let (mut meets, mut inside) = (0, 0);
         for &(least, greatest) in &self.ranges {
             let own = lanes_where(|lane| {
@@ -216,92 +224,92 @@ impl Passing {
 
     /// Says only whether the term may be true, so it can stand only at the top.
     #[inline(always)]
-    fn test(&self, value: &Spans) -> Spans {
-        let ([meets, may_fail], kinds) = (self.of_numbers(value), value.kinds);
-        let odd = [
-            (self.least_nan, kinds.least_nan),
-            (self.greatest_nan, kinds.greatest_nan),
-            (self.null, kinds.null),
+    fn test(&self, value: &Intervals) -> Intervals {
+        let ([meets, may_fail], classes) = (self.of_numbers(value), value.classes);
+        let special = [
+            (self.least_nan, classes.least_nan),
+            (self.greatest_nan, classes.greatest_nan),
+            (self.null, classes.null),
         ];
-        let passes = odd.iter().fold(meets & kinds.number, |all, &(passes, lanes)| {
+        let passes = special.iter().fold(meets & classes.number, |all, &(passes, lanes)| {
             all | if passes { lanes } else { 0 }
         });
-        Spans::truth(passes, may_fail | kinds.nan() | kinds.null, 0)
+        Intervals::truth(passes, may_fail | classes.nan() | classes.null, 0)
     }
 }
 
 #[inline(always)]
-fn not(value: &Spans) -> Spans {
-    Spans::truth(value.may_be_false(), value.may_be_true(), value.kinds.null)
+fn not(value: &Intervals) -> Intervals {
+    Intervals::truth(value.may_be_false(), value.may_be_true(), value.classes.null)
 }
 
 #[inline(always)]
-fn and(one: &Spans, other: &Spans) -> Spans {
+fn and(one: &Intervals, other: &Intervals) -> Intervals {
     let (first, second) = (one.may_be_true(), other.may_be_true());
-    let null = one.kinds.null & (second | other.kinds.null) | other.kinds.null & first;
-    Spans::truth(first & second, one.may_be_false() | other.may_be_false(), null)
+    let null = one.classes.null & (second | other.classes.null) | other.classes.null & first;
+    Intervals::truth(first & second, one.may_be_false() | other.may_be_false(), null)
 }
 
 #[inline(always)]
-fn wrapped(value: &Spans, least: f64, greatest: f64) -> Spans {
+fn wrapped(value: &Intervals, least: f64, greatest: f64) -> Intervals {
     let exact = lesser(EXACT_INTEGERS, greatest);
     let is_small = |lane: usize| {
         (value.least[lane] >= greater(-exact, least)) & (value.greatest[lane] < exact)
     };
-    if lanes_where(is_small) == Mask::MAX && value.kinds.nan() == 0 {
+    if lanes_where(is_small) == Mask::MAX && value.classes.nan() == 0 {
         return *value;
     }
     let wide = value.widened(ROUNDING, 0.0);
     let outside = lanes_where(|lane| (wide.least[lane] < least) | (wide.greatest[lane] > greatest));
     let kept = wide.united(!lanes_where(is_small), value, lanes_where(is_small));
-    let kinds = Kinds { least_nan: 0, greatest_nan: 0, ..value.kinds };
-    Spans { kinds, ..kept.or_between(outside, least, greatest) }
+    let classes = ValueClasses { least_nan: 0, greatest_nan: 0, ..value.classes };
+    Intervals { classes, ..kept.or_between(outside, least, greatest) }
 }
 
 #[inline(always)]
-fn narrowed(value: &Spans) -> Spans {
+fn narrowed(value: &Intervals) -> Intervals {
     let wide = value.widened(4.0 * f64::from(f32::EPSILON), f32::MIN_POSITIVE.into());
     let narrow = |end: f64| f64::from(end as f32);
-    Spans { least: wide.least.map(narrow), greatest: wide.greatest.map(narrow), ..wide }
+    Intervals { least: wide.least.map(narrow), greatest: wide.greatest.map(narrow), ..wide }
 }
 
 #[inline(always)]
-fn coarsened(value: &Spans, from: f64) -> Spans {
-    Spans {
+fn coarsened(value: &Intervals, from: f64) -> Intervals {
+    Intervals {
         least: value.least.map(|end| if end.abs() >= from { end.floor() } else { end }),
         greatest: value.greatest.map(|end| if end.abs() >= from { end.ceil() } else { end }),
-        kinds: value.kinds,
+        classes: value.classes,
     }
 }
 
 #[inline(always)]
-fn null_from(value: &Spans, from: f64) -> Spans {
+fn null_from(value: &Intervals, from: f64) -> Intervals {
     let is_large = lanes_where(|lane| greater(-value.least[lane], value.greatest[lane]) >= from);
-    let null = value.kinds.null | is_large & value.kinds.number;
-    Spans { kinds: Kinds { null, ..value.kinds }, ..*value }
+    let null = value.classes.null | is_large & value.classes.number;
+    Intervals { classes: ValueClasses { null, ..value.classes }, ..*value }
 }
 
 #[inline(always)]
-fn overflowed(value: &Spans, from: f64) -> Spans {
-    Spans {
+fn overflowed(value: &Intervals, from: f64) -> Intervals {
+    Intervals {
         least: value.least.map(|end| if end <= -from { f64::NEG_INFINITY } else { end }),
         greatest: value.greatest.map(|end| if end >= from { f64::INFINITY } else { end }),
-        kinds: value.kinds,
+        classes: value.classes,
     }
 }
 
 /// The far corners of a box lie outside the sphere, so the greatest distance comes from the antipode.
 #[inline(always)]
-fn on_chord(first: PerRole<usize>, line: Line, inputs: PerRole<&[Spans]>) -> (Lanes, Lanes) {
+fn on_chord(first: PerRole<usize>, line: Line, inputs: PerRole<&[Intervals]>) -> (Lanes, Lanes) {
     let (mut near, mut opposite) = (Lanes::default(), Lanes::default());
     let gap = |below: f64, above: f64| greater(greater(below, above), 0.0).powi(2);
-    for (held, probe) in
-        inputs.broadcast[first.broadcast..][..3].iter().zip(&inputs.probe[first.probe..][..3])
+    for (build, probe) in
+        inputs.build[first.build..][..3].iter().zip(&inputs.probe[first.probe..][..3])
     {
         let (least, greatest) = (probe.least[0], probe.greatest[0]);
         for lane in 0..LANES {
-            near[lane] += gap(held.least[lane] - greatest, least - held.greatest[lane]);
-            opposite[lane] += gap(held.least[lane] + least, -greatest - held.greatest[lane]);
+            near[lane] += gap(build.least[lane] - greatest, least - build.greatest[lane]);
+            opposite[lane] += gap(build.least[lane] + least, -greatest - build.greatest[lane]);
         }
     }
     let Line { at_zero, slope, slack } = line;

@@ -5,13 +5,13 @@ use std::sync::Arc;
 use datafusion::common::Result;
 
 use super::block::BLOCK;
-use super::evaluator::{Evaluator, Wanted};
-use super::inputs::Values;
+use super::evaluator::{Evaluator, NeededBounds};
+use super::inputs::InputColumn;
 use super::program::Program;
 use super::spans::{LANES, Mask};
-use super::tree::{Tree, Visit};
+use super::tree::{KdTree, NodeVisit};
 use crate::index::candidates::{Candidates, Cursor, Demand};
-use crate::index::search::{Built, KeyBatch, Search, Source};
+use crate::index::search::{BuildKeys, BuiltIndex, JoinIndex, KeyBatch};
 use crate::native::vectorised;
 use crate::tuning::Branch;
 use crate::workers::Workers;
@@ -23,52 +23,49 @@ const TILE_ROWS: usize = 8 * BLOCK;
 /// With so many children of a node open, it is worth asking whether some match whole.
 const MANY_CHILDREN: u32 = 4;
 
-struct Bounded {
+struct KdTreeIndex {
     program: Arc<Program>,
-    tree: Tree,
+    tree: KdTree,
 }
 
 pub(in crate::index) fn build(
     program: &Arc<Program>,
-    source: Source,
+    source: BuildKeys,
     workers: &Workers,
-) -> Result<Built> {
+) -> Result<BuiltIndex> {
     Branch::ParallelBounds.count_if(workers.are_several());
-    let values = Values::of_batches(&program.inputs.broadcast, source.batches, workers)?;
-    let (tree, order) = Tree::build(
-        &program.inputs.broadcast,
-        &values,
-        &source.groups,
-        source.group_count,
-        workers,
-    )?;
-    Ok((Box::new(Bounded { program: Arc::clone(program), tree }), order))
+    let values = InputColumn::of_batches(&program.inputs.build, source.batches, workers)?;
+    let (tree, order) =
+        KdTree::build(&program.inputs.build, &values, &source.groups, source.group_count, workers)?;
+    Ok((Box::new(KdTreeIndex { program: Arc::clone(program), tree }), order))
 }
 
-impl Search for Bounded {
+impl JoinIndex for KdTreeIndex {
     fn cursor(&self, keys: &KeyBatch, groups: Vec<u32>) -> Result<Box<dyn Cursor + '_>> {
-        let wanted = [false, true]
-            .map(|is_thorough| Wanted { filter: [true, is_thorough], result: [false; 2] });
+        let wanted = [false, true].map(|needs_both_bounds| NeededBounds {
+            filter: [true, needs_both_bounds],
+            result: [false; 2],
+        });
         let evaluator = Evaluator::new(
             &self.program,
             Some(self.program.steps.len() - 1),
             wanted,
             &self.tree,
-            Values::of_inputs(&self.program.inputs.probe, keys)?,
+            InputColumn::of_inputs(&self.program.inputs.probe, keys)?,
             keys.rows,
         );
-        Ok(Box::new(Walk {
+        Ok(Box::new(PruningCursor {
             tree: &self.tree,
             evaluator,
             groups,
             next_row: 0,
             pending: vec![],
             found: vec![],
-            is_thorough: true,
+            needs_both_bounds: true,
         }))
     }
 
-    fn kind(&self) -> &'static str {
+    fn name(&self) -> &'static str {
         "bounds"
     }
 
@@ -77,44 +74,45 @@ impl Search for Bounded {
     }
 }
 
-struct Walk<'a> {
-    tree: &'a Tree,
+struct PruningCursor<'a> {
+    tree: &'a KdTree,
     evaluator: Evaluator<'a>,
     groups: Vec<u32>,
     next_row: usize,
     /// The last are visited first, which keeps them few.
-    pending: Vec<Visit>,
+    pending: Vec<NodeVisit>,
     /// The children that are yet to be handed over whole.
-    found: Vec<(Visit, Mask)>,
-    is_thorough: bool,
+    found: Vec<(NodeVisit, Mask)>,
+    needs_both_bounds: bool,
 }
 
-impl Walk<'_> {
+impl PruningCursor<'_> {
     fn start_tile(&mut self) {
         let rows = self.next_row..self.groups.len().min(self.next_row + TILE_ROWS);
         self.next_row = rows.end;
-        let at_root =
-            |row: usize| Some(Visit { row: row as u32, node: self.tree.root(self.groups[row])? });
+        let at_root = |row: usize| {
+            Some(NodeVisit { row: row as u32, node: self.tree.root(self.groups[row])? })
+        };
         self.pending.extend(rows.rev().filter_map(at_root));
     }
 
     /// Returns how many nodes it has visited.
     #[inline(always)]
     fn visit_block(&mut self, demand: Demand) -> usize {
-        let Self { tree, evaluator, pending, found, is_thorough, .. } = self;
-        let (mut block, mut count, mut is_wide) = ([Visit::default(); BLOCK], 0, false);
+        let Self { tree, evaluator, pending, found, needs_both_bounds, .. } = self;
+        let (mut block, mut count, mut is_wide) = ([NodeVisit::default(); BLOCK], 0, false);
         for visit in pending.drain(pending.len().saturating_sub(BLOCK)..) {
             block[count % BLOCK] = visit;
             count += usize::from(demand.wants(visit.row as usize));
         }
         evaluator.evaluate(
             &block[..count],
-            *is_thorough,
+            *needs_both_bounds,
             #[inline(always)]
             |visit, outcome| {
                 let node = &tree.nodes[visit.node as usize];
                 let open = outcome.may_pass & node.children;
-                let mut doubtful = match (node.child_rows, *is_thorough) {
+                let mut doubtful = match (node.child_rows, *needs_both_bounds) {
                     (1, _) => 0,
                     (_, true) => open & outcome.may_fail,
                     (_, false) => open,
@@ -124,7 +122,7 @@ impl Walk<'_> {
                 found.push((visit, open & !doubtful));
                 found.truncate(had + usize::from(open != doubtful));
                 while doubtful != 0 {
-                    pending.push(Visit {
+                    pending.push(NodeVisit {
                         node: node.first_child + doubtful.trailing_zeros(),
                         ..visit
                     });
@@ -132,13 +130,13 @@ impl Walk<'_> {
                 }
             },
         );
-        *is_thorough = is_wide;
+        *needs_both_bounds = is_wide;
         count
     }
 
     /// Returns whether all that was found is handed over.
     #[inline(always)]
-    fn hand_over(&mut self, out: &mut Candidates) -> bool {
+    fn emit(&mut self, out: &mut Candidates) -> bool {
         while let Some((visit, children)) = self.found.last_mut() {
             if out.is_full() {
                 return false;
@@ -154,13 +152,13 @@ impl Walk<'_> {
     }
 }
 
-impl Cursor for Walk<'_> {
+impl Cursor for PruningCursor<'_> {
     fn fill(&mut self, demand: Demand, out: &mut Candidates) -> Result<bool> {
         Ok(vectorised(
             #[inline(always)]
             || {
                 for _ in 0..BLOCKS_PER_FILL {
-                    if !self.hand_over(out) {
+                    if !self.emit(out) {
                         break;
                     } else if self.pending.len() < BLOCK && self.next_row < self.groups.len() {
                         self.start_tile();

@@ -19,7 +19,7 @@ pub(crate) const ROUNDING: f64 = 1e-14;
 
 /// The lanes that may hold each kind of value. DataFusion orders NaN by its sign.
 #[derive(Clone, Copy, Debug, Default)]
-pub(crate) struct Kinds {
+pub(crate) struct ValueClasses {
     pub number: Mask,
     pub least_nan: Mask,
     pub greatest_nan: Mask,
@@ -28,11 +28,11 @@ pub(crate) struct Kinds {
 
 #[derive(Clone, Copy, Debug, Default)]
 #[repr(C, align(64))]
-pub(crate) struct Spans {
+pub(crate) struct Intervals {
     /// Never NaN. They mean nothing in a lane without numbers.
     pub least: Lanes,
     pub greatest: Lanes,
-    pub kinds: Kinds,
+    pub classes: ValueClasses,
 }
 
 /// `std::array::from_fn` is not inlined, and so would not use the wide instructions.
@@ -60,7 +60,7 @@ pub(super) fn greater(one: f64, other: f64) -> f64 {
     if one > other { one } else { other }
 }
 
-impl Kinds {
+impl ValueClasses {
     #[inline(always)]
     pub fn nan(self) -> Mask {
         self.least_nan | self.greatest_nan
@@ -97,24 +97,27 @@ impl Kinds {
     }
 }
 
-impl Spans {
+impl Intervals {
     #[inline(always)]
     pub fn numbers(least: f64, greatest: f64) -> Self {
-        let kinds = Kinds { number: Mask::MAX, ..Kinds::default() };
-        Self { least: [least; LANES], greatest: [greatest; LANES], kinds }
+        let classes = ValueClasses { number: Mask::MAX, ..ValueClasses::default() };
+        Self { least: [least; LANES], greatest: [greatest; LANES], classes }
     }
 
     pub fn null() -> Self {
-        Self { kinds: Kinds { null: Mask::MAX, ..Kinds::default() }, ..Self::default() }
+        Self {
+            classes: ValueClasses { null: Mask::MAX, ..ValueClasses::default() },
+            ..Self::default()
+        }
     }
 
     /// Ends that are NaN become infinite.
     #[inline(always)]
-    pub(super) fn between(least: Lanes, greatest: Lanes, kinds: Kinds) -> Self {
+    pub(super) fn between(least: Lanes, greatest: Lanes, classes: ValueClasses) -> Self {
         Self {
             least: each_lane(|lane| greater(least[lane], f64::NEG_INFINITY)),
             greatest: each_lane(|lane| lesser(greatest[lane], f64::INFINITY)),
-            kinds,
+            classes,
         }
     }
 
@@ -123,18 +126,22 @@ impl Spans {
         Self {
             least: each_lane(|lane| if has(may_be_false, lane) { 0.0 } else { 1.0 }),
             greatest: each_lane(|lane| if has(may_be_true, lane) { 1.0 } else { 0.0 }),
-            kinds: Kinds { number: may_be_true | may_be_false, null, ..Kinds::default() },
+            classes: ValueClasses {
+                number: may_be_true | may_be_false,
+                null,
+                ..ValueClasses::default()
+            },
         }
     }
 
     #[inline(always)]
     pub fn may_be_true(&self) -> Mask {
-        self.kinds.number & lanes_where(|lane| self.greatest[lane] > 0.0)
+        self.classes.number & lanes_where(|lane| self.greatest[lane] > 0.0)
     }
 
     #[inline(always)]
     pub fn may_be_false(&self) -> Mask {
-        self.kinds.number & lanes_where(|lane| self.least[lane] < 1.0)
+        self.classes.number & lanes_where(|lane| self.least[lane] < 1.0)
     }
 
     #[inline(always)]
@@ -149,7 +156,7 @@ impl Spans {
 
     #[inline(always)]
     pub(super) fn add(&self, other: &Self) -> Self {
-        let kinds = self.kinds.with(other.kinds);
+        let classes = self.classes.with(other.classes);
         let opposed = lanes_where(|lane| {
             (self.least[lane] + other.greatest[lane]).is_nan()
                 | (self.greatest[lane] + other.least[lane]).is_nan()
@@ -157,7 +164,7 @@ impl Spans {
         Self::between(
             each_lane(|lane| self.least[lane] + other.least[lane]),
             each_lane(|lane| self.greatest[lane] + other.greatest[lane]),
-            kinds.or_nan(opposed & kinds.number),
+            classes.or_nan(opposed & classes.number),
         )
     }
 
@@ -187,7 +194,7 @@ impl Spans {
                     (lesser(result, least[lane]), greater(result, greatest[lane]));
             }
         }
-        Self { least, greatest, kinds: self.kinds.with(other.kinds) }
+        Self { least, greatest, classes: self.classes.with(other.classes) }
     }
 
     #[inline(always)]
@@ -226,7 +233,11 @@ impl Spans {
         Self {
             least: each_lane(|lane| greater(greater(self.least[lane], -self.greatest[lane]), 0.0)),
             greatest: each_lane(|lane| greater(-self.least[lane], self.greatest[lane])),
-            kinds: Kinds { least_nan: 0, greatest_nan: self.kinds.nan(), ..self.kinds },
+            classes: ValueClasses {
+                least_nan: 0,
+                greatest_nan: self.classes.nan(),
+                ..self.classes
+            },
         }
     }
 
@@ -236,7 +247,7 @@ impl Spans {
         Self {
             least: each_lane(|lane| size.least[lane] * size.least[lane]),
             greatest: each_lane(|lane| size.greatest[lane] * size.greatest[lane]),
-            kinds: self.kinds,
+            classes: self.classes,
         }
     }
 
@@ -252,7 +263,7 @@ impl Spans {
             greatest: each_lane(|lane| {
                 greater(moved(self.greatest[lane], 1.0), self.greatest[lane])
             }),
-            kinds: self.kinds,
+            classes: self.classes,
         }
     }
 
@@ -279,20 +290,20 @@ impl Spans {
             greatest: each_lane(
                 |lane| if has(lanes, lane) { greatest } else { self.greatest[lane] },
             ),
-            kinds: self.kinds,
+            classes: self.classes,
         }
     }
 
     #[inline(always)]
     pub(super) fn or_anything(&self, lanes: Mask) -> Self {
-        let kinds = self.kinds.or_nan(lanes & self.kinds.number);
-        Self { kinds, ..self.or_between(lanes, f64::NEG_INFINITY, f64::INFINITY) }
+        let classes = self.classes.or_nan(lanes & self.classes.number);
+        Self { classes, ..self.or_between(lanes, f64::NEG_INFINITY, f64::INFINITY) }
     }
 
     /// The values of `self` in the lanes `own`, together with those of `other` in `others`.
     #[inline(always)]
     pub(super) fn united(&self, own: Mask, other: &Self, others: Mask) -> Self {
-        let (one, two) = (self.kinds.only(own), other.kinds.only(others));
+        let (one, two) = (self.classes.only(own), other.classes.only(others));
         let end = |own: &Lanes, others: &Lanes, pick: fn(f64, f64) -> f64| {
             each_lane(|lane| {
                 let first = if has(one.number, lane) { own[lane] } else { others[lane] };
@@ -302,7 +313,7 @@ impl Spans {
         Self {
             least: end(&self.least, &other.least, lesser),
             greatest: end(&self.greatest, &other.greatest, greater),
-            kinds: Kinds {
+            classes: ValueClasses {
                 number: one.number | two.number,
                 least_nan: one.least_nan | two.least_nan,
                 greatest_nan: one.greatest_nan | two.greatest_nan,
@@ -314,14 +325,14 @@ impl Spans {
     /// As SQL's `greatest`, which passes over NULL.
     #[inline(always)]
     pub(super) fn greater_of(&self, other: &Self) -> Self {
-        let (one, two) = (self.kinds, other.kinds);
+        let (one, two) = (self.classes, other.classes);
         let both = Self {
             least: each_lane(|lane| greater(self.least[lane], other.least[lane])),
             greatest: each_lane(|lane| greater(self.greatest[lane], other.greatest[lane])),
-            kinds: Kinds {
+            classes: ValueClasses {
                 number: one.number & two.number,
                 greatest_nan: one.greatest_nan | two.greatest_nan,
-                ..Kinds::default()
+                ..ValueClasses::default()
             },
         };
         let (yields, other_yields) = (one.null | one.least_nan, two.null | two.least_nan);
@@ -329,15 +340,19 @@ impl Spans {
             return both;
         }
         let mut all = both.united(Mask::MAX, &self.united(other_yields, other, yields), Mask::MAX);
-        all.kinds.null = one.null & two.null;
+        all.classes.null = one.null & two.null;
         all
     }
 
     #[inline(always)]
     pub(super) fn negated(&self) -> Self {
-        let Kinds { least_nan, greatest_nan, .. } = self.kinds;
+        let ValueClasses { least_nan, greatest_nan, .. } = self.classes;
         Self {
-            kinds: Kinds { least_nan: greatest_nan, greatest_nan: least_nan, ..self.kinds },
+            classes: ValueClasses {
+                least_nan: greatest_nan,
+                greatest_nan: least_nan,
+                ..self.classes
+            },
             ..self.opposite()
         }
     }
@@ -349,7 +364,7 @@ impl Spans {
             true => lanes_where(|lane| self.least[lane] <= other.greatest[lane]),
             false => lanes_where(|lane| self.least[lane] < other.greatest[lane]),
         };
-        let (one, two) = (self.kinds, other.kinds);
+        let (one, two) = (self.classes, other.classes);
         numbers & one.number & two.number
             | one.least_nan & two.value()
             | one.value() & two.greatest_nan

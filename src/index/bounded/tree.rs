@@ -4,9 +4,9 @@ use std::ops::Range;
 
 use datafusion::common::Result;
 
-use super::inputs::{Input, Span, Values};
-use super::spans::{Kinds, LANES, Lanes, Mask, Spans, greater, has, lesser};
-use crate::index::equal::members::Members;
+use super::inputs::{InputColumn, Interval, ProgramInput};
+use super::spans::{Intervals, LANES, Lanes, Mask, ValueClasses, greater, has, lesser};
+use crate::index::equal::members::GroupOffsets;
 use crate::index::search::vec_bytes;
 use crate::native::{CACHED_BYTES, prefetch};
 use crate::workers::Workers;
@@ -17,7 +17,7 @@ const SAMPLE_ROWS: usize = 32;
 
 /// A probe row at a node.
 #[derive(Clone, Copy, Default)]
-pub(super) struct Visit {
+pub(super) struct NodeVisit {
     pub row: u32,
     pub node: u32,
 }
@@ -27,7 +27,7 @@ pub(super) struct Visit {
 struct Aligned(Lanes);
 
 #[derive(Clone, Copy, Default)]
-pub(super) struct Node {
+pub(super) struct KdNode {
     first_ends: usize,
     /// Whether least and greatest values differ. If not, as in most leaves, they are stored once.
     pub has_ranges: bool,
@@ -38,10 +38,10 @@ pub(super) struct Node {
     pub first_child: u32,
     pub children: Mask,
     /// Whether all values under it are finite numbers.
-    pub is_plain: bool,
+    pub is_finite: bool,
 }
 
-impl Node {
+impl KdNode {
     /// The positions under a child.
     #[inline(always)]
     pub fn positions(&self, lane: u32) -> Range<u32> {
@@ -50,61 +50,61 @@ impl Node {
     }
 }
 
-pub(super) struct Tree {
-    pub nodes: Vec<Node>,
+pub(super) struct KdTree {
+    pub nodes: Vec<KdNode>,
     /// Both are by node, and then by input.
     ends: Vec<Aligned>,
-    kinds: Vec<Kinds>,
+    classes: Vec<ValueClasses>,
     width: usize,
     /// The finite numbers of each input.
-    pub whole: Vec<Spans>,
+    pub whole: Vec<Intervals>,
     /// Whether every node is plain, and whether every leaf has single values.
-    pub is_plain: bool,
+    pub is_finite: bool,
     pub is_exact: bool,
     /// For each group.
     roots: Vec<u32>,
 }
 
 /// An input's values in all rows, and what a difference between them is worth.
-struct Axis {
-    spans: Vec<Span>,
+struct SplitDimension {
+    intervals: Vec<Interval>,
     weight: f64,
 }
 
-impl Tree {
+impl KdTree {
     /// `values` are by batch and input. Returns the row at each position too.
     pub fn build(
-        inputs: &[Input],
-        values: &[Vec<Values>],
+        inputs: &[ProgramInput],
+        values: &[Vec<InputColumn>],
         groups: &[u32],
         group_count: usize,
         workers: &Workers,
     ) -> Result<(Self, Vec<u32>)> {
-        let (sizes, mut by_group) = (Members::sizes(groups, group_count), vec![]);
-        Members::several(groups, sizes.clone(), &mut by_group);
+        let (sizes, mut by_group) = (GroupOffsets::sizes(groups, group_count), vec![]);
+        GroupOffsets::several(groups, sizes.clone(), &mut by_group);
         // Rows go by their places in `by_group`, so that the values of a group lie together.
         let mut order: Vec<u32> = (0..by_group.len() as u32).collect();
         let mut places = vec![u32::MAX; groups.len()];
         by_group.iter().zip(0..).for_each(|(&row, place)| places[row as usize] = place);
-        let axis = |(nth, input): (usize, &Input), _: &Workers| {
+        let axis = |(nth, input): (usize, &ProgramInput), _: &Workers| {
             let of_batches = values.iter().map(|of_batch| &of_batch[nth]);
-            let mut spans = vec![Span::default(); by_group.len()];
-            let all = of_batches.flat_map(Values::spans);
-            all.enumerate().for_each(|(row, span)| {
-                if let Some(place) = spans.get_mut(places[row] as usize) {
-                    *place = span;
+            let mut intervals = vec![Interval::default(); by_group.len()];
+            let all = of_batches.flat_map(InputColumn::intervals);
+            all.enumerate().for_each(|(row, interval)| {
+                if let Some(place) = intervals.get_mut(places[row] as usize) {
+                    *place = interval;
                 }
             });
-            let weight = if matches!(input, Input::Key(_)) {
-                1.0 / usual_spread(&spans, &order)
+            let weight = if matches!(input, ProgramInput::Key(_)) {
+                1.0 / usual_spread(&intervals, &order)
             } else {
                 1.0
             };
-            Ok(Axis { spans, weight })
+            Ok(SplitDimension { intervals, weight })
         };
         let axes = workers.for_rows(order.len()).map(inputs.iter().enumerate().collect(), &axis)?;
         let whole = (0..inputs.len())
-            .map(|nth| Values::whole(values.iter().map(|of_batch| &of_batch[nth])))
+            .map(|nth| InputColumn::whole(values.iter().map(|of_batch| &of_batch[nth])))
             .collect();
         drop(places);
 
@@ -115,21 +115,22 @@ impl Tree {
             .filter_map(|&size| rest.split_off_mut(..size as usize));
         workers.map(of_groups.collect(), &|rows: &mut [u32], workers| {
             // NULL and NaN would keep every node that has one from being skipped, so they go together.
-            let is_odd = |row: u32| axes.iter().any(|axis| !axis.spans[row as usize].is_number());
-            let odd = rows.iter().filter(|&&row| is_odd(row)).count();
-            if odd > 0 {
-                rows.sort_by_key(|&row| is_odd(row));
+            let is_special =
+                |row: u32| axes.iter().any(|axis| !axis.intervals[row as usize].is_number());
+            let special = rows.iter().filter(|&&row| is_special(row)).count();
+            if special > 0 {
+                rows.sort_by_key(|&row| is_special(row));
             }
-            arrange(rows, rows.len() - odd, &axes, workers)
+            arrange(rows, rows.len() - special, &axes, workers)
         })?;
 
         let mut tree = Self {
             nodes: vec![],
             ends: vec![],
-            kinds: vec![],
+            classes: vec![],
             width: axes.len(),
             whole,
-            is_plain: true,
+            is_finite: true,
             is_exact: true,
             roots: vec![NO_NODE; group_count],
         };
@@ -147,8 +148,8 @@ impl Tree {
 
     fn add_nodes(&mut self, count: usize) -> u32 {
         let first = self.nodes.len();
-        self.nodes.resize(first + count, Node::default());
-        self.kinds.resize((first + count) * self.width, Kinds::default());
+        self.nodes.resize(first + count, KdNode::default());
+        self.classes.resize((first + count) * self.width, ValueClasses::default());
         first as u32
     }
 
@@ -158,40 +159,41 @@ impl Tree {
         number: u32,
         positions: Range<u32>,
         order: &[u32],
-        axes: &[Axis],
-    ) -> Vec<Span> {
+        axes: &[SplitDimension],
+    ) -> Vec<Interval> {
         let child_rows = child_rows(positions.len());
         let count = positions.len().div_ceil(child_rows);
-        let mut node = Node {
+        let mut node = KdNode {
             start: positions.start,
             end: positions.end,
             child_rows: child_rows as u32,
             first_child: if child_rows == 1 { NO_NODE } else { self.add_nodes(count) },
             children: Mask::MAX >> (LANES - count),
-            ..Node::default()
+            ..KdNode::default()
         };
-        let mut all = vec![Spans::default(); axes.len()];
+        let mut all = vec![Intervals::default(); axes.len()];
         for lane in 0..count as u32 {
             let below = (child_rows > 1)
                 .then(|| self.fill(node.first_child + lane, node.positions(lane), order, axes));
-            for (input, (spans, axis)) in all.iter_mut().zip(axes).enumerate() {
-                let span = match &below {
+            for (input, (intervals, axis)) in all.iter_mut().zip(axes).enumerate() {
+                let interval = match &below {
                     Some(below) => below[input],
-                    None => axis.spans[order[(node.start + lane) as usize] as usize],
+                    None => axis.intervals[order[(node.start + lane) as usize] as usize],
                 };
-                span.put(lane as usize, spans);
+                interval.put(lane as usize, intervals);
             }
         }
-        node.is_plain =
-            all.iter().all(|spans| spans.kinds.nan() | spans.kinds.null | spans.infinite() == 0);
-        node.has_ranges = all.iter().any(|spans| spans.least != spans.greatest);
-        self.is_plain &= node.is_plain;
+        node.is_finite = all.iter().all(|intervals| {
+            intervals.classes.nan() | intervals.classes.null | intervals.infinite() == 0
+        });
+        node.has_ranges = all.iter().any(|intervals| intervals.least != intervals.greatest);
+        self.is_finite &= node.is_finite;
         self.is_exact &= child_rows > 1 || !node.has_ranges;
         node.first_ends = self.ends.len();
-        for (input, spans) in all.iter().enumerate() {
-            self.ends.push(Aligned(spans.least));
-            self.ends.extend(node.has_ranges.then_some(Aligned(spans.greatest)));
-            self.kinds[number as usize * self.width + input] = spans.kinds;
+        for (input, intervals) in all.iter().enumerate() {
+            self.ends.push(Aligned(intervals.least));
+            self.ends.extend(node.has_ranges.then_some(Aligned(intervals.greatest)));
+            self.classes[number as usize * self.width + input] = intervals.classes;
         }
         self.nodes[number as usize] = node;
         all.iter().map(whole).collect()
@@ -207,9 +209,9 @@ impl Tree {
     }
 
     #[inline(always)]
-    pub fn spans(&self, node: u32, input: usize) -> Spans {
+    pub fn intervals(&self, node: u32, input: usize) -> Intervals {
         let [&least, &greatest] = self.ends(node, input);
-        Spans { least, greatest, kinds: self.kinds[node as usize * self.width + input] }
+        Intervals { least, greatest, classes: self.classes[node as usize * self.width + input] }
     }
 
     #[inline(always)]
@@ -218,7 +220,7 @@ impl Tree {
     }
 
     #[inline(always)]
-    pub fn prefetch_ends(&self, visits: &[Visit]) {
+    pub fn prefetch_ends(&self, visits: &[NodeVisit]) {
         if size_of_val(self.ends.as_slice()) <= CACHED_BYTES.get() {
             return;
         }
@@ -245,14 +247,14 @@ impl Tree {
     pub fn bytes(&self) -> usize {
         vec_bytes(&self.nodes)
             + vec_bytes(&self.ends)
-            + vec_bytes(&self.kinds)
+            + vec_bytes(&self.classes)
             + vec_bytes(&self.roots)
     }
 }
 
-impl Span {
+impl Interval {
     fn is_number(&self) -> bool {
-        self.kinds.number == 1 && self.kinds.nan() == 0
+        self.classes.number == 1 && self.classes.nan() == 0
     }
 }
 
@@ -261,26 +263,26 @@ fn child_rows(rows: usize) -> usize {
 }
 
 /// All lanes in one.
-fn whole(spans: &Spans) -> Span {
-    let numbers = || (0..LANES).filter(|&lane| has(spans.kinds.number, lane));
-    let Kinds { number, least_nan, greatest_nan, null } = spans.kinds;
+fn whole(intervals: &Intervals) -> Interval {
+    let numbers = || (0..LANES).filter(|&lane| has(intervals.classes.number, lane));
+    let ValueClasses { number, least_nan, greatest_nan, null } = intervals.classes;
     let [number, least_nan, greatest_nan, null] =
         [number, least_nan, greatest_nan, null].map(|lanes| Mask::from(lanes != 0));
-    Span {
-        least: numbers().map(|lane| spans.least[lane]).reduce(lesser).unwrap_or(0.0),
-        greatest: numbers().map(|lane| spans.greatest[lane]).reduce(greater).unwrap_or(0.0),
-        kinds: Kinds { number, least_nan, greatest_nan, null },
+    Interval {
+        least: numbers().map(|lane| intervals.least[lane]).reduce(lesser).unwrap_or(0.0),
+        greatest: numbers().map(|lane| intervals.greatest[lane]).reduce(greater).unwrap_or(0.0),
+        classes: ValueClasses { number, least_nan, greatest_nan, null },
     }
 }
 
-fn sample<'a>(spans: &'a [Span], rows: &'a [u32]) -> impl Iterator<Item = f64> + Clone {
+fn sample<'a>(intervals: &'a [Interval], rows: &'a [u32]) -> impl Iterator<Item = f64> + Clone {
     let some = rows.iter().step_by(rows.len().div_ceil(SAMPLE_ROWS).max(1));
-    some.map(|&row| spans[row as usize].least).filter(|value| value.is_finite())
+    some.map(|&row| intervals[row as usize].least).filter(|value| value.is_finite())
 }
 
 /// The width of the middle half, which a few far values do not change.
-fn usual_spread(spans: &[Span], rows: &[u32]) -> f64 {
-    let mut values: Vec<f64> = sample(spans, rows).collect();
+fn usual_spread(intervals: &[Interval], rows: &[u32]) -> f64 {
+    let mut values: Vec<f64> = sample(intervals, rows).collect();
     values.sort_by(f64::total_cmp);
     let between = |cut: usize| Some(values.get(values.len().checked_sub(cut + 1)?)? - values[cut]);
     [values.len() / 4, 0]
@@ -290,32 +292,37 @@ fn usual_spread(spans: &[Span], rows: &[u32]) -> f64 {
         .unwrap_or(1.0)
 }
 
-/// Orders the first `plain` rows as the leaves of a k-d tree whose splits fall between nodes.
-fn arrange(rows: &mut [u32], plain: usize, axes: &[Axis], workers: &Workers) -> Result<()> {
-    if rows.len() <= LANES || plain <= 1 {
+/// Orders the first `finite` rows as the leaves of a k-d tree whose splits fall between nodes.
+fn arrange(
+    rows: &mut [u32],
+    finite: usize,
+    axes: &[SplitDimension],
+    workers: &Workers,
+) -> Result<()> {
+    if rows.len() <= LANES || finite <= 1 {
         return Ok(());
     }
     let child_rows = child_rows(rows.len());
     let middle = rows.len().div_ceil(child_rows) / 2 * child_rows;
-    let spread = |axis: &&Axis| {
-        let values = sample(&axis.spans, &rows[..plain]);
+    let spread = |axis: &&SplitDimension| {
+        let values = sample(&axis.intervals, &rows[..finite]);
         axis.weight * (values.clone().fold(f64::MIN, greater) - values.fold(f64::MAX, lesser))
     };
     let widest = axes
         .iter()
         .map(|axis| (spread(&axis), axis))
         .max_by(|one, other| one.0.total_cmp(&other.0));
-    if let Some((_, axis)) = widest.filter(|_| middle < plain) {
+    if let Some((_, axis)) = widest.filter(|_| middle < finite) {
         let mut keyed: Vec<(f64, u32)> =
-            rows[..plain].iter().map(|&row| (axis.spans[row as usize].least, row)).collect();
+            rows[..finite].iter().map(|&row| (axis.intervals[row as usize].least, row)).collect();
         keyed.select_nth_unstable_by(middle, |one, other| one.0.total_cmp(&other.0));
         rows.iter_mut().zip(keyed).for_each(|(row, (_, moved))| *row = moved);
     }
     let workers = workers.for_rows(rows.len());
     let (lower, upper) = rows.split_at_mut(middle);
     workers.join(
-        |workers| arrange(lower, plain.min(middle), axes, workers),
-        |workers| arrange(upper, plain.saturating_sub(middle), axes, workers),
+        |workers| arrange(lower, finite.min(middle), axes, workers),
+        |workers| arrange(upper, finite.saturating_sub(middle), axes, workers),
     )?;
     Ok(())
 }

@@ -12,15 +12,15 @@ const SLOTS: usize = 14;
 const WORDS_PER_BUCKET: usize = 6;
 /// With so many to a bucket, searching for its first word is less work than reading them all.
 const MANY_EQUAL: Threshold = Threshold::new(64, 2);
-const REST_BITS: u32 = 16;
+const SUFFIX_BITS: u32 = 16;
 const SAMPLES: usize = 256;
 
 /// The rests in order, and then the two halves of a position.
 #[derive(Clone, Copy)]
 #[repr(align(32))]
-pub(super) struct Bucket([i16; 16]);
+pub(super) struct RankBucket([i16; 16]);
 
-impl Bucket {
+impl RankBucket {
     pub const EMPTY: Self = {
         let mut lanes = [i16::MAX; 16];
         (lanes[SLOTS], lanes[SLOTS + 1]) = (0, 0);
@@ -40,13 +40,13 @@ impl Bucket {
     /// The position after the lesser rests, and whether the next rest may be the same.
     #[inline(always)]
     pub fn look(&self, scaled: Scaled) -> (u32, bool) {
-        let rest = scaled.rest();
+        let suffix = scaled.suffix();
         let is_below = lanes_where(
             #[inline(always)]
-            |lane| self.0[lane] < rest,
+            |lane| self.0[lane] < suffix,
         );
         let below = (!u32::from(is_below) | 1 << SLOTS).trailing_zeros();
-        (self.position() + below, self.0[below as usize % 16] == rest)
+        (self.position() + below, self.0[below as usize % 16] == suffix)
     }
 }
 
@@ -56,18 +56,18 @@ pub(super) struct Scaled(u64);
 impl Scaled {
     #[inline(always)]
     pub fn bucket(self) -> usize {
-        (self.0 >> REST_BITS) as usize
+        (self.0 >> SUFFIX_BITS) as usize
     }
 
     #[inline(always)]
-    fn rest(self) -> i16 {
+    fn suffix(self) -> i16 {
         self.0 as i16 ^ i16::MIN
     }
 }
 
 /// Cuts a range of words into equal buckets.
 #[derive(Clone, Copy)]
-pub(super) struct Level {
+pub(super) struct BucketRange {
     least: u64,
     /// From there to the first word above the range.
     width: u64,
@@ -77,7 +77,7 @@ pub(super) struct Level {
     start: Scaled,
 }
 
-impl Level {
+impl BucketRange {
     /// Its buckets are numbered from `first`.
     pub fn new(sorted: &[u64], first: usize) -> Self {
         let wanted =
@@ -87,7 +87,7 @@ impl Level {
         let lift = width.leading_zeros();
         let buckets = (((wanted as u128) << u64::BITS) / u128::from(width << lift))
             .min(1 << (u64::BITS - lift));
-        let start = Scaled((first as u64) << REST_BITS);
+        let start = Scaled((first as u64) << SUFFIX_BITS);
         Self { least, width, lift, buckets: buckets as u32, start }
     }
 
@@ -96,7 +96,7 @@ impl Level {
         let offset = select_unpredictable(word > self.least, word.wrapping_sub(self.least), 0);
         let share =
             (select_unpredictable(offset < self.width, offset, self.width) << self.lift) >> 32;
-        Scaled(self.start.0 + ((share * u64::from(self.buckets)) >> (32 - REST_BITS)))
+        Scaled(self.start.0 + ((share * u64::from(self.buckets)) >> (32 - SUFFIX_BITS)))
     }
 
     pub fn buckets(&self) -> Range<usize> {
@@ -105,7 +105,7 @@ impl Level {
 
     /// Whether words that differ can have the same bucket and rest.
     pub fn is_coarse(&self) -> bool {
-        self.lift < 32 || u64::from(self.buckets) << (self.lift - 32) < 1 << REST_BITS
+        self.lift < 32 || u64::from(self.buckets) << (self.lift - 32) < 1 << SUFFIX_BITS
     }
 
     fn has_bucket_for_each_word(&self) -> bool {
@@ -125,7 +125,7 @@ impl Level {
     /// Fills the buckets from `first` on. Returns the crowded ones, with their positions.
     pub fn fill(
         self,
-        buckets: &mut [Bucket],
+        buckets: &mut [RankBucket],
         first: usize,
         sorted: &[u64],
         first_position: usize,
@@ -148,7 +148,7 @@ impl Level {
             slot = if scaled.bucket() == previous { SLOTS.min(slot + 1) } else { 0 };
             previous = scaled.bucket();
             let bucket = &mut buckets[previous - first];
-            bucket.0[slot] = scaled.rest();
+            bucket.0[slot] = scaled.suffix();
             bucket.set_position(next);
         }
         let mut crowded = vec![];

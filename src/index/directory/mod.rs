@@ -11,11 +11,11 @@ use std::ops::Range;
 use datafusion::common::Result;
 use parking_lot::Mutex;
 
-use level::{Bucket, Level, Scaled};
+use level::{BucketRange, RankBucket, Scaled};
 pub(super) use sorted_words::SortedWords;
 
 use super::search::vec_bytes;
-use super::stretches::Stretches;
+use super::stretches::RadixPartitions;
 use crate::native::{FAR_AHEAD, bits_where, map_onto, prefetch_far, vectorised};
 use crate::tuning::{Branch, Threshold};
 use crate::workers::Workers;
@@ -25,8 +25,8 @@ const NESTED: u32 = 1 << 31;
 const BUCKETS_PER_TASK: Threshold = Threshold::new(1 << 11, 4);
 
 struct Tier {
-    levels: Vec<Level>,
-    buckets: Vec<Bucket>,
+    levels: Vec<BucketRange>,
+    buckets: Vec<RankBucket>,
 }
 
 impl Tier {
@@ -38,7 +38,7 @@ impl Tier {
     ) -> Result<(Self, Vec<Range<usize>>)> {
         let (mut levels, mut tasks, mut end) = (Vec::with_capacity(parts.len()), vec![], 0);
         for part in parts {
-            let level = Level::new(&sorted[part.clone()], end);
+            let level = BucketRange::new(&sorted[part.clone()], end);
             end = level.buckets().end;
             tasks.extend(level.buckets().step_by(BUCKETS_PER_TASK.get()).map(|first| {
                 let len = BUCKETS_PER_TASK.get().min(end - first);
@@ -48,7 +48,7 @@ impl Tier {
         }
         let crowded = Mutex::new(vec![]);
         let mut buckets = workers.joined(tasks, |(nth, first, len), piece| {
-            let (mut buckets, part) = (vec![Bucket::EMPTY; len], &parts[nth]);
+            let (mut buckets, part) = (vec![RankBucket::EMPTY; len], &parts[nth]);
             let own = levels[nth].fill(&mut buckets, first, &sorted[part.clone()], part.start);
             crowded.lock().extend(own);
             piece.extend(buckets.iter().copied());
@@ -56,7 +56,7 @@ impl Tier {
         })?;
         let nested = crowded.into_inner().into_iter().zip(NESTED..).map(|((at, part), level)| {
             Branch::NestedDirectory.count();
-            buckets[at] = Bucket::EMPTY;
+            buckets[at] = RankBucket::EMPTY;
             buckets[at].set_position(level);
             part
         });
@@ -95,32 +95,33 @@ struct Floors {
     ties: Vec<bool>,
 }
 
-pub(super) struct Directory {
-    stretches: Stretches,
+pub(super) struct RankIndex {
+    partitions: RadixPartitions,
     /// At least one.
     tiers: Vec<Tier>,
 }
 
-impl Directory {
+impl RankIndex {
     pub fn new(sorted: &[u64], workers: &Workers) -> Result<Self> {
-        let (stretches, mut parts) = Stretches::new(sorted, sorted.len(), Level::suits);
+        let (partitions, mut parts) =
+            RadixPartitions::new(sorted, sorted.len(), BucketRange::suits);
         let mut tiers = vec![];
         while !parts.is_empty() {
             let tier;
             (tier, parts) = Tier::new(sorted, &parts, workers)?;
             tiers.push(tier);
         }
-        Ok(Self { stretches, tiers })
+        Ok(Self { partitions, tiers })
     }
 
     fn is_coarse(&self) -> bool {
-        self.tiers.iter().flat_map(|tier| &tier.levels).any(Level::is_coarse)
+        self.tiers.iter().flat_map(|tier| &tier.levels).any(BucketRange::is_coarse)
     }
 
     /// A position before which every word is below `word`, and from which at most a few are.
     #[inline(always)]
     fn floor(&self, word: u64) -> usize {
-        let mut position = NESTED + self.stretches.finder()(word) as u32;
+        let mut position = NESTED + self.partitions.finder()(word) as u32;
         for tier in &self.tiers {
             let Some(level) = position.checked_sub(NESTED) else { break };
             let scaled = tier.levels[level as usize].scale(word);
@@ -140,8 +141,8 @@ impl Directory {
         match *levels {
             [only] => map_onto(words, &mut scaled, move |word| only.scale(word)),
             _ => {
-                let stretch_of = self.stretches.finder();
-                map_onto(words, &mut scaled, move |word| levels[stretch_of(word)].scale(word));
+                let partition_of = self.partitions.finder();
+                map_onto(words, &mut scaled, move |word| levels[partition_of(word)].scale(word));
             }
         }
         let mut floors = self.tiers[0].look_at_all::<TIES>(scaled);
@@ -166,6 +167,6 @@ impl Directory {
 
     pub fn bytes(&self) -> usize {
         let of_tier = |tier: &Tier| vec_bytes(&tier.levels) + vec_bytes(&tier.buckets);
-        self.stretches.bytes() + self.tiers.iter().map(of_tier).sum::<usize>()
+        self.partitions.bytes() + self.tiers.iter().map(of_tier).sum::<usize>()
     }
 }

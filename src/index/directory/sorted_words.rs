@@ -4,22 +4,22 @@ use std::ops::Range;
 
 use datafusion::common::Result;
 
-use super::{Directory, Floors};
+use super::{Floors, RankIndex};
 use crate::index::search::vec_bytes;
 use crate::native::bits_where;
 use crate::workers::Workers;
 
 pub(in crate::index) struct SortedWords {
     words: Vec<u64>,
-    directory: Directory,
+    rank_index: RankIndex,
     /// Whether a floor that ties can be short of the rank.
     is_coarse: bool,
 }
 
 impl SortedWords {
     pub fn new(words: Vec<u64>, workers: &Workers) -> Result<Self> {
-        let directory = Directory::new(&words, workers)?;
-        Ok(Self { is_coarse: directory.is_coarse(), directory, words })
+        let rank_index = RankIndex::new(&words, workers)?;
+        Ok(Self { is_coarse: rank_index.is_coarse(), rank_index, words })
     }
 
     pub fn all(&self) -> &[u64] {
@@ -39,15 +39,15 @@ impl SortedWords {
     /// How many words are below `word`.
     #[inline(always)]
     pub fn rank(&self, word: u64) -> usize {
-        self.rank_from(self.directory.floor(word), word)
+        self.rank_from(self.rank_index.floor(word), word)
     }
 
     /// [`Self::rank`] of many words.
     pub fn ranks(&self, words: &[u64]) -> Vec<u32> {
         if !self.is_coarse {
-            return self.directory.floors(words);
+            return self.rank_index.floors(words);
         }
-        let Floors { mut positions, ties } = self.directory.search::<true>(words);
+        let Floors { mut positions, ties } = self.rank_index.search::<true>(words);
         for nth in bits_where(&ties, |is_tied| is_tied).set_indices() {
             positions[nth] = self.rank_from(positions[nth] as usize, words[nth]) as u32;
         }
@@ -56,7 +56,7 @@ impl SortedWords {
 
     /// Twice each rank, and one more for a word that is among these. They must be distinct.
     pub fn ranked(&self, words: &[u64]) -> Vec<u64> {
-        let Floors { positions, ties } = self.directory.search::<true>(words);
+        let Floors { positions, ties } = self.rank_index.search::<true>(words);
         let mut ranked = Vec::from_iter(positions.iter().map(|&floor| 2 * u64::from(floor)));
         for nth in bits_where(&ties, |is_tied| is_tied).set_indices() {
             let rank = self.rank_from(positions[nth] as usize, words[nth]);
@@ -75,7 +75,7 @@ impl SortedWords {
     }
 
     pub fn bytes(&self) -> usize {
-        vec_bytes(&self.words) + self.directory.bytes()
+        vec_bytes(&self.words) + self.rank_index.bytes()
     }
 }
 

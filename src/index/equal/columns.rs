@@ -18,13 +18,13 @@ use crate::index::search::NO_GROUP;
 /// Arrow keeps a string of at most this many bytes inside its view.
 const INLINE_BYTES: u32 = 12;
 
-enum Values {
+enum KeyValues {
     Words(Vec<u64>),
     Bytes(BinaryViewArray),
 }
 
 pub(super) struct KeyColumn {
-    values: Values,
+    values: KeyValues,
     /// The rows that are NULL, if there are any.
     nulls: Option<BooleanBuffer>,
 }
@@ -32,9 +32,9 @@ pub(super) struct KeyColumn {
 impl KeyColumn {
     pub fn new(chunks: &[ArrayRef], as_words: bool) -> Result<Self> {
         let values = if as_words {
-            Values::Words(words(chunks)?)
+            KeyValues::Words(words(chunks)?)
         } else {
-            Values::Bytes(byte_strings(chunks)?)
+            KeyValues::Bytes(byte_strings(chunks)?)
         };
         let mut nulls = None;
         for_each_null(chunks, |row| {
@@ -49,7 +49,7 @@ impl KeyColumn {
     }
 
     pub fn is_words(&self) -> bool {
-        matches!(self.values, Values::Words(_))
+        matches!(self.values, KeyValues::Words(_))
     }
 
     #[inline(always)]
@@ -59,13 +59,13 @@ impl KeyColumn {
 
     /// Mixes the keys of `rows` into their hashes. A NULL leaves its hash as it is.
     pub fn hash(&self, hasher: &DefaultHashBuilder, rows: Range<usize>, hashes: &mut [u64]) {
-        if let (Values::Words(words), None) = (&self.values, &self.nulls) {
+        if let (KeyValues::Words(words), None) = (&self.values, &self.nulls) {
             return hashes
                 .iter_mut()
                 .zip(&words[rows])
                 .for_each(|(hash, word)| *hash = hasher.hash_one((*hash, *word)));
         }
-        if let (Values::Bytes(bytes), None) = (&self.values, &self.nulls)
+        if let (KeyValues::Bytes(bytes), None) = (&self.values, &self.nulls)
             && bytes.data_buffers().is_empty()
         {
             let views = hashes.iter_mut().zip(&bytes.views()[rows]);
@@ -73,10 +73,10 @@ impl KeyColumn {
         }
         let valid = hashes.iter_mut().zip(rows).filter(|(_, row)| !self.is_null(*row));
         match &self.values {
-            Values::Words(words) => {
+            KeyValues::Words(words) => {
                 valid.for_each(|(hash, row)| *hash = hasher.hash_one((*hash, words[row])))
             }
-            Values::Bytes(bytes) => valid.for_each(|(hash, row)| {
+            KeyValues::Bytes(bytes) => valid.for_each(|(hash, row)| {
                 *hash = match bytes.views()[row] {
                     view if view as u32 <= INLINE_BYTES => hasher.hash_one((*hash, view)),
                     _ => hasher.hash_one((*hash, bytes.value(row))),
@@ -89,13 +89,15 @@ impl KeyColumn {
     #[inline(always)]
     pub fn equals(&self, row: usize, other: &Self, other_row: usize) -> bool {
         match (self.is_null(row), other.is_null(other_row), &self.values, &other.values) {
-            (false, false, Values::Words(own), Values::Words(others)) => {
+            (false, false, KeyValues::Words(own), KeyValues::Words(others)) => {
                 own[row] == others[other_row]
             }
-            (false, false, Values::Bytes(own), Values::Bytes(others)) => match own.views()[row] {
-                view if view as u32 <= INLINE_BYTES => view == others.views()[other_row],
-                _ => own.value(row) == others.value(other_row),
-            },
+            (false, false, KeyValues::Bytes(own), KeyValues::Bytes(others)) => {
+                match own.views()[row] {
+                    view if view as u32 <= INLINE_BYTES => view == others.views()[other_row],
+                    _ => own.value(row) == others.value(other_row),
+                }
+            }
             (is_null, is_other_null, ..) => is_null && is_other_null,
         }
     }
@@ -107,10 +109,12 @@ impl KeyColumn {
         }
         match (&self.values, &other.values) {
             _ if self.nulls.is_some() || other.nulls.is_some() => {}
-            (Values::Words(own), Values::Words(others)) => {
+            (KeyValues::Words(own), KeyValues::Words(others)) => {
                 return same(&own[start..], others, rows);
             }
-            (Values::Bytes(own), Values::Bytes(others)) if others.data_buffers().is_empty() => {
+            (KeyValues::Bytes(own), KeyValues::Bytes(others))
+                if others.data_buffers().is_empty() =>
+            {
                 return same(&own.views()[start..], others.views(), rows);
             }
             _ => {}
@@ -122,12 +126,12 @@ impl KeyColumn {
 
     pub fn take(&self, rows: &[u32]) -> Result<Self> {
         let values = match &self.values {
-            Values::Words(words) => {
-                Values::Words(rows.iter().map(|&row| words[row as usize]).collect())
+            KeyValues::Words(words) => {
+                KeyValues::Words(rows.iter().map(|&row| words[row as usize]).collect())
             }
-            Values::Bytes(bytes) => {
+            KeyValues::Bytes(bytes) => {
                 let taken = take(bytes, &UInt32Array::from(rows.to_vec()), None)?;
-                Values::Bytes(taken.as_binary_view().gc())
+                KeyValues::Bytes(taken.as_binary_view().gc())
             }
         };
         let nulls = self.nulls.as_ref().map(|nulls| {
@@ -139,8 +143,8 @@ impl KeyColumn {
     /// Without the strings, which the rows hold too.
     pub fn bytes(&self) -> usize {
         match &self.values {
-            Values::Words(words) => size_of_val(words.as_slice()),
-            Values::Bytes(bytes) => bytes.views().inner().len(),
+            KeyValues::Words(words) => size_of_val(words.as_slice()),
+            KeyValues::Bytes(bytes) => bytes.views().inner().len(),
         }
     }
 }

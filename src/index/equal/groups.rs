@@ -53,7 +53,7 @@ impl Groups {
         workers: &Workers,
     ) -> Result<Self> {
         let column = |equality: &Equality| -> Vec<ArrayRef> {
-            batches.iter().map(|batch| batch.columns[equality.keys.broadcast].clone()).collect()
+            batches.iter().map(|batch| batch.columns[equality.keys.build].clone()).collect()
         };
         let columns: Vec<Vec<ArrayRef>> = equalities.iter().map(column).collect();
         let Some(digits) = digits(equalities, &columns, groups.len())? else {
@@ -80,7 +80,7 @@ impl Groups {
         for batch in batches {
             workers.check_cancelled()?;
             let (of_batch, later) = rest.split_at_mut(batch.rows);
-            dense.number(Role::Broadcast, batch, of_batch)?;
+            dense.number(Role::Build, batch, of_batch)?;
             rest = later;
         }
         Ok(dense)

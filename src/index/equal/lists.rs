@@ -9,11 +9,11 @@ use datafusion::arrow::datatypes::{DataType, UInt32Type};
 use datafusion::common::Result;
 
 use super::groups::{Equality, Groups};
-use super::members::Members;
+use super::members::GroupOffsets;
 use crate::index::candidates::{Candidates, Cursor, Demand};
 use crate::index::keys::strings;
 use crate::index::role::{PerRole, Role};
-use crate::index::search::{Built, KeyBatch, NO_GROUP, Search, Source, vec_bytes};
+use crate::index::search::{BuildKeys, BuiltIndex, JoinIndex, KeyBatch, NO_GROUP, vec_bytes};
 use crate::workers::Workers;
 
 const SHORT: usize = 4;
@@ -28,7 +28,7 @@ pub(crate) enum Elements {
 
 /// The two keys have an element in common.
 #[derive(Clone, Copy, Debug)]
-pub(crate) struct Sharing {
+pub(crate) struct ListOverlap {
     pub keys: PerRole<usize>,
     pub elements: PerRole<Elements>,
     pub nulls_match: bool,
@@ -37,14 +37,14 @@ pub(crate) struct Sharing {
 }
 
 /// The elements of some rows in a second key, after their rows' groups in the first.
-struct Flat {
+struct Unnested {
     keys: KeyBatch,
     /// Each row's first element, and the end of the last.
     starts: Vec<u32>,
 }
 
-impl Sharing {
-    fn flatten(&self, role: Role, batch: &KeyBatch, groups: &[u32]) -> Result<Flat> {
+impl ListOverlap {
+    fn flatten(&self, role: Role, batch: &KeyBatch, groups: &[u32]) -> Result<Unnested> {
         let (key, mut starts) = (&batch.columns[self.keys[role]], vec![0]);
         let is_live = |row: usize| groups[row] != NO_GROUP && key.is_valid(row);
         let are_all_live = key.null_count() == 0 && !groups.contains(&NO_GROUP);
@@ -92,11 +92,11 @@ impl Sharing {
         }
         let columns: Vec<ArrayRef> =
             vec![Arc::new(UInt32Array::from(of_rows)), Arc::clone(&elements)];
-        Ok(Flat { keys: KeyBatch { rows: elements.len(), columns }, starts })
+        Ok(Unnested { keys: KeyBatch { rows: elements.len(), columns }, starts })
     }
 }
 
-impl Flat {
+impl Unnested {
     /// Zero for the elements of rows that have a group.
     fn live(&self) -> Vec<u32> {
         let groups = self.keys.columns[0].as_primitive::<UInt32Type>().values();
@@ -108,27 +108,31 @@ impl Flat {
     }
 }
 
-struct Lists {
-    sharing: Sharing,
+struct InvertedIndex {
+    overlap: ListOverlap,
     numbering: Groups,
     /// Both give ranges of `rows`: for each element, and for each group where a subset is empty.
-    by_element: Members,
-    by_group: Members,
+    by_element: GroupOffsets,
+    by_group: GroupOffsets,
     rows: Vec<u32>,
 }
 
-pub(crate) fn build(sharing: Sharing, source: Source, workers: &Workers) -> Result<Built> {
+pub(crate) fn build(
+    overlap: ListOverlap,
+    source: BuildKeys,
+    workers: &Workers,
+) -> Result<BuiltIndex> {
     let mut rest = source.groups.as_slice();
     let batches =
         source.batches.iter().map(|batch| (batch, rest.split_off(..batch.rows).unwrap_or(&[])));
     let flat = workers.map(batches.collect(), &|(batch, groups), _| {
-        sharing.flatten(Role::Broadcast, batch, groups)
+        overlap.flatten(Role::Build, batch, groups)
     })?;
     let equal =
-        |key, nulls_match| Equality { keys: PerRole { broadcast: key, probe: key }, nulls_match };
-    let equalities = [equal(0, false), equal(1, sharing.nulls_match)];
+        |key, nulls_match| Equality { keys: PerRole { build: key, probe: key }, nulls_match };
+    let equalities = [equal(0, false), equal(1, overlap.nulls_match)];
     let keys: Vec<KeyBatch> = flat.iter().map(|flat| flat.keys.clone()).collect();
-    let mut numbers: Vec<u32> = flat.iter().flat_map(Flat::live).collect();
+    let mut numbers: Vec<u32> = flat.iter().flat_map(Unnested::live).collect();
     let numbering = Groups::build(
         &equalities[usize::from(source.group_count == 1)..],
         &keys,
@@ -138,28 +142,34 @@ pub(crate) fn build(sharing: Sharing, source: Source, workers: &Workers) -> Resu
 
     // A row is listed once under an element, and a subset under its rarest element alone.
     let (counts, mut last_rows) =
-        (Members::sizes(&numbers, numbering.count()), vec![NO_GROUP; numbering.count()]);
+        (GroupOffsets::sizes(&numbers, numbering.count()), vec![NO_GROUP; numbering.count()]);
     let (mut row_of, mut unlisted) = (Vec::with_capacity(numbers.len()), source.groups.clone());
-    for (len, row) in flat.iter().flat_map(Flat::rows).map(|range| range.len()).zip(0..) {
+    for (len, row) in flat.iter().flat_map(Unnested::rows).map(|range| range.len()).zip(0..) {
         let own = &mut numbers[row_of.len()..][..len];
         let rarest = own.iter().copied().min_by_key(|&number| counts.get(number as usize));
         for number in own.iter_mut().filter(|number| **number != NO_GROUP) {
             let is_repeated = std::mem::replace(&mut last_rows[*number as usize], row) == row;
-            if is_repeated || sharing.subset == Some(Role::Broadcast) && Some(*number) != rarest {
+            if is_repeated || overlap.subset == Some(Role::Build) && Some(*number) != rarest {
                 *number = NO_GROUP;
             }
         }
         row_of.resize(row_of.len() + len, row);
-        if sharing.subset.is_none_or(|role| role == Role::Broadcast && len > 0) {
+        if overlap.subset.is_none_or(|role| role == Role::Build && len > 0) {
             unlisted[row as usize] = NO_GROUP;
         }
     }
     let mut rows = vec![];
-    let by_element =
-        Members::several(&numbers, Members::sizes(&numbers, numbering.count()), &mut rows);
+    let by_element = GroupOffsets::several(
+        &numbers,
+        GroupOffsets::sizes(&numbers, numbering.count()),
+        &mut rows,
+    );
     rows.iter_mut().for_each(|element| *element = row_of[*element as usize]);
-    let by_group =
-        Members::several(&unlisted, Members::sizes(&unlisted, source.group_count), &mut rows);
+    let by_group = GroupOffsets::several(
+        &unlisted,
+        GroupOffsets::sizes(&unlisted, source.group_count),
+        &mut rows,
+    );
 
     // Only the rows that have a group get a position.
     let order: Vec<u32> = (0..)
@@ -169,15 +179,15 @@ pub(crate) fn build(sharing: Sharing, source: Source, workers: &Workers) -> Resu
         .collect();
     order.iter().zip(0..).for_each(|(&row, position)| unlisted[row as usize] = position);
     rows.iter_mut().for_each(|row| *row = unlisted[*row as usize]);
-    Ok((Box::new(Lists { sharing, numbering, by_element, by_group, rows }), order))
+    Ok((Box::new(InvertedIndex { overlap, numbering, by_element, by_group, rows }), order))
 }
 
-impl Search for Lists {
+impl JoinIndex for InvertedIndex {
     fn cursor(&self, keys: &KeyBatch, groups: Vec<u32>) -> Result<Box<dyn Cursor + '_>> {
-        let flat = self.sharing.flatten(Role::Probe, keys, &groups)?;
+        let flat = self.overlap.flatten(Role::Probe, keys, &groups)?;
         let mut numbers = flat.live();
         self.numbering.look_up(&flat.keys, &mut numbers)?;
-        Ok(Box::new(Merge {
+        Ok(Box::new(PostingsCursor {
             index: self,
             of_elements: self.by_element.ranges(&numbers),
             of_groups: self.by_group.ranges(&groups),
@@ -187,7 +197,7 @@ impl Search for Lists {
         }))
     }
 
-    fn kind(&self) -> &'static str {
+    fn name(&self) -> &'static str {
         "list"
     }
 
@@ -199,8 +209,8 @@ impl Search for Lists {
     }
 }
 
-struct Merge<'a> {
-    index: &'a Lists,
+struct PostingsCursor<'a> {
+    index: &'a InvertedIndex,
     of_elements: Vec<Range<u32>>,
     of_groups: Vec<Range<u32>>,
     starts: Vec<u32>,
@@ -209,13 +219,13 @@ struct Merge<'a> {
     found: Vec<u32>,
 }
 
-impl Merge<'_> {
+impl PostingsCursor<'_> {
     fn start_next_row(&mut self) {
         let row = self.next_row;
         let lists = &self.of_elements[self.starts[row] as usize..self.starts[row + 1] as usize];
         let (rows, of_group) = (self.index.rows.as_slice(), &self.of_groups[row]);
         let at = |list: &Range<u32>| &rows[list.start as usize..list.end as usize];
-        if self.index.sharing.subset == Some(Role::Probe) {
+        if self.index.overlap.subset == Some(Role::Probe) {
             return self
                 .found
                 .extend(at(lists.iter().min_by_key(|list| list.len()).unwrap_or(of_group)));
@@ -246,7 +256,7 @@ impl Merge<'_> {
     }
 }
 
-impl Cursor for Merge<'_> {
+impl Cursor for PostingsCursor<'_> {
     fn fill(&mut self, demand: Demand, out: &mut Candidates) -> Result<bool> {
         while !out.is_full() {
             if let Some(position) = self.found.pop() {

@@ -6,14 +6,14 @@ use crate::index::search::{NO_GROUP, vec_bytes};
 
 const NO_ROW: u32 = u32::MAX;
 
-pub(crate) enum Members {
+pub(crate) enum GroupOffsets {
     /// No group has two rows, and a row's position is its number. This is each group's row.
     Single(Vec<u32>),
     /// The first position of each group, and the end of the last.
     Several(Vec<u32>),
 }
 
-impl Members {
+impl GroupOffsets {
     /// `None` if any group has two rows.
     pub fn single(groups: &[u32], count: usize) -> Option<Self> {
         let mut rows = vec![NO_ROW; count];

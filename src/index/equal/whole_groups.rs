@@ -2,22 +2,22 @@
 
 use datafusion::common::Result;
 
-use super::members::Members;
+use super::members::GroupOffsets;
 use crate::index::candidates::Cursor;
-use crate::index::ranges::Ranges;
-use crate::index::search::{Built, KeyBatch, Search, Source};
+use crate::index::ranges::RangeCursor;
+use crate::index::search::{BuildKeys, BuiltIndex, JoinIndex, KeyBatch};
 
-pub(crate) fn build(source: &Source) -> Built {
-    let (sizes, mut order) = (Members::sizes(&source.groups, source.group_count), vec![]);
-    (Box::new(Members::several(&source.groups, sizes, &mut order)), order)
+pub(crate) fn build(source: &BuildKeys) -> BuiltIndex {
+    let (sizes, mut order) = (GroupOffsets::sizes(&source.groups, source.group_count), vec![]);
+    (Box::new(GroupOffsets::several(&source.groups, sizes, &mut order)), order)
 }
 
-impl Search for Members {
+impl JoinIndex for GroupOffsets {
     fn cursor(&self, _: &KeyBatch, groups: Vec<u32>) -> Result<Box<dyn Cursor + '_>> {
-        Ok(Box::new(Ranges::new(self.ranges(&groups), groups.len())))
+        Ok(Box::new(RangeCursor::new(self.ranges(&groups), groups.len())))
     }
 
-    fn kind(&self) -> &'static str {
+    fn name(&self) -> &'static str {
         "hash"
     }
 

@@ -23,7 +23,7 @@ use crate::workers::Workers;
 
 const LEAST_CODE: u64 = 2;
 
-pub(super) struct Axis {
+pub(super) struct KeyEncoder {
     ranks: Ranks,
     least: u64,
     pub top: u64,
@@ -37,7 +37,7 @@ enum Ranks {
     Bytes(SortedBytes),
 }
 
-impl Axis {
+impl KeyEncoder {
     /// Returns the axis and the codes of each column, which are arbitrary for a NULL.
     pub fn build<const COUNT: usize>(
         columns: [&[ArrayRef]; COUNT],
@@ -57,15 +57,15 @@ impl Axis {
             let (sorted, ranked) = rank_words(words(chunks)?, workers)?;
             return Ok(Self::ranked(sorted.all().len(), Ranks::Words(sorted), ranked));
         }
-        let axis = Self { ranks: Ranks::NotNeeded, least, top: span + 2 * LEAST_CODE };
+        let encoder = Self { ranks: Ranks::NotNeeded, least, top: span + 2 * LEAST_CODE };
         let mut codes = [const { vec![] }; COUNT];
         for (codes, chunks) in codes.iter_mut().zip(columns) {
             let parts = chunks.iter().map(|chunk| (chunk, chunk.len())).collect();
             *codes = workers.joined(parts, |chunk, piece| {
-                axis.codes(chunk).map(|own| piece.extend(own.iter().copied()))
+                encoder.codes(chunk).map(|own| piece.extend(own.iter().copied()))
             })?;
         }
-        Ok((axis, codes))
+        Ok((encoder, codes))
     }
 
     /// `ranked` has the keys of one column after another.

@@ -24,7 +24,7 @@ const OFFSET_PER_GAP: f64 = (1 << 26) as f64;
 
 /// One key, multiplied by `factor`.
 #[derive(Clone, Debug)]
-pub(crate) struct Operand {
+pub(crate) struct Summand {
     pub role: Role,
     pub key: usize,
     pub factor: f64,
@@ -33,7 +33,7 @@ pub(crate) struct Operand {
 /// A sum of keys from both sides.
 #[derive(Clone, Debug)]
 pub(crate) struct Sum {
-    pub operands: Vec<Operand>,
+    pub operands: Vec<Summand>,
     /// The values that the original arithmetic reaches without wrapping.
     pub exact_in: RangeInclusive<f64>,
 }
@@ -53,7 +53,7 @@ pub(crate) enum Relation {
 pub(crate) struct Band {
     pub sums: Vec<Sum>,
     pub relation: Relation,
-    pub width: Operand,
+    pub width: Summand,
     /// Whether any of the original arithmetic is in 32-bit floats.
     pub single_precision: bool,
     /// How much the original arithmetic may lose to truncation.
@@ -93,7 +93,7 @@ impl Band {
     fn share(&self, role: Role, keys: &KeyBatch) -> Result<Share> {
         let mut nulls = None;
         let mut magnitudes = vec![0.0; keys.rows];
-        let mut total = |operands: &[Operand], is_square: bool| -> Result<Vec<f64>> {
+        let mut total = |operands: &[Summand], is_square: bool| -> Result<Vec<f64>> {
             let mut totals = vec![0.0; keys.rows];
             for operand in operands.iter().filter(|operand| operand.role == role) {
                 let column = &keys.columns[operand.key];
@@ -140,7 +140,7 @@ impl Band {
     ) -> Vec<f64> {
         let outward = if direction == Direction::AtMost { -1.0 } else { 1.0 };
         let width_sign = if self.relation == Relation::AtLeast { -1.0 } else { outward };
-        let side_sign = if role == Role::Broadcast { 1.0 } else { -1.0 };
+        let side_sign = if role == Role::Build { 1.0 } else { -1.0 };
         let rows = share.totals[sum].iter().zip(&share.widths).zip(&share.slack);
         rows.map(|((total, width), slack)| {
             let exact = if slack.is_finite() { total + width_sign * width } else { 0.0 };
@@ -221,12 +221,12 @@ impl BandKeys {
         first_probe_key: usize,
         workers: &Workers,
     ) -> Result<Self> {
-        let first_broadcast_key = batches[0].columns.len();
+        let first_build_key = batches[0].columns.len();
         let mut extremes = vec![(f64::INFINITY, f64::NEG_INFINITY); band.sums.len()];
         let mut shares = vec![];
         for batch in &*batches {
             workers.check_cancelled()?;
-            let share = band.share(Role::Broadcast, batch)?;
+            let share = band.share(Role::Build, batch)?;
             let is_valid =
                 |row: &usize| share.nulls.as_ref().is_none_or(|nulls| nulls.is_valid(*row));
             for row in (0..batch.rows).filter(is_valid).filter(|&row| share.slack[row].is_finite())
@@ -242,12 +242,12 @@ impl BandKeys {
         let offset = (2.0 * largest).min(least_gap(&shares) * OFFSET_PER_GAP);
         for (batch, share) in batches.iter_mut().zip(shares) {
             for side in band.sides() {
-                let key = band.key(Role::Broadcast, &share, side, offset);
+                let key = band.key(Role::Build, &share, side, offset);
                 batch.columns.push(Arc::new(Float64Array::new(key.into(), share.nulls.clone())));
             }
         }
         let bounds = band.sides().enumerate().map(|(nth, (_, direction))| Bound {
-            keys: PerRole { broadcast: first_broadcast_key + nth, probe: first_probe_key + nth },
+            keys: PerRole { build: first_build_key + nth, probe: first_probe_key + nth },
             direction,
             strict: false,
             null_passes: PerRole::default(),

@@ -8,14 +8,14 @@ use crate::index::ranges::NO_POSITION;
 use crate::index::search::{NO_GROUP, vec_bytes};
 use crate::workers::Workers;
 
-pub(in crate::index) struct Borders {
+pub(in crate::index) struct Voronoi1d {
     /// The last word of each stretch.
     words: SortedWords,
     top: u64,
     has_rows: Vec<bool>,
 }
 
-impl Borders {
+impl Voronoi1d {
     /// `sorted` orders the positions by group. `border` gives the last word that is nearer to a
     /// position than to the next in its group, whose first word it gets too.
     pub fn new(

@@ -34,7 +34,7 @@ impl Bound {
     /// Those on the start and on the end, if these are two opposed bounds on two keys.
     pub fn ends_of_range(bounds: &[Self]) -> Option<[&Self; 2]> {
         let [one, other] = bounds else { return None };
-        let is_range = one.direction != other.direction && !one.shares_axis_with(other);
+        let is_range = one.direction != other.direction && !one.shares_order_with(other);
         is_range.then_some(if one.direction == Direction::AtMost {
             [one, other]
         } else {
@@ -43,13 +43,13 @@ impl Bound {
     }
 
     /// Whether there are some, and one order of the broadcast rows serves them all.
-    pub fn share_one_axis(bounds: &[Self]) -> bool {
-        matches!(bounds, [first, others @ ..] if others.iter().all(|other| other.shares_axis_with(first)))
+    pub fn share_one_order(bounds: &[Self]) -> bool {
+        matches!(bounds, [first, others @ ..] if others.iter().all(|other| other.shares_order_with(first)))
     }
 
     /// Open ends give NULL a place in the order, which suits this bound alone.
-    pub fn shares_axis_with(&self, other: &Self) -> bool {
+    pub fn shares_order_with(&self, other: &Self) -> bool {
         let closed = |bound: &Self| bound.null_passes == PerRole::default();
-        self.keys.broadcast == other.keys.broadcast && closed(self) && closed(other)
+        self.keys.build == other.keys.build && closed(self) && closed(other)
     }
 }

@@ -5,7 +5,7 @@ use std::ops::Range;
 use datafusion::common::Result;
 
 use crate::index::keys::extent;
-use crate::index::stretches::Stretches;
+use crate::index::stretches::RadixPartitions;
 use crate::native::{Unwritten, map_onto};
 use crate::tuning::{Branch, Threshold};
 use crate::workers::Workers;
@@ -46,24 +46,24 @@ impl Buckets {
 
 /// Rows in the order of their words, each with a value that goes along.
 #[derive(Default)]
-pub(in crate::index) struct Sorted<Load> {
+pub(in crate::index) struct Sorted<Payload> {
     pub words: Vec<u64>,
     pub rows: Vec<u32>,
-    pub loads: Vec<Load>,
+    pub payloads: Vec<Payload>,
 }
 
 /// `entries` gives the words, numbers and loads of the rows in a range that have a word.
 /// Rows with equal words stay in their order.
-pub(super) fn sorted<Load: Copy + Send, Entries: Iterator<Item = (u64, u32, Load)>>(
+pub(super) fn sorted<Payload: Copy + Send, Entries: Iterator<Item = (u64, u32, Payload)>>(
     count: usize,
     entries: impl Fn(Range<usize>) -> Entries + Sync,
     workers: &Workers,
-) -> Result<Sorted<Load>> {
+) -> Result<Sorted<Payload>> {
     let (workers, step) = (workers.for_rows(count), (count / PIECES).clamp(1 << 13, 1 << 20));
     let pieces: Vec<Range<usize>> =
         (0..count).step_by(step).map(|start| start..count.min(start + step)).collect();
-    let (stretches, buckets) = even_buckets(count, &entries);
-    let bucket_of = stretches.finder();
+    let (partitions, buckets) = even_buckets(count, &entries);
+    let bucket_of = partitions.finder();
     let shares = workers.map(pieces.clone(), &|piece, _| {
         let mut sizes = vec![0; buckets];
         entries(piece).for_each(|(word, ..)| sizes[bucket_of(word)] += 1);
@@ -74,32 +74,34 @@ pub(super) fn sorted<Load: Copy + Send, Entries: Iterator<Item = (u64, u32, Load
 
     let total = sizes.iter().sum();
     let mut all = (Unwritten::new(total), Unwritten::new(total), Unwritten::new(total));
-    let (mut words, mut rows, mut loads) = (all.0.whole(), all.1.whole(), all.2.whole());
+    let (mut words, mut rows, mut payloads) = (all.0.whole(), all.1.whole(), all.2.whole());
     let mut places = Vec::from_iter(pieces.into_iter().map(|piece| (piece, vec![])));
     for bucket in 0..buckets {
         for ((_, places), sizes) in places.iter_mut().zip(&shares) {
             let len = sizes[bucket];
-            places.push((words.split_front(len), rows.split_front(len), loads.split_front(len)));
+            places.push((words.split_front(len), rows.split_front(len), payloads.split_front(len)));
         }
     }
-    drop((words, rows, loads));
+    drop((words, rows, payloads));
     workers.map(places, &|(piece, mut places), _| {
-        entries(piece).for_each(|(word, row, load)| {
-            let (words, rows, loads) = &mut places[bucket_of(word)];
+        entries(piece).for_each(|(word, row, payload)| {
+            let (words, rows, payloads) = &mut places[bucket_of(word)];
             words.push(word);
             rows.push(row);
-            loads.push(load);
+            payloads.push(payload);
         });
         Ok(())
     })?;
 
-    let mut all = Sorted { words: all.0.finish()?, rows: all.1.finish()?, loads: all.2.finish()? };
-    let mut rest = Part { words: &mut all.words, rows: &mut all.rows, loads: &mut all.loads };
+    let mut all =
+        Sorted { words: all.0.finish()?, rows: all.1.finish()?, payloads: all.2.finish()? };
+    let mut rest =
+        Slices { words: &mut all.words, rows: &mut all.rows, payloads: &mut all.payloads };
     let (crowded, others): (Vec<_>, Vec<_>) = sizes
         .into_iter()
         .map(|size| rest.split_front(size))
         .partition(|part| part.words.len() > CROWDED_ROWS.get());
-    workers.map(others, &|part: Part<Load>, _| {
+    workers.map(others, &|part: Slices<Payload>, _| {
         part.sort_in_cache();
         Ok(())
     })?;
@@ -113,10 +115,10 @@ pub(super) fn sorted<Load: Copy + Send, Entries: Iterator<Item = (u64, u32, Load
 }
 
 /// The first buckets, by a sample, and their number.
-fn even_buckets<Load, Entries: Iterator<Item = (u64, u32, Load)>>(
+fn even_buckets<Payload, Entries: Iterator<Item = (u64, u32, Payload)>>(
     count: usize,
     entries: impl Fn(Range<usize>) -> Entries,
-) -> (Stretches, usize) {
+) -> (RadixPartitions, usize) {
     let wanted =
         (count / BUCKET_ROWS.get()).min(CACHED_BUCKETS).max(16 * count / CROWDED_ROWS.get());
     let wanted = wanted.clamp(1, MOST_BUCKETS);
@@ -124,23 +126,23 @@ fn even_buckets<Load, Entries: Iterator<Item = (u64, u32, Load)>>(
     let mut sample =
         Vec::from_iter(sampled.flat_map(|at| entries(at..at + 1)).map(|entry| entry.0));
     sample.sort_unstable();
-    let (stretches, parts) =
-        Stretches::new(&sample, count, |words| words.len() <= 2 * SAMPLES_PER_BUCKET);
-    (stretches, parts.len())
+    let (partitions, parts) =
+        RadixPartitions::new(&sample, count, |words| words.len() <= 2 * SAMPLES_PER_BUCKET);
+    (partitions, parts.len())
 }
 
-struct Part<'a, Load> {
+struct Slices<'a, Payload> {
     words: &'a mut [u64],
     rows: &'a mut [u32],
-    loads: &'a mut [Load],
+    payloads: &'a mut [Payload],
 }
 
-impl<Load: Copy> Part<'_, Load> {
+impl<Payload: Copy> Slices<'_, Payload> {
     fn split_front(&mut self, len: usize) -> Self {
         Self {
             words: self.words.split_off_mut(..len).unwrap_or_default(),
             rows: self.rows.split_off_mut(..len).unwrap_or_default(),
-            loads: self.loads.split_off_mut(..len).unwrap_or_default(),
+            payloads: self.payloads.split_off_mut(..len).unwrap_or_default(),
         }
     }
 
@@ -151,7 +153,7 @@ impl<Load: Copy> Part<'_, Load> {
         }
         arrange(self.words, order.clone());
         arrange(self.rows, order.clone());
-        arrange(self.loads, order);
+        arrange(self.payloads, order);
     }
 
     /// Deals by the first digits, which leave few neighbours out of order, and then sorts those.
@@ -188,7 +190,7 @@ impl<Load: Copy> Part<'_, Load> {
             while at > 0 && self.words[at - 1] > self.words[at] {
                 self.words.swap(at - 1, at);
                 self.rows.swap(at - 1, at);
-                self.loads.swap(at - 1, at);
+                self.payloads.swap(at - 1, at);
                 at -= 1;
             }
         }
@@ -251,10 +253,10 @@ mod tests {
         {
             let mut all: Vec<(u64, u32, u8)> =
                 (0..count).map(|row| (spread(random.random()), row, row as u8)).collect();
-            let Sorted { words, rows, loads } =
+            let Sorted { words, rows, payloads } =
                 sorted(all.len(), |piece| all[piece].iter().copied(), &Workers::new(2)).unwrap();
             all.sort_unstable();
-            assert!((0..words.len()).map(|at| (words[at], rows[at], loads[at])).eq(all));
+            assert!((0..words.len()).map(|at| (words[at], rows[at], payloads[at])).eq(all));
         }
     }
 }

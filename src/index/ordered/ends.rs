@@ -2,7 +2,7 @@
 
 use datafusion::common::Result;
 
-use super::borders::Borders;
+use super::borders::Voronoi1d;
 use super::bound::Bound;
 use super::codes::Codes;
 use super::sorted::SortedRows;
@@ -10,8 +10,8 @@ use super::structure::{Dimension, build_dimensions};
 use crate::index::candidates::{Cursor, Demand};
 use crate::index::keys::value_type;
 use crate::index::numbers::{as_floats, integer_range};
-use crate::index::ranges::{Asked, NO_POSITION, Ranges, Singles};
-use crate::index::search::{Built, KeyBatch, NO_GROUP, Search, Source};
+use crate::index::ranges::{LazyCursor, NO_POSITION, OneMatchCursor, RangeCursor};
+use crate::index::search::{BuildKeys, BuiltIndex, JoinIndex, KeyBatch, NO_GROUP};
 use crate::native::AHEAD;
 use crate::tuning::ShortCut;
 use crate::workers::Workers;
@@ -25,12 +25,12 @@ pub(crate) enum End {
     Around,
 }
 
-struct Ends {
+struct SortedTopKIndex {
     dimension: Dimension,
     sorted: SortedRows,
     end: End,
     /// Where codes tell distances.
-    borders: Option<Borders>,
+    voronoi: Option<Voronoi1d>,
     /// How far a probe key may be from zero, so that no distance to it wraps.
     reach: f64,
 }
@@ -39,12 +39,12 @@ struct Ends {
 pub(in crate::index) fn build(
     bounds: &[Bound],
     end: End,
-    mut source: Source,
+    mut source: BuildKeys,
     workers: &Workers,
-) -> Result<Built> {
+) -> Result<BuiltIndex> {
     let mut reach = f64::INFINITY;
     if end == End::Around {
-        let reaches = workers.map(source.column(bounds[0].keys.broadcast), &|keys, _| {
+        let reaches = workers.map(source.column(bounds[0].keys.build), &|keys, _| {
             let sizes = as_floats(&keys)?.into_iter().map(f64::abs);
             let largest = sizes.filter(|size| size.is_finite()).fold(0.0, f64::max);
             Ok(0.99 * integer_range(value_type(keys.data_type())).1.min(1e37) - largest)
@@ -53,48 +53,50 @@ pub(in crate::index) fn build(
     }
     let (mut dimensions, mut codes) = build_dimensions(bounds.to_vec(), &mut source, workers)?;
     let dimension = dimensions.swap_remove(0);
-    let codes = Codes { values: codes.swap_remove(0), top: dimension.axis.top };
+    let codes = Codes { values: codes.swap_remove(0), top: dimension.encoder.top };
     let (sorted, order) = SortedRows::build(&codes, &source.groups, workers)?;
-    let is_float = value_type(source.column(bounds[0].keys.broadcast)[0].data_type()).is_floating();
-    let has_borders = end == End::Around && dimension.axis.keeps_distances() && !is_float;
-    let borders = has_borders.then(|| halfway(sorted.words(), codes.top, workers)).transpose()?;
-    Ok((Box::new(Ends { dimension, sorted, end, borders, reach }), order))
+    let is_float = value_type(source.column(bounds[0].keys.build)[0].data_type()).is_floating();
+    let has_voronoi = end == End::Around && dimension.encoder.keeps_distances() && !is_float;
+    let voronoi = has_voronoi.then(|| halfway(sorted.words(), codes.top, workers)).transpose()?;
+    Ok((Box::new(SortedTopKIndex { dimension, sorted, end, voronoi, reach }), order))
 }
 
 /// The code `top` is the farthest from any.
-fn halfway(words: &[u64], top: u64, workers: &Workers) -> Result<Borders> {
+fn halfway(words: &[u64], top: u64, workers: &Workers) -> Result<Voronoi1d> {
     let border = |at: usize, first: u64| match words[at + 1] {
         last if last == first + top => last,
         next => words[at].midpoint(next),
     };
-    Borders::new(words, top, border, workers)
+    Voronoi1d::new(words, top, border, workers)
 }
 
-impl Search for Ends {
+impl JoinIndex for SortedTopKIndex {
     fn cursor(&self, keys: &KeyBatch, groups: Vec<u32>) -> Result<Box<dyn Cursor + '_>> {
         let limits = self.dimension.both_limits(keys)?;
         if self.end != End::Around {
-            return Ok(Box::new(Asked::new(
-                move |demand| Ok(self.at_end(limits, &groups, demand)),
-            )));
+            return Ok(Box::new(LazyCursor::new(move |demand| {
+                Ok(self.at_end(limits, &groups, demand))
+            })));
         }
         let ([codes, _], key) = (limits, &keys.columns[self.dimension.bounds[0].keys.probe]);
         let (codes, values) = (codes.unwrap_or_default(), as_floats(key)?);
-        Ok(Box::new(Asked::new(move |demand| Ok(self.around(codes, &values, &groups, demand)))))
+        Ok(Box::new(LazyCursor::new(
+            move |demand| Ok(self.around(codes, &values, &groups, demand)),
+        )))
     }
 
-    fn kind(&self) -> &'static str {
+    fn name(&self) -> &'static str {
         "sorted"
     }
 
     fn bytes(&self) -> usize {
         self.sorted.bytes()
-            + self.dimension.axis.bytes()
-            + self.borders.as_ref().map_or(0, Borders::bytes)
+            + self.dimension.encoder.bytes()
+            + self.voronoi.as_ref().map_or(0, Voronoi1d::bytes)
     }
 }
 
-impl Ends {
+impl SortedTopKIndex {
     fn at_end(
         &self,
         limits: [Option<Vec<u64>>; 2],
@@ -108,7 +110,7 @@ impl Ends {
                 let taken = if is_least { *first } else { end.wrapping_sub(1) };
                 *first = if *first < end { taken } else { NO_POSITION };
             }
-            return Box::new(Singles::new(firsts));
+            return Box::new(OneMatchCursor::new(firsts));
         }
         let count = u32::try_from(demand.first).unwrap_or(u32::MAX);
         let mut ranges = self.sorted.ranges(limits, groups);
@@ -120,7 +122,7 @@ impl Ends {
                 (false, false) => range.start = range.end - count,
             }
         }
-        Box::new(Ranges::new(ranges, groups.len()))
+        Box::new(RangeCursor::new(ranges, groups.len()))
     }
 
     fn around(
@@ -131,21 +133,21 @@ impl Ends {
         demand: Demand,
     ) -> Box<dyn Cursor> {
         let is_in_reach = |value: &f64| value.abs() <= self.reach;
-        if let Some(borders) = self.borders.as_ref().filter(|_| demand.wants_one())
+        if let Some(voronoi) = self.voronoi.as_ref().filter(|_| demand.wants_one())
             && values.iter().fold(true, |all, value| all & is_in_reach(value))
             && ShortCut::NearestValue.is_taken()
         {
-            return Box::new(Singles::new(borders.positions(groups, codes)));
+            return Box::new(OneMatchCursor::new(voronoi.positions(groups, codes)));
         }
         let count = u32::try_from(demand.first).unwrap_or(u32::MAX);
         let centres = self.sorted.ranks(groups, codes.clone(), 0);
         let range = |row: usize| match groups[row] {
             group if group != NO_GROUP && is_in_reach(&values[row]) => {
                 self.sorted.prefetch_around(centres.get(row + AHEAD).map_or(0, |&later| later));
-                self.sorted.around(group, codes[row], centres[row], count, self.borders.is_some())
+                self.sorted.around(group, codes[row], centres[row], count, self.voronoi.is_some())
             }
-            group => self.sorted.positions(group, 0..self.dimension.axis.top + 1),
+            group => self.sorted.positions(group, 0..self.dimension.encoder.top + 1),
         };
-        Box::new(Ranges::new((0..groups.len()).map(range).collect(), groups.len()))
+        Box::new(RangeCursor::new((0..groups.len()).map(range).collect(), groups.len()))
     }
 }

@@ -44,19 +44,19 @@ pub(super) fn put_in_groups(
     );
 }
 
-/// The rows that have a group, ordered by [`in_group`]. `load` gets a row and its group.
-pub(in crate::index) fn sort_rows<Load: Copy + Send>(
+/// The rows that have a group, ordered by [`in_group`]. `payload` gets a row and its group.
+pub(in crate::index) fn sort_rows<Payload: Copy + Send>(
     codes: &Codes,
     groups: &[u32],
-    load: impl Fn(usize, u32) -> Load + Copy + Sync,
+    payload: impl Fn(usize, u32) -> Payload + Copy + Sync,
     workers: &Workers,
-) -> Result<Sorted<Load>> {
+) -> Result<Sorted<Payload>> {
     let top = codes.top;
     let entries = |piece: Range<usize>| {
         let rows = groups[piece.clone()].iter().zip(&codes.values[piece.clone()]).zip(piece);
         let live = rows.filter(|((group, _), _)| **group != NO_GROUP);
         live.map(move |((&group, &code), row)| {
-            (in_group(group, code, top), row as u32, load(row, group))
+            (in_group(group, code, top), row as u32, payload(row, group))
         })
     };
     dealing::sorted(groups.len(), entries, workers)

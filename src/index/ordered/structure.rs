@@ -4,25 +4,25 @@ use std::sync::Arc;
 
 use datafusion::common::Result;
 
-use super::axis::Axis;
+use super::axis::KeyEncoder;
 use super::band::{Band, BandKeys};
 use super::bound::{Bound, Direction};
 use super::box_tree::BoxTree;
 use super::codes::Codes;
-use super::interval::lookup::{self, Point};
-use super::interval::{ByStart, Intervals, Layering};
+use super::interval::lookup::{self, PointInRange};
+use super::interval::{AugmentedIntervalList, ByStart, Layering};
 use super::sorted::SortedRows;
 use crate::index::candidates::Cursor;
 use crate::index::keys::for_each_null;
-use crate::index::ranges::Ranges;
+use crate::index::ranges::RangeCursor;
 use crate::index::role::Role;
-use crate::index::search::{Built, KeyBatch, NO_GROUP, Search, Source};
+use crate::index::search::{BuildKeys, BuiltIndex, JoinIndex, KeyBatch, NO_GROUP};
 use crate::tuning::{Branch, ShortCut};
 use crate::workers::Workers;
 
 /// One broadcast key and the bounds on it.
 pub(super) struct Dimension {
-    pub axis: Arc<Axis>,
+    pub encoder: Arc<KeyEncoder>,
     pub bounds: Vec<Bound>,
 }
 
@@ -42,7 +42,7 @@ impl Dimension {
         let tighter = if direction == Direction::AtMost { u64::min } else { u64::max };
         let mut tightest: Option<Vec<u64>> = None;
         for bound in self.bounds.iter().filter(|bound| bound.direction == direction) {
-            let mut limits = self.axis.limits(&keys.columns[bound.keys.probe], bound)?;
+            let mut limits = self.encoder.limits(&keys.columns[bound.keys.probe], bound)?;
             for (limit, earlier) in limits.iter_mut().zip(tightest.iter().flatten()) {
                 *limit = tighter(*limit, *earlier);
             }
@@ -54,11 +54,11 @@ impl Dimension {
 
 enum Structure {
     Sorted(SortedRows),
-    Intervals(Intervals),
+    AugmentedIntervalList(AugmentedIntervalList),
     Tree(BoxTree),
 }
 
-struct Ordered {
+struct InequalityIndex {
     bands: Vec<BandKeys>,
     dimensions: Vec<Dimension>,
     structure: Structure,
@@ -67,9 +67,9 @@ struct Ordered {
 pub(in crate::index) fn build(
     bounds: &[Bound],
     bands: &[Band],
-    mut source: Source,
+    mut source: BuildKeys,
     workers: &Workers,
-) -> Result<Built> {
+) -> Result<BuiltIndex> {
     let mut bounds = bounds.to_vec();
     let mut band_keys = vec![];
     // A band's probe keys go after every key that a bound or a band reads.
@@ -87,18 +87,20 @@ pub(in crate::index) fn build(
         band_keys.push(keys);
     }
     let ends = Bound::ends_of_range(&bounds);
-    let point = ends.and_then(|ends| Point::between(ends, source.groups.len()));
+    let point = ends.and_then(|ends| PointInRange::between(ends, source.groups.len()));
     let (dimensions, codes) = match ends.zip(point) {
         Some((ends, point)) => {
-            let (axis, codes) = build_shared_axis(ends, &mut source, workers)?;
+            let (encoder, codes) = build_shared_encoder(ends, &mut source, workers)?;
             point.drop_empty([&codes[0], &codes[1]], &mut source.groups);
-            let dimension =
-                |end: &Bound| Dimension { axis: Arc::clone(&axis), bounds: vec![end.clone()] };
+            let dimension = |end: &Bound| Dimension {
+                encoder: Arc::clone(&encoder),
+                bounds: vec![end.clone()],
+            };
             (ends.map(dimension).into(), codes.into())
         }
         None => build_dimensions(bounds.clone(), &mut source, workers)?,
     };
-    let Source { batches, groups, group_count } = source;
+    let BuildKeys { batches, groups, group_count } = source;
     drop(batches);
     let mut sides = with_directions(&dimensions, codes);
     let mut layering = None;
@@ -109,14 +111,14 @@ pub(in crate::index) fn build(
             point.filter(|point| point.are_apart(&ranges) && ShortCut::DisjointRanges.is_taken())
         {
             drop(sides);
-            return lookup::build(point, &dimensions[0].axis, ranges, workers);
+            return lookup::build(point, &dimensions[0].encoder, ranges, workers);
         }
         layering = Layering::new(ranges, workers)?.filter(|_| ShortCut::IntervalLayers.is_taken());
     }
     let (structure, order) = if let Some(layering) = layering {
         drop(sides);
-        let (intervals, order) = Intervals::build(layering, workers)?;
-        (Structure::Intervals(intervals), order)
+        let (intervals, order) = AugmentedIntervalList::build(layering, workers)?;
+        (Structure::AugmentedIntervalList(intervals), order)
     } else if dimensions.len() == 1 {
         let (sorted, order) = SortedRows::build(&sides.swap_remove(0).0, &groups, workers)?;
         (Structure::Sorted(sorted), order)
@@ -125,14 +127,14 @@ pub(in crate::index) fn build(
         let (tree, order) = BoxTree::build(faced(sides), &groups, group_count, workers)?;
         (Structure::Tree(tree), order)
     };
-    Ok((Box::new(Ordered { bands: band_keys, dimensions, structure }), order))
+    Ok((Box::new(InequalityIndex { bands: band_keys, dimensions, structure }), order))
 }
 
 /// Gives a NULL the code of an open end, or takes the group from its row.
-fn place_nulls(bound: &Bound, axis: &Axis, codes: &mut [u64], source: &mut Source) {
-    let (chunks, null_passes) = (source.column(bound.keys.broadcast), bound.null_passes);
-    if null_passes.broadcast || null_passes.probe {
-        let code = axis.null_code(bound.direction, null_passes.broadcast);
+fn place_nulls(bound: &Bound, encoder: &KeyEncoder, codes: &mut [u64], source: &mut BuildKeys) {
+    let (chunks, null_passes) = (source.column(bound.keys.build), bound.null_passes);
+    if null_passes.build || null_passes.probe {
+        let code = encoder.null_code(bound.direction, null_passes.build);
         for_each_null(&chunks, |row| codes[row] = code);
     } else {
         for_each_null(&chunks, |row| source.groups[row] = NO_GROUP);
@@ -140,28 +142,29 @@ fn place_nulls(bound: &Bound, axis: &Axis, codes: &mut [u64], source: &mut Sourc
 }
 
 /// One axis for the starts and the ends of ranges, and the codes of both.
-pub(super) fn build_shared_axis(
+pub(super) fn build_shared_encoder(
     ends: [&Bound; 2],
-    source: &mut Source,
+    source: &mut BuildKeys,
     workers: &Workers,
-) -> Result<(Arc<Axis>, [Vec<u64>; 2])> {
-    let keys = ends.map(|bound| source.column(bound.keys.broadcast));
-    let (axis, mut codes) = Axis::build([&keys[0], &keys[1]], source.group_count, workers)?;
+) -> Result<(Arc<KeyEncoder>, [Vec<u64>; 2])> {
+    let keys = ends.map(|bound| source.column(bound.keys.build));
+    let (encoder, mut codes) =
+        KeyEncoder::build([&keys[0], &keys[1]], source.group_count, workers)?;
     for (bound, codes) in ends.into_iter().zip(&mut codes) {
-        place_nulls(bound, &axis, codes, source);
+        place_nulls(bound, &encoder, codes, source);
     }
-    Ok((Arc::new(axis), codes))
+    Ok((Arc::new(encoder), codes))
 }
 
 /// Returns the dimensions and their codes. Rows that a NULL rules out lose their group.
 pub(super) fn build_dimensions(
     bounds: Vec<Bound>,
-    source: &mut Source,
+    source: &mut BuildKeys,
     workers: &Workers,
 ) -> Result<(Vec<Dimension>, Vec<Vec<u64>>)> {
     let mut by_key: Vec<Vec<Bound>> = vec![];
     for bound in bounds {
-        match by_key.iter_mut().find(|known| known[0].shares_axis_with(&bound)) {
+        match by_key.iter_mut().find(|known| known[0].shares_order_with(&bound)) {
             Some(known) => known.push(bound),
             None => by_key.push(vec![bound]),
         }
@@ -173,12 +176,12 @@ pub(super) fn build_dimensions(
         by_key.reverse();
     }
     let mut built = workers.map(by_key, &|bounds: Vec<Bound>, workers| {
-        let chunks = source.column(bounds[0].keys.broadcast);
-        let (axis, [codes]) = Axis::build([&chunks], source.group_count, workers)?;
-        Ok((Dimension { axis: Arc::new(axis), bounds }, codes))
+        let chunks = source.column(bounds[0].keys.build);
+        let (encoder, [codes]) = KeyEncoder::build([&chunks], source.group_count, workers)?;
+        Ok((Dimension { encoder: Arc::new(encoder), bounds }, codes))
     })?;
-    for (Dimension { axis, bounds }, codes) in &mut built {
-        place_nulls(&bounds[0], axis, codes, source);
+    for (Dimension { encoder, bounds }, codes) in &mut built {
+        place_nulls(&bounds[0], encoder, codes, source);
     }
     Ok(built.into_iter().unzip())
 }
@@ -187,7 +190,7 @@ pub(super) fn build_dimensions(
 fn with_directions(dimensions: &[Dimension], mut codes: Vec<Vec<u64>>) -> Vec<(Codes, Direction)> {
     if let [only] = dimensions {
         return vec![(
-            Codes { values: codes.swap_remove(0), top: only.axis.top },
+            Codes { values: codes.swap_remove(0), top: only.encoder.top },
             Direction::AtMost,
         )];
     }
@@ -197,7 +200,7 @@ fn with_directions(dimensions: &[Dimension], mut codes: Vec<Vec<u64>>) -> Vec<(C
         while let Some(direction) = directions.next() {
             let is_last = directions.peek().is_none();
             let values = if is_last { std::mem::take(&mut values) } else { values.clone() };
-            sides.push((Codes { values, top: dimension.axis.top }, direction));
+            sides.push((Codes { values, top: dimension.encoder.top }, direction));
         }
     }
     sides
@@ -208,7 +211,7 @@ fn faced(mut sides: Vec<(Codes, Direction)>) -> Vec<Codes> {
     sides.into_iter().map(|(codes, _)| codes).collect()
 }
 
-impl Ordered {
+impl InequalityIndex {
     /// In the order of the broadcast side's [`Codes`], but not yet faced.
     fn limits(&self, keys: &KeyBatch) -> Result<Vec<(Codes, Direction)>> {
         let mut all = vec![];
@@ -216,7 +219,7 @@ impl Ordered {
             for direction in dimension.directions() {
                 let limits = dimension.limits(keys, direction)?;
                 all.extend(
-                    limits.map(|values| (Codes { values, top: dimension.axis.top }, direction)),
+                    limits.map(|values| (Codes { values, top: dimension.encoder.top }, direction)),
                 );
             }
         }
@@ -224,7 +227,7 @@ impl Ordered {
     }
 }
 
-impl Search for Ordered {
+impl JoinIndex for InequalityIndex {
     fn cursor(&self, keys: &KeyBatch, groups: Vec<u32>) -> Result<Box<dyn Cursor + '_>> {
         let mut keys = keys.clone();
         for band in &self.bands {
@@ -233,19 +236,19 @@ impl Search for Ordered {
         Ok(match &self.structure {
             Structure::Sorted(sorted) => {
                 let ranges = sorted.ranges(self.dimensions[0].both_limits(&keys)?, &groups);
-                Box::new(Ranges::new(ranges, groups.len()))
+                Box::new(RangeCursor::new(ranges, groups.len()))
             }
-            Structure::Intervals(intervals) => {
+            Structure::AugmentedIntervalList(intervals) => {
                 Box::new(intervals.cursor(self.limits(&keys)?, &groups))
             }
             Structure::Tree(tree) => Box::new(tree.cursor(faced(self.limits(&keys)?), groups)),
         })
     }
 
-    fn kind(&self) -> &'static str {
+    fn name(&self) -> &'static str {
         match self.structure {
             Structure::Sorted(_) => "sorted",
-            Structure::Intervals(_) => "interval",
+            Structure::AugmentedIntervalList(_) => "interval",
             Structure::Tree(_) => "box",
         }
     }
@@ -253,10 +256,10 @@ impl Search for Ordered {
     fn bytes(&self) -> usize {
         let structure = match &self.structure {
             Structure::Sorted(sorted) => sorted.bytes(),
-            Structure::Intervals(intervals) => intervals.bytes(),
+            Structure::AugmentedIntervalList(intervals) => intervals.bytes(),
             Structure::Tree(tree) => tree.bytes(),
         };
-        let axes = self.dimensions.chunk_by(|one, next| Arc::ptr_eq(&one.axis, &next.axis));
-        structure + axes.map(|sharing| sharing[0].axis.bytes()).sum::<usize>()
+        let axes = self.dimensions.chunk_by(|one, next| Arc::ptr_eq(&one.encoder, &next.encoder));
+        structure + axes.map(|same| same[0].encoder.bytes()).sum::<usize>()
     }
 }

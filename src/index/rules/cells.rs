@@ -7,7 +7,7 @@ use crate::native::{bits_where, vectorised};
 
 const MIXER: u32 = 0x9e37_79b1;
 /// Most look-ups find nothing, and two bits in one word tell them so.
-const BITS_PER_CELL: usize = 16;
+const BITS_PER_BUCKET: usize = 16;
 const MAX_BITS: usize = 1 << 28;
 
 /// One place of the rows that are looked up.
@@ -27,7 +27,7 @@ impl Digits<'_> {
     }
 }
 
-pub(super) struct Cells {
+pub(super) struct BucketTable {
     /// The hash is the sum of a row's digits times these.
     factors: Vec<u32>,
     digits: Vec<u32>,
@@ -53,11 +53,11 @@ fn hash(factors: &[u32], digits: &[u32]) -> u32 {
         .fold(0, |sum, (factor, digit)| sum.wrapping_add(factor.wrapping_mul(*digit)))
 }
 
-impl Cells {
+impl BucketTable {
     pub fn new(width: usize, most: usize) -> Self {
         let next = |factor: &u32| Some((factor ^ factor >> 15).wrapping_mul(MIXER) | 1);
         let factors = std::iter::successors(Some(MIXER), next).take(width).collect();
-        let bits = (most.max(4) * BITS_PER_CELL).next_power_of_two().min(MAX_BITS);
+        let bits = (most.max(4) * BITS_PER_BUCKET).next_power_of_two().min(MAX_BITS);
         Self {
             factors,
             digits: vec![],
@@ -74,16 +74,20 @@ impl Cells {
     pub fn insert(&mut self, row: &[u32]) -> u32 {
         let Self { factors, digits, table, .. } = self;
         let (own, next) = (hash(factors, row), table.len() as u32);
-        let of = |cell: &u32| &digits[*cell as usize * row.len()..][..row.len()];
-        let cell = *table
-            .entry(widened(own), |cell| of(cell) == row, |cell| widened(hash(factors, of(cell))))
+        let of = |bucket: &u32| &digits[*bucket as usize * row.len()..][..row.len()];
+        let bucket = *table
+            .entry(
+                widened(own),
+                |bucket| of(bucket) == row,
+                |bucket| widened(hash(factors, of(bucket))),
+            )
             .or_insert(next)
             .get();
-        if cell == next {
+        if bucket == next {
             digits.extend(row);
             self.bits[(own >> self.shift) as usize] |= two_bits(own);
         }
-        cell
+        bucket
     }
 
     /// Calls `found` with each row that has a cell, and that cell.
@@ -113,14 +117,14 @@ impl Cells {
             },
         );
         for row in bits_where(&missing, |missing| missing == 0).set_indices() {
-            let is_same = |cell: &u32| {
+            let is_same = |bucket: &u32| {
                 places
                     .iter()
-                    .zip(&self.digits[*cell as usize * places.len()..])
+                    .zip(&self.digits[*bucket as usize * places.len()..])
                     .all(|(place, &digit)| place.at(row) == digit)
             };
-            if let Some(&cell) = self.table.find(widened(hashes[row]), is_same) {
-                found(row, cell);
+            if let Some(&bucket) = self.table.find(widened(hashes[row]), is_same) {
+                found(row, bucket);
             }
         }
     }

@@ -13,38 +13,38 @@ use crate::index::search::KeyBatch;
 pub(crate) trait Derive: Debug + Send + Sync {
     fn keys(&self, role: Role) -> Vec<usize>;
     fn may_fail(&self) -> bool;
-    fn evaluate(&self, held_row: &KeyBatch, probe: &KeyBatch) -> Result<ArrayRef>;
+    fn evaluate(&self, build_row: &KeyBatch, probe: &KeyBatch) -> Result<ArrayRef>;
 }
 
 #[derive(Clone, Debug)]
-pub(crate) enum Field {
+pub(crate) enum MaskedKey {
     /// The keys are equal, or the held key `is_wild` is true.
     Wildcard { keys: PerRole<usize>, is_wild: usize, takes_null: bool },
     /// A held key equals what is derived from the probe row. It may be left to the exact check.
-    Derived { held: usize, derive: Arc<dyn Derive> },
+    Derived { build: usize, derive: Arc<dyn Derive> },
 }
 
-impl Field {
+impl MaskedKey {
     pub fn keys(&self, role: Role) -> Vec<usize> {
         match (self, role) {
-            (_, Role::Broadcast) => [self.form_keys(), vec![self.held_key()]].concat(),
+            (_, Role::Build) => [self.mask_keys(), vec![self.build_key()]].concat(),
             (Self::Wildcard { keys, .. }, Role::Probe) => vec![keys.probe],
             (Self::Derived { derive, .. }, Role::Probe) => derive.keys(role),
         }
     }
 
-    pub(super) fn held_key(&self) -> usize {
+    pub(super) fn build_key(&self) -> usize {
         match self {
-            Self::Wildcard { keys, .. } => keys.broadcast,
-            Self::Derived { held, .. } => *held,
+            Self::Wildcard { keys, .. } => keys.build,
+            Self::Derived { build, .. } => *build,
         }
     }
 
     /// The held keys that tell forms apart.
-    pub(super) fn form_keys(&self) -> Vec<usize> {
+    pub(super) fn mask_keys(&self) -> Vec<usize> {
         match self {
             Self::Wildcard { is_wild, .. } => vec![*is_wild],
-            Self::Derived { derive, .. } => derive.keys(Role::Broadcast),
+            Self::Derived { derive, .. } => derive.keys(Role::Build),
         }
     }
 }

@@ -6,53 +6,53 @@ use datafusion::arrow::array::{Array, ArrayRef, AsArray, NullArray, UInt32Array}
 use datafusion::arrow::compute::take;
 use datafusion::common::Result;
 
-use super::cells::{Cells, Digits};
-use super::field::Field;
+use super::cells::{BucketTable, Digits};
+use super::field::MaskedKey;
 use crate::index::candidates::{Candidates, Cursor, Demand};
 use crate::index::equal::columns::KeyHasher;
 use crate::index::equal::groups::{Equality, Groups};
 use crate::index::keys::{for_each_null, is_narrow, words};
 use crate::index::refusal::refusal;
 use crate::index::role::PerRole;
-use crate::index::search::{Built, KeyBatch, NO_GROUP, Search, Source};
+use crate::index::search::{BuildKeys, BuiltIndex, JoinIndex, KeyBatch, NO_GROUP};
 use crate::native::vectorised;
 use crate::tuning::{Branch, Threshold};
 use crate::workers::Workers;
 
 /// Deriving costs several times as much for a form as the loop does for a row.
-const ROWS_PER_FORM: usize = 6;
-const MAX_DERIVED_FORMS: usize = 256;
+const ROWS_PER_MASK: usize = 6;
+const MAX_DERIVED_MASKS: usize = 256;
 /// The inner index is asked about this many cells at a time.
 const HITS_PER_SEARCH: Threshold = Threshold::new(4096, 16);
-const FORMS_PER_FILL: usize = 64;
+const MASKS_PER_FILL: usize = 64;
 
-struct Rules {
+struct TupleSpace {
     /// Each with the numbers of its held values.
-    fields: Vec<(Field, Numbering)>,
+    fields: Vec<(MaskedKey, ValueNumbering)>,
     /// A held row of each form.
-    forms: Vec<KeyBatch>,
+    masks: Vec<KeyBatch>,
     /// By form, group and the fields' numbers.
-    cells: Cells,
+    buckets: BucketTable,
     /// Its groups are the cells. It reads these probe keys.
-    inner: Box<dyn Search>,
+    inner: Box<dyn JoinIndex>,
     inner_keys: Vec<usize>,
 }
 
 /// Gives equal values equal digits.
-enum Numbering {
+enum ValueNumbering {
     Exact(Groups),
     /// Enough where the exact check follows, and a probe row then needs no second table.
     Hashed(KeyHasher),
 }
 
-impl Numbering {
+impl ValueNumbering {
     /// Returns each held row's digit too.
-    fn build(field: &Field, source: &Source, workers: &Workers) -> Result<(Self, Vec<u32>)> {
-        if let Field::Wildcard { .. } = field {
-            return numbered(&[field.held_key()], false, source, workers)
+    fn build(field: &MaskedKey, source: &BuildKeys, workers: &Workers) -> Result<(Self, Vec<u32>)> {
+        if let MaskedKey::Wildcard { .. } = field {
+            return numbered(&[field.build_key()], false, source, workers)
                 .map(|(groups, digits)| (Self::Exact(groups), digits));
         }
-        let (own, keys) = (Self::Hashed(KeyHasher::default()), source.column(field.held_key()));
+        let (own, keys) = (Self::Hashed(KeyHasher::default()), source.column(field.build_key()));
         let mut digits = keys
             .iter()
             .map(|key| own.digits(Arc::clone(key)))
@@ -106,10 +106,10 @@ fn is_true(flags: &ArrayRef, row: usize) -> bool {
 fn numbered(
     keys: &[usize],
     nulls_match: bool,
-    source: &Source,
+    source: &BuildKeys,
     workers: &Workers,
 ) -> Result<(Groups, Vec<u32>)> {
-    let equal = |(probe, &broadcast)| Equality { keys: PerRole { broadcast, probe }, nulls_match };
+    let equal = |(probe, &build)| Equality { keys: PerRole { build, probe }, nulls_match };
     let equalities: Vec<Equality> = keys.iter().enumerate().map(equal).collect();
     let mut numbers: Vec<u32> =
         source.groups.iter().map(|&group| if group == NO_GROUP { group } else { 0 }).collect();
@@ -117,82 +117,92 @@ fn numbered(
 }
 
 /// Each row's form, and how many there are.
-fn forms_of(fields: &[&Field], source: &Source, workers: &Workers) -> Result<(Vec<u32>, usize)> {
-    let keys: Vec<usize> = fields.iter().flat_map(|field| field.form_keys()).collect();
-    let (groups, mut forms) = numbered(&keys, true, source, workers)?;
+fn masks_of(
+    fields: &[&MaskedKey],
+    source: &BuildKeys,
+    workers: &Workers,
+) -> Result<(Vec<u32>, usize)> {
+    let keys: Vec<usize> = fields.iter().flat_map(|field| field.mask_keys()).collect();
+    let (groups, mut masks) = numbered(&keys, true, source, workers)?;
     let (mut dense, mut count) = (vec![NO_GROUP; groups.count()], 0);
-    for form in forms.iter_mut().filter(|form| **form != NO_GROUP) {
-        if dense[*form as usize] == NO_GROUP {
-            dense[*form as usize] = count;
+    for mask in masks.iter_mut().filter(|mask| **mask != NO_GROUP) {
+        if dense[*mask as usize] == NO_GROUP {
+            dense[*mask as usize] = count;
             count += 1;
         }
-        *form = dense[*form as usize];
+        *mask = dense[*mask as usize];
     }
-    Ok((forms, count as usize))
+    Ok((masks, count as usize))
 }
 
 /// Without `inner_keys`, the inner index finds whole groups.
 pub(in crate::index) fn build(
-    fields: &[Field],
+    fields: &[MaskedKey],
     inner_keys: Option<Vec<usize>>,
-    mut source: Source,
+    mut source: BuildKeys,
     workers: &Workers,
-    build_inner: impl FnOnce(Source) -> Result<Built>,
-) -> Result<Built> {
+    build_inner: impl FnOnce(BuildKeys) -> Result<BuiltIndex>,
+) -> Result<BuiltIndex> {
     Branch::ParallelRules.count_if(workers.are_several());
-    let mut fields: Vec<&Field> = fields.iter().collect();
-    let most_forms = (source.groups.len() / ROWS_PER_FORM).min(MAX_DERIVED_FORMS);
-    let form_of = loop {
+    let mut fields: Vec<&MaskedKey> = fields.iter().collect();
+    let most_masks = (source.groups.len() / ROWS_PER_MASK).min(MAX_DERIVED_MASKS);
+    let mask_of = loop {
         if fields.is_empty() {
             return match inner_keys {
                 Some(_) => build_inner(source),
                 None => Err(refusal("the held rows have too many forms")),
             };
         }
-        let (form_of, count) = forms_of(&fields, &source, workers)?;
-        match fields.iter().rposition(|field| matches!(field, Field::Derived { .. })) {
-            Some(last) if count > most_forms => fields.remove(last),
-            _ => break form_of,
+        let (mask_of, count) = masks_of(&fields, &source, workers)?;
+        match fields.iter().rposition(|field| matches!(field, MaskedKey::Derived { .. })) {
+            Some(last) if count > most_masks => fields.remove(last),
+            _ => break mask_of,
         };
     };
-    let numbers =
-        workers.map(fields.clone(), &|field, workers| Numbering::build(field, &source, workers))?;
-    let (mut cells, mut forms, mut digits) =
-        (Cells::new(2 + fields.len(), form_of.len()), vec![], vec![]);
+    let numbers = workers
+        .map(fields.clone(), &|field, workers| ValueNumbering::build(field, &source, workers))?;
+    let (mut buckets, mut masks, mut digits) =
+        (BucketTable::new(2 + fields.len(), mask_of.len()), vec![], vec![]);
     let rows = source.batches.iter().flat_map(|batch| (0..batch.rows).map(move |at| (batch, at)));
-    for (row, (batch, at)) in rows.enumerate().filter(|&(row, _)| form_of[row] != NO_GROUP) {
-        if form_of[row] as usize == forms.len() {
+    for (row, (batch, at)) in rows.enumerate().filter(|&(row, _)| mask_of[row] != NO_GROUP) {
+        if mask_of[row] as usize == masks.len() {
             workers.check_cancelled()?;
-            forms.push(KeyBatch {
+            masks.push(KeyBatch {
                 rows: 1,
                 columns: batch.columns.iter().map(|key| key.slice(at, 1)).collect(),
             });
         }
         digits.clear();
-        digits.extend([form_of[row], source.groups[row]]);
+        digits.extend([mask_of[row], source.groups[row]]);
         digits.extend(fields.iter().zip(&numbers).map(|(field, (_, numbers))| match field {
-            Field::Wildcard { is_wild, .. } if is_true(&batch.columns[*is_wild], at) => 0,
+            MaskedKey::Wildcard { is_wild, .. } if is_true(&batch.columns[*is_wild], at) => 0,
             _ => numbers[row],
         }));
         source.groups[row] =
-            if digits.contains(&NO_GROUP) { NO_GROUP } else { cells.insert(&digits) };
+            if digits.contains(&NO_GROUP) { NO_GROUP } else { buckets.insert(&digits) };
     }
-    source.group_count = cells.count().max(1);
+    source.group_count = buckets.count().max(1);
     let (inner, order) = build_inner(source)?;
     let fields =
         fields.into_iter().cloned().zip(numbers.into_iter().map(|(groups, _)| groups)).collect();
     Ok((
-        Box::new(Rules { fields, forms, cells, inner, inner_keys: inner_keys.unwrap_or_default() }),
+        Box::new(TupleSpace {
+            fields,
+            masks,
+            buckets,
+            inner,
+            inner_keys: inner_keys.unwrap_or_default(),
+        }),
         order,
     ))
 }
 
-impl Search for Rules {
+impl JoinIndex for TupleSpace {
     fn cursor(&self, keys: &KeyBatch, groups: Vec<u32>) -> Result<Box<dyn Cursor + '_>> {
         let mut numbers = vec![];
         for (field, numbering) in &self.fields {
             numbers.push(match field {
-                Field::Wildcard { keys: own, takes_null, .. } => {
+                MaskedKey::Wildcard { keys: own, takes_null, .. } => {
                     let values = &keys.columns[own.probe];
                     let nulls = values.logical_nulls().filter(|_| !takes_null);
                     let for_wild = nulls.map(|nulls| {
@@ -200,81 +210,85 @@ impl Search for Rules {
                     });
                     (numbering.digits(Arc::clone(values))?, for_wild)
                 }
-                Field::Derived { derive, .. } => {
+                MaskedKey::Derived { derive, .. } => {
                     // A failure must be known before the first candidate is given.
-                    for form in self.forms.iter().filter(|_| derive.may_fail()) {
-                        derive.evaluate(form, keys)?;
+                    for mask in self.masks.iter().filter(|_| derive.may_fail()) {
+                        derive.evaluate(mask, keys)?;
                     }
                     (vec![], None)
                 }
             });
         }
-        Ok(Box::new(ByForm {
+        Ok(Box::new(TupleSpaceCursor {
             index: self,
             keys: keys.clone(),
             groups,
             numbers,
-            next_form: 0,
+            next_mask: 0,
             current: None,
         }))
     }
 
-    fn kind(&self) -> &'static str {
+    fn name(&self) -> &'static str {
         "rules"
     }
 
     fn bytes(&self) -> usize {
-        self.cells.bytes()
+        self.buckets.bytes()
             + self.inner.bytes()
             + self
                 .fields
                 .iter()
-                .map(|(_, own)| if let Numbering::Exact(groups) = own { groups.bytes() } else { 0 })
+                .map(
+                    |(_, own)| {
+                        if let ValueNumbering::Exact(groups) = own { groups.bytes() } else { 0 }
+                    },
+                )
                 .sum::<usize>()
     }
 }
 
-struct ByForm<'a> {
-    index: &'a Rules,
+struct TupleSpaceCursor<'a> {
+    index: &'a TupleSpace,
     keys: KeyBatch,
     groups: Vec<u32>,
     /// For each wildcard field: the probe rows' numbers, and their digits against a wildcard if not all zero.
     numbers: Vec<(Vec<u32>, Option<Vec<u32>>)>,
-    next_form: usize,
+    next_mask: usize,
     /// The search within some cells, and the probe row for each.
     current: Option<(Box<dyn Cursor + 'a>, UInt32Array)>,
 }
 
-impl ByForm<'_> {
-    fn look_up_next_form(&mut self, found: impl FnMut(usize, u32)) -> Result<()> {
-        let (form, fields) = (&self.index.forms[self.next_form], &self.index.fields);
+impl TupleSpaceCursor<'_> {
+    fn look_up_next_mask(&mut self, found: impl FnMut(usize, u32)) -> Result<()> {
+        let (mask, fields) = (&self.index.masks[self.next_mask], &self.index.fields);
         for ((field, numbering), numbers) in fields.iter().zip(&mut self.numbers) {
-            if let Field::Derived { derive, .. } = field {
-                numbers.0 = numbering.digits(derive.evaluate(form, &self.keys)?)?;
+            if let MaskedKey::Derived { derive, .. } = field {
+                numbers.0 = numbering.digits(derive.evaluate(mask, &self.keys)?)?;
             }
         }
-        let mut places = vec![Digits::Same(self.next_form as u32), Digits::Each(&self.groups)];
+        let mut places = vec![Digits::Same(self.next_mask as u32), Digits::Each(&self.groups)];
         places.extend(fields.iter().zip(&self.numbers).map(|((field, _), (numbers, for_wild))| {
             match field {
-                Field::Wildcard { is_wild, .. } if is_true(&form.columns[*is_wild], 0) => {
+                MaskedKey::Wildcard { is_wild, .. } if is_true(&mask.columns[*is_wild], 0) => {
                     for_wild.as_deref().map_or(Digits::Same(0), Digits::Each)
                 }
                 _ => Digits::Each(numbers),
             }
         }));
-        self.index.cells.look_up(&places, self.keys.rows, found);
-        self.next_form += 1;
+        self.index.buckets.look_up(&places, self.keys.rows, found);
+        self.next_mask += 1;
         Ok(())
     }
 
     fn start_search(&mut self, demand: Demand) -> Result<()> {
-        let (mut rows, mut cells) = (vec![], vec![]);
-        let last_form = self.index.forms.len().min(self.next_form + FORMS_PER_FILL);
-        while self.next_form < last_form && rows.len() < HITS_PER_SEARCH.get() {
-            self.look_up_next_form(|row, cell| {
+        let (mut rows, mut buckets) = (vec![], vec![]);
+        let last_mask = self.index.masks.len().min(self.next_mask + MASKS_PER_FILL);
+        while self.next_mask < last_mask && rows.len() < HITS_PER_SEARCH.get() {
+            self.look_up_next_mask(|row, bucket| {
                 if demand.wants(row) {
                     rows.push(row as u32);
-                    cells.push(cell);
+                    buckets.push(bucket);
                 }
             })?;
         }
@@ -284,15 +298,17 @@ impl ByForm<'_> {
         for &key in &self.index.inner_keys {
             columns[key] = take(&self.keys.columns[key], &rows, None)?;
         }
-        self.current =
-            Some((self.index.inner.cursor(&KeyBatch { rows: rows.len(), columns }, cells)?, rows));
+        self.current = Some((
+            self.index.inner.cursor(&KeyBatch { rows: rows.len(), columns }, buckets)?,
+            rows,
+        ));
         Ok(())
     }
 }
 
-impl Cursor for ByForm<'_> {
+impl Cursor for TupleSpaceCursor<'_> {
     fn fill(&mut self, demand: Demand, out: &mut Candidates) -> Result<bool> {
-        if self.current.is_none() && self.next_form < self.index.forms.len() {
+        if self.current.is_none() && self.next_mask < self.index.masks.len() {
             self.start_search(demand)?;
         }
         let Some((cursor, rows)) = &mut self.current else { return Ok(false) };

@@ -14,11 +14,11 @@ use rapidfuzz::distance::levenshtein::BatchComparator;
 
 use super::edit_distance::{self, EditLimit};
 use crate::index::candidates::{Candidates, Cursor, Demand};
-use crate::index::equal::members::Members;
+use crate::index::equal::members::GroupOffsets;
 use crate::index::keys::strings;
-use crate::index::leaders::Leaders;
+use crate::index::leaders::TopKHeap;
 use crate::index::role::PerRole;
-use crate::index::search::{Built, KeyBatch, Search, Source, vec_bytes};
+use crate::index::search::{BuildKeys, BuiltIndex, JoinIndex, KeyBatch, vec_bytes};
 use crate::native::vectorised;
 use crate::workers::Workers;
 
@@ -34,7 +34,7 @@ fn class(character: char) -> usize {
 }
 
 /// Some strings side by side.
-struct Block {
+struct MyersBlock {
     /// For each class, a bit wherever a string has a character of it.
     places: [[u32; WIDTH]; CLASSES],
     all_places: [u32; WIDTH],
@@ -42,7 +42,7 @@ struct Block {
     cut_off: [u32; WIDTH],
 }
 
-impl Block {
+impl MyersBlock {
     #[inline(always)]
     fn least_distances(&self, classes: &[u8]) -> [u32; WIDTH] {
         let (mut rises, mut falls) = ([u32::MAX; WIDTH], [0u32; WIDTH]);
@@ -66,32 +66,38 @@ impl Block {
 
 struct Closest {
     probe_key: usize,
-    near: Box<dyn Search>,
-    members: Members,
+    near: Box<dyn JoinIndex>,
+    offsets: GroupOffsets,
     texts: StringViewArray,
-    blocks: Vec<Block>,
+    blocks: Vec<MyersBlock>,
 }
 
-pub(crate) fn build(keys: PerRole<usize>, source: Source, workers: &Workers) -> Result<Built> {
+pub(crate) fn build(
+    keys: PerRole<usize>,
+    source: BuildKeys,
+    workers: &Workers,
+) -> Result<BuiltIndex> {
     let mut order = vec![];
-    let members = Members::several(
+    let offsets = GroupOffsets::several(
         &source.groups,
-        Members::sizes(&source.groups, source.group_count),
+        GroupOffsets::sizes(&source.groups, source.group_count),
         &mut order,
     );
     let texts =
-        take(&strings(&source.column(keys.broadcast))?, &UInt32Array::from(order.clone()), None)?;
-    let in_order = Source {
+        take(&strings(&source.column(keys.build))?, &UInt32Array::from(order.clone()), None)?;
+    let in_order = BuildKeys {
         batches: vec![KeyBatch { rows: order.len(), columns: vec![Arc::clone(&texts)] }],
         groups: order.iter().map(|&row| source.groups[row as usize]).collect(),
         ..source
     };
-    let (near, _) =
-        edit_distance::build(PerRole { broadcast: 0, ..keys }, NEAR, in_order, workers)?;
+    let (near, _) = edit_distance::build(PerRole { build: 0, ..keys }, NEAR, in_order, workers)?;
     let texts = texts.as_string_view().clone();
     let block = |first: usize| {
-        let mut block =
-            Block { places: [[0; WIDTH]; CLASSES], all_places: [0; WIDTH], cut_off: [0; WIDTH] };
+        let mut block = MyersBlock {
+            places: [[0; WIDTH]; CLASSES],
+            all_places: [0; WIDTH],
+            cut_off: [0; WIDTH],
+        };
         for (lane, text) in texts.slice(first, WIDTH.min(texts.len() - first)).iter().enumerate() {
             let mut characters = text.unwrap_or("").chars();
             for (place, character) in characters.by_ref().take(BITS).enumerate() {
@@ -103,28 +109,28 @@ pub(crate) fn build(keys: PerRole<usize>, source: Source, workers: &Workers) -> 
         block
     };
     let blocks = (0..texts.len()).step_by(WIDTH).map(block).collect();
-    Ok((Box::new(Closest { probe_key: keys.probe, near, members, texts, blocks }), order))
+    Ok((Box::new(Closest { probe_key: keys.probe, near, offsets, texts, blocks }), order))
 }
 
-impl Search for Closest {
+impl JoinIndex for Closest {
     fn cursor(&self, keys: &KeyBatch, groups: Vec<u32>) -> Result<Box<dyn Cursor + '_>> {
         Ok(Box::new(NearThenFar {
             index: self,
             texts: strings(from_ref(&keys.columns[self.probe_key]))?,
-            ranges: self.members.ranges(&groups),
+            ranges: self.offsets.ranges(&groups),
             found: vec![0; keys.rows],
             near: Some(self.near.cursor(keys, groups)?),
             next_row: 0,
-            leaders: Leaders::default(),
+            heap: TopKHeap::default(),
         }))
     }
 
-    fn kind(&self) -> &'static str {
+    fn name(&self) -> &'static str {
         "edit_distance"
     }
 
     fn bytes(&self) -> usize {
-        self.near.bytes() + self.members.bytes() + vec_bytes(&self.blocks)
+        self.near.bytes() + self.offsets.bytes() + vec_bytes(&self.blocks)
     }
 }
 
@@ -136,13 +142,13 @@ struct NearThenFar<'a> {
     found: Vec<usize>,
     near: Option<Box<dyn Cursor + 'a>>,
     next_row: usize,
-    leaders: Leaders,
+    heap: TopKHeap,
 }
 
 impl NearThenFar<'_> {
     #[inline(always)]
     fn scan(&mut self, row: usize) {
-        let (positions, held) =
+        let (positions, build) =
             (self.ranges[row].start as usize..self.ranges[row].end as usize, &self.index.texts);
         let text = self.texts.is_valid(row).then(|| self.texts.value(row));
         let classes: Vec<u8> =
@@ -150,19 +156,19 @@ impl NearThenFar<'_> {
         let comparator = text.map(|text| BatchComparator::new(text.chars()));
         for number in positions.start / WIDTH..positions.end.div_ceil(WIDTH) {
             let least = self.index.blocks[number].least_distances(&classes);
-            let limit = if text.is_some() { self.leaders.limit.ceil() as u32 } else { u32::MAX };
+            let limit = if text.is_some() { self.heap.limit.ceil() as u32 } else { u32::MAX };
             if least.iter().fold(true, |all, &least| all & (least >= limit)) {
                 continue;
             }
             for (position, least) in (number * WIDTH..).zip(least) {
-                if !positions.contains(&position) || f64::from(least) >= self.leaders.limit {
+                if !positions.contains(&position) || f64::from(least) >= self.heap.limit {
                     continue;
                 }
-                let comparator = comparator.as_ref().filter(|_| held.is_valid(position));
+                let comparator = comparator.as_ref().filter(|_| build.is_valid(position));
                 let distance = comparator
-                    .map_or(OF_NULL, |own| own.distance(held.value(position).chars()) as f64);
-                if distance > NEAR.edits as f64 && distance < self.leaders.limit {
-                    self.leaders.add(distance, distance, position as u32);
+                    .map_or(OF_NULL, |own| own.distance(build.value(position).chars()) as f64);
+                if distance > NEAR.edits as f64 && distance < self.heap.limit {
+                    self.heap.add(distance, distance, position as u32);
                 }
             }
         }
@@ -180,17 +186,17 @@ impl Cursor for NearThenFar<'_> {
             return Ok(true);
         }
         let mut scanned = 0;
-        while self.leaders.hand_over(self.next_row.saturating_sub(1), out) && scanned < 1 << 20 {
+        while self.heap.emit(self.next_row.saturating_sub(1), out) && scanned < 1 << 20 {
             let row = self.next_row;
             let Some(found) = self.found.get(row) else { return Ok(false) };
             self.next_row += 1;
             if *found < demand.first {
-                self.leaders.start(demand.first - found, demand);
+                self.heap.start(demand.first - found, demand);
                 vectorised(
                     #[inline(always)]
                     || self.scan(row),
                 );
-                self.leaders.finish();
+                self.heap.finish();
                 scanned += self.ranges[row].len();
             }
         }

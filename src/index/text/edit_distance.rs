@@ -17,11 +17,13 @@ use hashbrown::{DefaultHashBuilder, HashMap};
 use rapidfuzz::distance::levenshtein::{Args, BatchComparator, distance_with_args};
 
 use crate::index::candidates::{Candidates, Cursor, Demand};
-use crate::index::equal::members::Members;
+use crate::index::equal::members::GroupOffsets;
 use crate::index::keys::strings;
 use crate::index::refusal::refusal;
 use crate::index::role::PerRole;
-use crate::index::search::{Built, KeyBatch, MAX_ROWS, NO_GROUP, Search, Source, vec_bytes};
+use crate::index::search::{
+    BuildKeys, BuiltIndex, JoinIndex, KeyBatch, MAX_ROWS, NO_GROUP, vec_bytes,
+};
 use crate::tuning::Threshold;
 use crate::workers::{PIECE_ROWS, Workers};
 
@@ -48,20 +50,20 @@ impl EditLimit {
     }
 
     /// The most edits between a string of this length and any that it matches.
-    fn for_any_partner(self, length: usize) -> usize {
+    fn for_any_match(self, length: usize) -> usize {
         ((self.edits as f64 + self.share * length as f64) / (1.0 - self.share) + 1e-6) as usize
     }
 
     /// How many segments a string of this length is cut into; perhaps none.
     fn segments(self, length: usize) -> usize {
-        let edits = self.for_any_partner(length);
+        let edits = self.for_any_match(length);
         if edits < length && edits <= MAX_SEGMENTED_EDITS { edits + 1 } else { 0 }
     }
 
     /// Bytes for each row, and for all the text.
     pub(crate) fn peak_bytes(self, text_bytes: usize) -> (usize, usize) {
         const PER_ENTRY: usize = 44;
-        let for_text = Self { edits: 0, ..self }.for_any_partner(text_bytes).min(text_bytes);
+        let for_text = Self { edits: 0, ..self }.for_any_match(text_bytes).min(text_bytes);
         (48 + PER_ENTRY * (self.edits.min(MAX_SEGMENTED_EDITS) + 2), PER_ENTRY * for_text)
     }
 }
@@ -118,20 +120,20 @@ struct EditIndex {
     hasher: DefaultHashBuilder,
     /// By a hash of (group, length, segment number, segment), the number of a list of `rows`.
     numbers: HashMap<u32, u32>,
-    lists: Members,
+    lists: GroupOffsets,
     rows: Vec<u32>,
 }
 
 pub(crate) fn build(
     keys: PerRole<usize>,
     limit: EditLimit,
-    source: Source,
+    source: BuildKeys,
     workers: &Workers,
-) -> Result<Built> {
+) -> Result<BuiltIndex> {
     let (order, groups): (Vec<u32>, Vec<u32>) =
         (0..).zip(&source.groups).filter(|(_, group)| **group != NO_GROUP).unzip();
     let texts =
-        take(&strings(&source.column(keys.broadcast))?, &UInt32Array::from(order.clone()), None)?;
+        take(&strings(&source.column(keys.build))?, &UInt32Array::from(order.clone()), None)?;
     let texts = texts.as_string_view().clone();
     let hasher = DefaultHashBuilder::default();
     let mut lengths = BTreeMap::new();
@@ -159,8 +161,8 @@ pub(crate) fn build(
             *hash = *numbers.entry(*hash).or_insert(next);
         }
     }
-    let (sizes, mut rows) = (Members::sizes(&of_entries, numbers.len()), vec![]);
-    let lists = Members::several(&of_entries, sizes, &mut rows);
+    let (sizes, mut rows) = (GroupOffsets::sizes(&of_entries, numbers.len()), vec![]);
+    let lists = GroupOffsets::several(&of_entries, sizes, &mut rows);
     rows.iter_mut().for_each(|entry| *entry = owners[*entry as usize]);
     let index = EditIndex {
         probe_key: keys.probe,
@@ -179,7 +181,7 @@ pub(crate) fn build(
 impl EditIndex {
     /// Calls `found` with ranges of `rows` that together hold every match of `text`.
     fn look_up(&self, text: &Characters, group: u32, mut found: impl FnMut(Range<u32>)) {
-        let reach = self.limit.for_any_partner(text.len());
+        let reach = self.limit.for_any_match(text.len());
         let first =
             self.lengths.partition_point(|(length, _)| length.saturating_add(reach) < text.len());
         let near = self.lengths[first..]
@@ -215,7 +217,7 @@ impl EditIndex {
     }
 }
 
-impl Search for EditIndex {
+impl JoinIndex for EditIndex {
     fn cursor(&self, keys: &KeyBatch, groups: Vec<u32>) -> Result<Box<dyn Cursor + '_>> {
         Ok(Box::new(EditCursor {
             index: self,
@@ -227,7 +229,7 @@ impl Search for EditIndex {
         }))
     }
 
-    fn kind(&self) -> &'static str {
+    fn name(&self) -> &'static str {
         "edit_distance"
     }
 

@@ -8,10 +8,10 @@ use datafusion::arrow::buffer::ScalarBuffer;
 use datafusion::common::Result;
 
 use super::pattern::TextMatch;
-use super::pattern_set::{PatternSet, Scan};
+use super::pattern_set::{PatternSet, TextScan};
 use crate::index::candidates::{Candidates, Cursor, Demand};
 use crate::index::keys::strings;
-use crate::index::search::{Built, KeyBatch, Search};
+use crate::index::search::{BuiltIndex, JoinIndex, KeyBatch};
 use crate::tuning::Threshold;
 use crate::workers::Workers;
 
@@ -29,12 +29,12 @@ pub(super) fn build(
     matching: TextMatch,
     texts: StringViewArray,
     groups: Vec<u32>,
-) -> Built {
+) -> BuiltIndex {
     let order = (0..texts.len() as u32).collect();
     (Box::new(BroadcastTexts { probe_key, matching, texts, groups: groups.into() }), order)
 }
 
-impl Search for BroadcastTexts {
+impl JoinIndex for BroadcastTexts {
     fn cursor(&self, keys: &KeyBatch, groups: Vec<u32>) -> Result<Box<dyn Cursor + '_>> {
         let column = strings(from_ref(&keys.columns[self.probe_key]))?;
         let (patterns, probe_rows) =
@@ -42,14 +42,14 @@ impl Search for BroadcastTexts {
         Ok(Box::new(FlippedCursor {
             patterns,
             probe_rows,
-            scan: Scan::new(self.texts.clone(), self.groups.clone()),
+            scan: TextScan::new(self.texts.clone(), self.groups.clone()),
             scan_has_more: true,
             scanned: Candidates::new(SCANNED_PAIRS.get()),
-            handed_over: 0,
+            emitted: 0,
         }))
     }
 
-    fn kind(&self) -> &'static str {
+    fn name(&self) -> &'static str {
         "text"
     }
 
@@ -62,20 +62,20 @@ struct FlippedCursor {
     patterns: PatternSet,
     /// The probe row at each position of `patterns`.
     probe_rows: Vec<u32>,
-    scan: Scan,
+    scan: TextScan,
     scan_has_more: bool,
     /// What the scan found, with the sides exchanged, and how many of its pairs are passed on.
     scanned: Candidates,
-    handed_over: usize,
+    emitted: usize,
 }
 
 impl FlippedCursor {
     /// The next scanned pair, as (text, pattern position).
     fn next_scanned(&mut self) -> Option<(u32, u32)> {
         let (texts, patterns) = self.scanned.pairs();
-        if self.handed_over < texts.len() {
-            self.handed_over += 1;
-            return Some((texts[self.handed_over - 1], patterns[self.handed_over - 1]));
+        if self.emitted < texts.len() {
+            self.emitted += 1;
+            return Some((texts[self.emitted - 1], patterns[self.emitted - 1]));
         }
         let run = self.scanned.runs.last_mut()?;
         let first = run.pair(0);
@@ -94,7 +94,7 @@ impl Cursor for FlippedCursor {
                     return Ok(false);
                 }
                 self.scanned.clear_pairs();
-                self.handed_over = 0;
+                self.emitted = 0;
                 self.scan_has_more =
                     self.scan.fill(&self.patterns, Demand::default(), &mut self.scanned);
                 break;

@@ -3,7 +3,7 @@
 use regex_syntax::hir::{ClassUnicode, ClassUnicodeRange};
 
 #[derive(PartialEq)]
-pub(super) enum Piece {
+pub(super) enum LikeToken {
     Literal(String),
     /// `_`
     OneCharacter,
@@ -12,17 +12,17 @@ pub(super) enum Piece {
 }
 
 /// A backslash makes the next character literal; at the very end it stands for itself.
-pub(super) fn parse(pattern: &str) -> Vec<Piece> {
+pub(super) fn parse(pattern: &str) -> Vec<LikeToken> {
     let mut pieces = vec![];
     let mut characters = pattern.chars();
     while let Some(character) = characters.next() {
         let literal = match character {
-            '%' if pieces.last() == Some(&Piece::AnyCharacters) => continue,
+            '%' if pieces.last() == Some(&LikeToken::AnyCharacters) => continue,
             '%' | '_' => {
                 pieces.push(if character == '%' {
-                    Piece::AnyCharacters
+                    LikeToken::AnyCharacters
                 } else {
-                    Piece::OneCharacter
+                    LikeToken::OneCharacter
                 });
                 continue;
             }
@@ -30,29 +30,31 @@ pub(super) fn parse(pattern: &str) -> Vec<Piece> {
             other => other,
         };
         match pieces.last_mut() {
-            Some(Piece::Literal(text)) => text.push(literal),
-            _ => pieces.push(Piece::Literal(literal.into())),
+            Some(LikeToken::Literal(text)) => text.push(literal),
+            _ => pieces.push(LikeToken::Literal(literal.into())),
         }
     }
     pieces
 }
 
-pub(super) fn matches(mut pieces: &[Piece], mut text: &str) -> bool {
+pub(super) fn matches(mut pieces: &[LikeToken], mut text: &str) -> bool {
     // Only the latest `%` ever needs to take more characters.
-    let mut retry: Option<(&[Piece], &str)> = None;
+    let mut retry: Option<(&[LikeToken], &str)> = None;
     loop {
         let rest = match pieces {
             [] if text.is_empty() => return true,
             [] => None,
-            [Piece::AnyCharacters] => return true,
-            [Piece::AnyCharacters, Piece::Literal(end)] => return text.ends_with(end.as_str()),
-            [Piece::AnyCharacters, later @ ..] => {
+            [LikeToken::AnyCharacters] => return true,
+            [LikeToken::AnyCharacters, LikeToken::Literal(end)] => {
+                return text.ends_with(end.as_str());
+            }
+            [LikeToken::AnyCharacters, later @ ..] => {
                 let Some(from) = skip_to(later, text) else { return false };
                 retry = Some((later, from));
                 Some(from)
             }
-            [Piece::OneCharacter, ..] => without_first(text),
-            [Piece::Literal(literal), ..] => text.strip_prefix(literal.as_str()),
+            [LikeToken::OneCharacter, ..] => without_first(text),
+            [LikeToken::Literal(literal), ..] => text.strip_prefix(literal.as_str()),
         };
         if let Some(rest) = rest {
             (pieces, text) = (&pieces[1..], rest);
@@ -66,8 +68,8 @@ pub(super) fn matches(mut pieces: &[Piece], mut text: &str) -> bool {
 }
 
 /// The text from the first place at which `pieces` could begin.
-fn skip_to<'a>(pieces: &[Piece], text: &'a str) -> Option<&'a str> {
-    let [Piece::Literal(literal), ..] = pieces else { return Some(text) };
+fn skip_to<'a>(pieces: &[LikeToken], text: &'a str) -> Option<&'a str> {
+    let [LikeToken::Literal(literal), ..] = pieces else { return Some(text) };
     memchr::memmem::find(text.as_bytes(), literal.as_bytes()).map(|at| &text[at..])
 }
 

@@ -7,12 +7,12 @@ use hashbrown::HashMap;
 use memchr::memmem;
 
 use super::automaton::Automaton;
-use super::sieve::{Sieve, bytes_at};
+use super::sieve::{BloomPrefilter, bytes_at};
 use crate::tuning::{Branch, ShortCut, Threshold};
 
 /// Where in a text a literal must be.
 #[derive(Clone, Copy)]
-pub(super) enum Place {
+pub(super) enum Anchor {
     Start,
     End,
     Anywhere,
@@ -20,7 +20,7 @@ pub(super) enum Place {
 
 /// The ids of the literals for one place.
 #[derive(Default)]
-struct Table {
+struct LiteralTable {
     ids: HashMap<Box<[u8]>, u32>,
     /// Ascending.
     lengths: Vec<usize>,
@@ -58,23 +58,23 @@ fn packed(first_bytes: u128, length: usize) -> Packed {
 
 #[derive(Default)]
 pub(super) struct Literals {
-    at_start: Table,
+    at_start: LiteralTable,
     /// Takes over the short ones once all are added.
     short_starts: HashMap<Packed, u32>,
-    at_end: Table,
-    anywhere: Table,
+    at_end: LiteralTable,
+    anywhere: LiteralTable,
     /// Replaces `anywhere` once all are added, with the id of each of its patterns.
     automaton: Option<(Automaton, Vec<u32>)>,
-    sieve: Option<Sieve>,
+    prefilter: Option<BloomPrefilter>,
     count: u32,
 }
 
 impl Literals {
     /// Returns the literal's id. Ids count up from zero.
-    pub fn add(&mut self, place: Place, literal: Vec<u8>) -> u32 {
+    pub fn add(&mut self, place: Anchor, literal: Vec<u8>) -> u32 {
         let table = match place {
-            Place::Anywhere if !literal.is_empty() => &mut self.anywhere,
-            Place::End => &mut self.at_end,
+            Anchor::Anywhere if !literal.is_empty() => &mut self.anywhere,
+            Anchor::End => &mut self.at_end,
             _ => &mut self.at_start,
         };
         if let Err(at) = table.lengths.binary_search(&literal.len()) {
@@ -94,8 +94,8 @@ impl Literals {
         if anywhere.is_empty() {
             return Ok(());
         }
-        self.sieve =
-            Sieve::new(anywhere.keys().map(AsRef::as_ref)).filter(|_| ShortCut::Sieve.is_taken());
+        self.prefilter = BloomPrefilter::new(anywhere.keys().map(AsRef::as_ref))
+            .filter(|_| ShortCut::BloomPrefilter.is_taken());
         let (literals, ids) = anywhere.into_iter().unzip();
         self.automaton = Some((Automaton::new(literals)?, ids));
         Ok(())
@@ -139,8 +139,8 @@ impl Literals {
                         hits_left > 0
                     }));
         };
-        match &self.sieve {
-            Some(sieve) => sieve.stretches(text, search),
+        match &self.prefilter {
+            Some(prefilter) => prefilter.candidate_ranges(text, search),
             None => search(0..text.len()),
         }
         if !is_complete {
@@ -151,7 +151,7 @@ impl Literals {
     }
 
     pub fn bytes(&self) -> usize {
-        let of_table = |table: &Table| {
+        let of_table = |table: &LiteralTable| {
             table.ids.allocation_size()
                 + table.ids.keys().map(|literal| literal.len()).sum::<usize>()
         };
@@ -161,7 +161,7 @@ impl Literals {
             + self.short_starts.allocation_size()
             + of_table(&self.at_end)
             + of_automaton.sum::<usize>()
-            + self.sieve.as_ref().map_or(0, Sieve::bytes)
+            + self.prefilter.as_ref().map_or(0, BloomPrefilter::bytes)
     }
 }
 
@@ -173,10 +173,10 @@ mod tests {
     fn a_text_starts_with_its_beginnings_of_every_length_and_no_others() {
         let (text, mut literals) = (b"ab\0defg\0ijk\x01mnopq", Literals::default());
         for length in 0..=text.len() {
-            literals.add(Place::Start, text[..length].to_vec());
+            literals.add(Anchor::Start, text[..length].to_vec());
         }
         for length in 0..text.len() {
-            literals.add(Place::Start, [&text[..length], b"?"].concat());
+            literals.add(Anchor::Start, [&text[..length], b"?"].concat());
         }
         literals.finish().unwrap();
         for length in 0..=text.len() {

@@ -10,7 +10,7 @@ use hashbrown::HashMap;
 use parking_lot::RwLock;
 
 use super::like;
-use super::pattern::{Test, TextMatch, compile_regex};
+use super::pattern::{PatternTest, TextMatch, compile_regex};
 use crate::index::keys::strings;
 use crate::tuning::Threshold;
 
@@ -21,15 +21,15 @@ const BYTES_PER_ENTRY: usize = 128;
 const SEARCH_BYTES: usize = 4096;
 
 #[derive(Default)]
-struct Kept {
-    tests: HashMap<Box<str>, Arc<Test>>,
+struct PatternCache {
+    tests: HashMap<Box<str>, Arc<PatternTest>>,
     bytes: usize,
 }
 
 /// For `LIKE`, `ILIKE` and regular expressions. `patterns` has one for each text, or one for all.
 pub(crate) struct Matcher {
     matching: TextMatch,
-    kept: RwLock<Kept>,
+    kept: RwLock<PatternCache>,
 }
 
 impl Matcher {
@@ -59,7 +59,7 @@ impl Matcher {
     /// How often a regular expression occurs in each text.
     pub fn count(&self, texts: &ArrayRef, patterns: &ArrayRef) -> Result<Int64Array> {
         self.each_pair(texts, patterns, |test, text| match test {
-            Test::Regex(regex) => regex.find_iter(text).count() as i64,
+            PatternTest::Regex(regex) => regex.find_iter(text).count() as i64,
             like => like.passes(text).into(),
         })
     }
@@ -68,7 +68,7 @@ impl Matcher {
         &self,
         texts: &ArrayRef,
         patterns: &ArrayRef,
-        mut answer: impl FnMut(&Test, &str) -> T,
+        mut answer: impl FnMut(&PatternTest, &str) -> T,
     ) -> Result<A> {
         let (texts, patterns) = (strings(from_ref(texts))?, strings(from_ref(patterns))?);
         let (mut numbers, mut tests) = (HashMap::<&str, usize>::new(), vec![]);
@@ -94,20 +94,20 @@ impl Matcher {
         Ok(answers.into_iter().collect())
     }
 
-    fn compiled(&self, pattern: &str) -> Result<Arc<Test>> {
+    fn compiled(&self, pattern: &str) -> Result<Arc<PatternTest>> {
         if let Some(known) = self.kept.read().tests.get(pattern) {
             return Ok(Arc::clone(known));
         }
         let (test, scratch) = match self.matching {
             TextMatch::Regex { ignore_case } => {
-                (Test::Regex(compile_regex(pattern, ignore_case)?.1), SEARCH_BYTES)
+                (PatternTest::Regex(compile_regex(pattern, ignore_case)?.1), SEARCH_BYTES)
             }
             TextMatch::ILike => {
                 let mut folded = String::new();
                 like::fold_case(pattern, &mut folded);
-                (Test::Like(like::parse(&folded)), 0)
+                (PatternTest::Like(like::parse(&folded)), 0)
             }
-            _ => (Test::Like(like::parse(pattern)), 0),
+            _ => (PatternTest::Like(like::parse(pattern)), 0),
         };
         let (test, mut kept) = (Arc::new(test), self.kept.write());
         if kept.bytes < MAX_KEPT_BYTES.get() {

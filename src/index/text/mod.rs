@@ -20,22 +20,22 @@ use datafusion::common::Result;
 
 pub(crate) use matcher::Matcher;
 pub(crate) use pattern::TextMatch;
-use pattern_set::{PatternSet, Scan};
+use pattern_set::{PatternSet, TextScan};
 
 use super::candidates::{Candidates, Cursor, Demand};
 use super::keys::strings;
 use super::role::{PerRole, Role};
-use super::search::{Built, KeyBatch, Search, Source};
+use super::search::{BuildKeys, BuiltIndex, JoinIndex, KeyBatch};
 use crate::workers::Workers;
 
 pub(super) fn build(
     keys: PerRole<usize>,
     patterns: Role,
     matching: TextMatch,
-    source: Source,
+    source: BuildKeys,
     workers: &Workers,
-) -> Result<Built> {
-    let column = strings(&source.column(keys.broadcast))?;
+) -> Result<BuiltIndex> {
+    let column = strings(&source.column(keys.build))?;
     if patterns == Role::Probe {
         return Ok(flipped::build(keys.probe, matching, column, source.groups));
     }
@@ -48,13 +48,16 @@ struct TextIndex {
     patterns: PatternSet,
 }
 
-impl Search for TextIndex {
+impl JoinIndex for TextIndex {
     fn cursor(&self, keys: &KeyBatch, groups: Vec<u32>) -> Result<Box<dyn Cursor + '_>> {
         let texts = strings(from_ref(&keys.columns[self.probe_key]))?;
-        Ok(Box::new(TextCursor { patterns: &self.patterns, scan: Scan::new(texts, groups.into()) }))
+        Ok(Box::new(TextCursor {
+            patterns: &self.patterns,
+            scan: TextScan::new(texts, groups.into()),
+        }))
     }
 
-    fn kind(&self) -> &'static str {
+    fn name(&self) -> &'static str {
         "text"
     }
 
@@ -65,7 +68,7 @@ impl Search for TextIndex {
 
 struct TextCursor<'a> {
     patterns: &'a PatternSet,
-    scan: Scan,
+    scan: TextScan,
 }
 
 impl Cursor for TextCursor<'_> {

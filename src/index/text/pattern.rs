@@ -4,8 +4,8 @@ use datafusion::common::{Result, exec_datafusion_err};
 use regex_automata::meta::Regex;
 use regex_syntax::hir::{Class, Hir, HirKind};
 
-use super::like::{self, Piece};
-use super::literals::Place;
+use super::like::{self, LikeToken};
+use super::literals::Anchor;
 use crate::tuning::{Branch, Threshold};
 
 /// Only so much of a literal is looked for, and a test finds the rest. An automaton takes some
@@ -45,12 +45,12 @@ impl TextMatch {
 }
 
 /// What remains to be tested once a pattern's literal is found.
-pub(super) enum Test {
-    Like(Vec<Piece>),
+pub(super) enum PatternTest {
+    Like(Vec<LikeToken>),
     Regex(Regex),
 }
 
-impl Test {
+impl PatternTest {
     pub fn passes(&self, text: &str) -> bool {
         match self {
             Self::Like(pieces) => like::matches(pieces, text),
@@ -61,8 +61,9 @@ impl Test {
     pub fn bytes(&self) -> usize {
         match self {
             Self::Like(pieces) => {
-                let text =
-                    |piece: &Piece| if let Piece::Literal(text) = piece { text.len() } else { 0 };
+                let text = |piece: &LikeToken| {
+                    if let LikeToken::Literal(text) = piece { text.len() } else { 0 }
+                };
                 2 * size_of_val(pieces.as_slice()) + pieces.iter().map(text).sum::<usize>()
             }
             Self::Regex(regex) => regex.memory_usage(),
@@ -71,20 +72,20 @@ impl Test {
 }
 
 pub(super) struct Pattern {
-    pub place: Place,
+    pub place: Anchor,
     pub literal: Vec<u8>,
-    pub test: Option<Test>,
+    pub test: Option<PatternTest>,
 }
 
 impl Pattern {
     pub fn parse(matching: TextMatch, pattern: &str) -> Result<Self> {
-        let (any, whole) = (|| Piece::AnyCharacters, || Piece::Literal(pattern.into()));
+        let (any, whole) = (|| LikeToken::AnyCharacters, || LikeToken::Literal(pattern.into()));
         let plain = |place| Self { place, literal: pattern.into(), test: None };
         let is_short = pattern.len() <= MAX_LITERAL_BYTES.get();
         let mut parsed = match matching {
-            TextMatch::Contains if is_short => plain(Place::Anywhere),
-            TextMatch::StartsWith if is_short => plain(Place::Start),
-            TextMatch::EndsWith if is_short => plain(Place::End),
+            TextMatch::Contains if is_short => plain(Anchor::Anywhere),
+            TextMatch::StartsWith if is_short => plain(Anchor::Start),
+            TextMatch::EndsWith if is_short => plain(Anchor::End),
             TextMatch::Contains => Self::from_like(vec![any(), whole(), any()]),
             TextMatch::StartsWith => Self::from_like(vec![whole(), any()]),
             TextMatch::EndsWith => Self::from_like(vec![any(), whole()]),
@@ -98,35 +99,35 @@ impl Pattern {
         };
         if let excess @ 1.. = parsed.literal.len().saturating_sub(MAX_LITERAL_BYTES.get()) {
             Branch::LongLiteral.count();
-            let first = if let Place::End = parsed.place { excess } else { 0 };
+            let first = if let Anchor::End = parsed.place { excess } else { 0 };
             parsed.literal = parsed.literal[first..][..MAX_LITERAL_BYTES.get()].into();
         }
         Ok(parsed)
     }
 
-    fn from_like(pieces: Vec<Piece>) -> Self {
+    fn from_like(pieces: Vec<LikeToken>) -> Self {
         let literals = pieces.iter().enumerate().filter_map(|(at, piece)| match piece {
-            Piece::Literal(literal) => Some((at, literal.as_bytes())),
+            LikeToken::Literal(literal) => Some((at, literal.as_bytes())),
             _ => None,
         });
         let (at, literal) = literals.max_by_key(|(_, literal)| literal.len()).unwrap_or_default();
         let place = match at {
-            0 => Place::Start,
-            _ if at + 1 == pieces.len() => Place::End,
-            _ => Place::Anywhere,
+            0 => Anchor::Start,
+            _ if at + 1 == pieces.len() => Anchor::End,
+            _ => Anchor::Anywhere,
         };
         let literal_decides = literal.len() <= MAX_LITERAL_BYTES.get()
             && matches!(
                 pieces[..],
-                [Piece::AnyCharacters]
-                    | [Piece::Literal(_), Piece::AnyCharacters]
-                    | [Piece::AnyCharacters, Piece::Literal(_)]
-                    | [Piece::AnyCharacters, Piece::Literal(_), Piece::AnyCharacters]
+                [LikeToken::AnyCharacters]
+                    | [LikeToken::Literal(_), LikeToken::AnyCharacters]
+                    | [LikeToken::AnyCharacters, LikeToken::Literal(_)]
+                    | [LikeToken::AnyCharacters, LikeToken::Literal(_), LikeToken::AnyCharacters]
             );
         Self {
             place,
             literal: literal.into(),
-            test: (!literal_decides).then(|| Test::Like(pieces)),
+            test: (!literal_decides).then(|| PatternTest::Like(pieces)),
         }
     }
 
@@ -135,7 +136,7 @@ impl Pattern {
         let (mut run, mut literal) = (String::new(), String::new());
         required_runs(&syntax, &mut run, &mut literal);
         let literal = if run.len() > literal.len() { run } else { literal }.into();
-        Ok(Self { place: Place::Anywhere, literal, test: Some(Test::Regex(regex)) })
+        Ok(Self { place: Anchor::Anywhere, literal, test: Some(PatternTest::Regex(regex)) })
     }
 }
 

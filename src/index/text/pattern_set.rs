@@ -9,7 +9,7 @@ use hashbrown::{HashMap, HashSet};
 
 use super::like::fold_case;
 use super::literals::Literals;
-use super::pattern::{Pattern, Test, TextMatch};
+use super::pattern::{Pattern, PatternTest, TextMatch};
 use crate::index::candidates::{Candidates, Demand};
 use crate::index::refusal::refusal;
 use crate::index::search::{NO_GROUP, vec_bytes};
@@ -25,7 +25,7 @@ pub(super) struct PatternSet {
     folds_case: bool,
     literals: Literals,
     /// One for each distinct pattern that needs one.
-    tests: Vec<Test>,
+    tests: Vec<PatternTest>,
     /// The first position of each literal, and the end of the last.
     literal_starts: Vec<u32>,
     /// The group and the test at each position.
@@ -84,12 +84,12 @@ impl PatternSet {
     }
 
     pub fn bytes(&self) -> usize {
-        let tests: usize = self.tests.iter().map(Test::bytes).sum();
+        let tests: usize = self.tests.iter().map(PatternTest::bytes).sum();
         self.literals.bytes() + tests + vec_bytes(&self.literal_starts) + vec_bytes(&self.entries)
     }
 }
 
-pub(super) struct Scan {
+pub(super) struct TextScan {
     texts: StringViewArray,
     groups: ScalarBuffer<u32>,
     next_row: usize,
@@ -100,7 +100,7 @@ pub(super) struct Scan {
     untried: Vec<Range<usize>>,
 }
 
-impl Scan {
+impl TextScan {
     pub fn new(texts: StringViewArray, groups: ScalarBuffer<u32>) -> Self {
         Self {
             texts,
@@ -178,7 +178,7 @@ impl Scan {
             self.untried.push(end..positions.end);
         }
         let test = patterns.tests.get(entries[0].1 as usize);
-        let is_folded = patterns.folds_case && matches!(test, Some(Test::Like(_)));
+        let is_folded = patterns.folds_case && matches!(test, Some(PatternTest::Like(_)));
         let text = if is_folded { &self.folded } else { self.texts.value(row) };
         if test.is_none_or(|test| test.passes(text)) {
             out.push_range(row, positions.start as u32..end as u32);

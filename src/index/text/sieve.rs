@@ -15,7 +15,7 @@ const BITS_PER_ENTRY: usize = 64;
 const MAX_BITS: usize = 1 << 26;
 
 /// A Bloom filter, with one hash, of the literals' first bytes and of the pieces of those.
-pub(super) struct Sieve {
+pub(super) struct BloomPrefilter {
     bits: Vec<u64>,
     shift: u32,
     /// How many first bytes: those of the shortest literal, and at most eight.
@@ -34,7 +34,7 @@ pub(super) fn bytes_at(text: &[u8], at: usize) -> u64 {
     }
 }
 
-impl Sieve {
+impl BloomPrefilter {
     pub fn new<'a>(literals: impl ExactSizeIterator<Item = &'a [u8]> + Clone) -> Option<Self> {
         let lengths = || literals.clone().map(<[u8]>::len);
         let width =
@@ -43,14 +43,14 @@ impl Sieve {
         let entries = literals.len() * (width - piece + 2);
         let bits = (entries * BITS_PER_ENTRY).next_power_of_two().min(MAX_BITS);
         let (shift, longest) = (u64::BITS - bits.ilog2(), lengths().max()?);
-        let mut sieve = Self { bits: vec![0; bits / 64], shift, width, piece, longest };
+        let mut prefilter = Self { bits: vec![0; bits / 64], shift, width, piece, longest };
         for literal in literals {
             for (at, length) in (0..=width - piece).map(|at| (at, piece)).chain([(0, width)]) {
-                let bit = sieve.bit(bytes_at(literal, at), length);
-                sieve.bits[bit / 64] |= 1 << (bit % 64);
+                let bit = prefilter.bit(bytes_at(literal, at), length);
+                prefilter.bits[bit / 64] |= 1 << (bit % 64);
             }
         }
-        Some(sieve)
+        Some(prefilter)
     }
 
     #[inline(always)]
@@ -82,7 +82,7 @@ impl Sieve {
     }
 
     /// Calls `search` with disjoint stretches that together hold every occurrence.
-    pub fn stretches(&self, text: &[u8], mut search: impl FnMut(Range<usize>)) {
+    pub fn candidate_ranges(&self, text: &[u8], mut search: impl FnMut(Range<usize>)) {
         // The first bytes of a literal have a piece at one of any so many places in a row.
         let (step, mut open, mut first) = (self.width - self.piece + 1, 0..0, 0);
         while let Some(rest) = text.get(first + step - 1..) {
@@ -127,13 +127,14 @@ mod tests {
         for shortest in MIN_BYTES..12 {
             let text = Vec::from_iter((0..400).map(|_| random.random_range(b'a'..=b'z')));
             for start in 0..=text.len() - shortest {
-                let (place, mut is_held) = (start..start + shortest, false);
-                let sieve =
-                    Sieve::new([&text[place.clone()], b"another literal"].into_iter()).unwrap();
-                sieve.stretches(&text, |own| {
-                    is_held |= own.start <= place.start && place.end <= own.end
+                let (place, mut is_build) = (start..start + shortest, false);
+                let prefilter =
+                    BloomPrefilter::new([&text[place.clone()], b"another literal"].into_iter())
+                        .unwrap();
+                prefilter.candidate_ranges(&text, |own| {
+                    is_build |= own.start <= place.start && place.end <= own.end
                 });
-                assert!(is_held, "{place:?}");
+                assert!(is_build, "{place:?}");
             }
         }
     }

@@ -54,7 +54,7 @@ impl OptimizerRule for LinkJoins {
         // These modes name the sides as the query wrote them.
         let names_sides = matches!(own.mode, BroadcastMode::Left | BroadcastMode::Right);
         let may_reorder = own.enabled && !names_sides && options.optimizer.join_reordering;
-        let mut flat = Flat::default();
+        let mut flat = JoinGraph::default();
         if !may_reorder
             || plain_inner(&plan).is_none()
             || flat.add(&plan, 0).is_none()
@@ -83,7 +83,7 @@ fn plain_inner(plan: &LogicalPlan) -> Option<&Join> {
 
 /// A tree of inner joins, taken apart.
 #[derive(Default)]
-struct Flat<'a> {
+struct JoinGraph<'a> {
     inputs: Vec<&'a LogicalPlan>,
     /// In the order of their evaluation, each with whether it is the key of a hash join.
     terms: Vec<(Expr, bool)>,
@@ -91,25 +91,25 @@ struct Flat<'a> {
     products: usize,
 }
 
-struct Term {
+struct JoinTerm {
     expr: Expr,
     inputs: BTreeSet<usize>,
     is_key: bool,
 }
 
-impl Term {
+impl JoinTerm {
     fn is_equality(&self) -> bool {
         matches!(self.expr, Expr::BinaryExpr(BinaryExpr { op: Operator::Eq, .. }))
     }
 }
 
 /// Some inputs, joined.
-struct Part {
+struct JoinedInputs {
     inputs: BTreeSet<usize>,
     plan: LogicalPlan,
 }
 
-impl<'a> Flat<'a> {
+impl<'a> JoinGraph<'a> {
     fn add(&mut self, plan: &'a LogicalPlan, depth: usize) -> Option<()> {
         if depth.max(self.inputs.len()) >= MAX_INPUTS {
             return None;
@@ -143,7 +143,7 @@ impl<'a> Flat<'a> {
     /// `None` unless it has fewer products, and keeps every equality and guard.
     fn linked(self, schema: &DFSchema) -> Result<Option<LogicalPlan>> {
         let terms = self.terms.iter().map(|(expr, is_key)| {
-            Some(Term { expr: expr.clone(), inputs: self.inputs_of(expr)?, is_key: *is_key })
+            Some(JoinTerm { expr: expr.clone(), inputs: self.inputs_of(expr)?, is_key: *is_key })
         });
         let Some(mut terms) = terms.collect::<Option<Vec<_>>>() else { return Ok(None) };
         // A lateral subquery must stay behind the inputs that it reads.
@@ -152,11 +152,11 @@ impl<'a> Flat<'a> {
         }) {
             return Ok(None);
         }
-        let part = |(at, plan): (usize, &&LogicalPlan)| Part {
+        let part = |(at, plan): (usize, &&LogicalPlan)| JoinedInputs {
             inputs: [at].into(),
             plan: (*plan).clone(),
         };
-        let mut parts: Vec<Part> = self.inputs.iter().enumerate().map(part).collect();
+        let mut parts: Vec<JoinedInputs> = self.inputs.iter().enumerate().map(part).collect();
         let has_fallible_term = terms.iter().any(|term| may_fail(&term.expr, schema));
         let mut products = 0;
         while parts.len() > 1 {
@@ -177,7 +177,7 @@ impl<'a> Flat<'a> {
                 std::mem::swap(&mut left, &mut right);
             }
             let inputs = &left.inputs | &right.inputs;
-            let is_due = |term: &Term| term.inputs.is_subset(&inputs);
+            let is_due = |term: &JoinTerm| term.inputs.is_subset(&inputs);
             let passes_over_equality = !is_by_equality
                 && terms.iter().any(|term| {
                     term.is_equality() && term.inputs.is_superset(&inputs) && !is_due(term)
@@ -189,7 +189,7 @@ impl<'a> Flat<'a> {
             }
             let own = terms.extract_if(.., |term| is_due(term)).collect();
             let Some(plan) = joined(left.plan, right.plan, own)? else { return Ok(None) };
-            parts.insert(first, Part { plan, inputs });
+            parts.insert(first, JoinedInputs { plan, inputs });
         }
         Ok(parts.pop().filter(|_| products < self.products).map(|whole| whole.plan))
     }
@@ -227,9 +227,13 @@ fn may_fail(term: &Expr, schema: &DFSchema) -> bool {
 }
 
 /// `None` if the key of a hash join would no longer be one.
-fn joined(left: LogicalPlan, right: LogicalPlan, terms: Vec<Term>) -> Result<Option<LogicalPlan>> {
+fn joined(
+    left: LogicalPlan,
+    right: LogicalPlan,
+    terms: Vec<JoinTerm>,
+) -> Result<Option<LogicalPlan>> {
     let (mut keys, mut others) = (vec![], vec![]);
-    for Term { expr: term, is_key, .. } in terms {
+    for JoinTerm { expr: term, is_key, .. } in terms {
         let key = match &term {
             Expr::BinaryExpr(BinaryExpr { left: one, op: Operator::Eq, right: other })
                 if can_hash(

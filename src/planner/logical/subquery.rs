@@ -25,7 +25,7 @@ use super::ranked::{Cut, Names, named, numbered};
 /// A subquery of more steps than this is left to DataFusion.
 const MAX_STEPS: usize = 32;
 
-enum Reduction {
+enum SubqueryResult {
     Cut(Cut),
     /// Each aggregate has a name.
     Totals(Vec<(Expr, String)>),
@@ -37,7 +37,7 @@ pub(super) struct Correlated {
     /// True in each row of `partners`.
     is_partner: Expr,
     conditions: Vec<Expr>,
-    reduction: Option<Reduction>,
+    reduction: Option<SubqueryResult>,
     /// Whether it gives a row even without partners.
     is_aggregated: bool,
     /// What a result must satisfy.
@@ -138,7 +138,7 @@ impl Correlated {
                         skip,
                         fetch: fetch.map(|fetch| fetch.max(1)),
                     };
-                    (own.reduction, is_beyond_datafusion) = (Some(Reduction::Cut(cut)), true);
+                    (own.reduction, is_beyond_datafusion) = (Some(SubqueryResult::Cut(cut)), true);
                 }
                 (LogicalPlan::Aggregate(aggregate), None) if aggregate.group_expr.is_empty() => {
                     is_beyond_datafusion |= step.contains_outer_reference()
@@ -196,7 +196,7 @@ impl Correlated {
                 .is_ok_and(|own| own == *first_type && !own.is_nested())
         {
             let guard = self.may_fail_without_partner(value).then(|| self.is_partner.clone());
-            self.reduction = Some(Reduction::Cut(Cut {
+            self.reduction = Some(SubqueryResult::Cut(Cut {
                 order: vec![guarded(value.clone(), guard).sort(only.func == min_udaf(), false)],
                 skip: 0,
                 fetch: Some(1),
@@ -225,7 +225,7 @@ impl Correlated {
         let totals: Vec<_> =
             aggregates.into_iter().map(|aggregate| (aggregate, names.next("__total_"))).collect();
         self.outputs = totals.iter().map(|(_, name)| named(name.clone())).collect();
-        self.reduction = Some(Reduction::Totals(totals));
+        self.reduction = Some(SubqueryResult::Totals(totals));
     }
 
     /// A row without partners is padded with NULLs, which keep most of an expression from failing.
@@ -265,12 +265,12 @@ impl Correlated {
     }
 
     pub fn gives_one_row_at_most(&self) -> bool {
-        !matches!(&self.reduction, Some(Reduction::Cut(cut)) if cut.fetch != Some(1))
+        !matches!(&self.reduction, Some(SubqueryResult::Cut(cut)) if cut.fetch != Some(1))
     }
 
     /// Whether [`Self::joined`] can keep the outer rows that get no result.
     pub fn can_keep_rows(&self) -> bool {
-        !matches!(&self.reduction, Some(Reduction::Cut(cut)) if cut.skip > 0)
+        !matches!(&self.reduction, Some(SubqueryResult::Cut(cut)) if cut.skip > 0)
             && (self.after.is_empty() || self.gives_one_row_at_most())
     }
 
@@ -282,7 +282,7 @@ impl Correlated {
         names: &mut Names,
     ) -> Result<(LogicalPlanBuilder, Vec<Expr>)> {
         let (reduction, schema) = (self.reduction.take(), outer.schema().clone());
-        let cut = if let Some(Reduction::Cut(cut)) = &reduction { Some(cut) } else { None };
+        let cut = if let Some(SubqueryResult::Cut(cut)) = &reduction { Some(cut) } else { None };
         let (outer, row) = numbered(outer, cut, names)?;
         let join_type =
             if keeps_rows || self.is_aggregated { JoinType::Left } else { JoinType::Inner };
@@ -293,8 +293,8 @@ impl Correlated {
             [condition],
         )?;
         match reduction {
-            Some(Reduction::Cut(cut)) => plan = cut.of_each(row, plan, names)?,
-            Some(Reduction::Totals(totals)) => {
+            Some(SubqueryResult::Cut(cut)) => plan = cut.of_each(row, plan, names)?,
+            Some(SubqueryResult::Totals(totals)) => {
                 let (mut groups, mut carried) = (vec![row.clone()], HashMap::new());
                 let mut aggregates: Vec<Expr> =
                     totals.into_iter().map(|(total, name)| total.alias(name)).collect();

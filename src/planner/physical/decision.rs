@@ -12,10 +12,10 @@ use super::Plan;
 use super::above::Above;
 use super::node::JoinNode;
 use super::size::{UNKNOWN, size_of_plan};
-use crate::condition::{Access, Condition, Goal, Pass, accesses};
+use crate::condition::{AccessPath, Condition, IndexGoal, IndexScan, access_paths};
 use crate::exec::{
-    Best, BroadcastNestedLoopJoinExec, Choice, Join, Keep, Outlook, Ranking, Reason, Size, axes,
-    may_overflow,
+    BroadcastNestedLoopJoinExec, Choice, InputSize, Join, PlanEstimates, Ranking, Reason,
+    Reduction, TopK, axes, may_overflow,
 };
 use crate::hint::Strategy;
 use crate::index::{PerRole, Role};
@@ -38,7 +38,7 @@ const FEW_ROWS_BESIDE_ORDERED_INDEX: f64 = 12.0;
 /// Their best partners are merged after every probe batch, so those must be few too.
 const FEW_RANKS: usize = 64;
 /// A semi, anti or mark join can stop at a row's first match only if that row is probing.
-const HELD_RESULT_PENALTY: f64 = 2.0;
+const BUILD_RESULT_PENALTY: f64 = 2.0;
 /// On a cluster, a side that costs more to hold is partitioned, unless the other has this many times its rows.
 const BROADCAST_BYTES: f64 = (128 << 20) as f64;
 const SHUFFLE_RATIO: f64 = 8.0;
@@ -50,15 +50,15 @@ const SAFE_SHARE: f64 = 0.5;
 /// A side that could be held, and the ways to index it.
 struct Candidate {
     side: JoinSide,
-    accesses: Vec<Access>,
-    size: Size,
-    keep: Option<Keep>,
+    access_paths: Vec<AccessPath>,
+    size: InputSize,
+    reduction: Option<Reduction>,
 }
 
 pub(super) struct Planner<'a> {
     pub join: JoinNode,
     pub above: Above,
-    pub keep: Option<Keep>,
+    pub reduction: Option<Reduction>,
     pub options: &'a BroadcastJoinOptions,
     pub config: &'a ConfigOptions,
     pub is_on_cluster: bool,
@@ -96,28 +96,28 @@ impl Planner<'_> {
     }
 
     /// Plans a join that keeps only the best partners of one side's rows. As a rule, that side probes.
-    pub fn decide_best(self, best: &Best) -> Result<Option<Plan>> {
-        let (condition, held) = (self.join.condition()?, best.of.negate());
+    pub fn decide_top_k(self, top_k: &TopK) -> Result<Option<Plan>> {
+        let (condition, build) = (self.join.condition()?, top_k.of.negate());
         let hint = self.join.hints.strongest();
         let reason = match (&hint, self.options.mode) {
-            (Some((Strategy::Broadcast, sides)), _) if sides.contains(&held) => Reason::Hint,
-            (Some((Strategy::NoBroadcast, sides)), _) if !sides.contains(&held) => Reason::Auto,
+            (Some((Strategy::Broadcast, sides)), _) if sides.contains(&build) => Reason::Hint,
+            (Some((Strategy::NoBroadcast, sides)), _) if !sides.contains(&build) => Reason::Auto,
             (Some((strategy, _)), _) => {
                 log::warn!(
                     "hint {strategy} is ignored: to find each row's best partners, the join holds the partners"
                 );
                 Reason::Auto
             }
-            (None, BroadcastMode::Left) if held == JoinSide::Left => Reason::Setting,
-            (None, BroadcastMode::Right) if held == JoinSide::Right => Reason::Setting,
+            (None, BroadcastMode::Left) if build == JoinSide::Left => Reason::Setting,
+            (None, BroadcastMode::Right) if build == JoinSide::Right => Reason::Setting,
             _ => Reason::Auto,
         };
-        let mut candidates = self.candidates(&[held], Some(&condition))?;
-        if candidates.is_empty() || !(best.is_final || self.is_bounded()) {
+        let mut candidates = self.candidates(&[build], Some(&condition))?;
+        if candidates.is_empty() || !(top_k.is_final || self.is_bounded()) {
             return Ok(None);
         }
         if reason == Reason::Auto && self.is_bounded() {
-            self.add_ranked_side(best, &condition, &mut candidates)?;
+            self.add_ranked_side(top_k, &condition, &mut candidates)?;
         }
         self.into_loop(condition, candidates, reason).map(Some)
     }
@@ -125,25 +125,31 @@ impl Planner<'_> {
     /// Lets the join hold the rows whose partners it ranks, and stream the partners past them.
     fn add_ranked_side(
         &self,
-        best: &Best,
+        top_k: &TopK,
         condition: &Condition,
         candidates: &mut Vec<Candidate>,
     ) -> Result<()> {
-        let mut ranked = match self.candidates(&[best.of], Some(condition))?.pop() {
-            Some(ranked) if !best.is_final || ranked.keep.is_some() => ranked,
+        let mut ranked = match self.candidates(&[top_k.of], Some(condition))?.pop() {
+            Some(ranked) if !top_k.is_final || ranked.reduction.is_some() => ranked,
             _ => return Ok(()),
         };
-        let is_selective = |accesses: &[Access]| accesses.first().is_some_and(Access::is_selective);
-        let for_pairs = || accesses(condition, &condition.scope(best.of.negate()), &Goal::Pairs);
-        let most_rows = self.most_ranked_rows(best, condition, &candidates[0]);
-        if !best.is_final && !self.join.keys.is_empty() {
+        let is_selective = |access_paths: &[AccessPath]| {
+            access_paths.first().is_some_and(AccessPath::is_selective)
+        };
+        let for_pairs =
+            || access_paths(condition, &condition.scope(top_k.of.negate()), &IndexGoal::Pairs);
+        let most_rows = self.most_ranked_rows(top_k, condition, &candidates[0]);
+        if !top_k.is_final && !self.join.keys.is_empty() {
             // A hash join would build every pair too.
-            ranked.keep = None;
+            ranked.reduction = None;
             if candidates[0].size.bytes <= self.options.auto_threshold as f64 {
                 ranked.size.penalty *= KEYED_PAIRS_PENALTY;
             }
-        } else if !best.is_final && is_selective(&ranked.accesses) && !is_selective(&for_pairs()?) {
-            ranked.keep = None;
+        } else if !top_k.is_final
+            && is_selective(&ranked.access_paths)
+            && !is_selective(&for_pairs()?)
+        {
+            ranked.reduction = None;
             candidates[0].size.penalty *= POOR_INDEX_PENALTY;
         } else if ranked.size.is_exact && ranked.size.rows > most_rows {
             return Ok(());
@@ -159,14 +165,15 @@ impl Planner<'_> {
     }
 
     /// How many rows may be held while their partners stream past them.
-    fn most_ranked_rows(&self, best: &Best, condition: &Condition, partners: &Candidate) -> f64 {
+    fn most_ranked_rows(&self, top_k: &TopK, condition: &Condition, matches: &Candidate) -> f64 {
         // DataFusion's plain loop finds an extreme of the partners alone quickly, where it can run the query.
-        let scope = condition.scope(partners.side);
+        let scope = condition.scope(matches.side);
         let has_rival =
-            !best.is_final && best.order.iter().all(|key| scope.is_of(Role::Broadcast, &key.expr));
-        let repays_soon = |pass: &Pass| pass.spec.shape.knows_order() && !has_rival;
-        let passes = partners.accesses.first().map_or(&[][..], |access| &access.passes);
-        let for_speed = match passes.iter().any(repays_soon) {
+            !top_k.is_final && top_k.order.iter().all(|key| scope.is_of(Role::Build, &key.expr));
+        let repays_soon = |index_scan: &IndexScan| index_scan.spec.kind.knows_order() && !has_rival;
+        let index_scans =
+            matches.access_paths.first().map_or(&[][..], |access_path| &access_path.index_scans);
+        let for_speed = match index_scans.iter().any(repays_soon) {
             true => FEW_ROWS_BESIDE_ORDERED_INDEX,
             false => FEW_RANKED_ROWS,
         };
@@ -176,18 +183,18 @@ impl Planner<'_> {
         };
         match BOTH.into_iter().all(is_narrow) {
             true => for_speed,
-            false => for_speed.min(FEW_RANKED_ROWS / best.count as f64),
+            false => for_speed.min(FEW_RANKED_ROWS / top_k.count as f64),
         }
     }
 
     /// What is kept if this side is held.
-    fn keep_with(&self, held: JoinSide) -> Option<&Keep> {
-        self.keep.as_ref().filter(|keep| match keep {
-            Keep::Best(best) if best.of == held => {
+    fn reduction_with(&self, build: JoinSide) -> Option<&Reduction> {
+        self.reduction.as_ref().filter(|reduction| match reduction {
+            Reduction::TopK(top_k) if top_k.of == build => {
                 !BOTH.into_iter().any(|side| may_overflow(&self.join.input(side).schema()))
                     && !self.is_on_cluster
-                    && best.ranking == Ranking::RowNumber
-                    && best.count <= FEW_RANKS
+                    && top_k.ranking == Ranking::RowNumber
+                    && top_k.count <= FEW_RANKS
             }
             _ => true,
         })
@@ -233,7 +240,9 @@ impl Planner<'_> {
         let mut candidates = self.candidates(&BOTH, Some(&condition))?;
         if keys > 0 {
             candidates.iter_mut().for_each(|one| {
-                Access::retain(&mut one.accesses, keys, |access| access.narrows(keys))
+                AccessPath::retain(&mut one.access_paths, keys, |access_path| {
+                    access_path.narrows(keys)
+                })
             });
             let threshold = self.options.auto_threshold as f64;
             // Of unknown size it is taken, since our operator can spill and a hash join cannot.
@@ -241,7 +250,7 @@ impl Planner<'_> {
                 size_of_plan(self.join.input(one.side))
                     .map_or(threshold > 0.0, |size| size.bytes <= threshold)
             };
-            candidates.retain(|one| !one.accesses.is_empty());
+            candidates.retain(|one| !one.access_paths.is_empty());
             // A hash join fails where it does not fit, and on a cluster ours is partitioned too.
             let needs_ours = |one: &Candidate| {
                 threshold > 0.0 && (!self.surely_fits(one.side, 0) || self.outgrows(one.side))
@@ -274,8 +283,10 @@ impl Planner<'_> {
         // A hash join cannot tell which of its held rows matched in another process.
         let is_preserved = self.join.preserves(chosen.side);
         if keys > 0 && !(self.is_on_cluster && is_preserved) && self.surely_fits(chosen.side, 0) {
-            Access::retain(&mut chosen.accesses, keys, |access| access.goes_beyond(keys));
-            if chosen.accesses.is_empty() {
+            AccessPath::retain(&mut chosen.access_paths, keys, |access_path| {
+                access_path.goes_beyond(keys)
+            });
+            if chosen.access_paths.is_empty() {
                 return self.join.into_broadcast_hash(chosen.side, self.options.timeout).map(Some);
             }
         }
@@ -286,7 +297,8 @@ impl Planner<'_> {
         let (condition, keys) = (self.join.condition()?, self.join.keys.len());
         let mut candidates = self.candidates(&BOTH, Some(&condition))?;
         if keys > 0 {
-            candidates.retain(|one| one.accesses.iter().any(|access| access.narrows(keys)));
+            candidates
+                .retain(|one| one.access_paths.iter().any(|access_path| access_path.narrows(keys)));
             let rows =
                 |side| size_of_plan(self.join.input(side)).map_or(f64::INFINITY, |size| size.rows);
             let is_tiny = rows(JoinSide::Left) * rows(JoinSide::Right) <= FEW_PAIRS;
@@ -323,54 +335,54 @@ impl Planner<'_> {
             Notes::of(self.config).names(&self.join.left.schema(), &self.join.right.schema());
         let condition = condition.with_names(names);
         let (side, size) = (chosen.side, chosen.size);
-        let rival = candidates.pop();
+        let swapped = candidates.pop();
         let other_size =
-            rival.as_ref().map_or_else(|| self.size(side.negate()), |rival| rival.size);
+            swapped.as_ref().map_or_else(|| self.size(side.negate()), |swapped| swapped.size);
         let is_open = !(self.is_on_cluster || size.is_exact && other_size.is_exact);
-        let join = |held: Candidate| -> Result<Arc<Join>> {
-            let side = held.side;
-            let accesses =
-                if self.options.index == IndexMode::None { vec![] } else { held.accesses };
+        let join = |build: Candidate| -> Result<Arc<Join>> {
+            let side = build.side;
+            let access_paths =
+                if self.options.index == IndexMode::None { vec![] } else { build.access_paths };
             let mut join = self.join.holding(
-                Choice { side: held.side, reason },
+                Choice { side: build.side, reason },
                 condition.clone(),
-                accesses,
+                access_paths,
             )?;
             join.is_partitioned = self.is_bounded()
                 && self.shuns_broadcast(side, reason)
                 && (join.is_keyed() || !axes(&condition, side)?.is_empty());
             join.downstream = self.above.downstream;
-            held.keep.into_iter().try_fold(join, Join::keeping).map(Arc::new)
+            build.reduction.into_iter().try_fold(join, Join::with_reduction).map(Arc::new)
         };
-        let outlook = Outlook {
-            rival: rival.filter(|_| is_open).map(join).transpose()?,
-            sizes: Some(PerRole { broadcast: size, probe: other_size }),
+        let estimates = PlanEstimates {
+            swapped: swapped.filter(|_| is_open).map(join).transpose()?,
+            sizes: Some(PerRole { build: size, probe: other_size }),
             runs_in_one_process: !self.is_on_cluster,
         };
         let input = |side| Arc::clone(self.join.input(side));
-        let inputs = PerRole { broadcast: input(side), probe: input(side.negate()) };
-        Ok(Arc::new(BroadcastNestedLoopJoinExec::new(join(chosen)?, inputs, outlook)))
+        let inputs = PerRole { build: input(side), probe: input(side.negate()) };
+        Ok(Arc::new(BroadcastNestedLoopJoinExec::new(join(chosen)?, inputs, estimates)))
     }
 
-    fn shuns_broadcast(&self, held: JoinSide, reason: Reason) -> bool {
+    fn shuns_broadcast(&self, build: JoinSide, reason: Reason) -> bool {
         match (reason, self.join.hints.strongest()) {
             (Reason::Hint | Reason::Setting, _) => false,
             (Reason::DespiteHint | Reason::DespiteSetting, _)
             | (_, Some((Strategy::NoBroadcast, _))) => true,
-            (Reason::Auto, _) => self.options.mode == BroadcastMode::Off || self.outgrows(held),
+            (Reason::Auto, _) => self.options.mode == BroadcastMode::Off || self.outgrows(build),
         }
     }
 
     /// Whether a cluster does better to shuffle both sides than to send this one to every executor.
-    fn outgrows(&self, held: JoinSide) -> bool {
+    fn outgrows(&self, build: JoinSide) -> bool {
         self.is_on_cluster
-            && size_of_plan(self.join.input(held)).is_some_and(|size| {
-                let cost = Size { penalty: 1.0, ..size }.cost();
+            && size_of_plan(self.join.input(build)).is_some_and(|size| {
+                let cost = InputSize { penalty: 1.0, ..size }.cost();
                 let is_over_limit =
                     Notes::of(self.config).pool_limit.is_some_and(|limit| cost > limit as f64);
                 is_over_limit
                     || cost > BROADCAST_BYTES
-                        && size.rows * SHUFFLE_RATIO >= self.size(held.negate()).rows
+                        && size.rows * SHUFFLE_RATIO >= self.size(build.negate()).rows
             })
     }
 
@@ -382,7 +394,7 @@ impl Planner<'_> {
         BOTH.into_iter().all(|side| self.ends(side))
     }
 
-    fn size(&self, side: JoinSide) -> Size {
+    fn size(&self, side: JoinSide) -> InputSize {
         size_of_plan(self.join.input(side)).unwrap_or(UNKNOWN)
     }
 
@@ -400,33 +412,33 @@ impl Planner<'_> {
             if !self.ends(side) || holds_result && !self.ends(side.negate()) {
                 continue;
             }
-            let accesses = condition.map(|condition| {
+            let access_paths = condition.map(|condition| {
                 let scope = condition.scope(side);
-                let goal =
-                    self.keep_with(side).map(|keep| keep.goal(&scope, self.join.preserves(side)));
-                accesses(condition, &scope, &goal.transpose()?.unwrap_or_default())
+                let goal = self
+                    .reduction_with(side)
+                    .map(|reduction| reduction.goal(&scope, self.join.preserves(side)));
+                access_paths(condition, &scope, &goal.transpose()?.unwrap_or_default())
             });
-            let accesses = accesses.transpose()?.unwrap_or_default();
+            let access_paths = access_paths.transpose()?.unwrap_or_default();
             let mut size = self.size(side);
-            if accesses
-                .first()
-                .is_some_and(|best| best.passes.iter().any(|pass| pass.spec.is_flipped()))
-            {
+            if access_paths.first().is_some_and(|best| {
+                best.index_scans.iter().any(|index_scan| index_scan.spec.is_flipped())
+            }) {
                 size.penalty *= FLIPPED_TEXT_PENALTY;
             }
-            if holds_result && !accesses.is_empty() {
-                size.penalty *= HELD_RESULT_PENALTY;
+            if holds_result && !access_paths.is_empty() {
+                size.penalty *= BUILD_RESULT_PENALTY;
             }
             candidates.push(Candidate {
                 side,
-                accesses,
+                access_paths,
                 size,
-                keep: self.keep_with(side).cloned(),
+                reduction: self.reduction_with(side).cloned(),
             });
         }
         let reduces = |one: &Candidate| {
-            matches!(one.keep, Some(Keep::Totals(_)))
-                && one.accesses.iter().any(Access::is_short_cut)
+            matches!(one.reduction, Some(Reduction::Aggregation(_)))
+                && one.access_paths.iter().any(AccessPath::is_reducing)
         };
         if candidates
             .iter()
@@ -442,7 +454,8 @@ impl Planner<'_> {
                 .filter(|one| !reduces(one))
                 .for_each(|other| other.size.penalty *= penalty);
         }
-        let is_selective = |one: &Candidate| one.accesses.first().is_some_and(Access::is_selective);
+        let is_selective =
+            |one: &Candidate| one.access_paths.first().is_some_and(AccessPath::is_selective);
         if candidates.iter().any(is_selective) {
             let others = candidates.iter_mut().filter(|one| !is_selective(one));
             others.for_each(|other| other.size.penalty *= POOR_INDEX_PENALTY);

@@ -42,15 +42,15 @@ use super::decision::Planner;
 use super::node::JoinNode;
 use crate::condition::Condition;
 use crate::exec::{
-    Aggregate, Best, BroadcastNestedLoopJoinExec, Downstream, FinishTotalsExec, Keep, RankExec,
-    Ranking, Totals, substituted,
+    AggregateCall, Aggregation, BroadcastNestedLoopJoinExec, Downstream, FinishTotalsExec,
+    RankExec, Ranking, Reduction, TopK, substituted,
 };
 use crate::hint::Strategy;
 use crate::index::{Role, is_ordered, value_type};
 use crate::planner::logical::ranked::ONLY_TO_CUT;
 use crate::tuning::ShortCut;
 
-type NewPlanner<'a, 'b> = &'a dyn Fn(JoinNode, Above, Option<Keep>) -> Planner<'b>;
+type NewPlanner<'a, 'b> = &'a dyn Fn(JoinNode, Above, Option<Reduction>) -> Planner<'b>;
 
 pub(super) fn fuse(plan: &Plan, above: &Above, planner: NewPlanner) -> Result<Option<Plan>> {
     if let Some(filter) = plan.downcast_ref::<FilterExec>() {
@@ -132,7 +132,7 @@ impl<'a> Joined<'a> {
 
     fn reads_only(&self, side: JoinSide, expr: &PhysicalExprRef) -> bool {
         let sides = Condition::always(&self.node.left.schema(), &self.node.right.schema());
-        sides.scope(side).is_of(Role::Broadcast, expr)
+        sides.scope(side).is_of(Role::Build, expr)
     }
 
     /// The side whose rows each lie within one group, with all their partners.
@@ -154,18 +154,18 @@ impl<'a> Joined<'a> {
             .collect())
     }
 
-    fn best(self, best: Best, above: Above, planner: NewPlanner) -> Result<Option<Plan>> {
+    fn top_k(self, top_k: TopK, above: Above, planner: NewPlanner) -> Result<Option<Plan>> {
         let is_repeatable = |key: &PhysicalSortExpr| {
-            !has_lambda(&key.expr) && (best.is_final || !is_volatile(&key.expr))
+            !has_lambda(&key.expr) && (top_k.is_final || !is_volatile(&key.expr))
         };
-        if self.node.preserves(best.of.negate())
-            || !best.order.iter().all(is_repeatable)
+        if self.node.preserves(top_k.of.negate())
+            || !top_k.order.iter().all(is_repeatable)
             || !ShortCut::TopK.is_taken()
         {
             return Ok(None);
         }
         let planned =
-            planner(self.node, above, Some(Keep::Best(best.clone()))).decide_best(&best)?;
+            planner(self.node, above, Some(Reduction::TopK(top_k.clone()))).decide_top_k(&top_k)?;
         Ok(planned.filter(|plan| {
             plan.downcast_ref::<BroadcastNestedLoopJoinExec>().is_some_and(|join| join.may_reduce())
         }))
@@ -269,7 +269,7 @@ fn under_rank(
         *(if of == JoinSide::Left { &mut joined.node.left } else { &mut joined.node.right }) =
             input;
     }
-    let best = Best {
+    let top_k = TopK {
         of,
         order: joined.order(of, function.order_by())?,
         count: count.max(1),
@@ -278,7 +278,7 @@ fn under_rank(
     };
     let old_join = joined.plan;
     let Some(join) =
-        joined.best(best, if is_final { above.clone() } else { Above::default() }, planner)?
+        joined.top_k(top_k, if is_final { above.clone() } else { Above::default() }, planner)?
     else {
         return Ok(None);
     };
@@ -384,7 +384,7 @@ pub(super) fn finish_totals(plan: &Plan) -> Result<Option<Plan>> {
     let Some(aggregate) = plan.downcast_ref::<AggregateExec>() else { return Ok(None) };
     let input = aggregate.input();
     let join = input.downcast_ref::<BroadcastNestedLoopJoinExec>();
-    if !join.is_some_and(|join| join.keeps_totals() && join.runs_in_one_process())
+    if !join.is_some_and(|join| join.aggregates_pairs() && join.runs_in_one_process())
         || !matches!(aggregate.mode(), AggregateMode::Final | AggregateMode::FinalPartitioned)
     {
         return Ok(None);
@@ -401,8 +401,8 @@ fn under_aggregate(
 ) -> Result<Option<Plan>> {
     let Some(joined) = Joined::under(partial.input())? else { return Ok(None) };
     let Some(bare) = without_rows(plan)? else { return Ok(None) };
-    let totals = Totals { partial: bare, columns: joined.columns.clone() };
-    let (groups, aggregates) = (totals.groups()?, totals.aggregates()?);
+    let aggregation = Aggregation { partial: bare, columns: joined.columns.clone() };
+    let (groups, aggregates) = (aggregation.groups()?, aggregation.aggregates()?);
     let mut exprs =
         aggregates.iter().flat_map(|one| one.arguments.iter().chain(&one.filter)).chain(&groups);
     let Some(side) = joined
@@ -425,17 +425,17 @@ fn under_aggregate(
         !groups.is_empty() && has_pairs_to_spare
     });
     if let Some(order) = order {
-        let (old_join, best) = (
+        let (old_join, top_k) = (
             joined.plan,
-            Best { of: side, order, count: 1, ranking: Ranking::RowNumber, is_final: false },
+            TopK { of: side, order, count: 1, ranking: Ranking::RowNumber, is_final: false },
         );
         return joined
-            .best(best, above, planner)?
+            .top_k(top_k, above, planner)?
             .map(|join| replaced(plan, old_join, join))
             .transpose();
     }
     // A state is kept for each row of a batch, so it must not grow with the row's partners.
-    let has_small_state = |one: &Aggregate| {
+    let has_small_state = |one: &AggregateCall| {
         let is_fixed = |field: &FieldRef| {
             field.data_type().is_primitive() || *field.data_type() == DataType::Boolean
         };
@@ -457,11 +457,12 @@ fn under_aggregate(
     if !can_add
         || has_other_hint
         || groups.is_empty() && aggregates.is_empty()
-        || !ShortCut::Totals.is_taken()
+        || !ShortCut::Aggregation.is_taken()
     {
         return Ok(None);
     }
-    let planned = planner(joined.node, above, Some(Keep::Totals(totals))).decide()?;
+    let planned =
+        planner(joined.node, above, Some(Reduction::Aggregation(aggregation))).decide()?;
     Ok(planned.filter(|plan| {
         plan.downcast_ref::<BroadcastNestedLoopJoinExec>()
             .is_some_and(BroadcastNestedLoopJoinExec::may_reduce)

@@ -18,7 +18,7 @@ use datafusion::physical_plan::projection::ProjectionExec;
 
 use super::Plan;
 use super::pin::{PinnedJoinExec, pin};
-use crate::condition::{Access, Condition, Predicate};
+use crate::condition::{AccessPath, Condition, Predicate};
 use crate::exec::{BroadcastTimeoutExec, Choice, Join};
 use crate::hint::JoinHints;
 
@@ -147,11 +147,11 @@ impl JoinNode {
         &self,
         choice: Choice,
         condition: Condition,
-        accesses: Vec<Access>,
+        access_paths: Vec<AccessPath>,
     ) -> Result<Join> {
         let schemas = [self.left.schema(), self.right.schema()];
         let join =
-            Join::new([&schemas[0], &schemas[1]], self.join_type, condition, choice, accesses);
+            Join::new([&schemas[0], &schemas[1]], self.join_type, condition, choice, access_paths);
         self.projection.iter().try_fold(join, |join, kept| join.project(kept))
     }
 

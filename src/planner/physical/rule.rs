@@ -44,10 +44,10 @@ impl PhysicalOptimizerRule for PlanBroadcastJoins {
         // For the inputs of each node on the way down.
         let path = RefCell::new(vec![]);
         let innermost = || path.borrow().last().cloned().unwrap_or_default();
-        let planner = |join, above, keep| Planner {
+        let planner = |join, above, reduction| Planner {
             join,
             above,
-            keep,
+            reduction,
             options: &options,
             config,
             is_on_cluster: self.is_on_cluster,

@@ -6,7 +6,7 @@ use datafusion::datasource::source::DataSourceExec;
 use datafusion::physical_plan::statistics::{StatisticsArgs, StatisticsContext};
 
 use super::Plan;
-use crate::exec::Size;
+use crate::exec::InputSize;
 
 /// Assumed for a string or nested value of unknown length.
 const VARIABLE_WIDTH: f64 = 32.0;
@@ -14,10 +14,10 @@ const VARIABLE_WIDTH: f64 = 32.0;
 const FIELD_BYTES: f64 = 8.0;
 
 /// Stands in for an unknown size: a known side is preferred unless it is large.
-pub(super) const UNKNOWN: Size =
-    Size { rows: 4e6, bytes: 2.56e8, is_exact: false, penalty: 1.0, most_rows: f64::INFINITY };
+pub(super) const UNKNOWN: InputSize =
+    InputSize { rows: 4e6, bytes: 2.56e8, is_exact: false, penalty: 1.0, most_rows: f64::INFINITY };
 
-pub(super) fn size_of_plan(plan: &Plan) -> Option<Size> {
+pub(super) fn size_of_plan(plan: &Plan) -> Option<InputSize> {
     let context = StatisticsContext::new();
     let statistics_of = |plan: &Plan| context.compute(plan.as_ref(), &StatisticsArgs::new()).ok();
     // Where an operator has no estimate, it is taken to pass on all the rows of its inputs.
@@ -36,7 +36,7 @@ pub(super) fn size_of_plan(plan: &Plan) -> Option<Size> {
         fixed.or_else(|| measured_width(statistics.as_deref()?, column)).unwrap_or(VARIABLE_WIDTH)
     });
     let is_exact = statistics.as_ref().is_some_and(|known| known.num_rows.is_exact() == Some(true));
-    Some(Size { rows, bytes: rows * widths.sum::<f64>(), is_exact, ..UNKNOWN })
+    Some(InputSize { rows, bytes: rows * widths.sum::<f64>(), is_exact, ..UNKNOWN })
 }
 
 fn measured_width(statistics: &Statistics, column: usize) -> Option<f64> {

@@ -8,8 +8,8 @@ use datafusion::logical_expr::Operator;
 use datafusion::physical_expr::expressions::{BinaryExpr, CastExpr, Column, Literal};
 use datafusion::physical_expr::{PhysicalExprRef, ScalarFunctionExpr};
 
-use super::lanes::{Arithmetic, EXACT_IN_FLOATS, LANES, Unary};
-use super::run::{Comparison, Kernel, Step, Values};
+use super::lanes::{Arithmetic, EXACT_IN_FLOATS, TILE_PAIRS, Unary};
+use super::run::{Comparison, Kernel, KernelColumn, KernelStep};
 
 /// More registers than this would not stay in the first-level cache.
 const MAX_STEPS: usize = 24;
@@ -27,7 +27,7 @@ impl Kernel {
             Operator::LtEq => (right, left, false, true),
             _ => return None,
         };
-        let mut program = Program { schema, steps: vec![] };
+        let mut program = KernelCompiler { schema, steps: vec![] };
         if program.type_of(left)? != program.type_of(right)? {
             return None;
         }
@@ -39,14 +39,14 @@ impl Kernel {
     }
 }
 
-struct Program<'a> {
+struct KernelCompiler<'a> {
     schema: &'a Schema,
-    steps: Vec<Step>,
+    steps: Vec<KernelStep>,
 }
 
-impl Program<'_> {
+impl KernelCompiler<'_> {
     /// Returns the step's register.
-    fn push(&mut self, step: Step) -> Option<usize> {
+    fn push(&mut self, step: KernelStep) -> Option<usize> {
         self.steps.push(step);
         (self.steps.len() <= MAX_STEPS).then(|| self.steps.len() - 1)
     }
@@ -65,7 +65,7 @@ impl Program<'_> {
     fn comparable(&mut self, expr: &PhysicalExprRef) -> Option<usize> {
         let value = self.value(expr)?;
         match self.type_of(expr)? {
-            DataType::Float64 => self.push(Step::Unary(Unary::FloatOrder, value)),
+            DataType::Float64 => self.push(KernelStep::Unary(Unary::FloatOrder, value)),
             _ => Some(value),
         }
     }
@@ -73,7 +73,7 @@ impl Program<'_> {
     fn value(&mut self, expr: &PhysicalExprRef) -> Option<usize> {
         let data_type = self.type_of(expr)?;
         if let Some(column) = expr.downcast_ref::<Column>() {
-            return self.push(Step::Load(column.index()));
+            return self.push(KernelStep::Load(column.index()));
         }
         if let Some(binary) = expr.downcast_ref::<BinaryExpr>() {
             return self.arithmetic(binary, &data_type);
@@ -83,7 +83,7 @@ impl Program<'_> {
             return match (self.type_of(cast.expr())?, data_type) {
                 (DataType::Int32, DataType::Int64) => Some(value),
                 (DataType::Int32 | DataType::Int64, DataType::Float64) => {
-                    self.push(Step::Unary(Unary::ToFloat, value))
+                    self.push(KernelStep::Unary(Unary::ToFloat, value))
                 }
                 _ => None,
             };
@@ -97,9 +97,9 @@ impl Program<'_> {
                 _ => return None,
             };
             let value = self.value(argument)?;
-            return self.push(Step::Unary(magnitude, value));
+            return self.push(KernelStep::Unary(magnitude, value));
         }
-        self.push(Step::Constant(constant(expr)?))
+        self.push(KernelStep::Constant(constant(expr)?))
     }
 
     fn arithmetic(&mut self, binary: &BinaryExpr, data_type: &DataType) -> Option<usize> {
@@ -122,16 +122,16 @@ impl Program<'_> {
             (Operator::Divide, false) => Arithmetic::Quotient,
             (Operator::Modulo, false) => match constant(right) {
                 Some(divisor @ 1..EXACT_IN_FLOATS) => {
-                    return self.push(Step::Unary(Unary::Remainder(divisor), left));
+                    return self.push(KernelStep::Unary(Unary::Remainder(divisor), left));
                 }
                 _ => Arithmetic::Remainder,
             },
             _ => return None,
         };
         let right = self.value(right)?;
-        let result = self.push(Step::Binary(arithmetic, left, right))?;
+        let result = self.push(KernelStep::Binary(arithmetic, left, right))?;
         match data_type {
-            DataType::Int32 => self.push(Step::Unary(Unary::Narrow, result)),
+            DataType::Int32 => self.push(KernelStep::Unary(Unary::Narrow, result)),
             _ => Some(result),
         }
     }
@@ -141,7 +141,7 @@ impl Program<'_> {
 fn constant(expr: &PhysicalExprRef) -> Option<i64> {
     let value = expr.downcast_ref::<Literal>()?.value();
     let array = value.to_array().ok().filter(|_| !value.is_null())?;
-    let mut lanes = [0; LANES];
-    Values::of(&array).load(0, &mut lanes);
+    let mut lanes = [0; TILE_PAIRS];
+    KernelColumn::of(&array).load(0, &mut lanes);
     Some(lanes[0])
 }

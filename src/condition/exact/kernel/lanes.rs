@@ -2,8 +2,8 @@
 
 use crate::native::lanes_where;
 
-pub(super) const LANES: usize = 256;
-pub(super) type Lanes = [i64; LANES];
+pub(super) const TILE_PAIRS: usize = 256;
+pub(super) type Tile = [i64; TILE_PAIRS];
 
 /// Magnitudes below this are divided exactly in floats.
 pub(super) const EXACT_IN_FLOATS: i64 = 1 << 51;
@@ -51,22 +51,22 @@ fn bits(float: f64) -> i64 {
 }
 
 #[inline(always)]
-fn map(from: &Lanes, out: &mut Lanes, operation: impl Fn(i64) -> i64) {
-    for lane in 0..LANES {
+fn map(from: &Tile, out: &mut Tile, operation: impl Fn(i64) -> i64) {
+    for lane in 0..TILE_PAIRS {
         out[lane] = operation(from[lane]);
     }
 }
 
 #[inline(always)]
-fn zip(left: &Lanes, right: &Lanes, out: &mut Lanes, operation: impl Fn(i64, i64) -> i64) {
-    for lane in 0..LANES {
+fn zip(left: &Tile, right: &Tile, out: &mut Tile, operation: impl Fn(i64, i64) -> i64) {
+    for lane in 0..TILE_PAIRS {
         out[lane] = operation(left[lane], right[lane]);
     }
 }
 
 impl Arithmetic {
     #[inline(always)]
-    pub fn apply(self, left: &Lanes, right: &Lanes, out: &mut Lanes) -> Option<()> {
+    pub fn apply(self, left: &Tile, right: &Tile, out: &mut Tile) -> Option<()> {
         match self {
             Self::Add => zip(left, right, out, i64::wrapping_add),
             Self::Subtract => zip(left, right, out, i64::wrapping_sub),
@@ -95,7 +95,7 @@ impl Arithmetic {
 
 impl Unary {
     #[inline(always)]
-    pub fn apply(self, from: &Lanes, out: &mut Lanes) -> Option<()> {
+    pub fn apply(self, from: &Tile, out: &mut Tile) -> Option<()> {
         match self {
             Self::Narrow => map(from, out, |value| (value as i32).into()),
             Self::Magnitude { least } => {
@@ -132,12 +132,12 @@ impl Unary {
 }
 
 #[inline(always)]
-fn is_small(values: &Lanes) -> bool {
+fn is_small(values: &Tile) -> bool {
     values.iter().fold(0, |seen, value| seen | value.unsigned_abs()) < EXACT_IN_FLOATS as u64
 }
 
 #[inline(always)]
-fn are_small_and_not_negative(values: &Lanes) -> bool {
+fn are_small_and_not_negative(values: &Tile) -> bool {
     values.iter().fold(0, |seen, &value| seen | value as u64) < EXACT_IN_FLOATS as u64 / 4
 }
 
@@ -168,11 +168,11 @@ fn divide(value: i64, divisor: i64, estimate: impl Fn(f64, f64) -> f64) -> (i64,
 /// A bit for each lane.
 #[inline(always)]
 pub(super) fn compare(
-    left: &Lanes,
-    right: &Lanes,
+    left: &Tile,
+    right: &Tile,
     passes: impl Fn(i64, i64) -> bool,
-) -> [u64; LANES / 64] {
-    let mut words = [0; LANES / 64];
+) -> [u64; TILE_PAIRS / 64] {
+    let mut words = [0; TILE_PAIRS / 64];
     for (at, word) in words.iter_mut().enumerate() {
         for part in 0..4 {
             let first = 64 * at + 16 * part;
@@ -193,12 +193,12 @@ mod tests {
 
     #[test]
     fn remainders_are_exact_around_the_multiples_of_any_divisor() {
-        let (random, out) = (&mut StdRng::seed_from_u64(1), &mut [0; LANES]);
+        let (random, out) = (&mut StdRng::seed_from_u64(1), &mut [0; TILE_PAIRS]);
         for (value_bits, divisor_bits) in
             (1..54).flat_map(|one| (1..52).map(move |other| (one, other)))
         {
             let divisor = random.random_range(1..1 << divisor_bits);
-            let values: Lanes = std::array::from_fn(|lane| {
+            let values: Tile = std::array::from_fn(|lane| {
                 let multiple = random.random_range(0..1 << value_bits) / divisor * divisor;
                 (multiple + lane as i64 % 3 - 1).abs()
             });

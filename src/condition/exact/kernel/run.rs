@@ -3,14 +3,14 @@
 use datafusion::arrow::array::{Array, ArrayRef};
 use datafusion::arrow::buffer::{BooleanBuffer, Buffer, ScalarBuffer};
 
-use super::lanes::{self, Arithmetic, LANES, Lanes, Unary};
-use crate::condition::exact::input::Input;
+use super::lanes::{self, Arithmetic, TILE_PAIRS, Tile, Unary};
+use crate::condition::exact::input::SlotValues;
 use crate::native::vectorised;
 
 /// Each step fills one register from an input or from earlier registers.
 /// A float is held as its bits.
 #[derive(Clone, Copy)]
-pub(super) enum Step {
+pub(super) enum KernelStep {
     Load(usize),
     Constant(i64),
     Unary(Unary, usize),
@@ -26,21 +26,21 @@ pub(super) struct Comparison {
 }
 
 pub(crate) struct Kernel {
-    pub(super) steps: Vec<Step>,
+    pub(super) steps: Vec<KernelStep>,
     pub(super) comparison: Comparison,
 }
 
 /// Aligned, so that no vector load straddles two cache lines.
 #[derive(Clone)]
 #[repr(align(64))]
-struct Register(Lanes);
+struct Register(Tile);
 
-pub(super) enum Values {
+pub(super) enum KernelColumn {
     Narrow(ScalarBuffer<i32>),
     Wide(ScalarBuffer<i64>),
 }
 
-impl Values {
+impl KernelColumn {
     pub(super) fn of(array: &ArrayRef) -> Self {
         let data = array.to_data();
         let (buffer, offset, len) = (data.buffers()[0].clone(), data.offset(), data.len());
@@ -52,7 +52,7 @@ impl Values {
 
     /// Lanes past the end repeat the first, which can be no more of an error than it is.
     #[inline(always)]
-    pub(super) fn load(&self, start: usize, out: &mut Lanes) {
+    pub(super) fn load(&self, start: usize, out: &mut Tile) {
         let available = match self {
             Self::Narrow(all) => {
                 out.iter_mut().zip(&all[start..]).for_each(|(to, &from)| *to = from.into());
@@ -64,23 +64,25 @@ impl Values {
             }
         };
         let first = out[0];
-        out[available.min(LANES)..].fill(first);
+        out[available.min(TILE_PAIRS)..].fill(first);
     }
 }
 
 impl Kernel {
     /// Those of the `live` pairs that pass, or `None` if DataFusion must decide.
-    pub fn evaluate(&self, inputs: &[Input], live: &BooleanBuffer) -> Option<BooleanBuffer> {
+    pub fn evaluate(&self, inputs: &[SlotValues], live: &BooleanBuffer) -> Option<BooleanBuffer> {
         let mut valid = live.clone();
         let mut values = Vec::with_capacity(inputs.len());
         for input in inputs {
-            let (Input::Each(array) | Input::Same(array)) = input;
+            let (SlotValues::Each(array) | SlotValues::Same(array)) = input;
             match (input, array.nulls().filter(|nulls| nulls.null_count() > 0)) {
-                (Input::Same(_), Some(_)) => return Some(BooleanBuffer::new_unset(live.len())),
-                (Input::Each(_), Some(nulls)) => valid = &valid & nulls.inner(),
+                (SlotValues::Same(_), Some(_)) => {
+                    return Some(BooleanBuffer::new_unset(live.len()));
+                }
+                (SlotValues::Each(_), Some(nulls)) => valid = &valid & nulls.inner(),
                 (_, None) => {}
             }
-            values.push((Values::of(array), matches!(input, Input::Same(_))));
+            values.push((KernelColumn::of(array), matches!(input, SlotValues::Same(_))));
         }
         let words = vectorised(
             #[inline(always)]
@@ -90,14 +92,14 @@ impl Kernel {
     }
 
     #[inline(always)]
-    fn run(&self, inputs: &[(Values, bool)], pairs: usize) -> Option<Vec<u64>> {
-        let mut registers = vec![Register([0; LANES]); self.steps.len()];
-        let mut words = Vec::with_capacity(pairs.next_multiple_of(LANES) / 64);
-        for start in (0..pairs).step_by(LANES) {
+    fn run(&self, inputs: &[(KernelColumn, bool)], pairs: usize) -> Option<Vec<u64>> {
+        let mut registers = vec![Register([0; TILE_PAIRS]); self.steps.len()];
+        let mut words = Vec::with_capacity(pairs.next_multiple_of(TILE_PAIRS) / 64);
+        for start in (0..pairs).step_by(TILE_PAIRS) {
             // A whole tile of 64-bit values is read where it lies.
             let in_place = |at: usize| match self.steps[at] {
-                Step::Load(input) => match &inputs[input] {
-                    (Values::Wide(all), false) => all[start..].first_chunk::<LANES>(),
+                KernelStep::Load(input) => match &inputs[input] {
+                    (KernelColumn::Wide(all), false) => all[start..].first_chunk::<TILE_PAIRS>(),
                     _ => None,
                 },
                 _ => None,
@@ -107,15 +109,15 @@ impl Kernel {
                 let (read, out) =
                     (|at: usize| in_place(at).unwrap_or(&earlier[at].0), &mut later[0].0);
                 match step {
-                    Step::Load(input) => match &inputs[input] {
+                    KernelStep::Load(input) => match &inputs[input] {
                         (values, false) if in_place(at).is_none() => values.load(start, out),
                         (value, true) if start == 0 => value.load(0, out),
                         _ => {}
                     },
-                    Step::Constant(value) if start == 0 => *out = [value; LANES],
-                    Step::Constant(_) => {}
-                    Step::Unary(unary, from) => unary.apply(read(from), out)?,
-                    Step::Binary(binary, left, right) => {
+                    KernelStep::Constant(value) if start == 0 => *out = [value; TILE_PAIRS],
+                    KernelStep::Constant(_) => {}
+                    KernelStep::Unary(unary, from) => unary.apply(read(from), out)?,
+                    KernelStep::Binary(binary, left, right) => {
                         binary.apply(read(left), read(right), out)?
                     }
                 }

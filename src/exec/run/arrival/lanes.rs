@@ -14,11 +14,11 @@ use futures::stream::{self, FuturesUnordered};
 use futures::{StreamExt, TryStreamExt};
 
 use crate::exec::compact::batch_bytes;
-use crate::exec::spill::file::{Batches, Saved};
+use crate::exec::spill::file::{Batches, SpilledBatches};
 
 type Read = (Option<Result<RecordBatch>>, Batches);
 
-pub(crate) struct Lanes {
+pub(crate) struct BufferedInput {
     /// Until the first read.
     unopened: Option<(Arc<dyn ExecutionPlan>, Arc<TaskContext>)>,
     pub schema: SchemaRef,
@@ -34,7 +34,7 @@ pub(crate) struct Lanes {
     pub bytes: usize,
 }
 
-impl Lanes {
+impl BufferedInput {
     pub fn new(
         input: &Arc<dyn ExecutionPlan>,
         context: &Arc<TaskContext>,
@@ -77,17 +77,18 @@ impl Lanes {
         loop {
             // A source that is always ready would otherwise keep the query from being cancelled.
             tokio::task::consume_budget().await;
-            let (batch, lane) = if self.reading.is_empty() && self.idle.len() <= 1 {
-                let Some(lane) = self.idle.pop() else { return Ok(false) };
-                lane.into_future().await
+            let (batch, batches) = if self.reading.is_empty() && self.idle.len() <= 1 {
+                let Some(batches) = self.idle.pop() else { return Ok(false) };
+                batches.into_future().await
             } else {
-                self.reading
-                    .extend(self.idle.drain(..).map(|lane| SpawnedTask::spawn(lane.into_future())));
+                self.reading.extend(
+                    self.idle.drain(..).map(|batches| SpawnedTask::spawn(batches.into_future())),
+                );
                 let Some(read) = self.reading.next().await else { return Ok(false) };
                 joined(read)?
             };
             let Some(batch) = batch.transpose()? else { continue };
-            self.idle.push(lane);
+            self.idle.push(batches);
             if batch.num_rows() > 0 {
                 self.rows += batch.num_rows();
                 self.bytes += batch_bytes(&batch);
@@ -121,7 +122,7 @@ impl Lanes {
     /// Moves the kept batches to disk. They will be read again.
     pub async fn evict(&mut self, manager: &SpillManager) -> Result<()> {
         let kept = std::mem::take(&mut self.kept).into_iter().map(|(batch, _)| Ok(batch));
-        self.idle.push(Saved::of(stream::iter(kept).boxed(), manager).await?.read()?);
+        self.idle.push(SpilledBatches::of(stream::iter(kept).boxed(), manager).await?.read()?);
         self.buffers = RecordBatchMemoryCounter::new();
         self.reservation.free();
         Ok(())
@@ -135,27 +136,30 @@ impl Lanes {
     pub fn into_streams(mut self, count: usize) -> Result<Vec<Batches>> {
         self.open()?;
         let resumed = self.reading.into_iter().map(|task| {
-            let rest = |(batch, lane): Read| match batch {
-                Some(batch) => stream::iter([batch]).chain(lane).boxed(),
+            let rest = |(batch, batches): Read| match batch {
+                Some(batch) => stream::iter([batch]).chain(batches).boxed(),
                 None => stream::empty().boxed(),
             };
             stream::once(async move { joined(task.await).map(rest) }).try_flatten().boxed()
         });
-        let lanes = dealt(self.idle.into_iter().chain(resumed), count);
+        let buffered = round_robin(self.idle.into_iter().chain(resumed), count);
         let kept = self.kept.into_iter().map(|(batch, bytes)| {
             (batch, self.reservation.split(bytes.min(self.reservation.size())))
         });
-        let streams = dealt(kept, count).into_iter().zip(lanes).map(|(kept, lanes)| {
-            stream::iter(kept).map(|(batch, _)| Ok(batch)).chain(stream::select_all(lanes)).boxed()
+        let streams = round_robin(kept, count).into_iter().zip(buffered).map(|(kept, buffered)| {
+            stream::iter(kept)
+                .map(|(batch, _)| Ok(batch))
+                .chain(stream::select_all(buffered))
+                .boxed()
         });
         Ok(streams.collect())
     }
 }
 
-pub(crate) fn dealt<T>(items: impl Iterator<Item = T>, count: usize) -> Vec<Vec<T>> {
-    let mut hands: Vec<Vec<T>> = (0..count).map(|_| vec![]).collect();
-    items.enumerate().for_each(|(nth, item)| hands[nth % count].push(item));
-    hands
+pub(crate) fn round_robin<T>(items: impl Iterator<Item = T>, count: usize) -> Vec<Vec<T>> {
+    let mut parts: Vec<Vec<T>> = (0..count).map(|_| vec![]).collect();
+    items.enumerate().for_each(|(nth, item)| parts[nth % count].push(item));
+    parts
 }
 
 fn joined(read: Result<Read, tokio::task::JoinError>) -> Result<Read> {

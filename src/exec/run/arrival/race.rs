@@ -3,8 +3,8 @@
 use datafusion::common::Result;
 use datafusion::execution::TaskContext;
 
-use super::lanes::Lanes;
-use crate::exec::memory::{can_spill, most_held};
+use super::lanes::BufferedInput;
+use crate::exec::memory::{can_spill, memory_ceiling};
 use crate::exec::metrics::Metrics;
 use crate::exec::spill::file::spill_manager;
 use crate::index::{PerRole, Role};
@@ -14,7 +14,7 @@ const INDEX_BYTES_PER_ROW: f64 = 64.0;
 
 /// What the planner knows of an input.
 #[derive(Clone, Copy, Debug)]
-pub(crate) struct Size {
+pub(crate) struct InputSize {
     pub rows: f64,
     pub bytes: f64,
     pub is_exact: bool,
@@ -24,7 +24,7 @@ pub(crate) struct Size {
     pub most_rows: f64,
 }
 
-impl Size {
+impl InputSize {
     /// Of holding and indexing it.
     pub fn cost(self) -> f64 {
         match self.rows > self.most_rows {
@@ -34,39 +34,40 @@ impl Size {
     }
 
     /// The least that it can cost, given what has been read.
-    fn least_cost(self, lanes: &Lanes) -> f64 {
-        let read = Self { rows: lanes.rows as f64, bytes: lanes.bytes as f64, ..self };
+    fn least_cost(self, buffered: &BufferedInput) -> f64 {
+        let read = Self { rows: buffered.rows as f64, bytes: buffered.bytes as f64, ..self };
         read.cost().max(if self.is_exact { self.cost() } else { 0.0 })
     }
 }
 
 /// Returns the input to hold, by its planned role. The planned side may have `head_start` rows
 /// before the other is touched.
-pub(crate) async fn race(
-    lanes: &mut PerRole<Lanes>,
-    sizes: PerRole<Size>,
+pub(crate) async fn smaller_input(
+    buffered: &mut PerRole<BufferedInput>,
+    sizes: PerRole<InputSize>,
     head_start: usize,
     context: &TaskContext,
     metrics: &Metrics,
 ) -> Result<Role> {
     loop {
-        let known_rows = if sizes.broadcast.is_exact { sizes.broadcast.rows as usize } else { 0 };
-        let is_challenged = lanes.broadcast.rows.max(known_rows) > head_start
-            && sizes.probe.least_cost(&lanes.probe) < sizes.broadcast.least_cost(&lanes.broadcast);
-        let turn = if is_challenged { Role::Probe } else { Role::Broadcast };
-        if !lanes[turn].read().await? {
+        let known_rows = if sizes.build.is_exact { sizes.build.rows as usize } else { 0 };
+        let is_challenged = buffered.build.rows.max(known_rows) > head_start
+            && sizes.probe.least_cost(&buffered.probe) < sizes.build.least_cost(&buffered.build);
+        let turn = if is_challenged { Role::Probe } else { Role::Build };
+        if !buffered[turn].read().await? {
             return Ok(turn);
         }
-        let most = most_held(context).saturating_sub(lanes[turn.other()].reservation.size());
-        if lanes[turn].reserve(most) {
+        let most =
+            memory_ceiling(context).saturating_sub(buffered[turn.other()].reservation.size());
+        if buffered[turn].reserve(most) {
             continue;
         }
         // There is no room to find out, so the plan stands unless the other size is known.
-        let held = if sizes[turn].is_exact { turn } else { Role::Broadcast };
-        let other = &mut lanes[held.other()];
+        let build = if sizes[turn].is_exact { turn } else { Role::Build };
+        let other = &mut buffered[build.other()];
         if can_spill(context) {
             other.evict(&spill_manager(other.schema.clone(), context, metrics)).await?;
         }
-        return Ok(held);
+        return Ok(build);
     }
 }

@@ -1,8 +1,8 @@
 //! Recognises the step of a program that is a squared distance, in the plane, in space or on the globe.
 
 use crate::index::bounded::function::{Function, TINY};
-use crate::index::bounded::program::{Line, Passing, Place, Program, Step};
-use crate::index::bounded::spans::{HUGE, ROUNDING, Spans, greater, lesser};
+use crate::index::bounded::program::{Line, Operand, Preimage, Program, Step};
+use crate::index::bounded::spans::{HUGE, Intervals, ROUNDING, greater, lesser};
 use crate::index::role::{PerRole, Role};
 
 pub(super) const MOST_AXES: usize = 3;
@@ -23,7 +23,7 @@ pub(crate) struct Distance {
     radius: f64,
     pub(super) null_may_pass: bool,
     /// Says whether the condition's other arithmetic may be true.
-    pub(super) screen: Option<Program>,
+    pub(super) prefilter: Option<Program>,
     /// The held inputs that the key reads. They are the program's first.
     pub(super) inputs: usize,
     step: usize,
@@ -33,7 +33,7 @@ pub(crate) struct Distance {
 
 /// How the step's value follows from the squared distance, for the values at hand.
 #[derive(Clone, Copy)]
-pub(super) struct Margin {
+pub(super) struct ErrorMargin {
     line: Line,
     share: f64,
     /// No squared distance is greater.
@@ -44,7 +44,7 @@ pub(super) struct Margin {
     pub unsafe_zone: f64,
 }
 
-impl Margin {
+impl ErrorMargin {
     pub fn is_exact(&self) -> bool {
         self.share == 0.0 && self.line.slack == 0.0
     }
@@ -73,50 +73,47 @@ impl Distance {
             outer: Program::default(),
             radius: f64::INFINITY,
             null_may_pass: true,
-            screen: None,
-            inputs: program.inputs.broadcast.len(),
+            prefilter: None,
+            inputs: program.inputs.build.len(),
             step,
             inexact: vec![],
         };
         match program.steps[step] {
-            Step::Chord { first, .. } => {
-                own.axes.extend((0..3).map(|nth| PerRole {
-                    broadcast: first.broadcast + nth,
-                    probe: first.probe + nth,
-                }))
-            }
-            _ => own.add_sum(program, Place::Result(step))?,
+            Step::Chord { first, .. } => own.axes.extend(
+                (0..3).map(|nth| PerRole { build: first.build + nth, probe: first.probe + nth }),
+            ),
+            _ => own.add_sum(program, Operand::Result(step))?,
         }
         own.outer = (own.axes.len() > 1).then(outer)??;
         Some(own)
     }
 
     /// Takes in a test of the value at this place, if it keeps the distance within a radius.
-    pub fn limit(&mut self, program: &Program, place: Place, passing: &Passing) -> bool {
+    pub fn limit(&mut self, program: &Program, place: Operand, preimage: &Preimage) -> bool {
         let (Line { at_zero, slope, .. }, zone) = self.line(program);
         let top = if zone > 0.0 { ANTIPODE - zone } else { f64::INFINITY };
-        let squares = passing.ranges.iter().map(|&(least, greatest)| {
+        let squares = preimage.ranges.iter().map(|&(least, greatest)| {
             let [one, other] = [least, greatest].map(|value| (value - at_zero) / slope);
             (lesser(one, other), greater(one, other))
         });
         let reached =
             Vec::from_iter(squares.filter(|&(near, far)| far >= -zone && near < top + zone / 2.0));
         let &[(near, far)] = &reached[..] else { return false };
-        let is_radius = place == Place::Result(self.step) && near <= zone;
+        let is_radius = place == Operand::Result(self.step) && near <= zone;
         if is_radius {
             self.radius = self.radius.min(far);
-            self.null_may_pass &= passing.null;
+            self.null_may_pass &= preimage.null;
         }
         is_radius
     }
 
-    pub fn with_screen(self, screen: Option<Program>) -> Self {
-        Self { screen, ..self }
+    pub fn with_prefilter(self, prefilter: Option<Program>) -> Self {
+        Self { prefilter, ..self }
     }
 
     /// Whether the key is the step's value itself.
     pub(super) fn is_the_key(&self) -> bool {
-        matches!(self.outer.steps[..], [Step::Widen(Place::Input(..), 0.0, 0.0)])
+        matches!(self.outer.steps[..], [Step::Widen(Operand::Input(..), 0.0, 0.0)])
     }
 
     /// Also the unsafe zone.
@@ -128,9 +125,9 @@ impl Distance {
     }
 
     /// The step that gives a value, but for rounding and wrapping.
-    fn core<'a>(&mut self, program: &'a Program, mut place: Place) -> Option<&'a Step> {
+    fn core<'a>(&mut self, program: &'a Program, mut place: Operand) -> Option<&'a Step> {
         loop {
-            let Place::Result(step) = place else { return None };
+            let Operand::Result(step) = place else { return None };
             place = match program.steps[step] {
                 Step::Wrap(value, ..)
                 | Step::Narrow(value)
@@ -141,7 +138,7 @@ impl Distance {
         }
     }
 
-    fn add_sum(&mut self, program: &Program, place: Place) -> Option<()> {
+    fn add_sum(&mut self, program: &Program, place: Operand) -> Option<()> {
         match *self.core(program, place)? {
             Step::Add(one, other) => {
                 let known = self.axes.len();
@@ -152,14 +149,13 @@ impl Distance {
                 self.axes[known..].rotate_left(usize::from(is_single));
             }
             Step::Square(gap) if self.axes.len() < MOST_AXES => {
-                let Step::Subtract(Place::Input(role, one), Place::Input(opposite, other)) =
+                let Step::Subtract(Operand::Input(role, one), Operand::Input(opposite, other)) =
                     *self.core(program, gap)?
                 else {
                     return None;
                 };
-                let (broadcast, probe) =
-                    if role == Role::Broadcast { (one, other) } else { (other, one) };
-                self.axes.push((role != opposite).then_some(PerRole { broadcast, probe })?);
+                let (build, probe) = if role == Role::Build { (one, other) } else { (other, one) };
+                self.axes.push((role != opposite).then_some(PerRole { build, probe })?);
             }
             _ => return None,
         }
@@ -167,7 +163,11 @@ impl Distance {
     }
 
     /// `None` if the step could wrap or overflow within these ranges of the inputs.
-    pub(super) fn margin(&self, program: &Program, whole: PerRole<&[Spans]>) -> Option<Margin> {
+    pub(super) fn margin(
+        &self,
+        program: &Program,
+        whole: PerRole<&[Intervals]>,
+    ) -> Option<ErrorMargin> {
         let mut results = program.registers();
         program.run(whole, &mut results);
         let (least, greatest) = (results[self.step].least[0], results[self.step].greatest[0]);
@@ -185,7 +185,14 @@ impl Distance {
         let greatest =
             (if line.slope > 0.0 { greatest } else { least } - line.at_zero) / line.slope;
         let radius = (self.radius + 2.0 * line.slack / line.slope.abs()) * (1.0 + 2.0 * share);
-        let is_finite = unsafe_zone > 0.0 || greatest < HUGE && results[self.step].kinds.nan() == 0;
-        is_finite.then_some(Margin { line, share, greatest, radius: radius.next_up(), unsafe_zone })
+        let is_finite =
+            unsafe_zone > 0.0 || greatest < HUGE && results[self.step].classes.nan() == 0;
+        is_finite.then_some(ErrorMargin {
+            line,
+            share,
+            greatest,
+            radius: radius.next_up(),
+            unsafe_zone,
+        })
     }
 }

@@ -17,46 +17,46 @@ use std::sync::Arc;
 use datafusion::arrow::array::UInt32Array;
 use datafusion::arrow::compute::take_arrays;
 use datafusion::common::Result;
-use order::Nearness;
+use order::DistanceOrder;
 use point_search::PointSearch;
-use points::Points;
-use proof::Proving;
-use screen::{Screen, Screened};
-use stairs::{Stairs, ends_in};
-use walk::BestFirst;
+use points::PointTree;
+use proof::KnnVerifier;
+use screen::{Prefilter, PrefilterInputs};
+use stairs::{IntervalSkyline, ends_in};
+use walk::BranchAndBound;
 
-use super::inputs::Values;
-use super::plain::Plain;
-use super::tree::Tree;
+use super::inputs::InputColumn;
+use super::plain::FiniteFastPath;
+use super::tree::KdTree;
 use crate::index::candidates::{Candidates, Cursor, Demand};
-use crate::index::ranges::Asked;
+use crate::index::ranges::LazyCursor;
 use crate::index::role::PerRole;
-use crate::index::search::{Built, KeyBatch, Search, Source};
+use crate::index::search::{BuildKeys, BuiltIndex, JoinIndex, KeyBatch};
 use crate::tuning::{Branch, ShortCut};
 use crate::workers::Workers;
 
-struct Nearest {
-    nearness: Arc<Nearness>,
-    tree: Tree,
-    stairs: Option<Stairs>,
-    points: Option<Points>,
-    screened: Option<Screened>,
+struct NearestIndex {
+    distance_order: Arc<DistanceOrder>,
+    tree: KdTree,
+    skyline: Option<IntervalSkyline>,
+    points: Option<PointTree>,
+    prefilter_inputs: Option<PrefilterInputs>,
 }
 
 pub(in crate::index) fn build(
-    nearness: &Arc<Nearness>,
-    source: Source,
+    distance_order: &Arc<DistanceOrder>,
+    source: BuildKeys,
     workers: &Workers,
-) -> Result<Built> {
+) -> Result<BuiltIndex> {
     Branch::ParallelNearest.count_if(workers.are_several());
-    let Nearness { program, filter, options, distance } = &**nearness;
-    let Source { batches, groups, group_count } = source;
-    let inputs = &program.inputs.broadcast[..];
-    let values = Values::of_batches(inputs, batches.clone(), workers)?;
-    let tree_of = |inputs| Tree::build(inputs, &values, &groups, group_count, workers);
+    let DistanceOrder { program, filter, options, distance } = &**distance_order;
+    let BuildKeys { batches, groups, group_count } = source;
+    let inputs = &program.inputs.build[..];
+    let values = InputColumn::of_batches(inputs, batches.clone(), workers)?;
+    let tree_of = |inputs| KdTree::build(inputs, &values, &groups, group_count, workers);
     let (tree, order) = tree_of(inputs)?;
     let ends = ends_in(program).filter(|_| filter.is_none() && !options.descending);
-    let stairs = ends.map(|ends| Stairs::build(ends, &values, &groups, &order, workers));
+    let skyline = ends.map(|ends| IntervalSkyline::build(ends, &values, &groups, &order, workers));
     let points = match distance {
         // The tree has also been split by the inputs of the filter.
         Some(distance) if distance.inputs < inputs.len() => {
@@ -64,97 +64,108 @@ pub(in crate::index) fn build(
             let mut position_of = vec![0; groups.len()];
             order.iter().zip(0..).for_each(|(&row, position)| position_of[row as usize] = position);
             let positions = own_order.iter().map(|&row| position_of[row as usize]).collect();
-            Points::build(&own, distance, Some(positions))
+            PointTree::build(&own, distance, Some(positions))
         }
-        distance => distance.as_ref().and_then(|distance| Points::build(&tree, distance, None)),
+        distance => distance.as_ref().and_then(|distance| PointTree::build(&tree, distance, None)),
     };
-    let screen =
-        points.as_ref().and(distance.as_ref()).and_then(|distance| distance.screen.as_ref());
-    let screened =
-        screen.map(|screen| Screened::new(screen, batches, &order, workers)).transpose()?;
-    let (nearness, stairs) = (Arc::clone(nearness), stairs.transpose()?.flatten());
-    Ok((Box::new(Nearest { nearness, tree, stairs, points, screened }), order))
+    let prefilter =
+        points.as_ref().and(distance.as_ref()).and_then(|distance| distance.prefilter.as_ref());
+    let prefilter_inputs = prefilter
+        .map(|prefilter| PrefilterInputs::new(prefilter, batches, &order, workers))
+        .transpose()?;
+    let (distance_order, skyline) = (Arc::clone(distance_order), skyline.transpose()?.flatten());
+    Ok((Box::new(NearestIndex { distance_order, tree, skyline, points, prefilter_inputs }), order))
 }
 
-impl Nearest {
+impl NearestIndex {
     fn start(
         &self,
         keys: KeyBatch,
         groups: Vec<u32>,
         demand: Demand,
     ) -> Result<Box<dyn Cursor + '_>> {
-        let (nearness, tree) = (&*self.nearness, &self.tree);
-        let values = Values::of_inputs(&nearness.program.inputs.probe, &keys)?;
-        if self.stairs.is_none() && self.points.is_none() {
-            return Ok(Box::new(BestFirst::new(nearness, tree, values, groups)));
+        let (distance_order, tree) = (&*self.distance_order, &self.tree);
+        let values = InputColumn::of_inputs(&distance_order.program.inputs.probe, &keys)?;
+        if self.skyline.is_none() && self.points.is_none() {
+            return Ok(Box::new(BranchAndBound::new(distance_order, tree, values, groups)));
         }
-        let probe = Vec::from_iter(values.iter().map(|values| Values::whole([values])));
-        let whole = PerRole { broadcast: &tree.whole[..], probe: &probe };
-        if let Some(stairs) = self.stairs.as_ref().filter(|_| demand.wants_one())
-            && Plain::new(&nearness.program, whole).is_some()
-            && let Some(found) = stairs.nearest(&values, &groups)
+        let probe = Vec::from_iter(values.iter().map(|values| InputColumn::whole([values])));
+        let whole = PerRole { build: &tree.whole[..], probe: &probe };
+        if let Some(skyline) = self.skyline.as_ref().filter(|_| demand.wants_one())
+            && FiniteFastPath::new(&distance_order.program, whole).is_some()
+            && let Some(found) = skyline.nearest(&values, &groups)
             && ShortCut::NearestInterval.is_taken()
         {
             return Ok(Box::new(found));
         }
-        if let Some((points, distance)) = self.points.as_ref().zip(nearness.distance.as_ref())
-            && let Some(margin) = distance.margin(&nearness.program, whole)
+        if let Some((points, distance)) = self.points.as_ref().zip(distance_order.distance.as_ref())
+            && let Some(margin) = distance.margin(&distance_order.program, whole)
             && demand.first <= proof::MOST_WANTED
             && ShortCut::NearestPoints.is_taken()
         {
-            let screen = distance.screen.as_ref().zip(self.screened.as_ref());
-            let screen =
-                screen.map(|(program, held)| Screen::new(program, held, &keys)).transpose()?;
+            let prefilter = distance.prefilter.as_ref().zip(self.prefilter_inputs.as_ref());
+            let prefilter = prefilter
+                .map(|(program, build)| Prefilter::new(program, build, &keys))
+                .transpose()?;
             let search = PointSearch::new(points);
-            let proving = Proving::new(search, screen, nearness, distance, margin, values, groups);
-            return Ok(Box::new(InTwoSteps { index: self, keys, proving, rest: None }));
+            let verifier = KnnVerifier::new(
+                search,
+                prefilter,
+                distance_order,
+                distance,
+                margin,
+                values,
+                groups,
+            );
+            return Ok(Box::new(KnnCursor { index: self, keys, verifier, rest: None }));
         }
-        Ok(Box::new(BestFirst::new(nearness, tree, values, groups)))
+        Ok(Box::new(BranchAndBound::new(distance_order, tree, values, groups)))
     }
 }
 
-impl Search for Nearest {
+impl JoinIndex for NearestIndex {
     fn cursor(&self, keys: &KeyBatch, groups: Vec<u32>) -> Result<Box<dyn Cursor + '_>> {
         let keys = keys.clone();
-        Ok(Box::new(Asked::new(move |demand| self.start(keys, groups, demand))))
+        Ok(Box::new(LazyCursor::new(move |demand| self.start(keys, groups, demand))))
     }
 
-    fn kind(&self) -> &'static str {
+    fn name(&self) -> &'static str {
         "nearest"
     }
 
     fn bytes(&self) -> usize {
         self.tree.bytes()
-            + self.stairs.as_ref().map_or(0, Stairs::bytes)
-            + self.points.as_ref().map_or(0, Points::bytes)
-            + self.screened.as_ref().map_or(0, Screened::bytes)
+            + self.skyline.as_ref().map_or(0, IntervalSkyline::bytes)
+            + self.points.as_ref().map_or(0, PointTree::bytes)
+            + self.prefilter_inputs.as_ref().map_or(0, PrefilterInputs::bytes)
     }
 }
 
 /// The nearest points, and then the walk for the rows where those prove nothing.
-struct InTwoSteps<'a> {
-    index: &'a Nearest,
+struct KnnCursor<'a> {
+    index: &'a NearestIndex,
     keys: KeyBatch,
-    proving: Proving<'a>,
-    rest: Option<BestFirst<'a>>,
+    verifier: KnnVerifier<'a>,
+    rest: Option<BranchAndBound<'a>>,
 }
 
-impl Cursor for InTwoSteps<'_> {
+impl Cursor for KnnCursor<'_> {
     fn fill(&mut self, demand: Demand, out: &mut Candidates) -> Result<bool> {
         if let Some(rest) = &mut self.rest {
             let demand = Demand { settled: &[], ..demand };
-            return out.renumbering(&self.proving.unproven, |out| rest.fill(demand, out));
+            return out.renumbering(&self.verifier.unverified, |out| rest.fill(demand, out));
         }
-        if self.proving.fill(demand, out) {
+        if self.verifier.fill(demand, out) {
             return Ok(true);
         }
-        let (Nearest { nearness, tree, .. }, rows) = (self.index, &self.proving.unproven);
+        let (NearestIndex { distance_order, tree, .. }, rows) =
+            (self.index, &self.verifier.unverified);
         if !rows.is_empty() {
             let columns = take_arrays(&self.keys.columns, &UInt32Array::from(rows.clone()), None)?;
             let keys = KeyBatch { rows: rows.len(), columns };
-            let values = Values::of_inputs(&nearness.program.inputs.probe, &keys)?;
-            let groups = rows.iter().map(|&row| self.proving.groups[row as usize]).collect();
-            self.rest = Some(BestFirst::new(nearness, tree, values, groups));
+            let values = InputColumn::of_inputs(&distance_order.program.inputs.probe, &keys)?;
+            let groups = rows.iter().map(|&row| self.verifier.groups[row as usize]).collect();
+            self.rest = Some(BranchAndBound::new(distance_order, tree, values, groups));
         }
         Ok(self.rest.is_some())
     }

@@ -4,10 +4,10 @@ use datafusion::arrow::compute::SortOptions;
 
 use super::distance::Distance;
 use crate::index::bounded::program::Program;
-use crate::index::bounded::spans::{HUGE, LANES, Lanes, Spans, greater, has, lesser};
+use crate::index::bounded::spans::{HUGE, Intervals, LANES, Lanes, greater, has, lesser};
 
 #[derive(Debug)]
-pub(crate) struct Nearness {
+pub(crate) struct DistanceOrder {
     /// Its result is the key of the order.
     pub program: Program,
     /// The step that says whether a pair may match.
@@ -16,21 +16,21 @@ pub(crate) struct Nearness {
     pub distance: Option<Distance>,
 }
 
-impl Nearness {
+impl DistanceOrder {
     /// The bounds of the key, with the first in the order least.
     #[inline(always)]
-    pub(super) fn places(&self, key: &Spans) -> (Lanes, Lanes) {
+    pub(super) fn places(&self, key: &Intervals) -> (Lanes, Lanes) {
         let key = if self.options.descending { &key.negated() } else { key };
         let mut least =
             key.least.map(|end| if end < -HUGE { -2.0 * HUGE } else { lesser(end, HUGE) });
         let mut greatest =
             key.greatest.map(|end| if end > HUGE { 2.0 * HUGE } else { greater(end, -HUGE) });
-        let kinds = key.kinds;
-        if kinds.nan() | kinds.null != 0 {
+        let classes = key.classes;
+        if classes.nan() | classes.null != 0 {
             let of_null = if self.options.nulls_first { -4.0 } else { 4.0 };
-            let mut has_value = kinds.number;
+            let mut has_value = classes.number;
             for (lanes, place) in
-                [(kinds.least_nan, -3.0), (kinds.greatest_nan, 3.0), (kinds.null, of_null)]
+                [(classes.least_nan, -3.0), (classes.greatest_nan, 3.0), (classes.null, of_null)]
             {
                 for lane in (0..LANES).filter(|&lane| has(lanes, lane)) {
                     let (place, is_first) = (place * HUGE, !has(has_value, lane));

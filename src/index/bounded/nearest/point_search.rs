@@ -1,16 +1,16 @@
 //! Finds the nearest points for a tile of rows. Each goes depth first, but all take their steps in
 //! turn, so that no branch and no cache miss of one row holds up the next.
 
-use super::points::{Part, Point, Points, Split};
-use super::tickets::in_about_their_order;
+use super::points::{Point, PointTree, Split, Subtree};
+use super::tickets::approximately_sorted;
 use crate::index::bounded::spans::{LANES, Lanes, each_lane, greater, lanes_where};
 use crate::native::{prefetch, vectorised};
 
 pub(super) const TILE_ROWS: usize = 64;
 /// A bit for each row of a tile.
-pub(super) type Rows = u64;
+pub(super) type RowMask = u64;
 /// A squared distance and a position.
-pub(super) type Near = (f64, u32);
+pub(super) type Neighbour = (f64, u32);
 
 /// A tree has at most seven levels above its leaves, of four splits each.
 const MOST_SPLITS: usize = 2 * LANES;
@@ -20,10 +20,10 @@ const MOST_ROUNDS: usize = 256;
 #[derive(Clone, Copy, Default)]
 struct Descent {
     point: Point,
-    part: Part,
+    part: Subtree,
     depth: u32,
     /// The halves that it has passed by, and the squared distances to their splits.
-    others: [Part; MOST_SPLITS],
+    others: [Subtree; MOST_SPLITS],
     gaps: [f32; MOST_SPLITS],
 }
 
@@ -55,7 +55,7 @@ impl Descent {
 }
 
 #[inline(always)]
-pub(super) fn each(mut rows: Rows) -> impl Iterator<Item = usize> {
+pub(super) fn set_bits(mut rows: RowMask) -> impl Iterator<Item = usize> {
     std::iter::from_fn(move || {
         let row = (rows != 0).then(|| rows.trailing_zeros() as usize);
         rows &= rows.wrapping_sub(1);
@@ -64,16 +64,16 @@ pub(super) fn each(mut rows: Rows) -> impl Iterator<Item = usize> {
 }
 
 #[inline(always)]
-fn filter(rows: Rows, mut test: impl FnMut(usize) -> bool) -> Rows {
+fn filter(rows: RowMask, mut test: impl FnMut(usize) -> bool) -> RowMask {
     let mut kept = 0;
-    for row in each(rows) {
-        kept |= Rows::from(test(row)) << row;
+    for row in set_bits(rows) {
+        kept |= RowMask::from(test(row)) << row;
     }
     kept
 }
 
 #[inline(always)]
-fn insert(found: &mut [Near], new: Near) {
+fn insert(found: &mut [Neighbour], new: Neighbour) {
     let mut place = found.len() - 1;
     if new.0 < found[place].0 {
         while place > 0 && found[place - 1].0 > new.0 {
@@ -84,14 +84,14 @@ fn insert(found: &mut [Near], new: Near) {
 }
 
 pub(super) struct PointSearch<'a> {
-    pub points: &'a Points,
+    pub points: &'a PointTree,
     descents: Box<[Descent; TILE_ROWS]>,
     /// For each row, so many points in order.
-    pub found: Vec<Near>,
+    pub found: Vec<Neighbour>,
 }
 
 impl<'a> PointSearch<'a> {
-    pub fn new(points: &'a Points) -> Self {
+    pub fn new(points: &'a PointTree) -> Self {
         Self { points, descents: Box::new([Descent::default(); TILE_ROWS]), found: vec![] }
     }
 
@@ -104,14 +104,14 @@ impl<'a> PointSearch<'a> {
         rows: impl Iterator<Item = Option<(u32, Point)>>,
         count: usize,
         limit: f64,
-    ) -> Rows {
+    ) -> RowMask {
         let (mut started, mut row_count) = (0, 0);
         self.found.clear();
         self.found.resize(TILE_ROWS * count, (limit, 0));
         for (descent, own) in self.descents.iter_mut().zip(rows) {
             let own = own.and_then(|(group, point)| Some((self.points.root(group)?, point)));
-            (descent.part, descent.point) = own.unwrap_or((Part::FIRST_LEAF, Point::default()));
-            started |= Rows::from(own.is_some()) << row_count;
+            (descent.part, descent.point) = own.unwrap_or((Subtree::FIRST_LEAF, Point::default()));
+            started |= RowMask::from(own.is_some()) << row_count;
             row_count += 1;
         }
         if started == 0 {
@@ -125,7 +125,7 @@ impl<'a> PointSearch<'a> {
     }
 
     /// Returns the rows that it has given up on.
-    fn run_rounds(&mut self, row_count: usize, mut active: Rows, count: usize) -> Rows {
+    fn run_rounds(&mut self, row_count: usize, mut active: RowMask, count: usize) -> RowMask {
         let (points, descents, found) =
             (self.points, &mut *self.descents, self.found.as_mut_slice());
         let splits = points.splits.as_slice();
@@ -190,13 +190,18 @@ fn least_square([least, greatest]: &[Point; 2], point: &Point) -> f64 {
 }
 
 #[inline(always)]
-fn read_leaves(points: &Points, descents: &[Descent; TILE_ROWS], rows: Rows, found: &mut [Near]) {
+fn read_leaves(
+    points: &PointTree,
+    descents: &[Descent; TILE_ROWS],
+    rows: RowMask,
+    found: &mut [Neighbour],
+) {
     let count = found.len() / TILE_ROWS;
-    for row in each(rows) {
+    for row in set_bits(rows) {
         let values = points.leaf(descents[row].part).0.as_flattened();
         (0..values.len()).step_by(LANES / 2).for_each(|at| prefetch(values, at));
     }
-    for row in each(rows) {
+    for row in set_bits(rows) {
         let ((values, first), point) = (points.leaf(descents[row].part), &descents[row].point);
         let square = |axis: usize, lane: usize| {
             (values[axis][lane] - point[axis]) * (values[axis][lane] - point[axis])
@@ -221,14 +226,14 @@ fn read_leaves(points: &Points, descents: &[Descent; TILE_ROWS], rows: Rows, fou
         let mut nearer = nearer_than(found[count - 1].0);
         // Of many, the nearest go first, so that few others need a place.
         if nearer.count_ones() > 2 {
-            for lane in in_about_their_order(&squares).take(count.min(nearer.count_ones() as usize))
+            for lane in approximately_sorted(&squares).take(count.min(nearer.count_ones() as usize))
             {
                 insert(found, (squares[lane], first + lane as u32));
                 nearer &= !(1 << lane);
             }
             nearer &= nearer_than(found[count - 1].0);
         }
-        for lane in each(nearer.into()) {
+        for lane in set_bits(nearer.into()) {
             insert(found, (squares[lane], first + lane as u32));
         }
     }

@@ -5,7 +5,7 @@ use std::ops::Range;
 
 use super::distance::{Distance, MOST_AXES};
 use crate::index::bounded::spans::{LANES, Lanes, each_lane, greater, has, lesser};
-use crate::index::bounded::tree::Tree;
+use crate::index::bounded::tree::KdTree;
 use crate::index::search::vec_bytes;
 
 /// Its last coordinate only makes it a whole vector.
@@ -13,9 +13,9 @@ pub(super) type Point = [f64; MOST_AXES + 1];
 
 /// An odd number and the axis of a split, or an even one and the axis after all others for a leaf.
 #[derive(Clone, Copy, Default)]
-pub(super) struct Part(u32);
+pub(super) struct Subtree(u32);
 
-impl Part {
+impl Subtree {
     pub const FIRST_LEAF: Self = Self(MOST_AXES as u32);
 
     fn new(number: usize, axis: usize) -> Self {
@@ -42,7 +42,7 @@ impl Part {
 #[derive(Clone, Copy, Default)]
 pub(super) struct Split {
     pub at: f64,
-    pub halves: [Part; 2],
+    pub halves: [Subtree; 2],
 }
 
 /// The least and the greatest.
@@ -51,7 +51,7 @@ pub(super) struct Split {
 struct Corners([Point; 2]);
 
 #[derive(Default)]
-pub(super) struct Points {
+pub(super) struct PointTree {
     /// The tree's input for each axis.
     inputs: Vec<usize>,
     /// Both are by part.
@@ -63,17 +63,17 @@ pub(super) struct Points {
     /// The first position of each leaf.
     firsts: Vec<u32>,
     /// For each group.
-    roots: Vec<Option<Part>>,
+    roots: Vec<Option<Subtree>>,
     /// The index's position for each of the tree's, unless they are the same.
     pub positions: Option<Vec<u32>>,
     /// Rows with a NULL are no points.
     pub has_nulls: bool,
 }
 
-impl Points {
+impl PointTree {
     /// `None` unless every value is NULL or an exact, finite number.
-    pub fn build(tree: &Tree, distance: &Distance, positions: Option<Vec<u32>>) -> Option<Self> {
-        let inputs = distance.axes.iter().map(|axis| axis.broadcast).collect();
+    pub fn build(tree: &KdTree, distance: &Distance, positions: Option<Vec<u32>>) -> Option<Self> {
+        let inputs = distance.axes.iter().map(|axis| axis.build).collect();
         let mut own = Self { inputs, positions, ..Self::default() };
         for group in 0..tree.group_count() as u32 {
             let root = tree.root(group).map_or(Some(None), |root| own.add_node(tree, root))?;
@@ -84,7 +84,7 @@ impl Points {
         Some(own)
     }
 
-    fn add(&mut self, part: Part, split: Split, corners: [Point; 2]) -> Part {
+    fn add(&mut self, part: Subtree, split: Split, corners: [Point; 2]) -> Subtree {
         let len = self.splits.len().max(part.number() + 1);
         self.splits.resize(len, Split::default());
         self.corners.resize(len, Corners::default());
@@ -93,34 +93,39 @@ impl Points {
     }
 
     /// The inner result is `None` for a node without points.
-    fn add_node(&mut self, tree: &Tree, number: u32) -> Option<Option<Part>> {
+    fn add_node(&mut self, tree: &KdTree, number: u32) -> Option<Option<Subtree>> {
         let node = &tree.nodes[number as usize];
         if node.child_rows > 1 {
             return self
                 .add_nodes(tree, node.first_child..node.first_child + node.children.count_ones());
         }
-        let all = Vec::from_iter(self.inputs.iter().map(|&input| tree.spans(number, input)));
-        let is_odd = all.iter().any(|spans| spans.kinds.nan() | spans.infinite() != 0);
-        (!is_odd && !node.has_ranges).then_some(())?;
-        let rows = all.iter().fold(node.children, |rows, spans| rows & spans.kinds.number);
+        let all = Vec::from_iter(self.inputs.iter().map(|&input| tree.intervals(number, input)));
+        let is_special =
+            all.iter().any(|intervals| intervals.classes.nan() | intervals.infinite() != 0);
+        (!is_special && !node.has_ranges).then_some(())?;
+        let rows =
+            all.iter().fold(node.children, |rows, intervals| rows & intervals.classes.number);
         self.has_nulls |= rows != node.children;
         let mut corners = [Point::default(); 2];
-        for (axis, spans) in all.iter().enumerate() {
-            let values = (0..LANES).filter(|&lane| has(rows, lane)).map(|lane| spans.least[lane]);
+        for (axis, intervals) in all.iter().enumerate() {
+            let values =
+                (0..LANES).filter(|&lane| has(rows, lane)).map(|lane| intervals.least[lane]);
             corners[0][axis] = values.clone().fold(f64::MAX, lesser);
             corners[1][axis] = values.fold(f64::MIN, greater);
         }
         Some((rows != 0).then(|| {
-            let leaf = Part::new(2 * self.firsts.len(), MOST_AXES);
+            let leaf = Subtree::new(2 * self.firsts.len(), MOST_AXES);
             self.firsts.push(node.positions(0).start);
-            self.values.extend(all.iter().map(|spans| {
-                each_lane(|lane| if has(rows, lane) { spans.least[lane] } else { f64::INFINITY })
+            self.values.extend(all.iter().map(|intervals| {
+                each_lane(
+                    |lane| if has(rows, lane) { intervals.least[lane] } else { f64::INFINITY },
+                )
             }));
             self.add(leaf, Split { at: f64::NAN, halves: [leaf; 2] }, corners)
         }))
     }
 
-    fn add_nodes(&mut self, tree: &Tree, nodes: Range<u32>) -> Option<Option<Part>> {
+    fn add_nodes(&mut self, tree: &KdTree, nodes: Range<u32>) -> Option<Option<Subtree>> {
         if nodes.len() == 1 {
             return self.add_node(tree, nodes.start);
         }
@@ -138,24 +143,24 @@ impl Points {
             std::array::from_fn(|axis| greater(below[1][axis], above[1][axis])),
         ];
         self.split_count += 1;
-        let part = Part::new(2 * self.split_count - 1, axis);
+        let part = Subtree::new(2 * self.split_count - 1, axis);
         Some(Some(self.add(part, Split { at, halves: [lower, upper] }, corners)))
     }
 
     /// `None` if the group has no points.
     #[inline(always)]
-    pub fn root(&self, group: u32) -> Option<Part> {
+    pub fn root(&self, group: u32) -> Option<Subtree> {
         self.roots.get(group as usize).copied().flatten()
     }
 
     #[inline(always)]
-    pub fn corners(&self, part: Part) -> &[Point; 2] {
+    pub fn corners(&self, part: Subtree) -> &[Point; 2] {
         &self.corners[part.number()].0
     }
 
     /// Its values on each axis, and its first position.
     #[inline(always)]
-    pub fn leaf(&self, part: Part) -> (&[Lanes], u32) {
+    pub fn leaf(&self, part: Subtree) -> (&[Lanes], u32) {
         let (nth, axes) = (part.number() / 2, self.inputs.len());
         (&self.values[nth * axes..][..axes], self.firsts[nth])
     }

@@ -1,14 +1,14 @@
 //! Shows that a row's nearest points are its first rows, though the order's key is only some
 //! function of their distance: the key's bounds on them must come before its bounds on all others.
 
-use super::distance::{ANTIPODE, Distance, Margin};
-use super::order::Nearness;
-use super::point_search::{Near, PointSearch, Rows, TILE_ROWS, each};
+use super::distance::{ANTIPODE, Distance, ErrorMargin};
+use super::order::DistanceOrder;
+use super::point_search::{Neighbour, PointSearch, RowMask, TILE_ROWS, set_bits};
 use super::points::Point;
-use super::screen::Screen;
-use crate::index::bounded::inputs::Values;
-use crate::index::bounded::passing::Trial;
-use crate::index::bounded::spans::{LANES, Mask, Spans, has, lanes_where};
+use super::screen::Prefilter;
+use crate::index::bounded::inputs::InputColumn;
+use crate::index::bounded::passing::PreimageSolver;
+use crate::index::bounded::spans::{Intervals, LANES, Mask, has, lanes_where};
 use crate::index::candidates::{Candidates, Demand};
 use crate::index::search::NO_GROUP;
 use crate::tuning::Threshold;
@@ -21,56 +21,56 @@ const TRIAL_ROWS: Threshold = Threshold::new(256, 8);
 
 /// The points that were found for one row.
 #[derive(Clone, Copy, Default)]
-struct Outcome {
+struct Neighbours {
     /// How many may match. They have been moved to the front.
     kept: usize,
     /// No other point is nearer than this.
     edge: f64,
 }
 
-pub(super) struct Proving<'a> {
+pub(super) struct KnnVerifier<'a> {
     search: PointSearch<'a>,
-    screen: Option<Screen<'a>>,
-    nearness: &'a Nearness,
+    prefilter: Option<Prefilter<'a>>,
+    distance_order: &'a DistanceOrder,
     distance: &'a Distance,
-    outer: Trial<'a>,
-    margin: Margin,
-    values: Vec<Values>,
+    outer: PreimageSolver<'a>,
+    margin: ErrorMargin,
+    values: Vec<InputColumn>,
     pub groups: Vec<u32>,
     next_row: usize,
     /// The points to look for beyond those that are wanted. They grow while many rows need more.
     spare: usize,
     /// The rows to try again with more points.
-    doubtful: Vec<u32>,
-    pub unproven: Vec<u32>,
+    to_retry: Vec<u32>,
+    pub unverified: Vec<u32>,
     /// Probe rows and positions that are yet to be handed over.
-    proven: Vec<(u32, u32)>,
+    verified: Vec<(u32, u32)>,
 }
 
-impl<'a> Proving<'a> {
+impl<'a> KnnVerifier<'a> {
     pub fn new(
         search: PointSearch<'a>,
-        screen: Option<Screen<'a>>,
-        nearness: &'a Nearness,
+        prefilter: Option<Prefilter<'a>>,
+        distance_order: &'a DistanceOrder,
         distance: &'a Distance,
-        margin: Margin,
-        values: Vec<Values>,
+        margin: ErrorMargin,
+        values: Vec<InputColumn>,
         groups: Vec<u32>,
     ) -> Self {
         Self {
             search,
-            screen,
-            nearness,
+            prefilter,
+            distance_order,
             distance,
-            outer: Trial::new(&distance.outer),
+            outer: PreimageSolver::new(&distance.outer),
             margin,
             values,
             groups,
             next_row: 0,
             spare: usize::from(!margin.is_exact()),
-            doubtful: vec![],
-            unproven: vec![],
-            proven: vec![],
+            to_retry: vec![],
+            unverified: vec![],
+            verified: vec![],
         }
     }
 
@@ -79,7 +79,7 @@ impl<'a> Proving<'a> {
         let demand = Demand { first: demand.first.max(1), ..demand };
         for _ in 0..TILES_PER_FILL {
             out.append(|slots, room| {
-                let pairs = self.proven.drain(self.proven.len().saturating_sub(room)..);
+                let pairs = self.verified.drain(self.verified.len().saturating_sub(room)..);
                 pairs.fold(0, |slot, (row, position)| {
                     slots.write(slot, row, position);
                     slot + 1
@@ -88,14 +88,15 @@ impl<'a> Proving<'a> {
             let is_at_end = self.next_row == self.groups.len();
             if out.is_full() {
                 break;
-            } else if self.doubtful.len() >= TILE_ROWS || is_at_end && !self.doubtful.is_empty() {
-                let rows = self.doubtful.split_off(self.doubtful.len().saturating_sub(TILE_ROWS));
-                let failed = self.prove(&rows, true, demand);
-                self.unproven.extend(rows_in(&rows, failed));
+            } else if self.to_retry.len() >= TILE_ROWS || is_at_end && !self.to_retry.is_empty() {
+                let rows = self.to_retry.split_off(self.to_retry.len().saturating_sub(TILE_ROWS));
+                let failed = self.verify(&rows, true, demand);
+                self.unverified.extend(rows_in(&rows, failed));
             } else if is_at_end {
                 return false;
-            } else if self.next_row >= TRIAL_ROWS.get() && 2 * self.unproven.len() > self.next_row {
-                self.unproven.extend(self.next_row as u32..self.groups.len() as u32);
+            } else if self.next_row >= TRIAL_ROWS.get() && 2 * self.unverified.len() > self.next_row
+            {
+                self.unverified.extend(self.next_row as u32..self.groups.len() as u32);
                 self.next_row = self.groups.len();
             } else {
                 self.try_next_tile(demand);
@@ -111,14 +112,14 @@ impl<'a> Proving<'a> {
             count += usize::from(self.groups[self.next_row] != NO_GROUP);
             self.next_row += 1;
         }
-        let failed = self.prove(&rows[..count], false, demand);
-        self.doubtful.extend(rows_in(&rows[..count], failed));
+        let failed = self.verify(&rows[..count], false, demand);
+        self.to_retry.extend(rows_in(&rows[..count], failed));
         let are_many = failed.count_ones() as usize > TILE_ROWS / 4;
         self.spare += usize::from(are_many && self.spare < demand.first + 4);
     }
 
     /// For the rows' points, or their antipodes if `side` is negative.
-    fn find(&mut self, rows: &[u32], count: usize, limit: f64, side: f64) -> Rows {
+    fn find(&mut self, rows: &[u32], count: usize, limit: f64, side: f64) -> RowMask {
         let points = rows.iter().map(|&row| {
             let mut point = Point::default();
             for (own, axis) in point.iter_mut().zip(&self.distance.axes) {
@@ -130,13 +131,13 @@ impl<'a> Proving<'a> {
     }
 
     /// Returns the rows on which it fails. The last try looks for more points, and keeps them all.
-    fn prove(&mut self, rows: &[u32], is_last_try: bool, demand: Demand) -> Rows {
-        let Margin { unsafe_zone: zone, greatest, radius, .. } = self.margin;
-        let mut holds = Rows::MAX;
+    fn verify(&mut self, rows: &[u32], is_last_try: bool, demand: Demand) -> RowMask {
+        let ErrorMargin { unsafe_zone: zone, greatest, radius, .. } = self.margin;
+        let mut holds = RowMask::MAX;
         if zone > 0.0 && greatest > ANTIPODE - zone {
             holds = self.find(rows, 1, zone, -1.0);
             for (row, near) in self.search.found.iter().enumerate() {
-                holds &= !(Rows::from(near.0 < zone) << row);
+                holds &= !(RowMask::from(near.0 < zone) << row);
             }
         }
         let count = demand.first + self.spare;
@@ -145,13 +146,13 @@ impl<'a> Proving<'a> {
         let (mut found, mut failed) = (std::mem::take(&mut self.search.found), 0);
         let pieces = rows.chunks(LANES).zip(found.chunks_mut(LANES * count));
         for ((rows, found), first) in pieces.zip((0..).step_by(LANES)) {
-            let mut outcomes = self.screened(rows, found, count);
+            let mut outcomes = self.apply_prefilter(rows, found, count);
             let holds =
                 (holds >> first) as Mask & self.cut(&mut outcomes, found, is_last_try, demand);
             for (lane, (found, &row)) in found.chunks(count).zip(rows).enumerate() {
                 let kept = &found[..if has(holds, lane) { outcomes[lane].kept } else { 0 }];
-                self.proven.extend(kept.iter().map(|near| (row, near.1)));
-                failed |= Rows::from(!has(holds, lane)) << (first + lane);
+                self.verified.extend(kept.iter().map(|near| (row, near.1)));
+                failed |= RowMask::from(!has(holds, lane)) << (first + lane);
             }
         }
         self.search.found = found;
@@ -159,20 +160,29 @@ impl<'a> Proving<'a> {
     }
 
     /// `found` has `count` entries for each of sixteen rows.
-    fn screened(&mut self, rows: &[u32], found: &mut [Near], count: usize) -> [Outcome; LANES] {
+    fn apply_prefilter(
+        &mut self,
+        rows: &[u32],
+        found: &mut [Neighbour],
+        count: usize,
+    ) -> [Neighbours; LANES] {
         let radius = self.margin.radius;
-        let mut outcomes = std::array::from_fn(|lane| Outcome {
+        let mut outcomes = std::array::from_fn(|lane| Neighbours {
             kept: count,
             edge: found[(lane + 1) * count - 1].0,
         });
-        if self.screen.is_none() && outcomes.iter().all(|outcome: &Outcome| outcome.edge < radius) {
+        if self.prefilter.is_none()
+            && outcomes.iter().all(|outcome: &Neighbours| outcome.edge < radius)
+        {
             return outcomes;
         }
         outcomes.iter_mut().for_each(|outcome| outcome.kept = 0);
         for nth in 0..count {
             let points = found[nth..].iter().step_by(count);
-            let passes =
-                self.screen.as_mut().map_or(Mask::MAX, |screen| screen.may_pass(rows, points));
+            let passes = self
+                .prefilter
+                .as_mut()
+                .map_or(Mask::MAX, |prefilter| prefilter.may_pass(rows, points));
             for (lane, (found, outcome)) in found.chunks_mut(count).zip(&mut outcomes).enumerate() {
                 found[outcome.kept] = found[nth];
                 outcome.kept += usize::from(has(passes, lane) & (found[nth].0 < radius));
@@ -184,15 +194,15 @@ impl<'a> Proving<'a> {
     /// Keeps no more points than are needed. Returns the rows where enough come before all others.
     fn cut(
         &mut self,
-        outcomes: &mut [Outcome; LANES],
-        found: &[Near],
+        outcomes: &mut [Neighbours; LANES],
+        found: &[Neighbour],
         keeps_all: bool,
         demand: Demand,
     ) -> Mask {
-        let (margin, options) = (self.margin, self.nearness.options);
+        let (margin, options) = (self.margin, self.distance_order.options);
         let has_nulls = self.search.points.has_nulls && self.distance.null_may_pass;
         let is_exactly_the_key =
-            self.distance.is_the_key() && margin.is_exact() && self.screen.is_none();
+            self.distance.is_the_key() && margin.is_exact() && self.prefilter.is_none();
         if is_exactly_the_key && !(options.descending || demand.with_ties || has_nulls) {
             outcomes.iter_mut().for_each(|outcome| outcome.kept = outcome.kept.min(demand.first));
             return Mask::MAX;
@@ -202,7 +212,7 @@ impl<'a> Proving<'a> {
         } else {
             margin.greatest
         };
-        let (mut first, mut others) = (Spans::numbers(0.0, 0.0), Spans::numbers(0.0, 0.0));
+        let (mut first, mut others) = (Intervals::numbers(0.0, 0.0), Intervals::numbers(0.0, 0.0));
         let (mut has_all, mut has_enough) = (0, 0);
         for (lane, (found, outcome)) in found.chunks(found.len() / LANES).zip(outcomes).enumerate()
         {
@@ -220,9 +230,9 @@ impl<'a> Proving<'a> {
                 (others.least[lane], others.greatest[lane]) = margin.values(next, farthest);
             }
         }
-        others.kinds.null = if has_nulls { Mask::MAX } else { 0 };
-        let (_, last_of_first) = self.nearness.places(self.outer.result(&[first]));
-        let (first_of_others, _) = self.nearness.places(self.outer.result(&[others]));
+        others.classes.null = if has_nulls { Mask::MAX } else { 0 };
+        let (_, last_of_first) = self.distance_order.places(self.outer.result(&[first]));
+        let (first_of_others, _) = self.distance_order.places(self.outer.result(&[others]));
         let are_first = match demand.with_ties {
             true => lanes_where(|lane| last_of_first[lane] < first_of_others[lane]),
             false => lanes_where(|lane| last_of_first[lane] <= first_of_others[lane]),
@@ -231,6 +241,6 @@ impl<'a> Proving<'a> {
     }
 }
 
-fn rows_in(rows: &[u32], chosen: Rows) -> impl Iterator<Item = u32> {
-    each(chosen).map_while(|nth| rows.get(nth).copied())
+fn rows_in(rows: &[u32], chosen: RowMask) -> impl Iterator<Item = u32> {
+    set_bits(chosen).map_while(|nth| rows.get(nth).copied())
 }

@@ -2,18 +2,18 @@
 
 use datafusion::common::Result;
 
-use super::point_search::Near;
-use crate::index::bounded::inputs::{Span, Values};
+use super::point_search::Neighbour;
+use crate::index::bounded::inputs::{InputColumn, Interval};
 use crate::index::bounded::program::Program;
-use crate::index::bounded::spans::{Mask, Spans};
+use crate::index::bounded::spans::{Intervals, Mask};
 use crate::index::role::PerRole;
 use crate::index::search::{KeyBatch, vec_bytes};
 use crate::workers::Workers;
 
 /// The held side's inputs, by position.
-pub(super) struct Screened(Vec<Vec<Span>>);
+pub(super) struct PrefilterInputs(Vec<Vec<Interval>>);
 
-impl Screened {
+impl PrefilterInputs {
     /// `order` has the row at each position.
     pub fn new(
         program: &Program,
@@ -21,13 +21,13 @@ impl Screened {
         order: &[u32],
         workers: &Workers,
     ) -> Result<Self> {
-        let values = Values::of_batches(&program.inputs.broadcast, batches, workers)?;
+        let values = InputColumn::of_batches(&program.inputs.build, batches, workers)?;
         let arranged = |input: usize, _: &Workers| {
             let of_batches = values.iter().map(|of_batch| &of_batch[input]);
-            let all = Vec::from_iter(of_batches.flat_map(Values::spans));
+            let all = Vec::from_iter(of_batches.flat_map(InputColumn::intervals));
             Ok(order.iter().map(|&row| all[row as usize]).collect())
         };
-        workers.map((0..program.inputs.broadcast.len()).collect(), &arranged).map(Self)
+        workers.map((0..program.inputs.build.len()).collect(), &arranged).map(Self)
     }
 
     pub fn bytes(&self) -> usize {
@@ -35,38 +35,39 @@ impl Screened {
     }
 }
 
-pub(super) struct Screen<'a> {
+pub(super) struct Prefilter<'a> {
     program: &'a Program,
-    held: &'a Screened,
-    probe: Vec<Values>,
-    inputs: PerRole<Vec<Spans>>,
-    registers: Vec<Spans>,
+    build: &'a PrefilterInputs,
+    probe: Vec<InputColumn>,
+    inputs: PerRole<Vec<Intervals>>,
+    registers: Vec<Intervals>,
 }
 
-impl<'a> Screen<'a> {
-    pub fn new(program: &'a Program, held: &'a Screened, keys: &KeyBatch) -> Result<Self> {
-        let probe = Values::of_inputs(&program.inputs.probe, keys)?;
-        let [broadcast, own] =
-            [held.0.len(), probe.len()].map(|count| vec![Spans::default(); count]);
-        let inputs = PerRole { broadcast, probe: own };
-        Ok(Self { program, held, probe, inputs, registers: program.registers() })
+impl<'a> Prefilter<'a> {
+    pub fn new(program: &'a Program, build: &'a PrefilterInputs, keys: &KeyBatch) -> Result<Self> {
+        let probe = InputColumn::of_inputs(&program.inputs.probe, keys)?;
+        let [of_build, of_probe] =
+            [build.0.len(), probe.len()].map(|count| vec![Intervals::default(); count]);
+        let inputs = PerRole { build: of_build, probe: of_probe };
+        Ok(Self { program, build, probe, inputs, registers: program.registers() })
     }
 
     /// For up to sixteen probe rows, each with a point.
     pub fn may_pass<'b>(
         &mut self,
         rows: &[u32],
-        points: impl Iterator<Item = &'b Near> + Clone,
+        points: impl Iterator<Item = &'b Neighbour> + Clone,
     ) -> Mask {
-        for (spans, values) in self.inputs.probe.iter_mut().zip(&self.probe) {
-            *spans = Span::side_by_side(rows.iter().map(|&row| values.span(row as usize)));
+        for (intervals, values) in self.inputs.probe.iter_mut().zip(&self.probe) {
+            *intervals =
+                Interval::side_by_side(rows.iter().map(|&row| values.interval(row as usize)));
         }
-        for (spans, held) in self.inputs.broadcast.iter_mut().zip(&self.held.0) {
-            *spans = Span::side_by_side(
-                points.clone().take(rows.len()).map(|near| held[near.1 as usize]),
+        for (intervals, build) in self.inputs.build.iter_mut().zip(&self.build.0) {
+            *intervals = Interval::side_by_side(
+                points.clone().take(rows.len()).map(|near| build[near.1 as usize]),
             );
         }
-        let inputs = PerRole { broadcast: &self.inputs.broadcast[..], probe: &self.inputs.probe };
+        let inputs = PerRole { build: &self.inputs.build[..], probe: &self.inputs.probe };
         self.program.run(inputs, &mut self.registers).may_be_true()
     }
 }

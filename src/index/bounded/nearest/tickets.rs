@@ -8,10 +8,10 @@ use crate::native::least_step;
 /// A node's children, to be taken in about the order of their least keys.
 #[derive(Clone, Default)]
 #[repr(C, align(32))]
-pub(super) struct Open {
+pub(super) struct ChildQueue {
     pub least: Lanes,
     /// Each is a key cut to 28 bits, and then its lane. So the least is found without a search.
-    tickets: [u32; LANES],
+    priorities: [u32; LANES],
     /// The least ticket that is left.
     next: u32,
     /// The first child's node, or in a leaf its position.
@@ -28,14 +28,14 @@ fn lanes() -> &'static [u32; LANES] {
 
 /// Keeps the order of the keys, though it makes close ones equal.
 #[inline(always)]
-fn ticket(key: f32) -> u32 {
+fn priority(key: f32) -> u32 {
     let bits = (key + 0.0).to_bits();
     (bits ^ ((bits as i32 >> 31) as u32 | 1 << 31)) & !LANE_BITS
 }
 
 /// The lanes of keys that are not negative. No more than sixteen may be taken.
 #[inline(always)]
-pub(super) fn in_about_their_order(keys: &Lanes) -> impl Iterator<Item = usize> + use<> {
+pub(super) fn approximately_sorted(keys: &Lanes) -> impl Iterator<Item = usize> + use<> {
     let (narrow, lanes, mut next) = (
         each_lane(
             #[inline(always)]
@@ -44,20 +44,20 @@ pub(super) fn in_about_their_order(keys: &Lanes) -> impl Iterator<Item = usize> 
         lanes(),
         0,
     );
-    let tickets = each_lane(
+    let priorities = each_lane(
         #[inline(always)]
         |lane| narrow[lane].to_bits() & !LANE_BITS | lanes[lane],
     );
     std::iter::repeat_with(
         #[inline(always)]
         move || {
-            next += least_step(&tickets, next) + 1;
+            next += least_step(&priorities, next) + 1;
             ((next - 1) & LANE_BITS) as usize
         },
     )
 }
 
-impl Open {
+impl ChildQueue {
     #[inline(always)]
     pub fn set(&mut self, least: &Lanes, children: Mask) {
         let closed = u32::from(!children);
@@ -70,10 +70,10 @@ impl Open {
             lanes(),
         );
         // The ticket of a child that cannot match is above all others.
-        self.tickets = each_lane(
+        self.priorities = each_lane(
             #[inline(always)]
             |lane| {
-                ticket(keys[lane])
+                priority(keys[lane])
                     | lanes[lane]
                     | 0u32.wrapping_sub(closed >> (lanes[lane] & 31) & 1)
             },
@@ -83,13 +83,13 @@ impl Open {
 
     #[inline(always)]
     fn skip_to(&mut self, least: u32) {
-        self.next = least.saturating_add(least_step(&self.tickets, least));
+        self.next = least.saturating_add(least_step(&self.priorities, least));
     }
 
     /// The next child whose key may be below the limit.
     #[inline(always)]
     pub fn take(&mut self, limit: f64) -> Option<usize> {
-        let last = ticket(limit as f32) | LANE_BITS;
+        let last = priority(limit as f32) | LANE_BITS;
         while self.next <= last {
             let lane = (self.next & LANE_BITS) as usize;
             self.skip_to(self.next + 1);

@@ -4,15 +4,15 @@ use std::ops::Range;
 
 use datafusion::common::Result;
 
-use super::order::Nearness;
-use super::tickets::Open;
+use super::order::DistanceOrder;
+use super::tickets::ChildQueue;
 use crate::index::bounded::block::BLOCK;
-use crate::index::bounded::evaluator::{Evaluator, Outcome, Wanted};
-use crate::index::bounded::inputs::Values;
-use crate::index::bounded::spans::{Lanes, Spans};
-use crate::index::bounded::tree::{Node, Tree, Visit};
+use crate::index::bounded::evaluator::{ChildBounds, Evaluator, NeededBounds};
+use crate::index::bounded::inputs::InputColumn;
+use crate::index::bounded::spans::{Intervals, Lanes};
+use crate::index::bounded::tree::{KdNode, KdTree, NodeVisit};
 use crate::index::candidates::{Candidates, Cursor, Demand};
-use crate::index::leaders::Leaders;
+use crate::index::leaders::TopKHeap;
 use crate::native::vectorised;
 
 const ROUNDS_PER_FILL: usize = 1 << 7;
@@ -21,43 +21,49 @@ const TILE_ROWS: usize = 2 * BLOCK;
 
 /// The search of one row.
 #[derive(Default)]
-struct Walk {
+struct RowSearch {
     /// Those from `depth` on are spare.
-    path: Vec<Open>,
+    path: Vec<ChildQueue>,
     depth: usize,
     is_at_leaf: bool,
     /// The greatest keys in that leaf, unless they are the least.
     greatest: Option<Lanes>,
-    leaders: Leaders,
+    heap: TopKHeap,
 }
 
-impl Walk {
+impl RowSearch {
     /// `is_exact` if a leaf's least keys are also its greatest, where they are finite numbers.
     #[inline(always)]
-    fn open(&mut self, node: &Node, outcome: Outcome, is_exact: bool, nearness: &Nearness) {
+    fn open(
+        &mut self,
+        node: &KdNode,
+        outcome: ChildBounds,
+        is_exact: bool,
+        distance_order: &DistanceOrder,
+    ) {
         let placed;
-        let least = match outcome.kinds {
+        let least = match outcome.classes {
             None if is_exact => {
                 self.greatest = None;
                 outcome.least
             }
-            None if !nearness.options.descending => {
+            None if !distance_order.options.descending => {
                 self.greatest = Some(*outcome.greatest);
                 outcome.least
             }
-            kinds => {
-                let kinds = kinds.unwrap_or(Spans::numbers(0.0, 0.0).kinds);
-                placed = nearness.places(&Spans {
+            classes => {
+                let classes = classes.unwrap_or(Intervals::numbers(0.0, 0.0).classes);
+                placed = distance_order.places(&Intervals {
                     least: *outcome.least,
                     greatest: *outcome.greatest,
-                    kinds,
+                    classes,
                 });
                 self.greatest = Some(placed.1);
                 &placed.0
             }
         };
         if self.depth == self.path.len() {
-            self.path.resize(self.depth + 1, Open::default());
+            self.path.resize(self.depth + 1, ChildQueue::default());
         }
         let open = &mut self.path[self.depth];
         (self.depth, self.is_at_leaf) = (self.depth + 1, node.child_rows == 1);
@@ -70,14 +76,14 @@ impl Walk {
     fn advance(&mut self) -> Option<u32> {
         if self.is_at_leaf {
             let open = &mut self.path[self.depth - 1];
-            while let Some(lane) = open.take(self.leaders.limit) {
+            while let Some(lane) = open.take(self.heap.limit) {
                 let greatest = self.greatest.as_ref().unwrap_or(&open.least)[lane];
-                self.leaders.add(open.least[lane], greatest, open.first + lane as u32);
+                self.heap.add(open.least[lane], greatest, open.first + lane as u32);
             }
             self.depth -= 1;
         }
         while let Some(open) = self.path[..self.depth].last_mut() {
-            match open.take(self.leaders.limit) {
+            match open.take(self.heap.limit) {
                 Some(lane) => return Some(open.first + lane as u32),
                 None => self.depth -= 1,
             }
@@ -86,44 +92,44 @@ impl Walk {
     }
 }
 
-pub(super) struct BestFirst<'a> {
-    nearness: &'a Nearness,
-    tree: &'a Tree,
+pub(super) struct BranchAndBound<'a> {
+    distance_order: &'a DistanceOrder,
+    tree: &'a KdTree,
     evaluator: Evaluator<'a>,
     groups: Vec<u32>,
     /// By a row's place in its tile.
-    walks: Vec<Walk>,
+    walks: Vec<RowSearch>,
     /// The rows of the current tile whose leaders have not been handed over.
     unreported: Range<usize>,
-    visits: Vec<Visit>,
-    next_visits: Vec<Visit>,
+    visits: Vec<NodeVisit>,
+    next_visits: Vec<NodeVisit>,
 }
 
-impl<'a> BestFirst<'a> {
+impl<'a> BranchAndBound<'a> {
     pub fn new(
-        nearness: &'a Nearness,
-        tree: &'a Tree,
-        values: Vec<Values>,
+        distance_order: &'a DistanceOrder,
+        tree: &'a KdTree,
+        values: Vec<InputColumn>,
         groups: Vec<u32>,
     ) -> Self {
         // Only in a leaf does the last place that a child can take matter.
-        let wanted = [false, true].map(|has_leaves| Wanted {
+        let wanted = [false, true].map(|has_leaves| NeededBounds {
             filter: [true, false],
-            result: [true, has_leaves || nearness.options.descending],
+            result: [true, has_leaves || distance_order.options.descending],
         });
         Self {
-            nearness,
+            distance_order,
             tree,
             evaluator: Evaluator::new(
-                &nearness.program,
-                nearness.filter,
+                &distance_order.program,
+                distance_order.filter,
                 wanted,
                 tree,
                 values,
                 groups.len(),
             ),
             groups,
-            walks: (0..TILE_ROWS).map(|_| Walk::default()).collect(),
+            walks: (0..TILE_ROWS).map(|_| RowSearch::default()).collect(),
             unreported: 0..0,
             visits: vec![],
             next_visits: vec![],
@@ -133,38 +139,38 @@ impl<'a> BestFirst<'a> {
     fn start_tile(&mut self, demand: Demand) {
         self.unreported.end = self.groups.len().min(self.unreported.end + TILE_ROWS);
         for (row, walk) in self.unreported.clone().zip(&mut self.walks) {
-            walk.leaders.start(demand.first, demand);
+            walk.heap.start(demand.first, demand);
             self.visits.extend(
-                self.tree.root(self.groups[row]).map(|node| Visit { row: row as u32, node }),
+                self.tree.root(self.groups[row]).map(|node| NodeVisit { row: row as u32, node }),
             );
         }
     }
 
     #[inline(always)]
     fn run_round(&mut self) {
-        let Self { nearness, tree, evaluator, walks, visits, next_visits, .. } = self;
-        let is_exact = evaluator.is_exact_in_leaves && !nearness.options.descending;
+        let Self { distance_order, tree, evaluator, walks, visits, next_visits, .. } = self;
+        let is_exact = evaluator.is_exact_in_leaves && !distance_order.options.descending;
         for block in visits.chunks(BLOCK) {
-            let is_thorough = !is_exact
+            let needs_both_bounds = !is_exact
                 && block.iter().any(|visit| tree.nodes[visit.node as usize].child_rows == 1);
             evaluator.evaluate(
                 block,
-                is_thorough,
+                needs_both_bounds,
                 #[inline(always)]
                 |visit, outcome| {
                     walks[visit.row as usize % TILE_ROWS].open(
                         &tree.nodes[visit.node as usize],
                         outcome,
                         is_exact,
-                        nearness,
+                        distance_order,
                     )
                 },
             );
         }
-        for &Visit { row, .. } in &*visits {
+        for &NodeVisit { row, .. } in &*visits {
             if let Some(node) = walks[row as usize % TILE_ROWS].advance() {
                 tree.prefetch(node);
-                next_visits.push(Visit { row, node });
+                next_visits.push(NodeVisit { row, node });
             }
         }
         tree.prefetch_ends(next_visits);
@@ -174,12 +180,12 @@ impl<'a> BestFirst<'a> {
 
     /// Returns whether the whole tile is handed over.
     #[inline(always)]
-    fn hand_over(&mut self, out: &mut Candidates) -> bool {
+    fn emit(&mut self, out: &mut Candidates) -> bool {
         while !self.unreported.is_empty() {
             let row = self.unreported.start;
-            let leaders = &mut self.walks[row % TILE_ROWS].leaders;
-            leaders.finish();
-            if !leaders.hand_over(row, out) {
+            let heap = &mut self.walks[row % TILE_ROWS].heap;
+            heap.finish();
+            if !heap.emit(row, out) {
                 return false;
             }
             self.unreported.start += 1;
@@ -188,7 +194,7 @@ impl<'a> BestFirst<'a> {
     }
 }
 
-impl Cursor for BestFirst<'_> {
+impl Cursor for BranchAndBound<'_> {
     fn fill(&mut self, demand: Demand, out: &mut Candidates) -> Result<bool> {
         Ok(vectorised(
             #[inline(always)]
@@ -196,7 +202,7 @@ impl Cursor for BestFirst<'_> {
                 for _ in 0..ROUNDS_PER_FILL {
                     if !self.visits.is_empty() {
                         self.run_round();
-                    } else if !self.hand_over(out) {
+                    } else if !self.emit(out) {
                         break;
                     } else if self.unreported.end == self.groups.len() {
                         return false;

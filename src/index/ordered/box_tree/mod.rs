@@ -13,20 +13,20 @@ use crate::workers::Workers;
 const FANOUT: usize = 16;
 
 /// One signed code for each child of a node.
-type Lanes = [i64; FANOUT];
+type ChildCodes = [i64; FANOUT];
 /// For missing children. It is above every limit.
-const MISSING: Lanes = [i64::MAX; FANOUT];
+const MISSING: ChildCodes = [i64::MAX; FANOUT];
 
-/// The nodes at one height, each with one [`Lanes`] for every dimension.
-struct Level {
-    least: Vec<Lanes>,
+/// The nodes at one height, each with one [`ChildCodes`] for every dimension.
+struct BoxLevel {
+    least: Vec<ChildCodes>,
     /// Empty for the leaves, whose children are single rows.
-    greatest: Vec<Lanes>,
+    greatest: Vec<ChildCodes>,
 }
 
 pub(super) struct BoxTree {
     /// From the leaves up to the root.
-    levels: Vec<Level>,
+    levels: Vec<BoxLevel>,
     /// With several groups, the last two pin the group from above and below.
     dimensions: usize,
     rows: usize,
@@ -63,7 +63,7 @@ impl BoxTree {
             fill(dimensions - 2, &|row| groups[row].into());
             fill(dimensions - 1, &|row| (!groups[row]).into());
         }
-        let mut levels = vec![Level { least: leaves, greatest: vec![] }];
+        let mut levels = vec![BoxLevel { least: leaves, greatest: vec![] }];
         while let Some(below) = levels.last().filter(|level| level.least.len() > dimensions) {
             levels.push(below.parents(dimensions));
         }
@@ -105,7 +105,7 @@ fn arrange(
     Ok(())
 }
 
-impl Level {
+impl BoxLevel {
     fn parents(&self, dimensions: usize) -> Self {
         let nodes = self.least.len() / dimensions;
         let mut least = vec![MISSING; nodes.div_ceil(FANOUT) * dimensions];

@@ -4,7 +4,7 @@ use std::ops::Range;
 
 use datafusion::common::Result;
 
-use super::{BoxTree, FANOUT, Level};
+use super::{BoxLevel, BoxTree, FANOUT};
 use crate::index::candidates::{Candidates, Cursor, Demand};
 use crate::index::keys::signed;
 use crate::index::ordered::codes::Codes;
@@ -19,13 +19,13 @@ const WIDE: u32 = 6;
 
 /// The children of a node that a row of the tile has yet to visit.
 #[derive(Clone, Copy, Default)]
-struct Open {
+struct OpenNode {
     node: u32,
     row: u16,
     children: u16,
 }
 
-impl Open {
+impl OpenNode {
     #[inline(always)]
     fn take_child(&mut self) -> u32 {
         let child = self.node * FANOUT as u32 + self.children.trailing_zeros();
@@ -43,9 +43,9 @@ pub(in crate::index) struct BoxCursor<'a> {
     queries: Vec<i64>,
     is_wanted: [bool; TILE_ROWS],
     /// By height. The last has a node above the root.
-    open: Vec<Vec<Open>>,
+    open: Vec<Vec<OpenNode>>,
     /// Children that match whole, with their height.
-    covered: Vec<(Open, usize)>,
+    covered: Vec<(OpenNode, usize)>,
 }
 
 impl<'a> BoxCursor<'a> {
@@ -73,19 +73,19 @@ impl<'a> BoxCursor<'a> {
             }
             self.is_wanted[row] = group != NO_GROUP && demand.wants(self.tile.start + row);
         }
-        let above_root = (0..groups.len() as u16).map(|row| Open { node: 0, row, children: 1 });
+        let above_root = (0..groups.len() as u16).map(|row| OpenNode { node: 0, row, children: 1 });
         self.open[self.tree.levels.len()].extend(above_root);
     }
 
     /// Visits one child of each node that is open at this height.
     #[inline(always)]
     fn descend(&mut self, height: usize, dimensions: usize) {
-        let Level { least, greatest } = &self.tree.levels[height - 1];
+        let BoxLevel { least, greatest } = &self.tree.levels[height - 1];
         let (least, queries) = (least.as_slice(), self.queries.as_slice());
         let (lower, upper) = self.open.split_at_mut(height);
         let (below, open) = (&mut lower[height - 1], &mut upper[0]);
         let (mut added, mut kept) = (below.len(), 0);
-        below.resize(added + open.len(), Open::default());
+        below.resize(added + open.len(), OpenNode::default());
         let (new, old) = (below.as_mut_slice(), open.as_mut_slice());
         for at in 0..old.len() {
             let mut parent = old[at];
@@ -97,11 +97,11 @@ impl<'a> BoxCursor<'a> {
                 let inside = lanes_within(&greatest[first..first + dimensions], query);
                 self.covered.extend(
                     (inside != 0)
-                        .then_some((Open { node, children: inside, ..parent }, height - 1)),
+                        .then_some((OpenNode { node, children: inside, ..parent }, height - 1)),
                 );
                 children &= !inside;
             }
-            (new[added], old[kept]) = (Open { node, children, ..parent }, parent);
+            (new[added], old[kept]) = (OpenNode { node, children, ..parent }, parent);
             added += usize::from(self.is_wanted[row] & (children != 0));
             kept += usize::from(self.is_wanted[row] & (parent.children != 0));
         }
@@ -111,7 +111,7 @@ impl<'a> BoxCursor<'a> {
 
     /// Hands over one row of each open leaf.
     #[inline(always)]
-    fn hand_over_rows(&mut self, first_only: bool, out: &mut Candidates) {
+    fn emit_rows(&mut self, first_only: bool, out: &mut Candidates) {
         let (open, is_wanted, first_row) =
             (&mut self.open[0], &mut self.is_wanted, self.tile.start as u32);
         out.append(|slots, room| {
@@ -131,7 +131,7 @@ impl<'a> BoxCursor<'a> {
         });
     }
 
-    fn hand_over_covered(&mut self, first_only: bool, out: &mut Candidates) {
+    fn emit_covered(&mut self, first_only: bool, out: &mut Candidates) {
         while !out.is_full()
             && let Some((mut open, height)) = self.covered.pop()
         {
@@ -165,10 +165,8 @@ impl Cursor for BoxCursor<'_> {
                     // Long lists make for long loops, and the lowest first keeps them from growing.
                     let long = self.open.iter().position(|open| open.len() >= TILE_ROWS / 2);
                     match long.or_else(|| self.open.iter().rposition(|open| !open.is_empty())) {
-                        _ if !self.covered.is_empty() => {
-                            self.hand_over_covered(demand.first_only, out)
-                        }
-                        Some(0) => self.hand_over_rows(demand.first_only, out),
+                        _ if !self.covered.is_empty() => self.emit_covered(demand.first_only, out),
+                        Some(0) => self.emit_rows(demand.first_only, out),
                         // A constant lets the compiler unroll the loop for boxes in a plane.
                         Some(height) if self.tree.dimensions == 4 => self.descend(height, 4),
                         Some(height) => self.descend(height, self.tree.dimensions),

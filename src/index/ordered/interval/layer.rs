@@ -2,14 +2,14 @@
 //!
 //! A scan reads only the upper halves of their words, unless one equals that of its limit.
 
-use crate::index::directory::Directory;
+use crate::index::directory::RankIndex;
 use crate::index::search::vec_bytes;
 
 /// Rows that are tested together, without a branch between them.
 pub(super) const WINDOW: usize = 8;
 
 /// One half of the start, and one of the end in reverse order. Signed, as vectors compare them.
-pub(super) type Halves = [i32; 2];
+pub(super) type PackedEnds = [i32; 2];
 
 /// Spreads the starts and the ends over whole words, so that their upper halves tell the most.
 #[derive(Clone, Copy)]
@@ -34,7 +34,7 @@ impl Scale {
 
     /// The upper halves and the lower.
     #[inline(always)]
-    pub fn halves(&self, start: u64, end: u64) -> [Halves; 2] {
+    pub fn halves(&self, start: u64, end: u64) -> [PackedEnds; 2] {
         let (start, end) = (start << self.lifts[0], !(end << self.lifts[1]));
         let signed = |half: u64| half as i32 ^ i32::MIN;
         [[signed(start >> u32::BITS), signed(end >> u32::BITS)], [signed(start), signed(end)]]
@@ -42,7 +42,7 @@ impl Scale {
 
     /// For the latest start and the earliest end that match.
     #[inline(always)]
-    pub fn limits(&self, start: u64, end: u64) -> [Halves; 2] {
+    pub fn limits(&self, start: u64, end: u64) -> [PackedEnds; 2] {
         self.halves(start.min(self.greatest[0]), end.min(self.greatest[1]))
     }
 
@@ -55,11 +55,11 @@ impl Scale {
 pub(super) struct Layer {
     pub first_position: usize,
     /// Followed by a window of padding.
-    pub upper: Vec<Halves>,
+    pub upper: Vec<PackedEnds>,
     /// Empty if they are all the same.
-    pub lower: Vec<Halves>,
+    pub lower: Vec<PackedEnds>,
     /// Over the greatest end so far after every `stride` rows.
-    pub directory: Directory,
+    pub rank_index: RankIndex,
     pub stride: u32,
     /// Whether the ends are in order too, so that the matches of a probe are consecutive.
     pub is_monotone: bool,
@@ -68,7 +68,7 @@ pub(super) struct Layer {
 impl Layer {
     /// Whether a row starts early enough, and whether it ends late enough.
     #[inline(always)]
-    pub fn test(&self, at: usize, [upper, lower]: &[Halves; 2]) -> [bool; 2] {
+    pub fn test(&self, at: usize, [upper, lower]: &[PackedEnds; 2]) -> [bool; 2] {
         let (own_upper, own_lower) = (self.upper[at], self.lower.get(at).unwrap_or(lower));
         let whole = |upper: i32, lower: i32| {
             (i64::from(upper) << u32::BITS) | i64::from((lower ^ i32::MIN) as u32)
@@ -79,6 +79,6 @@ impl Layer {
     }
 
     pub fn bytes(&self) -> usize {
-        vec_bytes(&self.upper) + vec_bytes(&self.lower) + self.directory.bytes()
+        vec_bytes(&self.upper) + vec_bytes(&self.lower) + self.rank_index.bytes()
     }
 }

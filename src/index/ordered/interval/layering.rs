@@ -4,8 +4,8 @@ use std::hint::select_unpredictable;
 
 use datafusion::common::Result;
 
-use super::layer::{Halves, Layer, Scale, WINDOW};
-use crate::index::directory::Directory;
+use super::layer::{Layer, PackedEnds, Scale, WINDOW};
+use crate::index::directory::RankIndex;
 use crate::index::ordered::bound::Direction;
 use crate::index::ordered::codes::Codes;
 use crate::index::ordered::dealing::Sorted;
@@ -40,8 +40,8 @@ impl ByStart {
         let end = move |row: usize, group| {
             in_group(group, if mirrors { top - codes[row] } else { codes[row] }, top)
         };
-        let Sorted { words, rows, loads } = sort_rows(starts, groups, end, workers)?;
-        Ok(Self { rows, starts: words, ends: loads })
+        let Sorted { words, rows, payloads } = sort_rows(starts, groups, end, workers)?;
+        Ok(Self { rows, starts: words, ends: payloads })
     }
 }
 
@@ -89,12 +89,13 @@ impl Layering {
             };
             let is_monotone = ends.is_sorted();
             drop((starts, ends));
-            let (directory, stride) = (Directory::new(&reach, workers)?, stride(rows.len()) as u32);
+            let (rank_index, stride) =
+                (RankIndex::new(&reach, workers)?, stride(rows.len()) as u32);
             layers.push(Layer {
                 first_position: order.len(),
                 upper,
                 lower,
-                directory,
+                rank_index,
                 stride,
                 is_monotone,
             });
@@ -132,7 +133,7 @@ fn halves<const HALF: usize>(
     starts: &[u64],
     ends: &[u64],
     workers: &Workers,
-) -> Result<Vec<Halves>> {
+) -> Result<Vec<PackedEnds>> {
     let (past_all, no_ends) = ([scale.past_all(); WINDOW], [0; WINDOW]);
     let own = starts.chunks(PIECE_ROWS.get()).zip(ends.chunks(PIECE_ROWS.get()));
     let parts = own.chain([(&past_all[..], &no_ends[..])]).map(|part| (part, part.0.len()));

@@ -10,21 +10,21 @@ use super::layering::ByStart;
 use crate::index::candidates::Cursor;
 use crate::index::directory::SortedWords;
 use crate::index::keys::for_each_null;
-use crate::index::ordered::axis::Axis;
+use crate::index::ordered::axis::KeyEncoder;
 use crate::index::ordered::bound::Bound;
 use crate::index::ordered::sorted::put_in_groups;
-use crate::index::ranges::{NO_POSITION, Singles};
-use crate::index::search::{Built, KeyBatch, MAX_ROWS, NO_GROUP, Search};
+use crate::index::ranges::{NO_POSITION, OneMatchCursor};
+use crate::index::search::{BuiltIndex, JoinIndex, KeyBatch, MAX_ROWS, NO_GROUP};
 use crate::workers::Workers;
 
 /// One probe key between the start and the end of a range, which are on one axis.
 #[derive(Clone, Copy)]
-pub(in crate::index) struct Point {
+pub(in crate::index) struct PointInRange {
     key: usize,
     excludes: [bool; 2],
 }
 
-impl Point {
+impl PointInRange {
     pub fn between([start, end]: [&Bound; 2], rows: usize) -> Option<Self> {
         let is_point = start.keys.probe == end.keys.probe
             && !(start.null_passes.probe || end.null_passes.probe);
@@ -58,45 +58,45 @@ impl Point {
     }
 }
 
-struct Lookup {
+struct DisjointRangeIndex {
     key: usize,
-    axis: Arc<Axis>,
+    encoder: Arc<KeyEncoder>,
     edges: SortedWords,
 }
 
 /// The ranges [are apart](Point::are_apart).
 pub(in crate::index) fn build(
-    point: Point,
-    axis: &Arc<Axis>,
+    point: PointInRange,
+    encoder: &Arc<KeyEncoder>,
     ranges: ByStart,
     workers: &Workers,
-) -> Result<Built> {
+) -> Result<BuiltIndex> {
     let ByStart { rows, starts, ends } = ranges;
     let edges =
         workers.collect(rows.len(), |some| some.map(|at| point.edges(starts[at], ends[at])))?;
     drop((starts, ends));
     let edges = SortedWords::new(edges.into_flattened(), workers)?;
-    Ok((Box::new(Lookup { key: point.key, axis: Arc::clone(axis), edges }), rows))
+    Ok((Box::new(DisjointRangeIndex { key: point.key, encoder: Arc::clone(encoder), edges }), rows))
 }
 
-impl Search for Lookup {
+impl JoinIndex for DisjointRangeIndex {
     fn cursor(&self, keys: &KeyBatch, mut groups: Vec<u32>) -> Result<Box<dyn Cursor + '_>> {
         let key = &keys.columns[self.key];
         for_each_null(from_ref(key), |row| groups[row] = NO_GROUP);
-        let mut words = self.axis.codes(key)?;
-        put_in_groups(&mut words, &groups, self.axis.top, 0, |code| code);
+        let mut words = self.encoder.codes(key)?;
+        put_in_groups(&mut words, &groups, self.encoder.top, 0, |code| code);
         let mut ranks = self.edges.ranks(&words);
         ranks
             .iter_mut()
             .for_each(|rank| *rank = if *rank % 2 == 1 { *rank / 2 } else { NO_POSITION });
-        Ok(Box::new(Singles::new(ranks)))
+        Ok(Box::new(OneMatchCursor::new(ranks)))
     }
 
-    fn kind(&self) -> &'static str {
+    fn name(&self) -> &'static str {
         "interval"
     }
 
     fn bytes(&self) -> usize {
-        self.axis.bytes() + self.edges.bytes()
+        self.encoder.bytes() + self.edges.bytes()
     }
 }

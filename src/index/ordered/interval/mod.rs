@@ -21,12 +21,12 @@ use super::codes::Codes;
 use super::sorted::put_in_groups;
 use crate::workers::Workers;
 
-pub(super) struct Intervals {
+pub(super) struct AugmentedIntervalList {
     layers: Vec<Layer>,
     scale: Scale,
 }
 
-impl Intervals {
+impl AugmentedIntervalList {
     /// Returns the row at each position too.
     pub fn build(layering: Layering, workers: &Workers) -> Result<(Self, Vec<u32>)> {
         layering.build(workers).map(|(layers, scale, order)| (Self { layers, scale }, order))
@@ -108,7 +108,7 @@ mod tests {
                 let sorted =
                     ByStart::new(&starts, (&ends, Direction::AtLeast), &vec![0; rows], workers);
                 let layering = Layering::new(sorted.unwrap(), workers).unwrap().unwrap();
-                let (index, order) = Intervals::build(layering, workers).unwrap();
+                let (index, order) = AugmentedIntervalList::build(layering, workers).unwrap();
                 let limits = vec![(latest, Direction::AtMost), (earliest, Direction::AtLeast)];
                 assert_eq!(found(&mut index.cursor(limits, &[0; 12]), &order), expected);
             }

@@ -7,7 +7,7 @@ use std::ops::Range;
 
 use datafusion::common::Result;
 
-use super::layer::{Halves, Layer, Scale, WINDOW};
+use super::layer::{Layer, PackedEnds, Scale, WINDOW};
 use crate::index::candidates::{Candidates, Cursor, Demand};
 use crate::native::{FAR_AHEAD, lanes_where, prefetch_far, vectorised};
 use crate::tuning::Threshold;
@@ -40,7 +40,11 @@ fn passing(failing: u16) -> u8 {
 
 /// A bit for each start and end in a window that passes the test against its limit.
 #[inline(always)]
-fn ends_where(window: &[Halves; WINDOW], limits: Halves, test: impl Fn(i32, i32) -> bool) -> u16 {
+fn ends_where(
+    window: &[PackedEnds; WINDOW],
+    limits: PackedEnds,
+    test: impl Fn(i32, i32) -> bool,
+) -> u16 {
     let limits = [limits; WINDOW];
     let (own, limits) = (window.as_flattened(), limits.as_flattened());
     lanes_where(
@@ -50,14 +54,14 @@ fn ends_where(window: &[Halves; WINDOW], limits: Halves, test: impl Fn(i32, i32)
 }
 
 #[inline(always)]
-fn fetch_window(rows: &[Halves], at: u32) {
+fn fetch_window(rows: &[PackedEnds], at: u32) {
     prefetch_far(rows, at as usize);
     prefetch_far(rows, at as usize + WINDOW - 1);
 }
 
 /// A probe row, and where in the layer its scan goes on.
 #[derive(Clone, Copy, Default)]
-struct Open {
+struct OpenScan {
     row: u32,
     at: u32,
 }
@@ -69,11 +73,11 @@ pub(in crate::index) struct IntervalCursor<'a> {
     /// For each probe row, the latest start and the earliest end that match, and their upper halves.
     starts: Vec<u64>,
     ends: Vec<u64>,
-    upper: Vec<Halves>,
+    upper: Vec<PackedEnds>,
     /// The first probe row after the current tile.
     tile_end: usize,
     /// The rows of this round from `next` on. Those for the next round gather before `kept`.
-    open: Vec<Open>,
+    open: Vec<OpenScan>,
     next: usize,
     kept: usize,
     round: usize,
@@ -107,15 +111,13 @@ impl<'a> IntervalCursor<'a> {
     fn open_rows(&mut self, layer: &Layer, demand: Demand) {
         let tile = self.tile_end..self.ends.len().min(self.tile_end + TILE_ROWS.get());
         self.tile_end = tile.end;
-        let floors = layer.directory.floors(&self.ends[tile.clone()]);
+        let floors = layer.rank_index.floors(&self.ends[tile.clone()]);
         let (stride, end) = (layer.stride, (layer.upper.len() - WINDOW) as u32);
         let (first_row, floors) = (tile.start as u32, floors.into_iter().enumerate());
-        self.open.extend(
-            floors.map(|(nth, floor)| Open {
-                row: first_row + nth as u32,
-                at: end.min(floor * stride),
-            }),
-        );
+        self.open.extend(floors.map(|(nth, floor)| OpenScan {
+            row: first_row + nth as u32,
+            at: end.min(floor * stride),
+        }));
         if demand.settled.get(tile).is_some_and(|settled| settled.contains(&true)) {
             self.open.retain(|open| demand.wants(open.row as usize));
         }
@@ -140,7 +142,7 @@ impl<'a> IntervalCursor<'a> {
             |slots, room| {
                 let (mut found, mut has_tied) = (0, false);
                 while found < room
-                    && let Some(&Open { row, at }) = open.get(next)
+                    && let Some(&OpenScan { row, at }) = open.get(next)
                 {
                     if let Some(later) = open.get(next + FAR_AHEAD) {
                         fetch_window(rows, later.at);
@@ -166,7 +168,7 @@ impl<'a> IntervalCursor<'a> {
                     slots.write_some(found, row, first_position + at, &PLACES[matches as usize]);
                     let count = matches.count_ones() as usize;
                     found += count;
-                    open[kept] = Open { row, at: at + WINDOW as u32 };
+                    open[kept] = OpenScan { row, at: at + WINDOW as u32 };
                     kept += usize::from((failing >> (2 * WINDOW - 2) & 1 == 0) & (count < enough));
                 }
                 found
@@ -177,7 +179,7 @@ impl<'a> IntervalCursor<'a> {
 
     /// Goes on with the next row alone. Its consecutive matches become a range.
     fn scan_alone(&mut self, layer: &Layer, demand: Demand, out: &mut Candidates) {
-        let Open { row, at } = self.open[self.next];
+        let OpenScan { row, at } = self.open[self.next];
         let (row, mut at) = (row as usize, at as usize);
         let limits = self.scale.limits(self.starts[row], self.ends[row]);
         let matches = |at: usize| layer.test(at, &limits) == [true; 2];
