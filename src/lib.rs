@@ -54,8 +54,10 @@ pub mod front_end;
 mod generator;
 mod hint;
 mod index;
-mod native;
+mod intervals;
+mod kernels;
 mod options;
+mod partition;
 mod planner;
 #[cfg(feature = "cli")]
 mod program;
@@ -66,7 +68,6 @@ mod session;
 mod standalone;
 mod suggest;
 mod tuning;
-mod workers;
 
 #[cfg(feature = "dataflow")]
 pub use dataflow::DataFlow;

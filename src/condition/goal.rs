@@ -10,7 +10,8 @@ use super::arithmetic::solve::distance_order;
 use super::predicate::Predicate;
 use super::scope::{Scope, Slots};
 use super::spelling::{call, operands, opposed_strings, scale, uncast};
-use crate::index::{AggregateInput, Bound, Direction, End, IndexKind, PerRole, Role, value_type};
+use crate::index::{AggregateInput, Bound, Direction, End, IndexKind};
+use crate::kernels::{PerRole, Role, value_type};
 
 #[derive(Default)]
 pub(crate) enum IndexGoal {
@@ -23,7 +24,7 @@ pub(crate) enum IndexGoal {
 }
 
 /// For an order on the one key that the bounds limit.
-pub(super) fn at_one_end(
+pub(crate) fn at_one_end(
     key: &PhysicalSortExpr,
     bounds: &[Bound],
     scope: &Scope,
@@ -47,7 +48,7 @@ fn has_differences(data_type: &DataType) -> bool {
 }
 
 /// For an order by any distance. `tests` are arithmetic.
-pub(super) fn nearest(
+pub(crate) fn nearest(
     key: &PhysicalSortExpr,
     with_ties: bool,
     tests: &[&Predicate],
@@ -81,7 +82,7 @@ pub(super) fn nearest(
 }
 
 /// For bounds on one key, or on two that may be the ends of an interval.
-pub(super) fn prefix_sums(
+pub(crate) fn prefix_sums(
     values: &[(PhysicalExprRef, bool)],
     bounds: &[Bound],
     scope: &Scope,

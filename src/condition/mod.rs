@@ -1,7 +1,8 @@
 //! A join condition, taken apart into what an index can search for and what must be checked.
 
-mod access;
+mod access_path;
 mod arithmetic;
+mod evaluate;
 mod exact;
 mod goal;
 mod planning;
@@ -12,7 +13,8 @@ mod spelling;
 mod terms;
 mod whole;
 
-pub(crate) use access::{AccessPath, IndexScan};
+pub(crate) use access_path::{AccessPath, IndexScan};
+pub(crate) use evaluate::{evaluate, evaluate_key, evaluate_live, select};
 pub(crate) use exact::check::Check;
 pub(crate) use exact::formula::Formula;
 pub(crate) use exact::input::{Hoisting, SlotReader, SlotValues};

@@ -7,17 +7,18 @@ use std::sync::Arc;
 use datafusion::common::Result;
 use datafusion::physical_expr::{PhysicalExprRef, PhysicalSortExpr};
 
-use super::access::{AccessPath, IndexScan};
+use super::access_path::{AccessPath, IndexScan};
 use super::arithmetic::solve::test_of;
 use super::goal::{IndexGoal, at_one_end, nearest, prefix_sums};
 use super::predicate::Predicate;
+use super::rewrite::dnf::{Branches, MAX_BRANCHES, branches, product};
 use super::rewrite::rewriter::Rewriter;
-use super::rewrite::unions::{Branches, MAX_BRANCHES, branches, product};
 use super::scope::{Reads, Scope, Slots};
 use super::terms::term::{Exactness, Recognised, Term};
 use super::terms::{equality, recognise};
 use super::whole::Condition;
-use crate::index::{IndexKind, IndexSpec, PerRole, Role};
+use crate::index::{IndexKind, IndexSpec};
+use crate::kernels::{PerRole, Role};
 use crate::tuning::ShortCut;
 
 /// Limits that keep planning and building quick, however long the condition.

@@ -90,7 +90,7 @@ impl Predicate {
         Ok(Arc::new(CaseExpr::try_new(None, branches, Some(last))?))
     }
 
-    pub(super) fn reads(&self, scope: &Scope) -> Reads {
+    pub fn reads(&self, scope: &Scope) -> Reads {
         match self {
             Self::Leaf(expr) => scope.reads(expr),
             Self::All(parts) | Self::Any(parts) => {

@@ -10,14 +10,14 @@ use datafusion::physical_expr::PhysicalExprRef;
 use datafusion::physical_expr::expressions::{Column, LambdaVariable};
 use datafusion::physical_expr::utils::collect_columns;
 
-use crate::index::{PerRole, Role};
+use crate::kernels::{PerRole, Role};
 
 /// An expression nested deeper than this is evaluated as it is, which bounds our recursion.
 const MAX_DEPTH: usize = 64;
 
 /// The inputs that an expression depends on.
 #[derive(Clone, Copy, Debug, PartialEq)]
-pub(super) enum Reads {
+pub(crate) enum Reads {
     Nothing,
     Only(Role),
     Both,
@@ -54,12 +54,12 @@ pub(crate) struct Scope {
 }
 
 impl Scope {
-    pub(super) fn new(schema: SchemaRef, left_width: usize, build: JoinSide) -> Self {
+    pub fn new(schema: SchemaRef, left_width: usize, build: JoinSide) -> Self {
         let left_role = if build == JoinSide::Left { Role::Build } else { Role::Probe };
         Self { schema, left_width, left_role }
     }
 
-    pub(super) fn width(&self) -> usize {
+    pub fn width(&self) -> usize {
         self.schema.fields().len()
     }
 
@@ -87,7 +87,7 @@ impl Scope {
         Arc::new(Column::new(self.schema.field(index).name(), index))
     }
 
-    pub(super) fn reads(&self, expr: &PhysicalExprRef) -> Reads {
+    pub fn reads(&self, expr: &PhysicalExprRef) -> Reads {
         let mut reads = Reads::Nothing;
         let mut pending = vec![(expr, 0)];
         while let Some((node, depth)) = pending.pop() {
@@ -110,7 +110,7 @@ impl Scope {
     }
 
     /// Sorts two expressions by role, if each reads a different input.
-    pub(super) fn opposed<'a>(
+    pub fn opposed<'a>(
         &self,
         first: &'a PhysicalExprRef,
         second: &'a PhysicalExprRef,
@@ -130,7 +130,7 @@ impl Scope {
         expr.data_type(&self.schema).ok()
     }
 
-    pub(super) fn field(&self, expr: &PhysicalExprRef) -> Result<FieldRef> {
+    pub fn field(&self, expr: &PhysicalExprRef) -> Result<FieldRef> {
         expr.return_field(&self.schema)
     }
 }
@@ -150,7 +150,7 @@ impl Slots {
         })
     }
 
-    pub(super) fn add_both(&mut self, exprs: PerRole<&PhysicalExprRef>) -> PerRole<usize> {
+    pub fn add_both(&mut self, exprs: PerRole<&PhysicalExprRef>) -> PerRole<usize> {
         PerRole {
             build: self.add(Role::Build, exprs.build),
             probe: self.add(Role::Probe, exprs.probe),
@@ -169,7 +169,7 @@ impl Slots {
         slots
     }
 
-    pub(super) fn get(&self, role: Role, slot: usize) -> &PhysicalExprRef {
+    pub fn get(&self, role: Role, slot: usize) -> &PhysicalExprRef {
         &self.exprs[role][slot]
     }
 
@@ -196,7 +196,7 @@ impl Slots {
 }
 
 /// Moves an expression from a schema of `old_width` columns to one of `new_width`.
-pub(super) fn renumber(
+pub(crate) fn renumber(
     expr: &PhysicalExprRef,
     old_width: usize,
     new_width: usize,

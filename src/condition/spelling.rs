@@ -13,14 +13,14 @@ use datafusion::physical_expr::expressions::{BinaryExpr, CastExpr, Literal};
 use datafusion::physical_expr::{PhysicalExprRef, ScalarFunctionExpr};
 
 use super::scope::Scope;
-use crate::index::{PerRole, Role, value_type};
+use crate::kernels::{PerRole, Role, value_type};
 
-pub(super) static BUILT_IN: LazyLock<HashMap<String, Arc<ScalarUDF>>> = LazyLock::new(|| {
+pub(crate) static BUILT_IN: LazyLock<HashMap<String, Arc<ScalarUDF>>> = LazyLock::new(|| {
     let functions = SessionStateDefaults::default_scalar_functions().into_iter();
     functions.map(|function| (function.name().into(), function)).collect()
 });
 
-pub(super) fn binary(
+pub(crate) fn binary(
     left: &PhysicalExprRef,
     operator: Operator,
     right: &PhysicalExprRef,
@@ -28,7 +28,7 @@ pub(super) fn binary(
     Arc::new(BinaryExpr::new(Arc::clone(left), operator, Arc::clone(right)))
 }
 
-pub(super) fn operands(
+pub(crate) fn operands(
     expr: &PhysicalExprRef,
     operator: Operator,
 ) -> Option<[&PhysicalExprRef; 2]> {
@@ -37,7 +37,7 @@ pub(super) fn operands(
 }
 
 /// The operands in both orders, for an operator that does not mind.
-pub(super) fn either_way(
+pub(crate) fn either_way(
     expr: &PhysicalExprRef,
     operator: Operator,
 ) -> impl Iterator<Item = [&PhysicalExprRef; 2]> {
@@ -45,13 +45,13 @@ pub(super) fn either_way(
 }
 
 /// `lesser < greater` or `lesser <= greater`.
-pub(super) struct Inequality<'a> {
+pub(crate) struct Inequality<'a> {
     pub lesser: &'a PhysicalExprRef,
     pub greater: &'a PhysicalExprRef,
     pub strict: bool,
 }
 
-pub(super) fn inequality(expr: &PhysicalExprRef) -> Option<Inequality<'_>> {
+pub(crate) fn inequality(expr: &PhysicalExprRef) -> Option<Inequality<'_>> {
     let binary = expr.downcast_ref::<BinaryExpr>()?;
     let (lesser, greater) = match binary.op() {
         Operator::Lt | Operator::LtEq => (binary.left(), binary.right()),
@@ -62,18 +62,18 @@ pub(super) fn inequality(expr: &PhysicalExprRef) -> Option<Inequality<'_>> {
 }
 
 /// A call to one of DataFusion's own functions, not to another of that name.
-pub(super) fn built_in_call(expr: &PhysicalExprRef) -> Option<(&str, &[PhysicalExprRef])> {
+pub(crate) fn built_in_call(expr: &PhysicalExprRef) -> Option<(&str, &[PhysicalExprRef])> {
     let call = expr.downcast_ref::<ScalarFunctionExpr>()?;
     let name = call.fun().name();
     BUILT_IN.get(name).is_some_and(|known| **known == *call.fun()).then(|| (name, call.args()))
 }
 
-pub(super) fn call<'a>(expr: &'a PhysicalExprRef, name: &str) -> Option<&'a [PhysicalExprRef]> {
+pub(crate) fn call<'a>(expr: &'a PhysicalExprRef, name: &str) -> Option<&'a [PhysicalExprRef]> {
     built_in_call(expr).filter(|(own, _)| *own == name).map(|(_, arguments)| arguments)
 }
 
 /// Every part of an expression, the outermost first.
-pub(super) fn parts(expr: &PhysicalExprRef) -> Vec<&PhysicalExprRef> {
+pub(crate) fn parts(expr: &PhysicalExprRef) -> Vec<&PhysicalExprRef> {
     let (mut all, mut next) = (vec![expr], 0);
     while let Some(&part) = all.get(next) {
         all.extend(part.children());
@@ -83,7 +83,7 @@ pub(super) fn parts(expr: &PhysicalExprRef) -> Vec<&PhysicalExprRef> {
 }
 
 /// The value of an expression that reads no column, unless it fails or needs a query's results.
-pub(super) fn constant(expr: &PhysicalExprRef) -> Option<ScalarValue> {
+pub(crate) fn constant(expr: &PhysicalExprRef) -> Option<ScalarValue> {
     if let Some(literal) = expr.downcast_ref::<Literal>() {
         return Some(literal.value().clone());
     }
@@ -100,7 +100,7 @@ pub(super) fn constant(expr: &PhysicalExprRef) -> Option<ScalarValue> {
 }
 
 /// The digits after the point, in a type that has a fixed number.
-pub(super) fn scale(data_type: &DataType) -> Option<i8> {
+pub(crate) fn scale(data_type: &DataType) -> Option<i8> {
     match data_type {
         DataType::Decimal32(_, scale)
         | DataType::Decimal64(_, scale)
@@ -110,7 +110,7 @@ pub(super) fn scale(data_type: &DataType) -> Option<i8> {
     }
 }
 
-pub(super) fn number(expr: &PhysicalExprRef) -> Option<f64> {
+pub(crate) fn number(expr: &PhysicalExprRef) -> Option<f64> {
     let value = expr.downcast_ref::<Literal>()?.value();
     match value.cast_to(&DataType::Float64) {
         Ok(ScalarValue::Float64(number)) if value.data_type().is_numeric() => number,
@@ -119,7 +119,7 @@ pub(super) fn number(expr: &PhysicalExprRef) -> Option<f64> {
 }
 
 /// Looks through casts that keep a string as it is, or a number to within a 64-bit rounding.
-pub(super) fn uncast<'a>(mut expr: &'a PhysicalExprRef, scope: &Scope) -> &'a PhysicalExprRef {
+pub(crate) fn uncast<'a>(mut expr: &'a PhysicalExprRef, scope: &Scope) -> &'a PhysicalExprRef {
     while let Some(cast) = expr.downcast_ref::<CastExpr>()
         && let Some(from) = scope.data_type(cast.expr())
     {
@@ -138,7 +138,7 @@ pub(super) fn uncast<'a>(mut expr: &'a PhysicalExprRef, scope: &Scope) -> &'a Ph
 }
 
 /// Two strings from different inputs by role, and the role of the first.
-pub(super) fn opposed_strings<'a>(
+pub(crate) fn opposed_strings<'a>(
     first: &'a PhysicalExprRef,
     second: &'a PhysicalExprRef,
     scope: &Scope,

@@ -18,7 +18,7 @@ use super::scope::{Scope, renumber};
 /// A condition over the columns of the left input followed by those of the right.
 #[derive(Clone, Debug)]
 pub(crate) struct Condition {
-    pub(super) conjuncts: Vec<Predicate>,
+    pub conjuncts: Vec<Predicate>,
     schema: SchemaRef,
     left_width: usize,
     /// Of all columns, with their tables.

@@ -6,7 +6,7 @@ use datafusion_proto::protobuf::{self, PhysicalExprNode, PhysicalPlanNode};
 use prost::{Message, Oneof};
 
 use crate::exec::{PreservedRows, Ranking, Reason};
-use crate::index::Role;
+use crate::kernels::Role;
 
 // A value is sent as its place in one of these lists, so add only to their ends.
 pub(super) const JOIN_TYPES: [JoinType; 10] = {

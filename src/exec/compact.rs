@@ -14,7 +14,7 @@ use datafusion::common::scalar::copy_array_data;
 use datafusion::common::utils::memory::RecordBatchMemoryCounter;
 
 /// The bytes that arrays keep alive, counting a shared buffer once.
-pub(super) fn array_bytes<'a>(arrays: impl Iterator<Item = &'a ArrayRef>) -> usize {
+pub(crate) fn array_bytes<'a>(arrays: impl Iterator<Item = &'a ArrayRef>) -> usize {
     let mut counter = RecordBatchMemoryCounter::new();
     for batch in arrays.flat_map(|array| RecordBatch::try_from_iter([("", array.clone())])) {
         counter.count_batch(&batch);
@@ -23,7 +23,7 @@ pub(super) fn array_bytes<'a>(arrays: impl Iterator<Item = &'a ArrayRef>) -> usi
 }
 
 /// About the bytes of the rows themselves, whatever buffers they are a slice of.
-pub(super) fn own_bytes(array: &dyn Array) -> usize {
+pub(crate) fn own_bytes(array: &dyn Array) -> usize {
     fn span(offsets: &[impl OffsetSizeTrait]) -> Range<usize> {
         offsets[0].as_usize()..offsets[offsets.len() - 1].as_usize()
     }
@@ -58,12 +58,12 @@ pub(super) fn own_bytes(array: &dyn Array) -> usize {
     }
 }
 
-pub(super) fn batch_bytes(batch: &RecordBatch) -> usize {
+pub(crate) fn batch_bytes(batch: &RecordBatch) -> usize {
     batch.columns().iter().map(|column| own_bytes(column)).sum()
 }
 
 #[derive(Clone, Copy)]
-pub(super) enum Dictionaries {
+pub(crate) enum Dictionaries {
     /// As DataFusion's joins pass them on. An Arrow file takes only one for each column.
     Shared,
     /// For a spill file, in which each batch has its own.
@@ -71,7 +71,7 @@ pub(super) enum Dictionaries {
 }
 
 /// Copies the array if it keeps alive more than twice its own bytes, plus `slack`.
-pub(super) fn compact(
+pub(crate) fn compact(
     array: &ArrayRef,
     slack: usize,
     dictionaries: Dictionaries,
@@ -123,7 +123,7 @@ fn compact_dictionary<K: ArrowDictionaryKeyType>(
     Ok(Arc::new(DictionaryArray::try_new(keys, compact(&values, slack, Dictionaries::Trimmed)?)?))
 }
 
-pub(super) fn map_columns(
+pub(crate) fn map_columns(
     batch: &RecordBatch,
     change: impl Fn(&ArrayRef) -> Result<ArrayRef>,
 ) -> Result<RecordBatch> {
@@ -133,7 +133,7 @@ pub(super) fn map_columns(
 }
 
 /// One batch, unless their dictionaries or offsets would overflow in it.
-pub(super) fn merged(pieces: Vec<RecordBatch>) -> Vec<RecordBatch> {
+pub(crate) fn merged(pieces: Vec<RecordBatch>) -> Vec<RecordBatch> {
     let [first, _, ..] = &pieces[..] else { return pieces };
     match may_overflow(first.schema_ref()) {
         true => pieces,

@@ -9,10 +9,11 @@ use datafusion::physical_expr::PhysicalExprRef;
 use datafusion::physical_plan::ExecutionPlan;
 use datafusion::physical_plan::joins::utils::build_join_schema;
 
-use super::keep::reducer::Reducer;
-use super::keep::request::Reduction;
+use super::reduction::reducer::Reducer;
+use super::reduction::request::Reduction;
 use crate::condition::{AccessPath, Condition, Scope, leading_keys};
-use crate::index::{Demand, PerRole, Role};
+use crate::index::Demand;
+use crate::kernels::{PerRole, Role};
 
 /// Why a side is broadcast.
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -43,7 +44,7 @@ impl Display for Choice {
 }
 
 impl Choice {
-    pub(super) fn caveat(&self) -> Option<String> {
+    pub fn caveat(&self) -> Option<String> {
         let despite = match self.reason {
             Reason::DespiteHint => "NO_BROADCAST",
             Reason::DespiteSetting => "broadcast_join.mode = off",
@@ -64,7 +65,7 @@ pub(crate) enum PreservedRows {
 }
 
 #[derive(Clone, Copy, Debug)]
-pub(super) enum OutputColumn {
+pub(crate) enum OutputColumn {
     Of(Role, usize),
     Mark,
 }
@@ -83,7 +84,7 @@ pub(crate) struct Join {
     pub join_type: JoinType,
     pub choice: Choice,
     pub condition: Condition,
-    pub(super) scope: Scope,
+    pub scope: Scope,
     /// The most promising first; never empty.
     pub access_paths: Arc<[AccessPath]>,
     /// The equalities that come first, by which both sides can be partitioned.
@@ -92,9 +93,9 @@ pub(crate) struct Join {
     /// Whether both sides are partitioned, so that neither is held whole.
     pub is_partitioned: bool,
     pub reducer: Option<Arc<Reducer>>,
-    pub(super) emits_pairs: bool,
+    pub emits_pairs: bool,
     pub preserved: PerRole<PreservedRows>,
-    pub(super) columns: Vec<OutputColumn>,
+    pub columns: Vec<OutputColumn>,
     pub schema: SchemaRef,
     /// The places of `columns` in the join's whole schema, if they are not all of it.
     pub projection: Option<Vec<usize>>,
@@ -183,19 +184,19 @@ impl Join {
     }
 
     /// The reducer, if the output is totals.
-    pub(super) fn aggregation(&self) -> Option<&Reducer> {
+    pub fn aggregation(&self) -> Option<&Reducer> {
         self.reducer
             .as_deref()
             .filter(|reducer| matches!(reducer.reduction, Reduction::Aggregation(_)))
     }
 
     /// Whether it keeps the best partners of the held rows, which only the last probe row settles.
-    pub(super) fn ranks_for_build_rows(&self) -> bool {
+    pub fn ranks_for_build_rows(&self) -> bool {
         matches!(self.reduction(), Some(Reduction::TopK(top_k)) if top_k.of == self.choice.side)
     }
 
     /// What is first asked of an index.
-    pub(super) fn demand(&self) -> Demand<'static> {
+    pub fn demand(&self) -> Demand<'static> {
         match self.reduction() {
             Some(Reduction::TopK(top_k)) => {
                 Demand { first: top_k.count, with_ties: top_k.needs_ties(), ..Demand::default() }
@@ -212,17 +213,17 @@ impl Join {
         self.preserved[role] != PreservedRows::None
     }
 
-    pub(super) fn keeps_unmatched(&self, role: Role) -> bool {
+    pub fn keeps_unmatched(&self, role: Role) -> bool {
         matches!(self.preserved[role], PreservedRows::Unmatched | PreservedRows::AllMarked)
     }
 
     /// The side whose rows are finished at their first match.
-    pub(super) fn stops_early(&self) -> Option<Role> {
+    pub fn stops_early(&self) -> Option<Role> {
         [Role::Probe, Role::Build].into_iter().find(|&role| !self.emits_pairs && self.tracks(role))
     }
 
     /// Whether each probe batch costs a pass over the broadcast side, however few its rows.
-    pub(super) fn prefers_long_batches(&self) -> bool {
+    pub fn prefers_long_batches(&self) -> bool {
         self.access_paths
             .iter()
             .flat_map(|access_path| &access_path.index_scans)
@@ -230,7 +231,7 @@ impl Join {
     }
 
     /// The input columns of one side that the output holds.
-    pub(super) fn output_columns(&self, role: Role) -> impl Iterator<Item = usize> {
+    pub fn output_columns(&self, role: Role) -> impl Iterator<Item = usize> {
         self.columns.iter().filter_map(move |column| match *column {
             OutputColumn::Of(of, index) if of == role => Some(index),
             _ => None,

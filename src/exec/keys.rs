@@ -5,108 +5,20 @@
 
 use std::sync::Arc;
 
-use datafusion::arrow::array::{
-    ArrayRef, AsArray, NullArray, RecordBatch, RecordBatchOptions, UInt32Array, new_null_array,
-};
-use datafusion::arrow::buffer::{BooleanBuffer, NullBuffer};
-use datafusion::arrow::compute::{cast, concat, take};
+use datafusion::arrow::array::{ArrayRef, AsArray, NullArray, RecordBatch};
+use datafusion::arrow::buffer::BooleanBuffer;
+use datafusion::arrow::compute::cast;
 use datafusion::arrow::datatypes::DataType;
 use datafusion::common::Result;
 use datafusion::physical_expr::PhysicalExprRef;
 use datafusion::physical_expr::expressions::Column;
-use datafusion::physical_expr::utils::collect_columns;
 
-use crate::condition::IndexScan;
-use crate::index::{IndexSpec, KeyBatch, NO_GROUP, Role};
-use crate::native::bits_where;
-use crate::tuning::{Branch, Threshold};
-
-/// After this many failed evaluations in a batch, its failing pieces are set aside whole.
-const MAX_FAILURES: Threshold = Threshold::new(4096, 2);
-
-pub(super) fn evaluate(expr: &PhysicalExprRef, batch: &RecordBatch) -> Result<ArrayRef> {
-    expr.evaluate(batch)?.into_array(batch.num_rows())
-}
-
-/// These rows of the columns that `exprs` read. The other columns only keep their places.
-pub(super) fn select(
-    batch: &RecordBatch,
-    exprs: &[PhysicalExprRef],
-    rows: &UInt32Array,
-) -> Result<RecordBatch> {
-    let mut columns = batch.slice(0, rows.len()).columns().to_vec();
-    let mut read: Vec<usize> = exprs.iter().flat_map(collect_columns).map(|c| c.index()).collect();
-    read.sort_unstable();
-    read.dedup();
-    for column in read {
-        columns[column] = take(batch.column(column), rows, None)?;
-    }
-    let options = RecordBatchOptions::new().with_row_count(Some(rows.len()));
-    Ok(RecordBatch::try_new_with_options(batch.schema(), columns, &options)?)
-}
-
-/// The values of the rows that are not `live` mean nothing.
-pub(super) fn evaluate_live(
-    expr: &PhysicalExprRef,
-    batch: &RecordBatch,
-    live: &BooleanBuffer,
-) -> Result<ArrayRef> {
-    on_live_rows(expr, batch, live, |selected, _| evaluate(expr, selected))
-}
-
-/// As [`evaluate_live`], but a row that fails gets NULL and is added to `failed`.
-pub(super) fn evaluate_key(
-    expr: &PhysicalExprRef,
-    batch: &RecordBatch,
-    live: &BooleanBuffer,
-    failed: &mut Vec<u32>,
-) -> Result<ArrayRef> {
-    on_live_rows(expr, batch, live, |selected, rows| {
-        let (mut pieces, mut pending, mut failures) = (vec![], vec![(0, rows.len())], 0);
-        while let Some((start, len)) = pending.pop() {
-            match evaluate(expr, &selected.slice(start, len)) {
-                Ok(piece) => pieces.push(piece),
-                Err(_) if len > 1 && failures < MAX_FAILURES.get() => {
-                    failures += 1;
-                    pending.extend([(start + len / 2, len - len / 2), (start, len / 2)]);
-                }
-                Err(_) => {
-                    Branch::FailedKey.count();
-                    failed.extend(&rows[start..start + len]);
-                    pieces.push(new_null_array(&expr.data_type(batch.schema_ref())?, len));
-                }
-            }
-        }
-        Ok(concat(&pieces.iter().map(AsRef::as_ref).collect::<Vec<_>>())?)
-    })
-}
-
-/// `on_selected` gets the live rows and their numbers, unless evaluating all rows will do.
-fn on_live_rows(
-    expr: &PhysicalExprRef,
-    batch: &RecordBatch,
-    live: &BooleanBuffer,
-    on_selected: impl FnOnce(&RecordBatch, &[u32]) -> Result<ArrayRef>,
-) -> Result<ArrayRef> {
-    let count = live.count_set_bits();
-    if (expr.is::<Column>() || 2 * count > live.len())
-        && let Ok(values) = evaluate(expr, batch)
-    {
-        return Ok(values);
-    }
-    if count == 0 {
-        return Ok(new_null_array(&expr.data_type(batch.schema_ref())?, live.len()));
-    }
-    let rows = UInt32Array::from_iter_values(live.set_indices_u32());
-    let values = on_selected(&select(batch, std::slice::from_ref(expr), &rows)?, rows.values())?;
-    let mut places = vec![0; live.len()];
-    rows.values().iter().zip(0..).for_each(|(&row, place)| places[row as usize] = place);
-    let places = UInt32Array::new(places.into(), Some(NullBuffer::new(live.clone())));
-    Ok(take(&values, &places, None)?)
-}
+use crate::condition::{IndexScan, evaluate, evaluate_key};
+use crate::index::IndexSpec;
+use crate::kernels::{KeyBatch, NO_GROUP, Role, bits_where};
 
 /// A batch on its way through the keys of a pass.
-pub(super) struct KeyedBatch<'a> {
+pub(crate) struct KeyedBatch<'a> {
     batch: &'a RecordBatch,
     exprs: &'a [PhysicalExprRef],
     spec: &'a IndexSpec,
@@ -194,6 +106,6 @@ impl<'a> KeyedBatch<'a> {
     }
 }
 
-pub(super) fn has_group(groups: &[u32]) -> BooleanBuffer {
+pub(crate) fn has_group(groups: &[u32]) -> BooleanBuffer {
     bits_where(groups, |group| group != NO_GROUP)
 }

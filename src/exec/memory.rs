@@ -6,11 +6,11 @@ use parking_lot::Mutex;
 
 use super::join::Join;
 
-pub(super) fn can_spill(context: &TaskContext) -> bool {
+pub(crate) fn can_spill(context: &TaskContext) -> bool {
     context.runtime_env().disk_manager.tmp_files_enabled()
 }
 
-pub(super) fn pool_limit(context: &TaskContext) -> Option<usize> {
+pub(crate) fn pool_limit(context: &TaskContext) -> Option<usize> {
     match context.memory_pool().memory_limit() {
         MemoryLimit::Finite(limit) => Some(limit),
         _ => None,
@@ -18,11 +18,11 @@ pub(super) fn pool_limit(context: &TaskContext) -> Option<usize> {
 }
 
 /// The most that a join holds. The operators around it need memory too.
-pub(super) fn memory_ceiling(context: &TaskContext) -> usize {
+pub(crate) fn memory_ceiling(context: &TaskContext) -> usize {
     pool_limit(context).filter(|_| can_spill(context)).map_or(usize::MAX, |limit| limit / 10 * 9)
 }
 
-pub(super) fn new_reservation(join: &Join, context: &TaskContext) -> MemoryReservation {
+pub(crate) fn new_reservation(join: &Join, context: &TaskContext) -> MemoryReservation {
     // A fair pool would give a keyed join a small share, where the hash join got all it asked for.
     MemoryConsumer::new("BroadcastNestedLoopJoin")
         .with_can_spill(can_spill(context) && !join.is_keyed())
@@ -30,7 +30,7 @@ pub(super) fn new_reservation(join: &Join, context: &TaskContext) -> MemoryReser
 }
 
 /// A reservation that can be given back while a cancelled build still has a handle to it.
-pub(super) struct Memory {
+pub(crate) struct Memory {
     reservation: Mutex<Option<MemoryReservation>>,
     most: usize,
 }

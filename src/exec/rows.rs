@@ -12,7 +12,7 @@ use datafusion::arrow::datatypes::ArrowPrimitiveType;
 use datafusion::common::Result;
 
 use crate::condition::SlotValues;
-use crate::native::{NEAR_BYTES, far_items, vectorised};
+use crate::kernels::{NEAR_BYTES, far_items, vectorised};
 use crate::tuning::ShortCut;
 
 #[derive(Clone)]

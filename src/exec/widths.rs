@@ -9,12 +9,12 @@ use super::compact::own_bytes;
 use crate::tuning::Threshold;
 
 /// The most bytes of pairs that are handled at a time, unless a single pair has more.
-pub(super) const PIECE_BYTES: Threshold = Threshold::new(16 << 20, 512);
+pub(crate) const PIECE_BYTES: Threshold = Threshold::new(16 << 20, 512);
 /// A batch of rows that are all narrower than this fits in a piece, more or less.
 const WIDE_BYTES: Threshold = Threshold::new(2048, 20);
 
 /// Whether gathering rows of this type copies their values, and does not just refer to them.
-pub(super) fn is_copied(data_type: &DataType) -> bool {
+pub(crate) fn is_copied(data_type: &DataType) -> bool {
     !matches!(data_type, DataType::Utf8View | DataType::BinaryView | DataType::Dictionary(..))
 }
 

@@ -125,7 +125,7 @@ pub struct Expression {
 
 impl Expression {
     pub fn data_type(&self) -> &DataType {
-        crate::index::value_type(self.values.data_type())
+        crate::kernels::value_type(self.values.data_type())
     }
 
     /// With the two zeros made one, for where either may be chosen.

@@ -10,7 +10,7 @@ use datafusion::optimizer::{ApplyOrder, OptimizerConfig, OptimizerRule};
 
 use super::tag::untag;
 use super::{HintWarning, JoinHints, Mark, Strategy};
-use crate::index::is_ordered;
+use crate::kernels::is_ordered;
 use crate::options::BroadcastJoinOptions;
 
 /// `INTERSECT` and `EXCEPT` are planned as joins, but take no SQL hints.

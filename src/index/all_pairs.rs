@@ -3,7 +3,7 @@
 use datafusion::common::Result;
 
 use super::candidates::{Candidates, Cursor, Demand, Run};
-use super::role::Role;
+use crate::kernels::Role;
 use crate::tuning::Threshold;
 
 /// Rows of the inner side that stay in the cache while the outer side passes by.

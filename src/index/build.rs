@@ -4,14 +4,13 @@ use datafusion::common::Result;
 
 use super::candidates::Cursor;
 use super::equal::{lists, whole_groups};
-use super::ordered::{ends, not_equal, running, structure};
-use super::role::Role;
-use super::search::{BuildKeys, BuiltIndex, JoinIndex, KeyBatch};
+use super::join_index::{BuildKeys, BuiltIndex, JoinIndex};
+use super::ordered::{inequalities, not_equal, top_k};
 use super::spec::{IndexKind, IndexSpec};
 use super::text::{closest_text, edit_distance};
-use super::{bounded, rules, text};
+use super::{kdtree, masked, nearest, prefix_sums, text};
+use crate::kernels::{KeyBatch, Role, Workers};
 use crate::tuning::Branch;
-use crate::workers::Workers;
 
 /// Searches among the rows of a group.
 pub(crate) struct Index(Box<dyn JoinIndex>);
@@ -29,7 +28,7 @@ impl Index {
             [] => of_shape(kind, source, workers)?,
             masked_keys => {
                 let inner_keys = (!kind.finds_all()).then(|| kind.keys(Role::Probe));
-                rules::search::build(masked_keys, inner_keys, source, workers, |cells| {
+                masked::build(masked_keys, inner_keys, source, workers, |cells| {
                     of_shape(kind, cells, workers)
                 })?
             }
@@ -55,7 +54,7 @@ impl Index {
 fn of_shape(kind: &IndexKind, source: BuildKeys, workers: &Workers) -> Result<BuiltIndex> {
     match kind {
         _ if kind.finds_all() => Ok(whole_groups::build(&source)),
-        IndexKind::Ordered { bounds, bands } => structure::build(bounds, bands, source, workers),
+        IndexKind::Ordered { bounds, bands } => inequalities::build(bounds, bands, source, workers),
         IndexKind::NotEqual(keys) => not_equal::build(*keys, source, workers),
         IndexKind::Text { keys, patterns, matching } => {
             text::build(*keys, *patterns, *matching, source, workers)
@@ -63,16 +62,14 @@ fn of_shape(kind: &IndexKind, source: BuildKeys, workers: &Workers) -> Result<Bu
         IndexKind::EditDistance { keys, limit } => {
             edit_distance::build(*keys, *limit, source, workers)
         }
-        IndexKind::Ends { bounds, end } => ends::build(bounds, *end, source, workers),
-        IndexKind::Nearest(distance_order) => {
-            bounded::nearest::build(distance_order, source, workers)
-        }
+        IndexKind::Ends { bounds, end } => top_k::build(bounds, *end, source, workers),
+        IndexKind::Nearest(distance_order) => nearest::build(distance_order, source, workers),
         IndexKind::ClosestText(keys) => closest_text::build(*keys, source, workers),
-        IndexKind::Sums { bounds, weights } => running::build(bounds, weights, source, workers),
+        IndexKind::Sums { bounds, weights } => prefix_sums::build(bounds, weights, source, workers),
         IndexKind::Lists(overlap) => {
             Branch::ParallelLists.count_if(workers.are_several());
             lists::build(*overlap, source, workers)
         }
-        IndexKind::Bounded(program) => bounded::search::build(program, source, workers),
+        IndexKind::Bounded(program) => kdtree::search::build(program, source, workers),
     }
 }

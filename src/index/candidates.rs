@@ -4,13 +4,13 @@ use std::ops::Range;
 
 use datafusion::common::Result;
 
-use super::tally::PartialAggregates;
+use super::prefix_sums::partial_aggregates::PartialAggregates;
 use crate::tuning::Threshold;
 
 /// A range at least this long stays a run instead of being listed pair by pair.
 const LONG_RUN: Threshold = Threshold::new(512, 24);
 /// A cursor may add this many pairs to a chunk that is not yet full.
-pub(super) const PAIRS_PER_STEP: usize = 32;
+pub(crate) const PAIRS_PER_STEP: usize = 32;
 const SHORT_RUN: usize = 8;
 const MAX_RUNS: usize = 32;
 
@@ -67,7 +67,7 @@ pub(crate) struct Demand<'a> {
 }
 
 impl Demand<'_> {
-    pub(super) fn wants_one(&self) -> bool {
+    pub fn wants_one(&self) -> bool {
         self.first == 1 && !self.with_ties
     }
 
@@ -90,7 +90,7 @@ pub(crate) trait Cursor: Send {
 }
 
 /// The unused part of a chunk.
-pub(super) struct FreeSlots<'a> {
+pub(crate) struct FreeSlots<'a> {
     probe: &'a mut [u32],
     build: &'a mut [u32],
 }
@@ -165,7 +165,7 @@ impl Candidates {
     }
 
     #[inline(always)]
-    pub(super) fn room(&self) -> usize {
+    pub fn room(&self) -> usize {
         self.limit.saturating_sub(self.len)
     }
 
@@ -179,7 +179,7 @@ impl Candidates {
     }
 
     /// Gives what `add` adds the probe rows that are in those places of `rows`. Its runs have one each.
-    pub(super) fn renumbering<T>(&mut self, rows: &[u32], add: impl FnOnce(&mut Self) -> T) -> T {
+    pub fn renumbering<T>(&mut self, rows: &[u32], add: impl FnOnce(&mut Self) -> T) -> T {
         let (pairs, runs) = (self.len, self.runs.len());
         let result = add(self);
         self.probe[pairs..self.len].iter_mut().for_each(|row| *row = rows[*row as usize]);
@@ -193,7 +193,7 @@ impl Candidates {
     /// Lets a tight loop write pairs and keep its count in a register. `write` gets the room that
     /// is left, may go over it by one step, and returns how many of its slots count.
     #[inline(always)]
-    pub(super) fn append(&mut self, write: impl FnOnce(&mut FreeSlots, usize) -> usize) {
+    pub fn append(&mut self, write: impl FnOnce(&mut FreeSlots, usize) -> usize) {
         let room = self.room();
         let probe = &mut self.probe[self.len..];
         let build = &mut self.build[self.len..][..probe.len()];
@@ -202,7 +202,7 @@ impl Candidates {
 
     /// Adds the pair if `found`, without a branch.
     #[inline(always)]
-    pub(super) fn push_if(&mut self, found: bool, row: usize, position: usize) {
+    pub fn push_if(&mut self, found: bool, row: usize, position: usize) {
         self.probe[self.len] = row as u32;
         self.build[self.len] = position as u32;
         self.len += usize::from(found);
@@ -210,7 +210,7 @@ impl Candidates {
 
     /// Adds a probe row's pairs with each of `positions`.
     #[inline(always)]
-    pub(super) fn push_range(&mut self, row: usize, positions: Range<u32>) {
+    pub fn push_range(&mut self, row: usize, positions: Range<u32>) {
         let end = self.len + positions.len();
         if positions.len() <= SHORT_RUN && self.len < self.limit {
             // A fixed number of writes needs no loop, whose end the processor could not predict.

@@ -2,19 +2,19 @@
 
 use std::sync::Arc;
 
-use super::bounded::nearest::order::DistanceOrder;
-use super::bounded::program::Program;
 use super::equal::groups::Equality;
 use super::equal::lists::ListOverlap;
+use super::masked::key::MaskedKey;
+use super::nearest::order::DistanceOrder;
 use super::ordered::band::Band;
 use super::ordered::bound::Bound;
-use super::ordered::ends::End;
-use super::role::{PerRole, Role};
-use super::rules::field::MaskedKey;
-use super::tally::AggregateInput;
-use super::text::TextMatch;
+use super::ordered::top_k::End;
+use super::prefix_sums::partial_aggregates::AggregateInput;
 use super::text::closest_text::NEAR;
 use super::text::edit_distance::EditLimit;
+use super::text::pattern::TextMatch;
+use crate::intervals::Program;
+use crate::kernels::{PerRole, Role};
 
 /// What an index searches for among the rows with equal keys.
 #[derive(Clone, Debug)]
@@ -61,11 +61,11 @@ impl IndexKind {
         matches!(self, Self::Ends { .. } | Self::Nearest(_) | Self::ClosestText(_))
     }
 
-    pub(super) fn finds_all(&self) -> bool {
+    pub fn finds_all(&self) -> bool {
         matches!(self, Self::Ordered { bounds, bands } if bounds.is_empty() && bands.is_empty())
     }
 
-    pub(super) fn keys(&self, role: Role) -> Vec<usize> {
+    pub fn keys(&self, role: Role) -> Vec<usize> {
         match self {
             Self::Ordered { bounds, bands } => {
                 let of_bands = bands.iter().flat_map(|band| band.keys(role));

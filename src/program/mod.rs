@@ -53,7 +53,7 @@ pub fn run_program(words: Vec<OsString>) -> u8 {
 fn run_on_runtime(arguments: Arguments) -> Result<()> {
     // Freed memory and half-used huge pages would take more than a small limit itself.
     if arguments.memory_limit.is_some_and(|bytes| bytes < 128 << 20) {
-        crate::native::return_memory_promptly();
+        crate::kernels::return_memory_promptly();
         #[cfg(target_os = "linux")]
         let _ = nix::sys::prctl::set_thp_disable(true);
     }

@@ -16,10 +16,12 @@ use super::functions::{domain, of_one_argument};
 use super::sphere::OnSphere;
 use crate::condition::scope::{Reads, Scope, Slots};
 use crate::condition::spelling::{binary, built_in_call, call, constant, number, scale};
-use crate::index::{
-    Distance, Function, InputColumn, Intervals, Mask, Operand, PerRole, Program, ProgramInput,
-    ROUNDING, Role, Step, ValueClasses, integer_range, unit, value_type,
+use crate::index::Distance;
+use crate::intervals::{
+    Function, InputColumn, Intervals, Mask, Operand, Program, ProgramInput, ROUNDING, Step,
+    ValueClasses,
 };
+use crate::kernels::{PerRole, Role, integer_range, unit, value_type};
 use crate::tuning::ShortCut;
 
 /// Beyond this, the rest of a term may have any value.

@@ -4,12 +4,13 @@ use datafusion::arrow::datatypes::DataType;
 use datafusion::physical_expr::PhysicalExprRef;
 
 use crate::condition::spelling::{built_in_call, call};
-use crate::index::{Function, integer_range, unit};
+use crate::intervals::Function;
+use crate::kernels::{integer_range, unit};
 
 const ALL: (f64, f64) = (f64::NEG_INFINITY, f64::INFINITY);
 const NOT_NEGATIVE: (f64, f64) = (0.0, f64::INFINITY);
 
-pub(super) fn of_one_argument(name: &str) -> Option<Function> {
+pub(crate) fn of_one_argument(name: &str) -> Option<Function> {
     let monotone = |of, domain| Function::Monotone { of, domain };
     Some(match name {
         "sqrt" => Function::SquareRoot,
@@ -40,7 +41,7 @@ pub(super) fn of_one_argument(name: &str) -> Option<Function> {
 }
 
 /// The numbers that an expression can give, whatever it reads.
-pub(super) fn domain(expr: &PhysicalExprRef, data_type: &DataType) -> (f64, f64) {
+pub(crate) fn domain(expr: &PhysicalExprRef, data_type: &DataType) -> (f64, f64) {
     const COUNTING: [&str; 7] = [
         "character_length",
         "strpos",

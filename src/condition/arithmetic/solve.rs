@@ -12,10 +12,11 @@ use super::compile::{Compiler, is_number};
 use super::functions::domain;
 use crate::condition::predicate::Predicate;
 use crate::condition::scope::{Reads, Scope, Slots};
-use crate::index::{
-    Distance, DistanceOrder, Intervals, Mask, Operand, Preimage, PreimageSolver, Program, Step,
-    ValueClasses, value_type,
+use crate::index::{Distance, DistanceOrder};
+use crate::intervals::{
+    Intervals, Mask, Operand, Preimage, PreimageSolver, Program, Step, ValueClasses,
 };
+use crate::kernels::value_type;
 
 /// A term as a function of some of its parts.
 pub(crate) struct Solver {

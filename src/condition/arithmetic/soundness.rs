@@ -19,7 +19,7 @@ use rand::prelude::*;
 use super::compile::{Compiler, is_number};
 use crate::condition::scope::Scope;
 use crate::condition::spelling::BUILT_IN;
-use crate::index::{InputColumn, Intervals, LANES, PreimageSolver, Program, has};
+use crate::intervals::{InputColumn, Intervals, LANES, PreimageSolver, Program, has};
 
 const ROWS: usize = 96;
 const ARGUMENTS: [&str; 10] =

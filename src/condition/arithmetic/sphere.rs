@@ -14,7 +14,8 @@ use datafusion::physical_expr::expressions::{BinaryExpr, CastExpr};
 
 use crate::condition::scope::{Reads, Scope};
 use crate::condition::spelling::{built_in_call, number};
-use crate::index::{Line, MAX_COORDINATE, PerRole, Role};
+use crate::intervals::{Line, MAX_COORDINATE};
+use crate::kernels::{PerRole, Role};
 
 const MAX_NODES: usize = 96;
 const TRIED_POINTS: usize = 24;
@@ -24,7 +25,7 @@ const SLACK: f64 = 3e-13;
 const SINGLE_PRECISION_SLACK: f64 = 1e-5;
 
 /// A line in the squared chord between two points.
-pub(super) struct OnSphere {
+pub(crate) struct OnSphere {
     /// Latitude and longitude.
     pub points: PerRole<[PhysicalExprRef; 2]>,
     pub to_radians: f64,

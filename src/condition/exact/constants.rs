@@ -48,7 +48,7 @@ const AGREEING: [&str; 24] = [
 
 /// Keeps bound constants from the node, unless it is known to take them as it would columns.
 /// Negation does not: for the least integer, it wraps in a column and fails in a constant.
-pub(super) fn shielded(node: PhysicalExprRef) -> Result<PhysicalExprRef> {
+pub(crate) fn shielded(node: PhysicalExprRef) -> Result<PhysicalExprRef> {
     let agrees = match node.downcast_ref::<ScalarFunctionExpr>() {
         Some(_) => built_in_call(&node).is_some_and(|(name, _)| AGREEING.contains(&name)),
         None => {

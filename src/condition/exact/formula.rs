@@ -16,11 +16,12 @@ use datafusion::physical_expr::utils::collect_columns;
 
 use super::constants::shielded;
 use super::input::{Hoisting, SlotReader, SlotValues};
-use super::kernel::Kernel;
+use super::kernel::run::Kernel;
 use super::patterns::{PatternExpr, compiled_by_datafusion};
 use crate::condition::scope::{Reads, Scope, Slots, renumber};
 use crate::condition::spelling::parts;
-use crate::index::{OuterLoopSide, Role};
+use crate::index::OuterLoopSide;
+use crate::kernels::Role;
 use crate::tuning::{ShortCut, Threshold};
 
 /// Each hoisted part is a column held in memory, so a huge condition must not hoist them all.

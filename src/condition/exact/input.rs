@@ -3,7 +3,7 @@
 use datafusion::arrow::array::ArrayRef;
 use datafusion::common::Result;
 
-use crate::index::Role;
+use crate::kernels::Role;
 
 /// Whether one-sided parts are computed once for each row, ahead of the check.
 #[derive(Clone, Copy, PartialEq)]

@@ -1,8 +1,8 @@
 //! The exact check: the condition itself, evaluated on many pairs at once.
 
-pub(super) mod check;
+pub(crate) mod check;
 mod constants;
-pub(super) mod formula;
-pub(super) mod input;
+pub(crate) mod formula;
+pub(crate) mod input;
 mod kernel;
 mod patterns;

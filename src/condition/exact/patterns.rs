@@ -13,7 +13,8 @@ use datafusion::physical_expr::expressions::{BinaryExpr, LikeExpr, Literal};
 use datafusion::physical_expr::{PhysicalExpr, PhysicalExprRef, ScalarFunctionExpr};
 
 use crate::condition::spelling::call;
-use crate::index::{Matcher, TextMatch, value_type};
+use crate::index::{Matcher, TextMatch};
+use crate::kernels::value_type;
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 enum Answer {
@@ -23,7 +24,7 @@ enum Answer {
 }
 
 #[derive(Clone)]
-pub(super) struct PatternExpr {
+pub(crate) struct PatternExpr {
     text: PhysicalExprRef,
     pub pattern: PhysicalExprRef,
     answer: Answer,
@@ -69,7 +70,7 @@ impl PatternExpr {
 }
 
 /// The pattern of a call that is left to DataFusion, which compiles it once in each batch.
-pub(super) fn compiled_by_datafusion(node: &PhysicalExprRef) -> Option<&PhysicalExprRef> {
+pub(crate) fn compiled_by_datafusion(node: &PhysicalExprRef) -> Option<&PhysicalExprRef> {
     let call = node.downcast_ref::<ScalarFunctionExpr>()?;
     call.args().get(1).filter(|_| call.name().starts_with("regexp_"))
 }

@@ -12,7 +12,7 @@ use crate::condition::scope::{Reads, Scope};
 use crate::condition::spelling::{binary, call, uncast};
 
 /// A `CASE` within a test: each condition, and the test with that branch's value. The `ELSE` has none.
-pub(super) fn cases(
+pub(crate) fn cases(
     test: &PhysicalExprRef,
     scope: &Scope,
 ) -> Option<Vec<(Option<PhysicalExprRef>, PhysicalExprRef)>> {
@@ -55,7 +55,7 @@ fn unguarded_case<'a>(expr: &'a PhysicalExprRef, scope: &Scope) -> Option<&'a Ph
 }
 
 /// The arguments of `greatest` or `least`, if they come from both sides and each from one.
-pub(super) fn extremes(
+pub(crate) fn extremes(
     expr: &PhysicalExprRef,
     name: &str,
     scope: &Scope,

@@ -12,7 +12,7 @@ use crate::condition::spelling::binary;
 
 /// The results of a test that are wanted.
 #[derive(Clone, Copy, PartialEq)]
-pub(super) struct Wanted {
+pub(crate) struct Wanted {
     pub yes: bool,
     pub no: bool,
     pub null: bool,
@@ -51,11 +51,11 @@ impl Wanted {
     }
 }
 
-pub(super) fn constant(value: bool) -> Predicate {
+pub(crate) fn constant(value: bool) -> Predicate {
     if value { Predicate::All(vec![]) } else { Predicate::Any(vec![]) }
 }
 
-pub(super) fn all(parts: impl IntoIterator<Item = Predicate>) -> Predicate {
+pub(crate) fn all(parts: impl IntoIterator<Item = Predicate>) -> Predicate {
     let mut parts: Vec<Predicate> = parts.into_iter().flat_map(Predicate::into_conjuncts).collect();
     match &parts[..] {
         _ if parts.contains(&constant(false)) => constant(false),
@@ -64,7 +64,7 @@ pub(super) fn all(parts: impl IntoIterator<Item = Predicate>) -> Predicate {
     }
 }
 
-pub(super) fn any(parts: impl IntoIterator<Item = Predicate>) -> Predicate {
+pub(crate) fn any(parts: impl IntoIterator<Item = Predicate>) -> Predicate {
     let mut parts: Vec<Predicate> =
         parts.into_iter().flat_map(Predicate::into_alternatives).collect();
     match &parts[..] {

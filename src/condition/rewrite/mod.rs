@@ -1,6 +1,6 @@
 //! Brings a condition into `AND`s and `OR`s of plain tests. Each rule keeps every matching pair.
 
 mod choices;
+pub(crate) mod dnf;
 mod logic;
-pub(super) mod rewriter;
-pub(super) mod unions;
+pub(crate) mod rewriter;

@@ -22,8 +22,9 @@ use super::choices::{cases, extremes};
 use super::logic::{Wanted, all, any, constant};
 use crate::condition::predicate::Predicate;
 use crate::condition::scope::{Reads, Scope};
-use crate::condition::spelling::{self, binary, inequality};
-use crate::index::value_type;
+use crate::condition::spelling;
+use crate::condition::spelling::{binary, inequality};
+use crate::kernels::value_type;
 
 /// The tests that are rewritten for one term, and for all. Later ones stay as they are.
 const MAX_STEPS_PER_TERM: usize = 128;

@@ -9,11 +9,12 @@ use super::term::{Exactness, Recognised, Term};
 use crate::condition::arithmetic::solve::core;
 use crate::condition::scope::{Scope, Slots};
 use crate::condition::spelling::{call, either_way, inequality, number, operands, uncast};
-use crate::index::{Band, Relation, Sum, Summand, integer_range, unit, value_type};
+use crate::index::{Band, Relation, Sum, Summand};
+use crate::kernels::{integer_range, unit, value_type};
 
 const MAX_SUMS: usize = 4;
 
-pub(super) fn recognise(
+pub(crate) fn recognise(
     expr: &PhysicalExprRef,
     scope: &Scope,
     keys: &mut Slots,

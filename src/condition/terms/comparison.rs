@@ -8,11 +8,10 @@ use datafusion::physical_expr::expressions::BinaryExpr;
 use super::term::{Recognised, Term};
 use crate::condition::scope::{Scope, Slots};
 use crate::condition::spelling::inequality;
-use crate::index::{
-    Bound, Direction, Equality, IndexKind, PerRole, Role, is_hashable, is_ordered, value_type,
-};
+use crate::index::{Bound, Direction, Equality, IndexKind};
+use crate::kernels::{PerRole, Role, is_hashable, is_ordered, value_type};
 
-pub(super) fn recognise(
+pub(crate) fn recognise(
     expr: &PhysicalExprRef,
     scope: &Scope,
     keys: &mut Slots,
@@ -35,7 +34,7 @@ pub(super) fn recognise(
     Some(term.exact())
 }
 
-pub(super) fn comparable(
+pub(crate) fn comparable(
     exprs: PerRole<&PhysicalExprRef>,
     scope: &Scope,
     suits: fn(&DataType) -> bool,
@@ -47,7 +46,7 @@ pub(super) fn comparable(
 }
 
 /// The keys of an inequality, and its bound without their numbers.
-pub(super) fn bound<'a>(
+pub(crate) fn bound<'a>(
     expr: &'a PhysicalExprRef,
     scope: &Scope,
 ) -> Option<(PerRole<&'a PhysicalExprRef>, Bound)> {

@@ -16,9 +16,8 @@ use crate::condition::exact::formula::Formula;
 use crate::condition::exact::input::{Hoisting, SlotValues};
 use crate::condition::scope::{Reads, Scope, Slots};
 use crate::condition::spelling::{either_way, parts};
-use crate::index::{
-    Derive, KeyBatch, MaskedKey, PerRole, Role, is_hashable, is_ordered, refusal, value_type,
-};
+use crate::index::{Derive, MaskedKey, refusal};
+use crate::kernels::{KeyBatch, PerRole, Role, is_hashable, is_ordered, value_type};
 
 struct Derivation {
     formula: Formula,
@@ -50,7 +49,7 @@ impl Derive for Derivation {
     }
 }
 
-pub(super) fn recognise(
+pub(crate) fn recognise(
     expr: &PhysicalExprRef,
     scope: &Scope,
     keys: &mut Slots,

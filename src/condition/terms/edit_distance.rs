@@ -8,7 +8,8 @@ use super::term::{Recognised, Term};
 use crate::condition::arithmetic::solve::Solver;
 use crate::condition::scope::{Scope, Slots};
 use crate::condition::spelling::{call, opposed_strings, parts, uncast};
-use crate::index::{EditLimit, IndexKind, Intervals, LANES, Lanes, PreimageSolver, has};
+use crate::index::{EditLimit, IndexKind};
+use crate::intervals::{Intervals, LANES, Lanes, PreimageSolver, has};
 
 /// Beyond these, too few pairs are ruled out to be worth an index.
 const MAX_EDITS: f64 = 1e6;
@@ -18,7 +19,7 @@ const SHORT: f64 = 64.0;
 const LENGTH_RATIO: f64 = 1.05;
 const HALVINGS: usize = 10;
 
-pub(super) fn recognise(
+pub(crate) fn recognise(
     expr: &PhysicalExprRef,
     scope: &Scope,
     keys: &mut Slots,

@@ -11,7 +11,8 @@ use super::term::{Exactness, Recognised, Term};
 use crate::condition::predicate::Predicate;
 use crate::condition::scope::{Scope, Slots};
 use crate::condition::spelling::{binary, operands};
-use crate::index::{MaskedKey, PerRole, Role, is_hashable};
+use crate::index::MaskedKey;
+use crate::kernels::{PerRole, Role, is_hashable};
 
 /// Tests on each side that must all hold.
 type Sided = PerRole<Vec<Predicate>>;
@@ -23,7 +24,7 @@ struct Escaped {
     escapes: Vec<Sided>,
 }
 
-pub(super) fn recognise(
+pub(crate) fn recognise(
     branches: &[Predicate],
     scope: &Scope,
     keys: &mut Slots,

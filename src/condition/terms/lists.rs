@@ -10,9 +10,10 @@ use super::term::{Recognised, Term};
 use crate::condition::arithmetic::solve::needs_some;
 use crate::condition::scope::{Scope, Slots};
 use crate::condition::spelling::{built_in_call, call, parts};
-use crate::index::{Elements, IndexKind, ListOverlap, PerRole, Role, is_hashable, value_type};
+use crate::index::{Elements, IndexKind, ListOverlap};
+use crate::kernels::{PerRole, Role, is_hashable, value_type};
 
-pub(super) fn recognise(
+pub(crate) fn recognise(
     expr: &PhysicalExprRef,
     scope: &Scope,
     keys: &mut Slots,

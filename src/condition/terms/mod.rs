@@ -6,16 +6,15 @@ mod derived;
 mod edit_distance;
 mod escapes;
 mod lists;
-pub(super) mod term;
+pub(crate) mod term;
 mod text;
-
-use term::{Recognised, Term};
 
 use super::predicate::Predicate;
 use super::scope::{Reads, Scope, Slots};
 use crate::index::Equality;
+use term::{Recognised, Term};
 
-pub(super) fn equality(test: &Predicate, scope: &Scope, keys: &mut Slots) -> Option<Equality> {
+pub(crate) fn equality(test: &Predicate, scope: &Scope, keys: &mut Slots) -> Option<Equality> {
     let Predicate::Leaf(expr) = test else { return None };
     match comparison::recognise(expr, scope, keys)?.terms.pop()? {
         Term::Equal(equality) => Some(equality),
@@ -23,7 +22,7 @@ pub(super) fn equality(test: &Predicate, scope: &Scope, keys: &mut Slots) -> Opt
     }
 }
 
-pub(super) fn recognise(test: &Predicate, scope: &Scope, keys: &mut Slots) -> Option<Recognised> {
+pub(crate) fn recognise(test: &Predicate, scope: &Scope, keys: &mut Slots) -> Option<Recognised> {
     let reads = test.reads(scope);
     if let Some(role) = reads.role() {
         return Some(Term::Filter(role, keys.add(role, &test.to_expr())).exact());

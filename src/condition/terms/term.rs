@@ -1,6 +1,7 @@
 //! What a recogniser finds.
 
-use crate::index::{Band, Bound, Equality, IndexKind, MaskedKey, Role};
+use crate::index::{Band, Bound, Equality, IndexKind, MaskedKey};
+use crate::kernels::Role;
 
 #[derive(Clone)]
 pub(crate) enum Term {
@@ -39,11 +40,11 @@ impl Term {
         }
     }
 
-    pub(super) fn exact(self) -> Recognised {
+    pub fn exact(self) -> Recognised {
         self.exact_if(true)
     }
 
-    pub(super) fn exact_if(self, is_exact: bool) -> Recognised {
+    pub fn exact_if(self, is_exact: bool) -> Recognised {
         Recognised {
             terms: vec![self],
             exactness: if is_exact { Exactness::Exact } else { Exactness::Lossy },

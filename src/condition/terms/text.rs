@@ -15,7 +15,7 @@ use crate::index::{IndexKind, TextMatch};
 /// The text, the pattern, and how they must match.
 type Spelled<'a> = (&'a PhysicalExprRef, &'a PhysicalExprRef, TextMatch);
 
-pub(super) fn recognise(
+pub(crate) fn recognise(
     expr: &PhysicalExprRef,
     scope: &Scope,
     keys: &mut Slots,

@@ -13,7 +13,7 @@ use crate::distributed::Plan;
 use crate::distributed::wire::{
     LevelNode, ROLES, RouteNode, SIDES, number_of, numbered, unreadable,
 };
-use crate::exec::{KeyRange, PartitionLevel, RangePartitioning};
+use crate::partition::{KeyRange, PartitionLevel, RangePartitioning};
 
 pub(in crate::distributed) fn encode_route(
     RouteExec { side, routing, .. }: &RouteExec,

@@ -30,10 +30,9 @@ use super::share::ShareJoinExec;
 use super::survey;
 use crate::distributed::Plan;
 use crate::distributed::stages::uncoalesced;
-use crate::exec::{
-    BroadcastNestedLoopJoinExec, Join, KeyRange, RangePartitioning, Reduction, axes,
-};
-use crate::index::{PerRole, Role};
+use crate::exec::{BroadcastNestedLoopJoinExec, Join, Reduction};
+use crate::kernels::{PerRole, Role};
+use crate::partition::{KeyRange, RangePartitioning, axes};
 
 type Run<'a> = &'a (dyn Fn(Plan) -> BoxFuture<'a, Result<Vec<RecordBatch>>> + Sync);
 

@@ -22,8 +22,9 @@ use futures::{StreamExt, TryStreamExt, stream};
 use super::survey;
 use crate::condition::Condition;
 use crate::distributed::Plan;
-use crate::exec::{RangePartitioning, Sample, axes, only_input};
-use crate::index::Role;
+use crate::exec::only_input;
+use crate::kernels::Role;
+use crate::partition::{RangePartitioning, Sample, axes};
 
 const LABEL: &str = "__bin";
 /// Among so many labels for each bin, one hashes to it.

@@ -13,7 +13,7 @@ use datafusion::physical_plan::{DisplayAs, DisplayFormatType, ExecutionPlan, Pla
 use crate::distributed::Plan;
 use crate::distributed::tasks::task_join::limited;
 use crate::exec::{BroadcastNestedLoopJoinExec, Join, PlanEstimates};
-use crate::index::PerRole;
+use crate::kernels::PerRole;
 
 #[derive(Debug)]
 pub(in crate::distributed) struct ShareJoinExec {

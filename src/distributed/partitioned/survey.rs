@@ -6,7 +6,7 @@ use datafusion::arrow::array::{ArrayRef, AsArray, Float64Array, RecordBatch, UIn
 use datafusion::arrow::datatypes::{DataType, Field, Float64Type, Schema, SchemaRef, UInt32Type};
 use datafusion::common::Result;
 
-use crate::exec::{KeyRange, Sample};
+use crate::partition::{KeyRange, Sample};
 
 pub(super) fn schema() -> SchemaRef {
     Arc::new(Schema::new(vec![

@@ -34,7 +34,7 @@ use super::messages::Messages;
 use super::sharing::shared_side;
 use crate::distributed::Plan;
 use crate::exec::{BroadcastNestedLoopJoinExec, Join, PlanEstimates, PreservedRows};
-use crate::index::PerRole;
+use crate::kernels::PerRole;
 
 #[derive(Debug)]
 pub(crate) struct TaskJoinExec {

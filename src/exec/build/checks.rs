@@ -7,10 +7,10 @@ use datafusion::common::Result;
 use datafusion::physical_expr::PhysicalExprRef;
 use datafusion::physical_expr::utils::collect_columns;
 
-use super::finder::{CandidateSource, Recheck};
+use super::candidate_source::{CandidateSource, Recheck};
 use crate::condition::{Check, Hoisting, IndexScan, Predicate, Scope, Slots};
 use crate::exec::join::Join;
-use crate::index::{PerRole, Role};
+use crate::kernels::{PerRole, Role};
 
 const TESTS: [Recheck; 3] = [Recheck::Residual, Recheck::InGroup, Recheck::Whole];
 

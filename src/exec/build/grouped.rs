@@ -7,22 +7,20 @@ use datafusion::arrow::array::{RecordBatch, UInt32Array};
 use datafusion::arrow::buffer::BooleanBuffer;
 use datafusion::common::Result;
 
-use super::finder::{CandidateSource, IndexedGroups, Recheck, look_up};
-use crate::condition::{IndexScan, Predicate, may_fail};
-use crate::exec::keys::{KeyedBatch, has_group, select};
+use super::candidate_source::{CandidateSource, IndexedGroups, Recheck, look_up};
+use crate::condition::{IndexScan, Predicate, may_fail, select};
+use crate::exec::keys::{KeyedBatch, has_group};
 use crate::exec::rows::Rows;
-use crate::index::{
-    BuildKeys, GroupOffsets, Groups, Index, KeyBatch, NO_GROUP, Role, refusal, unless_refused,
-};
+use crate::index::{BuildKeys, Groups, Index, refusal, unless_refused};
+use crate::kernels::{GroupOffsets, KeyBatch, NO_GROUP, Role, Workers};
 use crate::tuning::{Branch, ShortCut};
-use crate::workers::Workers;
 
 enum Sizes {
     AllSingle(GroupOffsets),
     Counted(Vec<u32>),
 }
 
-pub(super) struct GroupedRows<'a> {
+pub(crate) struct GroupedRows<'a> {
     pub index_scan: &'a IndexScan,
     small: u32,
     groups: Option<Groups>,
@@ -36,7 +34,7 @@ pub(super) struct GroupedRows<'a> {
 
 /// The pairs with equal keys that some probe rows have.
 #[derive(Clone, Copy, Default)]
-pub(super) struct PairCounts {
+pub(crate) struct PairCounts {
     pub all: usize,
     pub searchable: usize,
 }

@@ -1,11 +1,11 @@
 //! Makes held rows ready for probing.
 
+mod candidate_source;
 mod checks;
-pub(super) mod effort;
-pub(super) mod finder;
-pub(super) mod footprint;
 mod grouped;
-pub(super) mod material;
-pub(super) mod sampling;
+pub(crate) mod input;
+pub(crate) mod memory_estimate;
+pub(crate) mod sampling;
 mod store;
-pub(super) mod table;
+pub(crate) mod strategy;
+pub(crate) mod table;

@@ -3,14 +3,13 @@
 use datafusion::arrow::array::{RecordBatch, UInt32Array};
 use datafusion::common::Result;
 
-use super::finder::CandidateSource;
+use super::candidate_source::CandidateSource;
 use super::grouped::GroupedRows;
-use crate::condition::{AccessPath, Check, IndexScan};
+use crate::condition::{AccessPath, Check, IndexScan, select};
 use crate::exec::join::Join;
-use crate::exec::keys::select;
-use crate::index::{Candidates, Demand, IndexKind, Role, Run};
+use crate::index::{Candidates, Demand, IndexKind, Run};
+use crate::kernels::{Role, Workers};
 use crate::tuning::{ShortCut, Threshold};
-use crate::workers::Workers;
 
 const BUILD_SAMPLE_ROWS: usize = 1024;
 const PROBE_SAMPLE_ROWS: usize = 256;
@@ -26,7 +25,7 @@ const SPOT_CHECK_ROWS: Threshold = Threshold::new(16, 2);
 /// With fewer broadcast rows, an index and the loop both cost next to nothing.
 const WORTH_SPOT_CHECKING: Threshold = Threshold::new(256, 16);
 /// Comparing a probe row with so few in vectors costs less than any look-up.
-pub(super) const FEW_ROWS: usize = 8;
+pub(crate) const FEW_ROWS: usize = 8;
 const LONG_BATCH_ROWS: Threshold = Threshold::new(1024, 32);
 
 /// `count` rows, scattered so as not to fall in step with periodic data.

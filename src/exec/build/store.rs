@@ -11,9 +11,8 @@ use datafusion::common::Result;
 
 use crate::exec::compact::own_bytes;
 use crate::exec::rows::Rows;
-use crate::index::value_type;
+use crate::kernels::{Workers, value_type};
 use crate::tuning::Threshold;
-use crate::workers::Workers;
 
 /// A column whose values cannot be shared is copied only up to this size.
 const MAX_DEEP_COPY_BYTES: Threshold = Threshold::new(64 << 20, 256);

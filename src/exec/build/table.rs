@@ -6,8 +6,8 @@ use datafusion::arrow::array::{BooleanBufferBuilder, RecordBatch};
 use datafusion::arrow::buffer::BooleanBuffer;
 use datafusion::common::Result;
 
+use super::candidate_source::CandidateSource;
 use super::checks::Checks;
-use super::finder::CandidateSource;
 use super::store::ColumnStore;
 use crate::condition::IndexScan;
 use crate::exec::bitmap::SharedBitmap;
@@ -19,9 +19,9 @@ use crate::exec::widths::Widths;
 pub(crate) struct JoinTable {
     pub rows: usize,
     /// Which of the join's accesses it serves.
-    pub(super) access_path: usize,
+    pub access_path: usize,
     /// One for each pass, or none for the loop.
-    pub(super) sources: Vec<CandidateSource>,
+    pub sources: Vec<CandidateSource>,
     pub checks: Checks,
     /// Its columns are the broadcast side's slots.
     pub store: ColumnStore,

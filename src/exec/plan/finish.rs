@@ -27,9 +27,9 @@ use futures::TryStreamExt;
 
 use super::only_input::only_input;
 use super::resumed::resumed;
+use crate::exec::aggregate::duplicates::DuplicateWatch;
 use crate::exec::memory::pool_limit;
-use crate::exec::reduce::repeats::DuplicateWatch;
-use crate::exec::run::arrival::lanes::BufferedInput;
+use crate::exec::run::input::BufferedInput;
 use crate::tuning::Branch;
 
 #[derive(Clone, Debug)]

@@ -1,12 +1,12 @@
 //! The plan nodes, as DataFusion and a cluster see them.
 
-pub(super) mod finish;
-pub(super) mod only_input;
-pub(super) mod operator;
+pub(crate) mod finish;
+pub(crate) mod only_input;
+pub(crate) mod operator;
 mod properties;
 mod pushdown;
-pub(super) mod rank;
+pub(crate) mod rank;
 mod resumed;
 #[cfg(feature = "ballista")]
-pub(super) mod task;
-pub(super) mod timeout;
+pub(crate) mod task;
+pub(crate) mod timeout;

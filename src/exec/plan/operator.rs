@@ -27,13 +27,13 @@ use super::pushdown::filters_for;
 use crate::exec::join::Join;
 use crate::exec::memory::new_reservation;
 use crate::exec::metrics::Metrics;
-use crate::exec::probe::scan_filter::DynamicFilter;
-use crate::exec::run::arrival::lanes::BufferedInput;
-use crate::exec::run::broadcast::BuildEnv;
+use crate::exec::probe::dynamic_filter::DynamicFilter;
+use crate::exec::run::build_phase::{BuildPhase, PlanEstimates};
+use crate::exec::run::build_side::BuildEnv;
 use crate::exec::run::execution::{Execution, Executions};
-use crate::exec::run::stage::{BuildPhase, PlanEstimates};
+use crate::exec::run::input::BufferedInput;
 use crate::exec::run::stream::stream;
-use crate::index::{PerRole, Role};
+use crate::kernels::{PerRole, Role};
 use crate::tuning::{ShortCut, Threshold};
 
 /// Of a partitioned join, a smaller side is one partition.
@@ -47,7 +47,7 @@ pub(crate) struct BroadcastNestedLoopJoinExec {
     dynamic_filter: Option<DynamicFilter>,
     properties: Arc<PlanProperties>,
     executions: Executions,
-    pub(super) metrics: ExecutionPlanMetricsSet,
+    pub metrics: ExecutionPlanMetricsSet,
 }
 
 impl BroadcastNestedLoopJoinExec {
@@ -92,7 +92,7 @@ impl BroadcastNestedLoopJoinExec {
     }
 
     /// `begin` gets the number of partitions, and is called by the first of them only.
-    pub(super) fn start(
+    pub fn start(
         &self,
         partition: usize,
         begin: impl FnOnce(usize, Metrics) -> Execution,

@@ -10,14 +10,14 @@ use datafusion::physical_plan::execution_plan::EmissionType;
 use datafusion::physical_plan::{ExecutionPlan, ExecutionPlanProperties, PlanProperties};
 
 use crate::exec::join::{Join, OutputColumn, PreservedRows};
-use crate::exec::keep::request::Reduction;
-use crate::index::{PerRole, Role};
+use crate::exec::reduction::request::Reduction;
+use crate::kernels::{PerRole, Role};
 
 /// The share of all pairs that is assumed to pass a condition that has no better estimate.
 const DEFAULT_SELECTIVITY: f64 = 0.2;
 
 /// No order or placement of rows is promised: indexes, outer rows and spilling all change them.
-pub(super) fn plan_properties(
+pub(crate) fn plan_properties(
     join: &Join,
     probe: &Arc<dyn ExecutionPlan>,
     partitions: usize,
@@ -38,7 +38,7 @@ pub(super) fn plan_properties(
 }
 
 /// Estimates only, so that nothing is ever answered from them.
-pub(super) fn statistics(join: &Join, inputs: PerRole<&Statistics>) -> Statistics {
+pub(crate) fn statistics(join: &Join, inputs: PerRole<&Statistics>) -> Statistics {
     let pairs = output_rows(join, inputs);
     let most = |rows: Option<f64>| pairs.zip(rows).map(|(pairs, rows)| pairs.min(rows));
     let rows = match (join.reduction(), &join.reducer) {

@@ -12,10 +12,10 @@ use datafusion::physical_plan::filter_pushdown::ChildFilterDescription;
 
 use crate::condition::may_fail;
 use crate::exec::join::{Join, OutputColumn};
-use crate::index::Role;
+use crate::kernels::Role;
 use crate::tuning::ShortCut;
 
-pub(super) fn filters_for(
+pub(crate) fn filters_for(
     join: &Join,
     role: Role,
     input: &Arc<dyn ExecutionPlan>,

@@ -28,13 +28,13 @@ use futures::{StreamExt, TryStreamExt, stream};
 
 use super::only_input::only_input;
 use super::resumed::resumed;
+use crate::condition::evaluate;
 use crate::exec::compact::batch_bytes;
-use crate::exec::keep::request::Ranking;
-use crate::exec::keys::evaluate;
 use crate::exec::memory::pool_limit;
-use crate::index::{Equality, GroupOffsets, Groups, KeyBatch, PerRole};
+use crate::exec::reduction::request::Ranking;
+use crate::index::{Equality, Groups};
+use crate::kernels::{GroupOffsets, KeyBatch, PerRole, Workers};
 use crate::tuning::ShortCut;
-use crate::workers::Workers;
 
 const GROUPING_BYTES_PER_ROW: usize = 40;
 

@@ -15,7 +15,7 @@ use parking_lot::Mutex;
 use crate::exec::spill::file::Batches;
 
 /// A plan with a partition for each stream. It can be run once.
-pub(super) fn resumed(schema: SchemaRef, streams: Vec<Batches>) -> Result<Arc<dyn ExecutionPlan>> {
+pub(crate) fn resumed(schema: SchemaRef, streams: Vec<Batches>) -> Result<Arc<dyn ExecutionPlan>> {
     let partition = |stream| {
         Arc::new(Rest { schema: Arc::clone(&schema), stream: Mutex::new(Some(stream)) }) as _
     };

@@ -9,17 +9,17 @@ use datafusion::common::utils::get_available_parallelism;
 use datafusion::execution::{SendableRecordBatchStream, TaskContext};
 
 use super::operator::BroadcastNestedLoopJoinExec;
-use crate::exec::build::effort::ProbeRows;
+use crate::exec::build::strategy::ProbeRows;
 use crate::exec::join::{Join, OutputColumn, PreservedRows};
 use crate::exec::memory::new_reservation;
 use crate::exec::metrics::Metrics;
 use crate::exec::probe::output::Output;
-use crate::exec::run::arrival::lanes::BufferedInput;
-use crate::exec::run::broadcast::{BuildEnv, SharedBuildSide};
+use crate::exec::run::build_phase::{BuildPhase, PlanEstimates, ProbeMode};
+use crate::exec::run::build_side::{BuildEnv, SharedBuildSide};
 use crate::exec::run::execution::Execution;
-use crate::exec::run::stage::{BuildPhase, PlanEstimates, ProbeMode};
+use crate::exec::run::input::BufferedInput;
 use crate::exec::run::stream::stream;
-use crate::index::{PerRole, Role};
+use crate::kernels::{PerRole, Role};
 
 pub(crate) type LoadBuildSide<'a> = &'a dyn Fn() -> SharedBuildSide;
 

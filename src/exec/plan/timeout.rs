@@ -14,7 +14,7 @@ use datafusion::physical_plan::{DisplayAs, DisplayFormatType, ExecutionPlan, Pla
 use futures::TryStreamExt;
 
 use super::only_input::only_input;
-use crate::exec::run::arrival::deadline::within;
+use crate::exec::run::input::within;
 use crate::options::Timeout;
 
 /// Passes its input on, and fails if a partition of that has not ended in time.

@@ -10,18 +10,17 @@ use datafusion::physical_expr::expressions::Column;
 
 use super::pairs::Pairs;
 use super::sink::{Sides, Sink};
-use super::waste::SlowJoinWarning;
-use crate::condition::{Check, Hoisting};
+use super::slow_join_warning::SlowJoinWarning;
+use crate::condition::{Check, Hoisting, evaluate_live};
 use crate::exec::bitmap::SharedBitmap;
 use crate::exec::build::sampling::filters_poorly;
 use crate::exec::build::table::JoinTable;
 use crate::exec::join::Join;
-use crate::exec::keys::evaluate_live;
 use crate::exec::metrics::Metrics;
 use crate::exec::rows::Rows;
 use crate::exec::widths::{Widths, is_copied};
-use crate::index::{AllPairs, Candidates, Cursor, Demand, Role};
-use crate::native::bits_where;
+use crate::index::{AllPairs, Candidates, Cursor, Demand};
+use crate::kernels::{Role, bits_where};
 use crate::tuning::{ShortCut, Threshold};
 
 /// A smaller chunk would not repay the set-up of its check.

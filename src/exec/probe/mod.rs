@@ -1,9 +1,9 @@
 //! Joins probe batches with a table, and gathers the output.
 
-pub(super) mod batch;
-pub(super) mod feed;
-pub(super) mod output;
-pub(super) mod pairs;
-pub(super) mod scan_filter;
-pub(super) mod sink;
-pub(super) mod waste;
+pub(crate) mod batch;
+pub(crate) mod dynamic_filter;
+pub(crate) mod feed;
+pub(crate) mod output;
+pub(crate) mod pairs;
+pub(crate) mod sink;
+pub(crate) mod slow_join_warning;

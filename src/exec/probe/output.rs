@@ -18,7 +18,7 @@ use crate::exec::compact::{Dictionaries, batch_bytes, compact, map_columns, merg
 use crate::exec::join::{Join, OutputColumn, PreservedRows};
 use crate::exec::rows::Rows;
 use crate::exec::widths::PIECE_BYTES;
-use crate::index::{PerRole, Role};
+use crate::kernels::{PerRole, Role};
 use crate::tuning::Threshold;
 
 /// A run this long is gathered on its own, as slices and fills.

@@ -3,7 +3,8 @@
 use datafusion::arrow::buffer::BooleanBuffer;
 
 use crate::exec::rows::Rows;
-use crate::index::{PerRole, Run};
+use crate::index::Run;
+use crate::kernels::PerRole;
 
 pub(crate) type Pairs = PerRole<Rows>;
 

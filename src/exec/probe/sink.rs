@@ -8,7 +8,8 @@ use crate::condition::SlotValues;
 use crate::exec::build::table::JoinTable;
 use crate::exec::rows::Rows;
 use crate::exec::widths::{PIECE_BYTES, Widths};
-use crate::index::{Demand, PartialAggregates, Role};
+use crate::index::{Demand, PartialAggregates};
+use crate::kernels::Role;
 use crate::tuning::Branch;
 
 /// The rows that pairs refer to.

@@ -8,8 +8,8 @@ use std::sync::{Arc, OnceLock};
 use datafusion::common::{DataFusionError, Result};
 use parking_lot::Mutex;
 
+use super::build_phase::BuildPhase;
 use super::shared::SharedWork;
-use super::stage::BuildPhase;
 
 pub(crate) struct Execution {
     build_phase: SharedWork<BuildPhase>,

@@ -1,13 +1,13 @@
 //! One execution: what its partitions share, and what each does.
 
-pub(super) mod arrival;
-pub(super) mod broadcast;
-mod carry;
-pub(super) mod execution;
+pub(crate) mod build_phase;
+pub(crate) mod build_side;
+pub(crate) mod execution;
+pub(crate) mod input;
 mod on_disk;
 mod partition;
 mod reducing;
 mod shared;
-pub(super) mod stage;
-pub(super) mod stream;
+pub(crate) mod side_choice;
+pub(crate) mod stream;
 mod tables;

@@ -8,19 +8,19 @@ use datafusion::physical_plan::SpillManager;
 use futures::TryStreamExt;
 use parking_lot::Mutex;
 
-use super::broadcast::BuildEnv;
-use super::carry::CarriedTopK;
+use super::build_side::BuildEnv;
 use super::partition::Partition;
 use super::tables::new_bitmap;
 use crate::exec::bitmap::SharedBitmap;
-use crate::exec::build::effort::ProbeRows;
-use crate::exec::build::material::{BuildInput, BuildOutcome};
+use crate::exec::build::input::{BuildInput, BuildOutcome};
+use crate::exec::build::strategy::ProbeRows;
 use crate::exec::probe::batch::{Matched, Scratch, packed};
 use crate::exec::probe::feed::ProbeBatches;
 use crate::exec::spill::chunks::{Chunks, SpilledSide};
 use crate::exec::spill::file::{SpillWriter, SpilledBatches, cannot_spill};
-use crate::exec::spill::splitting::{PartitionPair, Repartitioner};
-use crate::index::{PerRole, Role};
+use crate::exec::spill::repartition::{PartitionPair, Repartitioner};
+use crate::exec::topk::merge::CarriedTopK;
+use crate::kernels::{PerRole, Role};
 use crate::tuning::{Branch, Threshold};
 
 /// A bucket that makes more chunks than this is split again, by range or else by key.
@@ -31,7 +31,7 @@ const MIN_SPLIT_ROWS: Threshold = Threshold::new(1 << 13, 32);
 const MOST_BINS: usize = 32;
 
 impl Partition<'_> {
-    pub(super) async fn join_in_buckets(
+    pub async fn join_in_buckets(
         &mut self,
         spilled: &SpilledSide,
         buckets: &Mutex<Vec<PartitionPair>>,
@@ -67,7 +67,7 @@ impl Partition<'_> {
     }
 
     /// Probes one chunk after another. The probe rows are saved during the first, for the others.
-    pub(super) async fn join_in_chunks(
+    pub async fn join_in_chunks(
         &mut self,
         spilled: &SpilledSide,
         build: &SpilledBatches,
@@ -147,7 +147,7 @@ impl Partition<'_> {
     }
 
     /// The saved broadcast rows that come out on their own.
-    pub(super) async fn emit_saved(
+    pub async fn emit_saved(
         &mut self,
         build: &SpilledBatches,
         found: Option<&SharedBitmap>,

@@ -9,26 +9,26 @@ use datafusion::common::{DataFusionError, Result};
 use datafusion::execution::TryEmitter;
 use datafusion::physical_plan::metrics::RecordOutput;
 
+use super::build_phase::BuildPhase;
 use super::execution::Execution;
-use super::stage::BuildPhase;
 use super::tables::JoinTables;
+use crate::condition::evaluate;
+use crate::exec::aggregate::by_value::Grouping;
 use crate::exec::build::table::JoinTable;
 use crate::exec::join::Join;
-use crate::exec::keep::request::Reduction;
-use crate::exec::keys::evaluate;
 use crate::exec::metrics::Metrics;
 use crate::exec::probe::batch::{Matched, Probe, Scratch, packed};
 use crate::exec::probe::feed::ProbeBatches;
 use crate::exec::probe::output::Output;
 use crate::exec::probe::sink::Sink;
-use crate::exec::reduce::by_value::Grouping;
+use crate::exec::reduction::request::Reduction;
 use crate::exec::rows::Rows;
-use crate::index::Role;
+use crate::kernels::Role;
 
 /// How long a partition keeps its thread before other tasks get a turn.
 const TURN: Duration = Duration::from_millis(4);
 
-pub(super) struct Partition<'a> {
+pub(crate) struct Partition<'a> {
     pub execution: &'a Execution,
     pub build_phase: &'a BuildPhase,
     pub join: &'a Join,

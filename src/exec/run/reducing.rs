@@ -5,19 +5,19 @@ use datafusion::arrow::buffer::BooleanBuffer;
 use datafusion::arrow::compute::take_record_batch;
 use datafusion::common::Result;
 
-use super::carry::CarriedTopK;
 use super::partition::Partition;
+use crate::exec::aggregate::by_value::Grouping;
+use crate::exec::aggregate::sink::AggregateSink;
 use crate::exec::build::table::JoinTable;
-use crate::exec::keep::reducer::Reducer;
-use crate::exec::keep::request::{Reduction, TopK};
 use crate::exec::probe::batch::{Matched, Scratch};
 use crate::exec::probe::pairs::Pairs;
 use crate::exec::probe::sink::Sink;
-use crate::exec::reduce::best::{KeptPairs, Round, TopKSink};
-use crate::exec::reduce::by_value::Grouping;
-use crate::exec::reduce::totals::AggregateSink;
+use crate::exec::reduction::reducer::Reducer;
+use crate::exec::reduction::request::{Reduction, TopK};
 use crate::exec::rows::Rows;
-use crate::index::Role;
+use crate::exec::topk::merge::CarriedTopK;
+use crate::exec::topk::{KeptPairs, Round, TopKSink};
+use crate::kernels::Role;
 use crate::tuning::{Branch, ShortCut};
 
 /// An index is asked for this many times more candidates each time that too few have matched.
@@ -27,7 +27,7 @@ const SHRINKING: usize = 8;
 
 impl<'a> Partition<'a> {
     /// Joins a probe batch with a table, and gives out what the query keeps of the pairs.
-    pub(super) async fn join_batch(
+    pub async fn join_batch(
         &mut self,
         table: &JoinTable,
         batch: &RecordBatch,
@@ -67,7 +67,7 @@ impl<'a> Partition<'a> {
     }
 
     /// As [`Self::join_batch`] for one of several chunks, where only the best of all may come out.
-    pub(super) async fn carry_batch(
+    pub async fn carry_batch(
         &mut self,
         carry: &mut CarriedTopK,
         table: &JoinTable,
@@ -170,14 +170,14 @@ impl<'a> Partition<'a> {
             }
             Some(merged) => {
                 Branch::CarriedTopK.count();
-                carry.save(merged, &self.build_phase.env)
+                carry.save(merged, &self.build_phase.env.context, self.metrics)
             }
             None => Ok(()),
         }
     }
 
     /// Adds up the rows of a side that have no partner. `column` gives one of its slots for some rows.
-    pub(super) fn aggregate_unmatched(
+    pub fn aggregate_unmatched(
         &mut self,
         reducer: &Reducer,
         role: Role,

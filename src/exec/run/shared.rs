@@ -10,7 +10,7 @@ use datafusion::common::{DataFusionError, Result, SharedResult, exec_datafusion_
 use futures::FutureExt;
 use futures::future::{BoxFuture, Shared};
 
-pub(super) struct SharedWork<T>(Shared<BoxFuture<'static, SharedResult<Arc<T>>>>);
+pub(crate) struct SharedWork<T>(Shared<BoxFuture<'static, SharedResult<Arc<T>>>>);
 
 impl<T: 'static> SharedWork<T> {
     pub fn new(work: impl Future<Output = Result<T>> + Send + 'static) -> Self {
@@ -47,7 +47,7 @@ async fn requeue() {
 }
 
 /// Turns a panic into an error, which can be passed to the other partitions.
-pub(super) async fn catching<T>(work: impl Future<Output = Result<T>>) -> Result<T> {
+pub(crate) async fn catching<T>(work: impl Future<Output = Result<T>>) -> Result<T> {
     AssertUnwindSafe(work).catch_unwind().await.unwrap_or_else(|panic: Box<dyn Any + Send>| {
         let message =
             panic.downcast_ref::<String>().map(String::as_str).or(panic.downcast_ref().copied());

@@ -9,18 +9,18 @@ use datafusion::common::{DataFusionError, Result};
 use datafusion::execution::{SendableRecordBatchStream, TryEmitter, async_try_stream};
 use datafusion::physical_plan::stream::RecordBatchStreamAdapter;
 
-use super::broadcast::BuildSide;
+use super::build_phase::ProbeMode;
+use super::build_side::BuildSide;
 use super::execution::Execution;
 use super::partition::Partition;
 use super::shared::catching;
-use super::stage::ProbeMode;
-use crate::exec::build::effort::ProbeRows;
-use crate::exec::keep::request::Reduction;
+use crate::exec::aggregate::by_value::Grouping;
+use crate::exec::build::strategy::ProbeRows;
 use crate::exec::metrics::Metrics;
 use crate::exec::probe::feed::ProbeBatches;
 use crate::exec::probe::output::Output;
-use crate::exec::reduce::by_value::Grouping;
-use crate::index::Role;
+use crate::exec::reduction::request::Reduction;
+use crate::kernels::Role;
 
 pub(crate) fn stream(
     execution: Arc<Execution>,

@@ -7,13 +7,13 @@ use datafusion::common::Result;
 
 use super::shared::SharedWork;
 use crate::exec::bitmap::SharedBitmap;
-use crate::exec::build::effort::ProbeRows;
-use crate::exec::build::material::{BuildInput, BuildOutcome};
+use crate::exec::build::input::{BuildInput, BuildOutcome};
+use crate::exec::build::strategy::ProbeRows;
 use crate::exec::build::table::JoinTable;
 use crate::exec::join::Join;
 use crate::exec::memory::Memory;
 use crate::exec::metrics::Metrics;
-use crate::index::Role;
+use crate::kernels::Role;
 use crate::tuning::Branch;
 
 pub(crate) struct JoinTables {
@@ -26,12 +26,7 @@ pub(crate) struct JoinTables {
 }
 
 impl JoinTables {
-    pub(super) fn new(
-        join: Arc<Join>,
-        first: JoinTable,
-        memory: Arc<Memory>,
-        threads: usize,
-    ) -> Self {
+    pub fn new(join: Arc<Join>, first: JoinTable, memory: Arc<Memory>, threads: usize) -> Self {
         memory.resize(JoinTable::bytes(&[&first]));
         Self { join, first: Arc::new(first), second: OnceLock::new(), memory, threads }
     }
@@ -106,6 +101,6 @@ impl MatchedBuildRows {
 }
 
 /// Empty unless the join needs to know which broadcast rows match.
-pub(super) fn new_bitmap(join: &Join, rows: usize) -> SharedBitmap {
+pub(crate) fn new_bitmap(join: &Join, rows: usize) -> SharedBitmap {
     SharedBitmap::new(if join.tracks(Role::Build) { rows } else { 0 })
 }

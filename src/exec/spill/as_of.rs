@@ -22,15 +22,15 @@ use datafusion::common::utils::normalize_float_zero;
 use datafusion::physical_expr::{PhysicalExprRef, PhysicalSortExpr};
 use futures::TryStreamExt;
 
-use super::buckets::Destinations;
 use super::file::{SpillWriter, SpilledBatches};
-use crate::condition::{IndexGoal, Predicate, Slots, access_paths};
+use super::partitioner::Destinations;
+use crate::condition::{IndexGoal, Predicate, Slots, access_paths, evaluate_key};
 use crate::exec::compact::{Dictionaries, compact, map_columns, may_overflow};
 use crate::exec::join::Join;
-use crate::exec::keep::request::{Ranking, Reduction, TopK};
-use crate::exec::keys::evaluate_key;
-use crate::exec::reduce::selection::select;
-use crate::index::{Direction, End, IndexKind, PerRole, Role, is_ordered, value_type};
+use crate::exec::reduction::request::{Ranking, Reduction, TopK};
+use crate::exec::topk::select::select;
+use crate::index::{Direction, End, IndexKind};
+use crate::kernels::{PerRole, Role, is_ordered, value_type};
 
 /// With a larger k, the copies would rival the ranges themselves.
 const MOST_COPIED_ROWS: usize = 256;

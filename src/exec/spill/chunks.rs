@@ -10,10 +10,11 @@ use datafusion::execution::memory_pool::MemoryReservation;
 use futures::TryStreamExt;
 
 use super::file::{Batches, SpilledBatches, cannot_spill, pieces};
-use crate::exec::build::footprint::MemoryEstimate;
+use crate::exec::build::memory_estimate::MemoryEstimate;
 use crate::exec::join::Join;
 use crate::exec::memory::pool_limit;
-use crate::index::{KeyHasher, MAX_ROWS, Role};
+use crate::index::{KeyHasher, MAX_ROWS};
+use crate::kernels::Role;
 
 /// A chunk is made of at least about this many slices, so that it fills its share of memory well.
 const SLICES_PER_CHUNK: usize = 8;

@@ -44,7 +44,7 @@ pub(crate) fn cannot_spill(cause: DataFusionError) -> DataFusionError {
 }
 
 /// Halves a batch until no piece is too large, or has one row. Each keeps only its own bytes.
-pub(super) fn pieces(
+pub(crate) fn pieces(
     batch: RecordBatch,
     is_too_large: impl Fn(&RecordBatch) -> bool,
 ) -> Result<Vec<RecordBatch>> {

@@ -12,7 +12,7 @@ use datafusion::common::Result;
 use datafusion::execution::SendableRecordBatchStream;
 
 use super::columns::converted;
-use crate::index::value_type;
+use crate::kernels::value_type;
 
 const FORMULA_STARTS: [char; 6] = ['=', '+', '-', '@', '\t', '\r'];
 

@@ -12,8 +12,7 @@ use datafusion::arrow::compute::take;
 use datafusion::common::Result;
 use hashbrown::DefaultHashBuilder;
 
-use crate::index::keys::{byte_strings, for_each_null, is_narrow, words};
-use crate::index::search::NO_GROUP;
+use crate::kernels::{NO_GROUP, byte_strings, for_each_null, is_narrow, words};
 
 /// Arrow keeps a string of at most this many bytes inside its view.
 const INLINE_BYTES: u32 = 12;
@@ -23,7 +22,7 @@ enum KeyValues {
     Bytes(BinaryViewArray),
 }
 
-pub(super) struct KeyColumn {
+pub(crate) struct KeyColumn {
     values: KeyValues,
     /// The rows that are NULL, if there are any.
     nulls: Option<BooleanBuffer>,

@@ -8,12 +8,11 @@ use datafusion::common::Result;
 use super::columns::KeyColumn;
 use super::sampled::{Chunked, table_of_few_keys};
 use super::table::KeyTable;
-use crate::index::keys::{fit_words, for_each_null, valid_ends, words};
-use crate::index::role::{PerRole, Role};
-use crate::index::search::{KeyBatch, NO_GROUP};
-use crate::native::{map_in_place, vectorised};
+use crate::kernels::{
+    KeyBatch, NO_GROUP, PerRole, Role, Workers, fit_words, for_each_null, map_in_place, valid_ends,
+    vectorised, words,
+};
 use crate::tuning::ShortCut;
-use crate::workers::Workers;
 
 /// Keys are their own numbers if that leaves at most this many numbers for each row.
 const SPARSEST: u64 = 6;

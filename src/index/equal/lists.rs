@@ -9,12 +9,11 @@ use datafusion::arrow::datatypes::{DataType, UInt32Type};
 use datafusion::common::Result;
 
 use super::groups::{Equality, Groups};
-use super::members::GroupOffsets;
 use crate::index::candidates::{Candidates, Cursor, Demand};
-use crate::index::keys::strings;
-use crate::index::role::{PerRole, Role};
-use crate::index::search::{BuildKeys, BuiltIndex, JoinIndex, KeyBatch, NO_GROUP, vec_bytes};
-use crate::workers::Workers;
+use crate::index::join_index::{BuildKeys, BuiltIndex, JoinIndex};
+use crate::kernels::{
+    GroupOffsets, KeyBatch, NO_GROUP, PerRole, Role, Workers, strings, vec_bytes,
+};
 
 const SHORT: usize = 4;
 

@@ -1,9 +1,8 @@
 //! Rows with equal keys, or with equal elements in their lists.
 
-pub(super) mod columns;
-pub(super) mod groups;
-pub(super) mod lists;
-pub(super) mod members;
+pub(crate) mod columns;
+pub(crate) mod groups;
+pub(crate) mod lists;
 mod sampled;
 mod table;
-pub(super) mod whole_groups;
+pub(crate) mod whole_groups;

@@ -8,19 +8,18 @@ use datafusion::common::Result;
 
 use super::columns::KeyColumn;
 use super::table::{CROWDED, KeyTable};
-use crate::index::search::NO_GROUP;
+use crate::kernels::{NO_GROUP, Workers};
 use crate::tuning::{ShortCut, Threshold};
-use crate::workers::Workers;
 
 const SAMPLE_ROWS: Threshold = Threshold::new(1 << 14, 32);
 /// With fewer, the sample would cost more than it can save.
 const LEAST_ROWS: Threshold = Threshold::new(1 << 17, 32);
 
 /// The chunks of a key, and whether words stand for its values.
-pub(super) type Chunked = (Vec<ArrayRef>, bool);
+pub(crate) type Chunked = (Vec<ArrayRef>, bool);
 
 /// As [`KeyTable::build`]. `None`, and no change to `groups`, if the keys are many.
-pub(super) fn table_of_few_keys(
+pub(crate) fn table_of_few_keys(
     columns: &[Chunked],
     groups: &mut [u32],
     workers: &Workers,

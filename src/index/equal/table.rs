@@ -8,17 +8,15 @@ use datafusion::common::Result;
 use hashbrown::DefaultHashBuilder;
 
 use super::columns::KeyColumn;
-use crate::index::search::NO_GROUP;
-use crate::native::{CACHED_BYTES, bits_where, vectorised};
+use crate::kernels::{CACHED_BYTES, NO_GROUP, PIECE_ROWS, Workers, bits_where, vectorised};
 use crate::tuning::{Branch, ShortCut};
-use crate::workers::{PIECE_ROWS, Workers};
 
 const EMPTY: u32 = 0;
 /// So few rows find the slots that they fetched still in the cache.
 const TILE_ROWS: usize = 256;
 const SPARE_SLOTS: usize = 1 << 15;
 /// With this many rows for each key, the table is made again from the distinct keys alone.
-pub(super) const CROWDED: usize = 8;
+pub(crate) const CROWDED: usize = 8;
 
 #[inline(always)]
 fn home(hash: u64, slots: usize) -> usize {
@@ -26,7 +24,7 @@ fn home(hash: u64, slots: usize) -> usize {
 }
 
 /// A key's number is that of one row of `keys` that has it.
-pub(super) struct KeyTable {
+pub(crate) struct KeyTable {
     pub keys: Vec<KeyColumn>,
     pub rows: usize,
     /// At most half are taken. Each has a row plus one under `row_mask`, and bits of its hash above.

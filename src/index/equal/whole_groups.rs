@@ -2,10 +2,10 @@
 
 use datafusion::common::Result;
 
-use super::members::GroupOffsets;
 use crate::index::candidates::Cursor;
-use crate::index::ranges::RangeCursor;
-use crate::index::search::{BuildKeys, BuiltIndex, JoinIndex, KeyBatch};
+use crate::index::cursors::RangeCursor;
+use crate::index::join_index::{BuildKeys, BuiltIndex, JoinIndex};
+use crate::kernels::{GroupOffsets, KeyBatch};
 
 pub(crate) fn build(source: &BuildKeys) -> BuiltIndex {
     let (sizes, mut order) = (GroupOffsets::sizes(&source.groups, source.group_count), vec![]);

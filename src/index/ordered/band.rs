@@ -13,10 +13,7 @@ use datafusion::arrow::buffer::NullBuffer;
 use datafusion::common::Result;
 
 use super::bound::{Bound, Direction};
-use crate::index::numbers::as_floats;
-use crate::index::role::{PerRole, Role};
-use crate::index::search::KeyBatch;
-use crate::workers::Workers;
+use crate::kernels::{KeyBatch, PerRole, Role, Workers, as_floats};
 
 const SAMPLED_TOTALS: usize = 512;
 /// An offset rounds the keys. This one leaves half of their digits for what lies within a gap.
@@ -203,7 +200,7 @@ fn least_gap(shares: &[Share]) -> f64 {
 }
 
 /// A band as bounds on keys that it derives.
-pub(super) struct BandKeys {
+pub(crate) struct BandKeys {
     band: Band,
     pub bounds: Vec<Bound>,
     /// For each sum, the least and the greatest broadcast total.

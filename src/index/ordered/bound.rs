@@ -1,6 +1,6 @@
 //! One inequality between the two sides.
 
-use crate::index::role::{PerRole, Role};
+use crate::kernels::{PerRole, Role};
 
 /// Where the broadcast key must lie, seen from the probe key.
 #[derive(Clone, Copy, Debug, PartialEq)]

@@ -1,16 +1,13 @@
 //! Indexes for inequalities.
 
-mod axis;
-pub(super) mod band;
-pub(super) mod borders;
-pub(super) mod bound;
+pub(crate) mod band;
+pub(crate) mod bound;
 mod box_tree;
-pub(super) mod codes;
-pub(super) mod dealing;
-pub(super) mod ends;
-mod interval;
-pub(super) mod not_equal;
-pub(super) mod running;
-pub(super) mod sorted;
+pub(crate) mod inequalities;
+pub(crate) mod interval;
+pub(crate) mod key_encoder;
+pub(crate) mod not_equal;
+pub(crate) mod sorted;
 mod sorted_bytes;
-pub(super) mod structure;
+pub(crate) mod top_k;
+pub(crate) mod voronoi;

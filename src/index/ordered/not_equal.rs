@@ -4,15 +4,12 @@ use std::slice::from_ref;
 
 use datafusion::common::Result;
 
-use super::axis::KeyEncoder;
-use super::codes::Codes;
+use super::key_encoder::{Codes, KeyEncoder};
 use super::sorted::SortedRows;
 use crate::index::candidates::Cursor;
-use crate::index::keys::for_each_null;
-use crate::index::ranges::RangeCursor;
-use crate::index::role::PerRole;
-use crate::index::search::{BuildKeys, BuiltIndex, JoinIndex, KeyBatch, NO_GROUP};
-use crate::workers::Workers;
+use crate::index::cursors::RangeCursor;
+use crate::index::join_index::{BuildKeys, BuiltIndex, JoinIndex};
+use crate::kernels::{KeyBatch, NO_GROUP, PerRole, Workers, for_each_null};
 
 struct NotEqual {
     probe_key: usize,
@@ -20,7 +17,7 @@ struct NotEqual {
     sorted: SortedRows,
 }
 
-pub(in crate::index) fn build(
+pub(crate) fn build(
     keys: PerRole<usize>,
     mut source: BuildKeys,
     workers: &Workers,

@@ -5,25 +5,21 @@ use std::ops::Range;
 
 use datafusion::common::Result;
 
-use super::codes::Codes;
-use super::dealing::{self, Sorted};
-use crate::index::directory::SortedWords;
-use crate::index::search::NO_GROUP;
-use crate::native::{prefetch, vectorised};
+use super::key_encoder::Codes;
+use crate::kernels::{NO_GROUP, Sorted, SortedWords, Workers, prefetch, radix_sorted, vectorised};
 use crate::tuning::ShortCut;
-use crate::workers::Workers;
 
 const ROWS_PER_LISTED_GROUP: usize = 16;
 
 /// One word that orders rows by group, then by code.
 #[inline(always)]
-pub(in crate::index) fn in_group(group: u32, code: u64, top: u64) -> u64 {
+pub(crate) fn in_group(group: u32, code: u64, top: u64) -> u64 {
     u64::from(group) * (top + 1) + code
 }
 
 /// Makes such a word of each code, after a change.
 #[inline]
-pub(super) fn put_in_groups(
+pub(crate) fn put_in_groups(
     codes: &mut [u64],
     groups: &[u32],
     top: u64,
@@ -45,7 +41,7 @@ pub(super) fn put_in_groups(
 }
 
 /// The rows that have a group, ordered by [`in_group`]. `payload` gets a row and its group.
-pub(in crate::index) fn sort_rows<Payload: Copy + Send>(
+pub(crate) fn sort_rows<Payload: Copy + Send>(
     codes: &Codes,
     groups: &[u32],
     payload: impl Fn(usize, u32) -> Payload + Copy + Sync,
@@ -59,10 +55,10 @@ pub(in crate::index) fn sort_rows<Payload: Copy + Send>(
             (in_group(group, code, top), row as u32, payload(row, group))
         })
     };
-    dealing::sorted(groups.len(), entries, workers)
+    radix_sorted(groups.len(), entries, workers)
 }
 
-pub(super) struct SortedRows {
+pub(crate) struct SortedRows {
     words: SortedWords,
     top: u64,
     /// The first position of each group up to the last, and its end. Empty if they are many.

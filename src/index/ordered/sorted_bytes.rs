@@ -4,11 +4,10 @@ use datafusion::arrow::array::{Array, AsArray, BinaryViewArray, UInt32Array};
 use datafusion::arrow::compute::take;
 use datafusion::common::Result;
 
-use crate::index::directory::SortedWords;
-use crate::workers::Workers;
+use crate::kernels::{SortedWords, Workers};
 
 /// Distinct byte strings in order, found through the eight bytes after their common prefix.
-pub(super) struct SortedBytes {
+pub(crate) struct SortedBytes {
     prefix: Vec<u8>,
     heads: SortedWords,
     distinct: BinaryViewArray,

@@ -20,11 +20,11 @@ const MAX_DENSE_LITERAL_BYTES: usize = 1 << 14;
 const TEXT_BYTES_PER_STATE: Threshold = Threshold::new(64, 1);
 
 /// The most that a dense automaton can take for literals of this total length.
-pub(super) fn most_dense_bytes(literal_bytes: usize) -> usize {
+pub(crate) fn most_dense_bytes(literal_bytes: usize) -> usize {
     literal_bytes.min(MAX_DENSE_LITERAL_BYTES) * MOST_CLASSES * TRANSITION_BYTES
 }
 
-pub(super) struct Automaton {
+pub(crate) struct Automaton {
     sparse: AhoCorasick,
     dense: OnceLock<AhoCorasick>,
     pub literals: Vec<Box<[u8]>>,

@@ -12,15 +12,12 @@ use datafusion::arrow::compute::take;
 use datafusion::common::Result;
 use rapidfuzz::distance::levenshtein::BatchComparator;
 
-use super::edit_distance::{self, EditLimit};
+use super::edit_distance;
+use super::edit_distance::EditLimit;
 use crate::index::candidates::{Candidates, Cursor, Demand};
-use crate::index::equal::members::GroupOffsets;
-use crate::index::keys::strings;
-use crate::index::leaders::TopKHeap;
-use crate::index::role::PerRole;
-use crate::index::search::{BuildKeys, BuiltIndex, JoinIndex, KeyBatch, vec_bytes};
-use crate::native::vectorised;
-use crate::workers::Workers;
+use crate::index::join_index::{BuildKeys, BuiltIndex, JoinIndex};
+use crate::index::top_k_heap::TopKHeap;
+use crate::kernels::{GroupOffsets, KeyBatch, PerRole, Workers, strings, vec_bytes, vectorised};
 
 pub(crate) const NEAR: EditLimit = EditLimit { edits: 2, share: 0.0 };
 const WIDTH: usize = 32;

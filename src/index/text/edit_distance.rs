@@ -17,15 +17,12 @@ use hashbrown::{DefaultHashBuilder, HashMap};
 use rapidfuzz::distance::levenshtein::{Args, BatchComparator, distance_with_args};
 
 use crate::index::candidates::{Candidates, Cursor, Demand};
-use crate::index::equal::members::GroupOffsets;
-use crate::index::keys::strings;
+use crate::index::join_index::{BuildKeys, BuiltIndex, JoinIndex, MAX_ROWS};
 use crate::index::refusal::refusal;
-use crate::index::role::PerRole;
-use crate::index::search::{
-    BuildKeys, BuiltIndex, JoinIndex, KeyBatch, MAX_ROWS, NO_GROUP, vec_bytes,
+use crate::kernels::{
+    GroupOffsets, KeyBatch, NO_GROUP, PIECE_ROWS, PerRole, Workers, strings, vec_bytes,
 };
 use crate::tuning::Threshold;
-use crate::workers::{PIECE_ROWS, Workers};
 
 /// With more edits than this, a string is found by its length alone.
 const MAX_SEGMENTED_EDITS: usize = 24;

@@ -10,10 +10,9 @@ use datafusion::common::Result;
 use super::pattern::TextMatch;
 use super::pattern_set::{PatternSet, TextScan};
 use crate::index::candidates::{Candidates, Cursor, Demand};
-use crate::index::keys::strings;
-use crate::index::search::{BuiltIndex, JoinIndex, KeyBatch};
+use crate::index::join_index::{BuiltIndex, JoinIndex};
+use crate::kernels::{KeyBatch, Workers, strings};
 use crate::tuning::Threshold;
-use crate::workers::Workers;
 
 const SCANNED_PAIRS: Threshold = Threshold::new(4096, 64);
 
@@ -24,7 +23,7 @@ struct BroadcastTexts {
     groups: ScalarBuffer<u32>,
 }
 
-pub(super) fn build(
+pub(crate) fn build(
     probe_key: usize,
     matching: TextMatch,
     texts: StringViewArray,

@@ -3,7 +3,7 @@
 use regex_syntax::hir::{ClassUnicode, ClassUnicodeRange};
 
 #[derive(PartialEq)]
-pub(super) enum LikeToken {
+pub(crate) enum LikeToken {
     Literal(String),
     /// `_`
     OneCharacter,
@@ -12,7 +12,7 @@ pub(super) enum LikeToken {
 }
 
 /// A backslash makes the next character literal; at the very end it stands for itself.
-pub(super) fn parse(pattern: &str) -> Vec<LikeToken> {
+pub(crate) fn parse(pattern: &str) -> Vec<LikeToken> {
     let mut pieces = vec![];
     let mut characters = pattern.chars();
     while let Some(character) = characters.next() {
@@ -37,7 +37,7 @@ pub(super) fn parse(pattern: &str) -> Vec<LikeToken> {
     pieces
 }
 
-pub(super) fn matches(mut pieces: &[LikeToken], mut text: &str) -> bool {
+pub(crate) fn matches(mut pieces: &[LikeToken], mut text: &str) -> bool {
     // Only the latest `%` ever needs to take more characters.
     let mut retry: Option<(&[LikeToken], &str)> = None;
     loop {
@@ -74,7 +74,7 @@ fn skip_to<'a>(pieces: &[LikeToken], text: &'a str) -> Option<&'a str> {
 }
 
 /// Whether a pattern is one literal with perhaps a `%` at either end, which needs no compiling.
-pub(super) fn is_plain(pattern: &str) -> bool {
+pub(crate) fn is_plain(pattern: &str) -> bool {
     let inner = pattern.strip_prefix('%').unwrap_or(pattern);
     let inner = inner.strip_suffix('%').unwrap_or(inner);
     memchr::memchr3(b'%', b'_', b'\\', inner.as_bytes()).is_none()
@@ -86,7 +86,7 @@ fn without_first(text: &str) -> Option<&str> {
 }
 
 /// Writes `text` so that two characters are equal if `ILIKE` takes them to be.
-pub(super) fn fold_case(text: &str, folded: &mut String) {
+pub(crate) fn fold_case(text: &str, folded: &mut String) {
     folded.clear();
     if text.is_ascii() {
         folded.push_str(text);

@@ -7,12 +7,12 @@ use hashbrown::HashMap;
 use memchr::memmem;
 
 use super::automaton::Automaton;
-use super::sieve::{BloomPrefilter, bytes_at};
+use super::bloom::{BloomPrefilter, bytes_at};
 use crate::tuning::{Branch, ShortCut, Threshold};
 
 /// Where in a text a literal must be.
 #[derive(Clone, Copy)]
-pub(super) enum Anchor {
+pub(crate) enum Anchor {
     Start,
     End,
     Anywhere,
@@ -57,7 +57,7 @@ fn packed(first_bytes: u128, length: usize) -> Packed {
 }
 
 #[derive(Default)]
-pub(super) struct Literals {
+pub(crate) struct Literals {
     at_start: LiteralTable,
     /// Takes over the short ones once all are added.
     short_starts: HashMap<Packed, u32>,

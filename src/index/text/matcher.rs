@@ -11,7 +11,7 @@ use parking_lot::RwLock;
 
 use super::like;
 use super::pattern::{PatternTest, TextMatch, compile_regex};
-use crate::index::keys::strings;
+use crate::kernels::strings;
 use crate::tuning::Threshold;
 
 /// Further patterns are compiled once for each call, since nothing reserves memory for them.

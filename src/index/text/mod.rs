@@ -4,31 +4,27 @@
 //! a text finds its literals, and only their patterns are tried.
 
 mod automaton;
-pub(super) mod closest_text;
-pub(super) mod edit_distance;
+mod bloom;
+pub(crate) mod closest_text;
+pub(crate) mod edit_distance;
 mod flipped;
 mod like;
 mod literals;
-mod matcher;
-mod pattern;
+pub(crate) mod matcher;
+pub(crate) mod pattern;
 mod pattern_set;
-mod sieve;
 
 use std::slice::from_ref;
 
 use datafusion::common::Result;
 
-pub(crate) use matcher::Matcher;
-pub(crate) use pattern::TextMatch;
+use super::candidates::{Candidates, Cursor, Demand};
+use super::join_index::{BuildKeys, BuiltIndex, JoinIndex};
+use crate::kernels::{KeyBatch, PerRole, Role, Workers, strings};
+use pattern::TextMatch;
 use pattern_set::{PatternSet, TextScan};
 
-use super::candidates::{Candidates, Cursor, Demand};
-use super::keys::strings;
-use super::role::{PerRole, Role};
-use super::search::{BuildKeys, BuiltIndex, JoinIndex, KeyBatch};
-use crate::workers::Workers;
-
-pub(super) fn build(
+pub(crate) fn build(
     keys: PerRole<usize>,
     patterns: Role,
     matching: TextMatch,

@@ -4,7 +4,8 @@ use datafusion::common::{Result, exec_datafusion_err};
 use regex_automata::meta::Regex;
 use regex_syntax::hir::{Class, Hir, HirKind};
 
-use super::like::{self, LikeToken};
+use super::like;
+use super::like::LikeToken;
 use super::literals::Anchor;
 use crate::tuning::{Branch, Threshold};
 
@@ -25,7 +26,7 @@ pub(crate) enum TextMatch {
 
 impl TextMatch {
     /// What building takes for distinct patterns of this total length.
-    pub(in crate::index) fn peak_bytes(self, patterns: usize, text_bytes: usize) -> usize {
+    pub fn peak_bytes(self, patterns: usize, text_bytes: usize) -> usize {
         let indexed = text_bytes.min(patterns * MAX_LITERAL_BYTES.get());
         let automaton = 64 * indexed + text_bytes + super::automaton::most_dense_bytes(indexed);
         match self {
@@ -45,7 +46,7 @@ impl TextMatch {
 }
 
 /// What remains to be tested once a pattern's literal is found.
-pub(super) enum PatternTest {
+pub(crate) enum PatternTest {
     Like(Vec<LikeToken>),
     Regex(Regex),
 }
@@ -71,7 +72,7 @@ impl PatternTest {
     }
 }
 
-pub(super) struct Pattern {
+pub(crate) struct Pattern {
     pub place: Anchor,
     pub literal: Vec<u8>,
     pub test: Option<PatternTest>,
@@ -183,7 +184,7 @@ fn required_runs(syntax: &Hir, run: &mut String, longest: &mut String) {
     }
 }
 
-pub(super) fn compile_regex(pattern: &str, ignore_case: bool) -> Result<(Hir, Regex)> {
+pub(crate) fn compile_regex(pattern: &str, ignore_case: bool) -> Result<(Hir, Regex)> {
     let invalid = |cause: &dyn std::error::Error| {
         exec_datafusion_err!("the regular expression {pattern:?} is not valid: {cause}")
     };

@@ -12,16 +12,15 @@ use super::literals::Literals;
 use super::pattern::{Pattern, PatternTest, TextMatch};
 use crate::index::candidates::{Candidates, Demand};
 use crate::index::refusal::refusal;
-use crate::index::search::{NO_GROUP, vec_bytes};
+use crate::kernels::{NO_GROUP, Workers, vec_bytes};
 use crate::tuning::Threshold;
-use crate::workers::Workers;
 
 const NO_TEST: u32 = u32::MAX;
 /// Bytes of text that a scan reads before it lets other work run.
 const WORK_PER_FILL: Threshold = Threshold::new(1 << 20, 256);
 
 /// Positions are ordered by literal, then group, then test.
-pub(super) struct PatternSet {
+pub(crate) struct PatternSet {
     folds_case: bool,
     literals: Literals,
     /// One for each distinct pattern that needs one.
@@ -89,7 +88,7 @@ impl PatternSet {
     }
 }
 
-pub(super) struct TextScan {
+pub(crate) struct TextScan {
     texts: StringViewArray,
     groups: ScalarBuffer<u32>,
     next_row: usize,

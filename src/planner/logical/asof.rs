@@ -13,7 +13,7 @@ use datafusion::optimizer::AnalyzerRule;
 use datafusion::optimizer::analyzer::type_coercion::TypeCoercion;
 
 use super::ranked::{Cut, Names, named, numbered};
-use crate::index::value_type;
+use crate::kernels::value_type;
 
 pub(super) fn lower(
     join: &Join,

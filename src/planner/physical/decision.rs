@@ -15,11 +15,12 @@ use super::size::{UNKNOWN, size_of_plan};
 use crate::condition::{AccessPath, Condition, IndexGoal, IndexScan, access_paths};
 use crate::exec::{
     BroadcastNestedLoopJoinExec, Choice, InputSize, Join, PlanEstimates, Ranking, Reason,
-    Reduction, TopK, axes, may_overflow,
+    Reduction, TopK, may_overflow,
 };
 use crate::hint::Strategy;
-use crate::index::{PerRole, Role};
+use crate::kernels::{PerRole, Role};
 use crate::options::{BroadcastJoinOptions, BroadcastMode, IndexMode};
+use crate::partition::axes;
 use crate::planner::notes::Notes;
 use crate::tuning::Threshold;
 

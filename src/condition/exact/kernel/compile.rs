@@ -8,8 +8,8 @@ use datafusion::logical_expr::Operator;
 use datafusion::physical_expr::expressions::{BinaryExpr, CastExpr, Column, Literal};
 use datafusion::physical_expr::{PhysicalExprRef, ScalarFunctionExpr};
 
-use super::lanes::{Arithmetic, EXACT_IN_FLOATS, TILE_PAIRS, Unary};
 use super::run::{Comparison, Kernel, KernelColumn, KernelStep};
+use super::tile::{Arithmetic, EXACT_IN_FLOATS, TILE_PAIRS, Unary};
 
 /// More registers than this would not stay in the first-level cache.
 const MAX_STEPS: usize = 24;

@@ -4,7 +4,5 @@
 //! left to DataFusion, at compile time or when such a value turns up.
 
 mod compile;
-mod lanes;
-mod run;
-
-pub(super) use run::Kernel;
+pub(crate) mod run;
+mod tile;

@@ -3,14 +3,15 @@
 use datafusion::arrow::array::{Array, ArrayRef};
 use datafusion::arrow::buffer::{BooleanBuffer, Buffer, ScalarBuffer};
 
-use super::lanes::{self, Arithmetic, TILE_PAIRS, Tile, Unary};
+use super::tile;
+use super::tile::{Arithmetic, TILE_PAIRS, Tile, Unary};
 use crate::condition::exact::input::SlotValues;
-use crate::native::vectorised;
+use crate::kernels::vectorised;
 
 /// Each step fills one register from an input or from earlier registers.
 /// A float is held as its bits.
 #[derive(Clone, Copy)]
-pub(super) enum KernelStep {
+pub(crate) enum KernelStep {
     Load(usize),
     Constant(i64),
     Unary(Unary, usize),
@@ -18,16 +19,16 @@ pub(super) enum KernelStep {
 }
 
 /// The last step: `left = right` or `left < right`, perhaps negated.
-pub(super) struct Comparison {
-    pub(super) left: usize,
-    pub(super) right: usize,
-    pub(super) is_equality: bool,
-    pub(super) negated: bool,
+pub(crate) struct Comparison {
+    pub left: usize,
+    pub right: usize,
+    pub is_equality: bool,
+    pub negated: bool,
 }
 
 pub(crate) struct Kernel {
-    pub(super) steps: Vec<KernelStep>,
-    pub(super) comparison: Comparison,
+    pub steps: Vec<KernelStep>,
+    pub comparison: Comparison,
 }
 
 /// Aligned, so that no vector load straddles two cache lines.
@@ -35,13 +36,13 @@ pub(crate) struct Kernel {
 #[repr(align(64))]
 struct Register(Tile);
 
-pub(super) enum KernelColumn {
+pub(crate) enum KernelColumn {
     Narrow(ScalarBuffer<i32>),
     Wide(ScalarBuffer<i64>),
 }
 
 impl KernelColumn {
-    pub(super) fn of(array: &ArrayRef) -> Self {
+    pub fn of(array: &ArrayRef) -> Self {
         let data = array.to_data();
         let (buffer, offset, len) = (data.buffers()[0].clone(), data.offset(), data.len());
         match array.data_type().primitive_width() {
@@ -52,7 +53,7 @@ impl KernelColumn {
 
     /// Lanes past the end repeat the first, which can be no more of an error than it is.
     #[inline(always)]
-    pub(super) fn load(&self, start: usize, out: &mut Tile) {
+    pub fn load(&self, start: usize, out: &mut Tile) {
         let available = match self {
             Self::Narrow(all) => {
                 out.iter_mut().zip(&all[start..]).for_each(|(to, &from)| *to = from.into());
@@ -125,9 +126,9 @@ impl Kernel {
             let Comparison { left, right, is_equality, negated } = self.comparison;
             let [left, right] = [left, right].map(|at| in_place(at).unwrap_or(&registers[at].0));
             let passed = if is_equality {
-                lanes::compare(left, right, |left, right| left == right)
+                tile::compare(left, right, |left, right| left == right)
             } else {
-                lanes::compare(left, right, |left, right| left < right)
+                tile::compare(left, right, |left, right| left < right)
             };
             words.extend(passed.map(|word| (if negated { !word } else { word }).to_le()));
         }

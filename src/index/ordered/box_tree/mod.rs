@@ -3,14 +3,12 @@
 mod search;
 
 use datafusion::common::Result;
+
+use super::key_encoder::Codes;
+use crate::kernels::{NO_GROUP, Workers, signed, vec_bytes};
 use search::BoxCursor;
 
-use super::codes::Codes;
-use crate::index::keys::signed;
-use crate::index::search::{NO_GROUP, vec_bytes};
-use crate::workers::Workers;
-
-const FANOUT: usize = 16;
+pub(crate) const FANOUT: usize = 16;
 
 /// One signed code for each child of a node.
 type ChildCodes = [i64; FANOUT];
@@ -18,13 +16,13 @@ type ChildCodes = [i64; FANOUT];
 const MISSING: ChildCodes = [i64::MAX; FANOUT];
 
 /// The nodes at one height, each with one [`ChildCodes`] for every dimension.
-struct BoxLevel {
+pub(crate) struct BoxLevel {
     least: Vec<ChildCodes>,
     /// Empty for the leaves, whose children are single rows.
     greatest: Vec<ChildCodes>,
 }
 
-pub(super) struct BoxTree {
+pub(crate) struct BoxTree {
     /// From the leaves up to the root.
     levels: Vec<BoxLevel>,
     /// With several groups, the last two pin the group from above and below.

@@ -6,10 +6,8 @@ use datafusion::common::Result;
 
 use super::{BoxLevel, BoxTree, FANOUT};
 use crate::index::candidates::{Candidates, Cursor, Demand};
-use crate::index::keys::signed;
-use crate::index::ordered::codes::Codes;
-use crate::index::search::NO_GROUP;
-use crate::native::{lanes_within, vectorised};
+use crate::index::ordered::key_encoder::Codes;
+use crate::kernels::{NO_GROUP, lanes_within, signed, vectorised};
 
 const TILE_ROWS: usize = 256;
 /// Passes over a tile's nodes that a cursor makes before it lets other work run.
@@ -34,7 +32,7 @@ impl OpenNode {
     }
 }
 
-pub(in crate::index) struct BoxCursor<'a> {
+pub(crate) struct BoxCursor<'a> {
     tree: &'a BoxTree,
     limits: Vec<Codes>,
     groups: Vec<u32>,
@@ -49,7 +47,7 @@ pub(in crate::index) struct BoxCursor<'a> {
 }
 
 impl<'a> BoxCursor<'a> {
-    pub(super) fn new(tree: &'a BoxTree, limits: Vec<Codes>, groups: Vec<u32>) -> Self {
+    pub fn new(tree: &'a BoxTree, limits: Vec<Codes>, groups: Vec<u32>) -> Self {
         let (queries, open) =
             (vec![0; TILE_ROWS * tree.dimensions], vec![vec![]; tree.levels.len() + 1]);
         let is_wanted = [false; TILE_ROWS];

@@ -2,18 +2,17 @@
 //!
 //! A scan reads only the upper halves of their words, unless one equals that of its limit.
 
-use crate::index::directory::RankIndex;
-use crate::index::search::vec_bytes;
+use crate::kernels::{RankIndex, vec_bytes};
 
 /// Rows that are tested together, without a branch between them.
-pub(super) const WINDOW: usize = 8;
+pub(crate) const WINDOW: usize = 8;
 
 /// One half of the start, and one of the end in reverse order. Signed, as vectors compare them.
-pub(super) type PackedEnds = [i32; 2];
+pub(crate) type PackedEnds = [i32; 2];
 
 /// Spreads the starts and the ends over whole words, so that their upper halves tell the most.
 #[derive(Clone, Copy)]
-pub(super) struct Scale {
+pub(crate) struct Scale {
     /// The greatest start, and one more than the greatest end.
     greatest: [u64; 2],
     lifts: [u32; 2],
@@ -52,7 +51,7 @@ impl Scale {
     }
 }
 
-pub(super) struct Layer {
+pub(crate) struct Layer {
     pub first_position: usize,
     /// Followed by a window of padding.
     pub upper: Vec<PackedEnds>,

@@ -5,13 +5,11 @@ use std::hint::select_unpredictable;
 use datafusion::common::Result;
 
 use super::layer::{Layer, PackedEnds, Scale, WINDOW};
-use crate::index::directory::RankIndex;
 use crate::index::ordered::bound::Direction;
-use crate::index::ordered::codes::Codes;
-use crate::index::ordered::dealing::Sorted;
+use crate::index::ordered::key_encoder::Codes;
 use crate::index::ordered::sorted::{in_group, sort_rows};
+use crate::kernels::{PIECE_ROWS, RankIndex, Sorted, Workers};
 use crate::tuning::{Branch, Threshold};
-use crate::workers::{PIECE_ROWS, Workers};
 
 /// How many successors a row may reach past and stay in its layer. The first
 /// value that keeps most rows is used; it bounds the wasted part of a scan.
@@ -21,10 +19,10 @@ const DIRECTORY_WORDS: Threshold = Threshold::new(1 << 17, 16);
 
 /// Intervals in the order of their starts. Both ends are words in their groups.
 #[derive(Default)]
-pub(in crate::index) struct ByStart {
-    pub(super) rows: Vec<u32>,
-    pub(super) starts: Vec<u64>,
-    pub(super) ends: Vec<u64>,
+pub(crate) struct ByStart {
+    pub rows: Vec<u32>,
+    pub starts: Vec<u64>,
+    pub ends: Vec<u64>,
 }
 
 impl ByStart {
@@ -46,7 +44,7 @@ impl ByStart {
 }
 
 /// Needs the codes no longer, so that they can be freed before the layers are built.
-pub(in crate::index) struct Layering(Vec<ByStart>);
+pub(crate) struct Layering(Vec<ByStart>);
 
 impl Layering {
     /// Returns `None` if the rows nest too deeply for a few layers.
@@ -72,7 +70,7 @@ impl Layering {
     }
 
     /// Returns the row at each position too.
-    pub(super) fn build(self, workers: &Workers) -> Result<(Vec<Layer>, Scale, Vec<u32>)> {
+    pub fn build(self, workers: &Workers) -> Result<(Vec<Layer>, Scale, Vec<u32>)> {
         let survey = |one: &ByStart| greatest_ends(&one.ends, stride(one.ends.len()), workers);
         let reaches: Vec<Vec<u64>> = self.0.iter().map(survey).collect::<Result<_>>()?;
         let last = |words: &Vec<u64>| words.last().copied().unwrap_or(0);

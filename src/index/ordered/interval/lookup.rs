@@ -8,18 +8,16 @@ use datafusion::common::Result;
 
 use super::layering::ByStart;
 use crate::index::candidates::Cursor;
-use crate::index::directory::SortedWords;
-use crate::index::keys::for_each_null;
-use crate::index::ordered::axis::KeyEncoder;
+use crate::index::cursors::{NO_POSITION, OneMatchCursor};
+use crate::index::join_index::{BuiltIndex, JoinIndex, MAX_ROWS};
 use crate::index::ordered::bound::Bound;
+use crate::index::ordered::key_encoder::KeyEncoder;
 use crate::index::ordered::sorted::put_in_groups;
-use crate::index::ranges::{NO_POSITION, OneMatchCursor};
-use crate::index::search::{BuiltIndex, JoinIndex, KeyBatch, MAX_ROWS, NO_GROUP};
-use crate::workers::Workers;
+use crate::kernels::{KeyBatch, NO_GROUP, SortedWords, Workers, for_each_null};
 
 /// One probe key between the start and the end of a range, which are on one axis.
 #[derive(Clone, Copy)]
-pub(in crate::index) struct PointInRange {
+pub(crate) struct PointInRange {
     key: usize,
     excludes: [bool; 2],
 }
@@ -65,7 +63,7 @@ struct DisjointRangeIndex {
 }
 
 /// The ranges [are apart](Point::are_apart).
-pub(in crate::index) fn build(
+pub(crate) fn build(
     point: PointInRange,
     encoder: &Arc<KeyEncoder>,
     ranges: ByStart,

@@ -6,22 +6,21 @@
 //! is too late. The rows that do reach far are moved to a further layer.
 
 mod layer;
-mod layering;
-pub(super) mod lookup;
+pub(crate) mod layering;
+pub(crate) mod lookup;
 mod scan;
 
 use datafusion::common::Result;
 
+use super::bound::Direction;
+use super::key_encoder::Codes;
+use super::sorted::put_in_groups;
+use crate::kernels::Workers;
 use layer::{Layer, Scale};
-pub(super) use layering::{ByStart, Layering};
+use layering::Layering;
 use scan::IntervalCursor;
 
-use super::bound::Direction;
-use super::codes::Codes;
-use super::sorted::put_in_groups;
-use crate::workers::Workers;
-
-pub(super) struct AugmentedIntervalList {
+pub(crate) struct AugmentedIntervalList {
     layers: Vec<Layer>,
     scale: Scale,
 }
@@ -60,6 +59,7 @@ impl AugmentedIntervalList {
 mod tests {
     use rand::prelude::*;
 
+    use super::layering::ByStart;
     use super::*;
     use crate::index::candidates::{Candidates, Cursor, Demand};
 

@@ -9,7 +9,7 @@ use datafusion::common::Result;
 
 use super::layer::{Layer, PackedEnds, Scale, WINDOW};
 use crate::index::candidates::{Candidates, Cursor, Demand};
-use crate::native::{FAR_AHEAD, lanes_where, prefetch_far, vectorised};
+use crate::kernels::{FAR_AHEAD, lanes_where, prefetch_far, vectorised};
 use crate::tuning::Threshold;
 
 /// After this many windows a row has so many matches that it is best scanned alone.
@@ -66,7 +66,7 @@ struct OpenScan {
     at: u32,
 }
 
-pub(in crate::index) struct IntervalCursor<'a> {
+pub(crate) struct IntervalCursor<'a> {
     /// The layer being scanned and those after it.
     layers: &'a [Layer],
     scale: Scale,
@@ -84,7 +84,7 @@ pub(in crate::index) struct IntervalCursor<'a> {
 }
 
 impl<'a> IntervalCursor<'a> {
-    pub(super) fn new(layers: &'a [Layer], scale: Scale, starts: Vec<u64>, ends: Vec<u64>) -> Self {
+    pub fn new(layers: &'a [Layer], scale: Scale, starts: Vec<u64>, ends: Vec<u64>) -> Self {
         let mut upper = vec![[0; 2]; starts.len()];
         vectorised(
             #[inline(always)]

@@ -1,0 +1,177 @@
+//! Hash aggregation inside the join, for totals of rows that have few partners.
+//!
+//! Totals usually give one state for each row of the grouped side. Where a row has about one partner,
+//! that reduces nothing, and DataFusion's partial aggregate would have done better. So the operator
+//! watches its first batches, and then groups by value as that aggregate does.
+
+use std::sync::Arc;
+
+use datafusion::arrow::array::{ArrayRef, AsArray};
+use datafusion::arrow::datatypes::Schema;
+use datafusion::common::Result;
+use datafusion::execution::TaskContext;
+use datafusion::execution::memory_pool::{MemoryConsumer, MemoryReservation};
+use datafusion::logical_expr::{EmitTo, GroupsAccumulator};
+use datafusion::physical_plan::aggregates::group_values::{GroupValues, new_group_values};
+use datafusion::physical_plan::aggregates::order::GroupOrdering;
+
+use super::duplicates::DuplicateWatch;
+use super::from_prefix_sums::states_from_prefix_sums;
+use super::sink::{AggregateSink, States, rows_with_matches};
+use crate::condition::{Formula, SlotReader};
+use crate::exec::probe::pairs::Pairs;
+use crate::exec::probe::sink::{Sides, Sink};
+use crate::exec::reduction::reducer::Reducer;
+use crate::index::PartialAggregates;
+use crate::kernels::Role;
+use crate::tuning::{ShortCut, Threshold};
+
+/// With so many pairs for each state, totals by row are the faster.
+const MANY_MATCHES: f64 = 4.0;
+/// Grouping by value stops if this many states would have left more than this share as groups.
+const TRIAL_STATES: Threshold = Threshold::new(100_000, 24);
+const MOST_GROUPS: f64 = 0.8;
+
+/// How one partition groups its totals.
+pub(crate) enum Grouping<'a> {
+    /// By row, with the keys of the states so far and their number.
+    Watching(DuplicateWatch, usize),
+    ByValue(ByValue<'a>),
+    ByRow,
+}
+
+pub(crate) struct ByValue<'a> {
+    reducer: &'a Reducer,
+    groups: Box<dyn GroupValues>,
+    running: Vec<Box<dyn GroupsAccumulator>>,
+    reservation: MemoryReservation,
+    /// The group of each pair of the last chunk.
+    numbers: Vec<usize>,
+    pairs_per_state: f64,
+    /// About how many states grouping by row would have given.
+    states: f64,
+}
+
+impl<'a> Grouping<'a> {
+    pub fn new(reducer: Option<&Reducer>, output: &Schema) -> Self {
+        match reducer.map_or(0, |reducer| reducer.keys.len()) {
+            0 => Self::ByRow,
+            keys => Self::Watching(
+                DuplicateWatch::new(output.fields()[..keys].iter().map(|key| key.data_type())),
+                0,
+            ),
+        }
+    }
+
+    /// After a batch that was grouped by row.
+    pub fn watch(
+        &mut self,
+        reducer: &'a Reducer,
+        batch: &AggregateSink,
+        output: &Schema,
+        context: &TaskContext,
+    ) -> Result<()> {
+        let Self::Watching(duplicates, seen) = self else { return Ok(()) };
+        let states: usize = batch.finished.iter().map(|(_, rows)| rows).sum();
+        let pairs_per_state = batch.pairs as f64 / states.max(1) as f64;
+        *seen += states;
+        // Totals that come from prefix sums have no pairs.
+        if batch.pairs > 0 && (1.0..MANY_MATCHES).contains(&pairs_per_state) {
+            batch.finished.iter().try_for_each(|(columns, _)| duplicates.add(columns))?;
+            // A held row has a state in each probe batch, so one batch cannot show its repeats.
+            let may_merge = !duplicates.are_ruled_out() || reducer.grouped == Role::Build;
+            if may_merge && ShortCut::GroupsByValue.is_taken() {
+                *self = Self::ByValue(ByValue::new(reducer, output, pairs_per_state, context)?);
+                return Ok(());
+            }
+        }
+        if *seen > TRIAL_STATES.get() {
+            *self = Self::ByRow;
+        }
+        Ok(())
+    }
+
+    /// After a batch that was grouped by value. Gives the states that must come out now.
+    pub fn review(&mut self) -> Result<Option<States>> {
+        let Self::ByValue(own) = self else { return Ok(None) };
+        if own.states > TRIAL_STATES.get() as f64
+            && own.groups.len() as f64 > MOST_GROUPS * own.states
+        {
+            return self.finish();
+        }
+        let bytes = own.groups.size() + own.running.iter().map(|one| one.size()).sum::<usize>();
+        if own.reservation.try_resize(bytes).is_ok() { Ok(None) } else { self.finish() }
+    }
+
+    /// Gives the remaining states.
+    pub fn finish(&mut self) -> Result<Option<States>> {
+        let Self::ByValue(mut own) = std::mem::replace(self, Self::ByRow) else { return Ok(None) };
+        let rows @ 1.. = own.groups.len() else { return Ok(None) };
+        let mut columns = own.groups.emit(EmitTo::All)?;
+        for running in &mut own.running {
+            columns.extend(running.state(EmitTo::All)?);
+        }
+        Ok(Some((columns, rows)))
+    }
+}
+
+impl<'a> ByValue<'a> {
+    fn new(
+        reducer: &'a Reducer,
+        output: &Schema,
+        pairs_per_state: f64,
+        context: &TaskContext,
+    ) -> Result<Self> {
+        let keys = Arc::new(Schema::new(output.fields()[..reducer.keys.len()].to_vec()));
+        let running = reducer.aggregates.iter().map(|one| one.function.create_groups_accumulator());
+        let consumer = MemoryConsumer::new("BroadcastJoinTotals").with_can_spill(true);
+        Ok(Self {
+            reducer,
+            groups: new_group_values(keys, &GroupOrdering::None)?,
+            running: running.collect::<Result<_>>()?,
+            reservation: consumer.register(context.memory_pool()),
+            numbers: vec![],
+            pairs_per_state,
+            states: 0.0,
+        })
+    }
+
+    fn number(&mut self, inputs: SlotReader, count: usize) -> Result<()> {
+        self.groups.intern(&computed(&self.reducer.keys, inputs, count)?, &mut self.numbers)
+    }
+}
+
+fn computed(formulas: &[Formula], inputs: SlotReader, count: usize) -> Result<Vec<ArrayRef>> {
+    formulas.iter().map(|formula| formula.compute(inputs, count)).collect()
+}
+
+impl Sink for ByValue<'_> {
+    fn take(&mut self, pairs: Pairs, sides: &Sides) -> Result<()> {
+        let (inputs, count) = (|role, slot| sides.input(&pairs, role, slot), pairs.len());
+        self.number(&inputs, count)?;
+        self.states += count as f64 / self.pairs_per_state;
+        for (aggregate, running) in self.reducer.aggregates.iter().zip(&mut self.running) {
+            let passes = computed(aggregate.filter.as_slice(), &inputs, count)?;
+            let passes = passes.first().and_then(|passes| passes.as_boolean_opt());
+            let values = computed(&aggregate.arguments, &inputs, count)?;
+            running.update_batch(&values, &self.numbers, passes, self.groups.len())?;
+        }
+        Ok(())
+    }
+
+    fn finish(&mut self, _: &Sides) -> Result<()> {
+        Ok(())
+    }
+
+    fn take_aggregates(&mut self, partials: &PartialAggregates, sides: &Sides) -> Result<()> {
+        let Some((rows, pairs)) = rows_with_matches(partials) else { return Ok(()) };
+        let inputs = |role, slot| sides.input(&pairs, role, slot);
+        self.number(&inputs, rows.len())?;
+        self.states += rows.len() as f64;
+        for (aggregate, running) in self.reducer.aggregates.iter().zip(&mut self.running) {
+            let states = states_from_prefix_sums(aggregate, partials, &rows, &inputs)?;
+            running.merge_batch(&states, &self.numbers, self.groups.len())?;
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,224 @@
+//! Adds pairs up into the states of a partial aggregate. The final one above merges those of a group.
+
+use datafusion::arrow::array::{ArrayRef, AsArray, BooleanArray, new_null_array};
+use datafusion::arrow::compute::filter;
+use datafusion::common::Result;
+use datafusion::logical_expr::{Accumulator, EmitTo, GroupsAccumulator};
+use hashbrown::HashMap;
+
+use super::from_prefix_sums::states_from_prefix_sums;
+use crate::condition::{Formula, SlotReader, SlotValues};
+use crate::exec::probe::pairs::Pairs;
+use crate::exec::probe::sink::{Sides, Sink};
+use crate::exec::reduction::prefix_sums::FromPrefixSums;
+use crate::exec::reduction::reducer::{CompiledAggregate, Reducer};
+use crate::exec::rows::Rows;
+use crate::index::PartialAggregates;
+use crate::kernels::{PerRole, Role, bits_where};
+
+const NO_GROUP: u32 = u32::MAX;
+
+/// The columns of the output, and their length.
+pub(crate) type States = (Vec<ArrayRef>, usize);
+
+enum AccumulatorKind {
+    Whole(Box<dyn Accumulator>),
+    ByRow(Box<dyn GroupsAccumulator>),
+}
+
+pub(crate) struct AggregateSink<'a> {
+    reducer: &'a Reducer,
+    /// Empty until there is something to add.
+    running: Vec<AccumulatorKind>,
+    /// The rows of the grouped side that have had a pair. A row's place here is its group.
+    rows: Vec<u32>,
+    of_probe_rows: Vec<u32>,
+    of_positions: HashMap<u32, u32>,
+    pub finished: Vec<States>,
+    /// How many pairs it has taken.
+    pub pairs: usize,
+}
+
+impl<'a> AggregateSink<'a> {
+    pub fn new(reducer: &'a Reducer, probe_rows: usize) -> Self {
+        let of_probe_rows = vec![NO_GROUP; if reducer.keys.is_empty() { 0 } else { probe_rows }];
+        Self {
+            reducer,
+            running: vec![],
+            rows: vec![],
+            of_probe_rows,
+            of_positions: HashMap::new(),
+            finished: vec![],
+            pairs: 0,
+        }
+    }
+
+    /// For rows without a partner. `column` gives a slot of their side.
+    pub fn of_unmatched(
+        reducer: &'a Reducer,
+        role: Role,
+        count: usize,
+        column: impl Fn(usize) -> Result<ArrayRef>,
+    ) -> Result<Self> {
+        let inputs = |of, slot: usize| match of == role {
+            true => column(slot).map(SlotValues::Each),
+            false => Ok(SlotValues::Each(new_null_array(&reducer.types[of][slot], count))),
+        };
+        let mut sink = Self::new(reducer, 0);
+        sink.add(&inputs, count, &Vec::from_iter(0..count), count)?;
+        sink.emit(&inputs, count)?;
+        Ok(sink)
+    }
+
+    fn start(&mut self) -> Result<()> {
+        for aggregate in &self.reducer.aggregates[self.running.len()..] {
+            self.running.push(match self.reducer.keys.is_empty() {
+                true => AccumulatorKind::Whole(aggregate.function.create_accumulator()?),
+                false => AccumulatorKind::ByRow(aggregate.function.create_groups_accumulator()?),
+            });
+        }
+        Ok(())
+    }
+
+    fn add(
+        &mut self,
+        inputs: SlotReader,
+        count: usize,
+        groups: &[usize],
+        group_count: usize,
+    ) -> Result<()> {
+        self.start()?;
+        let compute = |formula: &Formula| formula.compute(inputs, count);
+        for (aggregate, running) in self.reducer.aggregates.iter().zip(&mut self.running) {
+            let passes = aggregate.filter.as_ref().map(compute).transpose()?;
+            let passes = passes.as_ref().and_then(|passes| passes.as_boolean_opt());
+            match (running, passes) {
+                (AccumulatorKind::ByRow(running), _) => {
+                    let values =
+                        aggregate.arguments.iter().map(compute).collect::<Result<Vec<_>>>()?;
+                    running.update_batch(&values, groups, passes, group_count)?;
+                }
+                (AccumulatorKind::Whole(running), passes) => {
+                    add_to_whole(running.as_mut(), aggregate, passes, inputs, count)?
+                }
+            }
+        }
+        Ok(())
+    }
+
+    fn groups(&self, inputs: SlotReader, count: usize) -> Result<Vec<ArrayRef>> {
+        self.reducer.keys.iter().map(|key| key.compute(inputs, count)).collect()
+    }
+
+    /// `inputs` has a row for each group.
+    fn emit(&mut self, inputs: SlotReader, count: usize) -> Result<()> {
+        let count = if self.reducer.keys.is_empty() { self.running.len().min(1) } else { count };
+        if count == 0 {
+            return Ok(());
+        }
+        let mut columns = self.groups(inputs, count)?;
+        for running in self.running.drain(..) {
+            columns.extend(match running {
+                AccumulatorKind::ByRow(mut running) => running.state(EmitTo::All)?,
+                AccumulatorKind::Whole(mut running) => {
+                    running.state()?.iter().map(|state| state.to_array()).collect::<Result<_>>()?
+                }
+            });
+        }
+        self.finished.push((columns, count));
+        Ok(())
+    }
+
+    fn group_of(&mut self, row: u32) -> usize {
+        let group = match self.reducer.grouped {
+            Role::Probe => &mut self.of_probe_rows[row as usize],
+            Role::Build => self.of_positions.entry(row).or_insert(NO_GROUP),
+        };
+        if *group == NO_GROUP {
+            *group = self.rows.len() as u32;
+            self.rows.push(row);
+        }
+        *group as usize
+    }
+}
+
+/// As in DataFusion, the filter guards the arguments where there are no groups.
+fn add_to_whole(
+    running: &mut dyn Accumulator,
+    aggregate: &CompiledAggregate,
+    passes: Option<&BooleanArray>,
+    inputs: SlotReader,
+    count: usize,
+) -> Result<()> {
+    let passing = |role, slot| match (inputs(role, slot)?, passes) {
+        (SlotValues::Each(values), Some(passes)) => Ok(SlotValues::Each(filter(&values, passes)?)),
+        (all, _) => Ok(all),
+    };
+    let count @ 1.. = passes.map_or(count, BooleanArray::true_count) else { return Ok(()) };
+    let values = aggregate.arguments.iter().map(|formula| formula.compute(&passing, count));
+    running.update_batch(&values.collect::<Result<Vec<_>>>()?)
+}
+
+/// For expressions that read one side only.
+fn on_either_side(rows: Vec<u32>) -> Pairs {
+    let rows = Rows::Listed(rows.into()).simplified();
+    PerRole { build: rows.clone(), probe: rows }
+}
+
+/// Those probe rows, also as the pairs to read their columns by. `None` if there are none.
+pub(crate) fn rows_with_matches(partials: &PartialAggregates) -> Option<(Vec<u32>, Pairs)> {
+    let has_matches = bits_where(partials.matches(), |matches| matches > 0);
+    let rows: Vec<u32> = has_matches.set_indices_u32().collect();
+    (!rows.is_empty()).then(|| (rows.clone(), on_either_side(rows)))
+}
+
+impl Sink for AggregateSink<'_> {
+    fn take(&mut self, pairs: Pairs, sides: &Sides) -> Result<()> {
+        self.pairs += pairs.len();
+        let groups: Vec<usize> = match &pairs[self.reducer.grouped] {
+            _ if self.reducer.keys.is_empty() => vec![],
+            Rows::Repeated { row, times } => vec![self.group_of(*row); *times],
+            Rows::Range(rows) => rows.clone().map(|row| self.group_of(row)).collect(),
+            Rows::Listed(rows) => rows.iter().map(|&row| self.group_of(row)).collect(),
+        };
+        self.add(
+            &|role, slot| sides.input(&pairs, role, slot),
+            pairs.len(),
+            &groups,
+            self.rows.len(),
+        )
+    }
+
+    fn finish(&mut self, sides: &Sides) -> Result<()> {
+        let rows = on_either_side(std::mem::take(&mut self.rows));
+        self.emit(&|role, slot| sides.input(&rows, role, slot), rows.len())
+    }
+
+    fn take_aggregates(&mut self, partials: &PartialAggregates, sides: &Sides) -> Result<()> {
+        let Some((rows, pairs)) = rows_with_matches(partials) else { return Ok(()) };
+        let inputs = |role, slot| sides.input(&pairs, role, slot);
+        let states = |aggregate| states_from_prefix_sums(aggregate, partials, &rows, &inputs);
+        if !self.reducer.keys.is_empty() {
+            let mut columns = self.groups(&inputs, rows.len())?;
+            for aggregate in &self.reducer.aggregates {
+                columns.extend(states(aggregate)?);
+            }
+            self.finished.push((columns, rows.len()));
+            return Ok(());
+        }
+        self.start()?;
+        for (running, aggregate) in self.running.iter_mut().zip(&self.reducer.aggregates) {
+            let AccumulatorKind::Whole(running) = running else { continue };
+            if let Some(FromPrefixSums::Counted { .. }) = aggregate.from_prefix_sums {
+                running.merge_batch(&states(aggregate)?)?;
+                continue;
+            }
+            // DataFusion's accumulators for groups give other extremes of infinities.
+            let passes = aggregate.filter.as_ref().map(|one| one.compute(&inputs, rows.len()));
+            let passes = passes.transpose()?;
+            let passes = passes.as_ref().and_then(|passes| passes.as_boolean_opt());
+            add_to_whole(running.as_mut(), aggregate, passes, &inputs, rows.len())?;
+        }
+        Ok(())
+    }
+}

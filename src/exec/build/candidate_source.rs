@@ -1,0 +1,238 @@
+//! Finds the candidates of one pass: first a probe row's group, then the rows within it.
+//!
+//! Its positions hold the rows that an index searches, then those that are scanned group by group,
+//! then the loose ones, whose equality key failed.
+
+use std::ops::Range;
+use std::sync::OnceLock;
+
+use datafusion::arrow::array::RecordBatch;
+use datafusion::arrow::buffer::{BooleanBuffer, ScalarBuffer};
+use datafusion::common::Result;
+
+use crate::condition::{IndexScan, may_fail};
+use crate::exec::keys::{KeyedBatch, has_group};
+use crate::index::{Cursor, Groups, Index, RangeCursor, unless_refused};
+use crate::kernels::{GroupOffsets, NO_GROUP, Role};
+use crate::tuning::Threshold;
+
+/// An ordered index takes about as long for one candidate as a scan for this many rows.
+const SCANNED_PER_CANDIDATE: usize = 32;
+/// Up to so many candidates for a row cost too little to think about.
+const FEW_CANDIDATES: Threshold = Threshold::new(16, 1);
+
+/// What candidates must still be checked for.
+#[derive(Clone, Copy, PartialEq)]
+pub(crate) enum Recheck {
+    Residual,
+    InGroup,
+    Whole,
+}
+
+pub(crate) struct CandidateCursor<'a> {
+    pub cursor: Box<dyn Cursor + 'a>,
+    pub test: Recheck,
+    /// Whether it gives only the first rows in an order.
+    pub is_ordered: bool,
+    /// The finder's position for each of the cursor's, unless they are the same.
+    pub positions: Option<&'a ScalarBuffer<u32>>,
+}
+
+pub(crate) struct IndexedGroups {
+    pub index: Index,
+    pub rows: u32,
+    /// The groups that it has rows of. `None` without equalities.
+    pub groups: Option<BooleanBuffer>,
+    pub has_all_groups: bool,
+    /// The group at each position, if there are several and they may have to be scanned.
+    pub group_at: Vec<u32>,
+    pub offsets: OnceLock<(GroupOffsets, ScalarBuffer<u32>)>,
+}
+
+pub(crate) struct CandidateSource {
+    pub groups: Option<Groups>,
+    pub indexed: Option<IndexedGroups>,
+    pub scanned: Option<GroupOffsets>,
+    /// What the scanned rows need, unless a probe row's filter fails.
+    pub scan_test: Recheck,
+    pub failed_equality: Range<u32>,
+    /// The store's position for each of these, unless they are the same.
+    pub positions: Option<ScalarBuffer<u32>>,
+}
+
+/// Gives each probe row its group.
+pub(crate) fn look_up<'a>(
+    groups: Option<&Groups>,
+    index_scan: &'a IndexScan,
+    batch: &'a RecordBatch,
+) -> Result<KeyedBatch<'a>> {
+    let mut keyed = KeyedBatch::new(index_scan, Role::Probe, batch, vec![0; batch.num_rows()]);
+    let mut keys =
+        index_scan.spec.equalities.iter().map(|equal| &index_scan.keys.probe[equal.keys.probe]);
+    let may_need_guard = keys.any(may_fail);
+    if may_need_guard {
+        keyed.apply_filters()?;
+    }
+    if let Some(groups) = groups {
+        keyed.evaluate_equalities()?;
+        groups.look_up(&keyed.keys, &mut keyed.groups)?;
+    }
+    if !may_need_guard {
+        keyed.apply_filters()?;
+    }
+    Ok(keyed)
+}
+
+impl CandidateSource {
+    /// Sets `live`, unless it is empty, for the rows that have a remainder or a group to check.
+    /// With `scans`, whole groups are proposed, and the index is not asked.
+    pub fn find(
+        &self,
+        index_scan: &IndexScan,
+        batch: &RecordBatch,
+        live: &mut [bool],
+        scans: bool,
+    ) -> Result<Vec<CandidateCursor<'_>>> {
+        let mut keyed = look_up(self.groups.as_ref(), index_scan, batch)?;
+        let (rows, mut found) = (batch.num_rows(), vec![]);
+        if !self.failed_equality.is_empty() || !keyed.failed_equality.is_empty() {
+            let mut ranges = vec![self.failed_equality.clone(); rows];
+            keyed
+                .failed_equality
+                .iter()
+                .for_each(|&row| ranges[row as usize] = 0..self.failed_equality.end);
+            found.push(scan(ranges, Recheck::Whole, None));
+        }
+        if let Some(offsets) = &self.scanned {
+            let test =
+                if keyed.failed_filter.is_empty() { self.scan_test } else { Recheck::InGroup };
+            let cursor = Box::new(of_groups(offsets, &keyed.groups, live));
+            found.push(CandidateCursor { cursor, test, is_ordered: false, positions: None });
+        }
+        let Some(indexed) = &self.indexed else { return Ok(found) };
+        if let Some(known) = indexed.groups.as_ref().filter(|_| !indexed.has_all_groups) {
+            for group in keyed.groups.iter_mut().filter(|group| **group != NO_GROUP) {
+                *group = if known.value(*group as usize) { *group } else { NO_GROUP };
+            }
+        }
+        if keyed.failed_filter.is_empty() && keyed.groups.iter().all(|&group| group == NO_GROUP) {
+            return Ok(found);
+        }
+        live.iter_mut().zip(&keyed.groups).for_each(|(live, &group)| *live |= group != NO_GROUP);
+        if scans {
+            found.push(indexed.scan(&keyed.groups));
+            return Ok(found);
+        }
+        let mut unsearched = keyed.evaluate_search_keys()?;
+        let groups_to_scan = if index_scan.spec.may_fail() { keyed.groups.clone() } else { vec![] };
+        let cursor = indexed.index.cursor(&keyed.keys, keyed.groups);
+        match if index_scan.spec.may_fail() { unless_refused(cursor)? } else { Some(cursor?) } {
+            Some(cursor) => found.push(CandidateCursor {
+                cursor,
+                test: Recheck::Residual,
+                is_ordered: index_scan.spec.kind.knows_order(),
+                positions: None,
+            }),
+            None => unsearched.extend((0..).zip(groups_to_scan)),
+        }
+        if !unsearched.is_empty() {
+            let mut groups = vec![NO_GROUP; rows];
+            for (row, group) in unsearched.into_iter().filter(|&(_, group)| group != NO_GROUP) {
+                groups[row as usize] = group;
+            }
+            found.push(indexed.scan(&groups));
+        }
+        Ok(found)
+    }
+
+    pub fn scans_faster_than(&self, depth: usize) -> bool {
+        self.indexed.as_ref().is_some_and(|indexed| {
+            let groups = indexed.groups.as_ref().map_or(1, BooleanBuffer::count_set_bits);
+            (indexed.groups.is_none() || !indexed.group_at.is_empty())
+                && depth > FEW_CANDIDATES.get()
+                && depth.saturating_mul(SCANNED_PER_CANDIDATE)
+                    >= indexed.rows as usize / groups.max(1)
+        })
+    }
+
+    /// How many rows each probe row would be scanned against.
+    pub fn scan_lengths(&self, index_scan: &IndexScan, batch: &RecordBatch) -> Result<Vec<usize>> {
+        let Some(offsets) = &self.scanned else { return Ok(vec![]) };
+        let keyed = look_up(self.groups.as_ref(), index_scan, batch)?;
+        Ok(offsets.ranges(&keyed.groups).iter().map(Range::len).collect())
+    }
+
+    /// Whether it would propose every pair, for want of the index that the pass asked for.
+    pub fn is_idle(&self, index_scan: &IndexScan) -> bool {
+        self.groups.is_none() && self.indexed.is_none() && index_scan.spec.has_search()
+    }
+
+    /// The tests that nearly all candidates get.
+    pub fn usual_tests(&self) -> impl Iterator<Item = Recheck> {
+        let indexed = self.indexed.as_ref().map(|_| Recheck::Residual);
+        indexed.into_iter().chain(self.scanned.as_ref().map(|_| self.scan_test))
+    }
+
+    /// The structure that was built, which the data has had a say in.
+    pub fn name(&self) -> &'static str {
+        match (&self.indexed, &self.groups) {
+            (Some(indexed), _) => indexed.index.name(),
+            (None, Some(_)) => "hash",
+            (None, None) => "filter",
+        }
+    }
+
+    pub fn bytes(&self) -> usize {
+        let of_search = |indexed: &IndexedGroups| {
+            indexed.index.bytes() + size_of_val(indexed.group_at.as_slice())
+        };
+        self.groups.as_ref().map_or(0, Groups::bytes)
+            + self.indexed.as_ref().map_or(0, of_search)
+            + self.scanned.as_ref().map_or(0, GroupOffsets::bytes)
+            + self.positions.as_ref().map_or(0, |all| all.inner().len())
+    }
+}
+
+impl IndexedGroups {
+    /// Every indexed row of each of these groups.
+    fn scan(&self, groups: &[u32]) -> CandidateCursor<'_> {
+        let Some(known) = &self.groups else {
+            let range = |&group: &u32| 0..if group == NO_GROUP { 0 } else { self.rows };
+            return scan(groups.iter().map(range).collect(), Recheck::InGroup, None);
+        };
+        let (offsets, positions) = self.offsets.get_or_init(|| {
+            let (sizes, mut order) = (GroupOffsets::sizes(&self.group_at, known.len()), vec![]);
+            (GroupOffsets::several(&self.group_at, sizes, &mut order), order.into())
+        });
+        scan(offsets.ranges(groups), Recheck::InGroup, Some(positions))
+    }
+}
+
+/// Where few rows have a group, the others cost nothing more.
+fn of_groups(offsets: &GroupOffsets, groups: &[u32], live: &mut [bool]) -> RangeCursor {
+    let grouped = has_group(groups);
+    let (ranges, rows): (_, Vec<u32>) = if 2 * grouped.count_set_bits() < groups.len() {
+        let rows: Vec<u32> = grouped.set_indices_u32().collect();
+        (offsets.ranges(&Vec::from_iter(rows.iter().map(|&row| groups[row as usize]))), rows)
+    } else {
+        (offsets.ranges(groups), (0..groups.len() as u32).collect())
+    };
+    if !live.is_empty() {
+        rows.iter().zip(&ranges).for_each(|(&row, range)| live[row as usize] |= !range.is_empty());
+    }
+    RangeCursor::of_rows(ranges, rows)
+}
+
+fn scan(
+    ranges: Vec<Range<u32>>,
+    test: Recheck,
+    positions: Option<&ScalarBuffer<u32>>,
+) -> CandidateCursor<'_> {
+    let rows = ranges.len();
+    CandidateCursor {
+        cursor: Box::new(RangeCursor::new(ranges, rows)),
+        test,
+        is_ordered: false,
+        positions,
+    }
+}

@@ -1,0 +1,248 @@
+//! Builds a table from broadcast rows, with as much effort as the probe rows will repay.
+
+use std::sync::Arc;
+
+use datafusion::arrow::array::{ArrayRef, RecordBatch};
+use datafusion::common::runtime::SpawnedTask;
+use datafusion::common::{DataFusionError, Result};
+
+use super::candidate_source::CandidateSource;
+use super::checks::Checks;
+use super::grouped::GroupedRows;
+use super::memory_estimate::{IndexMemoryEstimate, grouping_bytes};
+use super::sampling;
+use super::store::ColumnStore;
+use super::strategy::{BuildStatistics, BuildStrategy, ProbeRows};
+use super::table::{DeferredIndex, JoinTable};
+use crate::condition::{Hoisting, IndexScan, evaluate};
+use crate::exec::join::Join;
+use crate::exec::memory::Memory;
+use crate::exec::metrics::Metrics;
+use crate::exec::rows::Rows;
+use crate::exec::widths::{Widths, is_copied};
+use crate::kernels::Workers;
+use crate::tuning::{ShortCut, Threshold};
+
+/// So few rows are indexed on the spot, without the cost of another thread.
+const INLINE_ROWS: Threshold = Threshold::new(256, 8);
+/// Another pass of a union costs about as much as scanning so many more rows of each group.
+const SCANNED_PER_BRANCH: usize = 8;
+/// If there is no memory for an index, scanning groups up to this size is faster than spilling.
+const SCANNED_IF_SHORT_OF_MEMORY: u32 = 64;
+
+/// What a table is built from.
+pub(crate) struct BuildInput {
+    pub join: Arc<Join>,
+    /// At least one, and none is empty.
+    pub batches: Vec<RecordBatch>,
+    /// Rows to try the indexes on. Not empty.
+    pub probe_sample: RecordBatch,
+    pub probe_rows: ProbeRows,
+    /// It holds the batches. `None` if there is a reservation for the whole table.
+    pub memory: Option<Arc<Memory>>,
+    pub metrics: Metrics,
+}
+
+pub(crate) enum BuildOutcome {
+    JoinTable(Box<JoinTable>),
+    /// The pool had too little memory. These are the batches.
+    Refused(Vec<RecordBatch>),
+}
+
+impl BuildInput {
+    /// Builds on threads that may block. Dropping the future stops them.
+    pub async fn build(self, threads: usize) -> Result<BuildOutcome> {
+        let workers = Workers::new(threads).for_rows(self.rows());
+        if self.rows() <= INLINE_ROWS.get() {
+            return self.build_with(&workers);
+        }
+        let _cancel = workers.cancel_on_drop();
+        let built =
+            SpawnedTask::spawn_blocking(move || self.build_with(&workers)).join_unwind().await;
+        built.map_err(|cause| DataFusionError::ExecutionJoin(Box::new(cause)))?
+    }
+
+    fn rows(&self) -> usize {
+        self.batches.iter().map(RecordBatch::num_rows).sum()
+    }
+
+    fn reserve(&self, bytes: usize) -> bool {
+        self.memory.as_ref().is_none_or(|memory| memory.try_grow(bytes))
+    }
+
+    fn build_with(self, workers: &Workers) -> Result<BuildOutcome> {
+        let (join, metrics, rows) = (Arc::clone(&self.join), self.metrics.clone(), self.rows());
+        let _timer = metrics.build_time.timer();
+        let Some((access_path, mut grouped)) = self.group(&join, workers)? else {
+            return Ok(BuildOutcome::Refused(self.batches));
+        };
+        let index_scans = &join.access_paths[access_path].index_scans;
+        let Some((strategy, search_bytes)) = self.strategy(&grouped)? else {
+            return Ok(BuildOutcome::Refused(self.batches));
+        };
+        if !strategy.searches
+            && index_scans.iter().any(|index_scan| index_scan.spec.equalities.is_empty())
+        {
+            grouped.clear();
+        }
+        let mut finished = workers.map(grouped, &|grouped, workers| {
+            grouped.finish(strategy.searches, &self.batches, workers)
+        })?;
+        let loops = |((source, order), index_scan): (&(CandidateSource, Rows), _)| {
+            source.is_idle(index_scan) && order.len() == rows
+        };
+        if finished.iter().zip(index_scans).any(loops) {
+            finished.clear();
+        }
+        let (sources, order) = share_positions(finished, rows);
+        // About half of it was scratch space.
+        self.memory.iter().for_each(|memory| memory.shrink(search_bytes / 2));
+
+        let checks_with = |hoisting| {
+            Checks::new(&join, index_scans, &sources, hoisting, rows <= sampling::FEW_ROWS)
+        };
+        let hoists = strategy.hoisting == Hoisting::On && ShortCut::Hoisting.is_taken();
+        let mut checks = checks_with(if hoists { Hoisting::On } else { Hoisting::Off })?;
+        let columns = match self.evaluate_slots(&checks, workers) {
+            Ok(columns) => columns,
+            Err(_) => {
+                checks = checks_with(Hoisting::Off)?;
+                self.evaluate_slots(&checks, workers)?
+            }
+        };
+        let measured = columns.iter().enumerate().filter(|(slot, chunks)| {
+            !checks.passed_slots.contains(slot) || is_copied(chunks[0].data_type())
+        });
+        let widths = Widths::of(
+            measured.map(|(slot, chunks)| (&chunks[..], checks.are_checked.build[slot])),
+            rows,
+        );
+        let chunk_rows: Vec<usize> = self.batches.iter().map(RecordBatch::num_rows).collect();
+        let Self { batches, memory, .. } = self;
+        let deferred = match strategy.allowance {
+            Some(pairs) => Some(DeferredIndex { allowance: pairs.into(), batches }),
+            None => {
+                drop(batches);
+                None
+            }
+        };
+        let may_copy = |slot, bytes| {
+            strategy.arranges
+                && slot < checks.busy_slots
+                && ShortCut::ArrangedColumns.is_taken()
+                && memory.as_ref().is_none_or(|memory| memory.try_grow(bytes))
+        };
+        let store = ColumnStore::new(columns, &chunk_rows, order, may_copy, workers)?;
+        let table = JoinTable { rows, access_path, sources, checks, store, widths, deferred };
+        metrics.index_bytes.set_max(table.index_bytes());
+        for source in &table.sources {
+            metrics.occasional(format!("built_{}", source.name())).add(1);
+        }
+        Ok(BuildOutcome::JoinTable(Box::new(table)))
+    }
+
+    /// Chooses an access, and groups the rows for its passes. `None` if there is no memory for that.
+    fn group<'a>(
+        &self,
+        join: &'a Join,
+        workers: &Workers,
+    ) -> Result<Option<(usize, Vec<GroupedRows<'a>>)>> {
+        let access_path = sampling::choose(join, &self.batches, &self.probe_sample)?;
+        let index_scans = &join.access_paths[access_path].index_scans;
+        if !self.reserve(grouping_bytes(index_scans, self.rows())) {
+            return Ok(None);
+        }
+        let group = |index_scan: &'a IndexScan, workers: &Workers| {
+            GroupedRows::new(index_scan, index_scan.spec.small_group(), &self.batches, workers)
+        };
+        // Where the equality keys leave few pairs, an index for each alternative is pure cost.
+        let keys = join.keys.build.len();
+        if index_scans.len() > 1
+            && let Some(plain) =
+                join.access_paths.iter().position(|other| other.is_one_scan_on(keys))
+        {
+            let grouped = group(&join.access_paths[plain].index_scans[0], workers)?;
+            if grouped.mean_group_rows() <= SCANNED_PER_BRANCH * index_scans.len()
+                && ShortCut::KeysBeforeUnion.is_taken()
+            {
+                return Ok(Some((plain, vec![grouped])));
+            }
+        }
+        Ok(Some((access_path, workers.map(index_scans.iter().collect(), &group)?)))
+    }
+
+    /// With the bytes reserved for it. `None` if the rows need an index, and there is no memory for it.
+    fn strategy(&self, grouped: &[GroupedRows]) -> Result<Option<(BuildStrategy, usize)>> {
+        let evidence = BuildStatistics {
+            build: &self.batches,
+            grouped,
+            probe_sample: &self.probe_sample,
+            probe_rows: self.probe_rows,
+            // A chunk of a spilled side is built only once, so it cannot wait and see.
+            is_limited: self.join.downstream.is_limited && self.memory.is_some(),
+        };
+        let strategy = evidence.strategy()?;
+        if !strategy.searches && strategy.allowance.is_none() {
+            return Ok(Some((strategy, 0)));
+        }
+        // A deferred index must fit too, since it is then too late to spill.
+        let bytes = self.search_bytes(grouped);
+        if !self.reserve(bytes) {
+            let is_short = |one: &GroupedRows| one.largest_group() <= SCANNED_IF_SHORT_OF_MEMORY;
+            let is_settled = matches!(self.probe_rows, ProbeRows::Exactly(_))
+                && !strategy.searches
+                && !evidence.is_limited;
+            let scans = is_settled || grouped.iter().all(is_short);
+            return Ok(scans
+                .then_some((BuildStrategy { searches: false, allowance: None, ..strategy }, 0)));
+        }
+        let unused = if strategy.searches { 0 } else { bytes };
+        self.memory.iter().for_each(|memory| memory.shrink(unused));
+        Ok(Some((strategy, bytes - unused)))
+    }
+
+    fn search_bytes(&self, grouped: &[GroupedRows]) -> usize {
+        let indexed = grouped.iter().filter(|one| one.searchable_rows > 0 && self.memory.is_some());
+        let bytes = |one: &GroupedRows| {
+            let mut footprint = IndexMemoryEstimate::new(one.index_scan);
+            self.batches.iter().for_each(|batch| footprint.add(batch));
+            footprint.bytes(one.searchable_rows)
+        };
+        indexed.map(bytes).sum()
+    }
+
+    fn evaluate_slots(&self, checks: &Checks, workers: &Workers) -> Result<Vec<Vec<ArrayRef>>> {
+        workers.map(checks.slots.build.iter().collect(), &|slot, workers| {
+            workers.map(self.batches.iter().collect(), &|batch, _| evaluate(slot, batch))
+        })
+    }
+}
+
+/// The store takes the first finder's order, followed by the rows that it left out.
+fn share_positions(
+    finished: Vec<(CandidateSource, Rows)>,
+    rows: usize,
+) -> (Vec<CandidateSource>, Rows) {
+    let (mut sources, orders): (Vec<CandidateSource>, Vec<Rows>) = finished.into_iter().unzip();
+    let listed = |order: &Rows| {
+        let mut listed = Vec::with_capacity(rows);
+        order.append_to(&mut listed);
+        listed
+    };
+    let mut order = orders.first().cloned().unwrap_or(Rows::Range(0..rows as u32));
+    if order.len() < rows {
+        let (mut all, mut is_placed) = (listed(&order), vec![false; rows]);
+        all.iter().for_each(|&row| is_placed[row as usize] = true);
+        all.extend((0..rows as u32).filter(|&row| !is_placed[row as usize]));
+        order = Rows::Listed(all.into());
+    }
+    if sources.len() > 1 {
+        let mut position_of = vec![0; rows];
+        listed(&order).into_iter().zip(0..).for_each(|(row, at)| position_of[row as usize] = at);
+        for (source, own) in sources.iter_mut().zip(&orders).skip(1) {
+            source.positions =
+                Some(listed(own).iter().map(|&row| position_of[row as usize]).collect());
+        }
+    }
+    (sources, order)
+}

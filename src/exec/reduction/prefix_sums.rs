@@ -1,0 +1,112 @@
+//! Which aggregates follow from an index's counts and exact sums, and how.
+
+use std::sync::Arc;
+
+use datafusion::arrow::datatypes::DataType;
+use datafusion::functions_aggregate::{average, count, first_last, min_max, sum};
+use datafusion::physical_expr::expressions::{CaseExpr, CastExpr, lit};
+use datafusion::physical_expr::{PhysicalExprRef, conjunction_opt, split_conjunction};
+
+use super::request::AggregateCall;
+use crate::condition::Scope;
+use crate::kernels::Role;
+
+/// `Value` is an expression, or its compiled form.
+pub(crate) enum FromPrefixSums<Value> {
+    /// It reads the probe row alone, and gives for many partners what it gives for one.
+    Once,
+    /// Its states are a count, a sum, or both.
+    Counted {
+        states: Vec<State>,
+        /// The held value whose count it takes, and whose sum unless it has a `factor`.
+        weight: Option<usize>,
+        factor: Option<Value>,
+        filter: Option<Value>,
+    },
+}
+
+#[derive(Clone, Copy, PartialEq)]
+pub(crate) enum State {
+    Count,
+    Sum,
+}
+
+/// Adds to `weights` the held values that it needs, each with whether it is summed.
+pub(crate) fn from_prefix_sums(
+    aggregate: &AggregateCall,
+    scope: &Scope,
+    weights: &mut Vec<(PhysicalExprRef, bool)>,
+) -> Option<FromPrefixSums<PhysicalExprRef>> {
+    use DataType::{Decimal128, Float64, Int64, UInt64};
+    let function = aggregate.function.fun();
+    let is_once = [
+        min_max::min_udaf(),
+        min_max::max_udaf(),
+        first_last::first_value_udaf(),
+        first_last::last_value_udaf(),
+    ];
+    if is_once.iter().any(|known| **known == *function) {
+        return aggregate
+            .arguments
+            .iter()
+            .chain(&aggregate.filter)
+            .all(|expr| scope.is_of(Role::Probe, expr))
+            .then_some(FromPrefixSums::Once);
+    }
+    let types: Vec<DataType> = aggregate
+        .function
+        .state_fields()
+        .ok()?
+        .iter()
+        .map(|field| field.data_type().clone())
+        .collect();
+    let [value] = &aggregate.arguments[..] else { return None };
+    let (states, value) = match &types[..] {
+        [Int64] if *function == *count::count_udaf() => (vec![State::Count], Arc::clone(value)),
+        [of_sum] if *function == *sum::sum_udaf() => {
+            (vec![State::Sum], exact(value, of_sum, scope)?)
+        }
+        [UInt64, of_sum @ (Float64 | Decimal128(..))] if *function == *average::avg_udaf() => {
+            (vec![State::Count, State::Sum], exact(value, of_sum, scope)?)
+        }
+        _ => return None,
+    };
+    let filters = aggregate.filter.iter().flat_map(split_conjunction).cloned();
+    let (of_probe, of_build): (Vec<_>, Vec<_>) =
+        filters.partition(|filter| scope.is_of(Role::Probe, filter));
+    let (factor, build) =
+        if scope.is_of(Role::Probe, &value) { (Some(value), None) } else { (None, Some(value)) };
+    let build = match conjunction_opt(of_build) {
+        Some(filter) => Some(Arc::new(
+            CaseExpr::try_new(None, vec![(filter, build.unwrap_or(lit(true)))], None).ok()?,
+        ) as PhysicalExprRef),
+        None => build,
+    };
+    if !build.iter().all(|build| scope.is_of(Role::Build, build)) {
+        return None;
+    }
+    let weight = build.map(|build| {
+        weights.push((build, factor.is_none() && states.contains(&State::Sum)));
+        weights.len() - 1
+    });
+    Some(FromPrefixSums::Counted { states, weight, factor, filter: conjunction_opt(of_probe) })
+}
+
+/// The value as an integer whose sums give this state. A difference of sums of floats would not.
+fn exact(value: &PhysicalExprRef, state: &DataType, scope: &Scope) -> Option<PhysicalExprRef> {
+    use DataType::{Decimal128, Float64, Int64, UInt64};
+    match (scope.data_type(value)?, state) {
+        (Int64, Int64) | (UInt64, UInt64) => Some(Arc::clone(value)),
+        (Decimal128(_, scale), Decimal128(_, of_state)) if scale == *of_state => {
+            Some(Arc::clone(value))
+        }
+        (Float64, Float64) => {
+            let integer = value.downcast_ref::<CastExpr>()?.expr();
+            scope
+                .data_type(integer)?
+                .is_integer()
+                .then(|| Arc::new(CastExpr::new(Arc::clone(integer), Decimal128(38, 0), None)) as _)
+        }
+        _ => None,
+    }
+}

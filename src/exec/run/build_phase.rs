@@ -1,0 +1,207 @@
+//! All that happens before the partitions go their own ways: one side is chosen, held and prepared.
+
+use std::sync::Arc;
+
+use datafusion::arrow::array::RecordBatch;
+use datafusion::common::{Result, resources_err};
+use datafusion::physical_plan::SpillManager;
+use futures::{StreamExt, stream};
+use parking_lot::Mutex;
+
+use super::build_side::{BuildEnv, BuildSide, ProbeTarget};
+use super::input::{BufferedInput, timeout, within};
+use super::side_choice::{InputSize, smaller_input};
+use super::tables::{JoinTables, MatchedBuildRows};
+use crate::exec::build::strategy::ProbeRows;
+use crate::exec::join::Join;
+use crate::exec::memory::{memory_ceiling, pool_limit};
+use crate::exec::probe::dynamic_filter::DynamicFilter;
+use crate::exec::probe::feed::Backlog;
+use crate::exec::probe::slow_join_warning::SlowJoinWarning;
+use crate::exec::spill::chunks::SpilledSide;
+use crate::exec::spill::file::{Batches, spill_manager};
+use crate::exec::spill::partitioner::SpillPartitioner;
+use crate::exec::spill::repartition::{PartitionPair, Repartitioner};
+use crate::exec::topk::merge::BuildSideTopK;
+use crate::kernels::{PerRole, Role};
+use crate::tuning::{ShortCut, Threshold};
+
+/// So few rows are held without a look at the other side.
+const HEAD_START_ROWS: Threshold = Threshold::new(1024, 4);
+/// The same if holding them lets the other side's scan skip rows, which reading it early would spoil.
+const PRUNING_HEAD_START_ROWS: Threshold = Threshold::new(1 << 17, 16);
+const MAX_SAMPLE_ROWS: usize = 1 << 14;
+/// Each is two open files. Those that are still too large are split again.
+const MOST_BINS: usize = 128;
+
+/// What the planner leaves open or expects, beside the join itself. It changes no row.
+#[derive(Clone, Debug, Default)]
+pub(crate) struct PlanEstimates {
+    /// The same join with the other side held, if the data is to decide.
+    pub swapped: Option<Arc<Join>>,
+    pub sizes: Option<PerRole<InputSize>>,
+    pub runs_in_one_process: bool,
+}
+
+pub(crate) enum ProbeMode {
+    /// One side has no rows.
+    NoPairs,
+    InMemory(Arc<JoinTables>),
+    /// Each reader joins its own probe rows with every chunk.
+    InChunks(Arc<SpilledSide>, SpillManager),
+    /// Each reader takes one pair of buckets after another.
+    InBuckets(Arc<SpilledSide>, Mutex<Vec<PartitionPair>>),
+}
+
+pub(crate) struct BuildPhase {
+    pub env: BuildEnv,
+    pub side: Arc<BuildSide>,
+    pub work: ProbeMode,
+    /// The first partitions to come take one each. The others have nothing to do.
+    pub buffered: Mutex<Vec<Batches>>,
+    pub is_unbounded: bool,
+    pub backlog: Backlog,
+    pub slow_join_warning: SlowJoinWarning,
+    pub marks: MatchedBuildRows,
+    pub build_top_k: BuildSideTopK,
+}
+
+impl BuildPhase {
+    /// `buffered` are by their planned roles, as is `filter`.
+    pub async fn start(
+        mut env: BuildEnv,
+        mut buffered: PerRole<BufferedInput>,
+        estimates: PlanEstimates,
+        mut filter: Option<DynamicFilter>,
+    ) -> Result<Self> {
+        filter.iter().try_for_each(DynamicFilter::reset)?;
+        // Filling the pool first would only raise the peak.
+        let cannot_fit = |size: InputSize| {
+            size.is_exact && size.bytes / 2.0 > memory_ceiling(&env.context) as f64
+        };
+        if estimates.swapped.is_none()
+            && estimates.sizes.is_some_and(|sizes| cannot_fit(sizes.build))
+        {
+            env.most_bytes = 0;
+        }
+        let mut probe_size = estimates.sizes.map(|sizes| sizes.probe);
+        let (side, probe) = within(timeout(&env.context), async {
+            if let Some((swapped, sizes)) = estimates.swapped.zip(estimates.sizes)
+                && ShortCut::SideBySize.is_taken()
+            {
+                let head_start = if filter.is_some() {
+                    PRUNING_HEAD_START_ROWS.get()
+                } else {
+                    HEAD_START_ROWS.get()
+                };
+                let winner =
+                    smaller_input(&mut buffered, sizes, head_start, &env.context, &env.metrics);
+                if winner.await? == Role::Probe {
+                    std::mem::swap(&mut buffered.build, &mut buffered.probe);
+                    (env.join, probe_size, filter) = (swapped, Some(sizes.build), None);
+                }
+            }
+            Ok((env.collect(buffered.build).await?, buffered.probe))
+        })
+        .await?;
+        env.metrics.occasional(format!("held_{}", env.join.choice.side)).add(side.rows());
+        if let (Some(filter), BuildSide::InMemory(build)) = (filter, &side) {
+            filter.narrow(&build.batches.lock())?;
+        }
+        let probe_rows = probe_size.map_or(ProbeRows::Many, |size| match size.is_exact {
+            true => ProbeRows::Exactly(size.rows as usize),
+            false => ProbeRows::About(side.rows().max(probe.rows).max(size.rows as usize)),
+        });
+        let partitions = env.partitions;
+        Self::with_side(env, Arc::new(side), probe, probe_rows, partitions).await
+    }
+
+    pub async fn with_side(
+        env: BuildEnv,
+        side: Arc<BuildSide>,
+        mut probe: BufferedInput,
+        probe_rows: ProbeRows,
+        partitions: usize,
+    ) -> Result<Self> {
+        let (join, is_unbounded) = (&env.join, probe.is_unbounded);
+        let mut first = match side.rows() {
+            0 => None,
+            _ => probe.take_first().await?,
+        };
+        let prepared = match (&*side, &first) {
+            (BuildSide::InMemory(build), Some(first)) => {
+                let sample = first.slice(0, first.num_rows().min(MAX_SAMPLE_ROWS));
+                Some(build.prepared(&sample, probe_rows).await?)
+            }
+            (BuildSide::OnDisk(spilled), Some(_)) => Some(ProbeTarget::OnDisk(Arc::clone(spilled))),
+            _ => None,
+        };
+        let (work, buffered) = match prepared {
+            None if side.rows() == 0 && !join.keeps_unmatched(Role::Probe) => {
+                (ProbeMode::NoPairs, vec![])
+            }
+            None => (ProbeMode::NoPairs, probe.into_streams(partitions)?),
+            Some(ProbeTarget::InMemory(tables)) => {
+                (ProbeMode::InMemory(tables), probe.into_streams(partitions)?)
+            }
+            Some(ProbeTarget::OnDisk(spilled)) => {
+                on_disk(&env, spilled, first.take(), probe, partitions).await?
+            }
+        };
+        Ok(Self {
+            backlog: Backlog::new(first, side.rows(), partitions, join.prefers_long_batches()),
+            build_top_k: BuildSideTopK::new(&env.context),
+            slow_join_warning: SlowJoinWarning::new(join, &env.context),
+            env,
+            side,
+            work,
+            buffered: Mutex::new(buffered.into_iter().rev().collect()),
+            is_unbounded,
+            marks: MatchedBuildRows::default(),
+        })
+    }
+}
+
+async fn on_disk(
+    env: &BuildEnv,
+    spilled: Arc<SpilledSide>,
+    first: Option<RecordBatch>,
+    mut probe: BufferedInput,
+    partitions: usize,
+) -> Result<(ProbeMode, Vec<Batches>)> {
+    if probe.is_unbounded {
+        return resources_err!(
+            "the broadcast side of a join does not fit in memory, and it cannot spill \
+             because the other side never ends. Raise datafusion.runtime.memory_limit"
+        );
+    }
+    let BuildEnv { join, context, metrics, .. } = env;
+    let splitter =
+        Repartitioner { join, context, metrics, build: &spilled.buckets[0], replicas: None };
+    let ranges = match &first {
+        Some(first) if spilled.hasher.is_none() && env.may_partition() => {
+            let chunks = splitter.chunks(spilled.share(context)).await?;
+            splitter
+                .choose(&first.slice(0, first.num_rows().min(MAX_SAMPLE_ROWS)), chunks, MOST_BINS)
+                .await?
+        }
+        _ => None,
+    };
+    first.into_iter().for_each(|batch| probe.put_back(batch));
+    let manager = spill_manager(Arc::clone(&probe.schema), context, metrics);
+    let readers = spilled.readers.min(partitions);
+    let inputs = probe.into_streams(readers)?;
+    let pairs = match (&spilled.hasher, ranges) {
+        (Some(hasher), _) => {
+            let parts = SpillPartitioner::by_keys(hasher, &join.keys.probe, pool_limit(context))
+                .partition_all(inputs, &manager)
+                .await?;
+            let buckets = splitter.paired(spilled.buckets.clone(), parts, true).into_iter();
+            buckets.map(|bucket| PartitionPair { parent_rows: spilled.rows, ..bucket }).collect()
+        }
+        (None, Some(ranges)) => splitter.by_range(ranges, inputs, &manager).await?,
+        (None, None) => return Ok((ProbeMode::InChunks(spilled, manager), inputs)),
+    };
+    let turns = (0..readers).map(|_| stream::empty().boxed()).collect();
+    Ok((ProbeMode::InBuckets(spilled, Mutex::new(pairs)), turns))
+}

@@ -1,0 +1,283 @@
+//! Splits two sides that do not fit into pairs of buckets that do.
+
+use std::sync::Arc;
+use std::sync::atomic::{AtomicUsize, Ordering};
+
+use datafusion::arrow::array::{AsArray, RecordBatch, UInt32Array, UInt64Array};
+use datafusion::arrow::compute::take_record_batch;
+use datafusion::arrow::datatypes::{DataType, Field, Schema, UInt64Type};
+use datafusion::common::Result;
+use datafusion::execution::TaskContext;
+use datafusion::physical_plan::SpillManager;
+use futures::{StreamExt, TryStreamExt, stream};
+use parking_lot::Mutex;
+
+use super::as_of::AsOfRanges;
+use super::file::{Batches, SpilledBatches, spill_manager};
+use super::partitioner::{Destinations, SpillPartitioner};
+use crate::exec::bitmap::SharedBitmap;
+use crate::exec::build::memory_estimate::MemoryEstimate;
+use crate::exec::join::Join;
+use crate::exec::memory::pool_limit;
+use crate::exec::metrics::Metrics;
+use crate::index::KeyHasher;
+use crate::kernels::{PerRole, Role};
+use crate::partition::{Axis, KeyRange, RangePartitioning, Sample, axes};
+use crate::tuning::{Branch, ShortCut, Threshold};
+
+/// About so many held rows are looked at to place the bins.
+const SAMPLED_ROWS: Threshold = Threshold::new(1 << 16, 64);
+const SAMPLED_PER_RANGE: usize = 64;
+const MIN_BIN_ROWS: usize = 16;
+/// Bins are not quite even, and one that is too large takes two chunks.
+const SPARE_ROOM: f64 = 1.3;
+
+pub(crate) struct PartitionPair {
+    pub sides: PerRole<SpilledBatches>,
+    /// Those of the bucket that it was split from.
+    pub parent_rows: usize,
+    pub is_by_keys: bool,
+    pub replicas: Option<Arc<ReplicaMatches>>,
+}
+
+/// Held rows that lie in several buckets, and come out on their own. Each copy ends in its number here.
+pub(crate) struct ReplicaMatches {
+    pub build: SpilledBatches,
+    pub found: SharedBitmap,
+    unfinished: AtomicUsize,
+}
+
+impl ReplicaMatches {
+    /// Notes a bucket's matches. Returns whether it was the last.
+    pub async fn finish(&self, copies: &SpilledBatches, found: &SharedBitmap) -> Result<bool> {
+        let (mut batches, mut first) = (copies.read()?, 0);
+        while let Some(batch) = batches.try_next().await? {
+            let numbers = batch.column(batch.num_columns() - 1).as_primitive::<UInt64Type>();
+            found
+                .slice(first..first + numbers.len())
+                .set_indices()
+                .for_each(|at| self.found.set(numbers.value(at) as usize));
+            first += numbers.len();
+        }
+        Ok(self.unfinished.fetch_sub(1, Ordering::AcqRel) == 1)
+    }
+}
+
+/// A way to cut both sides by an ordered key.
+pub(crate) enum RangeSplit {
+    Overlapping(Box<Axis>, RangePartitioning),
+    AsOf(Box<AsOfRanges>),
+}
+
+pub(crate) struct Repartitioner<'a> {
+    pub join: &'a Join,
+    pub context: &'a TaskContext,
+    pub metrics: &'a Metrics,
+    pub build: &'a SpilledBatches,
+    pub replicas: Option<Arc<ReplicaMatches>>,
+}
+
+impl Repartitioner<'_> {
+    /// How many chunks of this many bytes the held rows would make.
+    pub async fn chunks(&self, share: usize) -> Result<f64> {
+        let mut footprint = MemoryEstimate::new(self.join);
+        self.build.read()?.try_next().await?.inspect(|batch| footprint.add(batch));
+        Ok(footprint.peak() as f64 / footprint.rows.max(1) as f64 * self.build.rows as f64
+            / share.max(1) as f64)
+    }
+
+    /// Calls `take` with evenly spaced held rows, about `count` in all.
+    async fn sample(
+        &self,
+        count: usize,
+        mut take: impl FnMut(&RecordBatch) -> Result<()>,
+    ) -> Result<()> {
+        let (mut batches, step, mut next) =
+            (self.build.read()?, self.build.rows.div_ceil(count) | 1, 0);
+        while let Some(batch) = batches.try_next().await? {
+            let rows: Vec<u32> =
+                (next..batch.num_rows()).step_by(step).map(|row| row as u32).collect();
+            next = next + rows.len() * step - batch.num_rows();
+            take(&take_record_batch(&batch, &UInt32Array::from(rows))?)?;
+        }
+        Ok(())
+    }
+
+    /// The ranges that part the rows best, if any do.
+    pub async fn choose(
+        &self,
+        probe: &RecordBatch,
+        chunks: f64,
+        most_bins: usize,
+    ) -> Result<Option<RangeSplit>> {
+        let cells = ((chunks * SPARE_ROOM).ceil() as usize)
+            .min(most_bins)
+            .min(self.build.rows / MIN_BIN_ROWS);
+        if cells < 2 {
+            return Ok(None);
+        }
+        if let Some(mut ranges) =
+            AsOfRanges::new(self.join)?.filter(|_| ShortCut::AsOfRanges.is_taken())
+        {
+            let mut sample = vec![];
+            self.sample(SAMPLED_PER_RANGE * cells, |some| ranges.sample(some, &mut sample)).await?;
+            ranges.cut(sample, cells);
+            return Ok(Some(RangeSplit::AsOf(Box::new(ranges))));
+        }
+        let axes = axes(&self.join.condition, self.join.choice.side)?;
+        if axes.is_empty() {
+            return Ok(None);
+        }
+        let mut samples = vec![Sample::default(); axes.len()];
+        let sampled = self.sample(SAMPLED_ROWS.get(), |some| {
+            for (sample, axis) in samples.iter_mut().zip(&axes) {
+                sample.add(&axis.key_ranges(Role::Build, some)?);
+            }
+            Ok(())
+        });
+        sampled.await?;
+        let mut choices = vec![];
+        for (axis, build) in axes.into_iter().zip(samples) {
+            let mut owners = Sample::default();
+            owners.add(&axis.key_ranges(Role::Probe, probe)?);
+            choices.extend(
+                RangePartitioning::new(&owners, &build, &build, cells)
+                    .map(|(bins, pairs)| (pairs, axis, bins)),
+            );
+        }
+        Ok(choices
+            .into_iter()
+            .min_by(|one, other| one.0.total_cmp(&other.0))
+            .map(|(_, axis, bins)| RangeSplit::Overlapping(Box::new(axis), bins)))
+    }
+
+    /// Each probe row goes to one bin, so its partners, its best and its totals are all there.
+    pub async fn by_range(
+        self,
+        ranges: RangeSplit,
+        probe: Vec<Batches>,
+        probe_manager: &SpillManager,
+    ) -> Result<Vec<PartitionPair>> {
+        let ranges: Arc<AsOfRanges> = match ranges {
+            RangeSplit::Overlapping(axis, bins) => {
+                return self.by_bins(*axis, bins, probe, probe_manager).await;
+            }
+            RangeSplit::AsOf(ranges) => ranges.into(),
+        };
+        let partitioner = |role| {
+            let own = Arc::clone(&ranges);
+            SpillPartitioner::new(ranges.count(), pool_limit(self.context), move |batch| {
+                own.route(role, batch)
+            })
+        };
+        let build = shared(self.build.read()?, probe.len());
+        let build = partitioner(Role::Build).partition_all(build, &self.build.manager).await?;
+        let probe = partitioner(Role::Probe).partition_all(probe, probe_manager).await?;
+        Ok(self.paired(ranges.with_earlier_rows(build).await?, probe, false))
+    }
+
+    async fn by_bins(
+        mut self,
+        axis: Axis,
+        mut bins: RangePartitioning,
+        probe: Vec<Batches>,
+        probe_manager: &SpillManager,
+    ) -> Result<Vec<PartitionPair>> {
+        Branch::SpillByRange.count();
+        let (count, limit, tasks) = (bins.extents.len(), pool_limit(self.context), probe.len());
+        let covered = Arc::new(Mutex::new(vec![KeyRange::EMPTY; count]));
+        let (own_axis, own_bins, own_covered) = (axis.clone(), bins.clone(), Arc::clone(&covered));
+        let owners = SpillPartitioner::new(count, limit, move |batch| {
+            let key_ranges = own_axis.key_ranges(Role::Probe, batch)?;
+            let (buckets, mut covered) =
+                (own_bins.owner_partitions(&key_ranges), own_covered.lock());
+            for (&key_range, &bin) in
+                key_ranges.iter().zip(&buckets).filter(|(key_range, _)| !key_range.is_void())
+            {
+                covered[bin as usize] = covered[bin as usize].with(key_range);
+            }
+            Ok(Destinations { buckets, rows: None })
+        });
+        let probe = owners.partition_all(probe, probe_manager).await?;
+        bins.extents = std::mem::take(&mut covered.lock());
+
+        let (mut build, mut manager) = (self.build.read()?, self.build.manager.clone());
+        if self.join.tracks(Role::Build) && self.replicas.is_none() {
+            (build, manager) = self.numbered(build);
+            let found = SharedBitmap::new(self.build.rows);
+            self.replicas = Some(Arc::new(ReplicaMatches {
+                build: self.build.clone(),
+                found,
+                unfinished: AtomicUsize::new(1),
+            }));
+        }
+        let replicas = SpillPartitioner::new(count, limit, move |batch| {
+            let (mut rows, mut buckets) = (vec![], vec![]);
+            bins.visit(&axis.key_ranges(Role::Build, batch)?, |row, bin| {
+                rows.push(row as u32);
+                buckets.push(bin as u32);
+            });
+            Ok(Destinations { buckets, rows: Some(rows) })
+        });
+        Ok(self.paired(replicas.partition_all(shared(build, tasks), &manager).await?, probe, false))
+    }
+
+    pub async fn by_keys(self, probe: &SpilledBatches) -> Result<Vec<PartitionPair>> {
+        let hasher = KeyHasher::default();
+        let partitioner = |role: Role| {
+            SpillPartitioner::by_keys(&hasher, &self.join.keys[role], pool_limit(self.context))
+        };
+        let build = partitioner(Role::Build)
+            .partition_all(vec![self.build.read()?], &self.build.manager)
+            .await?;
+        Ok(self.paired(
+            build,
+            partitioner(Role::Probe).partition_all(vec![probe.read()?], &probe.manager).await?,
+            true,
+        ))
+    }
+
+    pub fn paired(
+        &self,
+        build: Vec<SpilledBatches>,
+        probe: Vec<SpilledBatches>,
+        is_by_keys: bool,
+    ) -> Vec<PartitionPair> {
+        self.replicas.iter().for_each(|replicas| {
+            _ = replicas.unfinished.fetch_add(build.len() - 1, Ordering::AcqRel)
+        });
+        self.metrics.occasional("partitioned_buckets".into()).add(build.len());
+        let bucket = |(build, probe)| PartitionPair {
+            sides: PerRole { build, probe },
+            parent_rows: self.build.rows,
+            is_by_keys,
+            replicas: self.replicas.clone(),
+        };
+        build.into_iter().zip(probe).map(bucket).collect()
+    }
+
+    fn numbered(&self, rows: Batches) -> (Batches, SpillManager) {
+        let number = [Arc::new(Field::new("row", DataType::UInt64, false))];
+        let schema =
+            Arc::new(Schema::new([self.build.manager.schema().fields(), &number[..]].concat()));
+        let (manager, mut next) =
+            (spill_manager(Arc::clone(&schema), self.context, self.metrics), 0);
+        let rows = rows.map(move |batch| {
+            let (_, mut columns, rows) = batch?.into_parts();
+            columns.push(Arc::new(UInt64Array::from_iter_values(next..next + rows as u64)));
+            next += rows as u64;
+            Ok(RecordBatch::try_new(Arc::clone(&schema), columns)?)
+        });
+        (rows.boxed(), manager)
+    }
+}
+
+/// Each batch goes to the first that asks.
+fn shared(batches: Batches, count: usize) -> Vec<Batches> {
+    let batches = Arc::new(tokio::sync::Mutex::new(batches.fuse()));
+    let next = |batches: Arc<tokio::sync::Mutex<stream::Fuse<Batches>>>| async move {
+        let batch = batches.lock().await.next().await?;
+        Some((batch, batches))
+    };
+    (0..count).map(|_| stream::unfold(Arc::clone(&batches), next).boxed()).collect()
+}

@@ -1,0 +1,165 @@
+//! The best partners of a few held rows, among all the probe rows that stream past them.
+//!
+//! Each probe batch gives its own best for each held row. They are merged here, for all partitions.
+//!
+//! Takes each probe row's best partners so far from one chunk of a spilled side to the next.
+
+use std::sync::Arc;
+
+use datafusion::arrow::array::{ArrayRef, AsArray, RecordBatch, UInt32Array, UInt64Array};
+use datafusion::arrow::compute::{concat_batches, take_record_batch};
+use datafusion::arrow::datatypes::{UInt32Type, UInt64Type};
+use datafusion::common::Result;
+use datafusion::execution::TaskContext;
+use datafusion::execution::memory_pool::{MemoryConsumer, MemoryReservation};
+use futures::TryStreamExt;
+use parking_lot::Mutex;
+
+use super::KeptPairs;
+use super::select::select;
+use crate::exec::build::table::JoinTable;
+use crate::exec::compact::{Dictionaries, array_bytes, batch_bytes, compact, map_columns};
+use crate::exec::metrics::Metrics;
+use crate::exec::reduction::request::TopK;
+use crate::exec::rows::Rows;
+use crate::exec::spill::file::{Batches, SpillWriter, spill_manager};
+use crate::exec::widths::PIECE_BYTES;
+
+pub(crate) struct BuildSideTopK {
+    /// A pair has the number of its held row, the keys of the order, and the columns of the output.
+    pairs: Mutex<Option<RecordBatch>>,
+    reservation: MemoryReservation,
+}
+
+impl BuildSideTopK {
+    pub fn new(context: &TaskContext) -> Self {
+        let reservation = MemoryConsumer::new("BroadcastJoinTopK").register(context.memory_pool());
+        Self { pairs: Mutex::default(), reservation }
+    }
+
+    /// `columns` are the keys and the output of a pair for each of these held rows.
+    pub fn add(&self, top_k: &TopK, rows: Vec<u32>, columns: Vec<ArrayRef>) -> Result<()> {
+        let columns = [Arc::new(UInt32Array::from(rows)) as ArrayRef].into_iter().chain(columns);
+        let new = RecordBatch::try_from_iter_with_nullable(columns.map(|own| ("", own, true)))?;
+        let mut pairs = self.pairs.lock();
+        let all = concat_batches(new.schema_ref(), pairs.iter().chain([&new]))?;
+        let rows = all.column(0).as_primitive::<UInt32Type>().values();
+        let row_count = rows.iter().max().map_or(0, |&last| last as usize + 1);
+        let kept = select(top_k, rows, row_count, &all.columns()[1..=top_k.order.len()])?;
+        let kept = take_record_batch(&all, &UInt32Array::from(kept))?;
+        // Otherwise the few pairs would keep every probe batch alive.
+        let kept = map_columns(&kept, |column| compact(column, 0, Dictionaries::Trimmed))?;
+        self.reservation.try_resize(array_bytes(kept.columns().iter()))?;
+        *pairs = Some(kept);
+        Ok(())
+    }
+
+    /// The columns of the output, and their length. Call it when all probing has ended.
+    pub fn finish(&self, top_k: &TopK) -> Option<(Vec<ArrayRef>, usize)> {
+        self.reservation.free();
+        let pairs = self.pairs.lock().take()?;
+        Some((pairs.columns()[1 + top_k.order.len()..].to_vec(), pairs.num_rows()))
+    }
+}
+
+/// A carried row has its probe row's number, the keys of the order, and the held columns of the output.
+/// They are written in the order of those numbers.
+#[derive(Default)]
+pub(crate) struct CarriedTopK {
+    pub next_row: u64,
+    pub is_last: bool,
+    /// The number of the chunk's first row.
+    pub first_build_row: usize,
+    /// The most bytes that have been carried for a probe row, on average over a piece.
+    row_bytes: usize,
+    earlier: Option<Batches>,
+    unused: Option<RecordBatch>,
+    next: Option<SpillWriter>,
+}
+
+fn numbers(carried: &RecordBatch) -> &[u64] {
+    carried.column(0).as_primitive::<UInt64Type>().values()
+}
+
+impl CarriedTopK {
+    /// The best of a chunk's pairs and the earlier ones, for the probe rows with these numbers.
+    pub async fn merge(
+        &mut self,
+        top_k: &TopK,
+        table: &JoinTable,
+        found: Vec<KeptPairs>,
+        rows: std::ops::Range<u64>,
+    ) -> Result<Option<RecordBatch>> {
+        let mut pieces = vec![];
+        for kept in found.into_iter().filter(|kept| !kept.rows.is_empty()) {
+            let positions = Rows::Listed(kept.positions.into());
+            let mut columns: Vec<ArrayRef> = vec![Arc::new(UInt64Array::from_iter_values(
+                kept.rows.iter().map(|&row| rows.start + u64::from(row)),
+            ))];
+            columns.extend(kept.keys);
+            for &slot in &table.checks.output_slots {
+                columns.push(table.store.gather(slot, &positions)?);
+            }
+            pieces.push(RecordBatch::try_from_iter_with_nullable(
+                columns.into_iter().map(|column| ("", column, true)),
+            )?);
+        }
+        while let Some(earlier) = &mut self.earlier {
+            let batch = match self.unused.take() {
+                Some(batch) => Some(batch),
+                None => earlier.try_next().await?,
+            };
+            let Some(batch) = batch else { break };
+            let own = numbers(&batch).partition_point(|&number| number < rows.end);
+            pieces.push(batch.slice(0, own));
+            if own < batch.num_rows() {
+                self.unused = Some(batch.slice(own, batch.num_rows() - own));
+                break;
+            }
+        }
+        let Some(first) = pieces.first() else { return Ok(None) };
+        let all = concat_batches(first.schema_ref(), &pieces)?;
+        let in_batch: Vec<u32> =
+            numbers(&all).iter().map(|number| (number - rows.start) as u32).collect();
+        let kept = select(
+            top_k,
+            &in_batch,
+            (rows.end - rows.start) as usize,
+            &all.columns()[1..=top_k.order.len()],
+        )?;
+        Ok(Some(take_record_batch(&all, &UInt32Array::from(kept))?))
+    }
+
+    /// The probe rows of a merged batch, and its held columns.
+    pub fn unpack<'a>(
+        top_k: &TopK,
+        merged: &'a RecordBatch,
+        first_row: u64,
+    ) -> (Rows, &'a [ArrayRef]) {
+        let rows = numbers(merged).iter().map(|number| (number - first_row) as u32).collect();
+        (Rows::Listed(rows), &merged.columns()[1 + top_k.order.len()..])
+    }
+
+    pub fn save(
+        &mut self,
+        merged: RecordBatch,
+        context: &TaskContext,
+        metrics: &Metrics,
+    ) -> Result<()> {
+        let rows = numbers(&merged).chunk_by(|one, next| one == next).count();
+        self.row_bytes = self.row_bytes.max(batch_bytes(&merged) / rows.max(1));
+        let writer = || SpillWriter::new(&spill_manager(merged.schema(), context, metrics));
+        self.next.get_or_insert_with(writer).append(merged)
+    }
+
+    /// How many probe rows can be merged with their earlier partners at a time.
+    pub fn piece_rows(&self) -> usize {
+        PIECE_BYTES.get() / self.row_bytes.max(1) + 1
+    }
+
+    pub fn start_chunk(&mut self, first_build_row: usize, is_last: bool) -> Result<()> {
+        (self.next_row, self.first_build_row, self.is_last) = (0, first_build_row, is_last);
+        self.earlier = self.next.take().map(|mut writer| writer.finish()?.read()).transpose()?;
+        Ok(())
+    }
+}

@@ -1,0 +1,172 @@
+//! Walks the tree for each probe row, past the nodes in which the term cannot be true.
+
+use std::sync::Arc;
+
+use datafusion::common::Result;
+
+use super::block::BLOCK;
+use super::evaluator::{Evaluator, NeededBounds};
+use super::tree::{KdTree, NodeVisit};
+use crate::index::candidates::{Candidates, Cursor, Demand};
+use crate::index::join_index::{BuildKeys, BuiltIndex, JoinIndex};
+use crate::intervals::{InputColumn, LANES, Mask, Program};
+use crate::kernels::{KeyBatch, Workers, vectorised};
+use crate::tuning::Branch;
+
+/// Blocks of nodes that a cursor visits before it lets other work run.
+const BLOCKS_PER_FILL: usize = 1 << 8;
+/// The rows that start together.
+const TILE_ROWS: usize = 8 * BLOCK;
+/// With so many children of a node open, it is worth asking whether some match whole.
+const MANY_CHILDREN: u32 = 4;
+
+struct KdTreeIndex {
+    program: Arc<Program>,
+    tree: KdTree,
+}
+
+pub(crate) fn build(
+    program: &Arc<Program>,
+    source: BuildKeys,
+    workers: &Workers,
+) -> Result<BuiltIndex> {
+    Branch::ParallelBounds.count_if(workers.are_several());
+    let values = InputColumn::of_batches(&program.inputs.build, source.batches, workers)?;
+    let (tree, order) =
+        KdTree::build(&program.inputs.build, &values, &source.groups, source.group_count, workers)?;
+    Ok((Box::new(KdTreeIndex { program: Arc::clone(program), tree }), order))
+}
+
+impl JoinIndex for KdTreeIndex {
+    fn cursor(&self, keys: &KeyBatch, groups: Vec<u32>) -> Result<Box<dyn Cursor + '_>> {
+        let wanted = [false, true].map(|needs_both_bounds| NeededBounds {
+            filter: [true, needs_both_bounds],
+            result: [false; 2],
+        });
+        let evaluator = Evaluator::new(
+            &self.program,
+            Some(self.program.steps.len() - 1),
+            wanted,
+            &self.tree,
+            InputColumn::of_inputs(&self.program.inputs.probe, keys)?,
+            keys.rows,
+        );
+        Ok(Box::new(PruningCursor {
+            tree: &self.tree,
+            evaluator,
+            groups,
+            next_row: 0,
+            pending: vec![],
+            found: vec![],
+            needs_both_bounds: true,
+        }))
+    }
+
+    fn name(&self) -> &'static str {
+        "bounds"
+    }
+
+    fn bytes(&self) -> usize {
+        self.tree.bytes()
+    }
+}
+
+struct PruningCursor<'a> {
+    tree: &'a KdTree,
+    evaluator: Evaluator<'a>,
+    groups: Vec<u32>,
+    next_row: usize,
+    /// The last are visited first, which keeps them few.
+    pending: Vec<NodeVisit>,
+    /// The children that are yet to be handed over whole.
+    found: Vec<(NodeVisit, Mask)>,
+    needs_both_bounds: bool,
+}
+
+impl PruningCursor<'_> {
+    fn start_tile(&mut self) {
+        let rows = self.next_row..self.groups.len().min(self.next_row + TILE_ROWS);
+        self.next_row = rows.end;
+        let at_root = |row: usize| {
+            Some(NodeVisit { row: row as u32, node: self.tree.root(self.groups[row])? })
+        };
+        self.pending.extend(rows.rev().filter_map(at_root));
+    }
+
+    /// Returns how many nodes it has visited.
+    #[inline(always)]
+    fn visit_block(&mut self, demand: Demand) -> usize {
+        let Self { tree, evaluator, pending, found, needs_both_bounds, .. } = self;
+        let (mut block, mut count, mut is_wide) = ([NodeVisit::default(); BLOCK], 0, false);
+        for visit in pending.drain(pending.len().saturating_sub(BLOCK)..) {
+            block[count % BLOCK] = visit;
+            count += usize::from(demand.wants(visit.row as usize));
+        }
+        evaluator.evaluate(
+            &block[..count],
+            *needs_both_bounds,
+            #[inline(always)]
+            |visit, outcome| {
+                let node = &tree.nodes[visit.node as usize];
+                let open = outcome.may_pass & node.children;
+                let mut doubtful = match (node.child_rows, *needs_both_bounds) {
+                    (1, _) => 0,
+                    (_, true) => open & outcome.may_fail,
+                    (_, false) => open,
+                };
+                is_wide |= open.count_ones() >= MANY_CHILDREN;
+                let had = found.len();
+                found.push((visit, open & !doubtful));
+                found.truncate(had + usize::from(open != doubtful));
+                while doubtful != 0 {
+                    pending.push(NodeVisit {
+                        node: node.first_child + doubtful.trailing_zeros(),
+                        ..visit
+                    });
+                    doubtful &= doubtful - 1;
+                }
+            },
+        );
+        *needs_both_bounds = is_wide;
+        count
+    }
+
+    /// Returns whether all that was found is handed over.
+    #[inline(always)]
+    fn emit(&mut self, out: &mut Candidates) -> bool {
+        while let Some((visit, children)) = self.found.last_mut() {
+            if out.is_full() {
+                return false;
+            }
+            let positions =
+                self.tree.nodes[visit.node as usize].positions(children.trailing_zeros());
+            out.push_range(visit.row as usize, positions);
+            *children &= *children - 1;
+            let is_done = *children == 0;
+            self.found.truncate(self.found.len() - usize::from(is_done));
+        }
+        true
+    }
+}
+
+impl Cursor for PruningCursor<'_> {
+    fn fill(&mut self, demand: Demand, out: &mut Candidates) -> Result<bool> {
+        Ok(vectorised(
+            #[inline(always)]
+            || {
+                for _ in 0..BLOCKS_PER_FILL {
+                    if !self.emit(out) {
+                        break;
+                    } else if self.pending.len() < BLOCK && self.next_row < self.groups.len() {
+                        self.start_tile();
+                    } else if self.pending.is_empty() {
+                        return false;
+                    } else {
+                        out.effort += LANES * self.visit_block(demand);
+                    }
+                }
+                true
+            },
+        ))
+    }
+}

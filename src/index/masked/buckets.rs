@@ -1,0 +1,134 @@
+//! Numbers the distinct rows of a few small integers, and finds them again for many rows at once.
+
+use hashbrown::HashTable;
+
+use crate::kernels::{bits_where, vec_bytes, vectorised};
+
+const MIXER: u32 = 0x9e37_79b1;
+/// Most look-ups find nothing, and two bits in one word tell them so.
+const BITS_PER_BUCKET: usize = 16;
+const MAX_BITS: usize = 1 << 28;
+
+/// One place of the rows that are looked up.
+#[derive(Clone, Copy)]
+pub(crate) enum Digits<'a> {
+    Same(u32),
+    Each(&'a [u32]),
+}
+
+impl Digits<'_> {
+    #[inline(always)]
+    fn at(self, row: usize) -> u32 {
+        match self {
+            Self::Same(digit) => digit,
+            Self::Each(digits) => digits[row],
+        }
+    }
+}
+
+pub(crate) struct BucketTable {
+    /// The hash is the sum of a row's digits times these.
+    factors: Vec<u32>,
+    digits: Vec<u32>,
+    table: HashTable<u32>,
+    bits: Vec<u32>,
+    shift: u32,
+}
+
+fn widened(hash: u32) -> u64 {
+    u64::from(hash).wrapping_mul(0x9e37_79b9_7f4a_7c15).rotate_left(32) ^ u64::from(hash) << 32
+}
+
+#[inline(always)]
+fn two_bits(hash: u32) -> u32 {
+    let mixed = (hash ^ hash >> 15).wrapping_mul(MIXER);
+    1 << (mixed >> 27) | 1 << (mixed >> 22 & 31)
+}
+
+fn hash(factors: &[u32], digits: &[u32]) -> u32 {
+    factors
+        .iter()
+        .zip(digits)
+        .fold(0, |sum, (factor, digit)| sum.wrapping_add(factor.wrapping_mul(*digit)))
+}
+
+impl BucketTable {
+    pub fn new(width: usize, most: usize) -> Self {
+        let next = |factor: &u32| Some((factor ^ factor >> 15).wrapping_mul(MIXER) | 1);
+        let factors = std::iter::successors(Some(MIXER), next).take(width).collect();
+        let bits = (most.max(4) * BITS_PER_BUCKET).next_power_of_two().min(MAX_BITS);
+        Self {
+            factors,
+            digits: vec![],
+            table: HashTable::new(),
+            bits: vec![0; bits / 32],
+            shift: u32::BITS - (bits / 32).ilog2(),
+        }
+    }
+
+    pub fn count(&self) -> usize {
+        self.table.len()
+    }
+
+    pub fn insert(&mut self, row: &[u32]) -> u32 {
+        let Self { factors, digits, table, .. } = self;
+        let (own, next) = (hash(factors, row), table.len() as u32);
+        let of = |bucket: &u32| &digits[*bucket as usize * row.len()..][..row.len()];
+        let bucket = *table
+            .entry(
+                widened(own),
+                |bucket| of(bucket) == row,
+                |bucket| widened(hash(factors, of(bucket))),
+            )
+            .or_insert(next)
+            .get();
+        if bucket == next {
+            digits.extend(row);
+            self.bits[(own >> self.shift) as usize] |= two_bits(own);
+        }
+        bucket
+    }
+
+    /// Calls `found` with each row that has a cell, and that cell.
+    pub fn look_up(&self, places: &[Digits], rows: usize, mut found: impl FnMut(usize, u32)) {
+        let same: Vec<u32> = places
+            .iter()
+            .map(|place| if let Digits::Same(digit) = place { *digit } else { 0 })
+            .collect();
+        let (mut hashes, mut missing) =
+            (vec![hash(&self.factors, &same); rows], Vec::with_capacity(rows));
+        vectorised(
+            #[inline(always)]
+            || {
+                for (place, factor) in places.iter().zip(&self.factors) {
+                    let Digits::Each(digits) = place else { continue };
+                    for (hash, digit) in hashes.iter_mut().zip(*digits) {
+                        *hash = hash.wrapping_add(factor.wrapping_mul(*digit));
+                    }
+                }
+                let (bits, shift) = (self.bits.as_slice(), self.shift);
+                missing.extend(
+                    hashes.iter().map(|hash| bits[(hash >> shift) as usize & (bits.len() - 1)]),
+                );
+                for (word, &hash) in missing.iter_mut().zip(&hashes) {
+                    *word = two_bits(hash) & !*word;
+                }
+            },
+        );
+        for row in bits_where(&missing, |missing| missing == 0).set_indices() {
+            let is_same = |bucket: &u32| {
+                places
+                    .iter()
+                    .zip(&self.digits[*bucket as usize * places.len()..])
+                    .all(|(place, &digit)| place.at(row) == digit)
+            };
+            if let Some(&bucket) = self.table.find(widened(hashes[row]), is_same) {
+                found(row, bucket);
+            }
+        }
+    }
+
+    pub fn bytes(&self) -> usize {
+        vec_bytes(&self.digits) + vec_bytes(&self.bits) + self.table.allocation_size()
+    }
+}

@@ -1,0 +1,323 @@
+//! Builds the forms and cells, and looks probe rows up in one form after another.
+
+mod buckets;
+pub(crate) mod key;
+
+use std::sync::Arc;
+
+use datafusion::arrow::array::{Array, ArrayRef, AsArray, NullArray, UInt32Array};
+use datafusion::arrow::compute::take;
+use datafusion::common::Result;
+
+use super::candidates::{Candidates, Cursor, Demand};
+use super::equal::columns::KeyHasher;
+use super::equal::groups::{Equality, Groups};
+use super::join_index::{BuildKeys, BuiltIndex, JoinIndex};
+use super::refusal::refusal;
+use crate::kernels::{
+    KeyBatch, NO_GROUP, PerRole, Workers, for_each_null, is_narrow, vectorised, words,
+};
+use crate::tuning::{Branch, Threshold};
+use buckets::{BucketTable, Digits};
+use key::MaskedKey;
+
+/// Deriving costs several times as much for a form as the loop does for a row.
+const ROWS_PER_MASK: usize = 6;
+const MAX_DERIVED_MASKS: usize = 256;
+/// The inner index is asked about this many cells at a time.
+const HITS_PER_SEARCH: Threshold = Threshold::new(4096, 16);
+const MASKS_PER_FILL: usize = 64;
+
+struct TupleSpace {
+    /// Each with the numbers of its held values.
+    fields: Vec<(MaskedKey, ValueNumbering)>,
+    /// A held row of each form.
+    masks: Vec<KeyBatch>,
+    /// By form, group and the fields' numbers.
+    buckets: BucketTable,
+    /// Its groups are the cells. It reads these probe keys.
+    inner: Box<dyn JoinIndex>,
+    inner_keys: Vec<usize>,
+}
+
+/// Gives equal values equal digits.
+enum ValueNumbering {
+    Exact(Groups),
+    /// Enough where the exact check follows, and a probe row then needs no second table.
+    Hashed(KeyHasher),
+}
+
+impl ValueNumbering {
+    /// Returns each held row's digit too.
+    fn build(field: &MaskedKey, source: &BuildKeys, workers: &Workers) -> Result<(Self, Vec<u32>)> {
+        if let MaskedKey::Wildcard { .. } = field {
+            return numbered(&[field.build_key()], false, source, workers)
+                .map(|(groups, digits)| (Self::Exact(groups), digits));
+        }
+        let (own, keys) = (Self::Hashed(KeyHasher::default()), source.column(field.build_key()));
+        let mut digits = keys
+            .iter()
+            .map(|key| own.digits(Arc::clone(key)))
+            .collect::<Result<Vec<_>>>()?
+            .concat();
+        for_each_null(&keys, |row| digits[row] = NO_GROUP);
+        Ok((own, digits))
+    }
+
+    fn digits(&self, values: ArrayRef) -> Result<Vec<u32>> {
+        let rows = values.len();
+        match self {
+            Self::Hashed(_) if is_narrow(values.data_type()) => {
+                let folded = |word: u64| {
+                    ((word >> 32) as u32)
+                        .wrapping_mul(0x9e37_79b1)
+                        .wrapping_add(word as u32)
+                        .min(NO_GROUP - 1)
+                };
+                let (words, mut digits) = (words(&[values])?, vec![0; rows]);
+                vectorised(
+                    #[inline(always)]
+                    || {
+                        digits
+                            .iter_mut()
+                            .zip(&words)
+                            .for_each(|(digit, &word)| *digit = folded(word))
+                    },
+                );
+                Ok(digits)
+            }
+            Self::Hashed(hasher) => Ok(hasher
+                .hash(&[values], rows)?
+                .into_iter()
+                .map(|hash| (hash >> 33) as u32)
+                .collect()),
+            Self::Exact(groups) => {
+                let mut digits = vec![0; rows];
+                groups.look_up(&KeyBatch { rows, columns: vec![values] }, &mut digits)?;
+                Ok(digits)
+            }
+        }
+    }
+}
+
+fn is_true(flags: &ArrayRef, row: usize) -> bool {
+    flags.as_boolean_opt().is_some_and(|flags| flags.is_valid(row) && flags.value(row))
+}
+
+/// Numbers the rows by these keys. They are looked up by a batch of those keys alone.
+fn numbered(
+    keys: &[usize],
+    nulls_match: bool,
+    source: &BuildKeys,
+    workers: &Workers,
+) -> Result<(Groups, Vec<u32>)> {
+    let equal = |(probe, &build)| Equality { keys: PerRole { build, probe }, nulls_match };
+    let equalities: Vec<Equality> = keys.iter().enumerate().map(equal).collect();
+    let mut numbers: Vec<u32> =
+        source.groups.iter().map(|&group| if group == NO_GROUP { group } else { 0 }).collect();
+    Ok((Groups::build(&equalities, &source.batches, &mut numbers, workers)?, numbers))
+}
+
+/// Each row's form, and how many there are.
+fn masks_of(
+    fields: &[&MaskedKey],
+    source: &BuildKeys,
+    workers: &Workers,
+) -> Result<(Vec<u32>, usize)> {
+    let keys: Vec<usize> = fields.iter().flat_map(|field| field.mask_keys()).collect();
+    let (groups, mut masks) = numbered(&keys, true, source, workers)?;
+    let (mut dense, mut count) = (vec![NO_GROUP; groups.count()], 0);
+    for mask in masks.iter_mut().filter(|mask| **mask != NO_GROUP) {
+        if dense[*mask as usize] == NO_GROUP {
+            dense[*mask as usize] = count;
+            count += 1;
+        }
+        *mask = dense[*mask as usize];
+    }
+    Ok((masks, count as usize))
+}
+
+/// Without `inner_keys`, the inner index finds whole groups.
+pub(crate) fn build(
+    fields: &[MaskedKey],
+    inner_keys: Option<Vec<usize>>,
+    mut source: BuildKeys,
+    workers: &Workers,
+    build_inner: impl FnOnce(BuildKeys) -> Result<BuiltIndex>,
+) -> Result<BuiltIndex> {
+    Branch::ParallelRules.count_if(workers.are_several());
+    let mut fields: Vec<&MaskedKey> = fields.iter().collect();
+    let most_masks = (source.groups.len() / ROWS_PER_MASK).min(MAX_DERIVED_MASKS);
+    let mask_of = loop {
+        if fields.is_empty() {
+            return match inner_keys {
+                Some(_) => build_inner(source),
+                None => Err(refusal("the held rows have too many forms")),
+            };
+        }
+        let (mask_of, count) = masks_of(&fields, &source, workers)?;
+        match fields.iter().rposition(|field| matches!(field, MaskedKey::Derived { .. })) {
+            Some(last) if count > most_masks => fields.remove(last),
+            _ => break mask_of,
+        };
+    };
+    let numbers = workers
+        .map(fields.clone(), &|field, workers| ValueNumbering::build(field, &source, workers))?;
+    let (mut buckets, mut masks, mut digits) =
+        (BucketTable::new(2 + fields.len(), mask_of.len()), vec![], vec![]);
+    let rows = source.batches.iter().flat_map(|batch| (0..batch.rows).map(move |at| (batch, at)));
+    for (row, (batch, at)) in rows.enumerate().filter(|&(row, _)| mask_of[row] != NO_GROUP) {
+        if mask_of[row] as usize == masks.len() {
+            workers.check_cancelled()?;
+            masks.push(KeyBatch {
+                rows: 1,
+                columns: batch.columns.iter().map(|key| key.slice(at, 1)).collect(),
+            });
+        }
+        digits.clear();
+        digits.extend([mask_of[row], source.groups[row]]);
+        digits.extend(fields.iter().zip(&numbers).map(|(field, (_, numbers))| match field {
+            MaskedKey::Wildcard { is_wild, .. } if is_true(&batch.columns[*is_wild], at) => 0,
+            _ => numbers[row],
+        }));
+        source.groups[row] =
+            if digits.contains(&NO_GROUP) { NO_GROUP } else { buckets.insert(&digits) };
+    }
+    source.group_count = buckets.count().max(1);
+    let (inner, order) = build_inner(source)?;
+    let fields =
+        fields.into_iter().cloned().zip(numbers.into_iter().map(|(groups, _)| groups)).collect();
+    Ok((
+        Box::new(TupleSpace {
+            fields,
+            masks,
+            buckets,
+            inner,
+            inner_keys: inner_keys.unwrap_or_default(),
+        }),
+        order,
+    ))
+}
+
+impl JoinIndex for TupleSpace {
+    fn cursor(&self, keys: &KeyBatch, groups: Vec<u32>) -> Result<Box<dyn Cursor + '_>> {
+        let mut numbers = vec![];
+        for (field, numbering) in &self.fields {
+            numbers.push(match field {
+                MaskedKey::Wildcard { keys: own, takes_null, .. } => {
+                    let values = &keys.columns[own.probe];
+                    let nulls = values.logical_nulls().filter(|_| !takes_null);
+                    let for_wild = nulls.map(|nulls| {
+                        nulls.iter().map(|is_valid| if is_valid { 0 } else { NO_GROUP }).collect()
+                    });
+                    (numbering.digits(Arc::clone(values))?, for_wild)
+                }
+                MaskedKey::Derived { derive, .. } => {
+                    // A failure must be known before the first candidate is given.
+                    for mask in self.masks.iter().filter(|_| derive.may_fail()) {
+                        derive.evaluate(mask, keys)?;
+                    }
+                    (vec![], None)
+                }
+            });
+        }
+        Ok(Box::new(TupleSpaceCursor {
+            index: self,
+            keys: keys.clone(),
+            groups,
+            numbers,
+            next_mask: 0,
+            current: None,
+        }))
+    }
+
+    fn name(&self) -> &'static str {
+        "rules"
+    }
+
+    fn bytes(&self) -> usize {
+        self.buckets.bytes()
+            + self.inner.bytes()
+            + self
+                .fields
+                .iter()
+                .map(
+                    |(_, own)| {
+                        if let ValueNumbering::Exact(groups) = own { groups.bytes() } else { 0 }
+                    },
+                )
+                .sum::<usize>()
+    }
+}
+
+struct TupleSpaceCursor<'a> {
+    index: &'a TupleSpace,
+    keys: KeyBatch,
+    groups: Vec<u32>,
+    /// For each wildcard field: the probe rows' numbers, and their digits against a wildcard if not all zero.
+    numbers: Vec<(Vec<u32>, Option<Vec<u32>>)>,
+    next_mask: usize,
+    /// The search within some cells, and the probe row for each.
+    current: Option<(Box<dyn Cursor + 'a>, UInt32Array)>,
+}
+
+impl TupleSpaceCursor<'_> {
+    fn look_up_next_mask(&mut self, found: impl FnMut(usize, u32)) -> Result<()> {
+        let (mask, fields) = (&self.index.masks[self.next_mask], &self.index.fields);
+        for ((field, numbering), numbers) in fields.iter().zip(&mut self.numbers) {
+            if let MaskedKey::Derived { derive, .. } = field {
+                numbers.0 = numbering.digits(derive.evaluate(mask, &self.keys)?)?;
+            }
+        }
+        let mut places = vec![Digits::Same(self.next_mask as u32), Digits::Each(&self.groups)];
+        places.extend(fields.iter().zip(&self.numbers).map(|((field, _), (numbers, for_wild))| {
+            match field {
+                MaskedKey::Wildcard { is_wild, .. } if is_true(&mask.columns[*is_wild], 0) => {
+                    for_wild.as_deref().map_or(Digits::Same(0), Digits::Each)
+                }
+                _ => Digits::Each(numbers),
+            }
+        }));
+        self.index.buckets.look_up(&places, self.keys.rows, found);
+        self.next_mask += 1;
+        Ok(())
+    }
+
+    fn start_search(&mut self, demand: Demand) -> Result<()> {
+        let (mut rows, mut buckets) = (vec![], vec![]);
+        let last_mask = self.index.masks.len().min(self.next_mask + MASKS_PER_FILL);
+        while self.next_mask < last_mask && rows.len() < HITS_PER_SEARCH.get() {
+            self.look_up_next_mask(|row, bucket| {
+                if demand.wants(row) {
+                    rows.push(row as u32);
+                    buckets.push(bucket);
+                }
+            })?;
+        }
+        let rows = UInt32Array::from(rows);
+        let mut columns =
+            vec![Arc::new(NullArray::new(rows.len())) as ArrayRef; self.keys.columns.len()];
+        for &key in &self.index.inner_keys {
+            columns[key] = take(&self.keys.columns[key], &rows, None)?;
+        }
+        self.current = Some((
+            self.index.inner.cursor(&KeyBatch { rows: rows.len(), columns }, buckets)?,
+            rows,
+        ));
+        Ok(())
+    }
+}
+
+impl Cursor for TupleSpaceCursor<'_> {
+    fn fill(&mut self, demand: Demand, out: &mut Candidates) -> Result<bool> {
+        if self.current.is_none() && self.next_mask < self.index.masks.len() {
+            self.start_search(demand)?;
+        }
+        let Some((cursor, rows)) = &mut self.current else { return Ok(false) };
+        let demand = Demand { settled: &[], ..demand };
+        if !out.renumbering(rows.values(), |out| cursor.fill(demand, out))? {
+            self.current = None;
+        }
+        Ok(true)
+    }
+}

@@ -1,0 +1,263 @@
+//! Indexes any number of inequalities, by choosing the structure that suits them.
+
+use std::sync::Arc;
+
+use datafusion::common::Result;
+
+use super::band::{Band, BandKeys};
+use super::bound::{Bound, Direction};
+use super::box_tree::BoxTree;
+use super::interval::layering::{ByStart, Layering};
+use super::interval::lookup::PointInRange;
+use super::interval::{AugmentedIntervalList, lookup};
+use super::key_encoder::{Codes, KeyEncoder};
+use super::sorted::SortedRows;
+use crate::index::candidates::Cursor;
+use crate::index::cursors::RangeCursor;
+use crate::index::join_index::{BuildKeys, BuiltIndex, JoinIndex};
+use crate::kernels::{KeyBatch, NO_GROUP, Role, Workers, for_each_null};
+use crate::tuning::{Branch, ShortCut};
+
+/// One broadcast key and the bounds on it.
+pub(crate) struct Dimension {
+    pub encoder: Arc<KeyEncoder>,
+    pub bounds: Vec<Bound>,
+}
+
+impl Dimension {
+    fn directions(&self) -> impl Iterator<Item = Direction> {
+        let used = |direction: &Direction| self.bounds.iter().any(|b| b.direction == *direction);
+        [Direction::AtMost, Direction::AtLeast].into_iter().filter(used)
+    }
+
+    /// The lower and the upper ones.
+    pub fn both_limits(&self, keys: &KeyBatch) -> Result<[Option<Vec<u64>>; 2]> {
+        Ok([self.limits(keys, Direction::AtLeast)?, self.limits(keys, Direction::AtMost)?])
+    }
+
+    /// Each probe row's tightest limit in one direction, if there is a bound that way.
+    fn limits(&self, keys: &KeyBatch, direction: Direction) -> Result<Option<Vec<u64>>> {
+        let tighter = if direction == Direction::AtMost { u64::min } else { u64::max };
+        let mut tightest: Option<Vec<u64>> = None;
+        for bound in self.bounds.iter().filter(|bound| bound.direction == direction) {
+            let mut limits = self.encoder.limits(&keys.columns[bound.keys.probe], bound)?;
+            for (limit, earlier) in limits.iter_mut().zip(tightest.iter().flatten()) {
+                *limit = tighter(*limit, *earlier);
+            }
+            tightest = Some(limits);
+        }
+        Ok(tightest)
+    }
+}
+
+enum Structure {
+    Sorted(SortedRows),
+    AugmentedIntervalList(AugmentedIntervalList),
+    Tree(BoxTree),
+}
+
+struct InequalityIndex {
+    bands: Vec<BandKeys>,
+    dimensions: Vec<Dimension>,
+    structure: Structure,
+}
+
+pub(crate) fn build(
+    bounds: &[Bound],
+    bands: &[Band],
+    mut source: BuildKeys,
+    workers: &Workers,
+) -> Result<BuiltIndex> {
+    let mut bounds = bounds.to_vec();
+    let mut band_keys = vec![];
+    // A band's probe keys go after every key that a bound or a band reads.
+    let read_by_bands = bands.iter().flat_map(|band| band.keys(Role::Probe));
+    let mut next_probe_key = bounds
+        .iter()
+        .map(|bound| bound.keys.probe)
+        .chain(read_by_bands)
+        .max()
+        .map_or(0, |key| key + 1);
+    for band in bands {
+        let keys = BandKeys::build(band, &mut source.batches, next_probe_key, workers)?;
+        next_probe_key += keys.bounds.len();
+        bounds.extend(keys.bounds.iter().cloned());
+        band_keys.push(keys);
+    }
+    let ends = Bound::ends_of_range(&bounds);
+    let point = ends.and_then(|ends| PointInRange::between(ends, source.groups.len()));
+    let (dimensions, codes) = match ends.zip(point) {
+        Some((ends, point)) => {
+            let (encoder, codes) = build_shared_encoder(ends, &mut source, workers)?;
+            point.drop_empty([&codes[0], &codes[1]], &mut source.groups);
+            let dimension = |end: &Bound| Dimension {
+                encoder: Arc::clone(&encoder),
+                bounds: vec![end.clone()],
+            };
+            (ends.map(dimension).into(), codes.into())
+        }
+        None => build_dimensions(bounds.clone(), &mut source, workers)?,
+    };
+    let BuildKeys { batches, groups, group_count } = source;
+    drop(batches);
+    let mut sides = with_directions(&dimensions, codes);
+    let mut layering = None;
+    if let [(starts, way), (ends, direction)] = &mut sides[..] {
+        starts.face(std::mem::replace(way, Direction::AtMost));
+        let ranges = ByStart::new(starts, (ends, *direction), &groups, workers)?;
+        if let Some(point) =
+            point.filter(|point| point.are_apart(&ranges) && ShortCut::DisjointRanges.is_taken())
+        {
+            drop(sides);
+            return lookup::build(point, &dimensions[0].encoder, ranges, workers);
+        }
+        layering = Layering::new(ranges, workers)?.filter(|_| ShortCut::IntervalLayers.is_taken());
+    }
+    let (structure, order) = if let Some(layering) = layering {
+        drop(sides);
+        let (intervals, order) = AugmentedIntervalList::build(layering, workers)?;
+        (Structure::AugmentedIntervalList(intervals), order)
+    } else if dimensions.len() == 1 {
+        let (sorted, order) = SortedRows::build(&sides.swap_remove(0).0, &groups, workers)?;
+        (Structure::Sorted(sorted), order)
+    } else {
+        Branch::ParallelBoxTree.count_if(workers.are_several());
+        let (tree, order) = BoxTree::build(faced(sides), &groups, group_count, workers)?;
+        (Structure::Tree(tree), order)
+    };
+    Ok((Box::new(InequalityIndex { bands: band_keys, dimensions, structure }), order))
+}
+
+/// Gives a NULL the code of an open end, or takes the group from its row.
+fn place_nulls(bound: &Bound, encoder: &KeyEncoder, codes: &mut [u64], source: &mut BuildKeys) {
+    let (chunks, null_passes) = (source.column(bound.keys.build), bound.null_passes);
+    if null_passes.build || null_passes.probe {
+        let code = encoder.null_code(bound.direction, null_passes.build);
+        for_each_null(&chunks, |row| codes[row] = code);
+    } else {
+        for_each_null(&chunks, |row| source.groups[row] = NO_GROUP);
+    }
+}
+
+/// One axis for the starts and the ends of ranges, and the codes of both.
+pub(crate) fn build_shared_encoder(
+    ends: [&Bound; 2],
+    source: &mut BuildKeys,
+    workers: &Workers,
+) -> Result<(Arc<KeyEncoder>, [Vec<u64>; 2])> {
+    let keys = ends.map(|bound| source.column(bound.keys.build));
+    let (encoder, mut codes) =
+        KeyEncoder::build([&keys[0], &keys[1]], source.group_count, workers)?;
+    for (bound, codes) in ends.into_iter().zip(&mut codes) {
+        place_nulls(bound, &encoder, codes, source);
+    }
+    Ok((Arc::new(encoder), codes))
+}
+
+/// Returns the dimensions and their codes. Rows that a NULL rules out lose their group.
+pub(crate) fn build_dimensions(
+    bounds: Vec<Bound>,
+    source: &mut BuildKeys,
+    workers: &Workers,
+) -> Result<(Vec<Dimension>, Vec<Vec<u64>>)> {
+    let mut by_key: Vec<Vec<Bound>> = vec![];
+    for bound in bounds {
+        match by_key.iter_mut().find(|known| known[0].shares_order_with(&bound)) {
+            Some(known) => known.push(bound),
+            None => by_key.push(vec![bound]),
+        }
+    }
+    // Intervals take the first key for their start, and need no mirroring if it is limited from above.
+    if let [first, _] = &by_key[..]
+        && first[0].direction == Direction::AtLeast
+    {
+        by_key.reverse();
+    }
+    let mut built = workers.map(by_key, &|bounds: Vec<Bound>, workers| {
+        let chunks = source.column(bounds[0].keys.build);
+        let (encoder, [codes]) = KeyEncoder::build([&chunks], source.group_count, workers)?;
+        Ok((Dimension { encoder: Arc::new(encoder), bounds }, codes))
+    })?;
+    for (Dimension { encoder, bounds }, codes) in &mut built {
+        place_nulls(&bounds[0], encoder, codes, source);
+    }
+    Ok(built.into_iter().unzip())
+}
+
+/// The codes of each dimension, once for each direction of its bounds. A single one stays as it is.
+fn with_directions(dimensions: &[Dimension], mut codes: Vec<Vec<u64>>) -> Vec<(Codes, Direction)> {
+    if let [only] = dimensions {
+        return vec![(
+            Codes { values: codes.swap_remove(0), top: only.encoder.top },
+            Direction::AtMost,
+        )];
+    }
+    let mut sides = vec![];
+    for (dimension, mut values) in dimensions.iter().zip(codes) {
+        let mut directions = dimension.directions().peekable();
+        while let Some(direction) = directions.next() {
+            let is_last = directions.peek().is_none();
+            let values = if is_last { std::mem::take(&mut values) } else { values.clone() };
+            sides.push((Codes { values, top: dimension.encoder.top }, direction));
+        }
+    }
+    sides
+}
+
+fn faced(mut sides: Vec<(Codes, Direction)>) -> Vec<Codes> {
+    sides.iter_mut().for_each(|(codes, direction)| codes.face(*direction));
+    sides.into_iter().map(|(codes, _)| codes).collect()
+}
+
+impl InequalityIndex {
+    /// In the order of the broadcast side's [`Codes`], but not yet faced.
+    fn limits(&self, keys: &KeyBatch) -> Result<Vec<(Codes, Direction)>> {
+        let mut all = vec![];
+        for dimension in &self.dimensions {
+            for direction in dimension.directions() {
+                let limits = dimension.limits(keys, direction)?;
+                all.extend(
+                    limits.map(|values| (Codes { values, top: dimension.encoder.top }, direction)),
+                );
+            }
+        }
+        Ok(all)
+    }
+}
+
+impl JoinIndex for InequalityIndex {
+    fn cursor(&self, keys: &KeyBatch, groups: Vec<u32>) -> Result<Box<dyn Cursor + '_>> {
+        let mut keys = keys.clone();
+        for band in &self.bands {
+            band.add_probe_keys(&mut keys)?;
+        }
+        Ok(match &self.structure {
+            Structure::Sorted(sorted) => {
+                let ranges = sorted.ranges(self.dimensions[0].both_limits(&keys)?, &groups);
+                Box::new(RangeCursor::new(ranges, groups.len()))
+            }
+            Structure::AugmentedIntervalList(intervals) => {
+                Box::new(intervals.cursor(self.limits(&keys)?, &groups))
+            }
+            Structure::Tree(tree) => Box::new(tree.cursor(faced(self.limits(&keys)?), groups)),
+        })
+    }
+
+    fn name(&self) -> &'static str {
+        match self.structure {
+            Structure::Sorted(_) => "sorted",
+            Structure::AugmentedIntervalList(_) => "interval",
+            Structure::Tree(_) => "box",
+        }
+    }
+
+    fn bytes(&self) -> usize {
+        let structure = match &self.structure {
+            Structure::Sorted(sorted) => sorted.bytes(),
+            Structure::AugmentedIntervalList(intervals) => intervals.bytes(),
+            Structure::Tree(tree) => tree.bytes(),
+        };
+        let axes = self.dimensions.chunk_by(|one, next| Arc::ptr_eq(&one.encoder, &next.encoder));
+        structure + axes.map(|same| same[0].encoder.bytes()).sum::<usize>()
+    }
+}

@@ -1,0 +1,150 @@
+//! Each probe row's first rows where the order follows a sorted key: as-of, and the nearest value.
+
+use datafusion::common::Result;
+
+use super::bound::Bound;
+use super::inequalities::{Dimension, build_dimensions};
+use super::key_encoder::Codes;
+use super::sorted::SortedRows;
+use super::voronoi::Voronoi1d;
+use crate::index::candidates::{Cursor, Demand};
+use crate::index::cursors::{LazyCursor, NO_POSITION, OneMatchCursor, RangeCursor};
+use crate::index::join_index::{BuildKeys, BuiltIndex, JoinIndex};
+use crate::kernels::{AHEAD, KeyBatch, NO_GROUP, Workers, as_floats, integer_range, value_type};
+use crate::tuning::ShortCut;
+
+/// Where the first rows lie.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub(crate) enum End {
+    Least,
+    Greatest,
+    /// On both sides of the one bound, which then rules out nothing.
+    Around,
+}
+
+struct SortedTopKIndex {
+    dimension: Dimension,
+    sorted: SortedRows,
+    end: End,
+    /// Where codes tell distances.
+    voronoi: Option<Voronoi1d>,
+    /// How far a probe key may be from zero, so that no distance to it wraps.
+    reach: f64,
+}
+
+/// The bounds are all on one key.
+pub(crate) fn build(
+    bounds: &[Bound],
+    end: End,
+    mut source: BuildKeys,
+    workers: &Workers,
+) -> Result<BuiltIndex> {
+    let mut reach = f64::INFINITY;
+    if end == End::Around {
+        let reaches = workers.map(source.column(bounds[0].keys.build), &|keys, _| {
+            let sizes = as_floats(&keys)?.into_iter().map(f64::abs);
+            let largest = sizes.filter(|size| size.is_finite()).fold(0.0, f64::max);
+            Ok(0.99 * integer_range(value_type(keys.data_type())).1.min(1e37) - largest)
+        })?;
+        reach = reaches.into_iter().fold(reach, f64::min);
+    }
+    let (mut dimensions, mut codes) = build_dimensions(bounds.to_vec(), &mut source, workers)?;
+    let dimension = dimensions.swap_remove(0);
+    let codes = Codes { values: codes.swap_remove(0), top: dimension.encoder.top };
+    let (sorted, order) = SortedRows::build(&codes, &source.groups, workers)?;
+    let is_float = value_type(source.column(bounds[0].keys.build)[0].data_type()).is_floating();
+    let has_voronoi = end == End::Around && dimension.encoder.keeps_distances() && !is_float;
+    let voronoi = has_voronoi.then(|| halfway(sorted.words(), codes.top, workers)).transpose()?;
+    Ok((Box::new(SortedTopKIndex { dimension, sorted, end, voronoi, reach }), order))
+}
+
+/// The code `top` is the farthest from any.
+fn halfway(words: &[u64], top: u64, workers: &Workers) -> Result<Voronoi1d> {
+    let border = |at: usize, first: u64| match words[at + 1] {
+        last if last == first + top => last,
+        next => words[at].midpoint(next),
+    };
+    Voronoi1d::new(words, top, border, workers)
+}
+
+impl JoinIndex for SortedTopKIndex {
+    fn cursor(&self, keys: &KeyBatch, groups: Vec<u32>) -> Result<Box<dyn Cursor + '_>> {
+        let limits = self.dimension.both_limits(keys)?;
+        if self.end != End::Around {
+            return Ok(Box::new(LazyCursor::new(move |demand| {
+                Ok(self.at_end(limits, &groups, demand))
+            })));
+        }
+        let ([codes, _], key) = (limits, &keys.columns[self.dimension.bounds[0].keys.probe]);
+        let (codes, values) = (codes.unwrap_or_default(), as_floats(key)?);
+        Ok(Box::new(LazyCursor::new(
+            move |demand| Ok(self.around(codes, &values, &groups, demand)),
+        )))
+    }
+
+    fn name(&self) -> &'static str {
+        "sorted"
+    }
+
+    fn bytes(&self) -> usize {
+        self.sorted.bytes()
+            + self.dimension.encoder.bytes()
+            + self.voronoi.as_ref().map_or(0, Voronoi1d::bytes)
+    }
+}
+
+impl SortedTopKIndex {
+    fn at_end(
+        &self,
+        limits: [Option<Vec<u64>>; 2],
+        groups: &[u32],
+        demand: Demand,
+    ) -> Box<dyn Cursor> {
+        let is_least = self.end == End::Least;
+        if demand.wants_one() {
+            let [mut firsts, ends] = self.sorted.edges(limits, groups);
+            for (first, end) in firsts.iter_mut().zip(ends) {
+                let taken = if is_least { *first } else { end.wrapping_sub(1) };
+                *first = if *first < end { taken } else { NO_POSITION };
+            }
+            return Box::new(OneMatchCursor::new(firsts));
+        }
+        let count = u32::try_from(demand.first).unwrap_or(u32::MAX);
+        let mut ranges = self.sorted.ranges(limits, groups);
+        for range in ranges.iter_mut().filter(|range| range.len() > demand.first) {
+            match (is_least, demand.with_ties) {
+                (true, true) => range.end = self.sorted.equals_of(range.start + count - 1).end,
+                (true, false) => range.end = range.start + count,
+                (false, true) => range.start = self.sorted.equals_of(range.end - count).start,
+                (false, false) => range.start = range.end - count,
+            }
+        }
+        Box::new(RangeCursor::new(ranges, groups.len()))
+    }
+
+    fn around(
+        &self,
+        codes: Vec<u64>,
+        values: &[f64],
+        groups: &[u32],
+        demand: Demand,
+    ) -> Box<dyn Cursor> {
+        let is_in_reach = |value: &f64| value.abs() <= self.reach;
+        if let Some(voronoi) = self.voronoi.as_ref().filter(|_| demand.wants_one())
+            && values.iter().fold(true, |all, value| all & is_in_reach(value))
+            && ShortCut::NearestValue.is_taken()
+        {
+            return Box::new(OneMatchCursor::new(voronoi.positions(groups, codes)));
+        }
+        let count = u32::try_from(demand.first).unwrap_or(u32::MAX);
+        let centres = self.sorted.ranks(groups, codes.clone(), 0);
+        let range = |row: usize| match groups[row] {
+            group if group != NO_GROUP && is_in_reach(&values[row]) => {
+                self.sorted.prefetch_around(centres.get(row + AHEAD).map_or(0, |&later| later));
+                self.sorted.around(group, codes[row], centres[row], count, self.voronoi.is_some())
+            }
+            group => self.sorted.positions(group, 0..self.dimension.encoder.top + 1),
+        };
+        Box::new(RangeCursor::new((0..groups.len()).map(range).collect(), groups.len()))
+    }
+}

@@ -1,0 +1,282 @@
+//! The keys that a program reads, as floats.
+
+use datafusion::arrow::array::{Array, ArrayRef};
+use datafusion::arrow::buffer::NullBuffer;
+use datafusion::arrow::datatypes::DataType;
+use datafusion::common::Result;
+
+use super::arithmetic::{
+    EXACT_INTEGERS, Intervals, LANES, Mask, ROUNDING, ValueClasses, greater, lesser,
+};
+use crate::kernels::{KeyBatch, Workers, as_floats, unit, value_type};
+
+/// In radians. Formulas for a distance are known to agree with a chord up to this.
+pub(crate) const MAX_COORDINATE: f64 = 7.0;
+
+#[derive(Clone, Debug, PartialEq)]
+pub(crate) enum ProgramInput {
+    Key(usize),
+    /// The first coordinate of a point on the unit sphere. The next two inputs are the others.
+    Point {
+        latitude: usize,
+        longitude: usize,
+        to_radians: f64,
+    },
+    SameAsBefore,
+}
+
+impl ProgramInput {
+    pub fn keys(&self) -> Vec<usize> {
+        match *self {
+            Self::Key(key) => vec![key],
+            Self::Point { latitude, longitude, .. } => vec![latitude, longitude],
+            Self::SameAsBefore => vec![],
+        }
+    }
+}
+
+/// How well a float stands for a value.
+#[derive(Clone, Copy, Default, PartialEq)]
+enum Precision {
+    #[default]
+    Exact,
+    Integer,
+    Rounded,
+    /// NaN stands for any value at all.
+    Coordinate,
+}
+
+/// One input's value in each row.
+#[derive(Default)]
+pub(crate) struct InputColumn {
+    pub numbers: Vec<f64>,
+    nulls: Option<NullBuffer>,
+    precision: Precision,
+    /// The least and the greatest number, if all are finite and stand for themselves.
+    extent: Option<[f64; 2]>,
+}
+
+/// A set of values in one lane.
+#[derive(Clone, Copy, Default)]
+pub(crate) struct Interval {
+    pub least: f64,
+    pub greatest: f64,
+    /// For the first lane.
+    pub classes: ValueClasses,
+}
+
+impl Interval {
+    /// Into a lane that has no kinds yet.
+    #[inline(always)]
+    pub fn put(self, lane: usize, intervals: &mut Intervals) {
+        (intervals.least[lane], intervals.greatest[lane]) = (self.least, self.greatest);
+        intervals.classes.number |= self.classes.number << lane;
+        intervals.classes.least_nan |= self.classes.least_nan << lane;
+        intervals.classes.greatest_nan |= self.classes.greatest_nan << lane;
+        intervals.classes.null |= self.classes.null << lane;
+    }
+
+    #[inline(always)]
+    pub fn side_by_side(all: impl Iterator<Item = Self>) -> Intervals {
+        let mut intervals = Intervals::default();
+        all.zip(0..LANES).for_each(|(interval, lane)| interval.put(lane, &mut intervals));
+        intervals
+    }
+}
+
+impl InputColumn {
+    pub fn of(array: &ArrayRef) -> Result<Self> {
+        let (data_type, mut numbers) = (value_type(array.data_type()), as_floats(array)?);
+        let unit = unit(data_type).unwrap_or(1.0);
+        if unit != 1.0 {
+            numbers.iter_mut().for_each(|number| *number *= unit);
+        }
+        let precision = match data_type {
+            _ if data_type.is_floating() => Precision::Exact,
+            DataType::Date64 => Precision::Rounded,
+            _ if data_type.is_decimal() => Precision::Rounded,
+            _ => Precision::Integer,
+        };
+        Ok(Self { numbers, nulls: array.logical_nulls(), precision, extent: None }.surveyed())
+    }
+
+    fn surveyed(mut self) -> Self {
+        let (mut least, mut greatest, mut nans) = ([f64::MAX; 4], [f64::MIN; 4], [0.0; 4]);
+        let (whole, rest) = self.numbers.as_chunks::<4>();
+        let last = rest
+            .first()
+            .map(|&first| std::array::from_fn(|lane| rest.get(lane).copied().unwrap_or(first)));
+        for some in whole.iter().chain(&last) {
+            for lane in 0..4 {
+                (least[lane], greatest[lane]) =
+                    (lesser(least[lane], some[lane]), greater(greatest[lane], some[lane]));
+                nans[lane] += 0.0 * some[lane];
+            }
+        }
+        let extent = [
+            least.into_iter().fold(f64::MAX, lesser),
+            greatest.into_iter().fold(f64::MIN, greater),
+        ];
+        let is_exact = match self.precision {
+            Precision::Rounded => false,
+            Precision::Integer => greater(-extent[0], extent[1]) < EXACT_INTEGERS,
+            Precision::Exact | Precision::Coordinate => true,
+        };
+        let has_nulls = self.nulls.as_ref().is_some_and(|nulls| nulls.null_count() > 0);
+        self.extent = (is_exact && !has_nulls && nans == [0.0; 4]).then_some(extent);
+        self
+    }
+
+    pub fn are_exact(&self) -> bool {
+        self.extent.is_some()
+    }
+
+    /// `None` unless it is a finite number that stands for itself.
+    #[inline(always)]
+    pub fn exact_at(&self, row: usize) -> Option<f64> {
+        let is_single =
+            |interval: Interval| interval.least == interval.greatest && interval.least.is_finite();
+        (self.are_exact() || !self.is_special(row) && is_single(self.interval(row)))
+            .then(|| self.numbers[row])
+    }
+
+    /// Whether sums and differences of a few of them are exact.
+    pub fn are_small_integers(&self) -> bool {
+        let is_small =
+            |[least, greatest]: [f64; 2]| greater(-least, greatest) < EXACT_INTEGERS / 8.0;
+        self.precision == Precision::Integer && self.extent.is_some_and(is_small)
+    }
+
+    /// The held side's, by batch and input.
+    pub fn of_batches(
+        inputs: &[ProgramInput],
+        batches: Vec<KeyBatch>,
+        workers: &Workers,
+    ) -> Result<Vec<Vec<Self>>> {
+        workers.map(batches, &|batch, _| Self::of_inputs(inputs, &batch))
+    }
+
+    pub fn of_inputs(inputs: &[ProgramInput], keys: &KeyBatch) -> Result<Vec<Self>> {
+        let mut all = vec![];
+        for input in inputs {
+            match *input {
+                ProgramInput::Key(key) => all.push(Self::of(&keys.columns[key])?),
+                ProgramInput::Point { latitude, longitude, to_radians } => {
+                    let [latitudes, longitudes] =
+                        [latitude, longitude].map(|key| Self::of(&keys.columns[key]));
+                    all.extend(on_sphere(&latitudes?, &longitudes?, to_radians));
+                }
+                ProgramInput::SameAsBefore => {}
+            }
+        }
+        Ok(all)
+    }
+
+    #[inline(always)]
+    pub fn is_special(&self, row: usize) -> bool {
+        self.numbers[row].is_nan() || self.nulls.as_ref().is_some_and(|nulls| nulls.is_null(row))
+    }
+
+    #[inline(always)]
+    pub fn interval(&self, row: usize) -> Interval {
+        let (value, none) = (self.numbers[row], ValueClasses::default());
+        if !self.is_special(row) {
+            let is_rounded = self.precision == Precision::Rounded
+                || self.precision == Precision::Integer && value.abs() >= EXACT_INTEGERS;
+            let error = if is_rounded { value.abs() * ROUNDING } else { 0.0 };
+            return Interval {
+                least: value - error,
+                greatest: value + error,
+                classes: ValueClasses { number: 1, ..none },
+            };
+        }
+        let classes = match self.precision {
+            _ if self.nulls.as_ref().is_some_and(|nulls| nulls.is_null(row)) => {
+                ValueClasses { null: 1, ..none }
+            }
+            Precision::Coordinate => {
+                return Interval {
+                    least: -1.0,
+                    greatest: 1.0,
+                    classes: ValueClasses { number: 1, ..none }.or_nan(1),
+                };
+            }
+            _ if value.is_sign_negative() => ValueClasses { least_nan: 1, ..none },
+            _ => ValueClasses { greatest_nan: 1, ..none },
+        };
+        Interval { least: 0.0, greatest: 0.0, classes }
+    }
+
+    pub fn intervals(&self) -> impl Iterator<Item = Interval> {
+        (0..self.numbers.len()).map(|row| self.interval(row))
+    }
+
+    /// The range of each row. Clears the flags of those that are no finite number.
+    pub fn ends(&self, are_finite: &mut [bool]) -> Vec<[f64; 2]> {
+        if self.are_exact() {
+            return self.numbers.iter().map(|&number| [number; 2]).collect();
+        }
+        let ends = |(row, is_finite): (usize, &mut bool)| {
+            let interval = self.interval(row);
+            *is_finite &= interval.classes.null == 0 && self.numbers[row].is_finite();
+            [interval.least, interval.greatest]
+        };
+        are_finite.iter_mut().enumerate().map(ends).collect()
+    }
+
+    /// Puts a row's value in every lane.
+    #[inline(always)]
+    pub fn repeat(&self, row: usize, out: &mut Intervals) {
+        let Interval { least, greatest, classes } = self.interval(row);
+        (out.least, out.greatest) = ([least; LANES], [greatest; LANES]);
+        out.classes = ValueClasses {
+            number: classes.number * Mask::MAX,
+            least_nan: classes.least_nan * Mask::MAX,
+            greatest_nan: classes.greatest_nan * Mask::MAX,
+            null: classes.null * Mask::MAX,
+        };
+    }
+
+    /// The range of all finite numbers, in every lane.
+    pub fn whole<'a>(all: impl IntoIterator<Item = &'a Self>) -> Intervals {
+        let (mut least, mut greatest) = (f64::MAX, f64::MIN);
+        for values in all {
+            if let Some([low, high]) = values.extent {
+                (least, greatest) = (lesser(least, low), greater(greatest, high));
+                continue;
+            }
+            for interval in (0..values.numbers.len())
+                .filter(|&row| !values.is_special(row))
+                .map(|row| values.interval(row))
+            {
+                if interval.least.is_finite() {
+                    (least, greatest) =
+                        (lesser(least, interval.least), greater(greatest, interval.greatest));
+                }
+            }
+        }
+        Intervals::numbers(least.min(greatest), greatest)
+    }
+}
+
+fn on_sphere(
+    latitudes: &InputColumn,
+    longitudes: &InputColumn,
+    to_radians: f64,
+) -> [InputColumn; 3] {
+    let nulls = NullBuffer::union(latitudes.nulls.as_ref(), longitudes.nulls.as_ref());
+    let mut axes = [(); 3].map(|()| InputColumn {
+        numbers: Vec::with_capacity(latitudes.numbers.len()),
+        nulls: nulls.clone(),
+        precision: Precision::Coordinate,
+        extent: None,
+    });
+    for (latitude, longitude) in latitudes.numbers.iter().zip(&longitudes.numbers) {
+        let (latitude, longitude) = (latitude * to_radians, longitude * to_radians);
+        let ((height, radius), (sine, cosine)) = (latitude.sin_cos(), longitude.sin_cos());
+        let is_known = latitude.abs() <= MAX_COORDINATE && longitude.abs() <= MAX_COORDINATE;
+        let point = if is_known { [radius * cosine, radius * sine, height] } else { [f64::NAN; 3] };
+        axes.iter_mut().zip(point).for_each(|(axis, value)| axis.numbers.push(value));
+    }
+    axes.map(InputColumn::surveyed)
+}

@@ -1,0 +1,88 @@
+//! Solves a term for one value in it, by trying ranges of that value.
+
+use super::arithmetic::{Intervals, LANES, Mask, ValueClasses, each_lane, has};
+use super::program::{Preimage, Program};
+use crate::kernels::PerRole;
+
+/// The first ranges tried run from one power of two to the next, between these exponents.
+const EXPONENTS: std::ops::RangeInclusive<i32> = -44..=66;
+/// Each makes an end sixteen times as precise.
+const REFINEMENTS: usize = 10;
+const MAX_RANGES: usize = 4;
+
+/// Tries a term on sets of values. They are its program's broadcast inputs.
+pub(crate) struct PreimageSolver<'a> {
+    program: &'a Program,
+    registers: Vec<Intervals>,
+}
+
+impl<'a> PreimageSolver<'a> {
+    pub fn new(program: &'a Program) -> Self {
+        Self { program, registers: program.registers() }
+    }
+
+    pub fn result(&mut self, values: &[Intervals]) -> &Intervals {
+        self.program.run(PerRole { build: values, probe: &[] }, &mut self.registers)
+    }
+
+    fn passes(&mut self, range_in: impl Fn(usize) -> (f64, f64)) -> Mask {
+        let (least, greatest) =
+            (each_lane(|lane| range_in(lane).0), each_lane(|lane| range_in(lane).1));
+        self.result(&[Intervals { least, greatest, ..Intervals::numbers(0.0, 0.0) }]).may_be_true()
+    }
+
+    /// For a program with one input, whose numbers lie in `domain`.
+    pub fn preimage(&mut self, domain: (f64, f64)) -> Preimage {
+        let sizes = EXPONENTS.map(|exponent| 2f64.powi(exponent));
+        let inner = sizes.clone().rev().map(|size| -size).chain([0.0]).chain(sizes);
+        let mut ends = vec![domain.0];
+        ends.extend(inner.filter(|&end| domain.0 < end && end < domain.1).chain([domain.1]));
+        let pieces: Vec<(f64, f64)> = ends.windows(2).map(|pair| (pair[0], pair[1])).collect();
+
+        // The first and the last piece of each run that may pass.
+        let (mut runs, mut is_open) = (Vec::<[(f64, f64); 2]>::new(), false);
+        for some in pieces.chunks(LANES) {
+            let passes = self.passes(|lane| some[lane.min(some.len() - 1)]);
+            for (lane, &piece) in some.iter().enumerate() {
+                let is_full = runs.len() == MAX_RANGES;
+                match runs.last_mut() {
+                    _ if !has(passes, lane) => {}
+                    Some(run) if is_open || is_full => run[1] = piece,
+                    _ => runs.push([piece; 2]),
+                }
+                is_open = has(passes, lane);
+            }
+        }
+        let ranges = runs.into_iter().map(|[first, last]| {
+            (self.first_in_preimage(first.0, first.1), self.first_in_preimage(last.1, last.0))
+        });
+        let ranges = ranges.filter(|(least, greatest)| least <= greatest).collect();
+        let classes = ValueClasses { number: 0, least_nan: 1, greatest_nan: 2, null: 4 };
+        let special = self.result(&[Intervals { classes, ..Intervals::default() }]).may_be_true();
+        Preimage {
+            ranges,
+            least_nan: has(special, 0),
+            greatest_nan: has(special, 1),
+            null: has(special, 2),
+        }
+    }
+
+    /// On the way from `start` to `end`, no value before this one passes. They have the same sign.
+    fn first_in_preimage(&mut self, mut start: f64, mut end: f64) -> f64 {
+        let sign = if start + end < 0.0 { -1.0 } else { 1.0 };
+        for _ in 0..REFINEMENTS {
+            let (from, to) = (i128::from(start.abs().to_bits()), i128::from(end.abs().to_bits()));
+            let cut = |nth: usize| {
+                sign * f64::from_bits((from + (to - from) * nth as i128 / LANES as i128) as u64)
+            };
+            let passes =
+                self.passes(|lane| (cut(lane).min(cut(lane + 1)), cut(lane).max(cut(lane + 1))));
+            if passes == 0 {
+                return end;
+            }
+            let lane = passes.trailing_zeros() as usize;
+            (start, end) = (cut(lane), cut(lane + 1));
+        }
+        start
+    }
+}

@@ -1,0 +1,34 @@
+//! What every index is built from: normalized keys, sorting, searching and threads.
+
+mod floats;
+mod group_offsets;
+mod memory;
+mod native;
+mod normalized_keys;
+mod radix_partitions;
+mod radix_sort;
+mod rank_index;
+mod role;
+mod workers;
+
+pub(crate) use floats::{as_floats, integer_range, unit};
+pub(crate) use group_offsets::{GroupOffsets, NO_GROUP};
+pub(crate) use memory::vec_bytes;
+pub(crate) use native::prefetch::{
+    AHEAD, CACHED_BYTES, FAR_AHEAD, NEAR_BYTES, far_items, prefetch, prefetch_far,
+};
+pub(crate) use native::simd::{
+    bits_where, lanes_where, lanes_within, least_step, map_in_place, vectorised,
+};
+pub(crate) use normalized_keys::{
+    KeyBatch, byte_strings, clamped_words, fit_words, for_each_null, is_hashable, is_narrow,
+    is_ordered, ordered_words, signed, strings, valid_ends, value_type, words,
+};
+pub(crate) use radix_sort::{Sorted, radix_sorted};
+pub(crate) use rank_index::RankIndex;
+pub(crate) use rank_index::sorted_words::SortedWords;
+pub(crate) use role::{PerRole, Role};
+pub(crate) use workers::{PIECE_ROWS, Workers};
+
+#[cfg(feature = "cli")]
+pub(crate) use native::return_memory_promptly;

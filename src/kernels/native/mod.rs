@@ -1,0 +1,22 @@
+//! What safe Rust cannot ask of the processor or the allocator. This is the crate's only `unsafe` code.
+#![allow(unsafe_code)]
+
+pub(crate) mod prefetch;
+pub(crate) mod simd;
+pub(crate) mod unwritten;
+
+/// Makes mimalloc return freed memory at once, and not after a second.
+#[cfg(feature = "cli")]
+pub(crate) fn return_memory_promptly() {
+    use std::ffi::{c_int, c_long};
+
+    use mimalloc as _;
+
+    /// `mi_option_purge_delay`, in its versions 2 and 3.
+    const PURGE_DELAY: c_int = 15;
+    // SAFETY: this is its signature in mimalloc.h, and it ignores an option that it does not know.
+    unsafe extern "C" {
+        safe fn mi_option_set(option: c_int, value: c_long);
+    }
+    mi_option_set(PURGE_DELAY, 0);
+}

@@ -1,0 +1,165 @@
+//! Scales words to a bucket and a 16-bit rest. A bucket holds the rests of its words and the
+//! position of its first.
+
+use std::hint::select_unpredictable;
+use std::ops::Range;
+
+use crate::kernels::native::simd::lanes_where;
+use crate::tuning::{ShortCut, Threshold};
+
+const SLOTS: usize = 14;
+/// Of words that are spread at random, one bucket in 700 then overflows.
+const WORDS_PER_BUCKET: usize = 6;
+/// With so many to a bucket, searching for its first word is less work than reading them all.
+const MANY_EQUAL: Threshold = Threshold::new(64, 2);
+const SUFFIX_BITS: u32 = 16;
+const SAMPLES: usize = 256;
+
+/// The rests in order, and then the two halves of a position.
+#[derive(Clone, Copy)]
+#[repr(align(32))]
+pub(crate) struct RankBucket([i16; 16]);
+
+impl RankBucket {
+    pub const EMPTY: Self = {
+        let mut lanes = [i16::MAX; 16];
+        (lanes[SLOTS], lanes[SLOTS + 1]) = (0, 0);
+        Self(lanes)
+    };
+
+    #[inline(always)]
+    fn position(&self) -> u32 {
+        u32::from(self.0[SLOTS] as u16) | u32::from(self.0[SLOTS + 1] as u16) << 16
+    }
+
+    #[inline(always)]
+    pub fn set_position(&mut self, position: u32) {
+        (self.0[SLOTS], self.0[SLOTS + 1]) = (position as i16, (position >> 16) as i16);
+    }
+
+    /// The position after the lesser rests, and whether the next rest may be the same.
+    #[inline(always)]
+    pub fn look(&self, scaled: Scaled) -> (u32, bool) {
+        let suffix = scaled.suffix();
+        let is_below = lanes_where(
+            #[inline(always)]
+            |lane| self.0[lane] < suffix,
+        );
+        let below = (!u32::from(is_below) | 1 << SLOTS).trailing_zeros();
+        (self.position() + below, self.0[below as usize % 16] == suffix)
+    }
+}
+
+#[derive(Clone, Copy, Default)]
+pub(crate) struct Scaled(u64);
+
+impl Scaled {
+    #[inline(always)]
+    pub fn bucket(self) -> usize {
+        (self.0 >> SUFFIX_BITS) as usize
+    }
+
+    #[inline(always)]
+    fn suffix(self) -> i16 {
+        self.0 as i16 ^ i16::MIN
+    }
+}
+
+/// Cuts a range of words into equal buckets.
+#[derive(Clone, Copy)]
+pub(crate) struct BucketRange {
+    least: u64,
+    /// From there to the first word above the range.
+    width: u64,
+    /// Shifts that width to the top of a word, whose upper half is then a share of the buckets.
+    lift: u32,
+    buckets: u32,
+    start: Scaled,
+}
+
+impl BucketRange {
+    /// Its buckets are numbered from `first`.
+    pub fn new(sorted: &[u64], first: usize) -> Self {
+        let wanted =
+            (sorted.len() / WORDS_PER_BUCKET).max(if sorted.len() > SLOTS { 4 } else { 1 });
+        let least = sorted.first().copied().unwrap_or(0);
+        let width = sorted.last().map_or(0, |greatest| greatest - least).saturating_add(1);
+        let lift = width.leading_zeros();
+        let buckets = (((wanted as u128) << u64::BITS) / u128::from(width << lift))
+            .min(1 << (u64::BITS - lift));
+        let start = Scaled((first as u64) << SUFFIX_BITS);
+        Self { least, width, lift, buckets: buckets as u32, start }
+    }
+
+    #[inline(always)]
+    pub fn scale(&self, word: u64) -> Scaled {
+        let offset = select_unpredictable(word > self.least, word.wrapping_sub(self.least), 0);
+        let share =
+            (select_unpredictable(offset < self.width, offset, self.width) << self.lift) >> 32;
+        Scaled(self.start.0 + ((share * u64::from(self.buckets)) >> (32 - SUFFIX_BITS)))
+    }
+
+    pub fn buckets(&self) -> Range<usize> {
+        self.start.bucket()..self.scale(u64::MAX).bucket() + 1
+    }
+
+    /// Whether words that differ can have the same bucket and rest.
+    pub fn is_coarse(&self) -> bool {
+        self.lift < 32 || u64::from(self.buckets) << (self.lift - 32) < 1 << SUFFIX_BITS
+    }
+
+    fn has_bucket_for_each_word(&self) -> bool {
+        u128::from(self.buckets) == 1 << (u64::BITS - self.lift)
+    }
+
+    /// Whether a level would have few of these words in crowded buckets, by a sample.
+    pub fn suits(sorted: &[u64]) -> bool {
+        let level = Self::new(sorted, 0);
+        let runs = sorted.windows(SLOTS + 1).step_by(SLOTS.max(sorted.len() / SAMPLES) | 1);
+        let is_crowded =
+            |run: &&[u64]| level.scale(run[0]).bucket() == level.scale(run[SLOTS]).bucket();
+        level.has_bucket_for_each_word()
+            || 64 * runs.clone().filter(is_crowded).count() <= runs.len()
+    }
+
+    /// Fills the buckets from `first` on. Returns the crowded ones, with their positions.
+    pub fn fill(
+        self,
+        buckets: &mut [RankBucket],
+        first: usize,
+        sorted: &[u64],
+        first_position: usize,
+    ) -> Vec<(usize, Range<usize>)> {
+        let before = |bucket| sorted.partition_point(|&word| self.scale(word).bucket() < bucket);
+        // Equal words need no rests, since none is below another.
+        if self.has_bucket_for_each_word()
+            && sorted.len() > MANY_EQUAL.get() * self.buckets as usize
+            && ShortCut::EqualWords.is_taken()
+        {
+            for (bucket, nth) in buckets.iter_mut().zip(first..) {
+                bucket.set_position((first_position + before(nth)) as u32);
+            }
+            return vec![];
+        }
+        let (mut start, end) = (before(first), before(first + buckets.len()));
+        let (mut previous, mut slot) = (usize::MAX, 0);
+        for (&word, next) in sorted[start..end].iter().zip(start as u32 + 1..) {
+            let scaled = self.scale(word);
+            slot = if scaled.bucket() == previous { SLOTS.min(slot + 1) } else { 0 };
+            previous = scaled.bucket();
+            let bucket = &mut buckets[previous - first];
+            bucket.0[slot] = scaled.suffix();
+            bucket.set_position(next);
+        }
+        let mut crowded = vec![];
+        for (bucket, nth) in buckets.iter_mut().zip(first..) {
+            let end = start.max(bucket.position() as usize);
+            bucket.set_position((first_position + start) as u32);
+            if end - start > SLOTS && !self.has_bucket_for_each_word() {
+                crowded.push((nth, first_position + start..first_position + end));
+            }
+            start = end;
+        }
+        crowded
+    }
+}

@@ -1,0 +1,136 @@
+//! The stretch of a line that each row covers, such that two rows can match only if theirs meet.
+
+use std::sync::Arc;
+
+use datafusion::arrow::array::{ArrayRef, NullArray, RecordBatch};
+use datafusion::arrow::buffer::BooleanBuffer;
+use datafusion::arrow::datatypes::DataType;
+use datafusion::common::{JoinSide, Result};
+use datafusion::physical_expr::PhysicalExprRef;
+
+use crate::condition::{Condition, IndexGoal, access_paths, evaluate_key};
+use crate::index::{Band, Bound, Direction, IndexKind};
+use crate::kernels::{KeyBatch, PerRole, Role, as_floats, unit};
+
+const MOST_AXES: usize = 6;
+
+/// A row may match another only if it starts no later than the other ends, and the reverse.
+/// With NaN at either end it matches nothing.
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct KeyRange {
+    pub start: f64,
+    pub end: f64,
+}
+
+impl KeyRange {
+    pub const EMPTY: Self = Self { start: f64::INFINITY, end: f64::NEG_INFINITY };
+
+    pub fn is_void(self) -> bool {
+        self.start.is_nan() || self.end.is_nan()
+    }
+
+    pub fn length(self) -> f64 {
+        if self.end > self.start { self.end - self.start } else { 0.0 }
+    }
+
+    /// Never [`Self::EMPTY`].
+    pub fn with(self, other: Self) -> Self {
+        Self { start: self.start.min(other.start).min(f64::MAX), end: self.end.max(other.end) }
+    }
+}
+
+#[derive(Clone, Debug)]
+enum Limit {
+    Bound(Bound),
+    Band(Band, usize, Direction),
+}
+
+/// Two inequalities of a condition that face each other.
+#[derive(Clone, Debug)]
+pub(crate) struct Axis {
+    keys: Arc<PerRole<Vec<PhysicalExprRef>>>,
+    at_most: Limit,
+    at_least: Limit,
+}
+
+/// The same for the same condition, in every process.
+pub(crate) fn axes(condition: &Condition, build: JoinSide) -> Result<Vec<Axis>> {
+    let mut axes = vec![];
+    for access_path in access_paths(condition, &condition.scope(build), &IndexGoal::default())? {
+        let [index_scan] = &access_path.index_scans[..] else { continue };
+        let IndexKind::Ordered { bounds, bands } = &index_scan.spec.kind else { continue };
+        let facing = |way: Direction| -> Vec<Limit> {
+            let of_bands = bands.iter().filter(|band| band.directions().contains(&way));
+            let of_bands = of_bands.flat_map(|band| {
+                (0..band.sums.len()).map(move |sum| Limit::Band(band.clone(), sum, way))
+            });
+            bounds
+                .iter()
+                .filter(|bound| bound.direction == way)
+                .cloned()
+                .map(Limit::Bound)
+                .chain(of_bands)
+                .collect()
+        };
+        let (lower, upper) = (facing(Direction::AtMost), facing(Direction::AtLeast));
+        // People write the two ends of a dimension together, so equal places come first.
+        let mut pairs: Vec<(usize, usize)> = (0..lower.len())
+            .flat_map(|one| (0..upper.len()).map(move |other| (one, other)))
+            .collect();
+        pairs.sort_by_key(|(one, other)| one.abs_diff(*other));
+        axes.extend(pairs.into_iter().map(|(one, other)| Axis {
+            keys: Arc::clone(&index_scan.keys),
+            at_most: lower[one].clone(),
+            at_least: upper[other].clone(),
+        }));
+    }
+    axes.truncate(MOST_AXES);
+    Ok(axes)
+}
+
+impl Axis {
+    pub fn key_ranges(&self, role: Role, batch: &RecordBatch) -> Result<Vec<KeyRange>> {
+        let (starts, ends) = match role {
+            Role::Build => (&self.at_most, &self.at_least),
+            Role::Probe => (&self.at_least, &self.at_most),
+        };
+        let (starts, ends) = (self.places(starts, role, batch)?, self.places(ends, role, batch)?);
+        Ok(starts.into_iter().zip(ends).map(|(start, end)| KeyRange { start, end }).collect())
+    }
+
+    /// Rounding to floats keeps the order of keys, so it loses no pair.
+    fn places(&self, limit: &Limit, role: Role, batch: &RecordBatch) -> Result<Vec<f64>> {
+        let (rows, exprs, mut failed) = (batch.num_rows(), &self.keys[role], vec![]);
+        let mut evaluate = |key: usize| {
+            evaluate_key(&exprs[key], batch, &BooleanBuffer::new_set(rows), &mut failed)
+        };
+        let (mut places, endless) = match limit {
+            Limit::Band(band, sum, direction) => {
+                let mut columns = vec![Arc::new(NullArray::new(rows)) as ArrayRef; exprs.len()];
+                for key in band.keys(role) {
+                    columns[key] = evaluate(key)?;
+                }
+                (
+                    band.key_alone(role, &KeyBatch { rows, columns }, *sum, *direction)?,
+                    direction.endless(role),
+                )
+            }
+            Limit::Bound(bound) => {
+                let (key, endless) = (evaluate(bound.keys[role])?, bound.direction.endless(role));
+                let is_number = unit(key.data_type()).is_some()
+                    || matches!(key.data_type(), DataType::Time64(_));
+                let mut places = if is_number { as_floats(&key)? } else { vec![endless; rows] };
+                places.iter_mut().filter(|place| place.is_nan()).for_each(|place| *place = endless);
+                // A NULL also matches where the other side's is an open end.
+                let of_null =
+                    if bound.null_passes == PerRole::default() { f64::NAN } else { endless };
+                if let Some(nulls) = key.logical_nulls() {
+                    (!nulls.inner()).set_indices().for_each(|row| places[row] = of_null);
+                }
+                (places, endless)
+            }
+        };
+        failed.into_iter().for_each(|row| places[row as usize] = endless);
+        Ok(places)
+    }
+}

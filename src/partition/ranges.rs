@@ -1,0 +1,191 @@
+//! Cuts a line into bins. A *home* row goes to one bin, and a *guest* row to each that may hold its partners.
+//!
+//! So a pair meets once, and a home row meets all its partners together. Long home rows go to
+//! coarser levels of bins, where they do not stretch the bins of the short ones.
+
+use std::collections::BTreeMap;
+
+use super::key_range::KeyRange;
+use crate::tuning::Threshold;
+
+const SAMPLE_ROWS: Threshold = Threshold::new(4096, 32);
+const COARSENING: usize = 8;
+/// Bins are no gain if they make more copies of the guests, or leave a larger share of the pairs.
+const MOST_COPIES: f64 = 4.0;
+const MOST_PAIRS: f64 = 0.6;
+
+#[derive(Clone, Debug, Default)]
+pub(crate) struct Sample {
+    /// One for every `1 << thinning` rows.
+    pub rows: Vec<KeyRange>,
+    pub thinning: u32,
+    /// Of all rows, the longest under each power of two.
+    pub longest: BTreeMap<u64, KeyRange>,
+    seen: usize,
+}
+
+impl Sample {
+    pub fn add(&mut self, key_ranges: &[KeyRange]) {
+        for &key_range in key_ranges.iter().filter(|key_range| !key_range.is_void()) {
+            self.add_length(key_range);
+            if self.seen.trailing_zeros() >= self.thinning {
+                self.rows.push(key_range);
+            }
+            self.seen += 1;
+            if self.rows.len() > 2 * SAMPLE_ROWS.get() {
+                self.thin(self.thinning + 1);
+            }
+        }
+    }
+
+    pub fn add_length(&mut self, key_range: KeyRange) {
+        let known =
+            self.longest.entry(power_below(key_range.length()).to_bits()).or_insert(key_range);
+        *known = if key_range.length() > known.length() { key_range } else { *known };
+    }
+
+    pub fn thin(&mut self, thinning: u32) {
+        self.rows = self.rows.iter().copied().step_by(1 << (thinning - self.thinning)).collect();
+        self.thinning = thinning;
+    }
+}
+
+fn power_below(value: f64) -> f64 {
+    f64::from_bits(value.to_bits() & f64::INFINITY.to_bits())
+}
+
+#[derive(Clone, Debug)]
+pub(crate) struct PartitionLevel {
+    /// It takes the rows that are shorter, unless an earlier level does. The last takes all.
+    pub too_long: f64,
+    /// Where each bin but the first starts.
+    pub cuts: Vec<f64>,
+}
+
+#[derive(Clone, Debug, Default)]
+pub(crate) struct RangePartitioning {
+    pub levels: Vec<PartitionLevel>,
+    /// For each bin of each level, what its home rows cover.
+    pub extents: Vec<KeyRange>,
+}
+
+impl RangePartitioning {
+    /// With about as many of the rows `even` in each of `cells` bins. `None` if that gains nothing.
+    /// The number is the share of all pairs that still meet.
+    pub fn new(
+        owners: &Sample,
+        replicas: &Sample,
+        even: &Sample,
+        mut cells: usize,
+    ) -> Option<(Self, f64)> {
+        let mut starts: Vec<f64> =
+            even.rows.iter().map(|row| row.start).filter(|start| start.is_finite()).collect();
+        starts.sort_by(f64::total_cmp);
+        let (last, mut bins) = (starts.len().checked_sub(1)?, Self::default());
+        while cells > 1 {
+            let mut edges: Vec<f64> = (0..=cells).map(|nth| starts[nth * last / cells]).collect();
+            let mut widths: Vec<f64> = edges
+                .windows(2)
+                .map(|pair| pair[1] - pair[0])
+                .filter(|&width| width > 0.0)
+                .collect();
+            widths.sort_by(f64::total_cmp);
+            let too_long = power_below(widths.get(widths.len() / 2)? / 2.0).max(f64::MIN_POSITIVE);
+            edges.truncate(cells);
+            edges.dedup();
+            bins.levels.push(PartitionLevel { too_long, cuts: edges.split_off(1) });
+            cells /= COARSENING;
+        }
+        bins.levels.push(PartitionLevel { too_long: f64::INFINITY, cuts: vec![] });
+        bins.expect(owners);
+        let (mut owned, mut visits) =
+            (vec![0.0; bins.extents.len()], vec![0.0; bins.extents.len()]);
+        owners
+            .rows
+            .iter()
+            .for_each(|&row| owned[bins.owner_partition(row)] += 1.0 / owners.rows.len() as f64);
+        bins.visit(&replicas.rows, |_, bin| visits[bin] += 1.0 / replicas.rows.len() as f64);
+        let pairs: f64 =
+            owned.iter().zip(&visits).map(|(owners, replicas)| owners * replicas).sum();
+        (visits.iter().sum::<f64>() <= MOST_COPIES && pairs <= MOST_PAIRS).then_some((bins, pairs))
+    }
+
+    /// Sets the extents to what rows of these lengths can cover.
+    fn expect(&mut self, owners: &Sample) {
+        let mut longest = vec![None::<f64>; self.levels.len()];
+        for row in owners.longest.values() {
+            longest[self.level_of(*row)] = Some(row.length());
+        }
+        for (level, longest) in self.levels.iter().zip(longest) {
+            let starts = [f64::NEG_INFINITY].into_iter().chain(level.cuts.iter().copied());
+            let ends = level.cuts.iter().copied().chain([f64::INFINITY]);
+            // A little more, for rounding.
+            let extent = |(start, end): (f64, f64)| {
+                longest.map_or(KeyRange::EMPTY, |longest| KeyRange {
+                    start,
+                    end: (end + 1.01 * longest).next_up(),
+                })
+            };
+            self.extents.extend(starts.zip(ends).map(extent));
+        }
+    }
+
+    fn level_of(&self, row: KeyRange) -> usize {
+        self.levels
+            .iter()
+            .position(|level| row.length() < level.too_long)
+            .unwrap_or(self.levels.len() - 1)
+    }
+
+    pub fn owner_partition(&self, row: KeyRange) -> usize {
+        let level = self.level_of(row);
+        let before: usize = self.levels[..level].iter().map(|level| level.cuts.len() + 1).sum();
+        before + self.levels[level].cuts.partition_point(|&cut| cut <= row.start)
+    }
+
+    #[cfg(feature = "ballista")]
+    pub fn covers(&self, bin: usize, row: KeyRange) -> bool {
+        self.extents[bin].start <= row.start && row.end <= self.extents[bin].end
+    }
+
+    /// A row without partners may go anywhere.
+    pub fn owner_partitions(&self, rows: &[KeyRange]) -> Vec<u32> {
+        let spare = self.levels[0].cuts.len() + 1;
+        rows.iter()
+            .enumerate()
+            .map(|(nth, &row)| if row.is_void() { nth % spare } else { self.owner_partition(row) } as u32)
+            .collect()
+    }
+
+    /// Calls `meets` with each guest's number and each bin whose extent it meets.
+    pub fn visit(&self, replicas: &[KeyRange], mut meets: impl FnMut(usize, usize)) {
+        let mut first = 0;
+        for level in &self.levels {
+            let own = first..first + level.cuts.len() + 1;
+            first = own.end;
+            let is_used = |&bin: &usize| {
+                self.extents[bin].start != KeyRange::EMPTY.start
+                    || self.extents[bin].end != KeyRange::EMPTY.end
+            };
+            let used: Vec<usize> = own.filter(is_used).collect();
+            let farthest = |most: &mut f64, &bin: &usize| {
+                *most = most.max(self.extents[bin].end);
+                Some(*most)
+            };
+            let farthest: Vec<f64> = used.iter().scan(f64::NEG_INFINITY, farthest).collect();
+            for (nth, replica) in replicas
+                .iter()
+                .enumerate()
+                .filter(|(_, replica)| !used.is_empty() && !replica.is_void())
+            {
+                let later = &used[farthest.partition_point(|&end| end < replica.start)..];
+                for &bin in later.iter().take_while(|&&bin| self.extents[bin].start <= replica.end)
+                {
+                    if self.extents[bin].end >= replica.start {
+                        meets(nth, bin);
+                    }
+                }
+            }
+        }
+    }
+}
