@@ -5,7 +5,7 @@ use std::sync::Arc;
 use datafusion::physical_expr::PhysicalExprRef;
 
 use super::predicate::Predicate;
-use crate::index::{Band, IndexKind, IndexSpec};
+use crate::index::{Band, IndexKind, IndexSpec, Inequalities, NotEqual, PrefixSums};
 use crate::kernels::PerRole;
 
 /// One index, and what its candidates must still be checked for.
@@ -22,9 +22,9 @@ pub(crate) struct IndexScan {
 }
 
 impl IndexScan {
-    pub fn with_kind(&self, kind: IndexKind) -> Self {
+    pub fn with_kind(&self, kind: Arc<dyn IndexKind>) -> Self {
         let mut index_scan = self.clone();
-        index_scan.spec.kind = kind;
+        index_scan.spec.kind = Some(kind);
         index_scan
     }
 }
@@ -52,27 +52,25 @@ impl AccessPath {
         let narrows = |spec: &IndexSpec| {
             spec.equalities.len() > keys
                 || !spec.masked_keys.is_empty()
-                || spec.has_search() && !matches!(spec.kind, IndexKind::NotEqual(_))
+                || spec.has_search() && spec.kind_as::<NotEqual>().is_none()
         };
         self.uses_keys(keys) && self.index_scans.iter().any(|index_scan| narrows(&index_scan.spec))
     }
 
     /// Whether it uses at least `keys` equalities, and anything else that compares the inputs.
     pub fn goes_beyond(&self, keys: usize) -> bool {
-        let is_not_equal =
-            |index_scan: &IndexScan| matches!(index_scan.spec.kind, IndexKind::NotEqual(_));
+        let is_not_equal = |scan: &IndexScan| scan.spec.kind_as::<NotEqual>().is_some();
         self.narrows(keys) || self.uses_keys(keys) && self.index_scans.iter().any(is_not_equal)
     }
 
     /// Whether a row tends to match a few others, not a share of them all.
     pub fn is_selective(&self) -> bool {
-        let is_selective = |spec: &IndexSpec| match &spec.kind {
+        let is_selective = |spec: &IndexSpec| match spec.kind_as() {
             _ if !spec.equalities.is_empty() || !spec.masked_keys.is_empty() => true,
-            IndexKind::Ordered { bounds, bands } => {
+            Some(Inequalities { bounds, bands }) => {
                 bounds.len() + bands.iter().map(Band::bound_count).sum::<usize>() > 1
             }
-            IndexKind::NotEqual(_) => false,
-            _ => true,
+            None => spec.kind.is_some() && spec.kind_as::<NotEqual>().is_none(),
         };
         !self.index_scans.is_empty()
             && self.index_scans.iter().all(|index_scan| is_selective(&index_scan.spec))
@@ -81,8 +79,7 @@ impl AccessPath {
     /// Whether it finds what a reducer keeps without proposing every pair.
     pub fn is_reducing(&self) -> bool {
         self.index_scans.iter().any(|index_scan| {
-            index_scan.spec.kind.knows_order()
-                || matches!(index_scan.spec.kind, IndexKind::Sums { .. })
+            index_scan.spec.knows_order() || index_scan.spec.kind_as::<PrefixSums>().is_some()
         })
     }
 

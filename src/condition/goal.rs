@@ -10,7 +10,9 @@ use super::arithmetic::solve::distance_order;
 use super::predicate::Predicate;
 use super::scope::{Scope, Slots};
 use super::spelling::{call, operands, opposed_strings, scale, uncast};
-use crate::index::{AggregateInput, Bound, Direction, End, IndexKind};
+use crate::index::{
+    AggregateInput, Bound, ClosestText, Direction, End, IndexKind, Nearest, PrefixSums, SortedTopK,
+};
 use crate::kernels::{PerRole, Role, value_type};
 
 #[derive(Default)]
@@ -29,14 +31,14 @@ pub(crate) fn at_one_end(
     bounds: &[Bound],
     scope: &Scope,
     keys: &Slots,
-) -> Option<IndexKind> {
+) -> Option<Arc<dyn IndexKind>> {
     let bounded = keys.get(Role::Build, bounds.first()?.keys.build);
     let keeps_order =
         scope.data_type(bounded).is_some_and(|own| scale(&own).is_some() || own.is_string());
     let is_same = bounded.eq(&key.expr) || keeps_order && uncast(bounded, scope).eq(&key.expr);
     let end = if key.options.descending { End::Greatest } else { End::Least };
     (is_same && bounds.iter().all(|bound| bound.shares_order_with(&bounds[0])))
-        .then(|| IndexKind::Ends { bounds: bounds.to_vec(), end })
+        .then(|| Arc::new(SortedTopK { bounds: bounds.to_vec(), end }) as _)
 }
 
 /// Whether the difference of two values is signed, and fails only where an index can tell.
@@ -54,11 +56,11 @@ pub(crate) fn nearest(
     tests: &[&Predicate],
     scope: &Scope,
     keys: &mut Slots,
-) -> Option<IndexKind> {
+) -> Option<Arc<dyn IndexKind>> {
     let distance = Some(uncast(&key.expr, scope))
         .filter(|_| !key.options.descending && !key.options.nulls_first);
     if let Some([one, other]) = distance.and_then(|distance| call(distance, "levenshtein")) {
-        return Some(IndexKind::ClosestText(keys.add_both(opposed_strings(one, other, scope)?.0)));
+        return Some(Arc::new(ClosestText(keys.add_both(opposed_strings(one, other, scope)?.0))));
     }
     let difference =
         distance.and_then(|distance| operands(call(distance, "abs")?.first()?, Operator::Minus));
@@ -75,10 +77,10 @@ pub(crate) fn nearest(
             strict: false,
             null_passes,
         };
-        return Some(IndexKind::Ends { bounds: vec![bound], end: End::Around });
+        return Some(Arc::new(SortedTopK { bounds: vec![bound], end: End::Around }));
     }
     distance_order(key, tests, scope, keys)
-        .map(|distance_order| IndexKind::Nearest(Arc::new(distance_order)))
+        .map(|distance_order| Arc::new(Nearest(Arc::new(distance_order))) as _)
 }
 
 /// For bounds on one key, or on two that may be the ends of an interval.
@@ -87,7 +89,7 @@ pub(crate) fn prefix_sums(
     bounds: &[Bound],
     scope: &Scope,
     keys: &mut Slots,
-) -> Option<IndexKind> {
+) -> Option<Arc<dyn IndexKind>> {
     let type_of = |bound: &Bound| {
         scope.data_type(keys.get(Role::Build, bound.keys.build)).map(|own| value_type(&own).clone())
     };
@@ -97,5 +99,5 @@ pub(crate) fn prefix_sums(
         key: keys.add(Role::Build, value),
         is_summed: *is_summed,
     });
-    suits.then(|| IndexKind::Sums { bounds: bounds.to_vec(), weights: weights.collect() })
+    suits.then(|| Arc::new(PrefixSums { bounds: bounds.to_vec(), weights: weights.collect() }) as _)
 }

@@ -17,7 +17,7 @@ use super::scope::{Reads, Scope, Slots};
 use super::terms::term::{Exactness, Recognised, Term};
 use super::terms::{equality, recognise};
 use super::whole::Condition;
-use crate::index::{IndexKind, IndexSpec};
+use crate::index::{ArithmeticTest, IndexKind, IndexSpec, Inequalities, NotEqual, PatternMatch};
 use crate::kernels::{PerRole, Role};
 use crate::tuning::ShortCut;
 
@@ -61,7 +61,7 @@ impl Conjunct {
 #[derive(Default)]
 struct ServedTests<'a> {
     tests: Vec<&'a Predicate>,
-    kind: Option<IndexKind>,
+    kind: Option<Arc<dyn IndexKind>>,
 }
 
 /// The equalities that the condition starts with, each on batches of its own input.
@@ -118,27 +118,16 @@ pub(crate) fn access_paths(
             }
         }
         IndexGoal::Aggregation(values) => {
-            let sums = ways.iter().find_map(|(_, index_scans)| match &index_scans[..] {
-                [
-                    index_scan @ IndexScan {
-                        spec:
-                            IndexSpec {
-                                kind: IndexKind::Ordered { bounds, bands }, masked_keys, ..
-                            },
-                        ..
-                    },
-                ] if bands.is_empty()
-                    && masked_keys.is_empty()
-                    && index_scan.residual == Predicate::All(vec![]) =>
+            let sums = ways.iter().find_map(|(_, index_scans)| {
+                let [only] = &index_scans[..] else { return None };
+                let Inequalities { bounds, bands } = only.spec.kind_as()?;
+                if !bands.is_empty()
+                    || !only.spec.masked_keys.is_empty()
+                    || only.residual != Predicate::All(vec![])
                 {
-                    Some(index_scan.with_kind(prefix_sums(
-                        values,
-                        bounds,
-                        scope,
-                        &mut planner.keys,
-                    )?))
+                    return None;
                 }
-                _ => None,
+                Some(only.with_kind(prefix_sums(values, bounds, scope, &mut planner.keys)?))
             });
             let sums = sums.filter(|_| ShortCut::PrefixSums.is_taken());
             ways.extend(sums.map(|index_scan| (SelectivityRank::Reducing, vec![index_scan])));
@@ -269,11 +258,16 @@ impl PathFinder<'_> {
             match main {
                 Term::Filter(..) | Term::Equal(_) => always.push(test),
                 Term::MaskedKey(_) => masked_keys.push(test),
-                Term::IndexKind(IndexKind::NotEqual(_)) => {
+                Term::Search(_) if main.search_as::<NotEqual>().is_some() => {
                     alone.push((SelectivityRank::NotEqual, test, true))
                 }
-                Term::IndexKind(kind) => {
-                    alone.push((SelectivityRank::Text, test, !kind.is_flipped()))
+                Term::Search(_) => {
+                    let text = main.search_as::<PatternMatch>();
+                    alone.push((
+                        SelectivityRank::Text,
+                        test,
+                        text.is_none_or(|text| text.patterns == Role::Build),
+                    ))
                 }
                 Term::Bound(_) | Term::Band(_) if bounds >= MAX_BOUNDS => {}
                 Term::Bound(_) | Term::Band(_) => {
@@ -312,7 +306,7 @@ impl PathFinder<'_> {
                 .filter(|test| !weak.contains(test) && self.is_arithmetic(test))
                 .collect();
             let program = test_of(&[weak, others].concat(), self.scope, &mut self.keys);
-            let kind = program.map(|program| IndexKind::Bounded(Arc::new(program)));
+            let kind = program.map(|program| Arc::new(ArithmeticTest(Arc::new(program))) as _);
             choices.push((SelectivityRank::Arithmetic, ServedTests { kind, ..choice(&[], true) }));
         }
         choices
@@ -338,7 +332,7 @@ impl PathFinder<'_> {
             arithmetic.extend(is_arithmetic.then_some(test));
             match terms {
                 [Term::Bound(_)] => bounded.push(test),
-                [Term::IndexKind(IndexKind::NotEqual(_))] => {}
+                [only] if only.search_as::<NotEqual>().is_some() => {}
                 _ => narrows_otherwise |= is_arithmetic,
             }
         }
@@ -387,14 +381,16 @@ impl PathFinder<'_> {
                         Term::MaskedKey(field) => masked_keys.push(field),
                         Term::Bound(bound) => bounds.push(bound),
                         Term::Band(band) => bands.push(band),
-                        Term::IndexKind(whole) => kind = Some(whole),
+                        Term::Search(whole) => kind = Some(whole),
                     }
                 }
             }
             residual.extend((!is_settled).then(|| conjunct.written.clone()));
             in_group.extend((!is_key).then(|| conjunct.written.clone()));
         }
-        let kind = kind.unwrap_or(IndexKind::Ordered { bounds, bands });
+        if kind.is_none() && !(bounds.is_empty() && bands.is_empty()) {
+            kind = Some(Arc::new(Inequalities { bounds, bands }));
+        }
         IndexScan {
             spec: IndexSpec { filters, equalities, masked_keys, kind },
             keys: Arc::default(),

@@ -1,5 +1,6 @@
 //! Small patterns in expressions.
 
+use datafusion::physical_expr::expressions::LikeExpr;
 use std::collections::HashMap;
 use std::sync::{Arc, LazyLock};
 
@@ -13,6 +14,7 @@ use datafusion::physical_expr::expressions::{BinaryExpr, CastExpr, Literal};
 use datafusion::physical_expr::{PhysicalExprRef, ScalarFunctionExpr};
 
 use super::scope::Scope;
+use crate::index::TextMatch;
 use crate::kernels::{PerRole, Role, value_type};
 
 pub(crate) static BUILT_IN: LazyLock<HashMap<String, Arc<ScalarUDF>>> = LazyLock::new(|| {
@@ -146,4 +148,27 @@ pub(crate) fn opposed_strings<'a>(
     let is_string =
         |expr| scope.data_type(expr).is_some_and(|known| value_type(&known).is_string());
     scope.opposed(first, second).filter(|_| is_string(first) && is_string(second))
+}
+
+/// The text, the pattern, and how they must match.
+pub(crate) type PatternTest<'a> = (&'a PhysicalExprRef, &'a PhysicalExprRef, TextMatch);
+
+/// Reads `LIKE`, `ILIKE`, `~` and `~*`, and says whether the operator is negated.
+pub(crate) fn pattern_operator(expr: &PhysicalExprRef) -> Option<(PatternTest<'_>, bool)> {
+    use Operator::*;
+    if let Some(like) = expr.downcast_ref::<LikeExpr>() {
+        let matching = if like.case_insensitive() { TextMatch::ILike } else { TextMatch::Like };
+        return Some(((like.expr(), like.pattern(), matching), like.negated()));
+    }
+    let binary = expr.downcast_ref::<BinaryExpr>()?;
+    let matching = match binary.op() {
+        LikeMatch | NotLikeMatch => TextMatch::Like,
+        ILikeMatch | NotILikeMatch => TextMatch::ILike,
+        RegexMatch | RegexNotMatch => TextMatch::Regex { ignore_case: false },
+        RegexIMatch | RegexNotIMatch => TextMatch::Regex { ignore_case: true },
+        _ => return None,
+    };
+    let is_negated =
+        matches!(binary.op(), NotLikeMatch | NotILikeMatch | RegexNotMatch | RegexNotIMatch);
+    Some(((binary.left(), binary.right(), matching), is_negated))
 }

@@ -227,7 +227,7 @@ impl Join {
         self.access_paths
             .iter()
             .flat_map(|access_path| &access_path.index_scans)
-            .any(|index_scan| index_scan.spec.is_flipped())
+            .any(|index_scan| index_scan.spec.has_patterns_in(Role::Probe))
     }
 
     /// The input columns of one side that the output holds.

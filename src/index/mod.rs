@@ -4,7 +4,6 @@
 //! *positions* in that order, so that neighbouring matches form runs.
 
 mod all_pairs;
-mod build;
 mod candidates;
 mod cursors;
 mod equal;
@@ -20,22 +19,28 @@ mod text;
 mod top_k_heap;
 
 pub(crate) use all_pairs::{AllPairs, OuterLoopSide};
-pub(crate) use build::Index;
 pub(crate) use candidates::{Candidates, Cursor, Demand, Run};
 pub(crate) use cursors::RangeCursor;
 pub(crate) use equal::columns::KeyHasher;
 pub(crate) use equal::groups::{Equality, Groups};
 pub(crate) use equal::lists::{Elements, ListOverlap};
-pub(crate) use join_index::{BuildKeys, MAX_ROWS};
+pub(crate) use join_index::{BuildKeys, JoinIndex, MAX_ROWS};
+pub(crate) use kdtree::search::ArithmeticTest;
 pub(crate) use masked::key::{Derive, MaskedKey};
+pub(crate) use nearest::Nearest;
 pub(crate) use nearest::distance::Distance;
 pub(crate) use nearest::order::DistanceOrder;
 pub(crate) use ordered::band::{Band, Relation, Sum, Summand};
 pub(crate) use ordered::bound::{Bound, Direction};
-pub(crate) use ordered::top_k::End;
+pub(crate) use ordered::inequalities::Inequalities;
+pub(crate) use ordered::not_equal::NotEqual;
+pub(crate) use ordered::top_k::{End, SortedTopK};
+pub(crate) use prefix_sums::PrefixSums;
 pub(crate) use prefix_sums::partial_aggregates::{AggregateInput, PartialAggregates};
 pub(crate) use refusal::{refusal, unless_refused};
 pub(crate) use spec::{IndexKind, IndexSpec, KeySize};
-pub(crate) use text::edit_distance::EditLimit;
+pub(crate) use text::PatternMatch;
+pub(crate) use text::closest_text::ClosestText;
+pub(crate) use text::edit_distance::{EditDistance, EditLimit};
 pub(crate) use text::matcher::Matcher;
 pub(crate) use text::pattern::TextMatch;

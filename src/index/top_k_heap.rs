@@ -3,6 +3,7 @@
 use std::collections::BinaryHeap;
 
 use super::candidates::{Candidates, Demand};
+use crate::kernels::total_order;
 
 #[derive(Default)]
 pub(crate) struct TopKHeap {
@@ -16,12 +17,6 @@ pub(crate) struct TopKHeap {
     rows: Vec<(f64, u32)>,
 }
 
-/// Between a float's bits and an integer in the same order, either way.
-#[inline(always)]
-fn flipped(bits: i64) -> i64 {
-    bits ^ (bits >> 63) & i64::MAX
-}
-
 impl TopKHeap {
     #[inline(always)]
     pub fn start(&mut self, wanted: usize, demand: Demand) {
@@ -32,7 +27,8 @@ impl TopKHeap {
     /// The keys are finite.
     #[inline(always)]
     pub fn add(&mut self, least: f64, greatest: f64, position: u32) {
-        let entry = i128::from(flipped(greatest.to_bits() as i64)) << 64 | self.rows.len() as i128;
+        let entry =
+            i128::from(total_order(greatest.to_bits() as i64)) << 64 | self.rows.len() as i128;
         self.rows.push((least, position));
         if self.first.len() < self.wanted {
             self.first.push(entry);
@@ -40,7 +36,7 @@ impl TopKHeap {
             *last = entry;
         }
         if let Some(last) = self.first.peek().filter(|_| self.first.len() == self.wanted) {
-            let greatest = f64::from_bits(flipped((last >> 64) as i64) as u64);
+            let greatest = f64::from_bits(total_order((last >> 64) as i64) as u64);
             self.limit = if self.with_ties { greatest.next_up() } else { greatest };
         }
     }

@@ -38,8 +38,13 @@ impl GroupOffsets {
         sizes
     }
 
-    /// Appends the rows that have a group to `order`, which gives them their positions.
-    pub fn several(groups: &[u32], sizes: Vec<u32>, order: &mut Vec<u32>) -> Self {
+    /// A counting sort: appends the rows that have a group to `order`, group by group.
+    pub fn sort(groups: &[u32], count: usize, order: &mut Vec<u32>) -> Self {
+        Self::with_sizes(groups, Self::sizes(groups, count), order)
+    }
+
+    /// As [`Self::sort`], for a caller that has counted already.
+    pub fn with_sizes(groups: &[u32], sizes: Vec<u32>, order: &mut Vec<u32>) -> Self {
         let (mut starts, mut end) = (sizes, order.len() as u32);
         for size in &mut starts {
             end += *size;

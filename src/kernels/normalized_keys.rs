@@ -20,6 +20,12 @@ pub(crate) const fn signed(word: u64) -> i64 {
     (word ^ SIGN) as i64
 }
 
+/// Turns the bits of an `f64` into an integer in IEEE 754's total order, and back again.
+#[inline(always)]
+pub(crate) const fn total_order(bits: i64) -> i64 {
+    bits ^ ((bits >> 63) & i64::MAX)
+}
+
 /// The type of the values, whether or not they are in a dictionary.
 pub(crate) fn value_type(data_type: &DataType) -> &DataType {
     match data_type {

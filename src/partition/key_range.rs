@@ -9,7 +9,7 @@ use datafusion::common::{JoinSide, Result};
 use datafusion::physical_expr::PhysicalExprRef;
 
 use crate::condition::{Condition, IndexGoal, access_paths, evaluate_key};
-use crate::index::{Band, Bound, Direction, IndexKind};
+use crate::index::{Band, Bound, Direction, Inequalities};
 use crate::kernels::{KeyBatch, PerRole, Role, as_floats, unit};
 
 const MOST_AXES: usize = 6;
@@ -58,7 +58,7 @@ pub(crate) fn axes(condition: &Condition, build: JoinSide) -> Result<Vec<Axis>> 
     let mut axes = vec![];
     for access_path in access_paths(condition, &condition.scope(build), &IndexGoal::default())? {
         let [index_scan] = &access_path.index_scans[..] else { continue };
-        let IndexKind::Ordered { bounds, bands } = &index_scan.spec.kind else { continue };
+        let Some(Inequalities { bounds, bands }) = index_scan.spec.kind_as() else { continue };
         let facing = |way: Direction| -> Vec<Limit> {
             let of_bands = bands.iter().filter(|band| band.directions().contains(&way));
             let of_bands = of_bands.flat_map(|band| {

@@ -8,11 +8,11 @@ use datafusion::arrow::array::RecordBatch;
 use datafusion::arrow::compute::not;
 use datafusion::arrow::datatypes::{DataType, Schema};
 use datafusion::common::Result;
-use datafusion::logical_expr::{ColumnarValue, Operator};
-use datafusion::physical_expr::expressions::{BinaryExpr, LikeExpr, Literal};
+use datafusion::logical_expr::ColumnarValue;
+use datafusion::physical_expr::expressions::Literal;
 use datafusion::physical_expr::{PhysicalExpr, PhysicalExprRef, ScalarFunctionExpr};
 
-use crate::condition::spelling::call;
+use crate::condition::spelling::{call, pattern_operator};
 use crate::index::{Matcher, TextMatch};
 use crate::kernels::value_type;
 
@@ -34,28 +34,13 @@ pub(crate) struct PatternExpr {
 impl PatternExpr {
     /// `None` unless the node matches a text with a pattern that comes from the rows.
     pub fn replacing(node: &PhysicalExprRef, schema: &Schema) -> Option<Self> {
-        let regex = |ignore_case| TextMatch::Regex { ignore_case };
-        let (text, pattern, matching, answer) = if let Some(like) = node.downcast_ref::<LikeExpr>()
-        {
-            let matching = if like.case_insensitive() { TextMatch::ILike } else { TextMatch::Like };
-            let answer = if like.negated() { Answer::Differs } else { Answer::Matches };
-            (like.expr(), like.pattern(), matching, answer)
-        } else if let Some(binary) = node.downcast_ref::<BinaryExpr>() {
-            let (matching, answer) = match binary.op() {
-                Operator::LikeMatch => (TextMatch::Like, Answer::Matches),
-                Operator::ILikeMatch => (TextMatch::ILike, Answer::Matches),
-                Operator::NotLikeMatch => (TextMatch::Like, Answer::Differs),
-                Operator::NotILikeMatch => (TextMatch::ILike, Answer::Differs),
-                Operator::RegexMatch => (regex(false), Answer::Matches),
-                Operator::RegexIMatch => (regex(true), Answer::Matches),
-                Operator::RegexNotMatch => (regex(false), Answer::Differs),
-                Operator::RegexNotIMatch => (regex(true), Answer::Differs),
-                _ => return None,
-            };
-            (binary.left(), binary.right(), matching, answer)
-        } else {
-            let [text, pattern] = call(node, "regexp_count")? else { return None };
-            (text, pattern, regex(false), Answer::Count)
+        let ((text, pattern, matching), answer) = match pattern_operator(node) {
+            Some((test, false)) => (test, Answer::Matches),
+            Some((test, true)) => (test, Answer::Differs),
+            None => {
+                let [text, pattern] = call(node, "regexp_count")? else { return None };
+                ((text, pattern, TextMatch::Regex { ignore_case: false }), Answer::Count)
+            }
         };
         let is_string = |expr: &PhysicalExprRef| {
             expr.data_type(schema).is_ok_and(|known| value_type(&known).is_string())

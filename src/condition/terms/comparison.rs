@@ -8,7 +8,7 @@ use datafusion::physical_expr::expressions::BinaryExpr;
 use super::term::{Recognised, Term};
 use crate::condition::scope::{Scope, Slots};
 use crate::condition::spelling::inequality;
-use crate::index::{Bound, Direction, Equality, IndexKind};
+use crate::index::{Bound, Direction, Equality, NotEqual};
 use crate::kernels::{PerRole, Role, is_hashable, is_ordered, value_type};
 
 pub(crate) fn recognise(
@@ -27,7 +27,7 @@ pub(crate) fn recognise(
             Term::Equal(Equality { keys: keys.add_both(exprs), nulls_match })
         }
         Operator::NotEq if comparable(exprs, scope, is_ordered) => {
-            Term::IndexKind(IndexKind::NotEqual(keys.add_both(exprs)))
+            Term::search(NotEqual(keys.add_both(exprs)))
         }
         _ => return None,
     };

@@ -8,7 +8,7 @@ use super::term::{Recognised, Term};
 use crate::condition::arithmetic::solve::Solver;
 use crate::condition::scope::{Scope, Slots};
 use crate::condition::spelling::{call, opposed_strings, parts, uncast};
-use crate::index::{EditLimit, IndexKind};
+use crate::index::{EditDistance, EditLimit};
 use crate::intervals::{Intervals, LANES, Lanes, PreimageSolver, has};
 
 /// Beyond these, too few pairs are ruled out to be worth an index.
@@ -44,10 +44,7 @@ pub(crate) fn recognise(
     });
     let (exprs, limit, is_exact) =
         limited.take(4).min_by_key(|(_, limit, _)| limit.for_longer(SHORT as usize))?;
-    Some(
-        Term::IndexKind(IndexKind::EditDistance { keys: keys.add_both(exprs), limit })
-            .exact_if(is_exact),
-    )
+    Some(Term::search(EditDistance { keys: keys.add_both(exprs), limit }).exact_if(is_exact))
 }
 
 /// Finds the greatest distance that may pass for each length of the longer string.

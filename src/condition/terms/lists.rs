@@ -10,7 +10,7 @@ use super::term::{Recognised, Term};
 use crate::condition::arithmetic::solve::needs_some;
 use crate::condition::scope::{Scope, Slots};
 use crate::condition::spelling::{built_in_call, call, parts};
-use crate::index::{Elements, IndexKind, ListOverlap};
+use crate::index::{Elements, ListOverlap};
 use crate::kernels::{PerRole, Role, is_hashable, value_type};
 
 pub(crate) fn recognise(
@@ -70,8 +70,8 @@ pub(crate) fn recognise(
         subset: (name == "array_has_all").then(|| role.other()),
     };
     // These functions tell the two zeros apart.
-    let mut found = Term::IndexKind(IndexKind::Lists(overlap))
-        .exact_if(is_exact && !one.is_floating() && !one.is_nested());
+    let mut found =
+        Term::search(overlap).exact_if(is_exact && !one.is_floating() && !one.is_nested());
     for role in [Role::Build, Role::Probe].into_iter().filter(|_| overlap.subset.is_some()) {
         let is_list: PhysicalExprRef = Arc::new(IsNotNullExpr::new(Arc::clone(exprs[role])));
         found.terms.push(Term::Filter(role, keys.add(role, &is_list)));

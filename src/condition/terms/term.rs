@@ -1,5 +1,8 @@
 //! What a recogniser finds.
 
+use std::any::Any;
+use std::sync::Arc;
+
 use crate::index::{Band, Bound, Equality, IndexKind, MaskedKey};
 use crate::kernels::Role;
 
@@ -12,7 +15,7 @@ pub(crate) enum Term {
     Bound(Bound),
     Band(Band),
     /// A term that needs an index to itself.
-    IndexKind(IndexKind),
+    Search(Arc<dyn IndexKind>),
 }
 
 /// How the pairs that an index finds relate to a test's matches.
@@ -32,6 +35,15 @@ pub(crate) struct Recognised {
 }
 
 impl Term {
+    pub fn search(kind: impl IndexKind) -> Self {
+        Self::Search(Arc::new(kind))
+    }
+
+    pub fn search_as<Kind: IndexKind>(&self) -> Option<&Kind> {
+        let Self::Search(kind) = self else { return None };
+        (kind.as_ref() as &dyn Any).downcast_ref()
+    }
+
     pub fn bound_count(&self) -> usize {
         match self {
             Self::Bound(_) => 1,

@@ -2,51 +2,37 @@
 
 use datafusion::logical_expr::Operator;
 use datafusion::physical_expr::PhysicalExprRef;
-use datafusion::physical_expr::expressions::{BinaryExpr, IsNotNullExpr, LikeExpr};
+use datafusion::physical_expr::expressions::IsNotNullExpr;
 
 use super::term::{Recognised, Term};
 use crate::condition::arithmetic::solve::needs_some;
 use crate::condition::scope::{Scope, Slots};
+use crate::condition::spelling::{PatternTest, pattern_operator};
 use crate::condition::spelling::{
     built_in_call, call, constant, either_way, number, opposed_strings, parts, uncast,
 };
-use crate::index::{IndexKind, TextMatch};
-
-/// The text, the pattern, and how they must match.
-type Spelled<'a> = (&'a PhysicalExprRef, &'a PhysicalExprRef, TextMatch);
+use crate::index::{PatternMatch, TextMatch};
 
 pub(crate) fn recognise(
     expr: &PhysicalExprRef,
     scope: &Scope,
     keys: &mut Slots,
 ) -> Option<Recognised> {
-    let exact = operator(expr).or_else(|| function(expr)).or_else(|| cut_to_length(expr, scope));
+    let operator = pattern_operator(expr).filter(|(_, is_negated)| !is_negated);
+    let exact = operator
+        .map(|(spelled, _)| spelled)
+        .or_else(|| function(expr))
+        .or_else(|| cut_to_length(expr, scope));
     let ((text, pattern, matching), is_exact) =
         exact.map(|spelled| (spelled, true)).or_else(|| found(expr, scope))?;
     let (exprs, patterns) = opposed_strings(pattern, text, scope)?;
     Some(
-        Term::IndexKind(IndexKind::Text { keys: keys.add_both(exprs), patterns, matching })
+        Term::search(PatternMatch { keys: keys.add_both(exprs), patterns, matching })
             .exact_if(is_exact),
     )
 }
 
-fn operator(expr: &PhysicalExprRef) -> Option<Spelled<'_>> {
-    if let Some(like) = expr.downcast_ref::<LikeExpr>().filter(|like| !like.negated()) {
-        let matching = if like.case_insensitive() { TextMatch::ILike } else { TextMatch::Like };
-        return Some((like.expr(), like.pattern(), matching));
-    }
-    let binary = expr.downcast_ref::<BinaryExpr>()?;
-    let matching = match binary.op() {
-        Operator::LikeMatch => TextMatch::Like,
-        Operator::ILikeMatch => TextMatch::ILike,
-        Operator::RegexMatch => TextMatch::Regex { ignore_case: false },
-        Operator::RegexIMatch => TextMatch::Regex { ignore_case: true },
-        _ => return None,
-    };
-    Some((binary.left(), binary.right(), matching))
-}
-
-fn function(expr: &PhysicalExprRef) -> Option<Spelled<'_>> {
+fn function(expr: &PhysicalExprRef) -> Option<PatternTest<'_>> {
     let (name, [text, pattern]) = built_in_call(expr)? else { return None };
     let matching = match name {
         "contains" => TextMatch::Contains,
@@ -58,7 +44,7 @@ fn function(expr: &PhysicalExprRef) -> Option<Spelled<'_>> {
 }
 
 /// A term that needs a place, a count or a match of the pattern, and whether any will do.
-fn found<'a>(expr: &'a PhysicalExprRef, scope: &Scope) -> Option<(Spelled<'a>, bool)> {
+fn found<'a>(expr: &'a PhysicalExprRef, scope: &Scope) -> Option<(PatternTest<'a>, bool)> {
     let regex = |flags: &[PhysicalExprRef]| match flags {
         [] => Some(TextMatch::Regex { ignore_case: false }),
         [flags] => (constant(flags)?.try_as_str()?? == "i")
@@ -90,7 +76,7 @@ fn found<'a>(expr: &'a PhysicalExprRef, scope: &Scope) -> Option<(Spelled<'a>, b
 }
 
 /// `left(text, length(pattern)) = pattern`, and the same with `right` or `substr`.
-fn cut_to_length<'a>(expr: &'a PhysicalExprRef, scope: &Scope) -> Option<Spelled<'a>> {
+fn cut_to_length<'a>(expr: &'a PhysicalExprRef, scope: &Scope) -> Option<PatternTest<'a>> {
     either_way(expr, Operator::Eq).find_map(|[cut, pattern]| {
         let cut = uncast(cut, scope);
         let calls = (call(cut, "left"), call(cut, "right"), call(cut, "substr"));

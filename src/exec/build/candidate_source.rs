@@ -12,7 +12,7 @@ use datafusion::common::Result;
 
 use crate::condition::{IndexScan, may_fail};
 use crate::exec::keys::{KeyedBatch, has_group};
-use crate::index::{Cursor, Groups, Index, RangeCursor, unless_refused};
+use crate::index::{Cursor, Groups, JoinIndex, RangeCursor, unless_refused};
 use crate::kernels::{GroupOffsets, NO_GROUP, Role};
 use crate::tuning::Threshold;
 
@@ -39,7 +39,7 @@ pub(crate) struct CandidateCursor<'a> {
 }
 
 pub(crate) struct IndexedGroups {
-    pub index: Index,
+    pub index: Box<dyn JoinIndex>,
     pub rows: u32,
     /// The groups that it has rows of. `None` without equalities.
     pub groups: Option<BooleanBuffer>,
@@ -130,7 +130,7 @@ impl CandidateSource {
             Some(cursor) => found.push(CandidateCursor {
                 cursor,
                 test: Recheck::Residual,
-                is_ordered: index_scan.spec.kind.knows_order(),
+                is_ordered: index_scan.spec.knows_order(),
                 positions: None,
             }),
             None => unsearched.extend((0..).zip(groups_to_scan)),
@@ -201,8 +201,8 @@ impl IndexedGroups {
             return scan(groups.iter().map(range).collect(), Recheck::InGroup, None);
         };
         let (offsets, positions) = self.offsets.get_or_init(|| {
-            let (sizes, mut order) = (GroupOffsets::sizes(&self.group_at, known.len()), vec![]);
-            (GroupOffsets::several(&self.group_at, sizes, &mut order), order.into())
+            let mut order = vec![];
+            (GroupOffsets::sort(&self.group_at, known.len(), &mut order), order.into())
         });
         scan(offsets.ranges(groups), Recheck::InGroup, Some(positions))
     }

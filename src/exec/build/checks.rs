@@ -78,7 +78,7 @@ impl Checks {
         let may_loop = sources.is_empty()
             || (!is_exact || has_few_rows)
                 && !join.is_keyed()
-                && !index_scans.iter().any(|index_scan| index_scan.spec.kind.knows_order());
+                && !index_scans.iter().any(|index_scan| index_scan.spec.knows_order());
         let whole = join.condition.predicate();
         forms.push(compile(&whole, may_loop)?);
         let busy_slots = numbers.len(Role::Build);

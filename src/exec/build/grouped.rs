@@ -11,7 +11,7 @@ use super::candidate_source::{CandidateSource, IndexedGroups, Recheck, look_up};
 use crate::condition::{IndexScan, Predicate, may_fail, select};
 use crate::exec::keys::{KeyedBatch, has_group};
 use crate::exec::rows::Rows;
-use crate::index::{BuildKeys, Groups, Index, refusal, unless_refused};
+use crate::index::{BuildKeys, Groups, refusal, unless_refused};
 use crate::kernels::{GroupOffsets, KeyBatch, NO_GROUP, Role, Workers};
 use crate::tuning::{Branch, ShortCut};
 
@@ -160,7 +160,7 @@ impl<'a> GroupedRows<'a> {
             }
         }
         if sizes.iter().any(|&size| size > 0) {
-            source.scanned = Some(GroupOffsets::several(&self.of_rows, sizes, &mut order));
+            source.scanned = Some(GroupOffsets::with_sizes(&self.of_rows, sizes, &mut order));
         }
         source.failed_equality =
             order.len() as u32..(order.len() + self.failed_equality.len()) as u32;
@@ -203,7 +203,7 @@ impl<'a> GroupedRows<'a> {
             return Err(refusal("no row has keys to index"));
         }
         let keys = BuildKeys { batches, groups, group_count: sizes.len() };
-        let (index, mut order) = Index::build(&index_scan.spec, keys, workers)?;
+        let (index, mut order) = index_scan.spec.build(keys, workers)?;
 
         if let Some(kept) = &kept {
             order.iter_mut().for_each(|row| *row = kept[*row as usize]);
@@ -211,7 +211,7 @@ impl<'a> GroupedRows<'a> {
         let is_keyed = !index_scan.spec.equalities.is_empty();
         let mut group_at = vec![];
         let may_reject =
-            index_scan.spec.kind.knows_order() && index_scan.residual != Predicate::All(vec![]);
+            index_scan.spec.knows_order() && index_scan.residual != Predicate::All(vec![]);
         if is_keyed
             && (may_reject
                 || index_scan.spec.may_fail()

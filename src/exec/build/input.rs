@@ -12,7 +12,7 @@ use super::grouped::GroupedRows;
 use super::memory_estimate::{IndexMemoryEstimate, grouping_bytes};
 use super::sampling;
 use super::store::ColumnStore;
-use super::strategy::{BuildStatistics, BuildStrategy, ProbeRows};
+use super::strategy::{BuildStatistics, BuildStrategy, Indexing, ProbeRows};
 use super::table::{DeferredIndex, JoinTable};
 use crate::condition::{Hoisting, IndexScan, evaluate};
 use crate::exec::join::Join;
@@ -27,8 +27,6 @@ use crate::tuning::{ShortCut, Threshold};
 const INLINE_ROWS: Threshold = Threshold::new(256, 8);
 /// Another pass of a union costs about as much as scanning so many more rows of each group.
 const SCANNED_PER_BRANCH: usize = 8;
-/// If there is no memory for an index, scanning groups up to this size is faster than spilling.
-const SCANNED_IF_SHORT_OF_MEMORY: u32 = 64;
 
 /// What a table is built from.
 pub(crate) struct BuildInput {
@@ -80,14 +78,12 @@ impl BuildInput {
         let Some((strategy, search_bytes)) = self.strategy(&grouped)? else {
             return Ok(BuildOutcome::Refused(self.batches));
         };
-        if !strategy.searches
-            && index_scans.iter().any(|index_scan| index_scan.spec.equalities.is_empty())
-        {
+        let searches = strategy.indexing == Indexing::Now;
+        if !searches && index_scans.iter().any(|index_scan| index_scan.spec.equalities.is_empty()) {
             grouped.clear();
         }
-        let mut finished = workers.map(grouped, &|grouped, workers| {
-            grouped.finish(strategy.searches, &self.batches, workers)
-        })?;
+        let mut finished = workers
+            .map(grouped, &|grouped, workers| grouped.finish(searches, &self.batches, workers))?;
         let loops = |((source, order), index_scan): (&(CandidateSource, Rows), _)| {
             source.is_idle(index_scan) && order.len() == rows
         };
@@ -119,9 +115,9 @@ impl BuildInput {
         );
         let chunk_rows: Vec<usize> = self.batches.iter().map(RecordBatch::num_rows).collect();
         let Self { batches, memory, .. } = self;
-        let deferred = match strategy.allowance {
-            Some(pairs) => Some(DeferredIndex { allowance: pairs.into(), batches }),
-            None => {
+        let deferred = match strategy.indexing {
+            Indexing::AfterPairs(pairs) => Some(DeferredIndex { allowance: pairs.into(), batches }),
+            _ => {
                 drop(batches);
                 None
             }
@@ -173,7 +169,7 @@ impl BuildInput {
 
     /// With the bytes reserved for it. `None` if the rows need an index, and there is no memory for it.
     fn strategy(&self, grouped: &[GroupedRows]) -> Result<Option<(BuildStrategy, usize)>> {
-        let evidence = BuildStatistics {
+        let statistics = BuildStatistics {
             build: &self.batches,
             grouped,
             probe_sample: &self.probe_sample,
@@ -181,24 +177,13 @@ impl BuildInput {
             // A chunk of a spilled side is built only once, so it cannot wait and see.
             is_limited: self.join.downstream.is_limited && self.memory.is_some(),
         };
-        let strategy = evidence.strategy()?;
-        if !strategy.searches && strategy.allowance.is_none() {
-            return Ok(Some((strategy, 0)));
-        }
-        // A deferred index must fit too, since it is then too late to spill.
         let bytes = self.search_bytes(grouped);
-        if !self.reserve(bytes) {
-            let is_short = |one: &GroupedRows| one.largest_group() <= SCANNED_IF_SHORT_OF_MEMORY;
-            let is_settled = matches!(self.probe_rows, ProbeRows::Exactly(_))
-                && !strategy.searches
-                && !evidence.is_limited;
-            let scans = is_settled || grouped.iter().all(is_short);
-            return Ok(scans
-                .then_some((BuildStrategy { searches: false, allowance: None, ..strategy }, 0)));
+        let Some(strategy) = statistics.strategy(|| self.reserve(bytes))? else { return Ok(None) };
+        if let (Indexing::AfterPairs(_), Some(memory)) = (strategy.indexing, &self.memory) {
+            memory.shrink(bytes);
         }
-        let unused = if strategy.searches { 0 } else { bytes };
-        self.memory.iter().for_each(|memory| memory.shrink(unused));
-        Ok(Some((strategy, bytes - unused)))
+        let reserved = if strategy.indexing == Indexing::Now { bytes } else { 0 };
+        Ok(Some((strategy, reserved)))
     }
 
     fn search_bytes(&self, grouped: &[GroupedRows]) -> usize {

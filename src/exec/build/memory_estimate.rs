@@ -71,7 +71,7 @@ impl<'a> IndexMemoryEstimate<'a> {
         let read: Vec<ArrayRef> = self.columns.iter().map(|&at| batch.column(at).clone()).collect();
         self.size.rows += batch.num_rows();
         self.size.text_bytes += read.iter().map(text_bytes).sum::<usize>();
-        let counts = self.index_scan.spec.holds_patterns()
+        let counts = self.index_scan.spec.has_patterns_in(Role::Build)
             && read.iter().all(|one| is_hashable(one.data_type()));
         self.size.distinct += match counts.then(|| self.hasher.hash(&read, batch.num_rows())) {
             Some(Ok(hashes)) => {

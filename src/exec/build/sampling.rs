@@ -7,7 +7,7 @@ use super::candidate_source::CandidateSource;
 use super::grouped::GroupedRows;
 use crate::condition::{AccessPath, Check, IndexScan, select};
 use crate::exec::join::Join;
-use crate::index::{Candidates, Demand, IndexKind, Run};
+use crate::index::{ArithmeticTest, Candidates, Demand, Run};
 use crate::kernels::{Role, Workers};
 use crate::tuning::{ShortCut, Threshold};
 
@@ -124,7 +124,7 @@ pub(crate) fn filters_poorly<'a>(
     let index_scans: Vec<_> = index_scans.collect();
     let evaluates = index_scans
         .iter()
-        .any(|(index_scan, _)| matches!(index_scan.spec.kind, IndexKind::Bounded(_)));
+        .any(|(index_scan, _)| index_scan.spec.kind_as::<ArithmeticTest>().is_some());
     let may_lose = evaluates || of_loop.is_cheap() && build_rows >= WORTH_SPOT_CHECKING.get();
     if !may_lose || probe.num_rows() < 16 * SPOT_CHECK_ROWS.get() {
         return Ok(false);

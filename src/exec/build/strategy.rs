@@ -9,7 +9,7 @@ use datafusion::common::Result;
 use super::grouped::GroupedRows;
 use super::memory_estimate::mean_key_bytes;
 use crate::condition::{Hoisting, IndexScan};
-use crate::index::{IndexKind, TextMatch};
+use crate::index::{PatternMatch, TextMatch};
 use crate::kernels::Role;
 use crate::tuning::{ShortCut, Threshold};
 
@@ -25,6 +25,9 @@ const TEXT_BYTES_PER_PAIR: usize = 256;
 /// A first probe batch that is shorter than this is likely to be the only one.
 const SHORT_BATCH_ROWS: usize = 256;
 
+/// If there is no memory for an index, scanning groups up to this size is faster than spilling.
+const SCANNED_IF_SHORT_OF_MEMORY: u32 = 64;
+
 #[derive(Clone, Copy)]
 pub(crate) enum ProbeRows {
     Exactly(usize),
@@ -33,12 +36,30 @@ pub(crate) enum ProbeRows {
     Many,
 }
 
+/// When the index is built.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub(crate) enum Indexing {
+    Now,
+    /// Once so many pairs have been scanned, which costs about as much as building it.
+    AfterPairs(usize),
+    Never,
+}
+
 pub(crate) struct BuildStrategy {
-    pub searches: bool,
-    /// The pairs that a provisional table may scan.
-    pub allowance: Option<usize>,
+    pub indexing: Indexing,
     pub hoisting: Hoisting,
+    /// Whether columns are copied into the order of the positions.
     pub arranges: bool,
+}
+
+/// The costs of both choices, in pairs.
+#[derive(Default)]
+struct Costs {
+    of_index: usize,
+    /// Of scanning the groups that the index would search, for the probe rows that are sure to come.
+    of_scan: f64,
+    /// Whether the probe rows are expected to read under half of the build rows.
+    reads_few_rows: bool,
 }
 
 /// What is known of both sides before the build.
@@ -57,58 +78,83 @@ struct TextCosts {
     per_pair: usize,
 }
 
-impl BuildStrategy {
-    pub const FULL: Self =
-        Self { searches: true, allowance: None, hoisting: Hoisting::On, arranges: true };
-}
-
 impl BuildStatistics<'_> {
-    pub fn strategy(&self) -> Result<BuildStrategy> {
+    /// Chooses between index and scan. `reserve` asks the pool for the index's memory. A deferred
+    /// index needs that too, since it is too late to spill by the time that it is built.
+    /// `None` means that the join must spill.
+    pub fn strategy(&self, reserve: impl FnOnce() -> bool) -> Result<Option<BuildStrategy>> {
+        let costs = self.costs()?;
+        let defers = |has_reason: bool| has_reason && ShortCut::DeferredIndex.is_taken();
+        let (wanted, reason) = if self.has_too_few_texts() && ShortCut::ScannedTexts.is_taken() {
+            (Indexing::Never, "too few texts repay compiling each batch's patterns")
+        } else if costs.of_index == 0 {
+            (Indexing::Now, "the index costs little, or is sure to repay")
+        } else if defers(self.is_limited) {
+            (Indexing::AfterPairs(costs.of_index), "a limit may stop the join early")
+        } else if defers(costs.of_scan < costs.of_index as f64) {
+            (Indexing::AfterPairs(costs.of_index), "the probe rows may be too few to repay it")
+        } else {
+            (Indexing::Now, "a scan would cost more")
+        };
+        let (indexing, reason) = match wanted == Indexing::Never || reserve() {
+            true => (wanted, reason),
+            false if self.scan_beats_spill(wanted) => {
+                (Indexing::Never, "there is no memory for it")
+            }
+            false => return Ok(None),
+        };
+        log::debug!("a join builds its index {indexing:?}: {reason}");
+
+        let is_deferred = matches!(wanted, Indexing::AfterPairs(_));
+        let may_stop_soon = is_deferred && self.is_limited;
+        // The nested loop reads the rows in the order in which they came.
+        let loops =
+            is_deferred && self.grouped.iter().any(|one| one.index_scan.spec.equalities.is_empty());
+        let hoisting =
+            if costs.reads_few_rows || may_stop_soon { Hoisting::Off } else { Hoisting::On };
+        Ok(Some(BuildStrategy { indexing, hoisting, arranges: !may_stop_soon && !loops }))
+    }
+
+    /// The index's cost is zero where it is not worth weighing.
+    fn costs(&self) -> Result<Costs> {
         let rows: usize = self.build.iter().map(RecordBatch::num_rows).sum();
+        let of_index: usize = self.grouped.iter().map(|one| self.index_cost(one)).sum();
+        let searchable: usize = self.grouped.iter().map(|one| one.searchable_rows).sum();
+        let is_dear = searchable > ALWAYS_INDEXED_ROWS.get()
+            || of_index > LOOPED_PAIRS_PER_ROW * ALWAYS_INDEXED_ROWS.get();
         let seen = self.probe_sample.num_rows();
-        let sample = self.probe_sample.slice(0, seen.min(rows.div_ceil(ROWS_PER_SAMPLED)));
-        if self.has_too_few_texts() && ShortCut::ScannedTexts.is_taken() {
-            return Ok(BuildStrategy { searches: false, ..BuildStrategy::FULL });
-        }
         let (expected, assured) = match self.probe_rows {
-            ProbeRows::Many => return Ok(BuildStrategy::FULL),
+            _ if rows <= ALWAYS_INDEXED_ROWS.get() && !is_dear => return Ok(Costs::default()),
+            ProbeRows::Many => return Ok(Costs::default()),
             ProbeRows::About(rows) if seen < SHORT_BATCH_ROWS => (rows, seen),
             ProbeRows::About(rows) | ProbeRows::Exactly(rows) => (rows, rows),
         };
-        let index_cost: usize = self.grouped.iter().map(|one| self.index_cost(one)).sum();
-        let searchable: usize = self.grouped.iter().map(|one| one.searchable_rows).sum();
-        let is_dear = searchable > ALWAYS_INDEXED_ROWS.get()
-            || index_cost > LOOPED_PAIRS_PER_ROW * ALWAYS_INDEXED_ROWS.get();
-        if rows <= ALWAYS_INDEXED_ROWS.get() && !is_dear {
-            return Ok(BuildStrategy::FULL);
-        }
-        // For each probe row.
-        let (mut pairs, mut searchable_pairs) = (0.0, 0.0);
+        let sample = self.probe_sample.slice(0, seen.min(rows.div_ceil(ROWS_PER_SAMPLED)));
+        let (mut pairs_per_row, mut searchable_per_row) = (0.0, 0.0);
         for one in self.grouped {
-            let pairing = one.pairing(&sample)?;
-            pairs += pairing.all as f64 / sample.num_rows() as f64;
-            searchable_pairs += pairing.searchable as f64 / sample.num_rows() as f64;
+            let pairs = one.pairing(&sample)?;
+            pairs_per_row += pairs.all as f64 / sample.num_rows() as f64;
+            searchable_per_row += pairs.searchable as f64 / sample.num_rows() as f64;
         }
-        let defers = is_dear
-            && (self.is_limited || searchable_pairs * (assured as f64) < index_cost as f64)
-            && ShortCut::DeferredIndex.is_taken();
-        let reads_few_rows =
-            !self.grouped.is_empty() && pairs * (expected as f64) < rows as f64 / 2.0;
-        let may_stop_soon = self.is_limited && defers;
-        // The loop reads the rows in the order in which they came.
-        let loops =
-            defers && self.grouped.iter().any(|one| one.index_scan.spec.equalities.is_empty());
-        Ok(BuildStrategy {
-            searches: !defers,
-            allowance: defers.then_some(index_cost),
-            hoisting: if reads_few_rows || may_stop_soon { Hoisting::Off } else { Hoisting::On },
-            arranges: !may_stop_soon && !loops,
+        Ok(Costs {
+            of_index: if is_dear { of_index } else { 0 },
+            of_scan: searchable_per_row * assured as f64,
+            reads_few_rows: !self.grouped.is_empty()
+                && pairs_per_row * (expected as f64) < rows as f64 / 2.0,
         })
+    }
+
+    /// Whether the groups are short, or the probe rows are known to be too few for the index.
+    fn scan_beats_spill(&self, wanted: Indexing) -> bool {
+        let are_few = matches!(self.probe_rows, ProbeRows::Exactly(_))
+            && wanted != Indexing::Now
+            && !self.is_limited;
+        are_few || self.grouped.iter().all(|one| one.largest_group() <= SCANNED_IF_SHORT_OF_MEMORY)
     }
 
     fn index_cost(&self, grouped: &GroupedRows) -> usize {
         let spec = &grouped.index_scan.spec;
-        match self.text_costs(grouped.index_scan).filter(|_| spec.holds_patterns()) {
+        match self.text_costs(grouped.index_scan).filter(|_| spec.has_patterns_in(Role::Build)) {
             Some(costs) => grouped.searchable_rows * costs.per_pattern / costs.per_pair,
             None if spec.equalities.is_empty() => grouped.searchable_rows * LOOPED_PAIRS_PER_ROW,
             None => grouped.searchable_rows * GROUPED_PAIRS_PER_ROW,
@@ -118,8 +164,9 @@ impl BuildStatistics<'_> {
     /// Where the texts are held, each probe batch is indexed, and only many texts repay that.
     fn has_too_few_texts(&self) -> bool {
         let [only] = self.grouped else { return false };
-        let Some(costs) =
-            self.text_costs(only.index_scan).filter(|_| only.index_scan.spec.is_flipped())
+        let Some(costs) = self
+            .text_costs(only.index_scan)
+            .filter(|_| only.index_scan.spec.has_patterns_in(Role::Probe))
         else {
             return false;
         };
@@ -127,9 +174,7 @@ impl BuildStatistics<'_> {
     }
 
     fn text_costs(&self, index_scan: &IndexScan) -> Option<TextCosts> {
-        let IndexKind::Text { keys, patterns, matching } = index_scan.spec.kind else {
-            return None;
-        };
+        let PatternMatch { keys, patterns, matching } = *index_scan.spec.kind_as()?;
         let length = |role: Role| {
             let probe = std::slice::from_ref(self.probe_sample);
             mean_key_bytes(

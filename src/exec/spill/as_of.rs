@@ -29,7 +29,7 @@ use crate::exec::compact::{Dictionaries, compact, map_columns, may_overflow};
 use crate::exec::join::Join;
 use crate::exec::reduction::request::{Ranking, Reduction, TopK};
 use crate::exec::topk::select::select;
-use crate::index::{Direction, End, IndexKind};
+use crate::index::{Direction, End, SortedTopK};
 use crate::kernels::{PerRole, Role, is_ordered, value_type};
 
 /// With a larger k, the copies would rival the ranges themselves.
@@ -68,10 +68,8 @@ impl AsOfRanges {
         let Some([index_scan]) = all.first().map(|access_path| &access_path.index_scans[..]) else {
             return Ok(None);
         };
-        let (spec, IndexKind::Ends { bounds, end }) = (&index_scan.spec, &index_scan.spec.kind)
-        else {
-            return Ok(None);
-        };
+        let spec = &index_scan.spec;
+        let Some(SortedTopK { bounds, end }) = spec.kind_as() else { return Ok(None) };
         let ([bound], true) = (&bounds[..], index_scan.residual == Predicate::All(vec![])) else {
             return Ok(None);
         };

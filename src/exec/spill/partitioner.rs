@@ -122,7 +122,7 @@ impl SpillPartitioner {
     fn split(&self, batch: &RecordBatch, buffers: &mut [Vec<RecordBatch>]) -> Result<usize> {
         let Destinations { buckets, rows } = (self.route)(batch)?;
         let (sizes, mut order) = (GroupOffsets::sizes(&buckets, self.buckets), vec![]);
-        GroupOffsets::several(&buckets, sizes.clone(), &mut order);
+        GroupOffsets::with_sizes(&buckets, sizes.clone(), &mut order);
         if let Some(rows) = rows {
             order.iter_mut().for_each(|at| *at = rows[*at as usize]);
         }

@@ -79,7 +79,7 @@ fn select_by(
         return firsts;
     }
     let (sizes, mut by_row, mut kept) = (GroupOffsets::sizes(rows, row_count), vec![], vec![]);
-    GroupOffsets::several(rows, sizes.clone(), &mut by_row);
+    GroupOffsets::with_sizes(rows, sizes.clone(), &mut by_row);
     let mut rest = by_row.as_mut_slice();
     for own in sizes.into_iter().filter_map(|size| rest.split_off_mut(..size as usize)) {
         if own.len() <= top_k.count {

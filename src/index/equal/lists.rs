@@ -11,9 +11,11 @@ use datafusion::common::Result;
 use super::groups::{Equality, Groups};
 use crate::index::candidates::{Candidates, Cursor, Demand};
 use crate::index::join_index::{BuildKeys, BuiltIndex, JoinIndex};
+use crate::index::spec::{IndexKind, KeySize};
 use crate::kernels::{
     GroupOffsets, KeyBatch, NO_GROUP, PerRole, Role, Workers, strings, vec_bytes,
 };
+use crate::tuning::Branch;
 
 const SHORT: usize = 4;
 
@@ -116,69 +118,73 @@ struct InvertedIndex {
     rows: Vec<u32>,
 }
 
-pub(crate) fn build(
-    overlap: ListOverlap,
-    source: BuildKeys,
-    workers: &Workers,
-) -> Result<BuiltIndex> {
-    let mut rest = source.groups.as_slice();
-    let batches =
-        source.batches.iter().map(|batch| (batch, rest.split_off(..batch.rows).unwrap_or(&[])));
-    let flat = workers.map(batches.collect(), &|(batch, groups), _| {
-        overlap.flatten(Role::Build, batch, groups)
-    })?;
-    let equal =
-        |key, nulls_match| Equality { keys: PerRole { build: key, probe: key }, nulls_match };
-    let equalities = [equal(0, false), equal(1, overlap.nulls_match)];
-    let keys: Vec<KeyBatch> = flat.iter().map(|flat| flat.keys.clone()).collect();
-    let mut numbers: Vec<u32> = flat.iter().flat_map(Unnested::live).collect();
-    let numbering = Groups::build(
-        &equalities[usize::from(source.group_count == 1)..],
-        &keys,
-        &mut numbers,
-        workers,
-    )?;
+impl IndexKind for ListOverlap {
+    fn name(&self) -> &'static str {
+        "list"
+    }
 
-    // A row is listed once under an element, and a subset under its rarest element alone.
-    let (counts, mut last_rows) =
-        (GroupOffsets::sizes(&numbers, numbering.count()), vec![NO_GROUP; numbering.count()]);
-    let (mut row_of, mut unlisted) = (Vec::with_capacity(numbers.len()), source.groups.clone());
-    for (len, row) in flat.iter().flat_map(Unnested::rows).map(|range| range.len()).zip(0..) {
-        let own = &mut numbers[row_of.len()..][..len];
-        let rarest = own.iter().copied().min_by_key(|&number| counts.get(number as usize));
-        for number in own.iter_mut().filter(|number| **number != NO_GROUP) {
-            let is_repeated = std::mem::replace(&mut last_rows[*number as usize], row) == row;
-            if is_repeated || overlap.subset == Some(Role::Build) && Some(*number) != rarest {
-                *number = NO_GROUP;
+    fn keys(&self, role: Role) -> Vec<usize> {
+        vec![self.keys[role]]
+    }
+
+    fn peak_bytes(&self, size: KeySize) -> usize {
+        size.bytes(32) + 8 * size.text_bytes
+    }
+
+    fn build(&self, source: BuildKeys, workers: &Workers) -> Result<BuiltIndex> {
+        Branch::ParallelLists.count_if(workers.are_several());
+        let overlap = *self;
+        let mut rest = source.groups.as_slice();
+        let batches =
+            source.batches.iter().map(|batch| (batch, rest.split_off(..batch.rows).unwrap_or(&[])));
+        let flat = workers.map(batches.collect(), &|(batch, groups), _| {
+            overlap.flatten(Role::Build, batch, groups)
+        })?;
+        let equal =
+            |key, nulls_match| Equality { keys: PerRole { build: key, probe: key }, nulls_match };
+        let equalities = [equal(0, false), equal(1, overlap.nulls_match)];
+        let keys: Vec<KeyBatch> = flat.iter().map(|flat| flat.keys.clone()).collect();
+        let mut numbers: Vec<u32> = flat.iter().flat_map(Unnested::live).collect();
+        let numbering = Groups::build(
+            &equalities[usize::from(source.group_count == 1)..],
+            &keys,
+            &mut numbers,
+            workers,
+        )?;
+
+        // A row is listed once under an element, and a subset under its rarest element alone.
+        let (counts, mut last_rows) =
+            (GroupOffsets::sizes(&numbers, numbering.count()), vec![NO_GROUP; numbering.count()]);
+        let (mut row_of, mut unlisted) = (Vec::with_capacity(numbers.len()), source.groups.clone());
+        for (len, row) in flat.iter().flat_map(Unnested::rows).map(|range| range.len()).zip(0..) {
+            let own = &mut numbers[row_of.len()..][..len];
+            let rarest = own.iter().copied().min_by_key(|&number| counts.get(number as usize));
+            for number in own.iter_mut().filter(|number| **number != NO_GROUP) {
+                let is_repeated = std::mem::replace(&mut last_rows[*number as usize], row) == row;
+                if is_repeated || overlap.subset == Some(Role::Build) && Some(*number) != rarest {
+                    *number = NO_GROUP;
+                }
+            }
+            row_of.resize(row_of.len() + len, row);
+            if overlap.subset.is_none_or(|role| role == Role::Build && len > 0) {
+                unlisted[row as usize] = NO_GROUP;
             }
         }
-        row_of.resize(row_of.len() + len, row);
-        if overlap.subset.is_none_or(|role| role == Role::Build && len > 0) {
-            unlisted[row as usize] = NO_GROUP;
-        }
-    }
-    let mut rows = vec![];
-    let by_element = GroupOffsets::several(
-        &numbers,
-        GroupOffsets::sizes(&numbers, numbering.count()),
-        &mut rows,
-    );
-    rows.iter_mut().for_each(|element| *element = row_of[*element as usize]);
-    let by_group = GroupOffsets::several(
-        &unlisted,
-        GroupOffsets::sizes(&unlisted, source.group_count),
-        &mut rows,
-    );
+        let mut rows = vec![];
+        let by_element = GroupOffsets::sort(&numbers, numbering.count(), &mut rows);
+        rows.iter_mut().for_each(|element| *element = row_of[*element as usize]);
+        let by_group = GroupOffsets::sort(&unlisted, source.group_count, &mut rows);
 
-    // Only the rows that have a group get a position.
-    let order: Vec<u32> = (0..)
-        .zip(&source.groups)
-        .filter(|(_, group)| **group != NO_GROUP)
-        .map(|(row, _)| row)
-        .collect();
-    order.iter().zip(0..).for_each(|(&row, position)| unlisted[row as usize] = position);
-    rows.iter_mut().for_each(|row| *row = unlisted[*row as usize]);
-    Ok((Box::new(InvertedIndex { overlap, numbering, by_element, by_group, rows }), order))
+        // Only the rows that have a group get a position.
+        let order: Vec<u32> = (0..)
+            .zip(&source.groups)
+            .filter(|(_, group)| **group != NO_GROUP)
+            .map(|(row, _)| row)
+            .collect();
+        order.iter().zip(0..).for_each(|(&row, position)| unlisted[row as usize] = position);
+        rows.iter_mut().for_each(|row| *row = unlisted[*row as usize]);
+        Ok((Box::new(InvertedIndex { overlap, numbering, by_element, by_group, rows }), order))
+    }
 }
 
 impl JoinIndex for InvertedIndex {

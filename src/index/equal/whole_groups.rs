@@ -8,8 +8,8 @@ use crate::index::join_index::{BuildKeys, BuiltIndex, JoinIndex};
 use crate::kernels::{GroupOffsets, KeyBatch};
 
 pub(crate) fn build(source: &BuildKeys) -> BuiltIndex {
-    let (sizes, mut order) = (GroupOffsets::sizes(&source.groups, source.group_count), vec![]);
-    (Box::new(GroupOffsets::several(&source.groups, sizes, &mut order)), order)
+    let mut order = vec![];
+    (Box::new(GroupOffsets::sort(&source.groups, source.group_count, &mut order)), order)
 }
 
 impl JoinIndex for GroupOffsets {

@@ -9,7 +9,9 @@ use super::evaluator::{Evaluator, NeededBounds};
 use super::tree::{KdTree, NodeVisit};
 use crate::index::candidates::{Candidates, Cursor, Demand};
 use crate::index::join_index::{BuildKeys, BuiltIndex, JoinIndex};
+use crate::index::spec::{IndexKind, KeySize};
 use crate::intervals::{InputColumn, LANES, Mask, Program};
+use crate::kernels::Role;
 use crate::kernels::{KeyBatch, Workers, vectorised};
 use crate::tuning::Branch;
 
@@ -25,16 +27,40 @@ struct KdTreeIndex {
     tree: KdTree,
 }
 
-pub(crate) fn build(
-    program: &Arc<Program>,
-    source: BuildKeys,
-    workers: &Workers,
-) -> Result<BuiltIndex> {
-    Branch::ParallelBounds.count_if(workers.are_several());
-    let values = InputColumn::of_batches(&program.inputs.build, source.batches, workers)?;
-    let (tree, order) =
-        KdTree::build(&program.inputs.build, &values, &source.groups, source.group_count, workers)?;
-    Ok((Box::new(KdTreeIndex { program: Arc::clone(program), tree }), order))
+/// The program's result may be true.
+#[derive(Debug)]
+pub(crate) struct ArithmeticTest(pub Arc<Program>);
+
+impl IndexKind for ArithmeticTest {
+    fn name(&self) -> &'static str {
+        "bounds"
+    }
+
+    fn keys(&self, role: Role) -> Vec<usize> {
+        self.0.keys(role)
+    }
+
+    fn peak_bytes(&self, size: KeySize) -> usize {
+        size.bytes(24 + 64 * self.0.inputs.build.len())
+    }
+
+    fn small_group(&self, _: bool) -> u32 {
+        if self.0.is_costly() { 2 } else { 24 }
+    }
+
+    fn build(&self, source: BuildKeys, workers: &Workers) -> Result<BuiltIndex> {
+        let Self(program) = self;
+        Branch::ParallelBounds.count_if(workers.are_several());
+        let values = InputColumn::of_batches(&program.inputs.build, source.batches, workers)?;
+        let (tree, order) = KdTree::build(
+            &program.inputs.build,
+            &values,
+            &source.groups,
+            source.group_count,
+            workers,
+        )?;
+        Ok((Box::new(KdTreeIndex { program: Arc::clone(program), tree }), order))
+    }
 }
 
 impl JoinIndex for KdTreeIndex {

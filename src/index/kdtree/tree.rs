@@ -80,7 +80,7 @@ impl KdTree {
         workers: &Workers,
     ) -> Result<(Self, Vec<u32>)> {
         let (sizes, mut by_group) = (GroupOffsets::sizes(groups, group_count), vec![]);
-        GroupOffsets::several(groups, sizes.clone(), &mut by_group);
+        GroupOffsets::with_sizes(groups, sizes.clone(), &mut by_group);
         // Rows go by their places in `by_group`, so that the values of a group lie together.
         let mut order: Vec<u32> = (0..by_group.len() as u32).collect();
         let mut places = vec![u32::MAX; groups.len()];

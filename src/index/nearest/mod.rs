@@ -23,7 +23,9 @@ use super::cursors::LazyCursor;
 use super::join_index::{BuildKeys, BuiltIndex, JoinIndex};
 use super::kdtree::fast_path::FiniteFastPath;
 use super::kdtree::tree::KdTree;
+use crate::index::spec::{IndexKind, KeySize};
 use crate::intervals::InputColumn;
+use crate::kernels::Role;
 use crate::kernels::{KeyBatch, PerRole, Workers};
 use crate::tuning::{Branch, ShortCut};
 use branch_and_bound::BranchAndBound;
@@ -42,38 +44,67 @@ struct NearestIndex {
     prefilter_inputs: Option<PrefilterInputs>,
 }
 
-pub(crate) fn build(
-    distance_order: &Arc<DistanceOrder>,
-    source: BuildKeys,
-    workers: &Workers,
-) -> Result<BuiltIndex> {
-    Branch::ParallelNearest.count_if(workers.are_several());
-    let DistanceOrder { program, filter, options, distance } = &**distance_order;
-    let BuildKeys { batches, groups, group_count } = source;
-    let inputs = &program.inputs.build[..];
-    let values = InputColumn::of_batches(inputs, batches.clone(), workers)?;
-    let tree_of = |inputs| KdTree::build(inputs, &values, &groups, group_count, workers);
-    let (tree, order) = tree_of(inputs)?;
-    let ends = ends_in(program).filter(|_| filter.is_none() && !options.descending);
-    let skyline = ends.map(|ends| IntervalSkyline::build(ends, &values, &groups, &order, workers));
-    let points = match distance {
-        // The tree has also been split by the inputs of the filter.
-        Some(distance) if distance.inputs < inputs.len() => {
-            let (own, own_order) = tree_of(&inputs[..distance.inputs])?;
-            let mut position_of = vec![0; groups.len()];
-            order.iter().zip(0..).for_each(|(&row, position)| position_of[row as usize] = position);
-            let positions = own_order.iter().map(|&row| position_of[row as usize]).collect();
-            PointTree::build(&own, distance, Some(positions))
-        }
-        distance => distance.as_ref().and_then(|distance| PointTree::build(&tree, distance, None)),
-    };
-    let prefilter =
-        points.as_ref().and(distance.as_ref()).and_then(|distance| distance.prefilter.as_ref());
-    let prefilter_inputs = prefilter
-        .map(|prefilter| PrefilterInputs::new(prefilter, batches, &order, workers))
-        .transpose()?;
-    let (distance_order, skyline) = (Arc::clone(distance_order), skyline.transpose()?.flatten());
-    Ok((Box::new(NearestIndex { distance_order, tree, skyline, points, prefilter_inputs }), order))
+/// The first rows in an arithmetic order.
+#[derive(Debug)]
+pub(crate) struct Nearest(pub Arc<DistanceOrder>);
+
+impl IndexKind for Nearest {
+    fn name(&self) -> &'static str {
+        "nearest"
+    }
+
+    fn keys(&self, role: Role) -> Vec<usize> {
+        self.0.program.keys(role)
+    }
+
+    fn peak_bytes(&self, size: KeySize) -> usize {
+        size.bytes(40 + 80 * self.0.program.inputs.build.len())
+    }
+
+    fn knows_order(&self) -> bool {
+        true
+    }
+
+    fn build(&self, source: BuildKeys, workers: &Workers) -> Result<BuiltIndex> {
+        let Self(distance_order) = self;
+        Branch::ParallelNearest.count_if(workers.are_several());
+        let DistanceOrder { program, filter, options, distance } = &**distance_order;
+        let BuildKeys { batches, groups, group_count } = source;
+        let inputs = &program.inputs.build[..];
+        let values = InputColumn::of_batches(inputs, batches.clone(), workers)?;
+        let tree_of = |inputs| KdTree::build(inputs, &values, &groups, group_count, workers);
+        let (tree, order) = tree_of(inputs)?;
+        let ends = ends_in(program).filter(|_| filter.is_none() && !options.descending);
+        let skyline =
+            ends.map(|ends| IntervalSkyline::build(ends, &values, &groups, &order, workers));
+        let points = match distance {
+            // The tree has also been split by the inputs of the filter.
+            Some(distance) if distance.inputs < inputs.len() => {
+                let (own, own_order) = tree_of(&inputs[..distance.inputs])?;
+                let mut position_of = vec![0; groups.len()];
+                order
+                    .iter()
+                    .zip(0..)
+                    .for_each(|(&row, position)| position_of[row as usize] = position);
+                let positions = own_order.iter().map(|&row| position_of[row as usize]).collect();
+                PointTree::build(&own, distance, Some(positions))
+            }
+            distance => {
+                distance.as_ref().and_then(|distance| PointTree::build(&tree, distance, None))
+            }
+        };
+        let prefilter =
+            points.as_ref().and(distance.as_ref()).and_then(|distance| distance.prefilter.as_ref());
+        let prefilter_inputs = prefilter
+            .map(|prefilter| PrefilterInputs::new(prefilter, batches, &order, workers))
+            .transpose()?;
+        let (distance_order, skyline) =
+            (Arc::clone(distance_order), skyline.transpose()?.flatten());
+        Ok((
+            Box::new(NearestIndex { distance_order, tree, skyline, points, prefilter_inputs }),
+            order,
+        ))
+    }
 }
 
 impl NearestIndex {

@@ -15,6 +15,7 @@ use super::sorted::SortedRows;
 use crate::index::candidates::Cursor;
 use crate::index::cursors::RangeCursor;
 use crate::index::join_index::{BuildKeys, BuiltIndex, JoinIndex};
+use crate::index::spec::{IndexKind, KeySize};
 use crate::kernels::{KeyBatch, NO_GROUP, Role, Workers, for_each_null};
 use crate::tuning::{Branch, ShortCut};
 
@@ -62,70 +63,103 @@ struct InequalityIndex {
     structure: Structure,
 }
 
-pub(crate) fn build(
-    bounds: &[Bound],
-    bands: &[Band],
-    mut source: BuildKeys,
-    workers: &Workers,
-) -> Result<BuiltIndex> {
-    let mut bounds = bounds.to_vec();
-    let mut band_keys = vec![];
-    // A band's probe keys go after every key that a bound or a band reads.
-    let read_by_bands = bands.iter().flat_map(|band| band.keys(Role::Probe));
-    let mut next_probe_key = bounds
-        .iter()
-        .map(|bound| bound.keys.probe)
-        .chain(read_by_bands)
-        .max()
-        .map_or(0, |key| key + 1);
-    for band in bands {
-        let keys = BandKeys::build(band, &mut source.batches, next_probe_key, workers)?;
-        next_probe_key += keys.bounds.len();
-        bounds.extend(keys.bounds.iter().cloned());
-        band_keys.push(keys);
-    }
-    let ends = Bound::ends_of_range(&bounds);
-    let point = ends.and_then(|ends| PointInRange::between(ends, source.groups.len()));
-    let (dimensions, codes) = match ends.zip(point) {
-        Some((ends, point)) => {
-            let (encoder, codes) = build_shared_encoder(ends, &mut source, workers)?;
-            point.drop_empty([&codes[0], &codes[1]], &mut source.groups);
-            let dimension = |end: &Bound| Dimension {
-                encoder: Arc::clone(&encoder),
-                bounds: vec![end.clone()],
-            };
-            (ends.map(dimension).into(), codes.into())
+/// All of these hold. With none, every row with equal keys is found.
+#[derive(Debug)]
+pub(crate) struct Inequalities {
+    pub bounds: Vec<Bound>,
+    pub bands: Vec<Band>,
+}
+
+impl IndexKind for Inequalities {
+    fn name(&self) -> &'static str {
+        match (&self.bounds[..], &self.bands[..]) {
+            (bounds, []) if Bound::share_one_order(bounds) => "sorted",
+            (bounds, []) if Bound::ends_of_range(bounds).is_some() => "interval",
+            ([], bands) if bands.iter().all(|band| band.sums.len() == 1) => "band",
+            _ => "box",
         }
-        None => build_dimensions(bounds.clone(), &mut source, workers)?,
-    };
-    let BuildKeys { batches, groups, group_count } = source;
-    drop(batches);
-    let mut sides = with_directions(&dimensions, codes);
-    let mut layering = None;
-    if let [(starts, way), (ends, direction)] = &mut sides[..] {
-        starts.face(std::mem::replace(way, Direction::AtMost));
-        let ranges = ByStart::new(starts, (ends, *direction), &groups, workers)?;
-        if let Some(point) =
-            point.filter(|point| point.are_apart(&ranges) && ShortCut::DisjointRanges.is_taken())
-        {
+    }
+
+    fn keys(&self, role: Role) -> Vec<usize> {
+        let of_bands = self.bands.iter().flat_map(|band| band.keys(role));
+        self.bounds.iter().map(|bound| bound.keys[role]).chain(of_bands).collect()
+    }
+
+    fn peak_bytes(&self, size: KeySize) -> usize {
+        let of_bands: usize = self.bands.iter().map(|band| 2 * band.sums.len()).sum();
+        size.bytes(24 + 18 * self.bounds.len() + 26 * of_bands)
+    }
+
+    fn bounds(&self) -> &[Bound] {
+        &self.bounds
+    }
+
+    fn small_group(&self, is_keyed: bool) -> u32 {
+        if is_keyed { 4 } else { 0 }
+    }
+
+    fn build(&self, mut source: BuildKeys, workers: &Workers) -> Result<BuiltIndex> {
+        let Self { bounds, bands } = self;
+        let mut bounds = bounds.to_vec();
+        let mut band_keys = vec![];
+        // A band's probe keys go after every key that a bound or a band reads.
+        let read_by_bands = bands.iter().flat_map(|band| band.keys(Role::Probe));
+        let mut next_probe_key = bounds
+            .iter()
+            .map(|bound| bound.keys.probe)
+            .chain(read_by_bands)
+            .max()
+            .map_or(0, |key| key + 1);
+        for band in bands {
+            let keys = BandKeys::build(band, &mut source.batches, next_probe_key, workers)?;
+            next_probe_key += keys.bounds.len();
+            bounds.extend(keys.bounds.iter().cloned());
+            band_keys.push(keys);
+        }
+        let ends = Bound::ends_of_range(&bounds);
+        let point = ends.and_then(|ends| PointInRange::between(ends, source.groups.len()));
+        let (dimensions, codes) = match ends.zip(point) {
+            Some((ends, point)) => {
+                let (encoder, codes) = build_shared_encoder(ends, &mut source, workers)?;
+                point.drop_empty([&codes[0], &codes[1]], &mut source.groups);
+                let dimension = |end: &Bound| Dimension {
+                    encoder: Arc::clone(&encoder),
+                    bounds: vec![end.clone()],
+                };
+                (ends.map(dimension).into(), codes.into())
+            }
+            None => build_dimensions(bounds.clone(), &mut source, workers)?,
+        };
+        let BuildKeys { batches, groups, group_count } = source;
+        drop(batches);
+        let mut sides = with_directions(&dimensions, codes);
+        let mut layering = None;
+        if let [(starts, way), (ends, direction)] = &mut sides[..] {
+            starts.face(std::mem::replace(way, Direction::AtMost));
+            let ranges = ByStart::new(starts, (ends, *direction), &groups, workers)?;
+            if let Some(point) = point
+                .filter(|point| point.are_apart(&ranges) && ShortCut::DisjointRanges.is_taken())
+            {
+                drop(sides);
+                return lookup::build(point, &dimensions[0].encoder, ranges, workers);
+            }
+            layering =
+                Layering::new(ranges, workers)?.filter(|_| ShortCut::IntervalLayers.is_taken());
+        }
+        let (structure, order) = if let Some(layering) = layering {
             drop(sides);
-            return lookup::build(point, &dimensions[0].encoder, ranges, workers);
-        }
-        layering = Layering::new(ranges, workers)?.filter(|_| ShortCut::IntervalLayers.is_taken());
+            let (intervals, order) = AugmentedIntervalList::build(layering, workers)?;
+            (Structure::AugmentedIntervalList(intervals), order)
+        } else if dimensions.len() == 1 {
+            let (sorted, order) = SortedRows::build(&sides.swap_remove(0).0, &groups, workers)?;
+            (Structure::Sorted(sorted), order)
+        } else {
+            Branch::ParallelBoxTree.count_if(workers.are_several());
+            let (tree, order) = BoxTree::build(faced(sides), &groups, group_count, workers)?;
+            (Structure::Tree(tree), order)
+        };
+        Ok((Box::new(InequalityIndex { bands: band_keys, dimensions, structure }), order))
     }
-    let (structure, order) = if let Some(layering) = layering {
-        drop(sides);
-        let (intervals, order) = AugmentedIntervalList::build(layering, workers)?;
-        (Structure::AugmentedIntervalList(intervals), order)
-    } else if dimensions.len() == 1 {
-        let (sorted, order) = SortedRows::build(&sides.swap_remove(0).0, &groups, workers)?;
-        (Structure::Sorted(sorted), order)
-    } else {
-        Branch::ParallelBoxTree.count_if(workers.are_several());
-        let (tree, order) = BoxTree::build(faced(sides), &groups, group_count, workers)?;
-        (Structure::Tree(tree), order)
-    };
-    Ok((Box::new(InequalityIndex { bands: band_keys, dimensions, structure }), order))
 }
 
 /// Gives a NULL the code of an open end, or takes the group from its row.

@@ -9,28 +9,45 @@ use super::sorted::SortedRows;
 use crate::index::candidates::Cursor;
 use crate::index::cursors::RangeCursor;
 use crate::index::join_index::{BuildKeys, BuiltIndex, JoinIndex};
+use crate::index::spec::{IndexKind, KeySize};
+use crate::kernels::Role;
 use crate::kernels::{KeyBatch, NO_GROUP, PerRole, Workers, for_each_null};
 
-struct NotEqual {
+struct NotEqualIndex {
     probe_key: usize,
     encoder: KeyEncoder,
     sorted: SortedRows,
 }
 
-pub(crate) fn build(
-    keys: PerRole<usize>,
-    mut source: BuildKeys,
-    workers: &Workers,
-) -> Result<BuiltIndex> {
-    let chunks = source.column(keys.build);
-    for_each_null(&chunks, |row| source.groups[row] = NO_GROUP);
-    let (encoder, [values]) = KeyEncoder::build([&chunks], source.group_count, workers)?;
-    let (sorted, order) =
-        SortedRows::build(&Codes { values, top: encoder.top }, &source.groups, workers)?;
-    Ok((Box::new(NotEqual { probe_key: keys.probe, encoder, sorted }), order))
+/// The two keys differ.
+#[derive(Debug)]
+pub(crate) struct NotEqual(pub PerRole<usize>);
+
+impl IndexKind for NotEqual {
+    fn name(&self) -> &'static str {
+        "sorted"
+    }
+
+    fn keys(&self, role: Role) -> Vec<usize> {
+        vec![self.0[role]]
+    }
+
+    fn peak_bytes(&self, size: KeySize) -> usize {
+        size.bytes(44)
+    }
+
+    fn build(&self, mut source: BuildKeys, workers: &Workers) -> Result<BuiltIndex> {
+        let Self(keys) = self;
+        let chunks = source.column(keys.build);
+        for_each_null(&chunks, |row| source.groups[row] = NO_GROUP);
+        let (encoder, [values]) = KeyEncoder::build([&chunks], source.group_count, workers)?;
+        let (sorted, order) =
+            SortedRows::build(&Codes { values, top: encoder.top }, &source.groups, workers)?;
+        Ok((Box::new(NotEqualIndex { probe_key: keys.probe, encoder, sorted }), order))
+    }
 }
 
-impl JoinIndex for NotEqual {
+impl JoinIndex for NotEqualIndex {
     fn cursor(&self, keys: &KeyBatch, mut groups: Vec<u32>) -> Result<Box<dyn Cursor + '_>> {
         let key = &keys.columns[self.probe_key];
         for_each_null(from_ref(key), |row| groups[row] = NO_GROUP);

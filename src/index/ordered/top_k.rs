@@ -10,6 +10,8 @@ use super::voronoi::Voronoi1d;
 use crate::index::candidates::{Cursor, Demand};
 use crate::index::cursors::{LazyCursor, NO_POSITION, OneMatchCursor, RangeCursor};
 use crate::index::join_index::{BuildKeys, BuiltIndex, JoinIndex};
+use crate::index::spec::{IndexKind, KeySize};
+use crate::kernels::Role;
 use crate::kernels::{AHEAD, KeyBatch, NO_GROUP, Workers, as_floats, integer_range, value_type};
 use crate::tuning::ShortCut;
 
@@ -32,30 +34,55 @@ struct SortedTopKIndex {
     reach: f64,
 }
 
-/// The bounds are all on one key.
-pub(crate) fn build(
-    bounds: &[Bound],
-    end: End,
-    mut source: BuildKeys,
-    workers: &Workers,
-) -> Result<BuiltIndex> {
-    let mut reach = f64::INFINITY;
-    if end == End::Around {
-        let reaches = workers.map(source.column(bounds[0].keys.build), &|keys, _| {
-            let sizes = as_floats(&keys)?.into_iter().map(f64::abs);
-            let largest = sizes.filter(|size| size.is_finite()).fold(0.0, f64::max);
-            Ok(0.99 * integer_range(value_type(keys.data_type())).1.min(1e37) - largest)
-        })?;
-        reach = reaches.into_iter().fold(reach, f64::min);
+/// The rows at one end of those that pass the bounds, which are all on one key.
+#[derive(Debug)]
+pub(crate) struct SortedTopK {
+    pub bounds: Vec<Bound>,
+    pub end: End,
+}
+
+impl IndexKind for SortedTopK {
+    fn name(&self) -> &'static str {
+        "sorted"
     }
-    let (mut dimensions, mut codes) = build_dimensions(bounds.to_vec(), &mut source, workers)?;
-    let dimension = dimensions.swap_remove(0);
-    let codes = Codes { values: codes.swap_remove(0), top: dimension.encoder.top };
-    let (sorted, order) = SortedRows::build(&codes, &source.groups, workers)?;
-    let is_float = value_type(source.column(bounds[0].keys.build)[0].data_type()).is_floating();
-    let has_voronoi = end == End::Around && dimension.encoder.keeps_distances() && !is_float;
-    let voronoi = has_voronoi.then(|| halfway(sorted.words(), codes.top, workers)).transpose()?;
-    Ok((Box::new(SortedTopKIndex { dimension, sorted, end, voronoi, reach }), order))
+
+    fn keys(&self, role: Role) -> Vec<usize> {
+        self.bounds.iter().map(|bound| bound.keys[role]).collect()
+    }
+
+    fn peak_bytes(&self, size: KeySize) -> usize {
+        size.bytes(if self.end == End::Around { 58 } else { 44 })
+    }
+
+    fn knows_order(&self) -> bool {
+        true
+    }
+
+    fn bounds(&self) -> &[Bound] {
+        if self.end == End::Around { &[] } else { &self.bounds }
+    }
+
+    fn build(&self, mut source: BuildKeys, workers: &Workers) -> Result<BuiltIndex> {
+        let (bounds, end) = (&self.bounds, self.end);
+        let mut reach = f64::INFINITY;
+        if end == End::Around {
+            let reaches = workers.map(source.column(bounds[0].keys.build), &|keys, _| {
+                let sizes = as_floats(&keys)?.into_iter().map(f64::abs);
+                let largest = sizes.filter(|size| size.is_finite()).fold(0.0, f64::max);
+                Ok(0.99 * integer_range(value_type(keys.data_type())).1.min(1e37) - largest)
+            })?;
+            reach = reaches.into_iter().fold(reach, f64::min);
+        }
+        let (mut dimensions, mut codes) = build_dimensions(bounds.to_vec(), &mut source, workers)?;
+        let dimension = dimensions.swap_remove(0);
+        let codes = Codes { values: codes.swap_remove(0), top: dimension.encoder.top };
+        let (sorted, order) = SortedRows::build(&codes, &source.groups, workers)?;
+        let is_float = value_type(source.column(bounds[0].keys.build)[0].data_type()).is_floating();
+        let has_voronoi = end == End::Around && dimension.encoder.keeps_distances() && !is_float;
+        let voronoi =
+            has_voronoi.then(|| halfway(sorted.words(), codes.top, workers)).transpose()?;
+        Ok((Box::new(SortedTopKIndex { dimension, sorted, end, voronoi, reach }), order))
+    }
 }
 
 /// The code `top` is the farthest from any.

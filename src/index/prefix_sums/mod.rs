@@ -13,13 +13,15 @@ use datafusion::common::Result;
 use super::candidates::{Candidates, Cursor, Demand};
 use super::join_index::{BuildKeys, BuiltIndex, JoinIndex};
 use super::ordered::bound::{Bound, Direction};
-use super::ordered::inequalities;
+use super::ordered::inequalities::Inequalities;
 use super::ordered::inequalities::{Dimension, build_dimensions, build_shared_encoder};
 use super::ordered::interval::layering::ByStart;
 use super::ordered::interval::lookup;
 use super::ordered::interval::lookup::PointInRange;
 use super::ordered::key_encoder::{Codes, KeyEncoder};
 use super::ordered::sorted::SortedRows;
+use crate::index::spec::{IndexKind, KeySize};
+use crate::kernels::Role;
 use crate::kernels::{KeyBatch, NO_GROUP, Workers, vec_bytes};
 use partial_aggregates::{AggregateInput, Integers, PartialAggregates};
 
@@ -105,62 +107,87 @@ fn as_lookup(
     point.are_apart(&ranges).then(|| lookup::build(point, encoder, ranges, workers)).transpose()
 }
 
-pub(crate) fn build(
-    bounds: &[Bound],
-    weights: &[AggregateInput],
-    mut source: BuildKeys,
-    workers: &Workers,
-) -> Result<BuiltIndex> {
-    let live = |groups: &[u32]| {
-        let rows = 0..groups.len() as u32;
-        match groups.contains(&NO_GROUP) {
-            true => rows.filter(|&row| groups[row as usize] != NO_GROUP).collect::<Vec<_>>(),
-            false => rows.collect(),
+/// Counts and sums over the rows that pass the bounds, in place of those rows.
+#[derive(Debug)]
+pub(crate) struct PrefixSums {
+    pub bounds: Vec<Bound>,
+    pub weights: Vec<AggregateInput>,
+}
+
+impl IndexKind for PrefixSums {
+    fn name(&self) -> &'static str {
+        if Bound::share_one_order(&self.bounds) { "sorted" } else { "interval" }
+    }
+
+    fn keys(&self, role: Role) -> Vec<usize> {
+        let weights = self.weights.iter().map(|weight| weight.key).filter(|_| role == Role::Build);
+        self.bounds.iter().map(|bound| bound.keys[role]).chain(weights).collect()
+    }
+
+    fn peak_bytes(&self, size: KeySize) -> usize {
+        size.bytes(96 + 48 * self.weights.len())
+    }
+
+    fn bounds(&self) -> &[Bound] {
+        &self.bounds
+    }
+
+    fn build(&self, mut source: BuildKeys, workers: &Workers) -> Result<BuiltIndex> {
+        let Self { bounds, weights } = self;
+        let live = |groups: &[u32]| {
+            let rows = 0..groups.len() as u32;
+            match groups.contains(&NO_GROUP) {
+                true => rows.filter(|&row| groups[row as usize] != NO_GROUP).collect::<Vec<_>>(),
+                false => rows.collect(),
+            }
+        };
+        let Some([start, end]) = Bound::ends_of_range(bounds) else {
+            let (mut dimensions, mut codes) =
+                build_dimensions(bounds.to_vec(), &mut source, workers)?;
+            let dimension = dimensions.swap_remove(0);
+            let codes = Codes { values: codes.swap_remove(0), top: dimension.encoder.top };
+            let numbers = numbers_of(weights, &source, workers)?;
+            let (sorted_sums, _) = SortedSums::build(&codes, &source.groups, &numbers, workers)?;
+            return Ok((Box::new(OneKeySums { dimension, sorted_sums }), live(&source.groups)));
+        };
+        let (encoder, codes) = build_shared_encoder([start, end], &mut source, workers)?;
+        let codes = codes.map(|values| Codes { values, top: encoder.top });
+        if let Some(point) = PointInRange::between([start, end], source.groups.len())
+            && let Some(built) = as_lookup(point, &encoder, &codes, &mut source, workers)?
+        {
+            return Ok(built);
         }
-    };
-    let Some([start, end]) = Bound::ends_of_range(bounds) else {
-        let (mut dimensions, mut codes) = build_dimensions(bounds.to_vec(), &mut source, workers)?;
-        let dimension = dimensions.swap_remove(0);
-        let codes = Codes { values: codes.swap_remove(0), top: dimension.encoder.top };
         let numbers = numbers_of(weights, &source, workers)?;
-        let (sorted_sums, _) = SortedSums::build(&codes, &source.groups, &numbers, workers)?;
-        return Ok((Box::new(OneKeySums { dimension, sorted_sums }), live(&source.groups)));
-    };
-    let (encoder, codes) = build_shared_encoder([start, end], &mut source, workers)?;
-    let codes = codes.map(|values| Codes { values, top: encoder.top });
-    if let Some(point) = PointInRange::between([start, end], source.groups.len())
-        && let Some(built) = as_lookup(point, &encoder, &codes, &mut source, workers)?
-    {
-        return Ok(built);
-    }
-    let numbers = numbers_of(weights, &source, workers)?;
-    let is_inverted = |row: usize| codes[0].values[row] > codes[1].values[row];
-    let (mut groups, mut order, mut inverted) = (std::mem::take(&mut source.groups), vec![], None);
-    if (0..groups.len()).any(|row| is_inverted(row) && groups[row] != NO_GROUP) {
-        source.groups = vec![NO_GROUP; groups.len()];
-        for row in (0..groups.len()).filter(|&row| is_inverted(row)) {
-            std::mem::swap(&mut source.groups[row], &mut groups[row]);
+        let is_inverted = |row: usize| codes[0].values[row] > codes[1].values[row];
+        let (mut groups, mut order, mut inverted) =
+            (std::mem::take(&mut source.groups), vec![], None);
+        if (0..groups.len()).any(|row| is_inverted(row) && groups[row] != NO_GROUP) {
+            source.groups = vec![NO_GROUP; groups.len()];
+            for row in (0..groups.len()).filter(|&row| is_inverted(row)) {
+                std::mem::swap(&mut source.groups[row], &mut groups[row]);
+            }
+            let built =
+                Inequalities { bounds: bounds.clone(), bands: vec![] }.build(source, workers)?;
+            (inverted, order) = (Some(built.0), built.1);
         }
-        let built = inequalities::build(bounds, &[], source, workers)?;
-        (inverted, order) = (Some(built.0), built.1);
+        order.extend(live(&groups));
+        let [starts, ends] = codes;
+        let (of_starts, by_start) = SortedSums::build(&starts, &groups, &numbers, workers)?;
+        drop(starts);
+        let (of_ends, _) = SortedSums::build(&ends, &groups, &numbers, workers)?;
+        let bounds = [start.clone(), end.clone()];
+        Ok((
+            Box::new(IntervalSums {
+                encoder,
+                bounds,
+                by_start_and_end: [of_starts, of_ends],
+                ends: ends.values,
+                by_start,
+                inverted,
+            }),
+            order,
+        ))
     }
-    order.extend(live(&groups));
-    let [starts, ends] = codes;
-    let (of_starts, by_start) = SortedSums::build(&starts, &groups, &numbers, workers)?;
-    drop(starts);
-    let (of_ends, _) = SortedSums::build(&ends, &groups, &numbers, workers)?;
-    let bounds = [start.clone(), end.clone()];
-    Ok((
-        Box::new(IntervalSums {
-            encoder,
-            bounds,
-            by_start_and_end: [of_starts, of_ends],
-            ends: ends.values,
-            by_start,
-            inverted,
-        }),
-        order,
-    ))
 }
 
 impl JoinIndex for OneKeySums {

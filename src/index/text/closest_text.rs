@@ -12,14 +12,16 @@ use datafusion::arrow::compute::take;
 use datafusion::common::Result;
 use rapidfuzz::distance::levenshtein::BatchComparator;
 
-use super::edit_distance;
+use super::edit_distance::EditDistance;
 use super::edit_distance::EditLimit;
 use crate::index::candidates::{Candidates, Cursor, Demand};
 use crate::index::join_index::{BuildKeys, BuiltIndex, JoinIndex};
+use crate::index::spec::{IndexKind, KeySize};
 use crate::index::top_k_heap::TopKHeap;
+use crate::kernels::Role;
 use crate::kernels::{GroupOffsets, KeyBatch, PerRole, Workers, strings, vec_bytes, vectorised};
 
-pub(crate) const NEAR: EditLimit = EditLimit { edits: 2, share: 0.0 };
+const NEAR: EditLimit = EditLimit { edits: 2, share: 0.0 };
 const WIDTH: usize = 32;
 const CLASSES: usize = 32;
 /// Only so many of a string's first characters have a bit.
@@ -69,44 +71,62 @@ struct Closest {
     blocks: Vec<MyersBlock>,
 }
 
-pub(crate) fn build(
-    keys: PerRole<usize>,
-    source: BuildKeys,
-    workers: &Workers,
-) -> Result<BuiltIndex> {
-    let mut order = vec![];
-    let offsets = GroupOffsets::several(
-        &source.groups,
-        GroupOffsets::sizes(&source.groups, source.group_count),
-        &mut order,
-    );
-    let texts =
-        take(&strings(&source.column(keys.build))?, &UInt32Array::from(order.clone()), None)?;
-    let in_order = BuildKeys {
-        batches: vec![KeyBatch { rows: order.len(), columns: vec![Arc::clone(&texts)] }],
-        groups: order.iter().map(|&row| source.groups[row as usize]).collect(),
-        ..source
-    };
-    let (near, _) = edit_distance::build(PerRole { build: 0, ..keys }, NEAR, in_order, workers)?;
-    let texts = texts.as_string_view().clone();
-    let block = |first: usize| {
-        let mut block = MyersBlock {
-            places: [[0; WIDTH]; CLASSES],
-            all_places: [0; WIDTH],
-            cut_off: [0; WIDTH],
+/// The first rows by the edit distance between the two keys.
+#[derive(Debug)]
+pub(crate) struct ClosestText(pub PerRole<usize>);
+
+impl IndexKind for ClosestText {
+    fn name(&self) -> &'static str {
+        "edit_distance"
+    }
+
+    fn keys(&self, role: Role) -> Vec<usize> {
+        vec![self.0[role]]
+    }
+
+    fn peak_bytes(&self, size: KeySize) -> usize {
+        size.bytes(160 + NEAR.peak_bytes(0).0)
+    }
+
+    fn knows_order(&self) -> bool {
+        true
+    }
+
+    fn build(&self, source: BuildKeys, workers: &Workers) -> Result<BuiltIndex> {
+        let Self(keys) = *self;
+        let mut order = vec![];
+        let offsets = GroupOffsets::sort(&source.groups, source.group_count, &mut order);
+        let texts =
+            take(&strings(&source.column(keys.build))?, &UInt32Array::from(order.clone()), None)?;
+        let in_order = BuildKeys {
+            batches: vec![KeyBatch { rows: order.len(), columns: vec![Arc::clone(&texts)] }],
+            groups: order.iter().map(|&row| source.groups[row as usize]).collect(),
+            ..source
         };
-        for (lane, text) in texts.slice(first, WIDTH.min(texts.len() - first)).iter().enumerate() {
-            let mut characters = text.unwrap_or("").chars();
-            for (place, character) in characters.by_ref().take(BITS).enumerate() {
-                block.places[class(character)][lane] |= 1 << place;
-                block.all_places[lane] |= 1 << place;
+        let near = EditDistance { keys: PerRole { build: 0, ..keys }, limit: NEAR };
+        let (near, _) = near.build(in_order, workers)?;
+        let texts = texts.as_string_view().clone();
+        let block = |first: usize| {
+            let mut block = MyersBlock {
+                places: [[0; WIDTH]; CLASSES],
+                all_places: [0; WIDTH],
+                cut_off: [0; WIDTH],
+            };
+            for (lane, text) in
+                texts.slice(first, WIDTH.min(texts.len() - first)).iter().enumerate()
+            {
+                let mut characters = text.unwrap_or("").chars();
+                for (place, character) in characters.by_ref().take(BITS).enumerate() {
+                    block.places[class(character)][lane] |= 1 << place;
+                    block.all_places[lane] |= 1 << place;
+                }
+                block.cut_off[lane] = characters.count() as u32;
             }
-            block.cut_off[lane] = characters.count() as u32;
-        }
-        block
-    };
-    let blocks = (0..texts.len()).step_by(WIDTH).map(block).collect();
-    Ok((Box::new(Closest { probe_key: keys.probe, near, offsets, texts, blocks }), order))
+            block
+        };
+        let blocks = (0..texts.len()).step_by(WIDTH).map(block).collect();
+        Ok((Box::new(Closest { probe_key: keys.probe, near, offsets, texts, blocks }), order))
+    }
 }
 
 impl JoinIndex for Closest {

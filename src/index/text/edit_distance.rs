@@ -19,6 +19,8 @@ use rapidfuzz::distance::levenshtein::{Args, BatchComparator, distance_with_args
 use crate::index::candidates::{Candidates, Cursor, Demand};
 use crate::index::join_index::{BuildKeys, BuiltIndex, JoinIndex, MAX_ROWS};
 use crate::index::refusal::refusal;
+use crate::index::spec::{IndexKind, KeySize};
+use crate::kernels::Role;
 use crate::kernels::{
     GroupOffsets, KeyBatch, NO_GROUP, PIECE_ROWS, PerRole, Workers, strings, vec_bytes,
 };
@@ -58,7 +60,7 @@ impl EditLimit {
     }
 
     /// Bytes for each row, and for all the text.
-    pub(crate) fn peak_bytes(self, text_bytes: usize) -> (usize, usize) {
+    pub(super) fn peak_bytes(self, text_bytes: usize) -> (usize, usize) {
         const PER_ENTRY: usize = 44;
         let for_text = Self { edits: 0, ..self }.for_any_match(text_bytes).min(text_bytes);
         (48 + PER_ENTRY * (self.edits.min(MAX_SEGMENTED_EDITS) + 2), PER_ENTRY * for_text)
@@ -121,58 +123,76 @@ struct EditIndex {
     rows: Vec<u32>,
 }
 
-pub(crate) fn build(
-    keys: PerRole<usize>,
-    limit: EditLimit,
-    source: BuildKeys,
-    workers: &Workers,
-) -> Result<BuiltIndex> {
-    let (order, groups): (Vec<u32>, Vec<u32>) =
-        (0..).zip(&source.groups).filter(|(_, group)| **group != NO_GROUP).unzip();
-    let texts =
-        take(&strings(&source.column(keys.build))?, &UInt32Array::from(order.clone()), None)?;
-    let texts = texts.as_string_view().clone();
-    let hasher = DefaultHashBuilder::default();
-    let mut lengths = BTreeMap::new();
-    let (mut hashes, mut owners, mut characters) = (vec![], vec![], Characters::default());
-    for (row, (text, &group)) in texts.iter().zip(&groups).enumerate() {
-        let Some(text) = text else { continue };
-        workers.check_cancelled()?;
-        characters.read(text);
-        let length = characters.len();
-        let places = lengths.entry(length).or_insert_with(|| segments(limit, length));
-        let parts = places.iter().map(|place| characters.part(place.clone())).enumerate();
-        for (nth, part) in parts.chain([(WHOLE_LENGTH, &[][..])]) {
-            hashes.push(hash(&hasher, group, length, nth, part));
-            owners.push(row as u32);
+/// The two keys are within an edit distance.
+#[derive(Debug)]
+pub(crate) struct EditDistance {
+    pub keys: PerRole<usize>,
+    pub limit: EditLimit,
+}
+
+impl IndexKind for EditDistance {
+    fn name(&self) -> &'static str {
+        "edit_distance"
+    }
+
+    fn keys(&self, role: Role) -> Vec<usize> {
+        vec![self.keys[role]]
+    }
+
+    fn peak_bytes(&self, size: KeySize) -> usize {
+        let (per_row, for_text) = self.limit.peak_bytes(size.text_bytes);
+        size.bytes(per_row) + for_text
+    }
+
+    fn build(&self, source: BuildKeys, workers: &Workers) -> Result<BuiltIndex> {
+        let Self { keys, limit } = *self;
+        let (order, groups): (Vec<u32>, Vec<u32>) =
+            (0..).zip(&source.groups).filter(|(_, group)| **group != NO_GROUP).unzip();
+        let texts =
+            take(&strings(&source.column(keys.build))?, &UInt32Array::from(order.clone()), None)?;
+        let texts = texts.as_string_view().clone();
+        let hasher = DefaultHashBuilder::default();
+        let mut lengths = BTreeMap::new();
+        let (mut hashes, mut owners, mut characters) = (vec![], vec![], Characters::default());
+        for (row, (text, &group)) in texts.iter().zip(&groups).enumerate() {
+            let Some(text) = text else { continue };
+            workers.check_cancelled()?;
+            characters.read(text);
+            let length = characters.len();
+            let places = lengths.entry(length).or_insert_with(|| segments(limit, length));
+            let parts = places.iter().map(|place| characters.part(place.clone())).enumerate();
+            for (nth, part) in parts.chain([(WHOLE_LENGTH, &[][..])]) {
+                hashes.push(hash(&hasher, group, length, nth, part));
+                owners.push(row as u32);
+            }
         }
-    }
-    if hashes.len() > MAX_ROWS {
-        return Err(refusal("too many segments for one index"));
-    }
-    let (mut numbers, mut of_entries) = (HashMap::with_capacity(hashes.len()), hashes);
-    for piece in of_entries.chunks_mut(PIECE_ROWS.get()) {
-        workers.check_cancelled()?;
-        for hash in piece {
-            let next = numbers.len() as u32;
-            *hash = *numbers.entry(*hash).or_insert(next);
+        if hashes.len() > MAX_ROWS {
+            return Err(refusal("too many segments for one index"));
         }
+        let (mut numbers, mut of_entries) = (HashMap::with_capacity(hashes.len()), hashes);
+        for piece in of_entries.chunks_mut(PIECE_ROWS.get()) {
+            workers.check_cancelled()?;
+            for hash in piece {
+                let next = numbers.len() as u32;
+                *hash = *numbers.entry(*hash).or_insert(next);
+            }
+        }
+        let mut rows = vec![];
+        let lists = GroupOffsets::sort(&of_entries, numbers.len(), &mut rows);
+        rows.iter_mut().for_each(|entry| *entry = owners[*entry as usize]);
+        let index = EditIndex {
+            probe_key: keys.probe,
+            limit,
+            texts,
+            groups,
+            lengths: lengths.into_iter().collect(),
+            hasher,
+            numbers,
+            lists,
+            rows,
+        };
+        Ok((Box::new(index), order))
     }
-    let (sizes, mut rows) = (GroupOffsets::sizes(&of_entries, numbers.len()), vec![]);
-    let lists = GroupOffsets::several(&of_entries, sizes, &mut rows);
-    rows.iter_mut().for_each(|entry| *entry = owners[*entry as usize]);
-    let index = EditIndex {
-        probe_key: keys.probe,
-        limit,
-        texts,
-        groups,
-        lengths: lengths.into_iter().collect(),
-        hasher,
-        numbers,
-        lists,
-        rows,
-    };
-    Ok((Box::new(index), order))
 }
 
 impl EditIndex {

@@ -20,23 +20,46 @@ use datafusion::common::Result;
 
 use super::candidates::{Candidates, Cursor, Demand};
 use super::join_index::{BuildKeys, BuiltIndex, JoinIndex};
+use crate::index::spec::{IndexKind, KeySize};
 use crate::kernels::{KeyBatch, PerRole, Role, Workers, strings};
 use pattern::TextMatch;
 use pattern_set::{PatternSet, TextScan};
 
-pub(crate) fn build(
-    keys: PerRole<usize>,
-    patterns: Role,
-    matching: TextMatch,
-    source: BuildKeys,
-    workers: &Workers,
-) -> Result<BuiltIndex> {
-    let column = strings(&source.column(keys.build))?;
-    if patterns == Role::Probe {
-        return Ok(flipped::build(keys.probe, matching, column, source.groups));
+/// One side's key holds patterns, and the other's the text that they must match.
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct PatternMatch {
+    pub keys: PerRole<usize>,
+    pub patterns: Role,
+    pub matching: TextMatch,
+}
+
+impl IndexKind for PatternMatch {
+    fn name(&self) -> &'static str {
+        "text"
     }
-    let (patterns, order) = PatternSet::build(matching, &column, &source.groups, workers)?;
-    Ok((Box::new(TextIndex { probe_key: keys.probe, patterns }), order))
+
+    fn keys(&self, role: Role) -> Vec<usize> {
+        vec![self.keys[role]]
+    }
+
+    fn peak_bytes(&self, size: KeySize) -> usize {
+        let KeySize { rows, text_bytes, distinct } = size;
+        let distinct_bytes = text_bytes.div_ceil(rows.max(1)) * distinct;
+        match self.patterns {
+            Role::Probe => 32 * rows,
+            Role::Build => 64 * rows + self.matching.peak_bytes(distinct, distinct_bytes),
+        }
+    }
+
+    fn build(&self, source: BuildKeys, workers: &Workers) -> Result<BuiltIndex> {
+        let Self { keys, patterns, matching } = *self;
+        let column = strings(&source.column(keys.build))?;
+        if patterns == Role::Probe {
+            return Ok(flipped::build(keys.probe, matching, column, source.groups));
+        }
+        let (patterns, order) = PatternSet::build(matching, &column, &source.groups, workers)?;
+        Ok((Box::new(TextIndex { probe_key: keys.probe, patterns }), order))
+    }
 }
 
 struct TextIndex {

@@ -165,3 +165,36 @@ pub(crate) fn bits_where<T: Copy>(items: &[T], test: impl Fn(T) -> bool) -> Bool
     masks[whole.len()] = lanes_where(|lane| rest.get(lane).is_some_and(|&item| test(item))).to_le();
     BooleanBuffer::new(Buffer::from_vec(masks), 0, items.len())
 }
+
+#[cfg(test)]
+mod tests {
+    use rand::prelude::*;
+
+    use super::*;
+    use crate::tuning::{ShortCut, Tuning};
+
+    #[test]
+    fn vector_instructions_and_portable_fallbacks_agree_with_plain_loops() {
+        for switched_off in [vec![], vec![ShortCut::Simd]] {
+            Tuning::new(0, 0.0, switched_off).install();
+            let mut random = StdRng::seed_from_u64(1);
+            for len in 0..200 {
+                let (items, start): ([u32; 16], u32) = random.random();
+                let least = items.iter().map(|item| item.wrapping_sub(start)).min();
+                assert_eq!(Some(least_step(&items, start)), least);
+
+                let (rows, limits): ([[i64; 16]; 2], [i64; 2]) = random.random();
+                let is_within = |&lane: &usize| (0..2).all(|row| rows[row][lane] <= limits[row]);
+                let within: u16 = (0..16).filter(is_within).map(|lane| 1 << lane).sum();
+                assert_eq!(lanes_within(&rows, &limits), within);
+
+                let words: Vec<u64> = (0..len).map(|_| random.random()).collect();
+                let are_odd = BooleanBuffer::from_iter(words.iter().map(|word| word % 2 == 1));
+                assert_eq!(bits_where(&words, |word| word % 2 == 1), are_odd);
+                let mut halves = vec![7];
+                map_onto(&words, &mut halves, |word| word / 2);
+                assert!(halves[1..].iter().copied().eq(words.iter().map(|word| word / 2)));
+            }
+        }
+    }
+}

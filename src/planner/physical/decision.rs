@@ -171,7 +171,7 @@ impl Planner<'_> {
         let scope = condition.scope(matches.side);
         let has_rival =
             !top_k.is_final && top_k.order.iter().all(|key| scope.is_of(Role::Build, &key.expr));
-        let repays_soon = |index_scan: &IndexScan| index_scan.spec.kind.knows_order() && !has_rival;
+        let repays_soon = |index_scan: &IndexScan| index_scan.spec.knows_order() && !has_rival;
         let index_scans =
             matches.access_paths.first().map_or(&[][..], |access_path| &access_path.index_scans);
         let for_speed = match index_scans.iter().any(repays_soon) {
@@ -423,7 +423,9 @@ impl Planner<'_> {
             let access_paths = access_paths.transpose()?.unwrap_or_default();
             let mut size = self.size(side);
             if access_paths.first().is_some_and(|best| {
-                best.index_scans.iter().any(|index_scan| index_scan.spec.is_flipped())
+                best.index_scans
+                    .iter()
+                    .any(|index_scan| index_scan.spec.has_patterns_in(Role::Probe))
             }) {
                 size.penalty *= FLIPPED_TEXT_PENALTY;
             }

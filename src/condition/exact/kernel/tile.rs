@@ -1,6 +1,7 @@
 //! The loops over one tile. They are plain enough for the compiler to vectorise.
 
 use crate::kernels::lanes_where;
+use crate::kernels::total_order;
 
 pub(crate) const TILE_PAIRS: usize = 256;
 pub(crate) type Tile = [i64; TILE_PAIRS];
@@ -118,13 +119,7 @@ impl Unary {
             Self::ToFloat => map(from, out, |value| bits(value as f64)),
             Self::FloatMagnitude => map(from, out, |bits| bits & i64::MAX),
             Self::FloatOrder => {
-                map(
-                    from,
-                    out,
-                    |bits| {
-                        if bits == i64::MIN { 0 } else { bits ^ ((bits >> 63) & i64::MAX) }
-                    },
-                )
+                map(from, out, |bits| if bits == i64::MIN { 0 } else { total_order(bits) })
             }
         }
         Some(())
