@@ -19,10 +19,9 @@ use datafusion_proto::physical_plan::{
 use prost::Message;
 
 use super::partitioned::encoding::{decode_route, encode_route};
-use super::partitioned::share::ShareJoinExec;
 use super::rollback::RollbackGuardExec;
 use super::tasks::merge::{MergeMatchesExec, Merging};
-use super::tasks::task_join::TaskJoinExec;
+use super::tasks::task_join::{InputLayout, TaskJoinExec};
 use super::wire::{
     BestNode, Columns, Envelope, JOIN_TYPES, JoinMessage, MergeNode, Node, RANKINGS, REASONS,
     ROLES, SIDES, SINGLES, number_of, numbered, unreadable,
@@ -42,82 +41,89 @@ pub(super) struct PhysicalCodec {
 
 impl PhysicalCodec {
     fn node_of(&self, plan: &Plan, converter: Converter) -> Result<Option<Node>> {
-        let of_task = plan
-            .downcast_ref::<TaskJoinExec>()
-            .map(|task| (&task.operator.join, task.memory_limit));
-        let of_share = plan
-            .downcast_ref::<ShareJoinExec>()
-            .map(|share| (&share.operator.join, share.memory_limit));
-        Ok(Some(if let Some((join, memory_limit)) = of_task.or(of_share) {
-            let condition = join
-                .condition
-                .to_filter()
-                .map(|expr| converter.physical_expr_to_proto(&expr, self));
-            let (top_k, partial, kept_by) = match join.reduction() {
-                Some(Reduction::TopK(top_k)) => {
-                    let node = BestNode {
-                        count: top_k.count as u64,
-                        ranking: number_of(&RANKINGS, top_k.ranking),
-                        is_final: top_k.is_final,
-                        descending: top_k.order.iter().map(|key| key.options.descending).collect(),
-                        nulls_first: top_k
-                            .order
-                            .iter()
-                            .map(|key| key.options.nulls_first)
-                            .collect(),
-                    };
-                    (Some(node), None, top_k.order.iter().map(|key| &key.expr).collect())
-                }
-                Some(Reduction::Aggregation(aggregation)) => {
-                    let partial = converter.execution_plan_to_proto(
-                        &(Arc::clone(&aggregation.partial) as Plan),
-                        self,
-                    )?;
-                    (None, Some(partial), aggregation.columns.iter().collect())
-                }
-                None => (None, None, vec![]),
-            };
-            let kept_by =
-                kept_by.into_iter().map(|expr| converter.physical_expr_to_proto(expr, self));
-            Node::Join(Box::new(JoinMessage {
-                top_k,
-                partial,
-                kept_by: kept_by.collect::<Result<_>>()?,
-                join_type: number_of(&JOIN_TYPES, join.join_type),
-                side: number_of(&SIDES, join.choice.side),
-                reason: number_of(&REASONS, join.choice.reason),
-                condition: condition.transpose()?,
-                indexes: join.access_paths.iter().map(|access_path| access_path.name()).collect(),
-                projection: join.projection.as_deref().map(Columns::new),
-                memory_limit: memory_limit.map(|bytes| bytes as u64),
-                is_partitioned: of_share.is_some(),
-                half: ROLES
-                    .iter()
-                    .position(|role| join.join_type == JoinType::Full && !join.tracks(role.other()))
-                    .map(|at| at as u32),
-            }))
-        } else if let Some(route) = plan.downcast_ref() {
-            Node::Route(Box::new(encode_route(route, |expr| {
-                converter.physical_expr_to_proto(expr, self)
-            })?))
-        } else if let Some(MergeMatchesExec { merging, .. }) = plan.downcast_ref() {
-            Node::Merge(MergeNode {
-                schema: merging.schema.as_ref().try_into()?,
-                keeps: number_of(&SINGLES, merging.keeps),
-                marks: Columns::new(&merging.mark_columns),
-            })
-        } else if let Some(PinnedJoinExec { join, .. }) = plan.downcast_ref() {
-            let empty = |input: &Plan| Arc::new(EmptyExec::new(input.schema())) as Plan;
-            let inputs = join.children().into_iter().map(empty).collect();
-            let bare = replace_children_if_necessary(Arc::clone(join), inputs)?;
-            Node::Pinned(Box::new(converter.execution_plan_to_proto(&bare, self)?))
-        } else if let Some(BroadcastTimeoutExec { timeout, .. }) = plan.downcast_ref() {
-            Node::TimeoutNanoseconds(timeout.as_nanos().try_into().unwrap_or(u64::MAX))
-        } else if let Some(RollbackGuardExec { is_rolled_back, .. }) = plan.downcast_ref() {
-            Node::IsRolledBack(*is_rolled_back)
-        } else {
-            return Ok(None);
-        }))
+        Ok(Some(
+            if let Some(TaskJoinExec { operator, memory_limit, layout, .. }) = plan.downcast_ref() {
+                let join = &operator.join;
+                let condition = join
+                    .condition
+                    .to_filter()
+                    .map(|expr| converter.physical_expr_to_proto(&expr, self));
+                let (top_k, partial, kept_by) = match join.reduction() {
+                    Some(Reduction::TopK(top_k)) => {
+                        let node = BestNode {
+                            count: top_k.count as u64,
+                            ranking: number_of(&RANKINGS, top_k.ranking),
+                            is_final: top_k.is_final,
+                            descending: top_k
+                                .order
+                                .iter()
+                                .map(|key| key.options.descending)
+                                .collect(),
+                            nulls_first: top_k
+                                .order
+                                .iter()
+                                .map(|key| key.options.nulls_first)
+                                .collect(),
+                        };
+                        (Some(node), None, top_k.order.iter().map(|key| &key.expr).collect())
+                    }
+                    Some(Reduction::Aggregation(aggregation)) => {
+                        let partial = converter.execution_plan_to_proto(
+                            &(Arc::clone(&aggregation.partial) as Plan),
+                            self,
+                        )?;
+                        (None, Some(partial), aggregation.columns.iter().collect())
+                    }
+                    None => (None, None, vec![]),
+                };
+                let kept_by =
+                    kept_by.into_iter().map(|expr| converter.physical_expr_to_proto(expr, self));
+                Node::Join(Box::new(JoinMessage {
+                    top_k,
+                    partial,
+                    kept_by: kept_by.collect::<Result<_>>()?,
+                    join_type: number_of(&JOIN_TYPES, join.join_type),
+                    side: number_of(&SIDES, join.choice.side),
+                    reason: number_of(&REASONS, join.choice.reason),
+                    condition: condition.transpose()?,
+                    indexes: join
+                        .access_paths
+                        .iter()
+                        .map(|access_path| access_path.name())
+                        .collect(),
+                    projection: join.projection.as_deref().map(Columns::new),
+                    memory_limit: memory_limit.map(|bytes| bytes as u64),
+                    is_partitioned: *layout == InputLayout::Partitioned,
+                    half: ROLES
+                        .iter()
+                        .position(|role| {
+                            join.join_type == JoinType::Full && !join.tracks(role.other())
+                        })
+                        .map(|at| at as u32),
+                }))
+            } else if let Some(route) = plan.downcast_ref() {
+                Node::Route(Box::new(encode_route(route, |expr| {
+                    converter.physical_expr_to_proto(expr, self)
+                })?))
+            } else if let Some(MergeMatchesExec { merging, .. }) = plan.downcast_ref() {
+                Node::Merge(MergeNode {
+                    schema: merging.schema.as_ref().try_into()?,
+                    keeps: number_of(&SINGLES, merging.keeps),
+                    marks: Columns::new(&merging.mark_columns),
+                })
+            } else if let Some(PinnedJoinExec { join, .. }) = plan.downcast_ref() {
+                let empty = |input: &Plan| Arc::new(EmptyExec::new(input.schema())) as Plan;
+                let inputs = join.children().into_iter().map(empty).collect();
+                let bare = replace_children_if_necessary(Arc::clone(join), inputs)?;
+                Node::Pinned(Box::new(converter.execution_plan_to_proto(&bare, self)?))
+            } else if let Some(BroadcastTimeoutExec { timeout, .. }) = plan.downcast_ref() {
+                Node::TimeoutNanoseconds(timeout.as_nanos().try_into().unwrap_or(u64::MAX))
+            } else if let Some(RollbackGuardExec { is_rolled_back, .. }) = plan.downcast_ref() {
+                Node::IsRolledBack(*is_rolled_back)
+            } else {
+                return Ok(None);
+            },
+        ))
     }
 }
 
@@ -182,10 +188,9 @@ fn decode_join(
         join = join.half(numbered(&ROLES, role)?);
     }
     join.is_partitioned = node.is_partitioned;
-    Ok(match node.is_partitioned {
-        true => Arc::new(ShareJoinExec::new(Arc::new(join), inputs, memory_limit)),
-        false => Arc::new(TaskJoinExec::new(Arc::new(join), inputs, memory_limit)?),
-    })
+    let layout =
+        if node.is_partitioned { InputLayout::Partitioned } else { InputLayout::Broadcast };
+    Ok(Arc::new(TaskJoinExec::new(Arc::new(join), inputs, layout, memory_limit)?))
 }
 
 impl PhysicalExtensionCodec for PhysicalCodec {

@@ -7,7 +7,9 @@
 use std::fmt;
 use std::sync::Arc;
 
-use ballista_core::execution_plans::UnresolvedShuffleExec;
+use ballista_core::execution_plans::{
+    RangeShuffleReaderExec, ShuffleReaderExec, UnresolvedShuffleExec,
+};
 use datafusion::common::tree_node::{Transformed, TransformedResult, TreeNode, TreeNodeRecursion};
 use datafusion::common::{Result, exec_err};
 use datafusion::execution::{SendableRecordBatchStream, TaskContext};
@@ -18,11 +20,11 @@ use datafusion::physical_plan::repartition::RepartitionExec;
 use datafusion::physical_plan::sorts::sort_preserving_merge::SortPreservingMergeExec;
 use datafusion::physical_plan::union::UnionExec;
 use datafusion::physical_plan::{
-    DisplayAs, DisplayFormatType, ExecutionPlan, ExecutionPlanProperties, PlanProperties,
+    DisplayAs, DisplayFormatType, ExecutionPlan, ExecutionPlanProperties,
 };
 
 use super::Plan;
-use crate::exec::only_input;
+use crate::exec::{only_input, passes_input_on};
 
 /// How the client knows this failure.
 pub(super) const ROLLED_BACK: &str = "an executor was lost in the middle of a stage";
@@ -70,38 +72,14 @@ impl DisplayAs for RollbackGuardExec {
 }
 
 impl ExecutionPlan for RollbackGuardExec {
-    fn name(&self) -> &str {
-        Self::static_name()
-    }
-
-    fn properties(&self) -> &Arc<PlanProperties> {
-        self.input.properties()
-    }
-
-    fn children(&self) -> Vec<&Plan> {
-        vec![&self.input]
-    }
-
-    fn maintains_input_order(&self) -> Vec<bool> {
-        vec![true]
-    }
-
-    fn benefits_from_input_partitioning(&self) -> Vec<bool> {
-        vec![false]
-    }
-
-    fn apply_expressions(
-        &self,
-        _: &mut dyn FnMut(&PhysicalExprRef) -> Result<TreeNodeRecursion>,
-    ) -> Result<TreeNodeRecursion> {
-        Ok(TreeNodeRecursion::Continue)
-    }
+    passes_input_on!();
 
     /// A rollback is the one rewrite that turns the stage's readers back into placeholders.
     fn with_new_children(self: Arc<Self>, children: Vec<Plan>) -> Result<Plan> {
         let input = only_input(self.as_ref(), children)?;
-        let had_readers =
-            self.input.exists(|node| Ok(node.name().ends_with("ShuffleReaderExec")))?;
+        let had_readers = self.input.exists(|node| {
+            Ok(node.is::<ShuffleReaderExec>() || node.is::<RangeShuffleReaderExec>())
+        })?;
         let is_waiting = input.exists(|node| Ok(node.is::<UnresolvedShuffleExec>()))?;
         Ok(Arc::new(Self {
             input,

@@ -1,5 +1,8 @@
 //! Encodes a plan for the cluster, if it would arrive whole.
 
+use datafusion::physical_plan::joins::{
+    CrossJoinExec, HashJoinExec, NestedLoopJoinExec, SortMergeJoinExec,
+};
 use std::sync::Arc;
 
 use ballista_core::extension::SessionConfigExt;
@@ -19,7 +22,10 @@ use datafusion_proto::bytes::{
 use super::Plan;
 use super::codec::PhysicalCodec;
 use super::stages::{Limits, for_tasks};
+use super::tasks::task_join::TaskJoinExec;
+use crate::exec::BroadcastNestedLoopJoinExec;
 use crate::options::BroadcastJoinOptions;
+use crate::planner::PinnedJoinExec;
 
 /// A plan for tasks, and its bytes.
 pub(super) struct Shipment {
@@ -29,7 +35,16 @@ pub(super) struct Shipment {
 
 /// `None` if the client is to run the plan: it has no file and no join, or cannot be sent.
 pub(super) fn pack(plan: &Plan, session: &dyn Session) -> Option<Shipment> {
-    let is_work = |node: &Plan| Ok(file_scan(node).is_some() || node.name().contains("Join"));
+    let is_join = |node: &Plan| {
+        node.is::<BroadcastNestedLoopJoinExec>()
+            || node.is::<PinnedJoinExec>()
+            || node.is::<HashJoinExec>()
+            || node.is::<SortMergeJoinExec>()
+            || node.is::<NestedLoopJoinExec>()
+            || node.is::<CrossJoinExec>()
+            || node.is::<TaskJoinExec>()
+    };
+    let is_work = |node: &Plan| Ok(file_scan(node).is_some() || is_join(node));
     if !plan.exists(is_work).ok()? {
         return None;
     }

@@ -35,7 +35,7 @@ use super::leaves::with_scans_as_leaves;
 use super::rollback::guarded;
 use super::tasks::merge::{MergeMatchesExec, Merging};
 use super::tasks::messages::route_column;
-use super::tasks::task_join::TaskJoinExec;
+use super::tasks::task_join::{InputLayout, TaskJoinExec};
 use crate::exec::{BroadcastNestedLoopJoinExec, BroadcastTimeoutExec, Join, PreservedRows};
 use crate::planner::PinnedJoinExec;
 
@@ -105,12 +105,17 @@ fn join_for_tasks(operator: &BroadcastNestedLoopJoinExec, limits: Limits) -> Res
     let (join, probe) = (Arc::new(join), Arc::clone(&operator.inputs.probe));
     let build = own_stage(&operator.inputs.build, limits.timeout);
     if join.preserved.build == PreservedRows::None {
-        return Ok(Arc::new(TaskJoinExec::new(join, [build, probe], limits.memory)?));
+        return Ok(Arc::new(TaskJoinExec::new(
+            join,
+            [build, probe],
+            InputLayout::Broadcast,
+            limits.memory,
+        )?));
     }
     let (merging, partitions) = (Merging::of(&join), probe.output_partitioning().partition_count());
     let carrier = Arc::new(EmptyExec::new(probe.schema()));
     let inputs = [build, UnionExec::try_new(vec![probe, carrier])?];
-    let tasks = Arc::new(TaskJoinExec::new(join, inputs, limits.memory)?);
+    let tasks = Arc::new(TaskJoinExec::new(join, inputs, InputLayout::Broadcast, limits.memory)?);
     let routes = Partitioning::Hash(vec![route_column(&merging.schema)], partitions.max(1));
     let shuffled = Arc::new(RepartitionExec::try_new(tasks, routes)?);
     Ok(Arc::new(MergeMatchesExec::new(merging, shuffled)))

@@ -24,12 +24,12 @@ pub(crate) use compact::may_overflow;
 pub(crate) use join::PreservedRows;
 pub(crate) use join::{Choice, Downstream, Join, Reason};
 pub(crate) use plan::finish::FinishTotalsExec;
-pub(crate) use plan::only_input::only_input;
 pub(crate) use plan::operator::BroadcastNestedLoopJoinExec;
 pub(crate) use plan::rank::RankExec;
 #[cfg(feature = "ballista")]
 pub(crate) use plan::task::LoadBuildSide;
 pub(crate) use plan::timeout::BroadcastTimeoutExec;
+pub(crate) use plan::unary::{only_input, passes_input_on};
 pub(crate) use reduction::request::{
     AggregateCall, Aggregation, Ranking, Reduction, TopK, substituted,
 };
@@ -37,3 +37,5 @@ pub(crate) use run::build_phase::PlanEstimates;
 #[cfg(feature = "ballista")]
 pub(crate) use run::build_side::SharedBuildSide;
 pub(crate) use run::side_choice::InputSize;
+#[cfg(feature = "ballista")]
+pub(crate) use spill::file::SpillWriter;

@@ -3,5 +3,4 @@
 pub(super) mod encoding;
 pub(super) mod planning;
 pub(super) mod route;
-pub(super) mod share;
 mod survey;

@@ -1,13 +1,15 @@
 //! Puts shuffles under the joins that are to be partitioned.
 //!
 //! ```text
-//! join, partitioned        ShareJoinExec
+//! join, partitioned        TaskJoinExec
 //!   held             ──►     RepartitionExec, by the keys or by the bins of a RouteExec
 //!   probe                    the same
 //! ```
 //!
 //! Bins are placed by samples of both sides, which jobs of their own take first.
 
+use datafusion::physical_plan::limit::GlobalLimitExec;
+use datafusion::physical_plan::windows::{BoundedWindowAggExec, WindowAggExec};
 use std::sync::Arc;
 
 use datafusion::arrow::array::RecordBatch;
@@ -26,21 +28,22 @@ use futures::FutureExt;
 use futures::future::BoxFuture;
 
 use super::route::{RouteExec, Routing, Side};
-use super::share::ShareJoinExec;
 use super::survey;
 use crate::distributed::Plan;
 use crate::distributed::stages::uncoalesced;
+use crate::distributed::tasks::task_join::{InputLayout, TaskJoinExec};
+use crate::exec::RankExec;
 use crate::exec::{BroadcastNestedLoopJoinExec, Join, Reduction};
 use crate::kernels::{PerRole, Role};
 use crate::partition::{KeyRange, RangePartitioning, axes};
 
-type Run<'a> = &'a (dyn Fn(Plan) -> BoxFuture<'a, Result<Vec<RecordBatch>>> + Sync);
+type RunPlan<'a> = &'a (dyn Fn(Plan) -> BoxFuture<'a, Result<Vec<RecordBatch>>> + Sync);
 
 pub(in crate::distributed) struct Partitioner<'a> {
     pub partitions: usize,
     pub memory_limit: Option<usize>,
     /// Runs a plan on the cluster. Without it, the result only shows the stages.
-    pub run: Option<Run<'a>>,
+    pub run: Option<RunPlan<'a>>,
 }
 
 impl Partitioner<'_> {
@@ -80,11 +83,11 @@ impl Partitioner<'_> {
         let shuffled = |role: Role| {
             shuffled(Arc::clone(&inputs[role]), join.keys[role].clone(), self.partitions)
         };
-        Ok(Arc::new(ShareJoinExec::new(
-            Arc::clone(join),
-            [shuffled(Role::Build)?, shuffled(Role::Probe)?],
-            self.memory_limit,
-        )))
+        self.in_tasks(Arc::clone(join), [shuffled(Role::Build)?, shuffled(Role::Probe)?])
+    }
+
+    fn in_tasks(&self, join: Arc<Join>, inputs: [Plan; 2]) -> Result<Plan> {
+        Ok(Arc::new(TaskJoinExec::new(join, inputs, InputLayout::Partitioned, self.memory_limit)?))
     }
 
     /// A side whose rows come out on their own, or keep their best partners, must be at home.
@@ -163,11 +166,8 @@ impl Partitioner<'_> {
                 });
                 Ok(Arc::new(ProjectionExec::try_new(own, rows)?))
             };
-            plans.push(Arc::new(ShareJoinExec::new(
-                Arc::new(join),
-                [routed(Role::Build)?, routed(Role::Probe)?],
-                self.memory_limit,
-            )));
+            plans
+                .push(self.in_tasks(Arc::new(join), [routed(Role::Build)?, routed(Role::Probe)?])?);
         }
         UnionExec::try_new(plans).map(Some)
     }
@@ -181,7 +181,10 @@ fn shuffled(input: Plan, keys: Vec<PhysicalExprRef>, partitions: usize) -> Resul
 fn is_repeatable(input: &Plan) -> Result<bool> {
     let varies = |node: &Plan| {
         let mut varies = node.fetch().is_some()
-            || ["Window", "Limit", "Rank"].iter().any(|kind| node.name().contains(kind));
+            || node.is::<WindowAggExec>()
+            || node.is::<BoundedWindowAggExec>()
+            || node.is::<RankExec>()
+            || node.is::<GlobalLimitExec>();
         node.apply_expressions(&mut |expr| {
             varies |= is_volatile(expr);
             Ok(TreeNodeRecursion::Continue)

@@ -27,6 +27,7 @@ use futures::{StreamExt, TryStreamExt, stream};
 
 use super::messages::Messages;
 use crate::distributed::Plan;
+use crate::exec::SpillWriter;
 use crate::exec::{Join, PreservedRows, only_input};
 
 /// What the merge needs to know of its join.
@@ -56,7 +57,8 @@ impl Merging {
         let messages = Messages::new(&self.schema);
         let consumer = MemoryConsumer::new(MergeMatchesExec::static_name()).with_can_spill(true);
         let memory = consumer.register(context.memory_pool());
-        let (mut matched, mut build, mut spilled) = (Vec::<u8>::new(), vec![], None);
+        let (mut matched, mut build, mut spilled) =
+            (Vec::<u8>::new(), vec![], SpillWriter::new(&spills));
         while let Some(batch) = input.try_next().await? {
             for (first_row, bits) in messages.reports_in(&batch) {
                 matched.resize(matched.len().max(first_row / 8 + bits.len()), 0);
@@ -64,24 +66,13 @@ impl Merging {
             }
             emitter.emit(messages.finished_in(&batch)?).await;
             let carried = messages.carried_in(&batch)?;
-            if carried.num_rows() == 0 {
-                continue;
-            }
-            match &mut spilled {
-                None if memory.try_grow(carried.get_array_memory_size()).is_ok() => {
-                    build.push(carried)
-                }
-                None => {
-                    _ = spilled
-                        .insert(spills.create_in_progress_file("merging")?)
-                        .append_batch(&carried)?
-                }
-                Some(file) => _ = file.append_batch(&carried)?,
+            match carried.num_rows() > 0 && memory.try_grow(carried.get_array_memory_size()).is_ok()
+            {
+                true => build.push(carried),
+                false => spilled.append(carried)?,
             }
         }
-        let file = spilled.map(|mut file| file.finish()).transpose()?.flatten();
-        let on_disk = file.map(|file| spills.read_spill_as_stream(file, None)).transpose()?;
-        let mut carried = stream::iter(build).map(Ok).chain(stream::iter(on_disk).flatten());
+        let mut carried = stream::iter(build).map(Ok).chain(spilled.finish()?.read()?);
         while let Some(batch) = carried.try_next().await? {
             let places = messages.places(&batch).values();
             let is_matched = BooleanBuffer::collect_bool(places.len(), |at| {

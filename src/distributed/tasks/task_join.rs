@@ -3,6 +3,7 @@
 //! A task cannot know whether a broadcast row matches in another. So where that matters, each
 //! reports the rows that it matched, one more carries the rows themselves, and `merge` decides.
 
+use datafusion::physical_plan::Distribution;
 use std::fmt;
 use std::hash::{BuildHasher, RandomState};
 use std::sync::Arc;
@@ -36,10 +37,20 @@ use crate::distributed::Plan;
 use crate::exec::{BroadcastNestedLoopJoinExec, Join, PlanEstimates, PreservedRows};
 use crate::kernels::PerRole;
 
+/// How a join's inputs are spread over its tasks.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub(crate) enum InputLayout {
+    /// Each task gets the whole build side.
+    Broadcast,
+    /// Both inputs are partitioned alike, so each task has all matches of its rows.
+    Partitioned,
+}
+
 #[derive(Debug)]
 pub(crate) struct TaskJoinExec {
     pub operator: BroadcastNestedLoopJoinExec,
     pub memory_limit: Option<usize>,
+    pub layout: InputLayout,
     /// The broadcast side, and the probe side. If `messages` is set, the latter is in a union
     /// whose last partition has no rows: Ballista gives it to one task, which is the carrier.
     inputs: [Plan; 2],
@@ -48,11 +59,17 @@ pub(crate) struct TaskJoinExec {
 }
 
 impl TaskJoinExec {
-    pub fn new(join: Arc<Join>, inputs: [Plan; 2], memory_limit: Option<usize>) -> Result<Self> {
+    pub fn new(
+        join: Arc<Join>,
+        inputs: [Plan; 2],
+        layout: InputLayout,
+        memory_limit: Option<usize>,
+    ) -> Result<Self> {
         let [mut build, mut probe] = inputs.clone();
         let partitions = probe.output_partitioning().partition_count();
-        let messages =
-            (join.preserved.build != PreservedRows::None).then(|| Messages::new(&join.schema));
+        let messages = (layout == InputLayout::Broadcast
+            && join.preserved.build != PreservedRows::None)
+            .then(|| Messages::new(&join.schema));
         if messages.is_some() {
             let (true, [rows, _]) = (inputs[1].is::<UnionExec>(), &inputs[1].children()[..]) else {
                 return internal_err!(
@@ -71,7 +88,14 @@ impl TaskJoinExec {
         let properties = PlanProperties::clone(operator.properties())
             .with_eq_properties(EquivalenceProperties::new(schema))
             .with_partitioning(Partitioning::UnknownPartitioning(partitions));
-        Ok(Self { operator, memory_limit, inputs, messages, properties: Arc::new(properties) })
+        Ok(Self {
+            operator,
+            memory_limit,
+            layout,
+            inputs,
+            messages,
+            properties: Arc::new(properties),
+        })
     }
 
     fn carry(
@@ -96,10 +120,7 @@ impl TaskJoinExec {
 }
 
 /// The task's context, with the client's memory limit if that is the lower one.
-pub(crate) fn limited(
-    context: &Arc<TaskContext>,
-    memory_limit: Option<usize>,
-) -> Result<Arc<TaskContext>> {
+fn limited(context: &Arc<TaskContext>, memory_limit: Option<usize>) -> Result<Arc<TaskContext>> {
     let limit = match (memory_limit, context.memory_pool().memory_limit()) {
         (Some(limit), MemoryLimit::Finite(own)) if own <= limit => {
             return Ok(Arc::clone(context));
@@ -151,7 +172,12 @@ impl ExecutionPlan for TaskJoinExec {
     }
 
     fn input_distribution_requirements(&self) -> InputDistributionRequirements {
-        self.operator.input_distribution_requirements()
+        match self.layout {
+            InputLayout::Broadcast => self.operator.input_distribution_requirements(),
+            InputLayout::Partitioned => {
+                InputDistributionRequirements::new(vec![Distribution::UnspecifiedDistribution; 2])
+            }
+        }
     }
 
     fn benefits_from_input_partitioning(&self) -> Vec<bool> {
@@ -169,7 +195,12 @@ impl ExecutionPlan for TaskJoinExec {
         let Ok(inputs) = children.try_into() else {
             return internal_err!("{} needs two inputs", self.name());
         };
-        Ok(Arc::new(Self::new(Arc::clone(&self.operator.join), inputs, self.memory_limit)?))
+        Ok(Arc::new(Self::new(
+            Arc::clone(&self.operator.join),
+            inputs,
+            self.layout,
+            self.memory_limit,
+        )?))
     }
 
     fn execute(
@@ -182,6 +213,9 @@ impl ExecutionPlan for TaskJoinExec {
             return self.carry(messages, context);
         }
         let own = limited(&context, self.memory_limit)?;
+        if self.layout == InputLayout::Partitioned {
+            return self.operator.execute_share(partition, &context, own);
+        }
         let (mut rows, matches) =
             self.operator.execute_in_task(partition, context, own, |load| {
                 shared_side(&self.inputs[0], load)

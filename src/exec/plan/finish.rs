@@ -25,8 +25,8 @@ use datafusion::physical_plan::{
 };
 use futures::TryStreamExt;
 
-use super::only_input::only_input;
 use super::resumed::resumed;
+use super::unary::only_input;
 use crate::exec::aggregate::duplicates::DuplicateWatch;
 use crate::exec::memory::pool_limit;
 use crate::exec::run::input::BufferedInput;

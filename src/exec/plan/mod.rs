@@ -1,7 +1,6 @@
 //! The plan nodes, as DataFusion and a cluster see them.
 
 pub(crate) mod finish;
-pub(crate) mod only_input;
 pub(crate) mod operator;
 mod properties;
 mod pushdown;
@@ -10,3 +9,4 @@ mod resumed;
 #[cfg(feature = "ballista")]
 pub(crate) mod task;
 pub(crate) mod timeout;
+pub(crate) mod unary;

@@ -26,8 +26,8 @@ use datafusion::physical_plan::{
 };
 use futures::{StreamExt, TryStreamExt, stream};
 
-use super::only_input::only_input;
 use super::resumed::resumed;
+use super::unary::only_input;
 use crate::condition::evaluate;
 use crate::exec::compact::batch_bytes;
 use crate::exec::memory::pool_limit;
