@@ -1,4 +1,9 @@
-//! The plain loop: every broadcast row is a candidate for every probe row.
+//! The block nested loop: every build row is a candidate for every probe row.
+//!
+//! This is the cursor for a join that no index serves. It cuts one side (the inner side) into
+//! blocks that fit in the cache, and pairs each row of the other (the outer side) with one block
+//! before it moves to the next block. The pairs come as *runs*, one row against a range of rows, so
+//! that the exact check can read the inner side's columns in place.
 
 use datafusion::common::Result;
 
@@ -6,22 +11,23 @@ use super::candidates::{Candidates, Cursor, Demand, Run};
 use crate::kernels::Role;
 use crate::tuning::Threshold;
 
-/// Rows of the inner side that stay in the cache while the outer side passes by.
+/// The size of a block of the inner side, which stays in the cache while all outer rows visit it.
 const BLOCK_ROWS: Threshold = Threshold::new(8192, 100);
 /// Runs shorter than this do not repay their set-up.
 const SHORT_RUN: Threshold = Threshold::new(64, 4);
 
-/// A side whose row should stay the same through a run.
+/// The side that the condition wants in the outer loop, where its row is fixed throughout a run.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 pub(crate) enum OuterLoopSide {
-    /// It saves a little on each pair, so the runs must be long.
+    /// Fixing this side saves a little on each pair, which pays only if the runs are long.
     Preferred(Role),
-    /// Every change of its row compiles a pattern.
+    /// This side holds a pattern, which is compiled again whenever its row changes.
     Needed(Role),
 }
 
-/// Yields runs along one side, a block at a time, for each row of the other.
+/// Yields one run for each outer row and each block of the inner side.
 pub(crate) struct AllPairs {
+    /// The inner side.
     along: Role,
     inner_rows: usize,
     outer_rows: usize,
@@ -30,8 +36,9 @@ pub(crate) struct AllPairs {
 }
 
 impl AllPairs {
-    /// Runs lie along the longer side. If a row of `stops_early` is done at its
-    /// first match they lie along the other, so that the row can be skipped.
+    /// Chooses the inner side, which by default is the longer one. `stops_early` is the side whose
+    /// rows are done at their first match. It is better as the outer side, where such rows can be
+    /// skipped.
     pub fn new(
         probe_rows: usize,
         build_rows: usize,

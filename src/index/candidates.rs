@@ -1,4 +1,9 @@
-//! What an index answers with: bounded chunks of row pairs and runs.
+//! The protocol between an index and the operator: a [`Cursor`] fills a chunk of [`Candidates`].
+//!
+//! A *candidate* is a pair that an index proposes: a probe row, and the *position* of a build row
+//! in the index's own order. A chunk lists scattered pairs one by one, and keeps a long range of
+//! positions as a [`Run`]. Chunks have a bounded size, so memory stays bounded however many rows
+//! match. Through a [`Demand`], the operator tells the cursor which candidates it may leave out.
 
 use std::ops::Range;
 
@@ -11,11 +16,11 @@ use crate::tuning::Threshold;
 const LONG_RUN: Threshold = Threshold::new(512, 24);
 /// A cursor may add this many pairs to a chunk that is not yet full.
 pub(crate) const PAIRS_PER_STEP: usize = 32;
+/// A range up to this length is listed with a fixed number of writes.
 const SHORT_RUN: usize = 8;
 const MAX_RUNS: usize = 32;
 
-/// Every combination of some probe rows and some broadcast positions.
-/// One of the two ranges has a single element.
+/// One probe row against a range of build positions, or a range of probe rows against one position.
 #[derive(Clone, Debug)]
 pub(crate) struct Run {
     pub probe: Range<u32>,
@@ -27,7 +32,7 @@ impl Run {
         self.probe.len() * self.build.len()
     }
 
-    /// The probe row and broadcast position of the pair at `offset`.
+    /// The probe row and build position of the pair at `offset`.
     pub fn pair(&self, offset: usize) -> (u32, u32) {
         if self.probe.len() == 1 {
             (self.probe.start, self.build.start + offset as u32)
@@ -53,16 +58,17 @@ impl Run {
     }
 }
 
-/// What the caller still needs to know.
+/// Which candidates the caller still needs. A cursor may leave out the others.
 #[derive(Clone, Copy, Default)]
 pub(crate) struct Demand<'a> {
-    /// Probe rows that need no more candidates. Empty if all do.
+    /// True for each probe row that needs no more candidates. May be empty if there is no such row.
     pub settled: &'a [bool],
     /// One candidate for each probe row is enough.
     pub first_only: bool,
-    /// An index that knows an order may stop once this many of a row's candidates are sure to come
-    /// before all that it leaves out, or at least not after them unless `with_ties`.
+    /// The k of a top k. An index that knows the order may stop once k of a probe row's candidates
+    /// are sure to come no later than every row that it leaves out.
     pub first: usize,
+    /// Whether rows that tie with the k-th are needed too.
     pub with_ties: bool,
 }
 
@@ -83,7 +89,7 @@ pub(crate) trait Cursor: Send {
     /// done. Returns whether there is more to search.
     fn fill(&mut self, demand: Demand, out: &mut Candidates) -> Result<bool>;
 
-    /// The totals of the partners that are not among its candidates.
+    /// The aggregates over the matches that this cursor has summed up instead of listing them.
     fn take_aggregates(&mut self) -> Option<PartialAggregates> {
         None
     }
@@ -101,19 +107,20 @@ impl FreeSlots<'_> {
         (self.probe[slot], self.build[slot]) = (row, position);
     }
 
-    /// Fills the first slots with consecutive rows, and a position for each.
+    /// Pairs the probe rows from `first` on with one position each, starting at slot zero.
     pub fn write_rows(&mut self, first: u32, positions: &[u32]) {
         self.build[..positions.len()].copy_from_slice(positions);
         let slots = self.probe[..positions.len()].iter_mut();
         slots.enumerate().for_each(|(nth, row)| *row = first + nth as u32);
     }
 
-    /// Fills `COUNT` slots with consecutive positions.
+    /// Pairs `row` with `COUNT` consecutive positions from `first` on.
     #[inline(always)]
     pub fn write_range<const COUNT: usize>(&mut self, slot: usize, row: u32, first: u32) {
         self.write_some(slot, row, first, &std::array::from_fn::<_, COUNT, _>(|nth| nth as u32));
     }
 
+    /// Pairs `row` with the position `first + offset` for each offset.
     #[inline(always)]
     pub fn write_some<const COUNT: usize>(
         &mut self,
@@ -130,13 +137,15 @@ impl FreeSlots<'_> {
 
 /// A reusable chunk of candidates.
 pub(crate) struct Candidates {
-    /// Longer than `len`, so that a pair can be written before it is known to count.
+    /// Both vectors are longer than `len`, so that a loop can write a pair first and decide
+    /// afterwards, without a branch, whether to keep it.
     probe: Vec<u32>,
     build: Vec<u32>,
     len: usize,
     limit: usize,
     pub runs: Vec<Run>,
-    /// The nodes and rows on which an index has evaluated a whole term.
+    /// The number of nodes and rows on which the index has evaluated a whole term. Sampling uses it
+    /// to estimate the cost of a search.
     pub effort: usize,
 }
 
@@ -169,7 +178,7 @@ impl Candidates {
         self.limit.saturating_sub(self.len)
     }
 
-    /// The probe rows and the broadcast positions of the listed pairs.
+    /// The probe rows and the build positions of the listed pairs.
     pub fn pairs(&self) -> (&[u32], &[u32]) {
         (&self.probe[..self.len], &self.build[..self.len])
     }
@@ -178,7 +187,8 @@ impl Candidates {
         self.len = 0;
     }
 
-    /// Gives what `add` adds the probe rows that are in those places of `rows`. Its runs have one each.
+    /// Runs `add`, which searches for a subset of the probe rows, and replaces each probe row `n`
+    /// that it adds by `rows[n]`. Each run that it adds must have a single probe row.
     pub fn renumbering<T>(&mut self, rows: &[u32], add: impl FnOnce(&mut Self) -> T) -> T {
         let (pairs, runs) = (self.len, self.runs.len());
         let result = add(self);
@@ -190,8 +200,8 @@ impl Candidates {
         result
     }
 
-    /// Lets a tight loop write pairs and keep its count in a register. `write` gets the room that
-    /// is left, may go over it by one step, and returns how many of its slots count.
+    /// Lets a tight loop write pairs while it keeps their count in a register. `write` gets the
+    /// room that is left, may exceed it by [`PAIRS_PER_STEP`], and returns how many pairs to keep.
     #[inline(always)]
     pub fn append(&mut self, write: impl FnOnce(&mut FreeSlots, usize) -> usize) {
         let room = self.room();
@@ -208,12 +218,12 @@ impl Candidates {
         self.len += usize::from(found);
     }
 
-    /// Adds a probe row's pairs with each of `positions`.
+    /// Pairs a probe row with each of `positions`, as listed pairs or as a run.
     #[inline(always)]
     pub fn push_range(&mut self, row: usize, positions: Range<u32>) {
         let end = self.len + positions.len();
         if positions.len() <= SHORT_RUN && self.len < self.limit {
-            // A fixed number of writes needs no loop, whose end the processor could not predict.
+            // A fixed number of writes avoids a loop whose end the processor could not predict.
             return self.append(|slots, _| {
                 slots.write_range::<SHORT_RUN>(0, row as u32, positions.start);
                 positions.len()

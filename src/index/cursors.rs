@@ -1,4 +1,8 @@
-//! Candidates that are known in advance.
+//! Cursors for the indexes that work out their answers for a whole probe batch at once.
+//!
+//! [`RangeCursor`] hands out ranges of positions (places in the index's order of the build rows),
+//! and [`OneMatchCursor`] at most one position for each probe row. [`LazyCursor`] puts off the
+//! search until the caller's [`Demand`] is known.
 
 use std::ops::Range;
 
@@ -8,17 +12,19 @@ use super::candidates::{Candidates, Cursor, Demand, PAIRS_PER_STEP};
 
 /// Ranges up to this length are listed without a branch.
 const SHORT: usize = 4;
+/// Stands for the position of a probe row that has no match.
 pub(crate) const NO_POSITION: u32 = u32::MAX;
 
 pub(crate) struct RangeCursor {
     ranges: Vec<Range<u32>>,
-    /// The probe row of each.
+    /// The probe row that each range belongs to.
     rows: Vec<u32>,
     next: usize,
 }
 
 impl RangeCursor {
-    /// One range for each probe row, then perhaps a second for each.
+    /// `ranges` has one range for each of the `rows` probe rows, optionally followed by a second
+    /// one for each.
     pub fn new(ranges: Vec<Range<u32>>, rows: usize) -> Self {
         let rows = (0..rows as u32).chain(0..ranges.len().saturating_sub(rows) as u32).collect();
         Self::of_rows(ranges, rows)
@@ -60,7 +66,7 @@ impl Cursor for RangeCursor {
     }
 }
 
-/// A position for each probe row, or [`NO_POSITION`].
+/// Hands out one position for each probe row, except for the rows with [`NO_POSITION`].
 pub(crate) struct OneMatchCursor {
     positions: Vec<u32>,
     next: usize,
@@ -97,7 +103,7 @@ impl Cursor for OneMatchCursor {
     }
 }
 
-/// A search that depends on how many rows are asked for.
+/// Creates its inner cursor at the first `fill`, because a top k search needs the k of the demand.
 pub(crate) struct LazyCursor<'a, Start> {
     start: Option<Start>,
     cursor: Option<Box<dyn Cursor + 'a>>,

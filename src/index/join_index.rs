@@ -1,4 +1,9 @@
-//! What every index is built from, and what it offers.
+//! The interface of a built index ([`JoinIndex`]), and the input that it is built from
+//! ([`BuildKeys`]).
+//!
+//! Equality keys are handled before an index sees the rows: each row of either side comes with the
+//! number of its *group*, the rows with equal equality keys. An index pairs only rows of one group.
+//! It answers with *positions*, which are places in its own order of the build rows.
 
 use datafusion::arrow::array::ArrayRef;
 use datafusion::common::Result;
@@ -6,24 +11,24 @@ use datafusion::common::Result;
 use super::candidates::Cursor;
 use crate::kernels::KeyBatch;
 
-/// The most rows that one index holds; the top bit of a position is a flag.
+/// The most rows that one index holds. The rank index uses the top bit of a position as a flag.
 pub(crate) const MAX_ROWS: usize = i32::MAX as usize - 64;
 
-/// One way of finding the broadcast rows that a probe row can match.
+/// A built index, which finds the build rows that a probe row can match.
 pub(crate) trait JoinIndex: Send + Sync {
-    /// `groups` has each probe row's equality group, or [`NO_GROUP`].
+    /// Starts the search for a probe batch. `groups` has each probe row's group, or `NO_GROUP`.
     fn cursor(&self, keys: &KeyBatch, groups: Vec<u32>) -> Result<Box<dyn Cursor + '_>>;
     fn name(&self) -> &'static str;
     fn bytes(&self) -> usize;
 }
 
-/// A search, and the broadcast row at each of its positions.
+/// An index, and the build row at each of its positions.
 pub(crate) type BuiltIndex = (Box<dyn JoinIndex>, Vec<u32>);
 
-/// What a search is built from.
+/// The evaluated keys of the build side.
 pub(crate) struct BuildKeys {
     pub batches: Vec<KeyBatch>,
-    /// Each row's equality group, or [`NO_GROUP`] if it can match nothing.
+    /// Each row's group, or `NO_GROUP` if the row can match nothing.
     pub groups: Vec<u32>,
     pub group_count: usize,
 }

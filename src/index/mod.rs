@@ -1,7 +1,19 @@
-//! Indexes over the broadcast side. They know Arrow arrays, not plans or join types.
+//! Indexes over the build side. They know Arrow arrays, not plans or join types.
 //!
-//! An index puts the broadcast rows in an order of its own and answers with
-//! *positions* in that order, so that neighbouring matches form runs.
+//! An index puts the build rows in an order of its own and answers with *positions* in that order,
+//! so that neighbouring matches form ranges. It searches within a *group*, the rows with equal
+//! equality keys. The pairs that it proposes are *candidates*.
+//!
+//! - `spec` describes an index, `join_index` is the interface of a built one, and `candidates` is
+//!   the form of its answers. `cursors`, `top_k_heap` and `refusal` are shared helpers.
+//! - `all_pairs`: the nested loop, for a join without an index.
+//! - `equal`: equality keys, and lists with a common element.
+//! - `ordered`: inequalities, intervals and bands.
+//! - `prefix_sums`: counts and sums under inequalities, without listing the matches.
+//! - `kdtree`: arithmetic conditions, by interval arithmetic on a k-d tree.
+//! - `nearest`: the top k by a distance.
+//! - `text`: patterns and edit distance.
+//! - `masked`: keys with wildcards or masks, by tuple space search.
 
 mod all_pairs;
 mod candidates;

@@ -1,4 +1,6 @@
-//! Tells an index that declines its input from one that has failed.
+//! Distinguishes an index that declines its input from one that has failed.
+//!
+//! After a refusal the join falls back to scanning the rows. Any other error ends the query.
 
 use std::error::Error;
 use std::fmt::{self, Display};
@@ -16,13 +18,13 @@ impl Display for Refusal {
 
 impl Error for Refusal {}
 
-/// For input that an index cannot take, such as a bad pattern. The rows are scanned instead, which
-/// raises an error only where the condition does.
+/// The error for input that an index cannot take, such as an invalid pattern. The scan that follows
+/// raises an error only for pairs on which the condition itself does.
 pub(crate) fn refusal(reason: impl Display) -> DataFusionError {
     DataFusionError::External(Box::new(Refusal(reason.to_string())))
 }
 
-/// `None` for a [`refusal`]. Any other error stays one, so that no scan hides a bug.
+/// Turns a [`refusal`] into `None`. Any other error is passed on, so that a scan never hides a bug.
 pub(crate) fn unless_refused<T>(result: Result<T>) -> Result<Option<T>> {
     match result {
         Err(DataFusionError::External(cause)) if cause.is::<Refusal>() => {

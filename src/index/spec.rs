@@ -1,4 +1,11 @@
-//! The description of an index: which keys it compares, and how.
+//! The description of an index before it is built: which keys it compares, and how.
+//!
+//! An [`IndexSpec`] has up to four parts. Filters drop the rows that can match nothing. Equalities
+//! divide the remaining rows into *groups* with equal keys. Masked keys divide those further, by
+//! tuple space search. An [`IndexKind`] then searches within what is left. A key is named by its
+//! column number in the `KeyBatch` of its side.
+//!
+//! A spec also estimates the memory that building takes, so that it can be reserved beforehand.
 
 use std::any::Any;
 use std::fmt::Debug;
@@ -26,10 +33,10 @@ pub(crate) trait IndexKind: Any + Debug + Send + Sync {
     /// An estimate of the most memory that building it takes, scratch space included.
     fn peak_bytes(&self, size: KeySize) -> usize;
 
-    /// The source has at least one batch.
+    /// Builds the index. `source` has at least one batch.
     fn build(&self, source: BuildKeys, workers: &Workers) -> Result<BuiltIndex>;
 
-    /// Whether it finds only each probe row's first rows in an order, for a top k.
+    /// Whether it finds only each probe row's top k in some order, and not all of its matches.
     fn knows_order(&self) -> bool {
         false
     }
@@ -39,7 +46,8 @@ pub(crate) trait IndexKind: Any + Debug + Send + Sync {
         &[]
     }
 
-    /// A group of at most this many rows is scanned faster than it is searched.
+    /// A group of at most this many rows is scanned faster than it is searched. `is_keyed` says
+    /// whether the spec has equalities or masked keys.
     fn small_group(&self, is_keyed: bool) -> u32 {
         if is_keyed { 8 } else { 0 }
     }
@@ -82,7 +90,7 @@ impl IndexSpec {
         (self.kind.as_deref()? as &dyn Any).downcast_ref()
     }
 
-    /// Whether it searches among the rows with equal keys, instead of finding them all.
+    /// Whether the index searches within a group, instead of proposing all of its rows.
     pub fn has_search(&self) -> bool {
         self.kind.is_some() || !self.masked_keys.is_empty()
     }
@@ -99,8 +107,8 @@ impl IndexSpec {
         self.has_search() || !self.equalities.is_empty()
     }
 
-    /// Whether it matches texts against patterns that come from this side. Those of the probe side
-    /// cost a pass over all build rows for each probe batch.
+    /// Whether the index matches texts against patterns that come from this side. Patterns on the
+    /// probe side cost a scan of all build rows for each probe batch.
     pub fn has_patterns_in(&self, role: Role) -> bool {
         self.kind_as::<PatternMatch>().is_some_and(|text| text.patterns == role)
     }
@@ -145,14 +153,14 @@ impl IndexSpec {
 #[derive(Clone, Copy, Default)]
 pub(crate) struct KeySize {
     pub rows: usize,
-    /// The length of all strings.
+    /// The total length of the string keys.
     pub text_bytes: usize,
-    /// How many rows differ; counted for patterns only.
+    /// The number of distinct keys. It is counted for patterns only.
     pub distinct: usize,
 }
 
 impl KeySize {
-    /// So many bytes for each row, and what it takes to rank the keys if they are strings.
+    /// `per_row` bytes for each row, plus the memory for ranking the keys if they are strings.
     pub fn bytes(self, per_row: usize) -> usize {
         self.rows * (per_row + if self.text_bytes > 0 { 48 } else { 0 })
     }

@@ -1,4 +1,13 @@
-//! Keeps the rows that may be among the first few, when each row's key is known only within bounds.
+//! Collects the rows that may be among one probe row's top k, when each row's sort key is known
+//! only to lie between a lower and an upper bound.
+//!
+//! A max-heap holds the k smallest upper bounds. Its top is the `limit`: k rows are certain to come
+//! no later, so a search can skip every row whose lower bound reaches it. The rows in the heap and
+//! all others with a lower bound below the final limit become candidates, and the caller ranks them
+//! by their exact keys.
+//!
+//! The calls for one probe row are `start`, `add` for each row, `finish`, and `emit` until it is
+//! done.
 
 use std::collections::BinaryHeap;
 
@@ -9,11 +18,12 @@ use crate::kernels::total_order;
 pub(crate) struct TopKHeap {
     wanted: usize,
     with_ties: bool,
-    /// A row is of no interest unless its key may be below this.
+    /// A row can be skipped unless its key may be below this.
     pub limit: f64,
-    /// The first rows by their greatest keys. Each is that key, above its place in `rows`.
+    /// The k smallest upper bounds. An entry has the bound in its high half and an index into
+    /// `rows` in its low half.
     first: BinaryHeap<i128>,
-    /// The least key and the position of each row that was added.
+    /// The lower bound and the position of each row that was added.
     rows: Vec<(f64, u32)>,
 }
 
@@ -24,7 +34,7 @@ impl TopKHeap {
             (wanted.max(1), demand.with_ties, f64::INFINITY);
     }
 
-    /// The keys are finite.
+    /// Adds a row whose key lies in `least..=greatest`. Both bounds must be finite.
     #[inline(always)]
     pub fn add(&mut self, least: f64, greatest: f64, position: u32) {
         let entry =
@@ -41,6 +51,7 @@ impl TopKHeap {
         }
     }
 
+    /// Ends the search, and makes the rows in the heap pass the limit whatever their lower bounds.
     #[inline(always)]
     pub fn finish(&mut self) {
         for &entry in &self.first {
@@ -49,7 +60,7 @@ impl TopKHeap {
         self.first.clear();
     }
 
-    /// Returns whether all that were found are handed over.
+    /// Pairs probe row `row` with the rows that remain. Returns false if `out` fills up first.
     #[inline(always)]
     pub fn emit(&mut self, row: usize, out: &mut Candidates) -> bool {
         while !out.is_full() {

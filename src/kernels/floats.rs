@@ -1,4 +1,7 @@
-//! Keys as floats, for the indexes that do arithmetic on them.
+//! Converts numeric and temporal keys to `f64`, for the indexes that do arithmetic on them.
+//!
+//! The conversion may round, so its users must allow for that. `unit` relates types that count in
+//! different units, and [`integer_range`] says where the original arithmetic would wrap.
 
 use datafusion::arrow::array::{ArrayRef, AsArray};
 use datafusion::arrow::compute::cast;
@@ -9,7 +12,8 @@ use datafusion::common::Result;
 
 use super::normalized_keys::value_type;
 
-/// DataFusion orders an interval with days or months beyond all that have none.
+/// The magnitude that stands for an interval with days or months. DataFusion orders such an
+/// interval beyond all that have neither.
 pub(crate) const CALENDAR_INTERVAL: f64 = 1e200;
 
 /// What one stored unit of a type is worth: times count in nanoseconds, dates in days.
@@ -29,7 +33,7 @@ pub(crate) fn unit(data_type: &DataType) -> Option<f64> {
     }
 }
 
-/// In stored units. The number of a NULL is arbitrary.
+/// The values in the units that their type stores. The number for a NULL is arbitrary.
 pub(crate) fn as_floats(array: &ArrayRef) -> Result<Vec<f64>> {
     let plain = cast(array, value_type(array.data_type()))?;
     if let Some(intervals) = plain.as_primitive_opt::<IntervalMonthDayNanoType>() {

@@ -1,4 +1,12 @@
-//! The rows of each group, for the groups that are scanned and not searched.
+//! Lists the rows of each *group* (the rows that share a number, usually that of their equality
+//! keys), by a counting sort.
+//!
+//! The sort puts the rows in an order in which each group is one range of *positions*, and the
+//! offsets say where each range starts. Rows with [`NO_GROUP`] are left out.
+//!
+//! ```text
+//! groups  1 0 1 2 0      order  1 4 0 2 3      offsets  0 2 4 5
+//! ```
 
 use std::ops::Range;
 
@@ -7,14 +15,15 @@ use super::memory::vec_bytes;
 const NO_ROW: u32 = u32::MAX;
 
 pub(crate) enum GroupOffsets {
-    /// No group has two rows, and a row's position is its number. This is each group's row.
+    /// The row of each group, or `NO_ROW`. No group has two rows, so nothing is sorted and a row's
+    /// position is its own number.
     Single(Vec<u32>),
     /// The first position of each group, and the end of the last.
     Several(Vec<u32>),
 }
 
 impl GroupOffsets {
-    /// `None` if any group has two rows.
+    /// The offsets for unique keys, or `None` if any group has two rows.
     pub fn single(groups: &[u32], count: usize) -> Option<Self> {
         let mut rows = vec![NO_ROW; count];
         for (&group, row) in groups.iter().zip(0..) {

@@ -1,4 +1,4 @@
-//! What an index reports of its own size.
+//! Measures allocations, for the sizes that indexes report.
 
 pub(crate) fn vec_bytes<T>(items: &Vec<T>) -> usize {
     items.capacity() * size_of::<T>()

@@ -1,4 +1,12 @@
-//! What every index is built from: normalized keys, sorting, searching and threads.
+//! The building blocks of the indexes. They know nothing of conditions or plans.
+//!
+//! - `normalized_keys` and `floats` turn Arrow arrays into 64-bit words, byte strings or floats.
+//! - `radix_sort` sorts words and `rank_index` searches them. Both handle skew by
+//!   `radix_partitions`.
+//! - `group_offsets` is a counting sort of rows by group.
+//! - `role` names the build and probe sides, `workers` runs build threads, and `memory` counts
+//!   bytes.
+//! - `native` has SIMD, prefetching and all other `unsafe` code.
 
 mod floats;
 mod group_offsets;

@@ -1,5 +1,13 @@
-//! Brings keys of every type into one of two forms, 64-bit words or byte
-//! strings, that compare as DataFusion's operators compare the values.
+//! Normalized keys: brings keys of every type into one of two forms that compare as DataFusion's
+//! operators compare the values, so that the indexes need no code for each type.
+//!
+//! A *word* is a `u64`. Unsigned integers are their own words, signed ones have their sign bit
+//! flipped, and floats are mapped to IEEE 754's total order, with the two zeros made equal where
+//! DataFusion does so. Keys that do not fit in a word become byte strings: strings and binaries as
+//! they are, and other types in Arrow's row format.
+//!
+//! Neither form marks NULLs reliably, so callers find them with [`for_each_null`]. A column is
+//! often given as `chunks`, one array for each batch.
 
 use std::sync::Arc;
 
@@ -14,7 +22,7 @@ use super::native::simd::{map_onto, vectorised};
 
 const SIGN: u64 = 1 << 63;
 
-/// In the same order. AVX2 compares signed numbers only.
+/// Maps a word to an `i64` in the same order, because AVX2 compares only signed numbers.
 #[inline(always)]
 pub(crate) const fn signed(word: u64) -> i64 {
     (word ^ SIGN) as i64
@@ -60,7 +68,8 @@ fn without_dictionary(array: &ArrayRef) -> Result<ArrayRef> {
     Ok(cast(array, value_type(array.data_type()))?)
 }
 
-/// Whether every key of this type has a word. Large decimals share the two extreme ones.
+/// Whether every key of this type has a word. Decimals beyond the range of `i64` are clamped to the
+/// two extreme words, so [`fit_words`] must check their values.
 pub(crate) fn is_narrow(data_type: &DataType) -> bool {
     match value_type(data_type) {
         DataType::Boolean | DataType::Decimal128(..) => true,
@@ -69,7 +78,7 @@ pub(crate) fn is_narrow(data_type: &DataType) -> bool {
     }
 }
 
-/// Whether words tell these broadcast keys from each other and from any probe key.
+/// Whether words distinguish these build keys from each other and from any different probe key.
 pub(crate) fn fit_words(chunks: &[ArrayRef]) -> Result<bool> {
     if let DataType::Decimal128(..) = value_type(chunks[0].data_type()) {
         let inside = i128::from(i64::MIN + 1)..i128::from(i64::MAX);
@@ -84,7 +93,7 @@ pub(crate) fn fit_words(chunks: &[ArrayRef]) -> Result<bool> {
     Ok(is_narrow(chunks[0].data_type()))
 }
 
-/// Appends one word for each key, changed by `last`. The word of a NULL is arbitrary.
+/// Appends `last(word)` for the word of each key. The word of a NULL is arbitrary.
 fn append_words(
     array: &ArrayRef,
     out: &mut Vec<u64>,
@@ -136,7 +145,7 @@ fn append<T: ArrowNativeType>(
     map_onto(&values, out, move |value| last(word(value)));
 }
 
-/// The words of the keys, kept between two ends and then moved by `offset`, which wraps.
+/// The words of the keys, clamped to `low..=high`, plus `offset` with wrapping.
 pub(crate) fn clamped_words(
     keys: &ArrayRef,
     [low, high]: [u64; 2],
@@ -149,7 +158,7 @@ pub(crate) fn clamped_words(
     Ok(words)
 }
 
-/// The least and the greatest word, unless all keys are NULL.
+/// The least and the greatest word of the keys that are not NULL, if there are any.
 pub(crate) fn valid_ends(keys: &ArrayRef) -> Result<Option<[u64; 2]>> {
     let mut valid = words(std::slice::from_ref(keys))?;
     if let Some(nulls) = keys.logical_nulls().filter(|nulls| nulls.null_count() > 0) {
@@ -167,7 +176,7 @@ pub(crate) fn words(chunks: &[ArrayRef]) -> Result<Vec<u64>> {
     Ok(words)
 }
 
-/// Words that are in the order of the keys, unless those are too wide or one is NULL.
+/// The words of the keys, or `None` if the keys do not fit in words or one of them is NULL.
 pub(crate) fn ordered_words(keys: &ArrayRef) -> Result<Option<Vec<u64>>> {
     let keys = std::slice::from_ref(keys);
     (keys[0].logical_null_count() == 0 && fit_words(keys)?).then(|| words(keys)).transpose()
@@ -232,7 +241,7 @@ pub(crate) fn extent(words: &[u64]) -> (u64, u64) {
     (least, greatest - least)
 }
 
-/// The evaluated keys of some rows of one side. An [`IndexSpec`] names them by number.
+/// The evaluated keys of some rows of one side. An `IndexSpec` names them by their column numbers.
 #[derive(Clone)]
 pub(crate) struct KeyBatch {
     pub rows: usize,

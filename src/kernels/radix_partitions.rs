@@ -1,15 +1,23 @@
-//! Halves the range of some words until each part is of use. The words of floats are far from evenly
-//! spread, and so are those of keys with clusters or outliers.
+//! Splits a skewed range of *words* (64-bit keys) into partitions, by their leading bits.
+//!
+//! The words of floats are far from evenly spread, and so are those of keys with clusters or
+//! outliers, so buckets of equal width would leave most of them in a few buckets. Here the range is
+//! halved recursively until the caller accepts each part or a depth limit is reached. The radix
+//! sort asks for small parts, and the rank index for evenly spread ones.
+//!
+//! A table over cells of equal width then gives a word's partition in one look-up. Every word has a
+//! partition, even outside the range, and a greater word never has an earlier one.
 
 use std::hint::select_unpredictable;
 use std::ops::Range;
 
 use super::memory::vec_bytes;
 
-/// How often a range may be halved. The least tells the signs and exponents of floats apart.
+/// The least and the greatest depth limit; more rows allow more halvings. The least is enough to
+/// separate floats by sign and exponent.
 const HALVINGS: [u32; 2] = [13, 16];
 
-/// Equal cells over all words, and the stretch that each belongs to.
+/// Cells of `1 << cell_bits` words from `least` on, and the partition that each cell belongs to.
 pub(crate) struct RadixPartitions {
     least: u64,
     cell_bits: u32,
@@ -17,8 +25,9 @@ pub(crate) struct RadixPartitions {
 }
 
 impl RadixPartitions {
-    /// `sorted` may be a sample of so many `rows`. Returns its positions in each stretch too. There
-    /// is at least one.
+    /// `sorted` has the words of `rows` rows, or a sample of them. `suits` says whether a part
+    /// needs no more halving. Also returns each partition's range in `sorted`; there is at least
+    /// one.
     pub fn new(
         sorted: &[u64],
         rows: usize,
@@ -51,7 +60,8 @@ impl RadixPartitions {
         (Self { least, cell_bits, of_cells }, parts)
     }
 
-    /// Gives the stretch of a word. It holds copies, which a loop can keep in registers.
+    /// Returns the function from a word to its partition. It holds copies of the fields, which a
+    /// loop can keep in registers.
     #[inline(always)]
     pub fn finder(&self) -> impl Fn(u64) -> usize + Copy {
         let (least, cell_bits, of_cells) = (self.least, self.cell_bits, self.of_cells.as_slice());

@@ -1,4 +1,10 @@
-//! Sorts rows by a word, by dealing them into buckets that fit in the cache, and those again.
+//! A stable, parallel radix sort of rows by a *word* (a 64-bit normalized key).
+//!
+//! The first pass scatters the rows into buckets that fit in the cache. A sample chooses the
+//! borders of the buckets, so that skewed keys still fill them about evenly. Each bucket is then
+//! sorted on its own: one or two counting sort passes order it by up to 20 leading bits of its
+//! range, and any rows that tie in those bits and are still out of order are sorted recursively. A
+//! bucket that skew has left very large is sorted by comparison instead.
 
 use std::ops::Range;
 
@@ -12,19 +18,19 @@ use super::workers::Workers;
 use crate::tuning::{Branch, Threshold};
 
 const BUCKET_ROWS: Threshold = Threshold::new(8192, 16);
-/// With more, the places that are being written no longer fit in the cache.
+/// With more buckets, the places that the first pass writes to do not all fit in the cache.
 const CACHED_BUCKETS: usize = 256;
 const MOST_BUCKETS: usize = 1024;
 const SAMPLES_PER_BUCKET: usize = 16;
-/// Skew has left a bucket this large, and it is sorted by comparing.
+/// A bucket with more rows than this is sorted by comparison.
 const CROWDED_ROWS: Threshold = Threshold::new(1 << 20, 48);
-/// So few rows are sorted by insertion.
+/// Up to this many rows are sorted by insertion.
 const FEW_ROWS: usize = 24;
-/// The values of a digit. One fits in 32 bits together with a place in a bucket.
+/// The radix of a counting sort pass. A digit and an index into a bucket fit in 32 bits together.
 const DIGITS: usize = 1 << 10;
 const PIECES: usize = 16;
 
-/// Cuts a range of words into at most about so many equal buckets.
+/// A division of a range of words into `count` buckets, each `1 << shift` wide.
 #[derive(Clone, Copy)]
 struct Buckets {
     least: u64,
@@ -45,7 +51,7 @@ impl Buckets {
     }
 }
 
-/// Rows in the order of their words, each with a value that goes along.
+/// Rows in the order of their words, each with its payload.
 #[derive(Default)]
 pub(crate) struct Sorted<Payload> {
     pub words: Vec<u64>,
@@ -53,8 +59,8 @@ pub(crate) struct Sorted<Payload> {
     pub payloads: Vec<Payload>,
 }
 
-/// `entries` gives the words, numbers and loads of the rows in a range that have a word.
-/// Rows with equal words stay in their order.
+/// Sorts the rows `0..count`. For a range of them, `entries` gives the word, the row number and the
+/// payload of each row that takes part. Rows with equal words keep their order.
 pub(crate) fn radix_sorted<Payload: Copy + Send, Entries: Iterator<Item = (u64, u32, Payload)>>(
     count: usize,
     entries: impl Fn(Range<usize>) -> Entries + Sync,
@@ -115,7 +121,7 @@ pub(crate) fn radix_sorted<Payload: Copy + Send, Entries: Iterator<Item = (u64, 
     Ok(all)
 }
 
-/// The first buckets, by a sample, and their number.
+/// Chooses the buckets of the first pass from a sample, and returns them with their number.
 fn even_buckets<Payload, Entries: Iterator<Item = (u64, u32, Payload)>>(
     count: usize,
     entries: impl Fn(Range<usize>) -> Entries,
@@ -157,7 +163,7 @@ impl<Payload: Copy> Slices<'_, Payload> {
         arrange(self.payloads, order);
     }
 
-    /// Deals by the first digits, which leave few neighbours out of order, and then sorts those.
+    /// Sorts by the leading digits, which leaves few rows out of order, and then recurses on those.
     fn sort_in_cache(mut self) {
         if self.words.len() <= FEW_ROWS {
             return self.sort_by_insertion();
@@ -198,7 +204,8 @@ impl<Payload: Copy> Slices<'_, Payload> {
     }
 }
 
-/// The places of the words in the order of their buckets, whose numbers have one digit or two.
+/// The indices of `words` in the order of their buckets, by a least-significant-digit radix sort of
+/// the bucket numbers, which have `COUNT` digits (one or two).
 fn by_digits<const COUNT: usize>(words: &[u64], buckets: Buckets) -> Vec<u32> {
     let digit_bits = buckets.count.next_power_of_two().ilog2().div_ceil(COUNT as u32);
     let (greatest, mut numbers) = ((1 << digit_bits) - 1, vec![]);

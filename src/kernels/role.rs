@@ -1,4 +1,5 @@
-//! The two inputs, by what the join does with them.
+//! The two sides of a join by their role: the build side is held and indexed, and the probe side
+//! streams past it. Either of the left and right inputs can have either role.
 
 use std::ops::{Index, IndexMut};
 

@@ -1,4 +1,9 @@
-//! Spreads the building of an index over threads, and stops it on request.
+//! Fork-join parallelism for building an index, with cancellation.
+//!
+//! [`Workers`] is a budget of threads, not a pool. [`Workers::join`] starts a scoped thread and
+//! splits the budget between two tasks, and everything else is built on that, so nested calls never
+//! use more threads than the budget. Each task first checks a shared flag, which stops the build
+//! soon after its [`CancelOnDrop`] is dropped.
 
 use std::ops::Range;
 use std::panic::resume_unwind;
@@ -14,7 +19,7 @@ use crate::tuning::{ShortCut, Threshold, inherited};
 
 /// Below this many rows, starting a thread costs more than it saves.
 const PARALLEL_ROWS: Threshold = Threshold::new(1 << 15, 24);
-/// What a thread takes at a time.
+/// The number of rows that a thread takes at a time.
 pub(crate) const PIECE_ROWS: Threshold = Threshold::new(1 << 15, 16);
 /// The longest piece that is sorted without looking for cancellation.
 const UNINTERRUPTED_ROWS: Threshold = Threshold::new(1 << 20, 16);
@@ -51,7 +56,7 @@ impl Workers {
         Ok(())
     }
 
-    /// These workers, or one of them if `rows` are too few to share.
+    /// These workers, or a single thread if `rows` are too few to be worth sharing.
     pub fn for_rows(&self, rows: usize) -> Self {
         let is_shared = rows >= PARALLEL_ROWS.get() && ShortCut::ParallelBuild.is_taken();
         self.with_threads(if is_shared { self.threads } else { 1 })
@@ -98,7 +103,8 @@ impl Workers {
         Ok(results.into_iter().map(|(_, result)| result).collect())
     }
 
-    /// Each taker asks for the next item when it is free, as one may start late or run slowly.
+    /// Runs `task` on `takers` threads. Each takes the next item when it is free, because a thread
+    /// may start late or run slowly.
     fn drain<T, R: Send>(
         &self,
         takers: usize,
@@ -118,7 +124,8 @@ impl Workers {
         Ok(results)
     }
 
-    /// One vector of all that `write` gives for the parts. Each comes with its length.
+    /// Builds one vector from parts that are written in parallel. Each part comes with the number
+    /// of items that `write` must produce for it.
     pub fn joined<P: Send, T: Copy + Send>(
         &self,
         parts: Vec<(P, usize)>,
@@ -133,7 +140,7 @@ impl Workers {
         all.finish()
     }
 
-    /// `items` gives those for some of the places.
+    /// Builds a vector of `len` items in parallel. `items` gives the items for a range of indices.
     pub fn collect<T: Copy + Send, Items: Iterator<Item = T>>(
         &self,
         len: usize,
@@ -148,7 +155,7 @@ impl Workers {
         })
     }
 
-    /// The same where each part has an item for each that `write` gives.
+    /// As [`Self::joined`], where `write` produces one item for each item of its input.
     fn joined_from<P: Sync, T: Copy + Send>(
         &self,
         parts: &[&[P]],
@@ -165,7 +172,7 @@ impl Workers {
         self.joined_from(&parts, |part, piece| piece.extend(part.iter().copied()))
     }
 
-    /// The items at all these places. Its loop is so short that many cache misses overlap.
+    /// The items at all of `places`, in order. The loop is so short that many cache misses overlap.
     pub fn gather<T: Copy + Send + Sync>(&self, items: &[T], places: &[&[u32]]) -> Result<Vec<T>> {
         let is_far = size_of_val(items) > NEAR_BYTES.get() && ShortCut::FarGather.is_taken();
         self.joined_from(places, |places, piece| match is_far {
@@ -174,6 +181,8 @@ impl Workers {
         })
     }
 
+    /// An unstable comparison sort. It splits at the median, to share the work and to check for
+    /// cancellation.
     pub fn sort<T: Ord + Send>(&self, items: &mut [T]) -> Result<()> {
         let workers = self.for_rows(items.len());
         if workers.threads < 2 && items.len() <= UNINTERRUPTED_ROWS.get() {

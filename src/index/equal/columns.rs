@@ -1,4 +1,8 @@
-//! Equality keys in a form that can be hashed and compared row by row.
+//! One equality key in a form that can be hashed and compared row by row, whatever its Arrow type.
+//!
+//! A [`KeyColumn`] holds either *words* (64-bit normalized keys) or byte strings. Columns that are
+//! compared with each other must have the same form. Short strings are hashed and compared through
+//! their Arrow views alone, without following a pointer.
 
 use std::hash::BuildHasher;
 use std::ops::Range;
@@ -24,7 +28,7 @@ enum KeyValues {
 
 pub(crate) struct KeyColumn {
     values: KeyValues,
-    /// The rows that are NULL, if there are any.
+    /// A set bit for each NULL row, or `None` if there is no NULL.
     nulls: Option<BooleanBuffer>,
 }
 
@@ -84,7 +88,7 @@ impl KeyColumn {
         }
     }
 
-    /// Two NULLs are equal.
+    /// Whether `row` equals `other_row` of `other`. Two NULLs count as equal.
     #[inline(always)]
     pub fn equals(&self, row: usize, other: &Self, other_row: usize) -> bool {
         match (self.is_null(row), other.is_null(other_row), &self.values, &other.values) {
@@ -101,7 +105,8 @@ impl KeyColumn {
         }
     }
 
-    /// Whether each row from `start` on equals its row of `other`, unless it has none.
+    /// Whether row `start + n` equals row `rows[n]` of `other` for every `n`. Entries of `rows`
+    /// that are `NO_GROUP` are skipped.
     pub fn equals_all(&self, start: usize, other: &Self, rows: &[u32]) -> bool {
         fn same<T: PartialEq>(own: &[T], others: &[T], rows: &[u32]) -> bool {
             own.iter().zip(rows).all(|(own, &row)| *own == *others.get(row as usize).unwrap_or(own))
@@ -139,7 +144,7 @@ impl KeyColumn {
         Ok(Self { values, nulls })
     }
 
-    /// Without the strings, which the rows hold too.
+    /// The memory of the words or views. The strings are left out, as the build rows hold them too.
     pub fn bytes(&self) -> usize {
         match &self.values {
             KeyValues::Words(words) => size_of_val(words.as_slice()),
@@ -148,7 +153,8 @@ impl KeyColumn {
     }
 }
 
-/// Gives equal keys equal hashes, in any batch of either side.
+/// Hashes whole keys. One hasher and its clones give equal keys equal hashes in any batch of either
+/// side.
 #[derive(Clone, Default)]
 pub(crate) struct KeyHasher(DefaultHashBuilder);
 

@@ -1,4 +1,15 @@
-//! Numbers the groups of rows with equal keys, so that every index can search within one.
+//! Numbers the *groups*, the sets of rows with equal equality keys. Every index searches within a
+//! group, so none of them has to compare equality keys itself.
+//!
+//! If the build keys lie close together, as small integers or dates do, the number is computed
+//! directly: each key is one digit of a mixed-radix number. Otherwise a hash table assigns it.
+//!
+//! ```text
+//! a in 10..=12, b in 0..=4      group = (a - 10) * 5 + b
+//! ```
+//!
+//! Either way, some numbers below [`Groups::count`] may have no build rows. A row that can match
+//! nothing gets [`NO_GROUP`].
 
 use std::slice::from_ref;
 
@@ -14,7 +25,8 @@ use crate::kernels::{
 };
 use crate::tuning::ShortCut;
 
-/// Keys are their own numbers if that leaves at most this many numbers for each row.
+/// Groups are numbered directly if that takes at most this many numbers for each row, plus
+/// `FEW_NUMBERS`.
 const SPARSEST: u64 = 6;
 const FEW_NUMBERS: u64 = 1024;
 
@@ -24,11 +36,13 @@ pub(crate) struct Equality {
     pub nulls_match: bool,
 }
 
-/// The values of one key, which lie close together. NULL comes after them.
+/// One key as a digit of the group number: its 64-bit normalized form less `least`.
 #[derive(Clone, Copy)]
 struct Digit {
     least: u64,
+    /// The size of the range of build keys. If NULLs match, this is also the digit for NULL.
     values: u64,
+    /// `values`, plus one if NULLs match.
     base: u64,
 }
 
@@ -44,7 +58,8 @@ pub(crate) struct Groups {
 }
 
 impl Groups {
-    /// `groups` has a zero for each row that may match, and gets the number of its group.
+    /// On entry, `groups` has zero for each build row that may match and `NO_GROUP` for the others.
+    /// On return it has each row's group.
     pub fn build(
         equalities: &[Equality],
         batches: &[KeyBatch],
@@ -85,7 +100,7 @@ impl Groups {
         Ok(dense)
     }
 
-    /// As [`Self::build`], for probe rows. A number need not have any broadcast rows.
+    /// Fills `groups` for a probe batch, as [`Self::build`] does for the build side.
     pub fn look_up(&self, batch: &KeyBatch, groups: &mut [u32]) -> Result<()> {
         self.number(Role::Probe, batch, groups)
     }
@@ -101,6 +116,7 @@ impl Groups {
                 for (&Digit { least, values, base }, key) in digits.iter().zip(keys()) {
                     let mut offsets = words(key)?;
                     let known = if base > values && key[0].logical_null_count() > 0 {
+                        // A key just above the range must not be taken for the digit of NULL.
                         map_in_place(&mut offsets, |word| {
                             if word.wrapping_sub(least) < values {
                                 word
@@ -161,7 +177,7 @@ fn drop_nulls(equality: &Equality, chunks: &[ArrayRef], groups: &mut [u32]) {
     }
 }
 
-/// `None` if the keys must be hashed.
+/// The digits for numbering the groups directly, or `None` if the keys must be hashed.
 fn digits(
     equalities: &[Equality],
     columns: &[Vec<ArrayRef>],

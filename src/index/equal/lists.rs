@@ -1,4 +1,12 @@
-//! An inverted index: the held rows under each element of their lists.
+//! An inverted index, for conditions under which two lists share an element.
+//!
+//! Each distinct pair of an equality group and an element gets a number, and a posting list of the
+//! build rows that have it. The candidates of a probe row are the union of the posting lists of its
+//! elements, with each build row once.
+//!
+//! If one side's list must be a subset of the other's, a single element of the subset is enough to
+//! find every match. A build row is then listed only under its rarest element, or a probe row reads
+//! only its shortest posting list. That proposes too many pairs, so an exact check must follow.
 
 use std::ops::Range;
 use std::sync::Arc;
@@ -17,9 +25,11 @@ use crate::kernels::{
 };
 use crate::tuning::Branch;
 
+/// A posting list up to this length is copied with a fixed number of writes.
 const SHORT: usize = 4;
 
-/// How a key gives its elements.
+/// What the elements of a key are: the value itself, the items of a list, or the parts of a
+/// comma-separated string.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub(crate) enum Elements {
     Itself,
@@ -27,20 +37,22 @@ pub(crate) enum Elements {
     BetweenCommas,
 }
 
-/// The two keys have an element in common.
+/// The index kind for a condition in which the two keys have an element in common.
 #[derive(Clone, Copy, Debug)]
 pub(crate) struct ListOverlap {
     pub keys: PerRole<usize>,
     pub elements: PerRole<Elements>,
     pub nulls_match: bool,
-    /// A side all of whose elements the other must have. Without any, it matches every row.
+    /// The side, if any, all of whose elements the other side must have. An empty list on that side
+    /// matches every row.
     pub subset: Option<Role>,
 }
 
-/// The elements of some rows in a second key, after their rows' groups in the first.
+/// A batch with one row for each element. Key 0 is the group of the element's row, and key 1 is the
+/// element.
 struct Unnested {
     keys: KeyBatch,
-    /// Each row's first element, and the end of the last.
+    /// The index of each original row's first element, then the end of the last row's elements.
     starts: Vec<u32>,
 }
 
@@ -98,7 +110,7 @@ impl ListOverlap {
 }
 
 impl Unnested {
-    /// Zero for the elements of rows that have a group.
+    /// The input for [`Groups`]: zero for each element whose row has a group, else `NO_GROUP`.
     fn live(&self) -> Vec<u32> {
         let groups = self.keys.columns[0].as_primitive::<UInt32Type>().values();
         groups.iter().map(|&group| if group == NO_GROUP { NO_GROUP } else { 0 }).collect()
@@ -112,9 +124,12 @@ impl Unnested {
 struct InvertedIndex {
     overlap: ListOverlap,
     numbering: Groups,
-    /// Both give ranges of `rows`: for each element, and for each group where a subset is empty.
+    /// For each element's number, its posting list as a range of `rows`.
     by_element: GroupOffsets,
+    /// For each group, the range of `rows` that match because a subset is empty: the empty build
+    /// lists, or all rows if the probe side is the subset.
     by_group: GroupOffsets,
+    /// The positions in all of those lists.
     rows: Vec<u32>,
 }
 
@@ -152,7 +167,8 @@ impl IndexKind for ListOverlap {
             workers,
         )?;
 
-        // A row is listed once under an element, and a subset under its rarest element alone.
+        // A row is listed once under each distinct element, or only under its rarest if it is the
+        // subset.
         let (counts, mut last_rows) =
             (GroupOffsets::sizes(&numbers, numbering.count()), vec![NO_GROUP; numbering.count()]);
         let (mut row_of, mut unlisted) = (Vec::with_capacity(numbers.len()), source.groups.clone());
@@ -175,7 +191,8 @@ impl IndexKind for ListOverlap {
         rows.iter_mut().for_each(|element| *element = row_of[*element as usize]);
         let by_group = GroupOffsets::sort(&unlisted, source.group_count, &mut rows);
 
-        // Only the rows that have a group get a position.
+        // Only the rows that have a group get a position. `unlisted` is reused to map rows to
+        // positions.
         let order: Vec<u32> = (0..)
             .zip(&source.groups)
             .filter(|(_, group)| **group != NO_GROUP)
@@ -220,7 +237,7 @@ struct PostingsCursor<'a> {
     of_groups: Vec<Range<u32>>,
     starts: Vec<u32>,
     next_row: usize,
-    /// What is left for the row before `next_row`.
+    /// The positions that have yet to be emitted for the probe row before `next_row`.
     found: Vec<u32>,
 }
 
@@ -237,7 +254,7 @@ impl PostingsCursor<'_> {
         }
         self.found.extend(at(of_group).iter().copied());
         for list in lists {
-            // A copy of a fixed length needs no branch that depends on the list.
+            // Copying a fixed length and truncating avoids a loop whose length depends on the list.
             let len = self.found.len() + list.len();
             match rows[list.start as usize..].first_chunk::<SHORT>().filter(|_| list.len() <= SHORT)
             {
@@ -246,7 +263,8 @@ impl PostingsCursor<'_> {
             }
             self.found.truncate(len);
         }
-        // Most rows share one element with a partner, so sorting is seldom needed.
+        // Most matches share just one element, so a small bitmap can usually rule out duplicates
+        // without a sort.
         let mut seen = [0u64; 8];
         let may_repeat = self.found.iter().fold(false, |repeats, &position| {
             let (word, bit) = (&mut seen[position as usize / 64 % 8], 1 << (position % 64));

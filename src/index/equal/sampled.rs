@@ -1,4 +1,8 @@
-//! Numbers many rows with few keys: a sample finds most keys, and the rows only look theirs up.
+//! Numbers the groups of equal keys when there are many build rows but few distinct keys.
+//!
+//! A hash table sized for all rows would be large and mostly empty. Instead, a sample of the rows
+//! finds most of the keys, and every row looks its key up in a small table of those. The rows that
+//! miss are then added in a second table, in which the known keys keep their numbers.
 
 use std::slice::from_ref;
 
@@ -12,13 +16,14 @@ use crate::kernels::{NO_GROUP, Workers};
 use crate::tuning::{ShortCut, Threshold};
 
 const SAMPLE_ROWS: Threshold = Threshold::new(1 << 14, 32);
-/// With fewer, the sample would cost more than it can save.
+/// With fewer rows, the sample would cost more than it can save.
 const LEAST_ROWS: Threshold = Threshold::new(1 << 17, 32);
 
-/// The chunks of a key, and whether words stand for its values.
+/// The chunks of one key column, and whether its values fit in 64-bit words.
 pub(crate) type Chunked = (Vec<ArrayRef>, bool);
 
-/// As [`KeyTable::build`]. `None`, and no change to `groups`, if the keys are many.
+/// Does what [`KeyTable::build`] does. Returns `None` and leaves `groups` unchanged if the rows are
+/// few or the sample has many distinct keys.
 pub(crate) fn table_of_few_keys(
     columns: &[Chunked],
     groups: &mut [u32],
@@ -58,7 +63,7 @@ pub(crate) fn table_of_few_keys(
     if missed.is_empty() {
         return Ok(Some(table));
     }
-    // No missed row has a known key, so those keep their numbers.
+    // The known keys come first and no missed row has one of them, so they keep their numbers.
     let (table, numbers) = table_of(columns, &ends, &[&known[..], &missed].concat(), workers)?;
     missed
         .iter()
@@ -67,7 +72,8 @@ pub(crate) fn table_of_few_keys(
     Ok(Some(table))
 }
 
-/// A table of some rows, and their numbers in it. `ends` lie between the chunks.
+/// Builds a table of the given rows, and returns their numbers in it. `ends` has the first row of
+/// each chunk, then the end of the last.
 fn table_of(
     columns: &[Chunked],
     ends: &[u32],
@@ -85,7 +91,7 @@ fn table_of(
     let mut numbers = Vec::from_iter(0..rows.len() as u32);
     let key = |(chunks, as_words): &Chunked| {
         let taken = pieces.iter().map(|(nth, places)| take(&chunks[*nth], places, None));
-        // Taking them again lets go of the other rows' strings.
+        // `KeyColumn::take` copies the strings, which frees the table from the other rows' buffers.
         KeyColumn::new(&taken.collect::<Result<Vec<_>, _>>()?, *as_words)?.take(&numbers)
     };
     let keys = columns.iter().map(key).collect::<Result<_>>()?;

@@ -1,4 +1,11 @@
-//! A hash table over whole keys, which all threads fill at once.
+//! The hash table that gives each distinct equality key a number.
+//!
+//! It uses open addressing with linear probing. It never grows, and all threads fill it at once by
+//! compare-and-swap. A slot takes 32 bits: a row of the key columns, and as many bits of the key's
+//! hash as fit beside it. The number of a key is the row that claimed its slot, so numbers are
+//! below `rows` but need not be consecutive.
+//!
+//! Rows are handled in tiles, one step for the whole tile at a time, so that cache misses overlap.
 
 use std::hint::black_box;
 use std::ops::Range;
@@ -12,29 +19,31 @@ use crate::kernels::{CACHED_BYTES, NO_GROUP, PIECE_ROWS, Workers, bits_where, ve
 use crate::tuning::{Branch, ShortCut};
 
 const EMPTY: u32 = 0;
-/// So few rows find the slots that they fetched still in the cache.
+/// A tile is small enough that the slots fetched for it are still in the cache when they are used.
 const TILE_ROWS: usize = 256;
 const SPARE_SLOTS: usize = 1 << 15;
-/// With this many rows for each key, the table is made again from the distinct keys alone.
+/// With at least this many rows for each key, the table is rebuilt from the distinct keys alone.
 pub(crate) const CROWDED: usize = 8;
 
+/// The first slot to try, chosen by the high bits of the hash.
 #[inline(always)]
 fn home(hash: u64, slots: usize) -> usize {
     ((u128::from(hash) * slots as u128) >> 64) as usize
 }
 
-/// A key's number is that of one row of `keys` that has it.
+/// Maps a key to its number, which is one of the rows of `keys` that have that key.
 pub(crate) struct KeyTable {
     pub keys: Vec<KeyColumn>,
     pub rows: usize,
-    /// At most half are taken. Each has a row plus one under `row_mask`, and bits of its hash above.
+    /// At most half of the slots are taken. A taken slot has its row plus one in the bits of
+    /// `row_mask`, and bits of the hash above them.
     slots: Vec<AtomicU32>,
     row_mask: u32,
     hasher: DefaultHashBuilder,
 }
 
 impl KeyTable {
-    /// Gives each row that has a group the number of its key.
+    /// Replaces each entry of `groups`, except `NO_GROUP`, by the number of that row's key.
     pub fn build(keys: Vec<KeyColumn>, groups: &mut [u32], workers: &Workers) -> Result<Self> {
         let table = Self::of_rows(keys, groups, workers)?;
         let first_rows = || groups.iter().zip(0..).filter(|&(&group, row)| group == row);
@@ -52,7 +61,8 @@ impl KeyTable {
         Self::of_rows(keys, &mut vec![0; distinct.len()], workers)
     }
 
-    /// The same, where the number of a key is a row of `keys` itself.
+    /// As [`Self::build`], but never rebuilds the table, so the numbers are rows of the given
+    /// `keys`.
     pub fn of_rows(keys: Vec<KeyColumn>, groups: &mut [u32], workers: &Workers) -> Result<Self> {
         let rows = groups.len();
         let table = Self {
@@ -83,7 +93,8 @@ impl KeyTable {
         Ok(table)
     }
 
-    /// The hashes of some rows. Their slots are read in one short loop, so that the misses overlap.
+    /// Returns the hashes of `rows`. For a large table it also reads their first slots in one short
+    /// loop, so that the cache misses overlap.
     fn fetched(&self, keys: &[KeyColumn], rows: Range<usize>) -> Vec<u64> {
         let mut hashes = vec![0; rows.len()];
         keys.iter().for_each(|key| key.hash(&self.hasher, rows.clone(), &mut hashes));
@@ -100,7 +111,7 @@ impl KeyTable {
         if slot + 1 == self.slots.len() { 0 } else { slot + 1 }
     }
 
-    /// The row in a taken slot, if its key could have this hash.
+    /// The row in a taken slot, if the slot's hash bits agree with `hash`.
     #[inline(always)]
     fn row_in(&self, entry: u32, hash: u64) -> Option<u32> {
         ((entry ^ hash as u32) & !self.row_mask == 0).then(|| (entry & self.row_mask) - 1)
@@ -145,12 +156,13 @@ impl KeyTable {
         }
     }
 
-    /// Gives each row that has a group the number of its key, or takes its group away.
+    /// Replaces each entry of `groups`, except `NO_GROUP`, by the number of that row's key, or by
+    /// `NO_GROUP` if the table lacks the key.
     pub fn look_up(&self, keys: &[KeyColumn], groups: &mut [u32]) {
         let (slots, row_mask) = (self.slots.as_slice(), self.row_mask);
         for (tile, start) in groups.chunks_mut(TILE_ROWS).zip((0..).step_by(TILE_ROWS)) {
             let hashes = self.fetched(keys, start..start + tile.len());
-            // The first slot settles most rows, without a branch that depends on them.
+            // The first slot settles most rows, without a branch that depends on the data.
             let mut entries = [EMPTY; TILE_ROWS];
             for (entry, &hash) in entries.iter_mut().zip(&hashes) {
                 *entry = slots[home(hash, slots.len())].load(Relaxed);
@@ -171,7 +183,8 @@ impl KeyTable {
             for at in bits_where(&is_open, |is_open| is_open).set_indices() {
                 tile[at] = self.find(hashes[at], |_| true);
             }
-            // The first row with the same bits of a hash nearly always has the same key.
+            // So far only hash bits were compared. The keys nearly always agree too, so they are
+            // checked in bulk, and row by row only if that fails.
             if !self.keys.iter().zip(keys).all(|(own, key)| key.equals_all(start, own, tile)) {
                 for ((group, hash), row) in tile.iter_mut().zip(hashes).zip(start..) {
                     if *group != NO_GROUP && !self.has_key(*group, keys, row) {

@@ -1,4 +1,7 @@
-//! The search that finds every row of a group.
+//! The index for a join on equalities alone, as in a hash join.
+//!
+//! A counting sort puts the build rows in the order of their groups (the rows with equal keys), and
+//! every row in a probe row's group is a candidate.
 
 use datafusion::common::Result;
 

@@ -1,9 +1,13 @@
-//! Turns a limit on a difference or a distance into plain bounds.
+//! Band joins: turns a limit on a difference or a distance into plain inequalities on derived keys.
 //!
-//! `broadcast + probe <= width` becomes `broadcast <= width - probe`. The move
-//! is done in floats and widened for rounding, so it may keep too many pairs,
-//! and an exact check must follow. A row on which the original arithmetic could
-//! wrap or leave the finite numbers gets no bound at all.
+//! ```text
+//! abs(b.x - p.x) <= w   becomes   b.x <= p.x + w  AND  b.x >= p.x - w
+//! ```
+//!
+//! A limit on a distance in several dimensions becomes such a pair for each dimension, which is the
+//! bounding box. The terms are moved across in floats and the bounds are widened for rounding, so
+//! they may keep too many pairs but never too few, and an exact check must follow. A row on which
+//! the original arithmetic could wrap or leave the finite numbers gets an infinite bound.
 
 use std::ops::RangeInclusive;
 use std::sync::Arc;
@@ -16,7 +20,8 @@ use super::bound::{Bound, Direction};
 use crate::kernels::{KeyBatch, PerRole, Role, Workers, as_floats};
 
 const SAMPLED_TOTALS: usize = 512;
-/// An offset rounds the keys. This one leaves half of their digits for what lies within a gap.
+/// Adding an offset rounds the keys. An offset of at most this many times the least gap between
+/// keys leaves half of a float's digits to tell values within that gap apart.
 const OFFSET_PER_GAP: f64 = (1 << 26) as f64;
 
 /// One key, multiplied by `factor`.
@@ -46,6 +51,7 @@ pub(crate) enum Relation {
     SquareWithin,
 }
 
+/// A condition that limits each of `sums` by `width`, in the way that `relation` says.
 #[derive(Clone, Debug)]
 pub(crate) struct Band {
     pub sums: Vec<Sum>,
@@ -57,9 +63,9 @@ pub(crate) struct Band {
     pub truncation: f64,
 }
 
-/// One side's share of a band, for a batch of rows.
+/// What one side contributes to a band, for each row of a batch.
 struct Share {
-    /// For each sum, the total of this side's operands.
+    /// For each of the band's sums, this side's operands added up.
     totals: Vec<Vec<f64>>,
     /// Zeros if the width is on the other side.
     widths: Vec<f64>,
@@ -127,7 +133,7 @@ impl Band {
         Ok(Share { totals, widths, slack: slack.collect(), nulls })
     }
 
-    /// The key that `role` brings to the bound on one sum in one direction, plus `offset`.
+    /// The derived key of `role` for the bound on one sum in one direction, plus `offset`.
     fn key(
         &self,
         role: Role,
@@ -146,7 +152,8 @@ impl Band {
         .collect()
     }
 
-    /// A side's key for one bound, whatever the other side holds. NaN stands for NULL.
+    /// One side's derived key for one bound, valid whatever rows the other side has. NaN stands for
+    /// NULL.
     pub fn key_alone(
         &self,
         role: Role,
@@ -158,7 +165,7 @@ impl Band {
         let mut key = self.key(role, &share, (sum, direction), 0.0);
         let is_distance = self.is_distance();
         for (other, way) in self.sides().filter(|&side| is_distance || side == (sum, direction)) {
-            // Two totals within half of the range cannot wrap together.
+            // If each side's part lies within half of the range, their sum cannot wrap.
             let exact_in = &self.sums[other].exact_in;
             for ((key, total), slack) in key.iter_mut().zip(&share.totals[other]).zip(&share.slack)
             {
@@ -186,7 +193,7 @@ impl Band {
     }
 }
 
-/// Between the totals of a sample that differ.
+/// The smallest positive difference between two rows' parts of a sum, in a sample of the rows.
 fn least_gap(shares: &[Share]) -> f64 {
     let rows: usize = shares.iter().map(|share| share.slack.len()).sum();
     let of_sum = |sum: usize| {
@@ -199,19 +206,20 @@ fn least_gap(shares: &[Share]) -> f64 {
     (0..shares[0].totals.len()).map(of_sum).fold(f64::INFINITY, f64::min)
 }
 
-/// A band as bounds on keys that it derives.
+/// The plain bounds of a band, and what it takes to derive their keys for a probe batch.
 pub(crate) struct BandKeys {
     band: Band,
     pub bounds: Vec<Bound>,
-    /// For each sum, the least and the greatest broadcast total.
+    /// For each sum, the least and the greatest part that a build row contributes.
     extremes: Vec<(f64, f64)>,
-    /// Added to the keys of both sides, which keeps their order. Floats of one exponent are evenly
-    /// spread as words, and those are sorted and looked up the fastest.
+    /// Added to the keys of both sides, which keeps their order. It brings the keys close to one
+    /// exponent, where their bit patterns are evenly spread and so are fastest to sort and search.
     offset: f64,
 }
 
 impl BandKeys {
-    /// Appends the broadcast keys to `batches`. Probe keys will start at `first_probe_key`.
+    /// Appends the derived build keys to `batches`. The derived probe keys will be numbered from
+    /// `first_probe_key`.
     pub fn build(
         band: &Band,
         batches: &mut [KeyBatch],
@@ -255,7 +263,7 @@ impl BandKeys {
     pub fn add_probe_keys(&self, batch: &mut KeyBatch) -> Result<()> {
         let band = &self.band;
         let mut share = band.share(Role::Probe, batch)?;
-        // In a distance, one part that wraps spoils the bounds on all the others.
+        // If one sum of a distance wraps, the bounds on all the others are unsound too.
         if band.is_distance() {
             for (sum, direction) in band.sides() {
                 for row in self.rows_that_may_wrap(&share, sum, direction) {
@@ -276,7 +284,8 @@ impl BandKeys {
         Ok(())
     }
 
-    /// Where a sum that is truly beyond the bound could wrap around into it.
+    /// The probe rows for which a sum that truly lies beyond the bound could wrap around and pass
+    /// it.
     fn rows_that_may_wrap(&self, share: &Share, sum: usize, direction: Direction) -> Vec<usize> {
         let ((least, greatest), exact_in) = (self.extremes[sum], &self.band.sums[sum].exact_in);
         let (start, end) = (*exact_in.start(), *exact_in.end());
@@ -286,7 +295,7 @@ impl BandKeys {
         };
         let rows = || share.totals[sum].iter().zip(&share.slack);
         let wraps = |(total, slack): (&f64, &f64)| sign * total + slack + extreme > limit;
-        // The first pass has no branch, and nearly always finds none.
+        // The first loop has no branch, and nearly always finds no such row.
         match rows().fold(false, |any, row| any | wraps(row)) {
             true => rows().enumerate().filter(|&(_, row)| wraps(row)).map(|(at, _)| at).collect(),
             false => vec![],

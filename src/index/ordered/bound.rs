@@ -1,8 +1,12 @@
-//! One inequality between the two sides.
+//! One inequality between a build key and a probe key, such as `b.start <= p.time`.
+//!
+//! The ordered indexes take their conditions as lists of [`Bound`]s. The functions here recognise
+//! the two lists that have special indexes: bounds on a single key, and the two ends of an
+//! interval.
 
 use crate::kernels::{PerRole, Role};
 
-/// Where the broadcast key must lie, seen from the probe key.
+/// How the build key must compare with the probe key: `AtMost` is `build <= probe`.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub(crate) enum Direction {
     AtMost,
@@ -10,7 +14,7 @@ pub(crate) enum Direction {
 }
 
 impl Direction {
-    /// The key of this side that every key of the other satisfies.
+    /// The infinite key for this side with which the bound holds for every key of the other side.
     pub fn endless(self, role: Role) -> f64 {
         if (self == Self::AtMost) == (role == Role::Probe) {
             f64::INFINITY
@@ -20,7 +24,7 @@ impl Direction {
     }
 }
 
-/// An inequality between a broadcast key and a probe key of the same type.
+/// An inequality between a build key and a probe key of the same type.
 #[derive(Clone, Debug)]
 pub(crate) struct Bound {
     pub keys: PerRole<usize>,
@@ -31,7 +35,8 @@ pub(crate) struct Bound {
 }
 
 impl Bound {
-    /// Those on the start and on the end, if these are two opposed bounds on two keys.
+    /// If `bounds` describe an interval (two opposed bounds that do not share an order), returns
+    /// the bound on its start and the bound on its end.
     pub fn ends_of_range(bounds: &[Self]) -> Option<[&Self; 2]> {
         let [one, other] = bounds else { return None };
         let is_range = one.direction != other.direction && !one.shares_order_with(other);
@@ -42,12 +47,13 @@ impl Bound {
         })
     }
 
-    /// Whether there are some, and one order of the broadcast rows serves them all.
+    /// Whether there is at least one bound, and one sort order of the build rows serves them all.
     pub fn share_one_order(bounds: &[Self]) -> bool {
         matches!(bounds, [first, others @ ..] if others.iter().all(|other| other.shares_order_with(first)))
     }
 
-    /// Open ends give NULL a place in the order, which suits this bound alone.
+    /// Whether one sort order serves both bounds. A bound that NULL can satisfy shares with no
+    /// other, because it puts NULLs at the end of the order that suits its own direction.
     pub fn shares_order_with(&self, other: &Self) -> bool {
         let closed = |bound: &Self| bound.null_passes == PerRole::default();
         self.keys.build == other.keys.build && closed(self) && closed(other)

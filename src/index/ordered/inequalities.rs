@@ -1,4 +1,14 @@
-//! Indexes any number of inequalities, by choosing the structure that suits them.
+//! The index for a conjunction of inequalities. It chooses the structure that suits them.
+//!
+//! Bands are first turned into plain bounds, and each build key into *codes* (small integers in the
+//! order of the keys). The bounds on one build key form a [`Dimension`]. Then:
+//!
+//! ```text
+//! bounds on one key                     sorted rows; the matches are one range
+//! a point in ranges that never overlap  one search among the ends of the ranges
+//! two keys, each bounded one way        augmented interval list, unless rows nest too deeply
+//! anything else                         box tree
+//! ```
 
 use std::sync::Arc;
 
@@ -19,7 +29,7 @@ use crate::index::spec::{IndexKind, KeySize};
 use crate::kernels::{KeyBatch, NO_GROUP, Role, Workers, for_each_null};
 use crate::tuning::{Branch, ShortCut};
 
-/// One broadcast key and the bounds on it.
+/// One build key and the bounds on it.
 pub(crate) struct Dimension {
     pub encoder: Arc<KeyEncoder>,
     pub bounds: Vec<Bound>,
@@ -31,7 +41,7 @@ impl Dimension {
         [Direction::AtMost, Direction::AtLeast].into_iter().filter(used)
     }
 
-    /// The lower and the upper ones.
+    /// Each probe row's lower and upper limit, as inclusive codes.
     pub fn both_limits(&self, keys: &KeyBatch) -> Result<[Option<Vec<u64>>; 2]> {
         Ok([self.limits(keys, Direction::AtLeast)?, self.limits(keys, Direction::AtMost)?])
     }
@@ -63,7 +73,7 @@ struct InequalityIndex {
     structure: Structure,
 }
 
-/// All of these hold. With none, every row with equal keys is found.
+/// The index kind for a condition in which all of these bounds and bands hold.
 #[derive(Debug)]
 pub(crate) struct Inequalities {
     pub bounds: Vec<Bound>,
@@ -162,7 +172,8 @@ impl IndexKind for Inequalities {
     }
 }
 
-/// Gives a NULL the code of an open end, or takes the group from its row.
+/// Gives NULL build keys a code at one end of the order if a NULL can satisfy the bound. Otherwise
+/// their rows can match nothing and get `NO_GROUP`.
 fn place_nulls(bound: &Bound, encoder: &KeyEncoder, codes: &mut [u64], source: &mut BuildKeys) {
     let (chunks, null_passes) = (source.column(bound.keys.build), bound.null_passes);
     if null_passes.build || null_passes.probe {
@@ -173,7 +184,8 @@ fn place_nulls(bound: &Bound, encoder: &KeyEncoder, codes: &mut [u64], source: &
     }
 }
 
-/// One axis for the starts and the ends of ranges, and the codes of both.
+/// Builds one key encoder for both the starts and the ends of intervals, so that their codes can be
+/// compared with each other. Returns the codes of both too.
 pub(crate) fn build_shared_encoder(
     ends: [&Bound; 2],
     source: &mut BuildKeys,
@@ -188,7 +200,8 @@ pub(crate) fn build_shared_encoder(
     Ok((Arc::new(encoder), codes))
 }
 
-/// Returns the dimensions and their codes. Rows that a NULL rules out lose their group.
+/// Collects the bounds into dimensions, and returns those with the codes of their build keys. Rows
+/// that a NULL rules out get `NO_GROUP`.
 pub(crate) fn build_dimensions(
     bounds: Vec<Bound>,
     source: &mut BuildKeys,
@@ -201,7 +214,8 @@ pub(crate) fn build_dimensions(
             None => by_key.push(vec![bound]),
         }
     }
-    // Intervals take the first key for their start, and need no mirroring if it is limited from above.
+    // The interval list takes the first key as the start, which saves mirroring its codes if it is
+    // bounded from above.
     if let [first, _] = &by_key[..]
         && first[0].direction == Direction::AtLeast
     {
@@ -218,7 +232,8 @@ pub(crate) fn build_dimensions(
     Ok(built.into_iter().unzip())
 }
 
-/// The codes of each dimension, once for each direction of its bounds. A single one stays as it is.
+/// The codes of each dimension, once for each direction in which it is bounded. A lone dimension is
+/// returned once, because sorted rows serve both directions.
 fn with_directions(dimensions: &[Dimension], mut codes: Vec<Vec<u64>>) -> Vec<(Codes, Direction)> {
     if let [only] = dimensions {
         return vec![(
@@ -238,13 +253,15 @@ fn with_directions(dimensions: &[Dimension], mut codes: Vec<Vec<u64>>) -> Vec<(C
     sides
 }
 
+/// Mirrors the codes where needed, so that every bound reads `build <= probe`.
 fn faced(mut sides: Vec<(Codes, Direction)>) -> Vec<Codes> {
     sides.iter_mut().for_each(|(codes, direction)| codes.face(*direction));
     sides.into_iter().map(|(codes, _)| codes).collect()
 }
 
 impl InequalityIndex {
-    /// In the order of the broadcast side's [`Codes`], but not yet faced.
+    /// The probe rows' limits for each dimension and direction, in the order of `with_directions`.
+    /// They are not yet mirrored.
     fn limits(&self, keys: &KeyBatch) -> Result<Vec<(Codes, Direction)>> {
         let mut all = vec![];
         for dimension in &self.dimensions {

@@ -1,11 +1,17 @@
-//! Maps an ordered key to small integer codes, so that one set of kernels serves all types.
+//! Maps an ordered key of any type to *codes*: small integers in the same order as the keys. The
+//! ordered indexes work on codes alone, so one implementation serves all types.
 //!
-//! Broadcast values get the codes `2..=top - 2`. A probe value outside them
-//! gets `1` or `top - 1`, and `0` and `top` are left for NULLs. Codes are small
-//! enough for `group * (top + 1) + code` to fit in a word, which is how a
-//! search stays within an equality group.
+//! A code is normally the key's *word* (its 64-bit normalized form) less the least build word, plus
+//! two. Strings, and keys that span too wide a range, are replaced by their ranks first.
 //!
-//! Ordered keys as small integers.
+//! ```text
+//! key    NULL  below 10  10  11  12  15  above 15  NULL      build keys: 10, 12, 15
+//! code   0     1         2   3   4   7   8         9 = top
+//! ```
+//!
+//! Build keys get the codes `2..=top - 2`, a probe key outside their range gets `1` or `top - 1`,
+//! and `0` and `top` are left for NULLs. `group * (top + 1) + code` always fits in 64 bits, which
+//! is how a search stays within a group of rows with equal equality keys.
 
 use std::ops::Range;
 use std::slice::from_ref;
@@ -24,12 +30,14 @@ const LEAST_CODE: u64 = 2;
 
 pub(crate) struct KeyEncoder {
     ranks: Ranks,
+    /// The word or doubled rank that gets `LEAST_CODE`.
     least: u64,
+    /// The greatest code.
     pub top: u64,
 }
 
-/// Keys too wide for a code are replaced by their rank among the broadcast
-/// keys: `2 * rank + 1` for one of them, `2 * rank` for a key between two.
+/// Keys too wide for a code are replaced by their doubled rank among the distinct build keys:
+/// `2 * rank + 1` for a key that is one of them, and `2 * rank` for a key between two.
 enum Ranks {
     NotNeeded,
     Words(SortedWords),
@@ -37,7 +45,8 @@ enum Ranks {
 }
 
 impl KeyEncoder {
-    /// Returns the axis and the codes of each column, which are arbitrary for a NULL.
+    /// Builds one encoder for all `columns` and returns their codes. The code of a NULL is
+    /// arbitrary.
     pub fn build<const COUNT: usize>(
         columns: [&[ArrayRef]; COUNT],
         group_count: usize,
@@ -67,7 +76,8 @@ impl KeyEncoder {
         Ok((encoder, codes))
     }
 
-    /// `ranked` has the keys of one column after another.
+    /// Makes the encoder and the codes from doubled ranks, given one column after another. `count`
+    /// is the number of distinct keys.
     fn ranked<const COUNT: usize>(
         count: usize,
         ranks: Ranks,
@@ -86,7 +96,7 @@ impl KeyEncoder {
         self.shifted_codes(keys, 0)
     }
 
-    /// A shift by one leads no further than `1` or `top - 1`.
+    /// The codes plus `shift`, which is -1, 0 or 1. The results stay within `1..=top - 1`.
     fn shifted_codes(&self, keys: &ArrayRef, shift: i64) -> Result<Vec<u64>> {
         let greatest = self.least + (self.top - 2 * LEAST_CODE);
         let low = self.least.saturating_sub(u64::from(shift >= 0));
@@ -101,7 +111,7 @@ impl KeyEncoder {
         Ok(codes)
     }
 
-    /// For each probe key, the last code in the bound's direction that satisfies it.
+    /// For each probe key, the inclusive limit on the build codes that satisfy `bound`.
     pub fn limits(&self, keys: &ArrayRef, bound: &Bound) -> Result<Vec<u64>> {
         let inward = if bound.direction == Direction::AtMost { -1 } else { 1 };
         let mut limits = self.shifted_codes(keys, if bound.strict { inward } else { 0 })?;
@@ -110,12 +120,13 @@ impl KeyEncoder {
         Ok(limits)
     }
 
-    /// The code that satisfies every limit in `direction` if `passes`, or else the opposite end.
+    /// The code for a NULL build key: the end of the order that satisfies every limit in
+    /// `direction` if `passes`, and the opposite end otherwise.
     pub fn null_code(&self, direction: Direction, passes: bool) -> u64 {
         if passes == (direction == Direction::AtMost) { 0 } else { self.top }
     }
 
-    /// Whether codes lie as far apart as the words of their keys.
+    /// Whether the difference of two codes is that of their keys' words. Ranks keep only the order.
     pub fn keeps_distances(&self) -> bool {
         matches!(self.ranks, Ranks::NotNeeded)
     }
@@ -129,7 +140,7 @@ impl KeyEncoder {
     }
 }
 
-/// Returns the distinct ones, and `2 * rank + 1` for each.
+/// Returns the distinct words in order, and `2 * rank + 1` for each input word.
 fn rank_words(mut all: Vec<u64>, workers: &Workers) -> Result<(SortedWords, Vec<u64>)> {
     let entries = |piece: Range<usize>| piece.map(|row| (all[row], row as u32, ()));
     let Sorted { mut words, rows, .. } = radix_sorted(all.len(), entries, workers)?;
@@ -145,15 +156,15 @@ fn rank_words(mut all: Vec<u64>, workers: &Workers) -> Result<(SortedWords, Vec<
 
 /// Codes from `0` to `top`, one for each row of a side.
 ///
-/// The interval index and the box tree take several of these for each side, and find
-/// the pairs where every broadcast code is at most the probe's.
+/// The box tree takes several of these for each side, and finds the pairs in which every build code
+/// is at most the probe row's.
 pub(crate) struct Codes {
     pub values: Vec<u64>,
     pub top: u64,
 }
 
 impl Codes {
-    /// Turns "at least" into "at most".
+    /// Mirrors the codes of an "at least" bound, which turns it into an "at most" bound.
     pub fn face(&mut self, direction: Direction) {
         let top = self.top;
         if direction == Direction::AtLeast {

@@ -1,4 +1,10 @@
 //! Indexes for inequalities.
+//!
+//! - `bound` and `band` describe the conditions, and `inequalities` chooses a structure for them.
+//! - `key_encoder` turns keys of any type into small integers, with `sorted_bytes` for strings.
+//! - The structures are `sorted` for one key, `interval` for two, and `box_tree` for any number.
+//! - `not_equal` serves `<>`, and `top_k` serves as-of and nearest-value joins, with `voronoi` for
+//!   the single nearest row. Both build on `sorted`.
 
 pub(crate) mod band;
 pub(crate) mod bound;

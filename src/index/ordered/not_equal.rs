@@ -1,4 +1,8 @@
-//! Finds the keys that differ from the probe's: those below it and those above.
+//! The index for `build <> probe`.
+//!
+//! The build rows are sorted by the key within each group (the rows with equal equality keys), so
+//! the matches of a probe row are two ranges: the keys below its own, and those above. A NULL on
+//! either side matches nothing.
 
 use std::slice::from_ref;
 
@@ -19,7 +23,7 @@ struct NotEqualIndex {
     sorted: SortedRows,
 }
 
-/// The two keys differ.
+/// The index kind for a condition in which these two keys differ.
 #[derive(Debug)]
 pub(crate) struct NotEqual(pub PerRole<usize>);
 

@@ -1,4 +1,9 @@
-//! Rows sorted by group and one key: every answer is a range of positions.
+//! Build rows sorted by group and by one key, so that bounds on that key select one range of them.
+//!
+//! A row's *group* (the number of its equality keys) and its *code* (a small integer in the order
+//! of the key) are packed into one 64-bit *word*, `group * (top + 1) + code`. The words are radix
+//! sorted, and a row's *position* is its place among them. One rank query then finds both the group
+//! and the key, and a range never leaves its group.
 
 use std::hint::select_unpredictable;
 use std::ops::Range;
@@ -9,6 +14,7 @@ use super::key_encoder::Codes;
 use crate::kernels::{NO_GROUP, Sorted, SortedWords, Workers, prefetch, radix_sorted, vectorised};
 use crate::tuning::ShortCut;
 
+/// The starts of the groups are stored if there are at least this many rows for each group.
 const ROWS_PER_LISTED_GROUP: usize = 16;
 
 /// One word that orders rows by group, then by code.
@@ -17,7 +23,8 @@ pub(crate) fn in_group(group: u32, code: u64, top: u64) -> u64 {
     u64::from(group) * (top + 1) + code
 }
 
-/// Makes such a word of each code, after a change.
+/// Replaces each code by the [`in_group`] word of `change(code)`, or by `for_no_group` if its row
+/// has no group.
 #[inline]
 pub(crate) fn put_in_groups(
     codes: &mut [u64],
@@ -40,7 +47,8 @@ pub(crate) fn put_in_groups(
     );
 }
 
-/// The rows that have a group, ordered by [`in_group`]. `payload` gets a row and its group.
+/// Sorts the rows that have a group by [`in_group`]. `payload` is given a row and its group, and
+/// returns a value that moves with the row.
 pub(crate) fn sort_rows<Payload: Copy + Send>(
     codes: &Codes,
     groups: &[u32],
@@ -61,7 +69,7 @@ pub(crate) fn sort_rows<Payload: Copy + Send>(
 pub(crate) struct SortedRows {
     words: SortedWords,
     top: u64,
-    /// The first position of each group up to the last, and its end. Empty if they are many.
+    /// The first position of each group, then the end of the last. Empty if there are many groups.
     starts: Vec<u32>,
 }
 
@@ -90,14 +98,15 @@ impl SortedRows {
         rank(codes.start)..rank(codes.end)
     }
 
-    /// For each probe row, the first position in its group with at least its code plus `more`.
-    /// Zero without a group.
+    /// For each probe row, the first position in its group whose code is at least the row's code
+    /// plus `more`. It is zero for a row without a group.
     pub fn ranks(&self, groups: &[u32], mut codes: Vec<u64>, more: u64) -> Vec<u32> {
         put_in_groups(&mut codes, groups, self.top, 0, |code| code + more);
         self.words.ranks(&codes)
     }
 
-    /// The first position within each probe row's inclusive limits, and the end.
+    /// For each probe row, the start and the end of the positions within its inclusive limits. A
+    /// missing limit stands for that end of the group.
     pub fn edges(&self, [lower, upper]: [Option<Vec<u64>>; 2], groups: &[u32]) -> [Vec<u32>; 2] {
         [(lower, 0), (upper, 1)].map(|(limits, after)| match (limits, self.starts.len()) {
             (Some(limits), _) => self.ranks(groups, limits, after),
@@ -127,8 +136,9 @@ impl SortedRows {
         prefetch(self.words.all(), position as usize + 1);
     }
 
-    /// The `count` positions of the group that are nearest to `code`, whose rank is `centre`.
-    /// Unless codes tell distances, it takes so many on both sides. The code `top` is the farthest.
+    /// The `count` positions in `group` that are nearest to `code`, whose rank is `centre`. If
+    /// codes keep only the order and not the distances, it takes `count` positions on each side.
+    /// The code `top`, which stands for NULL, is the farthest from any other.
     #[inline(always)]
     pub fn around(
         &self,
@@ -157,7 +167,7 @@ impl SortedRows {
         found
     }
 
-    /// The positions with the same group and code.
+    /// The positions with the same group and code as `position`.
     pub fn equals_of(&self, position: u32) -> Range<u32> {
         let equal =
             self.words.get(position as usize).map_or(0..0, |word| self.words.equal_range(word));

@@ -1,4 +1,9 @@
-//! Ranks keys that do not fit in a word.
+//! Ranks keys that do not fit in 64 bits, such as strings, among the distinct build keys.
+//!
+//! The prefix that all build keys share is skipped, and the next eight bytes of a key are its
+//! *head*. A search finds the head with a rank index, and compares whole strings, by binary search,
+//! only among the keys with that head. Ranks are doubled: `2 * rank + 1` for a key that is present,
+//! and `2 * rank` for one that is not.
 
 use datafusion::arrow::array::{Array, AsArray, BinaryViewArray, UInt32Array};
 use datafusion::arrow::compute::take;
@@ -6,7 +11,7 @@ use datafusion::common::Result;
 
 use crate::kernels::{SortedWords, Workers};
 
-/// Distinct byte strings in order, found through the eight bytes after their common prefix.
+/// The distinct byte strings in order, with their common prefix and the head of each.
 pub(crate) struct SortedBytes {
     prefix: Vec<u8>,
     heads: SortedWords,
@@ -14,6 +19,7 @@ pub(crate) struct SortedBytes {
 }
 
 impl SortedBytes {
+    /// Also returns the doubled rank of each key, which is zero for a NULL.
     pub fn build(keys: &BinaryViewArray, workers: &Workers) -> Result<(Self, Vec<u64>)> {
         let prefix = keys.iter().flatten().reduce(|prefix, key| {
             &prefix[..prefix.iter().zip(key).take_while(|(a, b)| a == b).count()]
@@ -55,7 +61,7 @@ impl SortedBytes {
         each().zip(ranks).map(|(key, (rank, head))| self.ranked(key, head, rank as usize)).collect()
     }
 
-    /// `rank` is that of the key's `head` among the heads.
+    /// The doubled rank of `key`. `rank` is the number of heads below the key's `head`.
     fn ranked(&self, key: &[u8], head: u64, rank: usize) -> u64 {
         if !self.prefix.is_empty() && !key.starts_with(&self.prefix) {
             return if key < self.prefix.as_slice() { 0 } else { self.distinct.len() as u64 * 2 };
@@ -76,6 +82,7 @@ impl SortedBytes {
     }
 }
 
+/// The first eight bytes, padded with zeros, as a number that keeps their order.
 fn head(bytes: &[u8]) -> u64 {
     let first = bytes
         .first_chunk()

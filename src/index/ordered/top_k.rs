@@ -1,4 +1,16 @@
-//! Each probe row's first rows where the order follows a sorted key: as-of, and the nearest value.
+//! The index for each probe row's top k when the order follows one build key: as-of joins, and the
+//! nearest value.
+//!
+//! The build rows are sorted by that key within each group (the rows with equal equality keys). For
+//! an as-of join the bounds select a range, and the top k lie at one end of it. For the nearest
+//! value, the search finds the probe key's place and widens a range around it. The single nearest
+//! row takes just one search in a [`Voronoi1d`].
+//!
+//! ```text
+//! b.t <= p.t ORDER BY b.t DESC    End::Greatest
+//! b.t >= p.t ORDER BY b.t         End::Least
+//! ORDER BY abs(b.t - p.t)         End::Around
+//! ```
 
 use datafusion::common::Result;
 
@@ -15,12 +27,13 @@ use crate::kernels::Role;
 use crate::kernels::{AHEAD, KeyBatch, NO_GROUP, Workers, as_floats, integer_range, value_type};
 use crate::tuning::ShortCut;
 
-/// Where the first rows lie.
+/// Where the top k lie among the sorted rows that pass the bounds.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub(crate) enum End {
     Least,
     Greatest,
-    /// On both sides of the one bound, which then rules out nothing.
+    /// On both sides of the probe key. The single bound then only names the keys, and rules out no
+    /// row.
     Around,
 }
 
@@ -28,13 +41,14 @@ struct SortedTopKIndex {
     dimension: Dimension,
     sorted: SortedRows,
     end: End,
-    /// Where codes tell distances.
+    /// Present for `End::Around` if differences of codes are true distances.
     voronoi: Option<Voronoi1d>,
-    /// How far a probe key may be from zero, so that no distance to it wraps.
+    /// The largest magnitude of a probe key whose distance to a build key cannot overflow. For a
+    /// key beyond it, every row of the group is a candidate.
     reach: f64,
 }
 
-/// The rows at one end of those that pass the bounds, which are all on one key.
+/// The index kind for the top k among the rows that pass `bounds`, which are all on one build key.
 #[derive(Debug)]
 pub(crate) struct SortedTopK {
     pub bounds: Vec<Bound>,
@@ -85,7 +99,8 @@ impl IndexKind for SortedTopK {
     }
 }
 
-/// The code `top` is the farthest from any.
+/// Puts each border halfway between two neighbouring keys. A NULL key, which has the code `top`, is
+/// never nearer than the key before it.
 fn halfway(words: &[u64], top: u64, workers: &Workers) -> Result<Voronoi1d> {
     let border = |at: usize, first: u64| match words[at + 1] {
         last if last == first + top => last,

@@ -1,4 +1,14 @@
-//! Gives each position a stretch of its group's codes, so that one search finds the nearest row.
+//! A Voronoi diagram in one dimension, so that one search finds the nearest build row.
+//!
+//! The rows are sorted by *word*, a number that combines their equality group and their key's code.
+//! Each row owns the cell of words that are nearest to it, and the cells of a group cover all of
+//! its words. Only the last word of each cell is stored, so the rank of a probe's word among those
+//! is the nearest row's position in the sorted order.
+//!
+//! ```text
+//! codes         10  20  50
+//! cells end at  15  35  top      code 30 has rank 1, the position of 20
+//! ```
 
 use datafusion::common::Result;
 
@@ -7,15 +17,17 @@ use crate::index::cursors::NO_POSITION;
 use crate::kernels::{NO_GROUP, SortedWords, Workers, vec_bytes};
 
 pub(crate) struct Voronoi1d {
-    /// The last word of each stretch.
+    /// The last word of each cell.
     words: SortedWords,
     top: u64,
+    /// Whether each group has any rows.
     has_rows: Vec<bool>,
 }
 
 impl Voronoi1d {
-    /// `sorted` orders the positions by group. `border` gives the last word that is nearer to a
-    /// position than to the next in its group, whose first word it gets too.
+    /// `sorted` has the word of each position. `border(position, first)` gives the last word in the
+    /// cell of a position that is not the last of its group, where `first` is the group's first
+    /// word.
     pub fn new(
         sorted: &[u64],
         top: u64,
@@ -35,7 +47,7 @@ impl Voronoi1d {
         Ok(Self { words: SortedWords::new(words, workers)?, top, has_rows })
     }
 
-    /// [`NO_POSITION`] where the group has no rows.
+    /// The nearest position for each probe row, or [`NO_POSITION`] if its group has no rows.
     pub fn positions(&self, groups: &[u32], mut codes: Vec<u64>) -> Vec<u32> {
         put_in_groups(&mut codes, groups, self.top, 0, |code| code);
         let mut positions = self.words.ranks(&codes);

@@ -1,7 +1,16 @@
-//! Totals as differences of running sums, for bounds on one key or on the two ends of an interval.
+//! Computes each probe row's counts and sums from prefix sums, without listing its matches.
 //!
-//! The intervals that meet a probe are those that start early enough, less those that end too early.
-//! That holds for intervals that start before they end. The others are searched for as usual.
+//! With bounds on one build key, the matches are a range of the sorted rows, and an aggregate is
+//! the difference of the prefix sums at the two ends of that range. With bounds on the two ends of
+//! an interval, the rows are sorted twice, by start and by end:
+//!
+//! ```text
+//! matches = intervals that start early enough - intervals that end too early
+//! ```
+//!
+//! That holds if everything that ends too early also starts early enough, which leaves two
+//! exceptions. Build intervals that end before they start go into an ordinary index, which gives
+//! them as candidates. For a probe interval that ends before it starts, a scan corrects the result.
 
 pub(crate) mod partial_aggregates;
 
@@ -25,9 +34,10 @@ use crate::kernels::Role;
 use crate::kernels::{KeyBatch, NO_GROUP, Workers, vec_bytes};
 use partial_aggregates::{AggregateInput, Integers, PartialAggregates};
 
-/// The rows in one order, with their running sums.
+/// The build rows in one sort order, with the prefix sums of the aggregate inputs in that order.
 struct SortedSums {
     sorted: SortedRows,
+    /// Two for each aggregate input, as [`AggregateInput::numbers`] gives them.
     sums: Vec<Option<Integers>>,
 }
 
@@ -45,6 +55,7 @@ impl SortedSums {
         Ok((Self { sorted, sums }, order))
     }
 
+    /// For each range, these prefix sums at its end less those of `starts` at its start.
     fn less(&self, starts: &Self, ranges: &[Range<u32>]) -> PartialAggregates {
         let both = self.sums.iter().zip(&starts.sums);
         PartialAggregates {
@@ -71,12 +82,14 @@ struct OneKeySums {
 
 struct IntervalSums {
     encoder: Arc<KeyEncoder>,
-    /// On the start, then on the end.
+    /// The bound on the start, then the bound on the end.
     bounds: [Bound; 2],
     by_start_and_end: [SortedSums; 2],
-    /// The codes of the ends, and the rows in the order of their starts.
+    /// The code of each build row's end.
     ends: Vec<u64>,
+    /// The build rows in the order of their starts.
     by_start: Vec<u32>,
+    /// The index over the intervals that end before they start.
     inverted: Option<Box<dyn JoinIndex>>,
 }
 
@@ -91,7 +104,8 @@ fn numbers_of(
     Ok(numbers.into_iter().flatten().collect())
 }
 
-/// Where no point has two partners, finding the one is less work than two searches and two sums.
+/// Builds a plain lookup instead if the ranges are disjoint. Finding a point's only match is less
+/// work than two searches and a difference of sums.
 fn as_lookup(
     point: PointInRange,
     encoder: &Arc<KeyEncoder>,
@@ -100,6 +114,7 @@ fn as_lookup(
     workers: &Workers,
 ) -> Result<Option<BuiltIndex>> {
     let room = (u128::from(encoder.top) + 1) * source.group_count as u128;
+    // Ranges that are together longer than the whole key space must overlap.
     if point.drop_empty([&starts.values, &ends.values], &mut source.groups) > room {
         return Ok(None);
     }
@@ -107,7 +122,8 @@ fn as_lookup(
     point.are_apart(&ranges).then(|| lookup::build(point, encoder, ranges, workers)).transpose()
 }
 
-/// Counts and sums over the rows that pass the bounds, in place of those rows.
+/// The index kind that gives counts and sums over the rows that pass `bounds`, in place of the
+/// rows.
 #[derive(Debug)]
 pub(crate) struct PrefixSums {
     pub bounds: Vec<Bound>,
@@ -220,6 +236,7 @@ impl JoinIndex for IntervalSums {
         let (latest, earliest, mut groups) = (latest?, earliest?, groups);
         let [is_start_open, is_end_open] =
             self.bounds.each_ref().map(|bound| bound.null_passes.build);
+        // These limits come from NULL probe keys, which only an open end can satisfy.
         for (row, group) in groups.iter_mut().enumerate() {
             if latest[row] == 0 && !is_start_open
                 || earliest[row] == self.encoder.top && !is_end_open
@@ -233,7 +250,8 @@ impl JoinIndex for IntervalSums {
         let ranges: Vec<Range<u32>> =
             ended.into_iter().zip(started).map(|(ended, started)| ended..started).collect();
         let mut partials = by_start.less(by_end, &ranges);
-        // An interval that both starts too late and ends too early was taken off without being counted.
+        // An interval that both starts too late and ends too early was subtracted without having
+        // been counted, so it is added back.
         for row in (0..groups.len()).filter(|&row| earliest[row] > latest[row] + 1) {
             let between = by_start.sorted.positions(groups[row], latest[row] + 1..earliest[row]);
             partials.scanned += between.len();

@@ -1,4 +1,9 @@
-//! Counts and exact sums over each probe row's partners.
+//! The numbers behind prefix sums: what each build row adds to a count or a sum, and the resulting
+//! aggregates for each probe row.
+//!
+//! Only integers and decimals are summed. Their arithmetic wraps, as DataFusion's sums do, so the
+//! difference of two prefix sums is right even if the prefix sums overflow. With floats, that
+//! difference would lose digits.
 
 use std::num::Wrapping;
 use std::ops::Range;
@@ -11,14 +16,15 @@ use datafusion::common::{Result, internal_err};
 
 use crate::kernels::{Workers, for_each_null};
 
-/// A held key whose values are counted, and perhaps summed.
+/// A build key whose non-NULL values are counted, and also summed if `is_summed`.
 #[derive(Clone, Copy, Debug)]
 pub(crate) struct AggregateInput {
     pub key: usize,
     pub is_summed: bool,
 }
 
-/// A number for each probe row, or for each row or place in an order. They wrap as DataFusion's sums do.
+/// A column of wrapping integers: the values of the build rows, their prefix sums, or the results
+/// for the probe rows. `Wide` is for decimals.
 #[derive(Clone)]
 pub(crate) enum Integers {
     Narrow(Vec<i64>),
@@ -50,7 +56,7 @@ impl Integers {
         }
     }
 
-    /// Zero for NULL.
+    /// The values of a key, with zero for NULL.
     fn of(chunks: &[ArrayRef], workers: &Workers) -> Result<Self> {
         let mut numbers = match chunks[0].data_type() {
             DataType::Int64 => Self::Narrow(values_of::<Int64Type>(chunks, workers)?),
@@ -70,10 +76,10 @@ impl Integers {
         Ok(numbers)
     }
 
-    /// The sum before each place in an order of the rows, and that of all.
+    /// The exclusive prefix sums of the values taken in `order`, followed by their total.
     pub fn prefix_sums(&self, order: &[u32], workers: &Workers) -> Result<Self> {
         Ok(map_numbers!(self, values => {
-            // The last value only makes room for the sum of all.
+            // Row 0 is gathered once more only to make room for the total.
             let mut sums = workers.gather(values, &[order, &[0]])?;
             sums.iter_mut().fold(Wrapping(0), |before, sum| {
                 before + Wrapping(std::mem::replace(sum, before.0))
@@ -82,7 +88,7 @@ impl Integers {
         }))
     }
 
-    /// These running sums at the ranges' ends, less `starts` at their starts.
+    /// For each range, these prefix sums at its end less the prefix sums `starts` at its start.
     pub fn between(&self, starts: &Self, ranges: &[Range<u32>]) -> Self {
         map_numbers!(self, ends => {
             let less = |range: &Range<u32>| ends[range.end as usize].wrapping_sub(starts.at(range.start as usize) as _);
@@ -106,7 +112,8 @@ impl Integers {
 }
 
 impl AggregateInput {
-    /// What each row adds to the count, unless none is NULL, and to the sum.
+    /// What each row adds to the count, and what it adds to the sum. The first is `None` if no
+    /// value is NULL, and the second if no sum is wanted.
     pub fn numbers(self, chunks: &[ArrayRef], workers: &Workers) -> Result<[Option<Integers>; 2]> {
         let mut counts = None;
         for_each_null(chunks, |row| {
@@ -120,12 +127,12 @@ impl AggregateInput {
     }
 }
 
-/// For each probe row, the partners that an index has not given as candidates.
+/// For each probe row, the aggregates over the matches that an index has not given as candidates.
 pub(crate) struct PartialAggregates {
     pub matches: Vec<i64>,
-    /// Two for each weight.
+    /// The counts and then the sums of each aggregate input. Missing counts equal `matches`.
     pub numbers: Vec<Option<Integers>>,
-    /// The rows that had to be looked at.
+    /// How many build rows had to be visited one by one.
     pub scanned: usize,
 }
 

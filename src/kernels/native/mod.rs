@@ -1,4 +1,6 @@
-//! What safe Rust cannot ask of the processor or the allocator. This is the crate's only `unsafe` code.
+//! What safe Rust cannot ask of the processor or the allocator. This is the crate's only `unsafe`
+//! code: `simd` has vector instructions, `prefetch` cache hints, and `unwritten` uninitialised
+//! vectors.
 #![allow(unsafe_code)]
 
 pub(crate) mod prefetch;
@@ -12,9 +14,10 @@ pub(crate) fn return_memory_promptly() {
 
     use mimalloc as _;
 
-    /// `mi_option_purge_delay`, in its versions 2 and 3.
+    /// The value of `mi_option_purge_delay` in mimalloc 2 and 3.
     const PURGE_DELAY: c_int = 15;
-    // SAFETY: this is its signature in mimalloc.h, and it ignores an option that it does not know.
+    // SAFETY: the signature is that in mimalloc.h, and mimalloc ignores options that it does not
+    // know.
     unsafe extern "C" {
         safe fn mi_option_set(option: c_int, value: c_long);
     }

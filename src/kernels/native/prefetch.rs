@@ -1,4 +1,7 @@
-//! Asks for memory before it is needed.
+//! Software prefetching, for loops that read a large table at scattered places.
+//!
+//! Such a loop asks for the item that it will need some iterations later, so that its cache misses
+//! overlap. Prefetching does nothing on processors other than x86-64.
 
 #[cfg(target_arch = "x86_64")]
 use std::arch::x86_64::{_MM_HINT_T0, _MM_HINT_T1, _mm_prefetch};
@@ -7,19 +10,21 @@ use crate::tuning::Threshold;
 
 /// A loop asks for memory this many items before it needs it.
 pub(crate) const AHEAD: usize = 32;
-/// A table larger than this is fetched ahead.
+/// A table of more bytes than this is worth prefetching.
 pub(crate) const CACHED_BYTES: Threshold = Threshold::new(1 << 19, 64);
-/// One larger than this mostly misses the last cache too, and is fetched further ahead.
+/// A table of more bytes than this mostly misses the last-level cache too, and is prefetched
+/// [`FAR_AHEAD`] items ahead.
 pub(crate) const NEAR_BYTES: Threshold = Threshold::new(1 << 23, 64);
 pub(crate) const FAR_AHEAD: usize = 96;
 
-/// Starts to bring an item into the cache. It need not exist.
+/// Starts to bring an item into the cache. `at` may be out of bounds.
 #[inline(always)]
 pub(crate) fn prefetch<T>(items: &[T], at: usize) {
     fetch::<false, T>(items, at);
 }
 
-/// The same from [`FAR_AHEAD`], into the second-level cache, which can wait for more lines at once.
+/// As [`prefetch`], for an item that is [`FAR_AHEAD`] iterations away. It fetches into the
+/// second-level cache, which can wait for more lines at once.
 #[inline(always)]
 pub(crate) fn prefetch_far<T>(items: &[T], at: usize) {
     fetch::<true, T>(items, at);
@@ -28,7 +33,7 @@ pub(crate) fn prefetch_far<T>(items: &[T], at: usize) {
 #[inline(always)]
 fn fetch<const IS_FAR: bool, T>(items: &[T], at: usize) {
     #[cfg(target_arch = "x86_64")]
-    // SAFETY: the instruction is a hint that faults on no address, and every x86-64 processor has it.
+    // SAFETY: the instruction is a hint that never faults, and every x86-64 processor has it.
     unsafe {
         let address = items.as_ptr().wrapping_add(at).cast();
         if IS_FAR {
@@ -41,7 +46,7 @@ fn fetch<const IS_FAR: bool, T>(items: &[T], at: usize) {
     let _ = (items, at);
 }
 
-/// The items at these places, for a table of over [`NEAR_BYTES`].
+/// The items at `places`, with prefetching that suits a table of more than [`NEAR_BYTES`].
 #[inline(always)]
 pub(crate) fn far_items<'a, T: Copy>(
     items: &'a [T],

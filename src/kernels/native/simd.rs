@@ -1,4 +1,8 @@
-//! Vector instructions.
+//! SIMD helpers, each with a portable fallback that gives the same result.
+//!
+//! A portable build may assume only the oldest vector instructions. [`vectorised`] compiles a loop
+//! again for AVX2 and AVX-512, and chooses among the versions at run time. The few operations that
+//! compilers vectorise badly are written with x86-64 intrinsics.
 
 #[cfg(target_arch = "x86_64")]
 use std::arch::x86_64::{
@@ -63,7 +67,8 @@ pub(crate) fn map_in_place(words: &mut [u64], change: impl Fn(u64) -> u64) {
     );
 }
 
-/// Appends the changed items. The compiler would not inline `Vec::extend`.
+/// Appends `change` of each item to `out`. `Vec::extend` would not be inlined, and so would miss
+/// the wider instructions.
 #[inline]
 pub(crate) fn map_onto<T: Copy, U>(items: &[T], out: &mut Vec<U>, change: impl Fn(T) -> U) {
     out.reserve(items.len());
@@ -76,11 +81,11 @@ pub(crate) fn map_onto<T: Copy, U>(items: &[T], out: &mut Vec<U>, change: impl F
             }
         },
     );
-    // SAFETY: the loop has written so many slots after the last item.
+    // SAFETY: the loop has initialised `items.len()` slots after the last item.
     unsafe { out.set_len(out.len() + items.len()) };
 }
 
-/// A bit for each of 16 lanes. Compilers make poor code of the plain loop.
+/// A mask of the lanes in `0..16` that pass `test`. Compilers make poor code of the plain loop.
 #[inline(always)]
 pub(crate) fn lanes_where(test: impl Fn(usize) -> bool) -> u16 {
     let mut bytes = [0i8; 16];
@@ -97,7 +102,8 @@ pub(crate) fn lanes_where(test: impl Fn(usize) -> bool) -> u16 {
     (0..16).fold(0, |mask, lane| mask | bytes[lane] as u16 & 1 << lane)
 }
 
-/// The least of the items less `start`, which wraps. Compilers take them one by one.
+/// The minimum of `item.wrapping_sub(start)`, which is the distance from `start` to the next item
+/// at or above it, if there is one. Compilers do not vectorise the plain loop.
 #[inline(always)]
 pub(crate) fn least_step(items: &[u32; 16], start: u32) -> u32 {
     #[cfg(target_arch = "x86_64")]
@@ -117,7 +123,7 @@ pub(crate) fn least_step(items: &[u32; 16], start: u32) -> u32 {
     items.iter().fold(u32::MAX, |least, item| least.min(item.wrapping_sub(start)))
 }
 
-/// A bit for each lane in which every row is at most its limit.
+/// A mask of the lanes in which `rows[n][lane] <= limits[n]` for every `n`.
 #[inline(always)]
 pub(crate) fn lanes_within(rows: &[[i64; 16]], limits: &[i64]) -> u16 {
     #[cfg(target_arch = "x86_64")]
@@ -145,7 +151,7 @@ pub(crate) fn lanes_within(rows: &[[i64; 16]], limits: &[i64]) -> u16 {
     rows.iter().zip(limits).map(within).fold(u16::MAX, |all, own| all & own)
 }
 
-/// A bit for each item.
+/// A bitmap of the items that pass `test`.
 #[inline]
 pub(crate) fn bits_where<T: Copy>(items: &[T], test: impl Fn(T) -> bool) -> BooleanBuffer {
     let (whole, rest) = items.as_chunks::<16>();

@@ -1,4 +1,9 @@
-//! A vector that threads write in pieces, so that no one of them has to clear it first.
+//! A vector that several threads fill in disjoint pieces, without the cost of zeroing it first.
+//!
+//! [`Unwritten::whole`] gives one [`Piece`] over the uninitialised memory, which can be split
+//! further. Each piece is written from its front. A counter tracks the pieces that have not yet
+//! been dropped in a full state, and [`Unwritten::finish`] gives the vector only if it is zero. So
+//! safe code can never read an item that was not written.
 
 use std::mem::{MaybeUninit, take};
 use std::sync::atomic::{AtomicUsize, Ordering};
@@ -8,7 +13,7 @@ use datafusion::common::{Result, internal_err};
 pub(crate) struct Unwritten<T> {
     items: Vec<T>,
     len: usize,
-    /// The pieces that have not been dropped full.
+    /// The number of pieces that are still alive, or were dropped or leaked before they were full.
     open: AtomicUsize,
 }
 
@@ -42,7 +47,7 @@ impl<T: Copy> Unwritten<T> {
     }
 }
 
-/// What does not fit in a piece is dropped.
+/// Items that do not fit in a piece are discarded.
 impl<T: Copy> Piece<'_, T> {
     pub fn split_front(&mut self, len: usize) -> Self {
         self.open.fetch_add(1, Ordering::Relaxed);

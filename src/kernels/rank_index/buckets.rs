@@ -1,5 +1,13 @@
-//! Scales words to a bucket and a 16-bit rest. A bucket holds the rests of its words and the
-//! position of its first.
+//! The buckets of the rank index, and the linear map from a *word* (a 64-bit key) to its bucket.
+//!
+//! A [`BucketRange`] scales a word to a fixed-point number. The integer part is the bucket, and 16
+//! bits of the fraction are the word's *suffix*. Scaling keeps the order, though close words may
+//! become equal. A bucket takes 32 bytes, so one memory access and one vector comparison count the
+//! suffixes below a given one:
+//!
+//! ```text
+//! | 14 suffixes in order, padded with i16::MAX | position of the bucket's first word |
+//! ```
 
 use std::hint::select_unpredictable;
 use std::ops::Range;
@@ -8,14 +16,15 @@ use crate::kernels::native::simd::lanes_where;
 use crate::tuning::{ShortCut, Threshold};
 
 const SLOTS: usize = 14;
-/// Of words that are spread at random, one bucket in 700 then overflows.
+/// The average load. With uniformly random words, about one bucket in 700 then overflows.
 const WORDS_PER_BUCKET: usize = 6;
-/// With so many to a bucket, searching for its first word is less work than reading them all.
+/// With more equal words than this for each bucket, a binary search for each bucket's first word is
+/// less work than reading them all.
 const MANY_EQUAL: Threshold = Threshold::new(64, 2);
 const SUFFIX_BITS: u32 = 16;
 const SAMPLES: usize = 256;
 
-/// The rests in order, and then the two halves of a position.
+/// `SLOTS` suffixes in order, then the low and the high half of the first word's position.
 #[derive(Clone, Copy)]
 #[repr(align(32))]
 pub(crate) struct RankBucket([i16; 16]);
@@ -37,7 +46,8 @@ impl RankBucket {
         (self.0[SLOTS], self.0[SLOTS + 1]) = (position as i16, (position >> 16) as i16);
     }
 
-    /// The position after the lesser rests, and whether the next rest may be the same.
+    /// The position after the bucket's lesser suffixes, and whether the next suffix may equal that
+    /// of `scaled`.
     #[inline(always)]
     pub fn look(&self, scaled: Scaled) -> (u32, bool) {
         let suffix = scaled.suffix();
@@ -50,6 +60,7 @@ impl RankBucket {
     }
 }
 
+/// A bucket number, above a suffix of `SUFFIX_BITS` bits.
 #[derive(Clone, Copy, Default)]
 pub(crate) struct Scaled(u64);
 
@@ -65,20 +76,21 @@ impl Scaled {
     }
 }
 
-/// Cuts a range of words into equal buckets.
+/// Divides a range of words into buckets of equal width. It is one *level* of the rank index.
 #[derive(Clone, Copy)]
 pub(crate) struct BucketRange {
     least: u64,
-    /// From there to the first word above the range.
+    /// The distance from `least` to the first word above the range.
     width: u64,
-    /// Shifts that width to the top of a word, whose upper half is then a share of the buckets.
+    /// The left shift that brings `width` to the top of 64 bits. The upper half of an offset that
+    /// is shifted so is a fraction, which is multiplied by `buckets`.
     lift: u32,
     buckets: u32,
     start: Scaled,
 }
 
 impl BucketRange {
-    /// Its buckets are numbered from `first`.
+    /// Covers the range of `sorted`, with buckets that are numbered from `first`.
     pub fn new(sorted: &[u64], first: usize) -> Self {
         let wanted =
             (sorted.len() / WORDS_PER_BUCKET).max(if sorted.len() > SLOTS { 4 } else { 1 });
@@ -103,7 +115,7 @@ impl BucketRange {
         self.start.bucket()..self.scale(u64::MAX).bucket() + 1
     }
 
-    /// Whether words that differ can have the same bucket and rest.
+    /// Whether different words can have the same bucket and suffix.
     pub fn is_coarse(&self) -> bool {
         self.lift < 32 || u64::from(self.buckets) << (self.lift - 32) < 1 << SUFFIX_BITS
     }
@@ -112,7 +124,8 @@ impl BucketRange {
         u128::from(self.buckets) == 1 << (u64::BITS - self.lift)
     }
 
-    /// Whether a level would have few of these words in crowded buckets, by a sample.
+    /// Whether these words are spread evenly enough for one level: in a sample, few buckets
+    /// overflow.
     pub fn suits(sorted: &[u64]) -> bool {
         let level = Self::new(sorted, 0);
         let runs = sorted.windows(SLOTS + 1).step_by(SLOTS.max(sorted.len() / SAMPLES) | 1);
@@ -122,7 +135,8 @@ impl BucketRange {
             || 64 * runs.clone().filter(is_crowded).count() <= runs.len()
     }
 
-    /// Fills the buckets from `first` on. Returns the crowded ones, with their positions.
+    /// Fills `buckets`, which are numbered from `first`. `sorted` has all words of this level, and
+    /// starts at `first_position`. Returns the buckets that overflow, with their words' positions.
     pub fn fill(
         self,
         buckets: &mut [RankBucket],
@@ -131,7 +145,7 @@ impl BucketRange {
         first_position: usize,
     ) -> Vec<(usize, Range<usize>)> {
         let before = |bucket| sorted.partition_point(|&word| self.scale(word).bucket() < bucket);
-        // Equal words need no rests, since none is below another.
+        // A bucket of equal words needs no suffixes, since none of them is below another.
         if self.has_bucket_for_each_word()
             && sorted.len() > MANY_EQUAL.get() * self.buckets as usize
             && ShortCut::EqualWords.is_taken()
@@ -143,6 +157,7 @@ impl BucketRange {
         }
         let (mut start, end) = (before(first), before(first + buckets.len()));
         let (mut previous, mut slot) = (usize::MAX, 0);
+        // Until the next loop, a bucket's position holds the end of its words in `sorted`.
         for (&word, next) in sorted[start..end].iter().zip(start as u32 + 1..) {
             let scaled = self.scale(word);
             slot = if scaled.bucket() == previous { SLOTS.min(slot + 1) } else { 0 };

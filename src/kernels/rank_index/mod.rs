@@ -1,7 +1,13 @@
-//! Finds a word's place among sorted words, mostly in one access to memory that is not cached.
+//! Finds the rank of a *word* (a 64-bit key) among sorted words, usually with one cache miss where
+//! a binary search would have many.
 //!
-//! The words are cut into stretches in which they are evenly spread, each with a level of buckets.
-//! A bucket that is crowded even so gets a level in the next tier.
+//! As in an interpolation search, the value of a word predicts its place. The words are split into
+//! radix partitions, in each of which they are about evenly spread. Each partition gets a *level*:
+//! a linear map onto small buckets, which `buckets` describes. A bucket that overflows even so
+//! points to a level of its own in the next *tier*.
+//!
+//! The index keeps only 16 bits of each word, so it gives a *floor*: a position at or shortly
+//! before the rank. `sorted_words` keeps the words too, and gives exact ranks.
 
 mod buckets;
 pub(crate) mod sorted_words;
@@ -19,7 +25,7 @@ use super::workers::Workers;
 use crate::tuning::{Branch, Threshold};
 use buckets::{BucketRange, RankBucket, Scaled};
 
-/// Marks a position that names a level of the next tier instead.
+/// Marks a bucket's position as the number of a level in the next tier.
 const NESTED: u32 = 1 << 31;
 const BUCKETS_PER_TASK: Threshold = Threshold::new(1 << 11, 4);
 
@@ -29,7 +35,8 @@ struct Tier {
 }
 
 impl Tier {
-    /// Makes a level for the positions in each part. Returns those for the next tier too.
+    /// Makes a level for each range of positions in `parts`. Also returns the ranges of the buckets
+    /// that overflow, which are the parts of the next tier.
     fn new(
         sorted: &[u64],
         parts: &[Range<usize>],
@@ -90,13 +97,14 @@ impl Tier {
 
 pub(crate) struct Floors {
     positions: Vec<u32>,
-    /// Whether the words from there may scale to the same as the one asked for. Empty unless wanted.
+    /// For each word searched for, whether the word at its floor may have the same bucket and
+    /// suffix. Only then can the floor be short of the rank. Empty unless asked for.
     ties: Vec<bool>,
 }
 
 pub(crate) struct RankIndex {
     partitions: RadixPartitions,
-    /// At least one.
+    /// There is always at least one tier.
     tiers: Vec<Tier>,
 }
 

@@ -1,4 +1,7 @@
-//! Sorted words with their directory.
+//! Sorted *words* (64-bit keys) with a [`RankIndex`] over them, for exact rank queries.
+//!
+//! The rank of a word is the number of words below it, as `partition_point` would give it. The rank
+//! index gives a floor at or shortly before the rank, and a short linear scan does the rest.
 
 use std::ops::Range;
 
@@ -12,7 +15,7 @@ use crate::kernels::workers::Workers;
 pub(crate) struct SortedWords {
     words: Vec<u64>,
     rank_index: RankIndex,
-    /// Whether a floor that ties can be short of the rank.
+    /// Whether the rank index can confuse different words. If not, every floor is the exact rank.
     is_coarse: bool,
 }
 
@@ -54,7 +57,8 @@ impl SortedWords {
         positions
     }
 
-    /// Twice each rank, and one more for a word that is among these. They must be distinct.
+    /// For each of `words`, twice its rank, plus one if it is present. The stored words must be
+    /// distinct.
     pub fn ranked(&self, words: &[u64]) -> Vec<u64> {
         let Floors { positions, ties } = self.rank_index.search::<true>(words);
         let mut ranked = Vec::from_iter(positions.iter().map(|&floor| 2 * u64::from(floor)));

@@ -1,4 +1,13 @@
-//! Any number of inequalities, as a box query over a packed static tree.
+//! A packed static R-tree for any number of inequalities, with its leaves in k-d tree order.
+//!
+//! Each inequality is one dimension of *codes* (small integers in the order of a key), mirrored
+//! where needed so that a pair matches if every build code is at most the probe row's limit. A node
+//! has up to 16 children and stores the least and the greatest code of each in every dimension. A
+//! child is skipped if one of its least codes is above the limit, and it matches as a whole if none
+//! of its greatest codes is.
+//!
+//! The tree has no pointers: the children of node `n` are the nodes from `16 * n` on in the level
+//! below, so the rows under any node are consecutive. `search` has the traversal.
 
 mod search;
 
@@ -10,9 +19,9 @@ use search::BoxCursor;
 
 pub(crate) const FANOUT: usize = 16;
 
-/// One signed code for each child of a node.
+/// One code for each child of a node, signed for the sake of vector comparisons.
 type ChildCodes = [i64; FANOUT];
-/// For missing children. It is above every limit.
+/// The codes of children that do not exist. They are above every limit.
 const MISSING: ChildCodes = [i64::MAX; FANOUT];
 
 /// The nodes at one height, each with one [`ChildCodes`] for every dimension.
@@ -25,7 +34,8 @@ pub(crate) struct BoxLevel {
 pub(crate) struct BoxTree {
     /// From the leaves up to the root.
     levels: Vec<BoxLevel>,
-    /// With several groups, the last two pin the group from above and below.
+    /// If there are several equality groups, two more dimensions hold the group and its complement.
+    /// Both are within their limits only for the probe row's own group.
     dimensions: usize,
     rows: usize,
 }
@@ -39,7 +49,8 @@ impl BoxTree {
     ) -> Result<(Self, Vec<u32>)> {
         let mut order: Vec<u32> =
             (0..groups.len() as u32).filter(|&row| groups[row as usize] != NO_GROUP).collect();
-        // Neighbouring dimensions tend to be the two ends of one range, so alternate.
+        // Neighbouring dimensions tend to be the two ends of one range, which split the rows alike,
+        // so the even dimensions take their turns before the odd ones.
         let splits: Vec<&Codes> =
             codes.iter().step_by(2).chain(codes.iter().skip(1).step_by(2)).collect();
         arrange(&mut order, &splits, 0, groups, workers)?;
@@ -113,7 +124,7 @@ impl BoxLevel {
             let (node, dimension) = (at / dimensions, at % dimensions);
             let parent = node / FANOUT * dimensions + dimension;
             least[parent][node % FANOUT] = lows.iter().copied().fold(i64::MAX, i64::min);
-            // Padding keeps a node that is not full from ever lying wholly inside.
+            // A node that is not full has `MISSING` codes, so it never matches as a whole.
             greatest[parent][node % FANOUT] = highs.iter().copied().fold(i64::MIN, i64::max);
         }
         Self { least, greatest }

@@ -1,4 +1,10 @@
-//! Takes a tile of probe rows down the tree together, in loops whose branches do not depend on the data.
+//! Searches the box tree for a tile of probe rows at a time.
+//!
+//! A recursive search for one row would branch unpredictably at every node. Instead, each height of
+//! the tree has a work list of [`OpenNode`]s for all rows of the tile. One pass over a list visits
+//! one child of each entry and tests that child's 16 children with vector instructions, with hardly
+//! a branch that depends on the data. A subtree that matches as a whole is emitted as one range,
+//! without being visited.
 
 use std::ops::Range;
 
@@ -10,12 +16,12 @@ use crate::index::ordered::key_encoder::Codes;
 use crate::kernels::{NO_GROUP, lanes_within, signed, vectorised};
 
 const TILE_ROWS: usize = 256;
-/// Passes over a tile's nodes that a cursor makes before it lets other work run.
+/// How many passes over its work lists a cursor makes before it lets other work run.
 const PASSES_PER_FILL: usize = 1 << 10;
-/// With fewer children touched, a query is too small to be likely to cover one.
+/// A query that touches fewer children of a node is unlikely to cover one, so that is not tested.
 const WIDE: u32 = 6;
 
-/// The children of a node that a row of the tile has yet to visit.
+/// A node, a row of the tile, and a bit for each child that this row has yet to visit.
 #[derive(Clone, Copy, Default)]
 struct OpenNode {
     node: u32,
@@ -37,12 +43,14 @@ pub(crate) struct BoxCursor<'a> {
     limits: Vec<Codes>,
     groups: Vec<u32>,
     tile: Range<usize>,
-    /// By row of the tile: its limits, and whether it needs more candidates.
+    /// For each row of the tile, its limit in every dimension.
     queries: Vec<i64>,
+    /// For each row of the tile, whether it needs more candidates.
     is_wanted: [bool; TILE_ROWS],
-    /// By height. The last has a node above the root.
+    /// The work list of each height, from the leaves up. The last is for an imaginary parent of the
+    /// root.
     open: Vec<Vec<OpenNode>>,
-    /// Children that match whole, with their height.
+    /// Nodes with children that match as a whole, and the height of each node.
     covered: Vec<(OpenNode, usize)>,
 }
 
@@ -107,7 +115,7 @@ impl<'a> BoxCursor<'a> {
         open.truncate(kept);
     }
 
-    /// Hands over one row of each open leaf.
+    /// Emits one matching row of each open leaf, as far as `out` has room.
     #[inline(always)]
     fn emit_rows(&mut self, first_only: bool, out: &mut Candidates) {
         let (open, is_wanted, first_row) =
@@ -160,7 +168,8 @@ impl Cursor for BoxCursor<'_> {
                     if out.is_full() {
                         break;
                     }
-                    // Long lists make for long loops, and the lowest first keeps them from growing.
+                    // Long lists make efficient loops. Taking the lowest long list first keeps the
+                    // lists from growing without bound.
                     let long = self.open.iter().position(|open| open.len() >= TILE_ROWS / 2);
                     match long.or_else(|| self.open.iter().rposition(|open| !open.is_empty())) {
                         _ if !self.covered.is_empty() => self.emit_covered(demand.first_only, out),

@@ -1,25 +1,32 @@
-//! Intervals in the order of their starts, with a directory over their ends.
+//! One layer of the augmented interval list: intervals in the order of their starts, with a rank
+//! index over the running maximum of their ends.
 //!
-//! A scan reads only the upper halves of their words, unless one equals that of its limit.
+//! Starts and ends are 64-bit *words* that combine the equality group and the key. Each is shifted
+//! to the top of its 64 bits and split into 32-bit halves, and ends are complemented, so that both
+//! tests read "at most the limit". One vector comparison then tests a window of eight intervals. A
+//! scan reads the lower halves only if an upper half equals that of its limit.
 
 use crate::kernels::{RankIndex, vec_bytes};
 
 /// Rows that are tested together, without a branch between them.
 pub(crate) const WINDOW: usize = 8;
 
-/// One half of the start, and one of the end in reverse order. Signed, as vectors compare them.
+/// One half of a start and the same half of the complemented end. They are signed for the sake of
+/// vector comparisons.
 pub(crate) type PackedEnds = [i32; 2];
 
-/// Spreads the starts and the ends over whole words, so that their upper halves tell the most.
+/// Shifts starts and ends to the top of 64 bits, so that their upper halves decide most
+/// comparisons.
 #[derive(Clone, Copy)]
 pub(crate) struct Scale {
     /// The greatest start, and one more than the greatest end.
     greatest: [u64; 2],
+    /// The left shifts for starts and for ends.
     lifts: [u32; 2],
 }
 
 impl Scale {
-    /// No word is the greatest possible.
+    /// Takes the greatest start and the greatest end. Neither may be `u64::MAX`.
     pub fn new([start, end]: [u64; 2]) -> Self {
         Self {
             greatest: [start, end + 1],
@@ -31,7 +38,7 @@ impl Scale {
         self.lifts.iter().any(|&lift| lift < u32::BITS)
     }
 
-    /// The upper halves and the lower.
+    /// The upper halves of an interval, then its lower halves.
     #[inline(always)]
     pub fn halves(&self, start: u64, end: u64) -> [PackedEnds; 2] {
         let (start, end) = (start << self.lifts[0], !(end << self.lifts[1]));
@@ -39,13 +46,13 @@ impl Scale {
         [[signed(start >> u32::BITS), signed(end >> u32::BITS)], [signed(start), signed(end)]]
     }
 
-    /// For the latest start and the earliest end that match.
+    /// The halves of a probe row's limits: the latest start and the earliest end that match.
     #[inline(always)]
     pub fn limits(&self, start: u64, end: u64) -> [PackedEnds; 2] {
         self.halves(start.min(self.greatest[0]), end.min(self.greatest[1]))
     }
 
-    /// The start of a row that matches nothing and stops every scan.
+    /// The start for padding rows, which match nothing and stop every scan.
     pub fn past_all(&self) -> u64 {
         self.greatest[0] + 1
     }
@@ -53,11 +60,11 @@ impl Scale {
 
 pub(crate) struct Layer {
     pub first_position: usize,
-    /// Followed by a window of padding.
+    /// The upper halves of each interval, followed by one window of padding.
     pub upper: Vec<PackedEnds>,
-    /// Empty if they are all the same.
+    /// The lower halves likewise. Empty if the upper halves hold all the bits.
     pub lower: Vec<PackedEnds>,
-    /// Over the greatest end so far after every `stride` rows.
+    /// Indexes the running maximum of the ends, taken after every `stride` rows.
     pub rank_index: RankIndex,
     pub stride: u32,
     /// Whether the ends are in order too, so that the matches of a probe are consecutive.

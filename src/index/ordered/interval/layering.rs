@@ -1,4 +1,9 @@
-//! Deals intervals out to layers, and builds those.
+//! Decomposes intervals into the layers of an augmented interval list (AIList), and builds them.
+//!
+//! One long interval raises the running maximum of the ends for all rows after it, and scans would
+//! have to start at that interval. So an interval that ends later than a row some way after it is
+//! moved to the next layer, where the same rule applies again. If more than about a third of a
+//! layer would move, or there would be too many layers, the caller uses a box tree instead.
 
 use std::hint::select_unpredictable;
 
@@ -11,13 +16,14 @@ use crate::index::ordered::sorted::{in_group, sort_rows};
 use crate::kernels::{PIECE_ROWS, RankIndex, Sorted, Workers};
 use crate::tuning::{Branch, Threshold};
 
-/// How many successors a row may reach past and stay in its layer. The first
-/// value that keeps most rows is used; it bounds the wasted part of a scan.
+/// How many of the following rows an interval may outlast and still stay in its layer. The first
+/// value that keeps about two thirds of the rows is used. It bounds the wasted part of a scan.
 const REACHES: [usize; 3] = [16, 64, 256];
 const MAX_LAYERS: usize = 8;
+/// A layer with this many rows gives its rank index only every second, fourth or eighth maximum.
 const DIRECTORY_WORDS: Threshold = Threshold::new(1 << 17, 16);
 
-/// Intervals in the order of their starts. Both ends are words in their groups.
+/// Intervals in the order of their starts. Starts and ends include the group, as by [`in_group`].
 #[derive(Default)]
 pub(crate) struct ByStart {
     pub rows: Vec<u32>,
@@ -26,7 +32,8 @@ pub(crate) struct ByStart {
 }
 
 impl ByStart {
-    /// Ends that are limited from above are mirrored, so that all must be at least their limits.
+    /// Ends that are bounded from above are mirrored, so that a match always needs an end that is
+    /// at least the limit.
     pub fn new(
         starts: &Codes,
         (ends, direction): (&Codes, Direction),
@@ -43,7 +50,8 @@ impl ByStart {
     }
 }
 
-/// Needs the codes no longer, so that they can be freed before the layers are built.
+/// The intervals of each layer. This step is separate from building the layers, so that the caller
+/// can free the codes in between.
 pub(crate) struct Layering(Vec<ByStart>);
 
 impl Layering {
@@ -69,7 +77,7 @@ impl Layering {
         Ok(Some(Self(layers)))
     }
 
-    /// Returns the row at each position too.
+    /// Returns the layers, their common scale, and the build row at each position.
     pub fn build(self, workers: &Workers) -> Result<(Vec<Layer>, Scale, Vec<u32>)> {
         let survey = |one: &ByStart| greatest_ends(&one.ends, stride(one.ends.len()), workers);
         let reaches: Vec<Vec<u64>> = self.0.iter().map(survey).collect::<Result<_>>()?;
@@ -107,13 +115,14 @@ impl Layering {
     }
 }
 
-/// A longer stride makes a scan start earlier, and keeps the directory in the cache.
+/// The rows for each entry of the rank index. A longer stride makes a scan start earlier, but keeps
+/// the rank index in the cache.
 fn stride(rows: usize) -> usize {
     Branch::LongStride.count_if(rows >= DIRECTORY_WORDS.get());
     (rows / DIRECTORY_WORDS.get() + 1).next_power_of_two().min(WINDOW)
 }
 
-/// The greatest end so far, after every `stride` rows.
+/// The running maximum of the ends, taken after every `stride` rows.
 fn greatest_ends(ends: &[u64], stride: usize, workers: &Workers) -> Result<Vec<u64>> {
     let greater = |one: u64, other: &u64| select_unpredictable(one > *other, one, *other);
     let mut greatest = workers.collect(ends.len().div_ceil(stride), |some| {
@@ -126,6 +135,7 @@ fn greatest_ends(ends: &[u64], stride: usize, workers: &Workers) -> Result<Vec<u
     Ok(greatest)
 }
 
+/// The upper (`HALF` = 0) or lower halves of the intervals, followed by one window of padding.
 fn halves<const HALF: usize>(
     scale: Scale,
     starts: &[u64],
@@ -143,7 +153,7 @@ fn halves<const HALF: usize>(
     })
 }
 
-/// Moves the items at these ascending places out.
+/// Removes and returns the items at `places`, which are in ascending order.
 fn extract<T: Copy>(items: &mut Vec<T>, places: &[u32]) -> Vec<T> {
     let taken = places.iter().map(|&at| items[at as usize]).collect();
     for (nth, &at) in places.iter().enumerate() {
@@ -154,14 +164,16 @@ fn extract<T: Copy>(items: &mut Vec<T>, places: &[u32]) -> Vec<T> {
     taken
 }
 
-/// The rows that end after the row `reach` places on in their layer, unless those are many.
+/// The rows to move to the next layer: those that end later than the row that stays `reach` places
+/// after them. Returns `None` if they are more than about a third of all rows.
 fn far_reaching(ends: &[u64], reach: usize) -> Option<Vec<u32>> {
     const RING: usize = 512;
     let mut kept_ends = [u64::MAX; RING];
     let mut kept = RING;
     let mut far = vec![];
     for (at, &end) in ends.iter().enumerate().rev() {
-        // Two successors, so that one inverted interval does not evict all before it.
+        // Comparing with two rows keeps one interval that ends before it starts from evicting all
+        // the rows before it.
         let successor = |places: usize| kept_ends[(kept - places) % RING];
         if end <= successor(reach).max(successor(reach + 1)) {
             kept_ends[kept % RING] = end;

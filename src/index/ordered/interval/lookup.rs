@@ -1,5 +1,13 @@
-//! A point in ranges that do not overlap. All their ends are in one order, and a point with an odd
-//! rank among them is inside a range.
+//! Finds the range that holds a point, when no two ranges overlap, as in a table of IP ranges.
+//!
+//! Each range is stored as two edges: the last value before it, and its own last value. Since the
+//! ranges are disjoint, all edges form one sorted list. A point is inside a range exactly if an odd
+//! number of edges lie below it, so one rank query answers a probe row.
+//!
+//! ```text
+//! ranges  10..=19  30..=39      15 has rank 1: range 0
+//! edges   9  19    29  39       25 has rank 2: no range
+//! ```
 
 use std::slice::from_ref;
 use std::sync::Arc;
@@ -15,10 +23,12 @@ use crate::index::ordered::key_encoder::KeyEncoder;
 use crate::index::ordered::sorted::put_in_groups;
 use crate::kernels::{KeyBatch, NO_GROUP, SortedWords, Workers, for_each_null};
 
-/// One probe key between the start and the end of a range, which are on one axis.
+/// The condition that one probe key lies between the start and the end of a build row's range. All
+/// three must use the same key encoder.
 #[derive(Clone, Copy)]
 pub(crate) struct PointInRange {
     key: usize,
+    /// Whether the bounds on the start and on the end are strict.
     excludes: [bool; 2],
 }
 
@@ -30,7 +40,8 @@ impl PointInRange {
             .then_some(Self { key: start.keys.probe, excludes: [start.strict, end.strict] })
     }
 
-    /// The last code before a range, and its own last. No point has the code zero.
+    /// The last code before a range, and the last code in it. The subtraction may saturate, because
+    /// no point has the code zero.
     #[inline(always)]
     fn edges(self, start: u64, end: u64) -> [u64; 2] {
         [
@@ -39,7 +50,7 @@ impl PointInRange {
         ]
     }
 
-    /// Takes the groups from the rows that hold no point. Returns the length of all others.
+    /// Gives `NO_GROUP` to the ranges that hold no point. Returns the total length of the others.
     pub fn drop_empty(self, [starts, ends]: [&[u64]; 2], groups: &mut [u32]) -> u128 {
         let lengths = starts.iter().zip(ends).zip(groups).map(|((&start, &end), group)| {
             let [before, last] = self.edges(start, end);
@@ -49,7 +60,7 @@ impl PointInRange {
         lengths.sum()
     }
 
-    /// Whether no two of them hold the same point.
+    /// Whether no two of the ranges hold the same point.
     pub fn are_apart(self, ranges: &ByStart) -> bool {
         let edges = |at: usize| self.edges(ranges.starts[at], ranges.ends[at]);
         (1..ranges.rows.len()).all(|at| edges(at - 1)[1] <= edges(at)[0])
@@ -62,7 +73,7 @@ struct DisjointRangeIndex {
     edges: SortedWords,
 }
 
-/// The ranges [are apart](Point::are_apart).
+/// The ranges must be disjoint, as [`PointInRange::are_apart`] checks.
 pub(crate) fn build(
     point: PointInRange,
     encoder: &Arc<KeyEncoder>,

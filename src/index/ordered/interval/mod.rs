@@ -1,9 +1,14 @@
-//! Two inequalities on two keys, such as a point in a range or an overlap.
+//! An augmented interval list (AIList), for two inequalities on two build keys, such as a point in
+//! a range or an overlap.
 //!
-//! Rows are sorted by their start. If few of them reach far past their
-//! successors, the matches of a probe lie close together: a directory finds the
-//! first row whose end is far enough, and a scan stops at the first start that
-//! is too late. The rows that do reach far are moved to a further layer.
+//! The rows are sorted by their start. A probe row matches those that start early enough and end
+//! late enough. A search in the running maximum of the ends finds where the matches can begin, and
+//! a scan from there stops at the first start that is too late. The scan is short if few intervals
+//! reach far past those that follow them, so the ones that do are moved to a further layer, which
+//! is searched in the same way.
+//!
+//! `layering` builds the layers, `layer` stores one, and `scan` searches them. `lookup` is a
+//! simpler index for a point in ranges that never overlap.
 
 mod layer;
 pub(crate) mod layering;
@@ -26,14 +31,15 @@ pub(crate) struct AugmentedIntervalList {
 }
 
 impl AugmentedIntervalList {
-    /// Returns the row at each position too.
+    /// Also returns the build row at each position.
     pub fn build(layering: Layering, workers: &Workers) -> Result<(Self, Vec<u32>)> {
         layering.build(workers).map(|(layers, scale, order)| (Self { layers, scale }, order))
     }
 
-    /// `limits` are those of the starts and of the ends.
+    /// `limits` has the probe rows' limits on the starts, then those on the ends.
     pub fn cursor(&self, limits: Vec<(Codes, Direction)>, groups: &[u32]) -> IntervalCursor<'_> {
-        // No row both starts at zero and ends at the greatest word.
+        // A probe row without a group gets limits that nothing passes: a start of at most zero and
+        // an end of at least `u64::MAX`.
         let sides = [(Direction::AtMost, 0), (Direction::AtLeast, u64::MAX)];
         let mut queries =
             limits.into_iter().zip(sides).map(|((codes, direction), (wanted, for_no_group))| {
@@ -81,7 +87,8 @@ mod tests {
     #[test]
     fn any_spread_and_number_of_intervals_gives_the_pairs_of_a_loop() {
         let (random, workers) = (&mut StdRng::seed_from_u64(1), &Workers::new(2));
-        // Narrow words, wide ones whose upper halves tie seldom, and one outlier that makes all tie.
+        // These give narrow words, wide ones whose upper halves seldom tie, and one outlier that
+        // makes all upper halves tie.
         let spreads = [(0, 1 << 21), (12, 1 << 33), (42, 1 << 63), (0, u64::MAX - 1)];
         for (rows, most_length) in [(1, 9), (13, 1 << 19), (3000, 1), (3000, 9000), (140_001, 60)] {
             for (shift, top) in spreads {

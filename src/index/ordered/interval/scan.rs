@@ -1,7 +1,10 @@
-//! Scans the layers for a batch of probe rows.
+//! Scans the layers of an augmented interval list for a batch of probe rows.
 //!
-//! All rows of a tile get one window before any gets a second. The loops have no branch
-//! that depends on the data, so the cache misses of many rows overlap.
+//! For each layer and each tile of probe rows, the rank index says where every row's scan begins.
+//! The scans then advance in rounds: each row tests one window of eight intervals before any row
+//! tests a second. A round has hardly a branch that depends on the data, so the cache misses of
+//! many rows overlap. A scan ends at the first interval that starts too late. The few rows that are
+//! still open after several rounds are finished one at a time.
 
 use std::ops::Range;
 
@@ -12,13 +15,14 @@ use crate::index::candidates::{Candidates, Cursor, Demand};
 use crate::kernels::{FAR_AHEAD, lanes_where, prefetch_far, vectorised};
 use crate::tuning::Threshold;
 
-/// After this many windows a row has so many matches that it is best scanned alone.
+/// A row that is still open after this many windows probably has many matches, and is scanned
+/// alone.
 const ROUNDS: usize = 6;
 
-/// So few probe rows find what they fetched still in the cache in their next round.
+/// A tile is small enough that what its rows fetched is still in the cache in their next round.
 const TILE_ROWS: Threshold = Threshold::new(2048, 32);
 
-/// For each set of a window's rows, as [`passing`] gives it, their places.
+/// For each mask that [`passing`] can return, the offsets of its rows within the window.
 static PLACES: [[u32; WINDOW]; 1 << WINDOW] = {
     let (mut places, mut counts, mut at) = ([[0; WINDOW]; 1 << WINDOW], [0; 1 << WINDOW], 0);
     while at < WINDOW << WINDOW {
@@ -30,15 +34,15 @@ static PLACES: [[u32; WINDOW]; 1 << WINDOW] = {
     places
 };
 
-/// From a bit for each start and end that fails, one for each row that passes.
-/// Those of the window's second half lie between those of the first.
+/// Turns two bits for each row of a window (its start fails, its end fails) into one bit for each
+/// row that passes both tests. From the lowest bit up, the rows are 0, 4, 1, 5, 2, 6, 3, 7.
 #[inline(always)]
 fn passing(failing: u16) -> u8 {
     let both = !(failing | failing >> 1) & 0x5555;
     (both | both >> (WINDOW - 1)) as u8
 }
 
-/// A bit for each start and end in a window that passes the test against its limit.
+/// Two bits for each row of a window: `test` of its start and of its end against their limits.
 #[inline(always)]
 fn ends_where(
     window: &[PackedEnds; WINDOW],
@@ -70,16 +74,19 @@ pub(crate) struct IntervalCursor<'a> {
     /// The layer being scanned and those after it.
     layers: &'a [Layer],
     scale: Scale,
-    /// For each probe row, the latest start and the earliest end that match, and their upper halves.
+    /// For each probe row, the latest start and the earliest end that match. `upper` has their
+    /// upper halves.
     starts: Vec<u64>,
     ends: Vec<u64>,
     upper: Vec<PackedEnds>,
     /// The first probe row after the current tile.
     tile_end: usize,
-    /// The rows of this round from `next` on. Those for the next round gather before `kept`.
+    /// The open scans. Those from `next` on are still due in this round, and those before `kept` go
+    /// on to the next round.
     open: Vec<OpenScan>,
     next: usize,
     kept: usize,
+    /// Zero if the next tile has yet to be opened.
     round: usize,
 }
 
@@ -123,7 +130,8 @@ impl<'a> IntervalCursor<'a> {
         }
     }
 
-    /// Gives the next rows one window each, as many as `out` has room for.
+    /// Tests one window for each open scan, until `out` is full. `IS_COARSE` says that the layer
+    /// has lower halves, which decide where the upper ones tie.
     #[inline(always)]
     fn scan_windows<const IS_COARSE: bool>(
         &mut self,
@@ -169,6 +177,7 @@ impl<'a> IntervalCursor<'a> {
                     let count = matches.count_ones() as usize;
                     found += count;
                     open[kept] = OpenScan { row, at: at + WINDOW as u32 };
+                    // The scan goes on if the window's last row starts early enough.
                     kept += usize::from((failing >> (2 * WINDOW - 2) & 1 == 0) & (count < enough));
                 }
                 found
@@ -177,7 +186,7 @@ impl<'a> IntervalCursor<'a> {
         (self.next, self.kept) = (next, kept);
     }
 
-    /// Goes on with the next row alone. Its consecutive matches become a range.
+    /// Continues the next open scan on its own, and emits consecutive matches as ranges.
     fn scan_alone(&mut self, layer: &Layer, demand: Demand, out: &mut Candidates) {
         let OpenScan { row, at } = self.open[self.next];
         let (row, mut at) = (row as usize, at as usize);
@@ -204,7 +213,7 @@ impl<'a> IntervalCursor<'a> {
     }
 }
 
-/// The length of the prefix that passes, found in time logarithmic in that length.
+/// The length of the prefix of `rows` that passes, by galloping (exponential) search.
 fn gallop(rows: Range<usize>, passes: impl Fn(usize) -> bool) -> usize {
     let has = |count: usize| count <= rows.len() && passes(rows.start + count - 1);
     let (mut step, mut count) = (WINDOW, 0);
