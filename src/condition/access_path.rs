@@ -1,4 +1,12 @@
-//! One way in which indexes can find a condition's matches.
+//! An access path is one way to find all matches of a condition with indexes.
+//!
+//! It is a list of index scans: one as a rule, one for each branch of an `OR`, or none for the
+//! nested loop. A scan proposes pairs (its *candidates*), and a residual predicate drops those that
+//! do not match. Every match comes from exactly one scan, so no duplicates need to be removed.
+//!
+//! ```text
+//! a.k = b.k AND a.t >= b.t AND f(a, b)  ──►  index on k and t, with the residual f(a, b)
+//! ```
 
 use std::sync::Arc;
 
@@ -8,16 +16,17 @@ use super::predicate::Predicate;
 use crate::index::{Band, IndexKind, IndexSpec, Inequalities, NotEqual, PrefixSums};
 use crate::kernels::PerRole;
 
-/// One index, and what its candidates must still be checked for.
+/// One index, and the predicates that its candidates must still pass.
 #[derive(Clone, Debug)]
 pub(crate) struct IndexScan {
     pub spec: IndexSpec,
-    /// The keys that `spec` names, each on batches of its own input.
+    /// The key expressions that `spec` refers to by number, each bound to its own input.
     pub keys: Arc<PerRole<Vec<PhysicalExprRef>>>,
+    /// The terms that the index does not settle.
     pub residual: Predicate,
-    /// What pairs with equal keys must be checked for, if no index has searched them.
+    /// The terms to check on pairs that are known only to have equal equality keys.
     pub in_group: Predicate,
-    /// What any pair must be checked for.
+    /// The terms to check on pairs about which nothing is known.
     pub whole: Predicate,
 }
 
@@ -29,7 +38,7 @@ impl IndexScan {
     }
 }
 
-/// Passes that together find every match once. With none, the plain loop runs.
+/// Index scans that together find every match once. With none, the nested loop runs.
 #[derive(Debug, Default)]
 pub(crate) struct AccessPath {
     pub index_scans: Vec<IndexScan>,
@@ -47,7 +56,8 @@ impl AccessPath {
         }
     }
 
-    /// Whether it uses at least `keys` equalities, and rules out many of the pairs that they leave.
+    /// Whether it uses the `keys` equalities of a hash join, and rules out many of the pairs that
+    /// those equalities leave.
     pub fn narrows(&self, keys: usize) -> bool {
         let narrows = |spec: &IndexSpec| {
             spec.equalities.len() > keys
@@ -57,13 +67,13 @@ impl AccessPath {
         self.uses_keys(keys) && self.index_scans.iter().any(|index_scan| narrows(&index_scan.spec))
     }
 
-    /// Whether it uses at least `keys` equalities, and anything else that compares the inputs.
+    /// As [`Self::narrows`], but an index on `<>` counts too.
     pub fn goes_beyond(&self, keys: usize) -> bool {
         let is_not_equal = |scan: &IndexScan| scan.spec.kind_as::<NotEqual>().is_some();
         self.narrows(keys) || self.uses_keys(keys) && self.index_scans.iter().any(is_not_equal)
     }
 
-    /// Whether a row tends to match a few others, not a share of them all.
+    /// Whether a row tends to have a few candidates, and not a fixed share of the other side.
     pub fn is_selective(&self) -> bool {
         let is_selective = |spec: &IndexSpec| match spec.kind_as() {
             _ if !spec.equalities.is_empty() || !spec.masked_keys.is_empty() => true,
@@ -76,19 +86,19 @@ impl AccessPath {
             && self.index_scans.iter().all(|index_scan| is_selective(&index_scan.spec))
     }
 
-    /// Whether it finds what a reducer keeps without proposing every pair.
+    /// Whether it finds the top k or the aggregates without proposing every match.
     pub fn is_reducing(&self) -> bool {
         self.index_scans.iter().any(|index_scan| {
             index_scan.spec.knows_order() || index_scan.spec.kind_as::<PrefixSums>().is_some()
         })
     }
 
-    /// Whether it is a single pass that uses at least `keys` equalities, which are not none.
+    /// Whether it is a single index scan on at least `keys` equalities. False if `keys` is zero.
     pub fn is_one_scan_on(&self, keys: usize) -> bool {
         keys > 0 && self.index_scans.len() == 1 && self.uses_keys(keys)
     }
 
-    /// Keeps the useful ones. If those are all unions, the plain look-up of the keys stays as well.
+    /// Keeps the useful paths. If all of them are unions, single scans on the keys stay as well.
     pub fn retain(all: &mut Vec<Self>, keys: usize, is_useful: impl Fn(&Self) -> bool) {
         let useful: Vec<&Self> = all.iter().filter(|one| is_useful(one)).collect();
         let are_unions = !useful.is_empty() && useful.iter().all(|one| one.index_scans.len() > 1);

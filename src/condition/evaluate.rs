@@ -1,4 +1,9 @@
-//! Evaluates an expression of one side on those rows alone that can still match.
+//! Evaluates an expression of one side so that only the *live* rows, which can still match, can
+//! make it fail.
+//!
+//! An index computes its keys ahead of the condition, and so ahead of any guard. In
+//! `b.n <> 0 AND a.x < 100 / b.n`, the key `100 / b.n` fails on rows that the query never divides
+//! by. [`evaluate_key`] finds the failing rows by bisection and reports them instead of an error.
 
 use crate::tuning::{Branch, Threshold};
 use datafusion::arrow::array::{
@@ -11,14 +16,14 @@ use datafusion::physical_expr::PhysicalExprRef;
 use datafusion::physical_expr::expressions::Column;
 use datafusion::physical_expr::utils::collect_columns;
 
-/// After this many failed evaluations in a batch, its failing pieces are set aside whole.
+/// After this many bisections in one batch, all rows of a failing slice count as failed.
 const MAX_FAILURES: Threshold = Threshold::new(4096, 2);
 
 pub(crate) fn evaluate(expr: &PhysicalExprRef, batch: &RecordBatch) -> Result<ArrayRef> {
     expr.evaluate(batch)?.into_array(batch.num_rows())
 }
 
-/// These rows of the columns that `exprs` read. The other columns only keep their places.
+/// Takes `rows` from the columns that `exprs` read. The other columns are only cut to length.
 pub(crate) fn select(
     batch: &RecordBatch,
     exprs: &[PhysicalExprRef],
@@ -35,7 +40,7 @@ pub(crate) fn select(
     Ok(RecordBatch::try_new_with_options(batch.schema(), columns, &options)?)
 }
 
-/// The values of the rows that are not `live` mean nothing.
+/// Gives a value for every row. Those of the rows that are not `live` are arbitrary.
 pub(crate) fn evaluate_live(
     expr: &PhysicalExprRef,
     batch: &RecordBatch,
@@ -71,7 +76,8 @@ pub(crate) fn evaluate_key(
     })
 }
 
-/// `on_selected` gets the live rows and their numbers, unless evaluating all rows will do.
+/// Evaluates all rows if that is cheap and succeeds. Otherwise `on_selected` gets the live rows and
+/// their row numbers, and its results are scattered back to those rows.
 fn on_live_rows(
     expr: &PhysicalExprRef,
     batch: &RecordBatch,

@@ -1,4 +1,11 @@
-//! What a query keeps of each probe row's partners, and the indexes that find just that.
+//! Chooses index kinds for queries that need only the top k of each probe row's matches, or their
+//! aggregates. Such an index need not list every match.
+//!
+//! ```text
+//! ON b.t <= a.t, ORDER BY b.t DESC    one end of a sorted range      at_one_end
+//! ORDER BY abs(a.x - b.x)             nearest neighbour search       nearest
+//! ON b.t <= a.t, sum(b.v)             prefix sums                    prefix_sums
+//! ```
 
 use std::sync::Arc;
 
@@ -15,17 +22,21 @@ use crate::index::{
 };
 use crate::kernels::{PerRole, Role, value_type};
 
+/// What the query needs of each probe row's matches.
 #[derive(Default)]
 pub(crate) enum IndexGoal {
+    /// Every match.
     #[default]
     Pairs,
-    /// The first few in an order that starts with this key, and perhaps those that tie in it.
+    /// The first few in an order that starts with `key`, and perhaps the rows that tie with them.
     TopK { key: PhysicalSortExpr, with_ties: bool },
-    /// Their number, and the counts of these held values, each with whether it is summed too.
+    /// The number of matches, and the count of each build-side value. A value whose flag is set is
+    /// summed too.
     Aggregation(Vec<(PhysicalExprRef, bool)>),
 }
 
-/// For an order on the one key that the bounds limit.
+/// An index for an order on the one build key that all `bounds` limit. The top k then lie at one
+/// end of the matching range.
 pub(crate) fn at_one_end(
     key: &PhysicalSortExpr,
     bounds: &[Bound],
@@ -41,7 +52,7 @@ pub(crate) fn at_one_end(
         .then(|| Arc::new(SortedTopK { bounds: bounds.to_vec(), end }) as _)
 }
 
-/// Whether the difference of two values is signed, and fails only where an index can tell.
+/// Whether subtraction in this type is signed, and fails only in cases that an index can detect.
 fn has_differences(data_type: &DataType) -> bool {
     match data_type {
         DataType::Decimal128(digits, _) => *digits < DECIMAL128_MAX_PRECISION,
@@ -49,7 +60,8 @@ fn has_differences(data_type: &DataType) -> bool {
     }
 }
 
-/// For an order by any distance. `tests` are arithmetic.
+/// An index for an order by a distance: an edit distance, a difference, or any arithmetic that can
+/// be bounded. `tests` are the arithmetic tests of the condition, which prune the search too.
 pub(crate) fn nearest(
     key: &PhysicalSortExpr,
     with_ties: bool,
@@ -83,7 +95,7 @@ pub(crate) fn nearest(
         .map(|distance_order| Arc::new(Nearest(Arc::new(distance_order))) as _)
 }
 
-/// For bounds on one key, or on two that may be the ends of an interval.
+/// A prefix-sum index, if the bounds limit one build key, or two that form an interval.
 pub(crate) fn prefix_sums(
     values: &[(PhysicalExprRef, bool)],
     bounds: &[Bound],

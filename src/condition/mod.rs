@@ -1,4 +1,17 @@
-//! A join condition, taken apart into what an index can search for and what must be checked.
+//! Splits a join condition into what an index can search for and what must still be checked.
+//!
+//! ```text
+//! Condition ─► rewrite ─► terms ─► access paths ─► candidates ─► exact check ─► matches
+//! ```
+//!
+//! An index may propose too many pairs (the *candidates*), but must never miss a match.
+//!
+//! - `whole`, `predicate`: the condition, and its tree of `AND` and `OR`.
+//! - `scope`, `spelling`: which side an expression reads, and small matchers on expressions.
+//! - `rewrite`, `terms`, `arithmetic`: derive simpler tests, and recognise those an index can
+//!   serve.
+//! - `planning`, `goal`, `access_path`: combine those tests into ranked access paths.
+//! - `evaluate`, `exact`: evaluate keys on the rows of one side, and the condition on pairs.
 
 mod access_path;
 mod arithmetic;

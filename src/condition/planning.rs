@@ -1,4 +1,18 @@
-//! Finds the ways in which indexes can serve a condition.
+//! Lists the access paths of a condition: the ways in which indexes can find its matches.
+//!
+//! Each conjunct is rewritten into simpler tests, and `terms` recognises those that an index can
+//! serve. Equalities and one-sided filters go with any index. The other tests compete: all bounds
+//! together, each text or list search alone, or the arithmetic tests together. An `OR` gives a
+//! union with one index scan for each branch. A conjunct stays in the residual, as it was written,
+//! unless the chosen tests are exactly equivalent to it.
+//!
+//! ```text
+//! a.k = b.k AND a.t BETWEEN b.lo AND b.hi AND a.s LIKE b.p
+//!   1. index on k and the pattern; residual: BETWEEN
+//!   2. index on k and the interval; residual: LIKE
+//! ```
+//!
+//! Paths are ranked by their form alone. No data is looked at here.
 
 use std::collections::HashMap;
 use std::rc::Rc;
@@ -27,27 +41,34 @@ const MAX_BOUNDS: usize = 8;
 const MAX_FIELDS: usize = 16;
 const MAX_OF_A_KIND: usize = 3;
 
-/// How few pairs a search tends to leave, best first.
+/// How few candidates a kind of access path tends to give, the fewest first.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 enum SelectivityRank {
+    /// Prefix sums, or the top k from one end of a sorted range.
     Reducing,
+    /// A pattern, an edit distance or a list overlap.
     Text,
+    /// Two or more bounds.
     Range,
     Union,
+    /// A nearest neighbour search.
     InOrder,
+    /// Tests that interval arithmetic can rule out.
     Arithmetic,
+    /// A union in which some branch is only a `HalfRange` or a `NotEqual`.
     WideUnion,
+    /// A single bound.
     HalfRange,
     NotEqual,
     KeysOnly,
 }
 
-/// A term of the condition, and tests that follow from it.
+/// A conjunct of the condition, and the tests that it implies.
 #[derive(Clone)]
 struct Conjunct {
     written: Predicate,
     tests: Vec<Predicate>,
-    /// Whether it follows from them too.
+    /// Whether the tests together imply the conjunct too.
     is_exact: bool,
 }
 
@@ -57,14 +78,14 @@ impl Conjunct {
     }
 }
 
-/// The tests that one index serves, and its shape unless they give it one.
+/// The tests that one index serves, and its kind if the tests do not determine it.
 #[derive(Default)]
 struct ServedTests<'a> {
     tests: Vec<&'a Predicate>,
     kind: Option<Arc<dyn IndexKind>>,
 }
 
-/// The equalities that the condition starts with, each on batches of its own input.
+/// The keys of the equalities that the condition starts with, each bound to its own input.
 pub(crate) fn leading_keys(
     condition: &Condition,
     scope: &Scope,
@@ -147,6 +168,7 @@ pub(crate) fn access_paths(
         .collect())
 }
 
+/// Builds index scans over one set of keys. It caches what it learns about each test.
 struct PathFinder<'a> {
     scope: &'a Scope,
     keys: Slots,
@@ -160,7 +182,7 @@ impl PathFinder<'_> {
         found.or_insert_with(|| recognise(test, self.scope, &mut self.keys).map(Rc::new)).clone()
     }
 
-    /// Whether ranges of values can rule it out.
+    /// Whether the test compares both sides in a way that interval arithmetic can rule out.
     fn is_arithmetic(&mut self, test: &Predicate) -> bool {
         let is_arithmetic = || {
             test.reads(self.scope) == Reads::Both
@@ -181,6 +203,7 @@ impl PathFinder<'_> {
         (all.len() > 1 && all.iter().all(&mut is_useful)).then_some(all)
     }
 
+    /// An access path for each of the first few `OR`s that can be indexed.
     fn unions(&mut self, conjuncts: &[Conjunct]) -> Vec<(SelectivityRank, Vec<IndexScan>)> {
         let tests = conjuncts
             .iter()
@@ -190,6 +213,7 @@ impl PathFinder<'_> {
         let singles: Vec<(usize, Branches)> = singles.take(MAX_OF_A_KIND).collect();
         let mut unions = vec![];
         for (at, branches) in &singles {
+            // A conjunct that is equivalent to its `OR` need not be checked beside the branches.
             let is_replaced = conjuncts[*at].is_exact && conjuncts[*at].tests.len() == 1;
             unions.push(self.union(
                 &conjuncts[..at + usize::from(!is_replaced)],
@@ -207,6 +231,7 @@ impl PathFinder<'_> {
         unions
     }
 
+    /// One index scan for each branch, which stands between the conjuncts `before` and `after`.
     fn union(
         &mut self,
         before: &[Conjunct],
@@ -232,6 +257,7 @@ impl PathFinder<'_> {
         (rank, index_scans)
     }
 
+    /// The sets of tests that a single index could serve.
     fn choices<'a>(
         &mut self,
         conjuncts: &'a [Conjunct],
@@ -312,7 +338,7 @@ impl PathFinder<'_> {
         choices
     }
 
-    /// A pass that finds the first rows in an order without looking at the others.
+    /// An index scan that finds the first matches in an order without visiting the others.
     fn in_order(
         &mut self,
         conjuncts: &[Conjunct],
@@ -353,7 +379,8 @@ impl PathFinder<'_> {
         ))
     }
 
-    /// It has no keys yet.
+    /// Assembles the scan that serves these tests. Its `keys` stay empty until all scans are
+    /// planned.
     fn index_scan(
         &mut self,
         conjuncts: &[Conjunct],

@@ -1,4 +1,7 @@
-//! The `AND` and `OR` structure of a condition. Only whether it is true matters: NULL is false.
+//! The tree of `AND` and `OR` in a condition, with chains of one operator flattened.
+//!
+//! A join asks only whether its condition is true, so NULL counts as false here. The parts keep
+//! their written order, because an earlier one may guard a later one, as in `y <> 0 AND x / y > 1`.
 
 use std::sync::Arc;
 
@@ -12,14 +15,17 @@ use datafusion::physical_expr::expressions::{
 
 use super::scope::{Reads, Scope};
 
-/// Changes between `AND` and `OR` that are followed before the rest becomes one leaf.
+/// The most levels of alternating `AND` and `OR`. Anything deeper becomes one leaf.
 const MAX_NESTING: usize = 32;
 
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub(crate) enum Predicate {
     Leaf(PhysicalExprRef),
+    /// True if empty.
     All(Vec<Predicate>),
+    /// False if empty.
     Any(Vec<Predicate>),
+    /// SQL's `IS NOT TRUE`.
     NotTrue(Box<Predicate>),
 }
 
@@ -101,7 +107,8 @@ impl Predicate {
     }
 }
 
-/// False only for comparisons and logic on columns and constants.
+/// Whether evaluating it could raise an error. Only comparisons and logic on columns and constants
+/// are known not to.
 pub(crate) fn may_fail(expr: &PhysicalExprRef) -> bool {
     use Operator::*;
     let is_safe = |node: &PhysicalExprRef| match node.downcast_ref::<BinaryExpr>() {

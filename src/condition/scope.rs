@@ -1,4 +1,9 @@
-//! Which input an expression reads, and expressions renumbered to read one input.
+//! Tells which side of the join an expression reads, and rebinds expressions to a single input.
+//!
+//! A condition numbers its columns across both inputs, the left first. A [`Scope`] adds which input
+//! is the build side. [`Slots`] gives each distinct one-sided expression a number, its *slot*, by
+//! which indexes and checks refer to it. An expression that several of them need is thus computed
+//! once.
 
 use std::collections::HashMap;
 use std::sync::Arc;
@@ -21,7 +26,7 @@ pub(crate) enum Reads {
     Nothing,
     Only(Role),
     Both,
-    /// It is volatile or too deep, so it must not be taken apart or moved.
+    /// The expression is volatile or too deep, so it must not be taken apart or moved.
     Opaque,
 }
 
@@ -35,7 +40,7 @@ impl Reads {
         }
     }
 
-    /// The side that can evaluate it alone. Constants go with the probe side.
+    /// The side that can evaluate the expression alone. Constants go with the probe side.
     pub fn role(self) -> Option<Role> {
         match self {
             Self::Nothing => Some(Role::Probe),
@@ -104,12 +109,13 @@ impl Scope {
         reads
     }
 
-    /// Whether an expression's value depends on no more than a row of this input.
+    /// Whether the expression reads nothing but this side. A constant qualifies.
     pub fn is_of(&self, role: Role, expr: &PhysicalExprRef) -> bool {
         [Reads::Nothing, Reads::Only(role)].contains(&self.reads(expr))
     }
 
-    /// Sorts two expressions by role, if each reads a different input.
+    /// Sorts two expressions by role, if each reads a different input. Also gives the role of
+    /// `first`.
     pub fn opposed<'a>(
         &self,
         first: &'a PhysicalExprRef,
@@ -135,7 +141,7 @@ impl Scope {
     }
 }
 
-/// Numbers the distinct one-sided expressions that something needs.
+/// The distinct one-sided expressions of each side, numbered in the order of their addition.
 #[derive(Clone, Debug, Default)]
 pub(crate) struct Slots {
     exprs: PerRole<Vec<PhysicalExprRef>>,
@@ -157,7 +163,7 @@ impl Slots {
         }
     }
 
-    /// Gives every column that the expression reads a slot, and returns those.
+    /// Gives a slot to every column that the expression reads, and returns those slots.
     pub fn add_columns(&mut self, expr: &PhysicalExprRef, scope: &Scope) -> PerRole<Vec<usize>> {
         let mut slots = PerRole::<Vec<usize>>::default();
         for column in collect_columns(expr) {

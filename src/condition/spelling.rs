@@ -1,4 +1,7 @@
-//! Small patterns in expressions.
+//! Small matchers that take physical expressions apart: operators, calls, constants and casts.
+//!
+//! They hide differences of spelling, such as `a < b` and `b > a`. A function is matched by
+//! identity and not only by name, since a user may register another function under a built-in name.
 
 use datafusion::physical_expr::expressions::LikeExpr;
 use std::collections::HashMap;
@@ -38,7 +41,7 @@ pub(crate) fn operands(
     Some([binary.left(), binary.right()])
 }
 
-/// The operands in both orders, for an operator that does not mind.
+/// The operands in both orders, for a commutative operator.
 pub(crate) fn either_way(
     expr: &PhysicalExprRef,
     operator: Operator,
@@ -63,7 +66,8 @@ pub(crate) fn inequality(expr: &PhysicalExprRef) -> Option<Inequality<'_>> {
     Some(Inequality { lesser, greater, strict: matches!(binary.op(), Operator::Lt | Operator::Gt) })
 }
 
-/// A call to one of DataFusion's own functions, not to another of that name.
+/// The name and arguments of a call to one of DataFusion's own functions. `None` for another
+/// function of the same name.
 pub(crate) fn built_in_call(expr: &PhysicalExprRef) -> Option<(&str, &[PhysicalExprRef])> {
     let call = expr.downcast_ref::<ScalarFunctionExpr>()?;
     let name = call.fun().name();
@@ -84,7 +88,8 @@ pub(crate) fn parts(expr: &PhysicalExprRef) -> Vec<&PhysicalExprRef> {
     all
 }
 
-/// The value of an expression that reads no column, unless it fails or needs a query's results.
+/// The value of an expression that reads no column. `None` if it is volatile, fails, or needs the
+/// result of a subquery.
 pub(crate) fn constant(expr: &PhysicalExprRef) -> Option<ScalarValue> {
     if let Some(literal) = expr.downcast_ref::<Literal>() {
         return Some(literal.value().clone());
@@ -101,7 +106,7 @@ pub(crate) fn constant(expr: &PhysicalExprRef) -> Option<ScalarValue> {
     ScalarValue::try_from_array(&expr.evaluate(&row).ok()?.into_array(1).ok()?, 0).ok()
 }
 
-/// The digits after the point, in a type that has a fixed number.
+/// The digits after the point in a decimal or an integer type.
 pub(crate) fn scale(data_type: &DataType) -> Option<i8> {
     match data_type {
         DataType::Decimal32(_, scale)
@@ -139,7 +144,7 @@ pub(crate) fn uncast<'a>(mut expr: &'a PhysicalExprRef, scope: &Scope) -> &'a Ph
     expr
 }
 
-/// Two strings from different inputs by role, and the role of the first.
+/// As [`Scope::opposed`], for two strings.
 pub(crate) fn opposed_strings<'a>(
     first: &'a PhysicalExprRef,
     second: &'a PhysicalExprRef,

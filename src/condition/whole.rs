@@ -1,4 +1,8 @@
-//! A join's whole condition: its keys and its filter, as one list of terms.
+//! A join's whole condition: its equality keys and its filter, as one list of conjuncts.
+//!
+//! DataFusion's joins number the columns of the left keys, the right keys and the filter each in
+//! their own way. Here all are renumbered to one schema. The conjuncts keep the order in which they
+//! are added, so a guard stays ahead of the term that it protects.
 
 use std::sync::Arc;
 
@@ -21,7 +25,7 @@ pub(crate) struct Condition {
     pub conjuncts: Vec<Predicate>,
     schema: SchemaRef,
     left_width: usize,
-    /// Of all columns, with their tables.
+    /// The qualified name of each column, for messages.
     names: Option<Arc<[String]>>,
 }
 
@@ -71,7 +75,7 @@ impl Condition {
         Predicate::All(self.conjuncts.clone())
     }
 
-    /// As one expression, unless every pair meets it.
+    /// The condition as one expression. `None` if it has no conjuncts.
     pub fn to_filter(&self) -> Option<PhysicalExprRef> {
         (!self.is_always()).then(|| self.predicate().to_expr())
     }
@@ -80,7 +84,7 @@ impl Condition {
         Self { names, ..self }
     }
 
-    /// The terms that neither input can settle alone, as SQL.
+    /// The conjuncts that neither input can evaluate alone, as SQL.
     pub fn describe(&self, scope: &Scope) -> Option<String> {
         let across = self.conjuncts.iter().filter(|term| term.reads(scope).role().is_none());
         let across =

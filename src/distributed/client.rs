@@ -1,4 +1,8 @@
-//! A session that plans here and runs on a cluster.
+//! The client's session, which plans a query locally and runs it on a cluster.
+//!
+//! Its query planner makes the usual physical plan, puts shuffles under the partitioned joins, and
+//! encodes the result as a job. A plan that has no work for a cluster, or cannot be sent, runs on
+//! the client.
 
 use std::sync::Arc;
 
@@ -77,8 +81,9 @@ pub async fn connect_to_cluster(state: SessionState, scheduler: &str) -> Result<
 #[derive(Debug)]
 struct ClientPlanner {
     scheduler: Scheduler,
+    /// The session's original planner.
     local: Arc<dyn QueryPlanner + Send + Sync>,
-    /// Ballista's, for when the extension is switched off.
+    /// Ballista's planner, for when the extension is switched off.
     stock: Arc<dyn QueryPlanner + Send + Sync>,
 }
 
@@ -140,7 +145,7 @@ impl ClientPlanner {
         .into_plan()
     }
 
-    /// DataFusion's rows, and one more with the stages that the scheduler will cut.
+    /// Gives DataFusion's `EXPLAIN` rows, and one more with the stages that the scheduler will cut.
     async fn explain(
         &self,
         plan: &LogicalPlan,

@@ -1,4 +1,8 @@
-//! Encodes and decodes our plan nodes. Hints have become choices in those nodes by then.
+//! Encodes our physical plan nodes for Ballista, and decodes them. The messages are in `wire`.
+//!
+//! A join is sent as its condition and the planner's choices, so no hint travels. Access paths are
+//! sent only by name: the receiver plans them again from the condition, and keeps the named ones in
+//! the sender's order. Nodes that are not ours go to the deployment's own codec.
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -171,7 +175,7 @@ fn decode_join(
         None
     };
     let scope = condition.scope(choice.side);
-    // A join that preserves its held rows keeps every pair on a cluster.
+    // On a cluster, a join that preserves its build rows has no reduction, hence the `false`.
     let goal = reduction.as_ref().map(|reduction| reduction.goal(&scope, false)).transpose()?;
     let mut allowed = access_paths(&condition, &scope, &goal.unwrap_or_default())?;
     allowed.retain(|access_path| node.indexes.contains(&access_path.name()));

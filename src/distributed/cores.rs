@@ -1,7 +1,9 @@
 //! Keeps the scheduler's count of free cores true.
 //!
 //! Ballista never gets back the cores of tasks whose job has failed or whose stage was rolled back.
-//! After a few errors, or one lost executor, it has none left and every job waits for ever.
+//! After a few errors, or one lost executor, it has none left and every job waits for ever. So
+//! before tasks are handed out, this wrapper counts the cores of the running tasks, and frees all
+//! others.
 
 use std::collections::{HashMap, HashSet};
 use std::sync::Arc;
@@ -65,7 +67,7 @@ impl ClusterState for CountedCores {
         Ok(tasks)
     }
 
-    /// The next binding frees them.
+    /// Does nothing, since the next `bind_schedulable_tasks` frees these cores.
     async fn unbind_tasks(&self, _: Vec<ExecutorSlot>) -> Result<()> {
         Ok(())
     }

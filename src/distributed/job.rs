@@ -1,4 +1,8 @@
-//! A plan that the cluster runs, as a stream of rows.
+//! Submits an encoded plan to the scheduler, and streams its result back.
+//!
+//! To the client's plan, a job is a table scan. It is submitted again if a stage was rolled back
+//! (see `rollback`), which is safe because no row has been returned by then. Dropping the stream
+//! cancels a job that is still running.
 
 use std::error::Error;
 use std::sync::Arc;
@@ -39,7 +43,7 @@ impl Scheduler {
         format!("http://{}", self.address)
     }
 
-    /// Cancels a job, or with none only sees that the scheduler answers.
+    /// Cancels the job `cancel`. With `None`, it only checks that the scheduler answers.
     pub async fn call(&self, config: &SessionConfig, cancel: Option<String>) -> Result<()> {
         let call = async {
             let mut endpoint = create_grpc_client_endpoint(self.url(), None)?;
@@ -143,7 +147,7 @@ impl Job {
             let mut rows = plan.execute(0, Arc::new(context))?;
             loop {
                 let next = rows.try_next().await;
-                // Rows come only from a job that has ended.
+                // Rows come only from a job that has ended, so nothing is left to cancel.
                 running.query.take();
                 let next = next.map_err(|error| explained(error, &running.scheduler));
                 let Some(batch) = next? else { return Ok(()) };

@@ -1,7 +1,12 @@
-//! Turns constant inputs into scans.
+//! Turns constant inputs into scans of memory.
 //!
-//! Ballista does so itself in the tasks of a union that do not read them. Those then have more
-//! metrics than the others, so the scheduler rejects their reports and the job never ends.
+//! ```text
+//! EmptyExec, PlaceholderRowExec  ──►  DataSourceExec, with no rows or one in each partition
+//! ```
+//!
+//! Ballista makes the same change itself, but only in those tasks of a union that do not read the
+//! input. These tasks then have more metrics than the others, so the scheduler rejects their
+//! reports and the job never ends.
 
 use std::sync::Arc;
 

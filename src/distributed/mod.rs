@@ -1,4 +1,4 @@
-//! The same joins on a Ballista cluster.
+//! Runs the same joins on a Ballista cluster.
 //!
 //! ```text
 //! client:    SQL ─► physical plan ─ stages ─► plan for tasks ─ codec ─► a job
@@ -6,8 +6,14 @@
 //! executor:  task_join (one index, in `sharing`) ─ for preserved rows ─► merge
 //! ```
 //!
-//! The client plans, because Ballista's adaptive planner drops a session's physical rules,
-//! and its static one overrules hints.
+//! The client plans, because Ballista's adaptive planner drops a session's physical rules, and its
+//! static one overrules hints.
+//!
+//! - `client`, `servers`: registration on each kind of process.
+//! - `stages`, `partitioned`: rewrite the plan for a broadcast, or for a shuffle of both sides.
+//! - `shipment`, `codec`, `wire`, `prepared`, `job`: encode the plan and submit it.
+//! - `tasks`: the join on an executor.
+//! - `cores`, `leaves`, `rollback`: work around faults of Ballista.
 
 mod client;
 mod codec;
@@ -41,7 +47,7 @@ macro_rules! delegate {
 }
 use delegate;
 
-/// The methods for functions, which the logical and the physical codec have alike.
+/// Delegates the methods for user-defined functions, which both codec traits have.
 macro_rules! delegate_functions {
     () => {
         $crate::distributed::delegate! {
@@ -58,5 +64,5 @@ macro_rules! delegate_functions {
 }
 use delegate_functions;
 
-/// Starts whatever we encode, so that anything else goes to the deployment's own codec.
+/// Starts every node that we encode. Bytes without it go to the deployment's own codec.
 const PREFIX: &[u8] = b"\0broadcast-join 1\0";

@@ -1,5 +1,8 @@
-//! A physical plan inside a logical one. Only a logical plan gives Ballista's client the
-//! job's name, which it needs to cancel the job and to fetch its metrics.
+//! Wraps an encoded physical plan in a logical node, which the scheduler unwraps instead of
+//! planning.
+//!
+//! Ballista's client learns a job's ID only when it submits a logical plan, and it needs the ID to
+//! cancel the job and to fetch its metrics.
 
 use std::fmt;
 use std::sync::{Arc, LazyLock};

@@ -1,8 +1,14 @@
 //! Keeps a lost executor from doubling rows.
 //!
-//! When a stage's input is lost, Ballista runs all of that stage again, but the next stage keeps the
-//! output of the tasks that had already finished. So a stage that has been rolled back fails its
-//! job, and the client starts another.
+//! ```text
+//! shuffle                           shuffle
+//!   stage that reads another  ──►     RollbackGuardExec
+//!                                       stage that reads another
+//! ```
+//!
+//! When a stage's input is lost, Ballista runs all of that stage again, but the next stage keeps
+//! the output of the tasks that had already finished. So the guard of a stage that has been rolled
+//! back fails the job, and the client starts another.
 
 use std::fmt;
 use std::sync::Arc;
@@ -26,7 +32,7 @@ use datafusion::physical_plan::{
 use super::Plan;
 use crate::exec::{only_input, passes_input_on};
 
-/// How the client knows this failure.
+/// The error text by which the client recognises this failure.
 pub(super) const ROLLED_BACK: &str = "an executor was lost in the middle of a stage";
 
 /// Puts a guard at the top of each stage that reads another.
@@ -52,7 +58,7 @@ fn merges(plan: &Plan) -> bool {
 }
 
 fn with_guard(input: Plan) -> Result<Plan> {
-    // A merge is a single task, so none has finished before a rollback.
+    // A merge runs as a single task, so none of its tasks can have finished before a rollback.
     if merges(&input) || !input.exists(|node| Ok(may_cut(node)))? {
         return Ok(input);
     }
@@ -74,7 +80,7 @@ impl DisplayAs for RollbackGuardExec {
 impl ExecutionPlan for RollbackGuardExec {
     passes_input_on!();
 
-    /// A rollback is the one rewrite that turns the stage's readers back into placeholders.
+    /// Detects a rollback, the only rewrite that turns the stage's readers back into placeholders.
     fn with_new_children(self: Arc<Self>, children: Vec<Plan>) -> Result<Plan> {
         let input = only_input(self.as_ref(), children)?;
         let had_readers = self.input.exists(|node| {

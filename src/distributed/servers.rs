@@ -1,4 +1,8 @@
-//! Registration on a scheduler and on an executor.
+//! Registers the extension on Ballista's scheduler and executors.
+//!
+//! Both get a codec for our plan nodes. The scheduler also gets a planner that accepts the client's
+//! physical plans, and a true count of free cores. Each of these wraps what the deployment had, and
+//! passes on whatever is not ours.
 
 use std::sync::Arc;
 

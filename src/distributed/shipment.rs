@@ -1,4 +1,8 @@
-//! Encodes a plan for the cluster, if it would arrive whole.
+//! Decides whether a plan can go to the cluster, and encodes it.
+//!
+//! DataFusion's codec drops some details without an error, which would change the rows. So the
+//! bytes are decoded again on the client, and compared in outline with the plan. A plan that would
+//! not arrive whole runs on the client, with a warning.
 
 use datafusion::physical_plan::joins::{
     CrossJoinExec, HashJoinExec, NestedLoopJoinExec, SortMergeJoinExec,
@@ -27,7 +31,7 @@ use crate::exec::BroadcastNestedLoopJoinExec;
 use crate::options::BroadcastJoinOptions;
 use crate::planner::PinnedJoinExec;
 
-/// A plan for tasks, and its bytes.
+/// A plan that has been rewritten for tasks, and its encoding.
 pub(super) struct Shipment {
     pub plan: Plan,
     pub bytes: Vec<u8>,
@@ -59,7 +63,8 @@ fn file_scan(node: &Plan) -> Option<&FileScanConfig> {
     node.downcast_ref::<DataSourceExec>()?.data_source().downcast_ref()
 }
 
-/// DataFusion's codec would drop these without an error, and the scan would give other rows.
+/// Whether the scan has an adapter or file extensions. DataFusion's codec would drop them without
+/// an error, and the scan would give other rows.
 fn has_custom_reading(scan: &FileScanConfig) -> bool {
     let mut files = scan.file_groups.iter().flat_map(|group| group.iter());
     scan.expr_adapter_factory.is_some() || files.any(|file| !file.extensions.is_empty())
@@ -117,13 +122,13 @@ fn unsendable<'a>(plan: &'a Plan, codec: &PhysicalCodec) -> &'a Plan {
     plan.children().into_iter().find(fails).map_or(plan, |input| unsendable(input, codec))
 }
 
-/// DataFusion's codec drops a few details, such as some empty projections, without an error.
+/// The name of the first node that decoding has changed, such as by dropping an empty projection.
 fn first_change<'a>(sent: &'a Plan, received: &Plan) -> Option<&'a str> {
     let outline = |plan: &Plan| {
         let types: Vec<_> = plan.schema().fields().iter().map(|f| f.data_type().clone()).collect();
         (plan.name().to_owned(), types, plan.fetch(), plan.children().len())
     };
-    // It arrives with the right schema, and then yields a column too many.
+    // A series without columns arrives with the right schema, and then yields a column too many.
     let is_bare_series = sent.is::<LazyMemoryExec>() && sent.schema().fields().is_empty();
     let is_changed = is_bare_series || outline(sent) != outline(received);
     if is_changed {

@@ -1,16 +1,20 @@
-//! Makes a plan right for tasks that share no memory. Ballista cuts a stage below each
-//! `CoalescePartitionsExec` and each hash `RepartitionExec`.
+//! Rewrites a plan for tasks that share no memory. This is a join that preserves its build rows:
 //!
 //! ```text
-//! join, broadcast rows preserved         MergeMatchesExec
-//!   broadcast                      ──►     RepartitionExec
-//!   probe                                    join, in each task
-//!                                              CoalescePartitionsExec
-//!                                                broadcast
-//!                                              UnionExec
-//!                                                probe
-//!                                                EmptyExec, for the task that carries the rows
+//! join             MergeMatchesExec
+//!   build    ──►     RepartitionExec
+//!   probe              TaskJoinExec
+//!                        CoalescePartitionsExec
+//!                          build
+//!                        UnionExec
+//!                          probe
+//!                          EmptyExec, for the task that carries the build rows to the merge
 //! ```
+//!
+//! Ballista cuts a stage below each `CoalescePartitionsExec` and each hash `RepartitionExec`. So
+//! the build side is computed once, and the merge sees the reports of all tasks. A join that does
+//! not preserve its build rows needs no merge, shuffle or union. DataFusion's own joins are pinned,
+//! so that Ballista does not plan them again.
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -39,8 +43,9 @@ use super::tasks::task_join::{InputLayout, TaskJoinExec};
 use crate::exec::{BroadcastNestedLoopJoinExec, BroadcastTimeoutExec, Join, PreservedRows};
 use crate::planner::PinnedJoinExec;
 
-/// Partitions the hash joins that DataFusion made broadcast although they preserve their held rows.
-/// It runs before the shuffles are planned.
+/// Partitions the hash joins that DataFusion made broadcast although they preserve their build
+/// rows, since no task could tell which of those rows matched elsewhere. It runs before shuffles
+/// are planned.
 #[derive(Debug)]
 pub(super) struct PartitionPreservedSides;
 
@@ -92,7 +97,8 @@ pub(super) fn for_tasks(plan: Plan, limits: Limits) -> Result<Plan> {
         if collects_left {
             inputs[0] = own_stage(&inputs[0], None);
         }
-        // Ballista would choose its mode and its sides again, by size, after the stages are made.
+        // Ballista would choose the join's mode and sides again, by size, after the stages are
+        // made.
         let pinned = PinnedJoinExec::new(replace_children_if_necessary(plan, inputs)?);
         Ok(Transformed::yes(Arc::new(pinned) as Plan))
     });
@@ -121,7 +127,8 @@ fn join_for_tasks(operator: &BroadcastNestedLoopJoinExec, limits: Limits) -> Res
     Ok(Arc::new(MergeMatchesExec::new(merging, shuffled)))
 }
 
-/// Left in the join's stage, even a single partition would be computed by every task.
+/// Gives the input a stage of its own. In the join's stage, every task would compute it again, even
+/// if it has a single partition.
 fn own_stage(input: &Plan, timeout: Option<Duration>) -> Plan {
     let input = uncoalesced(input);
     Arc::new(CoalescePartitionsExec::new(match timeout {

@@ -1,4 +1,7 @@
-//! The protobuf form of our plan nodes.
+//! The protobuf messages for our plan nodes, which `codec` fills and reads.
+//!
+//! They are declared with `prost`'s derives, so there is no `.proto` file. The whole cluster must
+//! run one release.
 
 use datafusion::arrow::datatypes::Schema;
 use datafusion::common::{JoinSide, JoinType, Result, exec_datafusion_err};
@@ -8,7 +11,7 @@ use prost::{Message, Oneof};
 use crate::exec::{PreservedRows, Ranking, Reason};
 use crate::kernels::Role;
 
-// A value is sent as its place in one of these lists, so add only to their ends.
+// An enum value is sent as its index in one of these lists, so add only to their ends.
 pub(super) const JOIN_TYPES: [JoinType; 10] = {
     use JoinType::*;
     [Inner, Left, Right, Full, LeftSemi, RightSemi, LeftAnti, RightAnti, LeftMark, RightMark]
@@ -47,7 +50,7 @@ pub(super) enum Node {
     Join(Box<JoinMessage>),
     #[prost(message, tag = 2)]
     Merge(MergeNode),
-    /// The hash join, over empty inputs.
+    /// One of DataFusion's joins, over empty inputs.
     #[prost(message, boxed, tag = 3)]
     Pinned(Box<PhysicalPlanNode>),
     #[prost(uint64, tag = 4)]
@@ -68,7 +71,7 @@ pub(super) struct JoinMessage {
     pub reason: u32,
     #[prost(message, optional, tag = 4)]
     pub condition: Option<PhysicalExprNode>,
-    /// The kinds that the planner allowed. The indexes are found again from the condition.
+    /// The names of the access paths that the planner allowed, the most promising first.
     #[prost(string, repeated, tag = 5)]
     pub indexes: Vec<String>,
     #[prost(message, optional, tag = 6)]
@@ -77,15 +80,15 @@ pub(super) struct JoinMessage {
     pub memory_limit: Option<u64>,
     #[prost(message, optional, tag = 8)]
     pub top_k: Option<BestNode>,
-    /// For totals, the partial aggregate over an empty input.
+    /// For an aggregation, the partial aggregate over an empty input.
     #[prost(message, optional, tag = 9)]
     pub partial: Option<PhysicalPlanNode>,
-    /// The keys of the order, or the columns that the aggregate reads.
+    /// The sort keys of a top k, or the columns that the aggregate reads.
     #[prost(message, repeated, tag = 10)]
     pub kept_by: Vec<PhysicalExprNode>,
     #[prost(bool, tag = 11)]
     pub is_partitioned: bool,
-    /// Of a full join, the role whose unmatched rows it alone gives.
+    /// For one half of a full join, the role whose unmatched rows this half gives.
     #[prost(uint32, optional, tag = 12)]
     pub half: Option<u32>,
 }
@@ -102,14 +105,14 @@ pub(super) struct RouteNode {
     pub build: u32,
     #[prost(uint32, tag = 5)]
     pub role: u32,
-    /// A survey has none, and none of the fields after it.
+    /// The owner side. Absent for a survey, which leaves the later fields empty too.
     #[prost(uint32, optional, tag = 6)]
     pub owner: Option<u32>,
     #[prost(uint32, tag = 7)]
     pub axis: u32,
     #[prost(message, repeated, tag = 8)]
     pub levels: Vec<LevelNode>,
-    /// Each bin's start and end.
+    /// The start and the end of each range partition's extent.
     #[prost(double, repeated, tag = 9)]
     pub extents: Vec<f64>,
 }
@@ -157,6 +160,7 @@ impl Columns {
         Self { places: places.iter().map(|&at| at as u32).collect() }
     }
 
+    /// The column indexes, checked against `schema`.
     pub fn within(&self, schema: &Schema) -> Result<Vec<usize>> {
         let places: Vec<usize> = self.places.iter().map(|&at| at as usize).collect();
         schema.project(&places).map_err(unreadable)?;

@@ -1,4 +1,14 @@
-//! The stretch of a line that each row covers, such that two rows can match only if theirs meet.
+//! Maps each row to a range of numbers, such that two rows can match only if their ranges overlap.
+//!
+//! An [`Axis`] is a pair of opposed inequalities from the condition. It lets points, intervals and
+//! bands all be partitioned in one way.
+//!
+//! ```text
+//! a.ip BETWEEN b.lo AND b.hi    a row of a covers [ip, ip], and a row of b [lo, hi]
+//! ```
+//!
+//! A range may be too wide, but never too narrow. Where a key is no number or fails to evaluate,
+//! that end of the range is infinite.
 
 use std::sync::Arc;
 
@@ -14,8 +24,8 @@ use crate::kernels::{KeyBatch, PerRole, Role, as_floats, unit};
 
 const MOST_AXES: usize = 6;
 
-/// A row may match another only if it starts no later than the other ends, and the reverse.
-/// With NaN at either end it matches nothing.
+/// Two rows can match only if each starts no later than the other ends. A row with NaN at either
+/// end is *void*, and matches nothing.
 #[derive(Clone, Copy, Debug)]
 pub(crate) struct KeyRange {
     pub start: f64,
@@ -33,19 +43,22 @@ impl KeyRange {
         if self.end > self.start { self.end - self.start } else { 0.0 }
     }
 
-    /// Never [`Self::EMPTY`].
+    /// The hull of both ranges. Its start is capped, so that it differs from [`Self::EMPTY`].
     pub fn with(self, other: Self) -> Self {
         Self { start: self.start.min(other.start).min(f64::MAX), end: self.end.max(other.end) }
     }
 }
 
+/// One inequality between the sides.
 #[derive(Clone, Debug)]
 enum Limit {
     Bound(Bound),
+    /// A band, the number of one of its sums, and the direction in which that sum is limited.
     Band(Band, usize, Direction),
 }
 
-/// Two inequalities of a condition that face each other.
+/// Two opposed inequalities. `at_most` gives the start of a build row and the end of a probe row,
+/// and `at_least` gives the other two ends.
 #[derive(Clone, Debug)]
 pub(crate) struct Axis {
     keys: Arc<PerRole<Vec<PhysicalExprRef>>>,
@@ -53,7 +66,7 @@ pub(crate) struct Axis {
     at_least: Limit,
 }
 
-/// The same for the same condition, in every process.
+/// The axes of a condition. Every process finds the same list, so a plan can name one by its index.
 pub(crate) fn axes(condition: &Condition, build: JoinSide) -> Result<Vec<Axis>> {
     let mut axes = vec![];
     for access_path in access_paths(condition, &condition.scope(build), &IndexGoal::default())? {
@@ -73,7 +86,8 @@ pub(crate) fn axes(condition: &Condition, build: JoinSide) -> Result<Vec<Axis>> 
                 .collect()
         };
         let (lower, upper) = (facing(Direction::AtMost), facing(Direction::AtLeast));
-        // People write the two ends of a dimension together, so equal places come first.
+        // People write the two ends of a dimension together, so the nth lower limit is first paired
+        // with the nth upper one.
         let mut pairs: Vec<(usize, usize)> = (0..lower.len())
             .flat_map(|one| (0..upper.len()).map(move |other| (one, other)))
             .collect();
@@ -98,7 +112,8 @@ impl Axis {
         Ok(starts.into_iter().zip(ends).map(|(start, end)| KeyRange { start, end }).collect())
     }
 
-    /// Rounding to floats keeps the order of keys, so it loses no pair.
+    /// One end of each row's range. Rounding to floats keeps the order of keys, so it loses no
+    /// pair.
     fn places(&self, limit: &Limit, role: Role, batch: &RecordBatch) -> Result<Vec<f64>> {
         let (rows, exprs, mut failed) = (batch.num_rows(), &self.keys[role], vec![]);
         let mut evaluate = |key: usize| {
@@ -121,7 +136,7 @@ impl Axis {
                     || matches!(key.data_type(), DataType::Time64(_));
                 let mut places = if is_number { as_floats(&key)? } else { vec![endless; rows] };
                 places.iter_mut().filter(|place| place.is_nan()).for_each(|place| *place = endless);
-                // A NULL also matches where the other side's is an open end.
+                // A NULL matches nothing, unless either side has open ends, which pass any key.
                 let of_null =
                     if bound.null_passes == PerRole::default() { f64::NAN } else { endless };
                 if let Some(nulls) = key.logical_nulls() {

@@ -1,4 +1,7 @@
-//! Range partitioning, for the disk and the cluster.
+//! Range partitioning of a join without equality keys, for spilling to disk and for the cluster.
+//!
+//! `key_range` maps each row to a range of numbers, such that rows can match only if their ranges
+//! overlap. `ranges` cuts the number line into partitions, and assigns the rows to them.
 
 mod key_range;
 mod ranges;

@@ -1,7 +1,17 @@
-//! Cuts a line into bins. A *home* row goes to one bin, and a *guest* row to each that may hold its partners.
+//! Cuts the number line into range partitions at the quantiles of a sample, and assigns rows to
+//! them.
 //!
-//! So a pair meets once, and a home row meets all its partners together. Long home rows go to
-//! coarser levels of bins, where they do not stretch the bins of the short ones.
+//! A row of the *owner* side goes to the one partition in which its range starts. A row of the
+//! *replica* side is copied to every partition whose *extent*, the span of its owners, it overlaps.
+//! So no pair meets twice, and an owner meets all its matches in one partition.
+//!
+//! Long owners go to coarser levels, as in a hierarchical grid. They would otherwise widen the
+//! extents of the short ones, and draw many more replicas.
+//!
+//! ```text
+//! level 0   |--|--|--|--|--|--|--|--|    short owners
+//! level 1   |-----------------------|    all longer ones
+//! ```
 
 use std::collections::BTreeMap;
 
@@ -9,17 +19,21 @@ use super::key_range::KeyRange;
 use crate::tuning::Threshold;
 
 const SAMPLE_ROWS: Threshold = Threshold::new(4096, 32);
+/// Each level has this many times fewer partitions than the one before.
 const COARSENING: usize = 8;
-/// Bins are no gain if they make more copies of the guests, or leave a larger share of the pairs.
+/// Partitioning is given up if it makes more copies of the average replica than this, or if a
+/// larger share of all pairs still meets.
 const MOST_COPIES: f64 = 4.0;
 const MOST_PAIRS: f64 = 0.6;
 
+/// An evenly spaced sample of one side's key ranges, which halves itself as it grows.
 #[derive(Clone, Debug, Default)]
 pub(crate) struct Sample {
     /// One for every `1 << thinning` rows.
     pub rows: Vec<KeyRange>,
     pub thinning: u32,
-    /// Of all rows, the longest under each power of two.
+    /// The longest range seen for each power of two, keyed by its length rounded down to that
+    /// power.
     pub longest: BTreeMap<u64, KeyRange>,
     seen: usize,
 }
@@ -50,28 +64,31 @@ impl Sample {
     }
 }
 
+/// The greatest power of two that is at most `value`, found by clearing the mantissa.
 fn power_below(value: f64) -> f64 {
     f64::from_bits(value.to_bits() & f64::INFINITY.to_bits())
 }
 
 #[derive(Clone, Debug)]
 pub(crate) struct PartitionLevel {
-    /// It takes the rows that are shorter, unless an earlier level does. The last takes all.
+    /// The level takes the owners shorter than this, unless an earlier level does. The last takes
+    /// all.
     pub too_long: f64,
-    /// Where each bin but the first starts.
+    /// Where each partition but the first starts.
     pub cuts: Vec<f64>,
 }
 
 #[derive(Clone, Debug, Default)]
 pub(crate) struct RangePartitioning {
     pub levels: Vec<PartitionLevel>,
-    /// For each bin of each level, what its home rows cover.
+    /// For each partition of each level, the range that its owners cover.
     pub extents: Vec<KeyRange>,
 }
 
 impl RangePartitioning {
-    /// With about as many of the rows `even` in each of `cells` bins. `None` if that gains nothing.
-    /// The number is the share of all pairs that still meet.
+    /// Cuts the finest level into up to `cells` partitions, with about as many rows of `even` in
+    /// each. Also gives the estimated share of all pairs that still meet. `None` if that gains too
+    /// little.
     pub fn new(
         owners: &Sample,
         replicas: &Sample,
@@ -110,7 +127,7 @@ impl RangePartitioning {
         (visits.iter().sum::<f64>() <= MOST_COPIES && pairs <= MOST_PAIRS).then_some((bins, pairs))
     }
 
-    /// Sets the extents to what rows of these lengths can cover.
+    /// Sets each extent to what its level's longest owner would cover from the partition's end.
     fn expect(&mut self, owners: &Sample) {
         let mut longest = vec![None::<f64>; self.levels.len()];
         for row in owners.longest.values() {
@@ -119,7 +136,7 @@ impl RangePartitioning {
         for (level, longest) in self.levels.iter().zip(longest) {
             let starts = [f64::NEG_INFINITY].into_iter().chain(level.cuts.iter().copied());
             let ends = level.cuts.iter().copied().chain([f64::INFINITY]);
-            // A little more, for rounding.
+            // The margin allows for rounding.
             let extent = |(start, end): (f64, f64)| {
                 longest.map_or(KeyRange::EMPTY, |longest| KeyRange {
                     start,
@@ -148,7 +165,7 @@ impl RangePartitioning {
         self.extents[bin].start <= row.start && row.end <= self.extents[bin].end
     }
 
-    /// A row without partners may go anywhere.
+    /// The partition of each owner. Void rows match nothing, so they are spread round-robin.
     pub fn owner_partitions(&self, rows: &[KeyRange]) -> Vec<u32> {
         let spare = self.levels[0].cuts.len() + 1;
         rows.iter()
@@ -157,7 +174,7 @@ impl RangePartitioning {
             .collect()
     }
 
-    /// Calls `meets` with each guest's number and each bin whose extent it meets.
+    /// Calls `meets` with the index of each replica and of each partition whose extent it overlaps.
     pub fn visit(&self, replicas: &[KeyRange], mut meets: impl FnMut(usize, usize)) {
         let mut first = 0;
         for level in &self.levels {
@@ -168,6 +185,7 @@ impl RangePartitioning {
                     || self.extents[bin].end != KeyRange::EMPTY.end
             };
             let used: Vec<usize> = own.filter(is_used).collect();
+            // The ends of the extents need not be sorted, so the search uses their running maximum.
             let farthest = |most: &mut f64, &bin: &usize| {
                 *most = most.max(self.extents[bin].end);
                 Some(*most)

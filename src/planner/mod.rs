@@ -1,4 +1,9 @@
-//! The optimizer rules.
+//! The optimizer rules that registration adds to a session.
+//!
+//! - `logical`: turns subqueries and `ASOF` into plain joins, and orders joins.
+//! - `physical`: chooses each join's operator and build side, and fuses top k or aggregates into
+//!   it.
+//! - `notes`: carries facts to the physical rule that DataFusion does not hand it.
 
 mod logical;
 mod notes;

@@ -1,4 +1,8 @@
-//! What the physical rule needs to know and is not given. It travels among the session's settings.
+//! Carries two facts to the physical rule: the memory pool's limit, and the table names of the
+//! columns of recent joins.
+//!
+//! A physical rule is given only the plan and the settings, and neither holds these facts. So they
+//! travel as a configuration extension that has no settings of its own.
 
 use std::any::Any;
 use std::collections::VecDeque;
@@ -15,6 +19,7 @@ const REMEMBERED_JOINS: usize = 32;
 
 #[derive(Clone, Debug, Default)]
 pub(crate) struct Notes {
+    /// The limit of the session's memory pool in bytes, as it was at registration.
     pub(super) pool_limit: Option<usize>,
     /// The input columns of the latest joins, the newest first. They serve messages only.
     joins: Arc<Mutex<VecDeque<Vec<Column>>>>,
@@ -40,7 +45,7 @@ impl Notes {
         joins.truncate(REMEMBERED_JOINS);
     }
 
-    /// The columns of a join of these inputs, with their tables.
+    /// The qualified column names of the latest join whose inputs have these plain names.
     pub(super) fn names(&self, left: &Schema, right: &Schema) -> Option<Arc<[String]>> {
         let plain = || left.fields().iter().chain(right.fields()).map(|field| field.name());
         let joins = self.joins.lock();

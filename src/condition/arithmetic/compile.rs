@@ -1,4 +1,13 @@
-//! Turns an expression into a program. What it does not understand may have any value of its type.
+//! Compiles a physical expression into a program of interval arithmetic.
+//!
+//! The program's result must contain whatever DataFusion would compute, NULL and NaN included. So
+//! steps are added for what each type does to an exact result: integers wrap, and decimals and
+//! 32-bit floats round. A part that is not understood may take any value of its type, which is
+//! always sound.
+//!
+//! ```text
+//! abs(a.x - b.x) < 5, on integers  ──►  Subtract, Wrap, Magnitude, Below
+//! ```
 
 use std::cmp::Reverse;
 use std::collections::HashMap;
@@ -24,26 +33,30 @@ use crate::intervals::{
 use crate::kernels::{PerRole, Role, integer_range, unit, value_type};
 use crate::tuning::ShortCut;
 
-/// Beyond this, the rest of a term may have any value.
+/// After this many steps, the rest of an expression is taken to have any value.
 const MAX_STEPS: usize = 96;
-/// Ten to a higher power than this is no 32-bit float.
+/// The most digits of `round` and `trunc`. It keeps their power of ten within a 32-bit float.
 const MAX_DIGITS: f64 = 30.0;
-/// DataFusion drops the fraction from the epoch of a duration whose nanoseconds overflow 32 bits.
+/// The seconds from which DataFusion may drop the fraction of a duration's epoch, because the
+/// nanoseconds overflow 32 bits.
 const EXACT_EPOCHS: f64 = 2.0;
-/// It gives NULL where the seconds do, which is after 68 years.
+/// The seconds (68 years) from which DataFusion gives NULL for a duration's epoch.
 const NULL_EPOCHS: f64 = i32::MAX as f64;
 
 pub(crate) struct Compiler<'a> {
     scope: &'a Scope,
-    /// With these, what reads one side is an input. Without, only the variables are.
+    /// If set, every one-sided part becomes a key and an input. If not, only the variables are
+    /// inputs.
     keys: Option<&'a mut Slots>,
+    /// The operand that holds each part compiled so far.
     places: HashMap<PhysicalExprRef, Operand>,
     pub program: Program,
     /// Whether anything was taken to have any value.
     pub has_unknown: bool,
 }
 
-/// Whether a program can hold values of this type. In a dictionary the two zeros differ.
+/// Whether a program can hold values of this type. Floats in a dictionary are left out, because
+/// DataFusion tells -0.0 from 0.0 there.
 pub(crate) fn is_number(data_type: &DataType) -> bool {
     let is_coded_float = value_type(data_type).is_floating() && !data_type.is_floating();
     *data_type == DataType::Boolean || unit(data_type).is_some() && !is_coded_float
@@ -68,7 +81,7 @@ impl<'a> Compiler<'a> {
         }
     }
 
-    /// The program whose result is at this place.
+    /// Ends the program. Its result is its last step, so `result` is copied there if need be.
     pub fn finish(mut self, result: Operand) -> Program {
         if self.program.steps.len().checked_sub(1).map(Operand::Result) != Some(result) {
             self.push(Step::Widen(result, 0.0, 0.0));
@@ -76,7 +89,8 @@ impl<'a> Compiler<'a> {
         self.program
     }
 
-    /// The distance between the two sides, if an expression that has been compiled reads nothing else.
+    /// The outermost distance between the sides of which `expr` is a function, with no other input.
+    /// `expr` must have been compiled already.
     pub fn distance_in(&self, expr: &PhysicalExprRef) -> Option<Distance> {
         let mut parts =
             Vec::from_iter(self.places.iter().filter_map(|(part, place)| match *place {
@@ -183,7 +197,7 @@ impl<'a> Compiler<'a> {
         Some(self.fitted(result, data_type))
     }
 
-    /// Allows for what a type does to an exact result.
+    /// Adds the rounding or wrapping that this type applies to an exact result.
     fn fitted(&mut self, value: Operand, data_type: &DataType) -> Operand {
         let ((least, greatest), unit) = (integer_range(data_type), unit(data_type).unwrap_or(1.0));
         match data_type {
@@ -363,7 +377,7 @@ impl<'a> Compiler<'a> {
                 Step::Call(of_one_argument(name)?, self.value(value))
             }
             _ if !are_floats => return None,
-            // In 32 bits, their formulas overflow or lose most of their digits.
+            // In 32 bits, the formulas of these two overflow or lose most of their digits.
             ("asinh" | "atanh", _) if is_narrow => return None,
             (_, [value]) => Step::Call(of_one_argument(name)?, self.value(value)),
             ("atan2", [y, x]) => Step::Angle(self.value(y), self.value(x)),
@@ -400,7 +414,7 @@ impl<'a> Compiler<'a> {
         Some(self.push(step))
     }
 
-    /// Between two lists that are written out.
+    /// The Euclidean distance between two lists that are written out, as in `[a.x, a.y]`.
     fn distance(&mut self, one: &PhysicalExprRef, other: &PhysicalExprRef) -> Option<Step> {
         let items = |list| {
             let is_float = |item: &DataType| *item == DataType::Float64;

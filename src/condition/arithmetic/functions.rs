@@ -1,4 +1,7 @@
-//! What is known about the values of DataFusion's functions.
+//! What interval arithmetic knows about DataFusion's functions.
+//!
+//! A monotone function needs only a line here with its domain, since the ends of a range then map
+//! to the ends of its result. The test in `soundness` covers each new entry by itself.
 
 use datafusion::arrow::datatypes::DataType;
 use datafusion::physical_expr::PhysicalExprRef;
@@ -40,7 +43,7 @@ pub(crate) fn of_one_argument(name: &str) -> Option<Function> {
     })
 }
 
-/// The numbers that an expression can give, whatever it reads.
+/// The least and the greatest number that an expression can give, whatever its inputs.
 pub(crate) fn domain(expr: &PhysicalExprRef, data_type: &DataType) -> (f64, f64) {
     const COUNTING: [&str; 7] = [
         "character_length",
@@ -52,7 +55,7 @@ pub(crate) fn domain(expr: &PhysicalExprRef, data_type: &DataType) -> (f64, f64)
         "array_length",
     ];
     match (integer_range(data_type), unit(data_type)) {
-        // No texts of a quarter of a gigabyte are compared, so a few distances add up without wrapping.
+        // This assumes texts below 256 MiB, so that a sum of a few distances cannot wrap.
         _ if call(expr, "levenshtein").is_some() => (0.0, f64::from(1 << 28)),
         _ if built_in_call(expr).is_some_and(|(name, _)| COUNTING.contains(&name)) => {
             (0.0, i32::MAX.into())

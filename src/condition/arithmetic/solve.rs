@@ -1,7 +1,11 @@
-//! Finds the values of one part of a term for which the whole can be true.
+//! Solves a test for one of its parts: finds the values of that part for which the test may be
+//! true. Those values are its *preimage*.
 //!
-//! This peels off scales, roots, rounding, casts and every other function that a program knows,
-//! with no rule for each: `round(abs(d) / 60) < 2` can be true only for `d` in `[-90, 90]`.
+//! Interval arithmetic does this for scales, roots, rounding, casts and every other function that a
+//! program knows, with no rule for each. For example, `round(abs(d) / 60) < 2` can be true only for
+//! `d` in `[-90, 90]`. A preimage may be too wide, but never too narrow.
+//!
+//! This file also compiles the programs with which indexes prune by a test or by an order.
 
 use std::sync::Arc;
 
@@ -26,7 +30,7 @@ pub(crate) struct Solver {
 }
 
 impl Solver {
-    /// The methods speak of the first variable.
+    /// Compiles `term` with these parts as inputs. The other methods vary only the first of them.
     pub fn new(
         term: &PhysicalExprRef,
         variables: &[&PhysicalExprRef],
@@ -63,7 +67,7 @@ impl Solver {
     }
 }
 
-/// Solves a term that cannot be true where a count in it is zero or NULL.
+/// A solver for `count`, if the term cannot be true where `count` is zero or NULL.
 pub(crate) fn needs_some(
     term: &PhysicalExprRef,
     count: &PhysicalExprRef,
@@ -73,7 +77,8 @@ pub(crate) fn needs_some(
         .filter(|solver| !solver.may_pass(0.0, 0.0) && !solver.null_may_pass())
 }
 
-/// The innermost number that alone decides a term, and its values that may pass.
+/// The innermost two-sided number that alone decides a term, and its preimage. For
+/// `sqrt(abs(a.x - b.x)) < 3`, the number is `a.x - b.x`.
 pub(crate) fn core(term: &PhysicalExprRef, scope: &Scope) -> Option<(PhysicalExprRef, Preimage)> {
     let mut path = vec![term];
     while let Some(next) = path.last().and_then(|last| {
@@ -97,6 +102,7 @@ fn solved(terms: &[&Predicate], scope: &Scope) -> Vec<Solved> {
     exprs.map(|term| (Arc::clone(&term), core(&term, scope))).collect()
 }
 
+/// Compiles the conjunction of the terms. A solved term only tests its core against the preimage.
 fn all_pass(terms: &[Solved], compiler: &mut Compiler) -> Option<Operand> {
     let mut all = None;
     for (term, core) in terms {
@@ -112,7 +118,7 @@ fn all_pass(terms: &[Solved], compiler: &mut Compiler) -> Option<Operand> {
     all
 }
 
-/// A program that says where all of these may be true. `None` if it does not read both sides.
+/// A program that tells where all `terms` may be true. `None` unless it reads both sides.
 pub(crate) fn test_of(terms: &[&Predicate], scope: &Scope, keys: &mut Slots) -> Option<Program> {
     test_of_solved(&solved(terms, scope), scope, keys)
 }
@@ -123,7 +129,8 @@ fn test_of_solved(terms: &[Solved], scope: &Scope, keys: &mut Slots) -> Option<P
     Some(compiler.finish(all)).filter(Program::compares_inputs)
 }
 
-/// The same, together with the key of an order. `None` if that is not understood.
+/// A program that bounds the sort key and tells where all `terms` may be true. `None` if the key is
+/// not wholly understood, or does not read the build side.
 pub(crate) fn distance_order(
     key: &PhysicalSortExpr,
     terms: &[&Predicate],
@@ -140,6 +147,7 @@ pub(crate) fn distance_order(
         Operand::Result(step) => Some(step),
         _ => None,
     });
+    // A term that only limits the distance becomes its radius. The others form the prefilter.
     let mut is_radius = |(_, core): &Solved, distance: &mut Distance| {
         core.as_ref().is_some_and(|(part, preimage)| {
             let place = compiler.value(part);
@@ -149,7 +157,7 @@ pub(crate) fn distance_order(
     terms.retain(|term| distance.as_mut().is_some_and(|own| !is_radius(term, own)));
     let program = compiler.finish(value);
     let prefilter = test_of_solved(&terms, scope, keys);
-    // On the globe, a program takes one probe row at a time.
+    // A prefilter on the sphere takes one probe row at a time, so it rules out this short cut.
     let distance = distance.filter(|_| !prefilter.as_ref().is_some_and(Program::is_costly));
     let distance = distance.map(|distance| distance.with_prefilter(prefilter));
     Some(DistanceOrder { program, filter, options: key.options, distance })

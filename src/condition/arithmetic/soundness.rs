@@ -1,6 +1,8 @@
-//! Tests that DataFusion's real result, NULL and NaN included, lies within the computed bounds.
+//! Tests that DataFusion's real result, NULL and NaN included, lies within the range that interval
+//! arithmetic computes. An index would lose matches otherwise.
 //!
-//! Every registered function is tried, so one that the compiler learns later is covered too.
+//! Every built-in function is tried on extreme values of many types, so a function that the
+//! compiler learns later is covered too.
 
 use std::collections::BTreeSet;
 use std::panic::{AssertUnwindSafe, catch_unwind};
@@ -106,7 +108,7 @@ fn single(values: &InputColumn, row: usize) -> Intervals {
     intervals
 }
 
-/// The first lane holds the row's value alone. Each other lane also holds that of another row.
+/// The first lane holds the row's value alone. Each other lane is widened to another row's value.
 fn ranges_around(values: &InputColumn, row: usize) -> Intervals {
     let mut intervals = single(values, row);
     for lane in 1..LANES {
@@ -131,7 +133,7 @@ fn holds(bounds: &Intervals, real: &Intervals) -> bool {
         && (own.number == 0 || (0..LANES).all(is_inside))
 }
 
-/// `None` unless DataFusion plans it and the compiler understands all of it.
+/// `None` unless DataFusion can plan `sql` and the compiler understands all of it.
 fn compiled(
     state: &SessionState,
     sql: &str,

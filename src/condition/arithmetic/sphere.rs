@@ -1,8 +1,12 @@
-//! Recognises formulas for the distance on a sphere, by their values.
+//! Recognises formulas for the distance on a sphere by their values, and not by their spelling.
 //!
-//! The haversine and the cosine rule, in any unit and order, are the squared chord between two
-//! points, scaled and shifted. A short polynomial in sines and cosines that agrees with that at
-//! many scattered points is that.
+//! The haversine formula and the spherical law of cosines, in any unit and order, both contain a
+//! linear function of the squared chord between two points. An expression is read as a short
+//! polynomial in the sines and cosines of two coordinates from each side. If it agrees with such a
+//! function at many scattered points, it is taken to be that function (polynomial identity
+//! testing).
+//!
+//! An index can then bound the chord between points in three dimensions.
 
 use std::f64::consts::PI;
 use std::sync::Arc;
@@ -19,12 +23,13 @@ use crate::kernels::{PerRole, Role};
 
 const MAX_NODES: usize = 96;
 const TRIED_POINTS: usize = 24;
-/// As shares of the formula's range: how well it must agree, and how far rounding may take it.
+/// How closely a formula must agree at the tried points, as a share of its range.
 const TOLERANCE: f64 = 4e-14;
+/// How far rounding may move a formula's value, as a share of its range and offset.
 const SLACK: f64 = 3e-13;
 const SINGLE_PRECISION_SLACK: f64 = 1e-5;
 
-/// A line in the squared chord between two points.
+/// An expression that is a linear function of the squared chord between two points.
 pub(crate) struct OnSphere {
     /// Latitude and longitude.
     pub points: PerRole<[PhysicalExprRef; 2]>,
@@ -38,6 +43,7 @@ enum Polynomial {
     Coordinate(Role, usize),
     Sum(Box<[Polynomial; 2]>),
     Product(Box<[Polynomial; 2]>),
+    /// A sine or a cosine.
     Wave(fn(f64) -> f64, Box<Polynomial>),
 }
 
@@ -56,7 +62,7 @@ impl Polynomial {
         }
     }
 
-    /// How fast the first angle that depends on one coordinate grows with it.
+    /// The slope, in the build side's first coordinate, of the first angle that depends on it.
     fn rate(&self) -> Option<f64> {
         let at = |value| PerRole { build: [value, 0.0], probe: [0.0; 2] };
         match self {
@@ -76,6 +82,7 @@ struct PolynomialReader<'a> {
 }
 
 impl PolynomialReader<'_> {
+    /// A one-sided part that is no polynomial itself becomes one of its side's two coordinates.
     fn read(&mut self, expr: &PhysicalExprRef) -> Option<Polynomial> {
         let data_type = self.scope.data_type(expr).filter(DataType::is_numeric)?;
         self.nodes += 1;
@@ -154,7 +161,8 @@ impl OnSphere {
         let points =
             PerRole::<[_; 2]> { build: build.try_into().ok()?, probe: probe.try_into().ok()? };
         let share = if reader.is_single_precision { SINGLE_PRECISION_SLACK } else { SLACK };
-        // The haversine takes half of each angle.
+        // Eight readings are tried: the angles may be halved, as in the haversine, and either side
+        // may have its longitude first.
         let rate = formula.rate()?;
         let guesses = (0..8).map(|bits| {
             (rate * f64::from(1 + (bits & 1)), PerRole { build: bits & 2 > 0, probe: bits & 4 > 0 })
@@ -173,6 +181,7 @@ impl OnSphere {
             let slope = (value(PerRole { build: [0.0; 2], probe: [0.0, PI] }) - at_zero) / 4.0;
             let range = 4.0 * slope.abs();
             let agrees = |nth: usize| {
+                // The multiples of the roots of primes, modulo one, scatter evenly.
                 let angle = |prime: f64| {
                     MAX_COORDINATE * (2.0 * (prime.sqrt() * (nth + 1) as f64).fract() - 1.0)
                 };

@@ -1,5 +1,7 @@
-//! The exact check. Each term sees only the pairs that the terms before it left
-//! undecided, so that a guard such as `y <> 0 AND x / y > 1` holds.
+//! Evaluates a predicate on a batch of pairs, with short-circuit `AND` and `OR`.
+//!
+//! A bitmap marks the *live* pairs, which the earlier terms have left undecided. A term can fail
+//! only on those, so a guard such as `y <> 0 AND x / y > 1` holds.
 
 use datafusion::arrow::buffer::BooleanBuffer;
 use datafusion::common::Result;
@@ -48,7 +50,7 @@ impl Check {
         matches!(self, Self::All(parts) if parts.is_empty())
     }
 
-    /// Whether every term runs on our vector kernels, so that a run of pairs costs very little.
+    /// Whether every term is a vector kernel or a plain column, so that a pair costs very little.
     pub fn is_cheap(&self) -> bool {
         match self {
             Self::Formula(formula) => formula.is_cheap(),
@@ -57,7 +59,7 @@ impl Check {
         }
     }
 
-    /// The side whose row is best kept the same through a run of the loop.
+    /// The side whose row the nested loop should keep fixed while it goes through the other side.
     pub fn outer_loop_side(&self) -> Option<OuterLoopSide> {
         match self {
             Self::Formula(formula) => formula.outer_loop_side,
@@ -68,7 +70,7 @@ impl Check {
         }
     }
 
-    /// Those of the `live` pairs that pass.
+    /// The `live` pairs that pass.
     pub fn evaluate(&self, inputs: SlotReader, live: BooleanBuffer) -> Result<BooleanBuffer> {
         match self {
             Self::Formula(formula) => formula.evaluate(inputs, &live),

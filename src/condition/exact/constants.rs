@@ -1,7 +1,9 @@
-//! Which expressions may get a constant in place of a column that repeats one value.
+//! Decides which expressions may be given a scalar in place of a column that repeats one value.
 //!
-//! Many functions have separate code for constants, and some of it gives other answers. So only
-//! those that a test finds to agree get one. All others see the column that they would in a loop.
+//! When one row is checked against many, passing its values as scalars is faster. But many of
+//! DataFusion's functions have separate code for scalars, and some of that code gives other
+//! answers. So only plain operators, casts, and the functions that the test below finds to agree
+//! get scalars. Every other node gets the column that it would see in DataFusion's nested loop.
 
 use std::fmt::{self, Display};
 use std::sync::Arc;
@@ -18,7 +20,7 @@ use datafusion::physical_expr::{PhysicalExpr, PhysicalExprRef, ScalarFunctionExp
 
 use crate::condition::spelling::built_in_call;
 
-/// The built-in functions of several arguments that agree with themselves.
+/// The built-in functions of several arguments that answer alike for scalars and for columns.
 const AGREEING: [&str; 24] = [
     "array_has",
     "atan2",
@@ -46,8 +48,8 @@ const AGREEING: [&str; 24] = [
     "substr",
 ];
 
-/// Keeps bound constants from the node, unless it is known to take them as it would columns.
-/// Negation does not: for the least integer, it wraps in a column and fails in a constant.
+/// Makes the node's arguments arrive as columns, unless it is known to treat scalars alike.
+/// Negation does not: for the least integer, it wraps in a column and fails in a scalar.
 pub(crate) fn shielded(node: PhysicalExprRef) -> Result<PhysicalExprRef> {
     let agrees = match node.downcast_ref::<ScalarFunctionExpr>() {
         Some(_) => built_in_call(&node).is_some_and(|(name, _)| AGREEING.contains(&name)),
@@ -71,7 +73,7 @@ pub(crate) fn shielded(node: PhysicalExprRef) -> Result<PhysicalExprRef> {
     node.with_new_children(children)
 }
 
-/// Repeats a constant for each row.
+/// Expands a scalar into a column.
 #[derive(Debug, PartialEq, Eq, Hash)]
 struct AsColumn([PhysicalExprRef; 1]);
 

@@ -1,4 +1,12 @@
-//! One term of the exact check, evaluated on many pairs at once.
+//! Evaluates one expression on many pairs at once: a leaf of the exact check, or any other value.
+//!
+//! Its one-sided parts are *hoisted* into slots, which are numbered expressions computed once for
+//! each row and not for each pair. The rest runs on a vector kernel if it can, and else in
+//! DataFusion. There, a value that all pairs share is bound into the expression as a literal.
+//!
+//! ```text
+//! lower(a.s) LIKE b.p || '%'  ──►  probe slot 0 LIKE build slot 0
+//! ```
 
 use std::sync::Arc;
 
@@ -27,8 +35,8 @@ use crate::tuning::{ShortCut, Threshold};
 /// Each hoisted part is a column held in memory, so a huge condition must not hoist them all.
 const MAX_SLOTS: Threshold = Threshold::new(64, 3);
 
-/// Binding a constant rebuilds the expression for each run of pairs. That costs more than it saves
-/// beyond so many nodes, or so many children of one, such as the items of an `IN` list.
+/// Binding a literal rebuilds the expression in each call. That costs more than it saves beyond
+/// this many nodes, or this many children of one node, such as the items of an `IN` list.
 const MAX_BOUND_NODES: usize = 128;
 const MAX_BOUND_CHILDREN: usize = 12;
 
@@ -38,7 +46,8 @@ pub(crate) struct Formula {
     inputs: Vec<(Role, usize)>,
     schema: SchemaRef,
     kernel: Option<Kernel>,
-    /// A volatile function of constants might be called once instead of once for each pair.
+    /// Whether shared values may be bound as literals. A volatile function of literals, for one,
+    /// might be called once instead of once for each pair.
     takes_constants: bool,
     pub outer_loop_side: Option<OuterLoopSide>,
 }
@@ -86,6 +95,8 @@ impl Formula {
         Ok(formula)
     }
 
+    /// Swaps in cached patterns, shields the nodes that must not get scalars, and notes which
+    /// side's row is best kept fixed.
     fn prepare_for_constants(&mut self) -> Result<()> {
         let role_of = |expr: &PhysicalExprRef| {
             only_one(collect_columns(expr).iter().map(|column| self.inputs[column.index()].0))
@@ -130,7 +141,8 @@ impl Formula {
 
     fn on_live(&self, values: Vec<SlotValues>, live: &BooleanBuffer) -> Result<ArrayRef> {
         let (expr, batch) = self.bind(values, live.len())?;
-        // Selecting costs a copy, so try all pairs if most are live. An error may come from the others.
+        // Selecting costs a copy, so all pairs are tried first if most are live. An error there may
+        // come from a pair that is not live, so it only leads to the selection.
         let on_all = (2 * live.count_set_bits() > live.len()).then(|| expr.evaluate(&batch));
         let result = match on_all {
             Some(Ok(result)) => result,
@@ -139,7 +151,7 @@ impl Formula {
         result.into_array(live.len())
     }
 
-    /// As [`Self::compute`], where only the `live` pairs may raise an error, or mean anything.
+    /// As [`Self::compute`], but only the `live` pairs can raise an error or have a valid result.
     pub fn compute_live(&self, inputs: SlotReader, live: &BooleanBuffer) -> Result<ArrayRef> {
         let values = self.inputs.iter().map(|&(role, slot)| inputs(role, slot));
         self.on_live(values.collect::<Result<_>>()?, live)
@@ -156,7 +168,8 @@ impl Formula {
         self.inputs.iter().filter(|(of, _)| *of == role).map(|&(_, slot)| slot).collect()
     }
 
-    /// Puts a value that all pairs share into the expression, instead of repeating it.
+    /// The expression and the batch to evaluate it on. Where it is safe, a value that all pairs
+    /// share becomes a literal instead of a repeated column.
     fn bind(
         &self,
         values: Vec<SlotValues>,
@@ -206,6 +219,7 @@ impl Formula {
     }
 }
 
+/// The role, if there is at least one and all are the same.
 fn only_one(mut roles: impl Iterator<Item = Role>) -> Option<Role> {
     roles.next().filter(|&first| roles.all(|role| role == first))
 }

@@ -1,4 +1,5 @@
-//! The values that the exact check reads.
+//! How the exact check gets its inputs. It reads *slots*, which are numbered expressions of one
+//! side, and its caller supplies their values for the pairs under check.
 
 use datafusion::arrow::array::ArrayRef;
 use datafusion::common::Result;
@@ -9,7 +10,8 @@ use crate::kernels::Role;
 #[derive(Clone, Copy, PartialEq)]
 pub(crate) enum Hoisting {
     On,
-    /// For rows on which a hoisted part fails, since it might be guarded.
+    /// Only plain columns are slots. This suits few pairs, and rows on which a hoisted part fails,
+    /// since the condition may guard that part.
     Off,
 }
 

@@ -1,4 +1,7 @@
-//! Stands in for DataFusion's pattern matching, which compiles its patterns anew in every call.
+//! Replaces DataFusion's `LIKE`, `~` and `regexp_count` where the pattern comes from the rows.
+//!
+//! DataFusion compiles such patterns anew in every call, and a join meets each pattern many times.
+//! [`PatternExpr`] keeps one [`Matcher`], with its compiled patterns, from call to call.
 
 use std::fmt::{self, Debug, Display};
 use std::hash::{Hash, Hasher};
@@ -54,7 +57,8 @@ impl PatternExpr {
     }
 }
 
-/// The pattern of a call that is left to DataFusion, which compiles it once in each batch.
+/// The pattern argument of a `regexp_` call that stays with DataFusion, which compiles it again for
+/// each batch.
 pub(crate) fn compiled_by_datafusion(node: &PhysicalExprRef) -> Option<&PhysicalExprRef> {
     let call = node.downcast_ref::<ScalarFunctionExpr>()?;
     call.args().get(1).filter(|_| call.name().starts_with("regexp_"))

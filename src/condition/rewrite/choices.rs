@@ -1,4 +1,6 @@
-//! Expressions that give one of several values: `CASE`, which `coalesce` becomes too, `greatest` and `least`.
+//! Takes apart expressions that choose one of several values, so that the rewriter can test each
+//! value by itself. They are `greatest`, `least` and `CASE`, into which DataFusion also turns
+//! `coalesce`.
 
 use std::sync::Arc;
 
@@ -11,7 +13,8 @@ use datafusion::physical_expr::expressions::{BinaryExpr, CaseExpr, CastExpr, Lam
 use crate::condition::scope::{Reads, Scope};
 use crate::condition::spelling::{binary, call, uncast};
 
-/// A `CASE` within a test: each condition, and the test with that branch's value. The `ELSE` has none.
+/// Splits a test on a `CASE` within it. For each branch it gives the condition (`None` for the
+/// `ELSE`), and the test with that branch's value in place of the `CASE`.
 pub(crate) fn cases(
     test: &PhysicalExprRef,
     scope: &Scope,
@@ -22,7 +25,7 @@ pub(crate) fn cases(
         Some(base) => binary(base, Operator::Eq, when),
         None => Arc::clone(when),
     };
-    // `CASE x WHEN` tells the two zeros apart.
+    // `CASE x WHEN` tells -0.0 from 0.0, and `=` does not.
     if case.expr().is_some_and(|base| {
         scope.data_type(base).is_none_or(|base| base.is_floating() || base.is_nested())
     }) {
@@ -43,7 +46,7 @@ pub(crate) fn cases(
     branches.chain([(None, &otherwise)]).map(with).collect()
 }
 
-/// One that reads both sides, and is evaluated whenever `expr` is.
+/// The first `CASE` that reads both sides and is evaluated whenever `expr` is.
 fn unguarded_case<'a>(expr: &'a PhysicalExprRef, scope: &Scope) -> Option<&'a PhysicalExprRef> {
     let is_logic =
         expr.downcast_ref::<BinaryExpr>().is_some_and(|binary| binary.op().is_logic_operator());
@@ -54,7 +57,8 @@ fn unguarded_case<'a>(expr: &'a PhysicalExprRef, scope: &Scope) -> Option<&'a Ph
     }
 }
 
-/// The arguments of `greatest` or `least`, if they come from both sides and each from one.
+/// The arguments of a two-sided call of `name` (`greatest` or `least`), cast to the type of `expr`.
+/// `None` if a single argument reads both sides.
 pub(crate) fn extremes(
     expr: &PhysicalExprRef,
     name: &str,

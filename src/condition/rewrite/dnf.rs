@@ -1,14 +1,21 @@
-//! Multiplies out `AND` and `OR`, into alternatives that can each be indexed.
+//! Brings a predicate into disjunctive normal form, so that each branch can have its own index.
+//!
+//! ```text
+//! p AND (q OR r)  ──►  [p, q], [p, r]
+//! ```
+//!
+//! The full form can be exponentially large. An `OR` that would take it beyond [`MAX_BRANCHES`]
+//! stays whole, as one test. Tests keep their order within a branch.
 
 use crate::condition::predicate::Predicate;
 
 /// Keeps planning and building quick, however long the condition.
 pub(crate) const MAX_BRANCHES: usize = 16;
 
-/// The tests of each alternative.
+/// An `OR` of branches, each of which is an `AND` of tests.
 pub(crate) type Branches = Vec<Vec<Predicate>>;
 
-/// An `OR` that `stays_whole`, or that would make too many alternatives, counts as one test.
+/// An `OR` for which `stays_whole` is true, or that would make too many branches, is one test.
 pub(crate) fn branches(
     predicate: &Predicate,
     stays_whole: &mut dyn FnMut(&Predicate) -> bool,
@@ -32,6 +39,7 @@ pub(crate) fn branches(
     }
 }
 
+/// The branches of `first AND second`.
 pub(crate) fn product(first: &Branches, second: &Branches) -> Branches {
     first
         .iter()

@@ -1,4 +1,8 @@
-//! Sets of truth values, and predicates that drop what is constant.
+//! Three-valued logic for the rewriter, and `AND` and `OR` that fold constants.
+//!
+//! Under a `NOT`, false and NULL differ. So the rewriter does not negate a test, but passes down
+//! the set of its results that are [`Wanted`]. `(NOT p) IS NOT TRUE`, for example, wants `p` to be
+//! true or NULL.
 
 use std::sync::Arc;
 
@@ -10,7 +14,7 @@ use datafusion::physical_expr::expressions::{IsNotNullExpr, IsNullExpr, NotExpr,
 use crate::condition::predicate::Predicate;
 use crate::condition::spelling::binary;
 
-/// The results of a test that are wanted.
+/// A subset of true, false and NULL: the results of a test for which a pair is accepted.
 #[derive(Clone, Copy, PartialEq)]
 pub(crate) struct Wanted {
     pub yes: bool,
@@ -28,13 +32,13 @@ impl Wanted {
         result.map_or(self.null, |result| if result { self.yes } else { self.no })
     }
 
-    /// The results of a test's operand that give these.
+    /// The results of an operand that `test` maps to one of these.
     pub fn through(self, test: impl Fn(Option<bool>) -> Option<bool>) -> Self {
         let [yes, no, null] = [Some(true), Some(false), None].map(|input| self.has(test(input)));
         Self { yes, no, null }
     }
 
-    /// The test as it stands.
+    /// A predicate that holds where `expr` has a wanted result. It does not look into `expr`.
     pub fn of(self, expr: &PhysicalExprRef) -> Predicate {
         let expr = Arc::clone(expr);
         Predicate::Leaf(match (self.yes, self.no, self.null) {

@@ -1,4 +1,5 @@
-//! The rules.
+//! The rewrite rules. They push negations down to the leaves (negation normal form), and expand
+//! tests that mix the two sides into comparisons of one side with the other.
 //!
 //! ```text
 //! NOT (x < y OR p)                    ──►  x >= y AND NOT p
@@ -8,7 +9,9 @@
 //! x IN (y, z)                         ──►  x = y OR x = z
 //! ```
 //!
-//! A test that guarded another still comes before it.
+//! Each result is implied by its term, and most are equivalent to it. The rule for `greatest` above
+//! is not, since its result also holds where `x` and `y` are both NULL. A test that guarded another
+//! still comes before it.
 
 use datafusion::arrow::datatypes::DataType;
 use datafusion::common::ScalarValue;
@@ -26,9 +29,10 @@ use crate::condition::spelling;
 use crate::condition::spelling::{binary, inequality};
 use crate::kernels::value_type;
 
-/// The tests that are rewritten for one term, and for all. Later ones stay as they are.
+/// How many tests are rewritten for one term, and for all terms. Later ones stay as they are.
 const MAX_STEPS_PER_TERM: usize = 128;
 const MAX_STEPS: usize = 2048;
+/// The most items of an `IN`, or branches of a `CASE`, that are expanded.
 const MAX_LISTED: usize = 16;
 
 const NULL: Wanted = Wanted { yes: false, no: false, null: true };
@@ -46,7 +50,7 @@ impl<'a> Rewriter<'a> {
         Self { scope, steps: 0, last_step: 0, is_exact: true }
     }
 
-    /// Tests that follow from the term, and whether it follows from them too.
+    /// The tests that the term implies, and whether together they imply the term too.
     pub fn implied(&mut self, term: &Predicate) -> (Vec<Predicate>, bool) {
         (self.last_step, self.is_exact) = (MAX_STEPS.min(self.steps + MAX_STEPS_PER_TERM), true);
         (self.predicate(term).into_conjuncts(), self.is_exact)
@@ -62,7 +66,7 @@ impl<'a> Rewriter<'a> {
         }
     }
 
-    /// Where the result of a test is a wanted one.
+    /// A predicate that holds wherever `test` has a wanted result.
     fn when(&mut self, test: &PhysicalExprRef, wanted: Wanted) -> Predicate {
         let is_settled = wanted.yes == wanted.no && wanted.no == wanted.null;
         self.steps += 1;
@@ -86,7 +90,7 @@ impl<'a> Rewriter<'a> {
         Some(Wanted { yes: otherwise, no: otherwise, null: if_null }.of(operand))
     }
 
-    /// `NOT p`, `p IS NULL`, `p IS TRUE`, `p = false` and their kin.
+    /// Rewrites tests on a truth value, such as `NOT p`, `p IS NULL`, `p IS TRUE` and `p = false`.
     fn of_truth_test(&mut self, test: &PhysicalExprRef, wanted: Wanted) -> Option<Predicate> {
         if let Some(not) = test.downcast_ref::<NotExpr>() {
             return Some(self.when(not.arg(), wanted.through(|input| input.map(|input| !input))));
@@ -117,7 +121,8 @@ impl<'a> Rewriter<'a> {
         if let Some(list) =
             test.downcast_ref::<InListExpr>().filter(|list| list.len() <= MAX_LISTED)
         {
-            // `IN` may tell the two zeros apart where `=` does not.
+            // `IN` may tell -0.0 from 0.0 where `=` does not. The equalities then accept more
+            // pairs, which is sound only where `IN` must be true.
             let data_type = self.scope.data_type(list.expr())?;
             if value_type(&data_type).is_floating() || data_type.is_nested() {
                 self.is_exact &= list.negated() || wanted != Wanted::TRUE;
@@ -215,12 +220,13 @@ impl<'a> Rewriter<'a> {
     }
 }
 
-/// The operand, and whether the test is true for NULL.
+/// The operand of `IS NULL` or `IS NOT NULL`, and whether it is the former.
 fn null_test(test: &PhysicalExprRef) -> Option<(&PhysicalExprRef, bool)> {
     let is_null = test.downcast_ref::<IsNullExpr>().map(|test| (test.arg(), true));
     is_null.or_else(|| test.downcast_ref::<IsNotNullExpr>().map(|test| (test.arg(), false)))
 }
 
+/// The value of a boolean constant, with `Some(None)` for NULL.
 fn truth(expr: &PhysicalExprRef) -> Option<Option<bool>> {
     match spelling::constant(expr)? {
         ScalarValue::Boolean(value) => Some(value),

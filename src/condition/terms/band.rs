@@ -1,4 +1,15 @@
-//! Limits on a difference or a distance between the two sides.
+//! Recognises band joins: limits on a sum, a difference or a distance between the two sides.
+//!
+//! ```text
+//! a.t - b.t <= 10                        a.t - b.t is at most 10
+//! abs(a.x - b.x) + abs(a.y - b.y) < r    both differences are within r
+//! sqrt(dx * dx + dy * dy) < r            dx and dy are within r: the box around the circle
+//! ```
+//!
+//! A test that is spelled otherwise is solved for its innermost two-sided number, whose least and
+//! greatest passing values give the band. A band records how the written arithmetic may round,
+//! truncate or wrap, so that the index can allow for it. It is never exact, so the test is always
+//! checked too.
 
 use datafusion::arrow::datatypes::DataType;
 use datafusion::logical_expr::Operator;
@@ -30,6 +41,7 @@ pub(crate) fn recognise(
         Some(written) => vec![[written.lesser, written.greater]],
         None => either_way(expr, Operator::Eq).collect(),
     };
+    // With fewer than `wanted` bands, the index misses a part of the test and is weak.
     let (mut wanted, mut terms) = (written.len(), bands(written));
     if terms.is_empty() {
         let (part, preimage) = core(expr, scope).filter(|(_, preimage)| !preimage.null)?;
@@ -108,7 +120,7 @@ impl BandReader<'_> {
         (sums.len() <= MAX_SUMS).then_some((relation, sums))
     }
 
-    /// The parts of a total. If none is negative, none exceeds it.
+    /// Collects the addends of a total. If none is negative, a limit on the total limits each.
     fn split_total<'a>(&self, total: &'a PhysicalExprRef, parts: &mut Vec<&'a PhysicalExprRef>) {
         match operands(total, Operator::Plus) {
             Some(both) => both.into_iter().for_each(|part| self.split_total(part, parts)),
@@ -116,7 +128,8 @@ impl BandReader<'_> {
         }
     }
 
-    /// A sum of keys, which is exact as long as its magnitude is within `room`.
+    /// Reads `expr` as a sum of keys. The written arithmetic cannot wrap while the magnitude of the
+    /// sum is within `room` and the range of its type.
     fn sum(&mut self, expr: &PhysicalExprRef, room: f64) -> Option<Sum> {
         let expr = uncast(expr, self.scope);
         let data_type = self.type_of(expr)?;

@@ -1,4 +1,7 @@
-//! Comparisons between a key of one side and a key of the other.
+//! Recognises a comparison between a key of one side and a key of the other, of the same type.
+//!
+//! `=` and `IS NOT DISTINCT FROM` become equality keys, `<`, `<=`, `>` and `>=` become bounds, and
+//! `<>` gets an index of its own. All are exact.
 
 use datafusion::arrow::datatypes::DataType;
 use datafusion::logical_expr::Operator;
@@ -34,6 +37,7 @@ pub(crate) fn recognise(
     Some(term.exact())
 }
 
+/// Whether both keys have one type, apart from dictionary encoding, and that type `suits`.
 pub(crate) fn comparable(
     exprs: PerRole<&PhysicalExprRef>,
     scope: &Scope,
@@ -45,14 +49,14 @@ pub(crate) fn comparable(
     })
 }
 
-/// The keys of an inequality, and its bound without their numbers.
+/// The keys of an inequality, and its bound. The caller must fill in the slots of the bound's keys.
 pub(crate) fn bound<'a>(
     expr: &'a PhysicalExprRef,
     scope: &Scope,
 ) -> Option<(PerRole<&'a PhysicalExprRef>, Bound)> {
     let written = inequality(expr)?;
     let (exprs, lesser) = scope.opposed(written.lesser, written.greater)?;
-    // Rows such as `(year, month)` compare field by field.
+    // Row values such as `(year, month)` compare field by field.
     let suits = |key: &DataType| match key {
         DataType::Struct(fields) => fields.iter().all(|field| is_ordered(field.data_type())),
         plain => is_ordered(plain),

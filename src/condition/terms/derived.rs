@@ -1,5 +1,9 @@
-//! A held key that equals something made from the probe row and a few held values:
-//! `a.ip & b.mask = b.net`, or `a.n % b.parts = b.part`.
+//! Recognises a build key that must equal a value derived from the probe row and from parameters in
+//! the build row: `a.ip & b.mask = b.net`, or `a.n % b.parts = b.part`.
+//!
+//! Tuple space search serves these. Build rows with equal parameters share a mask, so the value is
+//! derived once for each probe row and mask, and looked up by hash. That pays only if there are few
+//! masks, so the term counts as weak and is always checked too.
 
 use std::fmt::{self, Debug};
 use std::sync::Arc;
@@ -44,7 +48,7 @@ impl Derive for Derivation {
             Role::Build => Ok(SlotValues::Same(Arc::clone(&build_row.columns[key]))),
             Role::Probe => Ok(SlotValues::Each(Arc::clone(&probe.columns[key]))),
         };
-        // The condition might never evaluate it on the rows that fail.
+        // The condition may guard the rows that fail, so an error only makes the index refuse.
         self.formula.compute(&input, probe.rows).map_err(refusal)
     }
 }
@@ -61,7 +65,7 @@ pub(crate) fn recognise(
     let [derived, build] = either_way(expr, Operator::Eq).find(suits)?;
     let across: Vec<_> =
         parts(derived).into_iter().filter(|part| scope.reads(part) == Reads::Both).collect();
-    // Rows with equal parameters must give equal results, which the two zeros do not.
+    // Equal parameters must give equal results. Floats do not, because of -0.0 and 0.0.
     let mut parameters = across
         .iter()
         .flat_map(|part| part.children())

@@ -1,4 +1,12 @@
-//! Any term that limits a `levenshtein` distance, to some edits and a share of the strings' length.
+//! Recognises any test that limits the `levenshtein` distance between strings of the two sides.
+//!
+//! The test is solved for the distance by interval arithmetic, so its spelling does not matter. The
+//! limit is a number of edits plus a share of the longer string's length, and no match exceeds it.
+//!
+//! ```text
+//! levenshtein(a, b) < 3                                     2 edits
+//! levenshtein(a, b) <= 0.2 * greatest(length(a), length(b)) about a fifth of the length
+//! ```
 
 use std::array::from_fn;
 
@@ -14,9 +22,10 @@ use crate::intervals::{Intervals, LANES, Lanes, PreimageSolver, has};
 /// Beyond these, too few pairs are ruled out to be worth an index.
 const MAX_EDITS: f64 = 1e6;
 const MAX_SHARE: f64 = 0.9;
-/// Shorter lengths are tried one by one, and longer ones in ranges of this ratio.
+/// Lengths below this are tried one by one, and longer ones in ranges that grow by `LENGTH_RATIO`.
 const SHORT: f64 = 64.0;
 const LENGTH_RATIO: f64 = 1.05;
+/// The steps of the binary search for the greatest distance that may pass.
 const HALVINGS: usize = 10;
 
 pub(crate) fn recognise(
@@ -47,7 +56,8 @@ pub(crate) fn recognise(
     Some(Term::search(EditDistance { keys: keys.add_both(exprs), limit }).exact_if(is_exact))
 }
 
-/// Finds the greatest distance that may pass for each length of the longer string.
+/// Finds the greatest distance that may pass for each length of the longer string, and fits a limit
+/// above all of them. Long strings come first and set the share. Short ones then add edits.
 fn by_length(
     term: &PhysicalExprRef,
     distance: &PhysicalExprRef,
@@ -80,7 +90,7 @@ fn by_length(
         let shortest: Lanes = from_fn(|lane| some[lane.min(some.len() - 1)]);
         let longest = shortest.map(|length| next(&length).unwrap_or(length) - 1.0);
         let from = |least| Intervals { least, greatest: longest, ..Intervals::numbers(0.0, 0.0) };
-        // No distance above `most` passes.
+        // This is a binary search in each lane. No distance above `most` passes.
         let (mut least, mut most) = (Lanes::default(), longest);
         for _ in 0..HALVINGS {
             let tried: Lanes = from_fn(|lane| ((least[lane] + most[lane]) / 2.0).ceil());

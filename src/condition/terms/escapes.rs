@@ -1,4 +1,10 @@
-//! A comparison that some rows escape: `a.x <= b.hi OR b.hi IS NULL`, or `a.k = b.k OR b.k = '*'`.
+//! Recognises an `OR` of one comparison and of one-sided *escapes*, by which a row matches without
+//! passing the comparison. A single index then serves the whole `OR`, in place of a union.
+//!
+//! ```text
+//! a.x <= b.hi OR b.hi IS NULL    a bound with an open end
+//! a.k = b.k OR b.k = '*'         an equality with a wildcard, for tuple space search
+//! ```
 
 use std::sync::Arc;
 
@@ -17,7 +23,7 @@ use crate::kernels::{PerRole, Role, is_hashable};
 /// Tests on each side that must all hold.
 type Sided = PerRole<Vec<Predicate>>;
 
-/// `guards AND comparison OR escapes`.
+/// A test of the form `guards AND comparison OR escapes`.
 struct Escaped {
     comparison: PhysicalExprRef,
     guards: Sided,
@@ -52,12 +58,13 @@ pub(crate) fn recognise(
 }
 
 impl Escaped {
-    /// An escaping row gets NULL for its key, and NULL passes.
+    /// Reads the test as a bound. An escaping row gets NULL for its key, and a NULL key passes.
     fn open_end(&self, scope: &Scope, keys: &mut Slots) -> Option<Recognised> {
         let (exprs, mut bound) = bound(&self.comparison, scope)?;
         let mut by_role = Sided::default();
         for escape in &self.escapes {
-            // Nearly every row has a value, so a test for that is no use.
+            // An escape that tests both sides is weakened to one of them. The build side is
+            // preferred, unless it is only tested for having a key, which nearly every row has.
             let is_common = escape.build.iter().all(|test| tests_presence(test, exprs.build, true));
             let role =
                 if is_common && !escape.probe.is_empty() { Role::Probe } else { Role::Build };
@@ -91,6 +98,7 @@ impl Escaped {
         })
     }
 
+    /// Reads the test as an equality in which an escaping build row is a wildcard.
     fn wildcard(&self, scope: &Scope, keys: &mut Slots) -> Option<Recognised> {
         let [left, right] = operands(&self.comparison, Operator::Eq)?;
         let (exprs, _) = scope.opposed(left, right)?;
@@ -128,11 +136,12 @@ impl Escaped {
     }
 }
 
+/// `CASE WHEN test THEN key END`.
 fn only_where(test: &Predicate, key: &PhysicalExprRef) -> Option<PhysicalExprRef> {
     Some(Arc::new(CaseExpr::try_new(None, vec![(test.to_expr(), Arc::clone(key))], None).ok()?))
 }
 
-/// Whether a test says just that the key has a value, or else just that it is NULL.
+/// Whether the test amounts to `key IS NOT NULL`, or to `key IS NULL` if `is_present` is false.
 fn tests_presence(test: &Predicate, key: &PhysicalExprRef, is_present: bool) -> bool {
     let test = test.to_expr();
     let equals_itself = || {

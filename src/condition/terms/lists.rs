@@ -1,4 +1,9 @@
-//! Tests on the elements of a list.
+//! Recognises tests that need the two sides to have a list element in common, which an inverted
+//! index on the elements serves.
+//!
+//! They are `array_has`, `array_has_any` and `array_has_all`, and any test that needs
+//! `array_position`, `find_in_set` or the size of an `array_intersect` to be positive. A single
+//! value counts as a list of one.
 
 use std::sync::Arc;
 
@@ -69,9 +74,10 @@ pub(crate) fn recognise(
         nulls_match: !matches!(name, "array_has" | "find_in_set"),
         subset: (name == "array_has_all").then(|| role.other()),
     };
-    // These functions tell the two zeros apart.
+    // These functions tell -0.0 from 0.0, so the index is not exact for floats.
     let mut found =
         Term::search(overlap).exact_if(is_exact && !one.is_floating() && !one.is_nested());
+    // An empty list is a subset of every list, but a NULL list matches nothing.
     for role in [Role::Build, Role::Probe].into_iter().filter(|_| overlap.subset.is_some()) {
         let is_list: PhysicalExprRef = Arc::new(IsNotNullExpr::new(Arc::clone(exprs[role])));
         found.terms.push(Term::Filter(role, keys.add(role, &is_list)));

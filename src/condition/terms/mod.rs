@@ -1,4 +1,16 @@
-//! Recognises the tests that an index can search for.
+//! Recognises the tests that an index can search for, and describes each as a [`Term`].
+//!
+//! A test of one side alone is a filter, and an `OR` goes to `escapes`. Any other test goes to the
+//! first of these that knows it:
+//!
+//! ```text
+//! comparison      a.x = b.x, a.x < b.x, a.x <> b.x
+//! text            a.s LIKE b.pattern
+//! lists           array_has(b.tags, a.tag)
+//! edit_distance   levenshtein(a.s, b.s) <= 2
+//! band            abs(a.x - b.x) < 5
+//! derived         a.ip & b.mask = b.net
+//! ```
 
 mod band;
 mod comparison;

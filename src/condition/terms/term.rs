@@ -1,4 +1,8 @@
-//! What a recogniser finds.
+//! What a recogniser makes of a test: terms that an index can search for, and how exact they are.
+//!
+//! Every match of the test satisfies all its terms. Unless they are exact, the pairs that the index
+//! finds must still be checked. Terms refer to their keys by *slot*, the number of an expression of
+//! one side.
 
 use std::any::Any;
 use std::sync::Arc;
@@ -8,7 +12,7 @@ use crate::kernels::Role;
 
 #[derive(Clone)]
 pub(crate) enum Term {
-    /// A boolean key of one side.
+    /// A test of one side alone, as the slot of a boolean key.
     Filter(Role, usize),
     Equal(Equality),
     MaskedKey(MaskedKey),
@@ -18,18 +22,19 @@ pub(crate) enum Term {
     Search(Arc<dyn IndexKind>),
 }
 
-/// How the pairs that an index finds relate to a test's matches.
+/// How the pairs that an index finds compare with a test's matches.
 #[derive(Clone, Copy, PartialEq)]
 pub(crate) enum Exactness {
+    /// The index finds the matches and nothing else.
     Exact,
-    /// They are a few more.
+    /// The index finds a few more pairs.
     Lossy,
-    /// They may be far more.
+    /// The index may find far more pairs.
     Weak,
 }
 
 pub(crate) struct Recognised {
-    /// Each holds for every match.
+    /// Each of these holds for every match.
     pub terms: Vec<Term>,
     pub exactness: Exactness,
 }

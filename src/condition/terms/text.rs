@@ -1,4 +1,13 @@
-//! Terms that match one side's text against the other side's pattern.
+//! Recognises tests that match one side's text against the other side's pattern.
+//!
+//! Besides `LIKE` and regular expressions, these are `contains`, `starts_with` and `ends_with`, and
+//! their indirect spellings:
+//!
+//! ```text
+//! strpos(a.s, b.p) > 0            contains
+//! strpos(a.s, b.p) = 1            starts with
+//! left(a.s, length(b.p)) = b.p    starts with
+//! ```
 
 use datafusion::logical_expr::Operator;
 use datafusion::physical_expr::PhysicalExprRef;
@@ -43,7 +52,8 @@ fn function(expr: &PhysicalExprRef) -> Option<PatternTest<'_>> {
     Some((text, pattern, matching))
 }
 
-/// A term that needs a place, a count or a match of the pattern, and whether any will do.
+/// Reads a test that can be true only where the pattern occurs, such as one on `strpos` or
+/// `regexp_count`. The flag says whether the pattern's match is known to make the test true.
 fn found<'a>(expr: &'a PhysicalExprRef, scope: &Scope) -> Option<(PatternTest<'a>, bool)> {
     let regex = |flags: &[PhysicalExprRef]| match flags {
         [] => Some(TextMatch::Regex { ignore_case: false }),

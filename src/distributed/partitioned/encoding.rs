@@ -1,4 +1,6 @@
-//! [`RouteExec`] to and from its protobuf form.
+//! Converts a [`RouteExec`] to and from its protobuf form.
+//!
+//! The axis is sent as an index, since the receiver finds the same axes in the condition.
 
 use std::sync::Arc;
 

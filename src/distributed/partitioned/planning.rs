@@ -1,12 +1,15 @@
-//! Puts shuffles under the joins that are to be partitioned.
+//! Puts shuffles under the joins that the planner has marked as partitioned.
 //!
 //! ```text
 //! join, partitioned        TaskJoinExec
-//!   held             ──►     RepartitionExec, by the keys or by the bins of a RouteExec
-//!   probe                    the same
+//!   build            ──►     RepartitionExec, by the keys or by the labels of a RouteExec
+//!   probe                    RepartitionExec, likewise
 //! ```
 //!
-//! Bins are placed by samples of both sides, which jobs of their own take first.
+//! A join without equality keys is partitioned by ranges. Each row of the *owner* side goes to one
+//! partition, and the other side's rows are replicated to wherever they may match. Two jobs first
+//! sample the sides to place the cuts, so the inputs are read twice and must be repeatable. If they
+//! are not, or if no ranges gain enough, the join stays a broadcast.
 
 use datafusion::physical_plan::limit::GlobalLimitExec;
 use datafusion::physical_plan::windows::{BoundedWindowAggExec, WindowAggExec};
@@ -42,7 +45,7 @@ type RunPlan<'a> = &'a (dyn Fn(Plan) -> BoxFuture<'a, Result<Vec<RecordBatch>>> 
 pub(in crate::distributed) struct Partitioner<'a> {
     pub partitions: usize,
     pub memory_limit: Option<usize>,
-    /// Runs a plan on the cluster. Without it, the result only shows the stages.
+    /// Runs a sampling job on the cluster. Without it, the result serves only for `EXPLAIN`.
     pub run: Option<RunPlan<'a>>,
 }
 
@@ -90,7 +93,9 @@ impl Partitioner<'_> {
         Ok(Arc::new(TaskJoinExec::new(join, inputs, InputLayout::Partitioned, self.memory_limit)?))
     }
 
-    /// A side whose rows come out on their own, or keep their best partners, must be at home.
+    /// Partitions by ranges, or gives `None`. A side that is preserved or keeps its top k must be
+    /// the owner, since only an owner meets all its matches in one task. A full join thus runs as
+    /// two halves.
     async fn by_range(&self, join: &Join, inputs: &PerRole<Plan>) -> Result<Option<Plan>> {
         if !is_repeatable(&inputs.build)? || !is_repeatable(&inputs.probe)? {
             return Ok(None);
@@ -177,7 +182,7 @@ fn shuffled(input: Plan, keys: Vec<PhysicalExprRef>, partitions: usize) -> Resul
     Ok(Arc::new(RepartitionExec::try_new(input, Partitioning::Hash(keys, partitions))?))
 }
 
-/// Whether it gives the same rows each time that it runs.
+/// Whether the input is sure to give the same rows each time that it runs.
 fn is_repeatable(input: &Plan) -> Result<bool> {
     let varies = |node: &Plan| {
         let mut varies = node.fetch().is_some()

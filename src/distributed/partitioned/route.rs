@@ -1,4 +1,11 @@
-//! Samples one side of a join, or labels its rows with their bins for the shuffle.
+//! [`RouteExec`] prepares one side of a join for a shuffle by ranges, in one of two modes.
+//!
+//! In a *survey*, it outputs only a sample of the side's key ranges on each axis (a pair of opposed
+//! inequalities). Given a [`Routing`], it outputs the rows with a label that the shuffle hashes to
+//! their partition. A row of the owner side comes out once. A row of the other side comes out once
+//! for each partition in which it may match.
+//!
+//! An owner outside its partition's extent could lose matches, so it is an error.
 
 use std::fmt;
 use std::sync::Arc;
@@ -27,7 +34,7 @@ use crate::kernels::Role;
 use crate::partition::{RangePartitioning, Sample, axes};
 
 const LABEL: &str = "__bin";
-/// Among so many labels for each bin, one hashes to it.
+/// How many labels are tried for each partition, so that almost surely one hashes to it.
 const TRIES_PER_BIN: usize = 64;
 
 #[derive(Clone, Debug)]
@@ -49,7 +56,7 @@ pub(in crate::distributed) struct Side {
 #[derive(Debug)]
 pub(in crate::distributed) struct RouteExec {
     pub side: Side,
-    /// Without it, the output is a survey.
+    /// `None` for a survey.
     pub routing: Option<Routing>,
     input: Plan,
     properties: Arc<PlanProperties>,
@@ -78,7 +85,8 @@ impl RouteExec {
     }
 }
 
-/// Ballista shuffles by hash only, so each bin gets a label that hashes to its own partition.
+/// Finds a label for each range partition that hashes to that partition, since Ballista shuffles by
+/// hash only.
 fn labels(bins: usize) -> Result<Vec<u32>> {
     let tried = UInt32Array::from_iter_values(0..(bins * TRIES_PER_BIN) as u32);
     let mut partitioner = BatchPartitioner::new_hash_partitioner(

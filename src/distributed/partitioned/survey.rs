@@ -1,4 +1,8 @@
-//! Samples of a side on each axis, as rows that travel from the executors to the client.
+//! Turns the samples of a side's key ranges into rows and back, so that they can travel from the
+//! executors to the client as a query result.
+//!
+//! There is a sample for each axis, a pair of opposed inequalities in the condition. A sampled row
+//! stands for `1 << thinning` rows of the input, and each task thins its sample at its own rate.
 
 use std::sync::Arc;
 
@@ -11,7 +15,7 @@ use crate::partition::{KeyRange, Sample};
 pub(super) fn schema() -> SchemaRef {
     Arc::new(Schema::new(vec![
         Field::new("axis", DataType::UInt32, false),
-        // NULL for a row that stands for its length alone.
+        // NULL marks a row that only records one of the longest ranges.
         Field::new("thinning", DataType::UInt32, true),
         Field::new("start", DataType::Float64, false),
         Field::new("end", DataType::Float64, false),
@@ -34,7 +38,8 @@ pub(super) fn to_rows(samples: &[Sample]) -> Result<RecordBatch> {
     Ok(RecordBatch::try_new(schema(), columns)?)
 }
 
-/// One sample for each axis, in which every row stands for as many.
+/// Merges the tasks' samples into one for each axis. All are thinned to the sparsest rate, so that
+/// every sampled row has the same weight.
 pub(super) fn from_rows(batches: &[RecordBatch], axes: usize) -> Vec<Sample> {
     let numbers =
         |batch: &RecordBatch, at: usize| batch.column(at).as_primitive::<UInt32Type>().clone();

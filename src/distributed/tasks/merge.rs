@@ -1,6 +1,11 @@
-//! Decides, from the reports of all tasks, which broadcast rows come out on their own.
+//! Decides, from the reports of all tasks, which preserved build rows of a broadcast join come out.
 //!
-//! Reports reach it through Ballista's shuffle, so a failed or repeated task counts once.
+//! Each task reports a bitmap of the build rows that it matched, and one more task carries the rows
+//! themselves (see `messages`). The merge ORs the bitmaps, and buffers or spills the carried rows
+//! until its input ends. It then emits the unmatched rows, the matched ones, or all with a mark.
+//! Rows that a task has finished pass straight through.
+//!
+//! Reports arrive through Ballista's shuffle, so a failed or repeated task counts once.
 
 use std::fmt;
 use std::sync::Arc;

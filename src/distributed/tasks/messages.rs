@@ -1,10 +1,15 @@
-//! What a join's tasks send to `merge`: the join's columns, and three more.
+//! The batches that a join's tasks send to `merge`. A shuffle has one schema, so three kinds of
+//! message share the join's output columns and three more:
 //!
-//! | a row that is    | route    | row                   | matches          |
-//! |------------------|----------|-----------------------|------------------|
-//! | finished         | anything | NULL                  | NULL             |
-//! | carried          | 0        | its place             | NULL             |
-//! | a task's report  | 0        | the first bit's place | a run of bits    |
+//! ```text
+//! kind                                   __route    __row                   __matches
+//! finished: a row of the output          anything   NULL                    NULL
+//! carried: a preserved build row         0          its number              NULL
+//! report: a piece of a task's bitmap     0          its first row's number  the bits
+//! ```
+//!
+//! The shuffle hashes `__route`, so all carried rows and reports reach the same partition, while
+//! finished rows are spread over all.
 
 use std::sync::Arc;
 
@@ -66,7 +71,7 @@ impl Messages {
         self.batch(rows.columns(), 0, places, BinaryArray::new_null(rows.num_rows()))
     }
 
-    /// Runs without a match are left out.
+    /// Cuts a task's bitmap into reports. Pieces without a match are left out.
     pub fn reports(&self, matched: &BooleanBuffer) -> impl Iterator<Item = Result<RecordBatch>> {
         let run = |start: usize| matched.slice(start, BITS_PER_REPORT.min(matched.len() - start));
         let span = BITS_PER_REPORT * REPORTS_PER_BATCH;
@@ -105,7 +110,7 @@ impl Messages {
         batch.column(self.output.fields().len() + 2).as_binary()
     }
 
-    /// The first place and the bits of each report in a batch.
+    /// The first row number and the bits of each report in a batch.
     pub fn reports_in<'a>(
         &self,
         batch: &'a RecordBatch,
@@ -119,7 +124,7 @@ impl Messages {
         self.output_of(&filter_record_batch(batch, &is_null(self.places(batch))?)?)
     }
 
-    /// They keep the three extra columns.
+    /// The carried rows of a batch, still with the three extra columns.
     pub fn carried_in(&self, batch: &RecordBatch) -> Result<RecordBatch> {
         let (places, matches) = (self.places(batch), self.matches(batch));
         let is_carried = |row| places.is_valid(row) && matches.is_null(row);

@@ -1,4 +1,9 @@
-//! One broadcast side for all the tasks of a stage on this executor.
+//! Lets all tasks of a stage on one executor share one build side, which is fetched and indexed
+//! once.
+//!
+//! Each task decodes its own copy of the plan, so the side lives in a process-wide cache, keyed by
+//! the shuffle files that it is read from. A side that failed to load is loaded again, and an idle
+//! one is freed by a timer.
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
@@ -14,8 +19,8 @@ use crate::exec::{LoadBuildSide, SharedBuildSide};
 /// one task and the next, and an executor is not told when a stage ends.
 const CHECK_INTERVAL: Duration = Duration::from_secs(1);
 
-/// The job, the stage, and the executor and number of each file that the stage wrote.
-/// A stage that has run again thus has another key.
+/// The job, the stage, and the executor, file ID and partition of each file that the stage wrote. A
+/// stage that has run again thus has another key.
 type Key = (String, usize, Vec<(String, Option<u64>, usize)>);
 
 struct Entry {
@@ -25,7 +30,7 @@ struct Entry {
 
 static SIDES: Mutex<BTreeMap<Key, Entry>> = Mutex::new(BTreeMap::new());
 
-/// Each stage is read by one join, so the files that `input` reads name that join too.
+/// Each stage is read by one join, so the files that `input` reads identify that join too.
 fn key_of(input: &Plan) -> Option<Key> {
     let Some(reader) = input.downcast_ref::<ShuffleReaderExec>() else {
         let [only] = input.children()[..] else { return None };

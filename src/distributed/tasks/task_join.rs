@@ -1,7 +1,9 @@
-//! The operator in a stage of tasks.
+//! Wraps the join operator for a stage of tasks, each of which sees only a part of the probe side.
 //!
-//! A task cannot know whether a broadcast row matches in another. So where that matters, each
-//! reports the rows that it matched, one more carries the rows themselves, and `merge` decides.
+//! In a partitioned join, a task joins one partition of each side and needs nothing from the
+//! others. In a broadcast, it cannot know whether a build row matches in another task. So if build
+//! rows are preserved, each task reports a bitmap of those that it matched, one more task (the
+//! *carrier*) sends the rows themselves, and `merge` decides.
 
 use datafusion::physical_plan::Distribution;
 use std::fmt;
@@ -51,8 +53,8 @@ pub(crate) struct TaskJoinExec {
     pub operator: BroadcastNestedLoopJoinExec,
     pub memory_limit: Option<usize>,
     pub layout: InputLayout,
-    /// The broadcast side, and the probe side. If `messages` is set, the latter is in a union
-    /// whose last partition has no rows: Ballista gives it to one task, which is the carrier.
+    /// The build side and the probe side. If `messages` is set, the probe side is in a union whose
+    /// last partition has no rows. Ballista gives that partition to one task, which is the carrier.
     inputs: [Plan; 2],
     messages: Option<Messages>,
     properties: Arc<PlanProperties>,
@@ -98,6 +100,7 @@ impl TaskJoinExec {
         })
     }
 
+    /// The carrier's output: every build row as it would come out if preserved, with its number.
     fn carry(
         &self,
         messages: Messages,
@@ -135,8 +138,9 @@ fn limited(context: &Arc<TaskContext>, memory_limit: Option<usize>) -> Result<Ar
     Ok(Arc::new(limited))
 }
 
-/// Tasks name a broadcast row by its place in this order, which holds even if the side has to
-/// be computed again. Rows that tie meet the same probe rows, so their places do not matter.
+/// Sorts the build side, so that all tasks number its rows alike, even if the side has to be
+/// computed again. The keys are the columns that the condition reads. Rows that tie thus have the
+/// same matches, and their order does not matter.
 fn in_agreed_order(join: &Join, build: Plan, probe_width: usize) -> Plan {
     let condition = join.condition.predicate().to_expr();
     let read: Vec<usize> = collect_columns(&condition).iter().map(Column::index).collect();
@@ -221,7 +225,7 @@ impl ExecutionPlan for TaskJoinExec {
                 shared_side(&self.inputs[0], load)
             })?;
         let Some(messages) = self.messages.clone() else { return Ok(rows) };
-        // Finished rows may go anywhere, so long as the tasks do not all choose alike.
+        // Finished rows may take any route. A random start keeps the tasks from all choosing alike.
         let first_route = RandomState::new().hash_one(partition);
         let reported = async_try_stream(move |mut emitter| async move {
             let mut route = first_route;

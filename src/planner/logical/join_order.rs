@@ -1,4 +1,5 @@
-//! Orders inner joins so that a condition links each pair.
+//! Reorders inner joins to avoid cross joins, where a condition other than an equality can link the
+//! inputs.
 //!
 //! ```text
 //! Join: f.x > a.lo AND f.y > b.lo          Join: f.y > b.lo
@@ -8,8 +9,10 @@
 //!   f                                        b
 //! ```
 //!
-//! Terms link inputs in the order in which they were evaluated. The joins stay as they are if the new
-//! order would give up an equality, or evaluate a term that can fail ahead of one that guarded it.
+//! The method is greedy and uses no sizes: the first term, in the order of evaluation, that links
+//! two parts joins them next. The joins stay as they are unless that leaves fewer cross joins. They
+//! also stay if the new order would give up an equality, or evaluate a term that can fail ahead of
+//! its guard.
 
 use std::collections::BTreeSet;
 use std::sync::Arc;
@@ -51,7 +54,7 @@ impl OptimizerRule for LinkJoins {
     ) -> Result<Transformed<LogicalPlan>> {
         let options = config.options();
         let own = BroadcastJoinOptions::of(&options);
-        // These modes name the sides as the query wrote them.
+        // These modes refer to the sides as the query wrote them, so the order must stay.
         let names_sides = matches!(own.mode, BroadcastMode::Left | BroadcastMode::Right);
         let may_reorder = own.enabled && !names_sides && options.optimizer.join_reordering;
         let mut flat = JoinGraph::default();
@@ -81,11 +84,11 @@ fn plain_inner(plan: &LogicalPlan) -> Option<&Join> {
     is_plain.then_some(join)
 }
 
-/// A tree of inner joins, taken apart.
+/// A tree of inner joins, flattened into its inputs and its terms.
 #[derive(Default)]
 struct JoinGraph<'a> {
     inputs: Vec<&'a LogicalPlan>,
-    /// In the order of their evaluation, each with whether it is the key of a hash join.
+    /// The terms in their order of evaluation, each with whether it is the key of a hash join.
     terms: Vec<(Expr, bool)>,
     /// How many of the joins have no condition.
     products: usize,
@@ -103,7 +106,7 @@ impl JoinTerm {
     }
 }
 
-/// Some inputs, joined.
+/// A subset of the inputs, and the plan that joins them.
 struct JoinedInputs {
     inputs: BTreeSet<usize>,
     plan: LogicalPlan,
@@ -129,7 +132,8 @@ impl<'a> JoinGraph<'a> {
         Some(())
     }
 
-    /// `None` if a column is in no input or in several.
+    /// The inputs that a term reads. `None` if it has an outer reference, or a column that is not
+    /// in exactly one input.
     fn inputs_of(&self, term: &Expr) -> Option<BTreeSet<usize>> {
         let is_outer = term.exists(|node| Ok(matches!(node, Expr::OuterReferenceColumn(..))));
         let columns = term.column_refs().into_iter().map(|column| {
@@ -140,7 +144,8 @@ impl<'a> JoinGraph<'a> {
         columns.collect::<Option<_>>().filter(|_| is_outer.is_ok_and(|is_outer| !is_outer))
     }
 
-    /// `None` unless it has fewer products, and keeps every equality and guard.
+    /// The reordered plan. `None` unless it has fewer cross joins, and keeps every equality and
+    /// guard.
     fn linked(self, schema: &DFSchema) -> Result<Option<LogicalPlan>> {
         let terms = self.terms.iter().map(|(expr, is_key)| {
             Some(JoinTerm { expr: expr.clone(), inputs: self.inputs_of(expr)?, is_key: *is_key })
@@ -169,7 +174,8 @@ impl<'a> JoinGraph<'a> {
             let [first, second] = link.map_or([0, 1], |(_, parts)| parts);
             let is_by_equality = link.is_none_or(|(term, _)| term.is_equality());
             let (mut right, mut left) = (parts.remove(second), parts.remove(first));
-            // DataFusion's next pass rebuilds the tree, and keeps the order of terms only in a left-deep one.
+            // DataFusion's next pass rebuilds the tree, and keeps the order of the terms only if
+            // the tree is left-deep.
             if has_fallible_term && right.inputs.len() > 1 {
                 if left.inputs.len() > 1 {
                     return Ok(None);
@@ -195,7 +201,8 @@ impl<'a> JoinGraph<'a> {
     }
 }
 
-/// False only for comparisons and logic, and for arithmetic that wraps or rounds.
+/// Whether the term could raise an error. Comparisons, logic, widening casts, and arithmetic that
+/// wraps or rounds are known not to.
 fn may_fail(term: &Expr, schema: &DFSchema) -> bool {
     use Operator::*;
     let is_plain =
@@ -226,7 +233,7 @@ fn may_fail(term: &Expr, schema: &DFSchema) -> bool {
     term.exists(|part| Ok(!is_safe(part))).unwrap_or(true)
 }
 
-/// `None` if the key of a hash join would no longer be one.
+/// Joins two plans on these terms. `None` if a hash join's key would stop being a key.
 fn joined(
     left: LogicalPlan,
     right: LogicalPlan,

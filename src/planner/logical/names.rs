@@ -1,4 +1,7 @@
-//! Notes the tables that a join's columns come from, since the physical plan forgets them.
+//! Records the tables that a join's columns come from, since the physical plan forgets them.
+//!
+//! The plan does not change. The names go into [`Notes`], so that a message about the join can say
+//! `hits.ip` in place of `left.ip`.
 
 use datafusion::common::Result;
 use datafusion::common::tree_node::Transformed;

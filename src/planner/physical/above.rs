@@ -1,4 +1,7 @@
-//! What the operators above a join do with its rows.
+//! Tracks, on the way down a plan, what the operators above a node do with its rows: whether they
+//! may stop early, keep no batches, or sort by some column.
+//!
+//! These facts guide the choice of an operator and how it runs. They never change a result.
 
 use datafusion::physical_expr::expressions::Column;
 use datafusion::physical_plan::aggregates::AggregateExec;
@@ -14,12 +17,12 @@ use crate::exec::Downstream;
 #[derive(Clone, Default)]
 pub(super) struct Above {
     pub downstream: Downstream,
-    /// The column that they first sort the rows by.
+    /// The name of the first key of a sort above.
     pub sorted_by: Option<String>,
 }
 
 impl Above {
-    /// The same for the inputs of `plan`.
+    /// Given what is above `plan`, gives what is above its inputs.
     pub fn and(&self, plan: &Plan) -> Self {
         if let Some(sort) = plan.downcast_ref::<SortExec>() {
             let first = sort.expr().first().expr.downcast_ref::<Column>();

@@ -1,8 +1,4 @@
-//! Keeps DataFusion's filter pushdown from moving a filter to where it would change the rows.
-//!
-//! DataFusion 55 maps a pushed filter's columns by name, so a filter can reach the wrong one of two
-//! columns of one name. It also pushes a filter into a scan that has a limit. While its rule runs,
-//! a barrier stands above each node at which that could happen.
+//! Keeps DataFusion's filter and sort pushdown from changing the rows of a plan.
 //!
 //! ```text
 //! join, with a filter on b.x            join, with a filter on b.x
@@ -10,8 +6,12 @@
 //!                                           HashJoinExec: [a.x, b.x, y]
 //! ```
 //!
-//! Its sort pushdown would reorder the row groups of such a scan, and so gets barriers too.
-//! A plan in which we have changed no join stays as DataFusion makes it.
+//! DataFusion 55 maps a pushed filter's columns by name, so a filter can reach the wrong one of two
+//! columns of one name. It also pushes a filter into a scan that has a limit, and its sort pushdown
+//! would reorder the row groups of such a scan. While one of these rules runs, a barrier stands
+//! above each node at which that could happen.
+//!
+//! A plan in which we have changed no join gets no barriers, and stays as DataFusion makes it.
 
 use std::collections::HashSet;
 use std::fmt;
@@ -44,11 +44,12 @@ use crate::exec::{BroadcastNestedLoopJoinExec, only_input, passes_input_on};
 
 type Rule = Arc<dyn PhysicalOptimizerRule + Send + Sync>;
 
-/// One of DataFusion's pushdown rules, run among barriers.
+/// One of DataFusion's pushdown rules, with barriers put in before it and taken out after it.
 #[derive(Debug)]
 pub(crate) struct GuardedPushdown {
     rule: Rule,
     pushes_sorts: bool,
+    /// Whether no wrapped rule follows, so that the marker of [`mark_as_changed`] must go too.
     is_last: bool,
 }
 
@@ -66,7 +67,8 @@ impl GuardedPushdown {
     }
 }
 
-/// Asks for barriers in a plan whose changed joins are all DataFusion's operators, as a hint's are.
+/// Marks a changed plan as needing barriers. A plan that has our operator needs no marker, but a
+/// hint may have chosen only DataFusion's operators.
 pub(super) fn mark_as_changed(plan: Plan) -> Result<Plan> {
     Ok(match has_our_operator(&plan)? {
         true => plan,
@@ -91,7 +93,7 @@ impl PhysicalOptimizerRule for GuardedPushdown {
             if open.len() == input.schema().fields().len() {
                 return Ok(Transformed::no(input));
             }
-            // The barrier itself goes by names.
+            // Filters pass the barrier by name too, so only the first column of a name can be open.
             let schema = input.schema();
             open.retain(|&at| place_in(&input, schema.field(at).name()) == Some(at));
             Ok(Transformed::yes(Arc::new(BarrierExec { input, open: Some(open) })))
@@ -116,7 +118,7 @@ impl PhysicalOptimizerRule for GuardedPushdown {
     }
 }
 
-/// The output columns on which a filter may go into this node.
+/// The output columns on which a filter can safely be pushed into this node.
 fn open_columns(node: &Plan) -> HashSet<usize> {
     let schema = node.schema();
     let names = schema.fields().iter().map(|field| field.name().as_str()).enumerate();
@@ -133,12 +135,13 @@ fn open_columns(node: &Plan) -> HashSet<usize> {
     open
 }
 
-/// Of the first column of this name.
+/// The index of the node's first column of this name.
 fn place_in(node: &Plan, name: &str) -> Option<usize> {
     node.schema().column_with_name(name).map(|(at, _)| at)
 }
 
-/// A hash join knows a column's side, and takes the first of its name there.
+/// The output columns that a hash join maps to the right input column. It knows a column's side,
+/// and takes the first column of that name there.
 fn told_apart_by(join: &HashJoinExec) -> HashSet<usize> {
     let (_, all) = build_join_schema(&join.left.schema(), &join.right.schema(), &join.join_type);
     let schema = join.schema();
@@ -151,12 +154,13 @@ fn told_apart_by(join: &HashJoinExec) -> HashSet<usize> {
     (0..schema.fields().len()).filter(is_found).collect()
 }
 
+/// The output columns that a mapping by name alone gets right.
 fn told_apart_by_name(node: &Plan) -> HashSet<usize> {
     let (schema, inputs) = (node.schema(), node.children());
     let passes_rows_on = node.is::<RepartitionExec>()
         || node.is::<CoalescePartitionsExec>()
         || node.downcast_ref::<FilterExec>().is_some_and(|filter| filter.projection().is_none());
-    // A projection reads its input by place.
+    // A projection refers to its input by index, so repeated names there do no harm.
     let inputs = inputs.into_iter().filter(|_| !node.is::<ProjectionExec>());
     let mut repeated = HashSet::new();
     for own in inputs.chain([node]).map(|own| own.schema()) {
@@ -190,11 +194,11 @@ fn has_false_namesake(node: &Plan, at: usize, name: &str) -> bool {
     }
 }
 
-/// Passes its input on. It is gone before the plan runs.
+/// Passes its input on, and stops some pushed filters. It is removed before the plan runs.
 #[derive(Debug)]
 struct BarrierExec {
     input: Plan,
-    /// A filter passes if it reads only these columns. `None` at the root of a changed plan.
+    /// A filter passes if it reads only these columns. `None` for the marker of a changed plan.
     open: Option<HashSet<usize>>,
 }
 

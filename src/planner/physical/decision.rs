@@ -1,4 +1,18 @@
-//! Chooses a join's operator and side from its hints, the settings and the sizes of its inputs.
+//! Chooses a join's operator and build side. A hint decides first, then `broadcast_join.mode`.
+//!
+//! ```text
+//! join without keys, but with a filter      ──►  our operator
+//! hash join that an index narrows further   ──►  our operator, if the sizes suit
+//! bare equi-join, or bare cross join        ──►  unchanged
+//! broadcast hint on a bare equi-join        ──►  HashJoinExec, pinned, if it fits in memory
+//! hint for another strategy                 ──►  DataFusion's operator for it, if that is safe
+//! ```
+//!
+//! The side of least cost is the build side. The cost is its estimated size times penalties, which
+//! say how much worse the join runs that way round. Where the sizes are not exact, the operator
+//! also gets the swapped join, and the data decides at run time.
+//!
+//! Under a top k, the *ranked* side is the one whose rows each keep their k best matches.
 
 use std::sync::Arc;
 
@@ -25,30 +39,33 @@ use crate::planner::notes::Notes;
 use crate::tuning::Threshold;
 
 const BOTH: [JoinSide; 2] = [JoinSide::Left, JoinSide::Right];
-/// Holding the texts instead of the patterns means a pass over them for every probe batch.
+/// With the patterns on the probe side, every probe batch costs a pass over the build side's texts.
 const FLIPPED_TEXT_PENALTY: f64 = 20.0;
-/// Wildcards, masks and the like can be indexed on one side only.
+/// For a side with no selective index, where the other has one. Wildcards and masks, for example,
+/// can be indexed on one side only.
 const POOR_INDEX_PENALTY: f64 = 50.0;
-/// Of a side that must build the pairs which the other would not.
+/// For a build side with which the join must visit every match, where the other side avoids that.
 const ALL_PAIRS_PENALTY: Threshold = Threshold::new(2000, 4);
+/// The same for a join with equality keys, which has fewer pairs to visit.
 const KEYED_PAIRS_PENALTY: f64 = 32.0;
-/// Up to so many rows are compared with every partner sooner than the partners are indexed.
+/// Comparing up to this many ranked rows with the whole other side is cheaper than indexing it.
 const FEW_RANKED_ROWS: f64 = 256.0;
-/// An index that knows the order finds a row's best partners at once, and so repays sooner.
+/// The same limit where the index knows the order. It finds a top k at once, and so repays sooner.
 const FEW_ROWS_BESIDE_ORDERED_INDEX: f64 = 12.0;
-/// Their best partners are merged after every probe batch, so those must be few too.
+/// The greatest k for a ranked build side, whose top k are merged after every probe batch.
 const FEW_RANKS: usize = 64;
 /// A semi, anti or mark join can stop at a row's first match only if that row is probing.
 const BUILD_RESULT_PENALTY: f64 = 2.0;
-/// On a cluster, a side that costs more to hold is partitioned, unless the other has this many times its rows.
+/// On a cluster, a build side that costs more than this is partitioned, unless the probe side has
+/// over `SHUFFLE_RATIO` times its rows.
 const BROADCAST_BYTES: f64 = (128 << 20) as f64;
 const SHUFFLE_RATIO: f64 = 8.0;
-/// A hash join checks so many in no time.
+/// Up to this many pairs, a hash join is fast enough without an index.
 const FEW_PAIRS: f64 = 1e5;
-/// The share of the memory pool that an operator may need, if it fails when that runs out.
+/// The share of the memory pool that may be planned for an operator that cannot spill.
 const SAFE_SHARE: f64 = 0.5;
 
-/// A side that could be held, and the ways to index it.
+/// A possible build side, and the ways to index it.
 struct Candidate {
     side: JoinSide,
     access_paths: Vec<AccessPath>,
@@ -96,7 +113,8 @@ impl Planner<'_> {
         }
     }
 
-    /// Plans a join that keeps only the best partners of one side's rows. As a rule, that side probes.
+    /// Plans a join that keeps the top k matches of each ranked row. As a rule, the ranked side
+    /// probes.
     pub fn decide_top_k(self, top_k: &TopK) -> Result<Option<Plan>> {
         let (condition, build) = (self.join.condition()?, top_k.of.negate());
         let hint = self.join.hints.strongest();
@@ -123,7 +141,7 @@ impl Planner<'_> {
         self.into_loop(condition, candidates, reason).map(Some)
     }
 
-    /// Lets the join hold the rows whose partners it ranks, and stream the partners past them.
+    /// Adds the ranked side as a second possible build side. The cheaper of the two comes last.
     fn add_ranked_side(
         &self,
         top_k: &TopK,
@@ -141,7 +159,7 @@ impl Planner<'_> {
             || access_paths(condition, &condition.scope(top_k.of.negate()), &IndexGoal::Pairs);
         let most_rows = self.most_ranked_rows(top_k, condition, &candidates[0]);
         if !top_k.is_final && !self.join.keys.is_empty() {
-            // A hash join would build every pair too.
+            // A hash join would produce every pair too, so this side may do without the reduction.
             ranked.reduction = None;
             if candidates[0].size.bytes <= self.options.auto_threshold as f64 {
                 ranked.size.penalty *= KEYED_PAIRS_PENALTY;
@@ -165,9 +183,10 @@ impl Planner<'_> {
         Ok(())
     }
 
-    /// How many rows may be held while their partners stream past them.
+    /// The most rows that the ranked side may have as the build side.
     fn most_ranked_rows(&self, top_k: &TopK, condition: &Condition, matches: &Candidate) -> f64 {
-        // DataFusion's plain loop finds an extreme of the partners alone quickly, where it can run the query.
+        // DataFusion's nested loop is quick at an extreme of one side's columns, where it can run
+        // the query at all. To keep up with it, the higher limit applies then.
         let scope = condition.scope(matches.side);
         let has_rival =
             !top_k.is_final && top_k.order.iter().all(|key| scope.is_of(Role::Build, &key.expr));
@@ -188,7 +207,7 @@ impl Planner<'_> {
         }
     }
 
-    /// What is kept if this side is held.
+    /// The reduction that the join can apply with this build side.
     fn reduction_with(&self, build: JoinSide) -> Option<&Reduction> {
         self.reduction.as_ref().filter(|reduction| match reduction {
             Reduction::TopK(top_k) if top_k.of == build => {
@@ -201,7 +220,7 @@ impl Planner<'_> {
         })
     }
 
-    /// Why DataFusion's operator for this hint could give other rows, or fail.
+    /// Why DataFusion's operator for this hint could give other rows or fail, if it could.
     fn obstacle(&self, strategy: Strategy, sides: &[JoinSide]) -> Option<String> {
         let execution = &self.config.execution;
         let fits = match strategy {
@@ -223,6 +242,7 @@ impl Planner<'_> {
         (!fits).then(|| "its operator might not fit in the memory limit".into())
     }
 
+    /// Whether the pool has no limit, or this side is estimated to fit well within it.
     fn surely_fits(&self, side: JoinSide, extra_bytes: usize) -> bool {
         Notes::of(self.config).pool_limit.is_none_or(|limit| {
             let size = size_of_plan(self.join.input(side));
@@ -246,13 +266,15 @@ impl Planner<'_> {
                 })
             });
             let threshold = self.options.auto_threshold as f64;
-            // Of unknown size it is taken, since our operator can spill and a hash join cannot.
+            // A side of unknown size is accepted, since our operator can spill and a hash join
+            // cannot.
             let fits = |one: &Candidate| {
                 size_of_plan(self.join.input(one.side))
                     .map_or(threshold > 0.0, |size| size.bytes <= threshold)
             };
             candidates.retain(|one| !one.access_paths.is_empty());
-            // A hash join fails where it does not fit, and on a cluster ours is partitioned too.
+            // A large side is accepted too if a hash join might run out of memory, or if a cluster
+            // would partition it anyway.
             let needs_ours = |one: &Candidate| {
                 threshold > 0.0 && (!self.surely_fits(one.side, 0) || self.outgrows(one.side))
             };
@@ -266,7 +288,8 @@ impl Planner<'_> {
         self.into_loop(condition, candidates, Reason::Auto).map(Some)
     }
 
-    /// A hash join keeps the order of its probe side, which we do not.
+    /// Whether a hash join would make the sort above needless. It keeps the order of its probe
+    /// side, and our operator does not.
     fn would_spare_a_sort(&self, candidates: &[Candidate]) -> bool {
         let first_column = || {
             let order = self.join.input(candidates.last()?.side.negate()).output_ordering()?;
@@ -281,7 +304,7 @@ impl Planner<'_> {
             log::warn!("a join's {} side is not broadcast, because an input never ends", sides[0]);
             return self.automatic();
         };
-        // A hash join cannot tell which of its held rows matched in another process.
+        // A hash join cannot tell which of its build rows matched in another process.
         let is_preserved = self.join.preserves(chosen.side);
         if keys > 0 && !(self.is_on_cluster && is_preserved) && self.surely_fits(chosen.side, 0) {
             AccessPath::retain(&mut chosen.access_paths, keys, |access_path| {
@@ -294,6 +317,7 @@ impl Planner<'_> {
         self.into_loop(condition, vec![chosen], reason).map(Some)
     }
 
+    /// Plans a join that should not broadcast `sides`. It is partitioned if it can be.
     fn avoid_broadcast(self, sides: &[JoinSide], despite: Reason) -> Result<Option<Plan>> {
         let (condition, keys) = (self.join.condition()?, self.join.keys.len());
         let mut candidates = self.candidates(&BOTH, Some(&condition))?;
@@ -319,7 +343,8 @@ impl Planner<'_> {
         self.into_loop(condition, candidates, despite).map(Some)
     }
 
-    /// Holds the last candidate, unless the data shows that the other is smaller.
+    /// Makes our operator, with the last candidate as its build side. A second candidate is kept
+    /// for run time, unless both sizes are exact or the join runs on a cluster.
     fn into_loop(
         self,
         condition: Condition,
@@ -365,6 +390,7 @@ impl Planner<'_> {
         Ok(Arc::new(BroadcastNestedLoopJoinExec::new(join(chosen)?, inputs, estimates)))
     }
 
+    /// Whether both sides should be partitioned, if the condition allows it.
     fn shuns_broadcast(&self, build: JoinSide, reason: Reason) -> bool {
         match (reason, self.join.hints.strongest()) {
             (Reason::Hint | Reason::Setting, _) => false,
@@ -399,8 +425,8 @@ impl Planner<'_> {
         size_of_plan(self.join.input(side)).unwrap_or(UNKNOWN)
     }
 
-    /// Those of the sides that can be held, the cheapest last.
-    /// A tie goes to the right side, as in Spark: that is where people write the lookup table.
+    /// The `sides` that can be the build side, the cheapest last. A tie goes to the right side, as
+    /// in Spark: that is where people write the lookup table.
     fn candidates(
         &self,
         sides: &[JoinSide],

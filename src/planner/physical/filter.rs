@@ -1,9 +1,12 @@
-//! Makes a filter over a cross join the join's condition.
+//! Folds a filter above an inner join without keys into the join's condition, where it can be
+//! indexed.
 //!
 //! ```text
 //! FilterExec: a.x < b.y + (SELECT ...)     ──►   NestedLoopJoinExec: a.x < b.y + (SELECT ...)
 //!   CrossJoinExec
 //! ```
+//!
+//! The filter's terms come after the join's own, so they keep their order of evaluation.
 
 use std::sync::Arc;
 

@@ -1,4 +1,12 @@
-//! A join as the query wrote it, whichever operator DataFusion first gave it, and its other forms.
+//! One view of DataFusion's four join operators, and the way from it to any other operator.
+//!
+//! ```text
+//! HashJoinExec, SortMergeJoinExec,   ──►  JoinNode  ──►  our Join, a hash join, a sort-merge join,
+//! NestedLoopJoinExec, CrossJoinExec                      or a filter over a cross join
+//! ```
+//!
+//! Hints arrive as a *tag*, an always-true call in the join's filter, which [`JoinNode::read`]
+//! takes out.
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -49,7 +57,7 @@ impl JoinNode {
         Some(node)
     }
 
-    /// Leaves the hints in the filter.
+    /// As [`Self::read`], but leaves the tag with the hints in the filter.
     pub fn read_with_tag(plan: &Plan) -> Option<Self> {
         let [left, right] = plan.children()[..] else { return None };
         let cross = Self {
@@ -134,7 +142,7 @@ impl JoinNode {
         let emits_pairs = self.join_type == JoinType::Inner || self.join_type.is_outer();
         let is_mergeable = |key: &DataType| match key {
             Dictionary(_, values) => emits_pairs && !values.is_floating() && !values.is_nested(),
-            // It sorts the two zeros apart, and then takes them for equal.
+            // The join sorts -0.0 and 0.0 apart, and then takes them for equal.
             _ if key.is_floating() || key.is_nested() => false,
             Boolean | Decimal128(..) | Timestamp(_, None) | Date32 | Date64 => true,
             _ => emits_pairs || key.is_integer() || key.is_string() || key.is_binary(),
@@ -143,6 +151,7 @@ impl JoinNode {
         types.into_iter().find(|key| !is_mergeable(key))
     }
 
+    /// Our description of this join, with the chosen build side.
     pub fn holding(
         &self,
         choice: Choice,
@@ -155,7 +164,8 @@ impl JoinNode {
         self.projection.iter().try_fold(join, |join, kept| join.project(kept))
     }
 
-    /// Another operator puts other pairs into one batch, which must not change what fails.
+    /// The filter with its guards made explicit. Another operator batches the pairs differently,
+    /// which must not change whether the query fails.
     fn guarded_filter(&self) -> Result<Option<JoinFilter>> {
         let Some(filter) = &self.filter else { return Ok(None) };
         let guarded = Predicate::parse(filter.expression()).to_guarded_expr()?;
@@ -208,7 +218,7 @@ impl JoinNode {
         projected(Arc::new(PinnedJoinExec::new(Arc::new(join))), self.projection)
     }
 
-    /// For an inner join only.
+    /// A filter over a cross join. The join must be an inner one.
     pub fn into_filtered_product(self) -> Result<Plan> {
         let condition = self.condition()?;
         let mut plan: Plan = Arc::new(CrossJoinExec::new(self.left, self.right));

@@ -1,4 +1,4 @@
-//! Hides a join from the rules of DataFusion that would change it.
+//! Hides one of DataFusion's joins in a wrapper, so that later rules cannot undo a hint.
 //!
 //! ```text
 //! HashJoinExec  ── pin ──►  PinnedJoinExec  ── JoinSelection, then unpin ──►  HashJoinExec
@@ -6,7 +6,8 @@
 //!
 //! `JoinSelection` would swap a hash join's sides by size. A sort-merge join stays hidden to the
 //! end: it claims that the rows of one key are in the order of its second input, which is false
-//! where the first input repeats that key, and a sort above it would then be dropped.
+//! where the first input repeats that key, and a sort above it would then be dropped. On a cluster,
+//! the same wrapper hides joins from Ballista's planner.
 
 use std::fmt;
 use std::sync::Arc;
@@ -36,6 +37,7 @@ pub(super) fn pin(plan: Plan) -> Result<Plan> {
         .data()
 }
 
+/// Behaves as `join` does, but is not of its type, so rules that look for that type pass it by.
 #[derive(Debug)]
 pub(crate) struct PinnedJoinExec {
     pub join: Plan,
@@ -129,6 +131,7 @@ impl ExecutionPlan for PinnedJoinExec {
     }
 }
 
+/// Unwraps every pinned join but the sort-merge joins. It runs right after `JoinSelection`.
 #[derive(Debug)]
 pub(crate) struct UnpinJoins;
 

@@ -1,4 +1,5 @@
-//! Lets a join reduce its pairs, where a window or an aggregate above keeps only some, or their totals.
+//! Fuses a top k or an aggregation into the join below it, so that the join need not emit every
+//! pair.
 //!
 //! ```text
 //! FilterExec: rank <= 3                FilterExec: rank <= 3
@@ -9,6 +10,13 @@
 //!   partial aggregate        ──►         join, keep=totals
 //!     join
 //! ```
+//!
+//! The keys of the window or the groups must all come from one side, so that all matches of a row
+//! of that side fall into one group. Several rows may share a group, so the join only does the
+//! first step, and the node above finishes. The exception is a *final* top k, whose window is
+//! partitioned by a row number that our own rewrite of a subquery added.
+//!
+//! Grouped `min`, `max`, `first_value` and `last_value` that one match decides become a top 1.
 
 use std::sync::Arc;
 
@@ -80,7 +88,8 @@ fn has_lambda(expr: &PhysicalExprRef) -> bool {
     expr.exists(|part| Ok(part.is::<LambdaExpr>())).unwrap_or(true)
 }
 
-/// The first node below that is no projection, and the columns of `plan` as expressions on it.
+/// The first node under any projections, and the columns of `plan` as expressions on that node. It
+/// stops at a projection that is volatile or has a lambda.
 fn below_projections(mut plan: &Plan) -> Result<(&Plan, Vec<PhysicalExprRef>)> {
     let mut columns = all_columns(plan);
     while let Some(projection) = plan.downcast_ref::<ProjectionExec>() {
@@ -103,7 +112,7 @@ fn replaced(plan: &Plan, old: &Plan, new: Plan) -> Result<Plan> {
     replaced.data()
 }
 
-/// Stands in for a window whose one column need not be computed.
+/// A projection that replaces a window, with `value` in place of the window's one column.
 fn with_constant(window: &Plan, input: Plan, value: u64) -> Result<Plan> {
     let schema = window.schema();
     let columns = all_columns(&input)
@@ -113,10 +122,11 @@ fn with_constant(window: &Plan, input: Plan, value: u64) -> Result<Plan> {
     Ok(Arc::new(ProjectionExec::try_new(columns, input)?))
 }
 
-/// A join of pairs, under projections.
+/// An inner or outer join, under any projections.
 struct Joined<'a> {
     plan: &'a Plan,
     node: JoinNode,
+    /// The output of the projections, as expressions on the join's columns.
     columns: Vec<PhysicalExprRef>,
 }
 
@@ -135,14 +145,15 @@ impl<'a> Joined<'a> {
         sides.scope(side).is_of(Role::Build, expr)
     }
 
-    /// The side whose rows each lie within one group, with all their partners.
+    /// The side that alone supplies the group keys, so that all matches of a row are in one group.
     fn side_of(&self, groups: &[PhysicalExprRef]) -> Option<JoinSide> {
         [JoinSide::Left, JoinSide::Right]
             .into_iter()
             .find(|&side| groups.iter().all(|group| self.reads_only(side, group)))
     }
 
-    /// Without the keys that are the same for all partners of a row.
+    /// The order on the join's columns, without the keys that are the same for all matches of a
+    /// row.
     fn order(&self, side: JoinSide, written: &[PhysicalSortExpr]) -> Result<Vec<PhysicalSortExpr>> {
         let keys = written.iter().map(|key| {
             Ok(PhysicalSortExpr::new(substituted(&key.expr, &self.columns)?, key.options))
@@ -172,7 +183,7 @@ impl<'a> Joined<'a> {
     }
 }
 
-/// The greatest rank that a filter lets through.
+/// The greatest value of the column `rank` that the filter lets through.
 fn last_rank(filter: &PhysicalExprRef, rank: usize) -> Option<usize> {
     let is_rank = |expr: &PhysicalExprRef| {
         let plain = expr
@@ -287,7 +298,7 @@ fn under_rank(
     let has_type = |expr: &PhysicalExprRef, suits: fn(&DataType) -> bool| {
         expr.data_type(&input.schema()).is_ok_and(|own| suits(&own))
     };
-    // Our hash table takes the two zeros for one key, and DataFusion's window does not.
+    // Our hash table takes -0.0 and 0.0 for one key, and DataFusion's window does not.
     let is_plain = |key| has_type(key, |own| is_ordered(own) && !value_type(own).is_floating());
     let has_plain_peers = ranking == Ranking::RowNumber
         || function.order_by().iter().all(|key| has_type(&key.expr, is_ordered));
@@ -322,7 +333,8 @@ fn under_rank(
     replaced(top, window_plan, new_window).map(Some)
 }
 
-/// `None` unless the column numbers the rows of this very input.
+/// The input without the window that numbers its rows in the column `name`, which a final top k
+/// does not need. `None` unless the column numbers the rows of this very input.
 fn without_numbering(input: &Plan, name: &str) -> Result<Option<Plan>> {
     let mut plan = input;
     while plan.is::<ProjectionExec>() || plan.is::<FilterExec>() {
@@ -335,7 +347,7 @@ fn without_numbering(input: &Plan, name: &str) -> Result<Option<Plan>> {
     replaced(input, plan, with_constant(plan, Arc::clone(window.input()), 0)?).map(Some)
 }
 
-/// The order in which one partner gives every aggregate its value, if there is one.
+/// The order whose first match gives every aggregate its value, if there is such an order.
 fn deciding_order(
     partial: &AggregateExec,
     joined: &Joined,
@@ -356,7 +368,7 @@ fn deciding_order(
             }
             _ => return Ok(None),
         };
-        // DataFusion's least and greatest of floats or nested values depend on their order of arrival.
+        // DataFusion's `min` and `max` of floats or nested values depend on the order of arrival.
         let is_odd = |key: &PhysicalSortExpr| {
             key.expr
                 .data_type(&partial.input().schema())
@@ -372,14 +384,14 @@ fn deciding_order(
         .then_some(order))
 }
 
-/// `None` unless it is an aggregate.
+/// A copy of an aggregate over an empty input. `None` for any other node.
 fn without_rows(plan: &Plan) -> Result<Option<Arc<AggregateExec>>> {
     let empty =
         plan.children().into_iter().map(|input| Arc::new(EmptyExec::new(input.schema())) as _);
     Ok(Arc::downcast(replace_children_if_necessary(Arc::clone(plan), empty.collect())?).ok())
 }
 
-/// Replaces the final aggregate above a join that keeps totals.
+/// Replaces the final aggregate above a join that aggregates its pairs.
 pub(super) fn finish_totals(plan: &Plan) -> Result<Option<Plan>> {
     let Some(aggregate) = plan.downcast_ref::<AggregateExec>() else { return Ok(None) };
     let input = aggregate.input();
@@ -434,7 +446,7 @@ fn under_aggregate(
             .map(|join| replaced(plan, old_join, join))
             .transpose();
     }
-    // A state is kept for each row of a batch, so it must not grow with the row's partners.
+    // A state is kept for each row of a batch, so it must not grow with the row's matches.
     let has_small_state = |one: &AggregateCall| {
         let is_fixed = |field: &FieldRef| {
             field.data_type().is_primitive() || *field.data_type() == DataType::Boolean

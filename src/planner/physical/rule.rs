@@ -1,10 +1,13 @@
-//! The rule that gives joins their operator.
+//! The physical optimizer rule that gives each join its operator.
 //!
 //! ```text
-//! NestedLoopJoinExec: a.ip >= b.lo AND a.ip <= b.hi      BroadcastNestedLoopJoinExec: index=interval
-//!   a                                               ──►    b
-//!   b                                                      a
+//! NestedLoopJoinExec: ip BETWEEN lo AND hi        BroadcastNestedLoopJoinExec: index=interval
+//!   hits                                    ──►     nets, the build side
+//!   nets                                            hits, the probe side
 //! ```
+//!
+//! It first folds filters into joins. On the way down the plan, it then fuses top k and
+//! aggregations into the joins below them. On the way up, it decides the remaining joins.
 //!
 //! It runs before DataFusion's `JoinSelection`, which would swap the sides that the query wrote.
 
@@ -41,7 +44,7 @@ impl PhysicalOptimizerRule for PlanBroadcastJoins {
             return Ok(plan);
         }
         let plan = plan.transform_up(filter::fold_into_join).data()?;
-        // For the inputs of each node on the way down.
+        // A stack with one entry for each ancestor, which says what is above that node's inputs.
         let path = RefCell::new(vec![]);
         let innermost = || path.borrow().last().cloned().unwrap_or_default();
         let planner = |join, above, reduction| Planner {
@@ -82,7 +85,8 @@ impl PhysicalOptimizerRule for PlanBroadcastJoins {
     }
 }
 
-/// Such a subquery's join is ours to answer for, even if DataFusion's operator runs it.
+/// Whether the plan has a subquery that we rewrote, as its row-number column shows. Such a plan
+/// counts as changed, even if DataFusion's operator runs the join.
 fn has_rewritten_subquery(plan: &Plan) -> Result<bool> {
     let is_added = |name: &str| name.starts_with(ROW_NUMBER) || name.starts_with(ONLY_TO_CUT);
     plan.exists(|node| Ok(node.schema().fields().last().is_some_and(|last| is_added(last.name()))))

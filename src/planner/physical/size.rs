@@ -1,4 +1,7 @@
-//! Estimates how large an input is.
+//! Estimates the rows and bytes of a join's input, for the choice of the build side.
+//!
+//! DataFusion's statistics are used where they exist. A scan without them is estimated from the
+//! size of its files.
 
 use datafusion::common::Statistics;
 use datafusion::datasource::physical_plan::FileScanConfig;
@@ -8,9 +11,9 @@ use datafusion::physical_plan::statistics::{StatisticsArgs, StatisticsContext};
 use super::Plan;
 use crate::exec::InputSize;
 
-/// Assumed for a string or nested value of unknown length.
+/// The bytes assumed for a string or a nested value of unknown length.
 const VARIABLE_WIDTH: f64 = 32.0;
-/// Assumed for one field of a text file.
+/// The bytes assumed for one field of a text file.
 const FIELD_BYTES: f64 = 8.0;
 
 /// Stands in for an unknown size: a known side is preferred unless it is large.

@@ -1,7 +1,16 @@
-//! Gives a window above a join plain columns to sort by, where DataFusion could not plan it otherwise.
+//! Gives a window above a join plain columns to sort by, where DataFusion could not plan it
+//! otherwise.
 //!
-//! DataFusion checks that a window's input is sorted by working out the range of each key. That fails
-//! for a function with a limited domain, so for the `sqrt` or `acos` of nearly every distance.
+//! ```text
+//! window: ORDER BY sqrt(d)        projection that drops __order_n
+//!   join                    ──►     window: ORDER BY __order_n
+//!                                     projection that adds sqrt(d) AS __order_n
+//!                                       join
+//! ```
+//!
+//! DataFusion checks that a window's input is sorted by working out the range of each key. That
+//! fails for a function with a limited domain, and so for the `sqrt` or `acos` in nearly every
+//! distance.
 
 use std::sync::Arc;
 

@@ -1,4 +1,8 @@
-//! Translates an expression into a kernel's steps.
+//! Translates a comparison into a kernel's steps, each of which fills one register.
+//!
+//! Every comparison becomes `=` or `<` on 64-bit integers, perhaps negated. A type or an operator
+//! that the kernel cannot reproduce exactly gives `None`, and DataFusion then evaluates the
+//! comparison.
 
 use std::sync::Arc;
 
@@ -62,6 +66,7 @@ impl KernelCompiler<'_> {
         })
     }
 
+    /// A register whose integers compare as the expression's values do.
     fn comparable(&mut self, expr: &PhysicalExprRef) -> Option<usize> {
         let value = self.value(expr)?;
         match self.type_of(expr)? {
@@ -104,7 +109,7 @@ impl KernelCompiler<'_> {
 
     fn arithmetic(&mut self, binary: &BinaryExpr, data_type: &DataType) -> Option<usize> {
         let (left, operator, right) = (binary.left(), *binary.op(), binary.right());
-        // An expression that fails on overflow differs from a new one, which wraps.
+        // A new `BinaryExpr` wraps on overflow, so one that differs from it is set to fail instead.
         let wraps = *binary == BinaryExpr::new(Arc::clone(left), operator, Arc::clone(right));
         let is_uniform = self.type_of(left)? == *data_type && self.type_of(right)? == *data_type;
         if !wraps || !is_uniform || !data_type.is_numeric() {
@@ -137,7 +142,7 @@ impl KernelCompiler<'_> {
     }
 }
 
-/// A literal of a type that a register can hold.
+/// The register value of a literal that is not NULL. Its type must fit a register.
 fn constant(expr: &PhysicalExprRef) -> Option<i64> {
     let value = expr.downcast_ref::<Literal>()?.value();
     let array = value.to_array().ok().filter(|_| !value.is_null())?;

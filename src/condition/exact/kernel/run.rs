@@ -1,4 +1,9 @@
-//! A kernel's steps, and their running on the pairs under check.
+//! Runs a kernel: a small register machine in which each register holds one value for each pair of
+//! a tile.
+//!
+//! Registers hold no NULLs. Every step is NULL where an input is, so the pairs with a NULL input
+//! are masked out at the end. Constants, and values that all pairs share, are loaded only for the
+//! first tile.
 
 use datafusion::arrow::array::{Array, ArrayRef};
 use datafusion::arrow::buffer::{BooleanBuffer, Buffer, ScalarBuffer};
@@ -51,7 +56,8 @@ impl KernelColumn {
         }
     }
 
-    /// Lanes past the end repeat the first, which can be no more of an error than it is.
+    /// Lanes past the end repeat the first value, so that the padding adds no value that could
+    /// fail.
     #[inline(always)]
     pub fn load(&self, start: usize, out: &mut Tile) {
         let available = match self {
@@ -70,7 +76,7 @@ impl KernelColumn {
 }
 
 impl Kernel {
-    /// Those of the `live` pairs that pass, or `None` if DataFusion must decide.
+    /// The `live` pairs that pass. `None` if a step might fail, so that DataFusion must decide.
     pub fn evaluate(&self, inputs: &[SlotValues], live: &BooleanBuffer) -> Option<BooleanBuffer> {
         let mut valid = live.clone();
         let mut values = Vec::with_capacity(inputs.len());
@@ -92,12 +98,13 @@ impl Kernel {
         Some(&BooleanBuffer::new(Buffer::from_vec(words), 0, live.len()) & &valid)
     }
 
+    /// One bit for each pair. An input's flag says that all pairs share its value.
     #[inline(always)]
     fn run(&self, inputs: &[(KernelColumn, bool)], pairs: usize) -> Option<Vec<u64>> {
         let mut registers = vec![Register([0; TILE_PAIRS]); self.steps.len()];
         let mut words = Vec::with_capacity(pairs.next_multiple_of(TILE_PAIRS) / 64);
         for start in (0..pairs).step_by(TILE_PAIRS) {
-            // A whole tile of 64-bit values is read where it lies.
+            // A full tile of 64-bit values is read straight from its array, without a copy.
             let in_place = |at: usize| match self.steps[at] {
                 KernelStep::Load(input) => match &inputs[input] {
                     (KernelColumn::Wide(all), false) => all[start..].first_chunk::<TILE_PAIRS>(),

@@ -1,4 +1,8 @@
-//! The loops over one tile. They are plain enough for the compiler to vectorise.
+//! The kernel's inner loops. Each applies one operation to a *tile* of 64-bit values.
+//!
+//! They have a fixed length and are plain enough for the compiler to vectorise. Floats are held as
+//! their bits. An operation gives `None` if DataFusion might raise an error for some value in the
+//! tile.
 
 use crate::kernels::lanes_where;
 use crate::kernels::total_order;
@@ -16,7 +20,7 @@ pub(crate) enum Arithmetic {
     Add,
     Subtract,
     Multiply,
-    /// These two fail unless every divisor is positive.
+    /// This and `Remainder` give `None` unless every divisor is positive.
     Quotient,
     Remainder,
     FloatAdd,
@@ -29,15 +33,15 @@ pub(crate) enum Arithmetic {
 pub(crate) enum Unary {
     /// Wraps to 32 bits.
     Narrow,
-    /// Fails on the least value of the type, which has no magnitude.
+    /// The absolute value. It gives `None` for the `least` value of the type, which has none.
     Magnitude {
         least: i64,
     },
-    /// By a positive divisor below [`EXACT_IN_FLOATS`].
+    /// The remainder by a positive constant below [`EXACT_IN_FLOATS`].
     Remainder(i64),
     ToFloat,
     FloatMagnitude,
-    /// To an integer that compares as DataFusion compares the floats.
+    /// Maps a float to an integer that compares as DataFusion compares floats, with -0.0 as 0.0.
     FloatOrder,
 }
 
@@ -136,8 +140,9 @@ fn are_small_and_not_negative(values: &Tile) -> bool {
     values.iter().fold(0, |seen, &value| seen | value as u64) < EXACT_IN_FLOATS as u64 / 4
 }
 
-/// The values with one quotient are centred on its multiple of the divisor. The nearest whole number
-/// is then that quotient, by a margin that two roundings cannot cross.
+/// The remainder of a small value that is not negative. Subtracting half of `divisor - 1` centres
+/// the values that share a quotient on its multiple of the divisor. Rounding to the nearest integer
+/// then gives that quotient, by a margin that two rounding errors cannot cross.
 #[inline(always)]
 fn natural_remainder(value: i64, divisor: f64, inverse: f64) -> i64 {
     let shifted = float(value | bits(SHIFT));
@@ -146,8 +151,8 @@ fn natural_remainder(value: i64, divisor: f64, inverse: f64) -> i64 {
     bits(shifted - quotient * divisor) ^ bits(SHIFT)
 }
 
-/// The quotient and the remainder. No processor divides vectors of integers, so small values are
-/// divided as floats: the `estimate` is within one of the quotient, and the remainder corrects it.
+/// The quotient and the remainder. Vector units lack integer division, so small values are divided
+/// as floats: the `estimate` is within one of the quotient, and the remainder corrects it.
 #[inline(always)]
 fn divide(value: i64, divisor: i64, estimate: impl Fn(f64, f64) -> f64) -> (i64, i64) {
     let magnitude = float(value.wrapping_abs() | bits(SHIFT)) - SHIFT;
