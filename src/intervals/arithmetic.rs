@@ -1,7 +1,15 @@
-//! Sets of values, several side by side, and arithmetic whose result holds every true result.
+//! Sets of SQL values, and the basic operations of interval arithmetic on them.
 //!
-//! Rounding keeps the order of values, so a 64-bit float operation on the ends of its operands
-//! gives the ends of its result. A truth value is 0 or 1.
+//! A set is a range of floats, with flags for whether it holds numbers, NaN of either sign, or
+//! NULL. [`Intervals`] has 16 sets side by side, one in each SIMD *lane*. The result of an
+//! operation contains its result on every choice of values from the operands:
+//!
+//! ```text
+//! [1, 2] + [10, 20] = [11, 22]        [-3, 2] squared = [0, 9]
+//! ```
+//!
+//! Rounding is monotone, so a 64-bit float operation on the ends of its operands gives the ends of
+//! its result, and no outward rounding is needed. A truth value is the number 0 or 1.
 
 use crate::kernels::lanes_where;
 
@@ -12,12 +20,13 @@ pub(crate) type Mask = u16;
 
 /// From here on, a float does not hold every integer.
 pub(crate) const EXACT_INTEGERS: f64 = (1u64 << 53) as f64;
-/// In an order, numbers are cut off here, to leave places for infinity, NaN and NULL.
+/// Sort keys are clamped to this magnitude, which leaves room beyond it for infinity, NaN and NULL.
 pub(crate) const HUGE: f64 = 1e300;
-/// Covers a few roundings, and a mathematical library's errors.
+/// A relative error that covers a few roundings, and the errors of a mathematical library.
 pub(crate) const ROUNDING: f64 = 1e-14;
 
-/// The lanes that may hold each kind of value. DataFusion orders NaN by its sign.
+/// The lanes that may hold each class of value. DataFusion sorts a NaN with its sign bit set below
+/// all numbers (`least_nan`), and any other NaN above them (`greatest_nan`).
 #[derive(Clone, Copy, Debug, Default)]
 pub(crate) struct ValueClasses {
     pub number: Mask,
@@ -29,13 +38,14 @@ pub(crate) struct ValueClasses {
 #[derive(Clone, Copy, Debug, Default)]
 #[repr(C, align(64))]
 pub(crate) struct Intervals {
-    /// Never NaN. They mean nothing in a lane without numbers.
+    /// The lower bounds. Like the upper ones they are never NaN, and mean nothing in a lane without
+    /// numbers.
     pub least: Lanes,
     pub greatest: Lanes,
     pub classes: ValueClasses,
 }
 
-/// `std::array::from_fn` is not inlined, and so would not use the wide instructions.
+/// Like `std::array::from_fn`, which is not inlined and so would not use the SIMD instructions.
 #[inline(always)]
 pub(crate) fn each_lane<T: Copy + Default>(of: impl Fn(usize) -> T) -> [T; LANES] {
     let mut lanes = [T::default(); LANES];
@@ -50,6 +60,7 @@ pub(crate) fn has(mask: Mask, lane: usize) -> bool {
     u32::from(mask) >> lane & 1 == 1
 }
 
+/// A minimum that is cheaper than `f64::min`. Like [`greater`], it gives `other` if either is NaN.
 #[inline(always)]
 pub(crate) fn lesser(one: f64, other: f64) -> f64 {
     if one < other { one } else { other }
@@ -66,12 +77,13 @@ impl ValueClasses {
         self.least_nan | self.greatest_nan
     }
 
+    /// The lanes that may hold something other than NULL.
     #[inline(always)]
     pub fn value(self) -> Mask {
         self.number | self.nan()
     }
 
-    /// Of an operation that passes on NULL, and NaN with its sign.
+    /// The classes of the result of a binary operation that propagates NULL and NaN.
     #[inline(always)]
     pub fn with(self, other: Self) -> Self {
         let (number, null) = (self.number & other.number, self.null | other.null);
@@ -80,7 +92,7 @@ impl ValueClasses {
         Self { number, least_nan, greatest_nan: (self.nan() | other.nan()) & both, null }
     }
 
-    /// The sign of a new NaN depends on the processor.
+    /// Adds NaN of both signs to these lanes, since the sign of a new NaN depends on the processor.
     #[inline(always)]
     pub fn or_nan(self, lanes: Mask) -> Self {
         Self { least_nan: self.least_nan | lanes, greatest_nan: self.greatest_nan | lanes, ..self }
@@ -111,7 +123,7 @@ impl Intervals {
         }
     }
 
-    /// Ends that are NaN become infinite.
+    /// Makes intervals from their ends. An end that is NaN becomes infinite.
     #[inline(always)]
     pub fn between(least: Lanes, greatest: Lanes, classes: ValueClasses) -> Self {
         Self {
@@ -157,6 +169,7 @@ impl Intervals {
     #[inline(always)]
     pub fn add(&self, other: &Self) -> Self {
         let classes = self.classes.with(other.classes);
+        // Infinities of opposite signs add up to NaN.
         let opposed = lanes_where(|lane| {
             (self.least[lane] + other.greatest[lane]).is_nan()
                 | (self.greatest[lane] + other.least[lane]).is_nan()
@@ -168,7 +181,7 @@ impl Intervals {
         )
     }
 
-    /// Leaves the sign of a NaN, as a subtraction does.
+    /// Negates the numbers but keeps the sign of a NaN, as subtraction does with its right operand.
     #[inline(always)]
     pub fn opposite(&self) -> Self {
         Self {
@@ -178,7 +191,7 @@ impl Intervals {
         }
     }
 
-    /// The least and the greatest result on the ends of the operands, but for those that are NaN.
+    /// The least and the greatest result on the four pairs of ends, ignoring results that are NaN.
     #[inline(always)]
     pub fn at_corners(&self, other: &Self, operation: impl Fn(f64, f64) -> f64) -> Self {
         let (mut least, mut greatest) = ([f64::INFINITY; LANES], [f64::NEG_INFINITY; LANES]);
@@ -208,7 +221,8 @@ impl Intervals {
         .or_anything(invalid)
     }
 
-    /// A whole divisor has no negative zero.
+    /// `is_whole` says that the divisor is an integer and so is never -0.0. A divisor range that
+    /// starts at zero then gives quotients of one sign, unless the dividend may be zero.
     #[inline(always)]
     pub fn divide(&self, by: &Self, is_whole: bool) -> Self {
         let mut zero = by.zero();
@@ -267,8 +281,8 @@ impl Intervals {
         }
     }
 
-    /// The share by which floats may miss the integers of the first lane. `None` if those could
-    /// leave this range, and wrap.
+    /// The relative error with which floats hold the integers of the first lane. Returns `None` if
+    /// those integers could leave `least..=greatest`, and so wrap.
     pub fn unwrapped_share(&self, least: f64, greatest: f64) -> Option<f64> {
         let wide = self.widened(ROUNDING, 0.0);
         let is_exact = greater(-wide.least[0], wide.greatest[0]) < EXACT_INTEGERS;
@@ -279,7 +293,7 @@ impl Intervals {
         })
     }
 
-    /// Gives these lanes other ends.
+    /// Replaces the ends in these lanes.
     #[inline(always)]
     pub fn or_between(&self, lanes: Mask, least: f64, greatest: f64) -> Self {
         if lanes == 0 {
@@ -294,6 +308,7 @@ impl Intervals {
         }
     }
 
+    /// Lets the numbers in these lanes be any number or NaN.
     #[inline(always)]
     pub fn or_anything(&self, lanes: Mask) -> Self {
         let classes = self.classes.or_nan(lanes & self.classes.number);
@@ -322,7 +337,7 @@ impl Intervals {
         }
     }
 
-    /// As SQL's `greatest`, which passes over NULL.
+    /// SQL's `greatest`, which ignores NULL operands.
     #[inline(always)]
     pub fn greater_of(&self, other: &Self) -> Self {
         let (one, two) = (self.classes, other.classes);
@@ -344,6 +359,7 @@ impl Intervals {
         all
     }
 
+    /// Unary minus, which also flips the sign of a NaN.
     #[inline(always)]
     pub fn negated(&self) -> Self {
         let ValueClasses { least_nan, greatest_nan, .. } = self.classes;
@@ -357,7 +373,7 @@ impl Intervals {
         }
     }
 
-    /// The lanes in which a value may be below one of `other`, or else equal to it.
+    /// The lanes in which `self < other` may hold, or `self <= other` with `or_equal`.
     #[inline(always)]
     pub fn may_be_below(&self, other: &Self, or_equal: bool) -> Mask {
         let numbers = match or_equal {

@@ -1,4 +1,8 @@
-//! The ranges of mathematical functions.
+//! Interval arithmetic for mathematical functions: roots, powers, logarithms and trigonometry.
+//!
+//! A monotone function takes its extremes at the ends of an interval. A periodic one is also tested
+//! for a peak, trough or pole in between. Library functions are not correctly rounded, so their
+//! results are widened a little. An argument that may leave the domain adds NaN to the result.
 
 use std::f64::consts::{FRAC_PI_2, PI, TAU};
 
@@ -7,22 +11,25 @@ use crate::kernels::lanes_where;
 
 /// Beyond this, the place of an angle within its period is not trusted.
 const MAX_ANGLE: f64 = 1e6;
+/// The fraction of a period by which an interval may miss an angle and still count as holding it.
 const ANGLE_SLACK: f64 = 1e-8;
-/// Covers results that underflow.
+/// An absolute error that covers results that underflow.
 pub(crate) const TINY: f64 = 1e-300;
 
 #[derive(Clone, Copy, Debug)]
 pub(crate) enum Function {
-    /// It only rises or only falls within its domain, and is NaN outside.
+    /// A function that only rises or only falls within its domain, and is NaN outside it.
     Monotone {
         of: fn(f64) -> f64,
         domain: (f64, f64),
     },
     SquareRoot,
-    /// A library's result for a value that is not negative, such as its `power` for a square.
+    /// The identity on values that are not negative, widened by a library's error. It follows a
+    /// square that the query computes with `power(x, 2)`.
     Rounded,
-    /// Of a base that is not negative.
+    /// A constant power of a base that is not negative.
     Power(f64),
+    /// A constant odd power, which is monotone for bases of either sign.
     OddPower(f64),
     Sine,
     Cosine,
@@ -75,7 +82,7 @@ impl Function {
     }
 }
 
-/// Allows for a library that is not exact, and gives NaN any sign.
+/// Widens a result by a library's error, and lets a NaN have either sign.
 fn loosened(result: &Intervals) -> Intervals {
     Intervals {
         classes: result.classes.or_nan(result.classes.nan()),
@@ -108,6 +115,7 @@ fn reaches(input: &Intervals, angle: f64, period: f64) -> Mask {
     })
 }
 
+/// Bounds a sine or a cosine, which has its maximum at the angle `peak`.
 fn wave(input: &Intervals, of: fn(f64) -> f64, peak: f64) -> Intervals {
     let mut ends = monotone(input, (-f64::MAX, f64::MAX), of);
     ends.least = ends.or_between(reaches(input, peak + PI, TAU), -1.0, 1.0).least;
@@ -126,7 +134,8 @@ pub(crate) fn angle(y: &Intervals, x: &Intervals) -> Intervals {
     loosened(&y.at_corners(x, f64::atan2).or_between(jumps, -PI, PI))
 }
 
-/// For a positive base, the extremes lie at the corners.
+/// Bounds `base` to the power `exponent`. For a positive base the extremes lie at the corners; any
+/// other base may give any value.
 pub(crate) fn power(base: &Intervals, exponent: &Intervals) -> Intervals {
     let is_special =
         lanes_where(|lane| base.least[lane] <= 0.0) | base.classes.nan() | exponent.classes.nan();

@@ -1,4 +1,9 @@
-//! The keys that a program reads, as floats.
+//! Converts the key columns that an interval program reads to 64-bit floats and intervals.
+//!
+//! Times count in nanoseconds and dates in days. A value that a float may not hold exactly, such as
+//! a decimal or an integer from 2^53 on, becomes a small interval that contains it. A latitude and
+//! a longitude become the three coordinates of a point on the unit sphere, so that distances on the
+//! globe can be bounded with boxes.
 
 use datafusion::arrow::array::{Array, ArrayRef};
 use datafusion::arrow::buffer::NullBuffer;
@@ -10,7 +15,8 @@ use super::arithmetic::{
 };
 use crate::kernels::{KeyBatch, Workers, as_floats, unit, value_type};
 
-/// In radians. Formulas for a distance are known to agree with a chord up to this.
+/// The greatest magnitude of a latitude or longitude, in radians, for which a distance formula is
+/// known to agree with the chord. A point beyond it is taken to be anywhere.
 pub(crate) const MAX_COORDINATE: f64 = 7.0;
 
 #[derive(Clone, Debug, PartialEq)]
@@ -22,6 +28,7 @@ pub(crate) enum ProgramInput {
         longitude: usize,
         to_radians: f64,
     },
+    /// A placeholder for the second or third coordinate of the preceding `Point`.
     SameAsBefore,
 }
 
@@ -40,9 +47,10 @@ impl ProgramInput {
 enum Precision {
     #[default]
     Exact,
+    /// Exact below [`EXACT_INTEGERS`], and rounded from there on.
     Integer,
     Rounded,
-    /// NaN stands for any value at all.
+    /// A coordinate on the unit sphere, where NaN stands for an unknown value.
     Coordinate,
 }
 
@@ -52,21 +60,21 @@ pub(crate) struct InputColumn {
     pub numbers: Vec<f64>,
     nulls: Option<NullBuffer>,
     precision: Precision,
-    /// The least and the greatest number, if all are finite and stand for themselves.
+    /// The least and the greatest number, if all values are exact and finite, and none is NULL.
     extent: Option<[f64; 2]>,
 }
 
-/// A set of values in one lane.
+/// A single set of values: one lane of an [`Intervals`].
 #[derive(Clone, Copy, Default)]
 pub(crate) struct Interval {
     pub least: f64,
     pub greatest: f64,
-    /// For the first lane.
+    /// Only the lowest bit of each mask is used.
     pub classes: ValueClasses,
 }
 
 impl Interval {
-    /// Into a lane that has no kinds yet.
+    /// Writes this interval into a lane whose class bits are all still clear.
     #[inline(always)]
     pub fn put(self, lane: usize, intervals: &mut Intervals) {
         (intervals.least[lane], intervals.greatest[lane]) = (self.least, self.greatest);
@@ -100,6 +108,7 @@ impl InputColumn {
         Ok(Self { numbers, nulls: array.logical_nulls(), precision, extent: None }.surveyed())
     }
 
+    /// Computes `extent`.
     fn surveyed(mut self) -> Self {
         let (mut least, mut greatest, mut nans) = ([f64::MAX; 4], [f64::MIN; 4], [0.0; 4]);
         let (whole, rest) = self.numbers.as_chunks::<4>();
@@ -110,6 +119,7 @@ impl InputColumn {
             for lane in 0..4 {
                 (least[lane], greatest[lane]) =
                     (lesser(least[lane], some[lane]), greater(greatest[lane], some[lane]));
+                // The product is zero for a finite number, and NaN for any other.
                 nans[lane] += 0.0 * some[lane];
             }
         }
@@ -127,11 +137,12 @@ impl InputColumn {
         self
     }
 
+    /// Whether all values are exact and finite, and none is NULL.
     pub fn are_exact(&self) -> bool {
         self.extent.is_some()
     }
 
-    /// `None` unless it is a finite number that stands for itself.
+    /// The row's value, if it is a finite number that the float holds exactly.
     #[inline(always)]
     pub fn exact_at(&self, row: usize) -> Option<f64> {
         let is_single =
@@ -140,14 +151,14 @@ impl InputColumn {
             .then(|| self.numbers[row])
     }
 
-    /// Whether sums and differences of a few of them are exact.
+    /// Whether all values are integers so small that sums and differences of a few are exact.
     pub fn are_small_integers(&self) -> bool {
         let is_small =
             |[least, greatest]: [f64; 2]| greater(-least, greatest) < EXACT_INTEGERS / 8.0;
         self.precision == Precision::Integer && self.extent.is_some_and(is_small)
     }
 
-    /// The held side's, by batch and input.
+    /// Converts the build side's keys. The result is indexed by batch and then by input.
     pub fn of_batches(
         inputs: &[ProgramInput],
         batches: Vec<KeyBatch>,
@@ -172,6 +183,7 @@ impl InputColumn {
         Ok(all)
     }
 
+    /// Whether the row's value is NULL or NaN.
     #[inline(always)]
     pub fn is_special(&self, row: usize) -> bool {
         self.numbers[row].is_nan() || self.nulls.as_ref().is_some_and(|nulls| nulls.is_null(row))
@@ -211,7 +223,8 @@ impl InputColumn {
         (0..self.numbers.len()).map(|row| self.interval(row))
     }
 
-    /// The range of each row. Clears the flags of those that are no finite number.
+    /// Returns the bounds of each row, and clears `are_finite` for rows that are not a finite
+    /// number.
     pub fn ends(&self, are_finite: &mut [bool]) -> Vec<[f64; 2]> {
         if self.are_exact() {
             return self.numbers.iter().map(|&number| [number; 2]).collect();

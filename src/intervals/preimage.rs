@@ -1,4 +1,13 @@
-//! Solves a term for one value in it, by trying ranges of that value.
+//! Solves a predicate for one variable: finds ranges outside which it cannot be true.
+//!
+//! No function needs an inverse. The number line is cut at zero and at powers of two, and interval
+//! arithmetic tells in which pieces the predicate may be true. Adjacent pieces are merged, and the
+//! ends of each range are tightened by a search like bisection, 16 parts at a time. The result
+//! always contains the true preimage.
+//!
+//! ```text
+//! round(abs(d) / 60) < 2    ->    d in about [-90, 90]
+//! ```
 
 use super::arithmetic::{Intervals, LANES, Mask, ValueClasses, each_lane, has};
 use super::program::{Preimage, Program};
@@ -6,11 +15,12 @@ use crate::kernels::PerRole;
 
 /// The first ranges tried run from one power of two to the next, between these exponents.
 const EXPONENTS: std::ops::RangeInclusive<i32> = -44..=66;
-/// Each makes an end sixteen times as precise.
+/// The rounds of tightening. Each makes the end of a range 16 times as precise.
 const REFINEMENTS: usize = 10;
+/// Further ranges are merged into the last one, together with the gaps between them.
 const MAX_RANGES: usize = 4;
 
-/// Tries a term on sets of values. They are its program's broadcast inputs.
+/// Evaluates a program on sets of values. Its variables are the program's build-side inputs.
 pub(crate) struct PreimageSolver<'a> {
     program: &'a Program,
     registers: Vec<Intervals>,
@@ -31,7 +41,7 @@ impl<'a> PreimageSolver<'a> {
         self.result(&[Intervals { least, greatest, ..Intervals::numbers(0.0, 0.0) }]).may_be_true()
     }
 
-    /// For a program with one input, whose numbers lie in `domain`.
+    /// Solves a program with one input, whose numbers lie in `domain`.
     pub fn preimage(&mut self, domain: (f64, f64)) -> Preimage {
         let sizes = EXPONENTS.map(|exponent| 2f64.powi(exponent));
         let inner = sizes.clone().rev().map(|size| -size).chain([0.0]).chain(sizes);
@@ -39,7 +49,7 @@ impl<'a> PreimageSolver<'a> {
         ends.extend(inner.filter(|&end| domain.0 < end && end < domain.1).chain([domain.1]));
         let pieces: Vec<(f64, f64)> = ends.windows(2).map(|pair| (pair[0], pair[1])).collect();
 
-        // The first and the last piece of each run that may pass.
+        // Each run of adjacent pieces that may pass is kept as its first and its last piece.
         let (mut runs, mut is_open) = (Vec::<[(f64, f64); 2]>::new(), false);
         for some in pieces.chunks(LANES) {
             let passes = self.passes(|lane| some[lane.min(some.len() - 1)]);
@@ -57,6 +67,7 @@ impl<'a> PreimageSolver<'a> {
             (self.first_in_preimage(first.0, first.1), self.first_in_preimage(last.1, last.0))
         });
         let ranges = ranges.filter(|(least, greatest)| least <= greatest).collect();
+        // The two NaNs and NULL are tried in lanes 0, 1 and 2.
         let classes = ValueClasses { number: 0, least_nan: 1, greatest_nan: 2, null: 4 };
         let special = self.result(&[Intervals { classes, ..Intervals::default() }]).may_be_true();
         Preimage {
@@ -67,7 +78,8 @@ impl<'a> PreimageSolver<'a> {
         }
     }
 
-    /// On the way from `start` to `end`, no value before this one passes. They have the same sign.
+    /// Moves `start` towards `end`, which may be on either side of it, past values that cannot
+    /// pass. The two must not have opposite signs, because the search divides their bit patterns.
     fn first_in_preimage(&mut self, mut start: f64, mut end: f64) -> f64 {
         let sign = if start + end < 0.0 { -1.0 } else { 1.0 };
         for _ in 0..REFINEMENTS {

@@ -1,4 +1,15 @@
-//! An expression as steps over [`Intervals`].
+//! An expression as a straight-line program over [`Intervals`], and its interpreter.
+//!
+//! Step `n` reads inputs, constants and earlier results, and writes register `n`. All values are
+//! 64-bit floats, so what a SQL type does to a result, such as rounding or wrapping, is a step of
+//! its own. `condition/arithmetic/compile.rs` makes the programs. For 32-bit integers:
+//!
+//! ```text
+//! abs(a.x - b.x) < 5     0: Subtract(a.x, b.x)
+//!                        1: Wrap(#0, i32::MIN, i32::MAX)
+//!                        2: Magnitude(#1)
+//!                        3: Below(#2, 5, false)
+//! ```
 
 use super::arithmetic::{
     EXACT_INTEGERS, Intervals, LANES, Lanes, Mask, ROUNDING, ValueClasses, each_lane, greater,
@@ -21,46 +32,49 @@ pub(crate) enum Step {
     Add(Operand, Operand),
     Subtract(Operand, Operand),
     Multiply(Operand, Operand),
-    /// Whether the divisor is a whole number.
+    /// The flag says that the divisor is an integer.
     Divide(Operand, Operand, bool),
     Square(Operand),
     Negate(Operand),
     Magnitude(Operand),
     Call(Function, Operand),
     Power(Operand, Operand),
+    /// `atan2(y, x)`.
     Angle(Operand, Operand),
     Greatest(Operand, Operand),
     Least(Operand, Operand),
-    /// A line in the squared distance between two points on the unit sphere, each in three inputs.
+    /// A linear function of the squared distance between two points on the unit sphere. Each side's
+    /// point is three inputs, from `first` on. All lanes must have the same probe point.
     Chord {
         first: PerRole<usize>,
         line: Line,
     },
-    /// By a share of the size, then by an amount.
+    /// Moves the ends outward by a relative and then by an absolute error.
     Widen(Operand, f64, f64),
-    /// Drops or rounds up the fractions of values of at least this size.
+    /// Values of at least this magnitude may be rounded to an integer, in either direction.
     Coarsen(Operand, f64),
-    /// Values of at least this size may become NULL.
+    /// Values of at least this magnitude may become NULL.
     NullFrom(Operand, f64),
-    /// Values of at least this size may become infinite.
+    /// Values of at least this magnitude may become infinite.
     Overflow(Operand, f64),
-    /// Into 32 bits.
+    /// Allows for rounding to a 32-bit float.
     Narrow(Operand),
     /// An integer that wraps around outside these ends.
     Wrap(Operand, f64, f64),
-    /// Whether equal values pass too.
+    /// `<`, or `<=` if the flag is set.
     Below(Operand, Operand, bool),
     Equal(Operand, Operand),
+    /// Whether the value is in a term's preimage, which stands in for evaluating that term.
     Within(Operand, Preimage),
     IsNull(Operand),
     Not(Operand),
     And(Operand, Operand),
     Or(Operand, Operand),
-    /// A condition, and the values where it is true and where not.
+    /// `CASE`: a condition, the value where it is true, and the value where it is false or NULL.
     Choose(Operand, Operand, Operand),
 }
 
-/// The value is within `slack` of `at_zero + slope * x`.
+/// A linear function with an error: its value is within `slack` of `at_zero + slope * x`.
 #[derive(Clone, Copy, Debug)]
 pub(crate) struct Line {
     pub at_zero: f64,
@@ -71,7 +85,7 @@ pub(crate) struct Line {
 /// The values for which a term may be true.
 #[derive(Clone, Debug, Default)]
 pub(crate) struct Preimage {
-    /// In order, and apart.
+    /// Closed ranges of numbers, ascending and disjoint.
     pub ranges: Vec<(f64, f64)>,
     pub least_nan: bool,
     pub greatest_nan: bool,
@@ -82,7 +96,7 @@ pub(crate) struct Preimage {
 pub(crate) struct Program {
     pub inputs: PerRole<Vec<ProgramInput>>,
     pub constants: Vec<Intervals>,
-    /// The last gives the result.
+    /// The last step gives the result.
     pub steps: Vec<Step>,
 }
 
@@ -99,7 +113,7 @@ impl Program {
         !self.inputs.build.is_empty() && !self.inputs.probe.is_empty()
     }
 
-    /// Whether a pair costs the plain loop far more than a few additions.
+    /// Whether one pair costs the nested loop far more than a few additions.
     pub fn is_costly(&self) -> bool {
         self.steps.iter().any(|step| matches!(step, Step::Chord { .. }))
     }
@@ -118,7 +132,7 @@ impl Program {
         }
     }
 
-    /// There must be a step.
+    /// Runs all steps, of which there must be at least one, and returns the last one's result.
     pub fn run<'a>(
         &self,
         inputs: PerRole<&[Intervals]>,
@@ -204,7 +218,7 @@ impl Program {
 }
 
 impl Preimage {
-    /// Where the numbers may pass, and where they may fail.
+    /// The lanes in which a number may be inside the ranges, and those in which one may be outside.
     #[inline(always)]
     pub fn of_numbers(&self, value: &Intervals) -> [Mask; 2] {
         let (mut meets, mut inside) = (0, 0);
@@ -222,7 +236,8 @@ impl Preimage {
         [meets, !inside]
     }
 
-    /// Says only whether the term may be true, so it can stand only at the top.
+    /// A preimage tells only where its term may be true, and not whether it is otherwise false or
+    /// NULL. So the result may be a conjunct of the condition, but must not be negated.
     #[inline(always)]
     fn test(&self, value: &Intervals) -> Intervals {
         let ([meets, may_fail], classes) = (self.of_numbers(value), value.classes);
@@ -298,7 +313,8 @@ fn overflowed(value: &Intervals, from: f64) -> Intervals {
     }
 }
 
-/// The far corners of a box lie outside the sphere, so the greatest distance comes from the antipode.
+/// Bounds [`Step::Chord`]. The far corners of a box lie outside the sphere, so the greatest squared
+/// distance is taken as 4 minus the least one from the probe point's antipode.
 #[inline(always)]
 fn on_chord(first: PerRole<usize>, line: Line, inputs: PerRole<&[Intervals]>) -> (Lanes, Lanes) {
     let (mut near, mut opposite) = (Lanes::default(), Lanes::default());

@@ -1,6 +1,12 @@
-//! Runs a program's short form for a block of visits, a step at a time.
+//! Executes the operations of the finite fast path (`fast_path.rs`) on a block of node visits.
 //!
-//! So the cost of choosing an operation is shared, and the cache misses of the visits overlap.
+//! A visit is one probe row at one tree node, with a lane for each of the node's 16 children. Each
+//! operation runs over all visits of a block before the next one starts, so the visits share the
+//! cost of dispatch and their cache misses overlap.
+//!
+//! This is interval arithmetic without special cases: every operand must be a finite number, and
+//! every divisor positive. A value has two *halves*, its lower and its upper bound, and most
+//! operations compute only the halves that are wanted.
 
 use super::tree::{KdTree, NodeVisit};
 use crate::intervals::{
@@ -8,11 +14,14 @@ use crate::intervals::{
 };
 use crate::kernels::{PerRole, lanes_where};
 
+/// The most visits that are evaluated together.
 pub(crate) const BLOCK: usize = 16;
 
-/// For a number, its least and its greatest value. For a test, where it may be true and may be false.
+/// The two halves of a value. For a number they are its lower and upper bound, and for a predicate
+/// the lanes in which it may be true and those in which it may be false.
 pub(crate) type LowHigh<T> = [T; 2];
 
+/// One operation's result for each visit. A number fills `ends`, and a predicate fills `truths`.
 #[derive(Clone, Default)]
 #[repr(C, align(64))]
 pub(crate) struct BlockRegister {
@@ -20,7 +29,7 @@ pub(crate) struct BlockRegister {
     pub truths: LowHigh<[Mask; BLOCK]>,
 }
 
-/// What is taken of a held input less a probe input.
+/// The function of `build input - probe input` that a fused operation computes.
 #[derive(Clone, Copy, PartialEq)]
 pub(crate) enum Difference {
     Itself,
@@ -31,12 +40,14 @@ pub(crate) enum Difference {
 
 #[derive(Clone)]
 pub(crate) enum Operation {
+    /// Does nothing, because its register was filled when the fast path was compiled.
     Constant,
+    /// Loads the children's bounds on a build-side input.
     Held(usize),
     Probe(usize),
     Difference(PerRole<usize>, Difference),
     Chord(PerRole<usize>, Line),
-    /// On two earlier registers.
+    /// A program step on two earlier registers. A unary step ignores the second.
     Step(Step, [usize; 2]),
 }
 
@@ -44,15 +55,17 @@ pub(crate) enum Operation {
 pub(crate) struct VisitBlock<'a> {
     pub visits: &'a [NodeVisit],
     pub tree: &'a KdTree,
-    /// For each input and row.
+    /// The bounds of the probe values, by input and then by row.
     pub probe: &'a [Vec<LowHigh<f64>>],
 }
 
+/// The least absolute value in an interval.
 #[inline(always)]
 fn nearest([least, greatest]: LowHigh<f64>) -> f64 {
     greater(greater(least, -greatest), 0.0)
 }
 
+/// The greatest absolute value in an interval.
 #[inline(always)]
 fn farthest([least, greatest]: LowHigh<f64>) -> f64 {
     greater(-least, greatest)
@@ -150,7 +163,8 @@ impl VisitBlock<'_> {
         }
     }
 
-    /// One end of [`Step::Chord`]. The greatest distance comes from the antipode.
+    /// Computes one bound of [`Step::Chord`]. On the unit sphere, the greatest squared distance
+    /// from a point is 4 minus the least squared distance from its antipode.
     #[inline(always)]
     fn chords(self, first: PerRole<usize>, line: Line, is_least: bool, out: &mut [Lanes]) {
         let slack = if is_least { -line.slack } else { line.slack };
@@ -245,6 +259,7 @@ fn run_step(
             truths!(|x, y| 0 => (x[0] <= y[1]) & (y[0] <= x[1]), 1 => (x[0] < y[1]) | (y[0] < x[1]))
         }
         Step::Not(_) => out.truths = [one.truths[1], one.truths[0]],
+        // Only `Step::And` is left, since the fast path admits no other step.
         _ => {
             for visit in 0..BLOCK {
                 out.truths[0][visit] = one.truths[0][visit] & other.truths[0][visit];

@@ -1,4 +1,9 @@
-//! Runs a program for many visits of probe rows to the nodes of a tree.
+//! Bounds an interval program over the children of k-d tree nodes, for one probe batch.
+//!
+//! A visit is one probe row at one node. Visits whose row and node hold only finite numbers take
+//! the fast path (`fast_path.rs`), a block at a time, if the program has one. The others go through
+//! the general interpreter one by one, so a few NULLs or NaNs do not slow the whole batch. Either
+//! way, the bounds cover the true value for every build row under a child.
 
 use super::block::{BLOCK, LowHigh, VisitBlock};
 use super::fast_path::{FiniteFastPath, Schedule};
@@ -7,7 +12,8 @@ use crate::intervals::{InputColumn, Intervals, Lanes, Mask, Program, ValueClasse
 use crate::kernels::{PerRole, vectorised};
 use crate::tuning::ShortCut;
 
-/// The halves that a caller reads, of the filter and of the result.
+/// What a caller reads: `[may pass, may fail]` of the filter, and `[least, greatest]` of the
+/// result. The fast path skips the work for the rest.
 #[derive(Clone, Copy)]
 pub(crate) struct NeededBounds {
     pub filter: LowHigh<bool>,
@@ -20,32 +26,35 @@ pub(crate) struct Evaluator<'a> {
     /// The step that says whether a pair may match.
     filter: Option<usize>,
     values: Vec<InputColumn>,
-    /// The range of each input in each row, and whether a row has only finite numbers.
+    /// The bounds of the probe values, by input and then by row.
     ends: Vec<Vec<LowHigh<f64>>>,
+    /// Whether each probe row has only finite numbers.
     finite_rows: Vec<bool>,
     finite: Option<FiniteFastPath>,
+    /// Whether every visit can take the fast path.
     is_all_finite: bool,
-    /// Whether the short form gives single values in a leaf.
+    /// Whether the fast path gives equal lower and upper bounds in a leaf.
     pub is_exact_in_leaves: bool,
-    /// For a brief and for a thorough evaluation.
+    /// The fast path's schedules, indexed by `needs_both_bounds`.
     schedules: [Schedule; 2],
-    /// For the program in full.
+    /// Scratch space for the general interpreter, as is `registers`.
     inputs: PerRole<Vec<Intervals>>,
     registers: Vec<Intervals>,
 }
 
-/// A half that was not wanted means nothing.
+/// The outcome of a visit, with a lane for each child. A field that [`NeededBounds`] did not ask
+/// for may hold anything.
 pub(crate) struct ChildBounds<'a> {
     pub may_pass: Mask,
     pub may_fail: Mask,
     pub least: &'a Lanes,
     pub greatest: &'a Lanes,
-    /// `None` for finite numbers only.
+    /// `None` if the result is a finite number in every lane.
     pub classes: Option<ValueClasses>,
 }
 
 impl<'a> Evaluator<'a> {
-    /// `wanted` is for a brief and for a thorough evaluation.
+    /// `wanted` is indexed by the `needs_both_bounds` argument of [`Self::evaluate`].
     pub fn new(
         program: &'a Program,
         filter: Option<usize>,
@@ -58,7 +67,8 @@ impl<'a> Evaluator<'a> {
         let ends: Vec<_> = values.iter().map(|values| values.ends(&mut finite_rows)).collect();
         let probe: Vec<Intervals> =
             values.iter().map(|values| InputColumn::whole([values])).collect();
-        // The short form keeps numbers and truths apart, so neither can stand for the other.
+        // The fast path stores numbers and truth values apart, so the filter must be a predicate,
+        // and a result that is read must be a number.
         let reads_result = wanted.iter().any(|wanted| wanted.result.contains(&true));
         let suits = |finite: &FiniteFastPath| {
             filter.is_none_or(|step| finite.are_tests[step])
@@ -94,7 +104,7 @@ impl<'a> Evaluator<'a> {
         }
     }
 
-    /// Takes at most a block of visits.
+    /// Calls `take` once for each of at most [`BLOCK`] visits, not necessarily in their order.
     #[inline(always)]
     pub fn evaluate(
         &mut self,

@@ -1,6 +1,15 @@
-//! A program's short form, for values on which no step can give NULL, NaN or infinity, or wrap.
+//! Compiles an interval program to a cheaper form for finite values.
 //!
-//! One run of the program over the whole range of every input shows whether that is so.
+//! The general interpreter (`Program::run`) tracks NULL, NaN, infinity and integer wrap-around at
+//! every step. Here it runs once, over the whole range of every input's finite values. If no step
+//! can give any of those, none can on a narrower range either, and plain arithmetic on the bounds
+//! is enough. Common sequences are also fused:
+//!
+//! ```text
+//! Subtract(b.x, a.x), then Square    ->    Difference(b.x, a.x, Square)
+//! ```
+//!
+//! The result is valid only for probe rows and tree nodes whose own values are all finite.
 
 use super::block::{BLOCK, BlockRegister, Difference, LowHigh, Operation, VisitBlock};
 use crate::intervals::{Function, HUGE, Intervals, Operand, Program, Step, greater};
@@ -8,16 +17,16 @@ use crate::kernels::{PerRole, Role};
 
 #[derive(Default)]
 pub(crate) struct FiniteFastPath {
-    /// Each fills the register of its number.
+    /// Operation `n` writes register `n`.
     operations: Vec<Operation>,
     registers: Vec<BlockRegister>,
     /// The register of each of the program's steps.
     results: Vec<usize>,
-    /// Whether each step fills the truths of its register, and not the ends.
+    /// Whether each step is a predicate, which fills its register's `truths` and not its `ends`.
     pub are_tests: Vec<bool>,
 }
 
-/// The operations to run, and the halves that are wanted of each.
+/// The operations to run, in order, and which halves (lower and upper bound) of each are needed.
 pub(crate) type Schedule = Vec<(usize, LowHigh<bool>)>;
 
 fn is_finite(value: &Intervals) -> bool {
@@ -27,6 +36,8 @@ fn is_finite(value: &Intervals) -> bool {
 }
 
 impl FiniteFastPath {
+    /// `whole` has the range of each input. Returns `None` if a step has no fast form, or may give
+    /// anything but a finite number or a truth value within those ranges.
     pub fn new(program: &Program, whole: PerRole<&[Intervals]>) -> Option<Self> {
         let mut results = program.registers();
         program.run(whole, &mut results);
@@ -105,7 +116,8 @@ impl FiniteFastPath {
         }
     }
 
-    /// Merges it with its operands where one operation does both. `whole` is the range of the first.
+    /// Adds a step, fused with its operands where one operation can do both, and returns its
+    /// register. `whole` is the range of the first operand.
     fn add_step(&mut self, step: Step, [one, other]: [usize; 2], whole: &Intervals) -> usize {
         use Operation::{Held, Probe};
         let operation = match (&step, &self.operations[one], &self.operations[other]) {
@@ -139,7 +151,7 @@ impl FiniteFastPath {
         self.add(operation)
     }
 
-    /// Whether single values give a single result.
+    /// Whether inputs that are single values give a single value, because no operation widens.
     pub fn is_exact(&self) -> bool {
         self.operations.iter().zip(&self.registers).all(|(operation, register)| match operation {
             Operation::Constant => register.ends[0][0] == register.ends[1][0],
@@ -149,7 +161,8 @@ impl FiniteFastPath {
         })
     }
 
-    /// What it takes to compute some halves of some of the program's steps.
+    /// Works backwards from `goals`, the wanted halves of some program steps, to the operations and
+    /// halves that they depend on.
     pub fn schedule(&self, goals: impl IntoIterator<Item = (usize, LowHigh<bool>)>) -> Schedule {
         let mut wanted = vec![[false; 2]; self.operations.len()];
         let want = |known: &mut LowHigh<bool>, more: LowHigh<bool>| {

@@ -1,4 +1,15 @@
-//! Walks the tree for each probe row, past the nodes in which the term cannot be true.
+//! The `bounds` index: finds the build rows for which an arithmetic predicate may be true.
+//!
+//! Each probe row descends the k-d tree of its group (the build rows with its equality keys). At a
+//! node, interval arithmetic sorts the children into three kinds:
+//!
+//! ```text
+//! cannot be true     skipped
+//! cannot be false    emitted as one range of rows, without descending
+//! may be either      visited, or emitted if the child is a single row
+//! ```
+//!
+//! The emitted pairs are only candidates: they include every match, and may include others.
 
 use std::sync::Arc;
 
@@ -15,11 +26,11 @@ use crate::kernels::Role;
 use crate::kernels::{KeyBatch, Workers, vectorised};
 use crate::tuning::Branch;
 
-/// Blocks of nodes that a cursor visits before it lets other work run.
+/// The most blocks of visits that a cursor evaluates before it lets other work run.
 const BLOCKS_PER_FILL: usize = 1 << 8;
-/// The rows that start together.
+/// The number of probe rows that start their descent together.
 const TILE_ROWS: usize = 8 * BLOCK;
-/// With so many children of a node open, it is worth asking whether some match whole.
+/// Once this many children of a node may match, it pays to test whether some match entirely.
 const MANY_CHILDREN: u32 = 4;
 
 struct KdTreeIndex {
@@ -27,7 +38,7 @@ struct KdTreeIndex {
     tree: KdTree,
 }
 
-/// The program's result may be true.
+/// The index kind for a predicate that is compiled to an interval program.
 #[derive(Debug)]
 pub(crate) struct ArithmeticTest(pub Arc<Program>);
 
@@ -102,10 +113,11 @@ struct PruningCursor<'a> {
     evaluator: Evaluator<'a>,
     groups: Vec<u32>,
     next_row: usize,
-    /// The last are visited first, which keeps them few.
+    /// The visits still to make. Taking the newest first (depth first) keeps this stack small.
     pending: Vec<NodeVisit>,
-    /// The children that are yet to be handed over whole.
+    /// For each visit, the children whose rows are all candidates and are still to be emitted.
     found: Vec<(NodeVisit, Mask)>,
+    /// Whether the next block also computes where the predicate may be false.
     needs_both_bounds: bool,
 }
 
@@ -119,7 +131,7 @@ impl PruningCursor<'_> {
         self.pending.extend(rows.rev().filter_map(at_root));
     }
 
-    /// Returns how many nodes it has visited.
+    /// Evaluates one block of pending visits, and returns how many it evaluated.
     #[inline(always)]
     fn visit_block(&mut self, demand: Demand) -> usize {
         let Self { tree, evaluator, pending, found, needs_both_bounds, .. } = self;
@@ -157,7 +169,7 @@ impl PruningCursor<'_> {
         count
     }
 
-    /// Returns whether all that was found is handed over.
+    /// Moves `found` to `out` until that is full. Returns whether `found` is empty.
     #[inline(always)]
     fn emit(&mut self, out: &mut Candidates) -> bool {
         while let Some((visit, children)) = self.found.last_mut() {

@@ -1,4 +1,17 @@
-//! A k-d tree for each group, whose nodes know the range of every input in each of their children.
+//! A k-d tree over the build rows of each group (the rows with equal equality keys).
+//!
+//! The dimensions are the build-side inputs of an interval program. Rows are split in two again and
+//! again along the widest dimension, and four levels of splits make one node of up to 16 children.
+//! A node stores the range of every input in each child, one child in each SIMD lane, so that one
+//! evaluation bounds all of its children. The children of a leaf are single rows.
+//!
+//! The rows under a node have consecutive positions (places in the index's own row order), and
+//! every child but the last is full. So a child's positions are computed and not stored:
+//!
+//! ```text
+//! root of 40 rows    0..16  16..32  32..40     child_rows = 16
+//! its last leaf      32  33  ...  39           child_rows = 1
+//! ```
 
 use std::ops::Range;
 
@@ -11,7 +24,7 @@ use crate::intervals::{
 use crate::kernels::{CACHED_BYTES, GroupOffsets, Workers, prefetch, vec_bytes};
 
 const NO_NODE: u32 = u32::MAX;
-/// Rows that show how far the values are spread.
+/// The most rows that are sampled to estimate the spread of a dimension.
 const SAMPLE_ROWS: usize = 32;
 
 /// A probe row at a node.
@@ -27,16 +40,19 @@ struct Aligned(Lanes);
 
 #[derive(Clone, Copy, Default)]
 pub(crate) struct KdNode {
+    /// Where this node's bounds start in `KdTree::ends`.
     first_ends: usize,
-    /// Whether least and greatest values differ. If not, as in most leaves, they are stored once.
+    /// Whether any child's lower and upper bounds differ. If none do, as in most leaves, the bounds
+    /// are stored once.
     pub has_ranges: bool,
     start: u32,
     end: u32,
-    /// One for a leaf, whose children are rows.
+    /// The number of rows under a full child. It is 1 in a leaf, whose children are rows.
     pub child_rows: u32,
     pub first_child: u32,
+    /// The lanes that hold a child.
     pub children: Mask,
-    /// Whether all values under it are finite numbers.
+    /// Whether all values under this node are finite numbers.
     pub is_finite: bool,
 }
 
@@ -51,27 +67,29 @@ impl KdNode {
 
 pub(crate) struct KdTree {
     pub nodes: Vec<KdNode>,
-    /// Both are by node, and then by input.
+    /// The children's bounds. Like `classes`, they are ordered by node and then by input.
     ends: Vec<Aligned>,
     classes: Vec<ValueClasses>,
+    /// The number of inputs.
     width: usize,
-    /// The finite numbers of each input.
+    /// The range of each input's finite values over the whole build side.
     pub whole: Vec<Intervals>,
-    /// Whether every node is plain, and whether every leaf has single values.
+    /// Whether all values in the tree are finite numbers.
     pub is_finite: bool,
+    /// Whether every row's bounds are a single value, with no allowance for rounding.
     pub is_exact: bool,
-    /// For each group.
+    /// The root of each group, or `NO_NODE`.
     roots: Vec<u32>,
 }
 
-/// An input's values in all rows, and what a difference between them is worth.
+/// An input's value in each row, and a weight that makes its spread comparable with the others'.
 struct SplitDimension {
     intervals: Vec<Interval>,
     weight: f64,
 }
 
 impl KdTree {
-    /// `values` are by batch and input. Returns the row at each position too.
+    /// `values` is indexed by batch and then by input. Also returns the build row at each position.
     pub fn build(
         inputs: &[ProgramInput],
         values: &[Vec<InputColumn>],
@@ -81,7 +99,8 @@ impl KdTree {
     ) -> Result<(Self, Vec<u32>)> {
         let (sizes, mut by_group) = (GroupOffsets::sizes(groups, group_count), vec![]);
         GroupOffsets::with_sizes(groups, sizes.clone(), &mut by_group);
-        // Rows go by their places in `by_group`, so that the values of a group lie together.
+        // Until the end, a row is named by its index in `by_group`, so that the values of a group
+        // lie together in memory.
         let mut order: Vec<u32> = (0..by_group.len() as u32).collect();
         let mut places = vec![u32::MAX; groups.len()];
         by_group.iter().zip(0..).for_each(|(&row, place)| places[row as usize] = place);
@@ -113,7 +132,8 @@ impl KdTree {
             .filter(|&&size| size > 0)
             .filter_map(|&size| rest.split_off_mut(..size as usize));
         workers.map(of_groups.collect(), &|rows: &mut [u32], workers| {
-            // NULL and NaN would keep every node that has one from being skipped, so they go together.
+            // A NULL or NaN can keep its node from being pruned, so such rows go together at the
+            // end of the group.
             let is_special =
                 |row: u32| axes.iter().any(|axis| !axis.intervals[row as usize].is_number());
             let special = rows.iter().filter(|&&row| is_special(row)).count();
@@ -152,7 +172,7 @@ impl KdTree {
         first as u32
     }
 
-    /// Returns the range of each input.
+    /// Builds the subtree of node `number`, and returns the range of each input within it.
     fn fill(
         &mut self,
         number: u32,
@@ -257,11 +277,13 @@ impl Interval {
     }
 }
 
+/// The rows under a full child of a node with `rows` rows: the greatest power of 16 below `rows`,
+/// and at least 1.
 fn child_rows(rows: usize) -> usize {
     LANES.pow((rows.max(2) - 1).ilog(LANES))
 }
 
-/// All lanes in one.
+/// The smallest interval that covers all lanes.
 fn whole(intervals: &Intervals) -> Interval {
     let numbers = || (0..LANES).filter(|&lane| has(intervals.classes.number, lane));
     let ValueClasses { number, least_nan, greatest_nan, null } = intervals.classes;
@@ -279,7 +301,8 @@ fn sample<'a>(intervals: &'a [Interval], rows: &'a [u32]) -> impl Iterator<Item 
     some.map(|&row| intervals[row as usize].least).filter(|value| value.is_finite())
 }
 
-/// The width of the middle half, which a few far values do not change.
+/// The interquartile range of a sample, which outliers do not change. Where that is zero, it falls
+/// back on the sample's whole range, and then on 1.
 fn usual_spread(intervals: &[Interval], rows: &[u32]) -> f64 {
     let mut values: Vec<f64> = sample(intervals, rows).collect();
     values.sort_by(f64::total_cmp);
@@ -291,7 +314,8 @@ fn usual_spread(intervals: &[Interval], rows: &[u32]) -> f64 {
         .unwrap_or(1.0)
 }
 
-/// Orders the first `finite` rows as the leaves of a k-d tree whose splits fall between nodes.
+/// Puts `rows` in k-d order, with every split on a boundary between children. Only the first
+/// `finite` rows move; the others have a NULL or NaN and stay at the end.
 fn arrange(
     rows: &mut [u32],
     finite: usize,

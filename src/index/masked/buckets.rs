@@ -1,15 +1,20 @@
-//! Numbers the distinct rows of a few small integers, and finds them again for many rows at once.
+//! The hash table of tuple space search: maps a tuple of `u32`s, its *digits*, to a bucket number.
+//!
+//! Every probe row is looked up once for each mask, and most look-ups find nothing. So they run a
+//! column at a time, and a blocked Bloom filter rejects most misses before the table is read. The
+//! hash is a weighted sum of the digits, so digits that all rows share are hashed only once.
+//! Buckets are numbered from zero in the order of insertion.
 
 use hashbrown::HashTable;
 
 use crate::kernels::{bits_where, vec_bytes, vectorised};
 
 const MIXER: u32 = 0x9e37_79b1;
-/// Most look-ups find nothing, and two bits in one word tell them so.
+/// The size of the Bloom filter, in bits for each possible bucket.
 const BITS_PER_BUCKET: usize = 16;
 const MAX_BITS: usize = 1 << 28;
 
-/// One place of the rows that are looked up.
+/// One column of the tuples to look up: the same digit for all rows, or a digit for each.
 #[derive(Clone, Copy)]
 pub(crate) enum Digits<'a> {
     Same(u32),
@@ -27,14 +32,17 @@ impl Digits<'_> {
 }
 
 pub(crate) struct BucketTable {
-    /// The hash is the sum of a row's digits times these.
+    /// The weight of each digit in the hash.
     factors: Vec<u32>,
+    /// The tuples of all buckets, one after another.
     digits: Vec<u32>,
     table: HashTable<u32>,
+    /// The Bloom filter. A tuple sets two bits in the element at `hash >> shift`.
     bits: Vec<u32>,
     shift: u32,
 }
 
+/// Spreads a 32-bit hash over the 64 bits that the table uses.
 fn widened(hash: u32) -> u64 {
     u64::from(hash).wrapping_mul(0x9e37_79b9_7f4a_7c15).rotate_left(32) ^ u64::from(hash) << 32
 }
@@ -53,6 +61,7 @@ fn hash(factors: &[u32], digits: &[u32]) -> u32 {
 }
 
 impl BucketTable {
+    /// Makes a table for up to `most` tuples of `width` digits.
     pub fn new(width: usize, most: usize) -> Self {
         let next = |factor: &u32| Some((factor ^ factor >> 15).wrapping_mul(MIXER) | 1);
         let factors = std::iter::successors(Some(MIXER), next).take(width).collect();
@@ -70,6 +79,7 @@ impl BucketTable {
         self.table.len()
     }
 
+    /// Returns the tuple's bucket, which is new if the tuple is.
     pub fn insert(&mut self, row: &[u32]) -> u32 {
         let Self { factors, digits, table, .. } = self;
         let (own, next) = (hash(factors, row), table.len() as u32);
@@ -89,7 +99,7 @@ impl BucketTable {
         bucket
     }
 
-    /// Calls `found` with each row that has a cell, and that cell.
+    /// Calls `found(row, bucket)` for each row whose tuple is in the table.
     pub fn look_up(&self, places: &[Digits], rows: usize, mut found: impl FnMut(usize, u32)) {
         let same: Vec<u32> = places
             .iter()

@@ -1,4 +1,11 @@
-//! One equality of a rule.
+//! The equalities that tuple space search serves: those whose meaning depends on the build row.
+//!
+//! ```text
+//! Wildcard    b.country IS NULL OR b.country = a.country    the mask is `b.country IS NULL`
+//! Derived     a.ip & b.mask = b.net                         the mask is `b.mask`
+//! ```
+//!
+//! Among build rows with the same mask, each is an ordinary equality or is no constraint at all.
 
 use std::fmt::Debug;
 use std::sync::Arc;
@@ -8,7 +15,8 @@ use datafusion::common::Result;
 
 use crate::kernels::{KeyBatch, PerRole, Role};
 
-/// An expression of both sides, for one held row.
+/// An expression that reads both sides, such as `a.ip & b.mask`. It is evaluated for one build row
+/// against a whole probe batch.
 pub(crate) trait Derive: Debug + Send + Sync {
     fn keys(&self, role: Role) -> Vec<usize>;
     fn may_fail(&self) -> bool;
@@ -17,9 +25,11 @@ pub(crate) trait Derive: Debug + Send + Sync {
 
 #[derive(Clone, Debug)]
 pub(crate) enum MaskedKey {
-    /// The keys are equal, or the held key `is_wild` is true.
+    /// The keys are equal, or the Boolean build key `is_wild` is true. `takes_null` says whether a
+    /// wildcard also matches a NULL probe value.
     Wildcard { keys: PerRole<usize>, is_wild: usize, takes_null: bool },
-    /// A held key equals what is derived from the probe row. It may be left to the exact check.
+    /// The build key equals the derived value. The index compares only hashes, and may ignore this
+    /// key altogether, so the equality must be checked again.
     Derived { build: usize, derive: Arc<dyn Derive> },
 }
 
@@ -39,7 +49,7 @@ impl MaskedKey {
         }
     }
 
-    /// The held keys that tell forms apart.
+    /// The build keys whose values make up a row's mask.
     pub fn mask_keys(&self) -> Vec<usize> {
         match self {
             Self::Wildcard { is_wild, .. } => vec![*is_wild],

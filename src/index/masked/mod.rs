@@ -1,4 +1,18 @@
-//! Builds the forms and cells, and looks probe rows up in one form after another.
+//! Tuple space search, as in packet classification, for equalities with wildcards or bit masks.
+//!
+//! A build row's *mask* says which of its keys are wildcards, and which parameters its derived keys
+//! use (see `key.rs`). Rows with one mask can be hash joined, so a probe row takes one look-up for
+//! each distinct mask. `EXPLAIN` calls this index `rules`.
+//!
+//! ```text
+//! build rows (country, product)    mask      the probe row (DE, tea) looks up
+//! (DE, tea)  (FR, tea)             (=, =)    (DE, tea)
+//! (DE, *)                          (=, *)    (DE, *)
+//! ```
+//!
+//! A *bucket* holds the rows with the same mask, equality group and key values. The buckets are the
+//! groups of an inner index, which can search them by a further term such as a range. A build row
+//! is in at most one bucket, so no pair is found twice.
 
 mod buckets;
 pub(crate) mod key;
@@ -21,34 +35,37 @@ use crate::tuning::{Branch, Threshold};
 use buckets::{BucketTable, Digits};
 use key::MaskedKey;
 
-/// Deriving costs several times as much for a form as the loop does for a row.
+/// Deriving a key for one mask costs several times as much as the nested loop spends on one build
+/// row, so it pays only with this many rows for each mask.
 const ROWS_PER_MASK: usize = 6;
 const MAX_DERIVED_MASKS: usize = 256;
-/// The inner index is asked about this many cells at a time.
+/// Hits (a probe row and a bucket) are collected up to about this many for each inner search.
 const HITS_PER_SEARCH: Threshold = Threshold::new(4096, 16);
 const MASKS_PER_FILL: usize = 64;
 
 struct TupleSpace {
-    /// Each with the numbers of its held values.
+    /// Each masked key, with the numbering of its build values.
     fields: Vec<(MaskedKey, ValueNumbering)>,
-    /// A held row of each form.
+    /// One build row of each mask, which stands for all of them.
     masks: Vec<KeyBatch>,
-    /// By form, group and the fields' numbers.
+    /// Keyed by the mask, the equality group, and a digit for each masked key.
     buckets: BucketTable,
-    /// Its groups are the cells. It reads these probe keys.
+    /// The index within the buckets, which it takes as its groups.
     inner: Box<dyn JoinIndex>,
+    /// The probe keys that `inner` reads.
     inner_keys: Vec<usize>,
 }
 
-/// Gives equal values equal digits.
+/// Maps a key's values to `u32` *digits*, so that equal values get equal digits.
 enum ValueNumbering {
     Exact(Groups),
-    /// Enough where the exact check follows, and a probe row then needs no second table.
+    /// May give different values one digit. That is enough where the equality is checked again, and
+    /// it saves each probe row a look-up in a second table.
     Hashed(KeyHasher),
 }
 
 impl ValueNumbering {
-    /// Returns each held row's digit too.
+    /// Also returns each build row's digit.
     fn build(field: &MaskedKey, source: &BuildKeys, workers: &Workers) -> Result<(Self, Vec<u32>)> {
         if let MaskedKey::Wildcard { .. } = field {
             return numbered(&[field.build_key()], false, source, workers)
@@ -104,7 +121,8 @@ fn is_true(flags: &ArrayRef, row: usize) -> bool {
     flags.as_boolean_opt().is_some_and(|flags| flags.is_valid(row) && flags.value(row))
 }
 
-/// Numbers the rows by these keys. They are looked up by a batch of those keys alone.
+/// Numbers the build rows by their values of `keys`. A look-up in the returned [`Groups`] takes a
+/// batch with just those columns, in that order.
 fn numbered(
     keys: &[usize],
     nulls_match: bool,
@@ -118,7 +136,8 @@ fn numbered(
     Ok((Groups::build(&equalities, &source.batches, &mut numbers, workers)?, numbers))
 }
 
-/// Each row's form, and how many there are.
+/// Returns each row's mask and the number of masks. Masks are numbered in order of first
+/// appearance.
 fn masks_of(
     fields: &[&MaskedKey],
     source: &BuildKeys,
@@ -137,7 +156,8 @@ fn masks_of(
     Ok((masks, count as usize))
 }
 
-/// Without `inner_keys`, the inner index finds whole groups.
+/// Builds the index. While there are too many masks, derived keys are dropped, the last first.
+/// `inner_keys` is `None` if the inner index only lists whole groups.
 pub(crate) fn build(
     fields: &[MaskedKey],
     inner_keys: Option<Vec<usize>>,
@@ -213,7 +233,8 @@ impl JoinIndex for TupleSpace {
                     (numbering.digits(Arc::clone(values))?, for_wild)
                 }
                 MaskedKey::Derived { derive, .. } => {
-                    // A failure must be known before the first candidate is given.
+                    // The caller can fall back on another method only before the first candidate is
+                    // emitted, so any failure must show here.
                     for mask in self.masks.iter().filter(|_| derive.may_fail()) {
                         derive.evaluate(mask, keys)?;
                     }
@@ -254,10 +275,12 @@ struct TupleSpaceCursor<'a> {
     index: &'a TupleSpace,
     keys: KeyBatch,
     groups: Vec<u32>,
-    /// For each wildcard field: the probe rows' numbers, and their digits against a wildcard if not all zero.
+    /// For each masked key, the probe rows' digits; those of a derived key are for the latest mask.
+    /// The second part has the digits to use against a wildcard, where a NULL must not match.
+    /// `None` stands for all zeros.
     numbers: Vec<(Vec<u32>, Option<Vec<u32>>)>,
     next_mask: usize,
-    /// The search within some cells, and the probe row for each.
+    /// The inner index's cursor over the current hits, and the probe row of each hit.
     current: Option<(Box<dyn Cursor + 'a>, UInt32Array)>,
 }
 
@@ -283,6 +306,7 @@ impl TupleSpaceCursor<'_> {
         Ok(())
     }
 
+    /// Looks the probe rows up under the next few masks, and starts the inner index on the hits.
     fn start_search(&mut self, demand: Demand) -> Result<()> {
         let (mut rows, mut buckets) = (vec![], vec![]);
         let last_mask = self.index.masks.len().min(self.next_mask + MASKS_PER_FILL);

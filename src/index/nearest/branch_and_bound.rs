@@ -1,4 +1,11 @@
-//! Walks the tree for each probe row, the most promising node first.
+//! Finds each probe row's top k by branch and bound on the k-d tree, for any arithmetic sort key.
+//!
+//! The search is depth first with ordered children. Interval arithmetic gives a lower bound on the
+//! key in each child of a node, and the children are taken in about that order. A child is pruned
+//! if the filter cannot be true in it, or if its bound cannot beat the k-th best row so far.
+//!
+//! A row's own key may be known only within bounds, because of rounding. The heap therefore prunes
+//! by upper bounds and keeps every row that may be in the top k, which can be more than k.
 
 use std::ops::Range;
 
@@ -15,23 +22,25 @@ use crate::intervals::{InputColumn, Intervals, Lanes};
 use crate::kernels::vectorised;
 
 const ROUNDS_PER_FILL: usize = 1 << 7;
-/// These rows take their steps in turn, so that the processor has independent work.
+/// The number of probe rows in a tile. Their searches advance in turn, one node in each round, so
+/// that the processor has independent work.
 const TILE_ROWS: usize = 2 * BLOCK;
 
-/// The search of one row.
+/// The state of one probe row's search.
 #[derive(Default)]
 struct RowSearch {
-    /// Those from `depth` on are spare.
+    /// The unvisited children of each node from the root down. Entries from `depth` on are unused.
     path: Vec<ChildQueue>,
     depth: usize,
     is_at_leaf: bool,
-    /// The greatest keys in that leaf, unless they are the least.
+    /// The keys' upper bounds in the node opened last, or `None` if the lower bounds serve as both.
     greatest: Option<Lanes>,
     heap: TopKHeap,
 }
 
 impl RowSearch {
-    /// `is_exact` if a leaf's least keys are also its greatest, where they are finite numbers.
+    /// Pushes a node's children on the path. `is_exact` says that the order is ascending, and that
+    /// the fast path's lower bounds in a leaf are the keys themselves.
     #[inline(always)]
     fn open(
         &mut self,
@@ -70,7 +79,8 @@ impl RowSearch {
         open.set(least, node.children & outcome.may_pass);
     }
 
-    /// Goes on from the node that was opened last. Returns the one to visit next, if any is left.
+    /// Adds the rows of a leaf that was just opened to the heap. Then returns the next node to
+    /// visit, backtracking as needed, or `None` when the search is over.
     #[inline(always)]
     fn advance(&mut self) -> Option<u32> {
         if self.is_at_leaf {
@@ -96,9 +106,9 @@ pub(crate) struct BranchAndBound<'a> {
     tree: &'a KdTree,
     evaluator: Evaluator<'a>,
     groups: Vec<u32>,
-    /// By a row's place in its tile.
+    /// The search of each row of the tile, at `row % TILE_ROWS`.
     walks: Vec<RowSearch>,
-    /// The rows of the current tile whose leaders have not been handed over.
+    /// The rows of the current tile whose top k have not been emitted.
     unreported: Range<usize>,
     visits: Vec<NodeVisit>,
     next_visits: Vec<NodeVisit>,
@@ -111,7 +121,7 @@ impl<'a> BranchAndBound<'a> {
         values: Vec<InputColumn>,
         groups: Vec<u32>,
     ) -> Self {
-        // Only in a leaf does the last place that a child can take matter.
+        // Upper bounds matter only in a leaf, or in a descending order, where they do the pruning.
         let wanted = [false, true].map(|has_leaves| NeededBounds {
             filter: [true, false],
             result: [true, has_leaves || distance_order.options.descending],
@@ -177,7 +187,7 @@ impl<'a> BranchAndBound<'a> {
         std::mem::swap(visits, next_visits);
     }
 
-    /// Returns whether the whole tile is handed over.
+    /// Returns whether the whole tile has been emitted.
     #[inline(always)]
     fn emit(&mut self, out: &mut Candidates) -> bool {
         while !self.unreported.is_empty() {

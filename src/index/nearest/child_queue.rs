@@ -1,4 +1,13 @@
-//! Takes sixteen keys in about their order, without sorting them.
+//! Yields 16 keys in about ascending order, without sorting them.
+//!
+//! A search usually takes only the first few children of a node, so this is a lazy selection sort.
+//! Each key becomes a 32-bit priority, and one SIMD minimum finds both the next key and its lane:
+//!
+//! ```text
+//! priority = top 28 bits of the key as an f32 | 4 bits of lane number
+//! ```
+//!
+//! Close keys may come out of order. That costs only time, since pruning compares the full keys.
 
 use std::hint::black_box;
 
@@ -10,9 +19,9 @@ use crate::kernels::least_step;
 #[repr(C, align(32))]
 pub(crate) struct ChildQueue {
     pub least: Lanes,
-    /// Each is a key cut to 28 bits, and then its lane. So the least is found without a search.
+    /// The priority of each lane.
     priorities: [u32; LANES],
-    /// The least ticket that is left.
+    /// The least priority that has not been taken.
     next: u32,
     /// The first child's node, or in a leaf its position.
     pub first: u32,
@@ -20,20 +29,23 @@ pub(crate) struct ChildQueue {
 
 const LANE_BITS: u32 = LANES as u32 - 1;
 
-/// Each lane's number. Knowing them, the compiler would treat some lanes apart, at great cost.
+/// Each lane's number, hidden from the optimiser. With known constants it would treat some lanes
+/// separately, which is much slower.
 #[inline(always)]
 fn lanes() -> &'static [u32; LANES] {
     black_box(&[0, 1, 2, 3, 4, 5, 6, 7, 8, 9, 10, 11, 12, 13, 14, 15])
 }
 
-/// Keeps the order of the keys, though it makes close ones equal.
+/// Maps a key to an integer that keeps its order, with the lane bits clear. Close keys become
+/// equal, and adding 0.0 turns -0.0 into 0.0.
 #[inline(always)]
 fn priority(key: f32) -> u32 {
     let bits = (key + 0.0).to_bits();
     (bits ^ ((bits as i32 >> 31) as u32 | 1 << 31)) & !LANE_BITS
 }
 
-/// The lanes of keys that are not negative. No more than sixteen may be taken.
+/// Yields the lanes in about the order of their keys, which must not be negative. The iterator
+/// never ends, so the caller must take at most 16.
 #[inline(always)]
 pub(crate) fn approximately_sorted(keys: &Lanes) -> impl Iterator<Item = usize> + use<> {
     let (narrow, lanes, mut next) = (
@@ -69,7 +81,7 @@ impl ChildQueue {
             ),
             lanes(),
         );
-        // The ticket of a child that cannot match is above all others.
+        // A lane outside `children` gets `u32::MAX`, so it is never taken.
         self.priorities = each_lane(
             #[inline(always)]
             |lane| {
@@ -81,12 +93,13 @@ impl ChildQueue {
         self.skip_to(0);
     }
 
+    /// Sets `next` to the least priority at or above `least`, or to `u32::MAX` if there is none.
     #[inline(always)]
     fn skip_to(&mut self, least: u32) {
         self.next = least.saturating_add(least_step(&self.priorities, least));
     }
 
-    /// The next child whose key may be below the limit.
+    /// Takes the next child whose lower bound is below `limit`.
     #[inline(always)]
     pub fn take(&mut self, limit: f64) -> Option<usize> {
         let last = priority(limit as f32) | LANE_BITS;

@@ -1,4 +1,16 @@
-//! Recognises the step of a program that is a squared distance, in the plane, in space or on the globe.
+//! Recognises a sort key that depends on the rows only through the distance between two points.
+//!
+//! The *distance step* is the step of the key's interval program that is a sum of two or three
+//! squared differences, or a formula on the globe that is linear in the squared chord
+//! (`Step::Chord`). The rest of the key is the *outer* function:
+//!
+//! ```text
+//! round(sqrt( (a.x - b.x) * (a.x - b.x) + (a.y - b.y) * (a.y - b.y) ))
+//! outer       distance step
+//! ```
+//!
+//! Such a key can use a plain nearest-neighbour search. That search computes in 64-bit floats and
+//! the query may not, so [`ErrorMargin`] bounds how far the two can differ.
 
 use crate::intervals::{
     Function, HUGE, Intervals, Line, Operand, Preimage, Program, ROUNDING, Step, TINY, greater,
@@ -9,39 +21,44 @@ use crate::kernels::{PerRole, Role};
 pub(crate) const MOST_AXES: usize = 3;
 /// The greatest squared chord of the unit sphere.
 pub(crate) const ANTIPODE: f64 = 4.0;
-/// Cover all roundings of a sum of squares with 32-bit floats in it, and their underflow.
+/// The relative and absolute error that cover all rounding and underflow in a sum of squares with
+/// 32-bit floats in it.
 const NARROW_SHARE: f64 = 1e-5;
 const NARROW_AMOUNT: f64 = 1e-36;
 
-/// An order's key that reads the inputs only through such a step.
+/// A sort key that reads its inputs only through a distance step.
 #[derive(Debug)]
 pub(crate) struct Distance {
     /// The inputs on each axis, in the order in which their squares are added.
     pub axes: Vec<PerRole<usize>>,
-    /// The key, with the step's value as its one input.
+    /// The key, with the distance step's value as its one input.
     pub outer: Program,
-    /// What the condition allows of the squared distance, and whether it may be NULL.
+    /// The greatest squared distance that the join condition allows.
     radius: f64,
+    /// Whether a pair whose distance is NULL may satisfy the join condition.
     pub null_may_pass: bool,
-    /// Says whether the condition's other arithmetic may be true.
+    /// The program for the condition's arithmetic terms that are not a radius.
     pub prefilter: Option<Program>,
-    /// The held inputs that the key reads. They are the program's first.
+    /// How many build-side inputs the key reads. They come first among the program's inputs.
     pub inputs: usize,
+    /// The number of the distance step.
     step: usize,
-    /// The steps within it that round or wrap.
+    /// The steps within the sum of squares that round or wrap.
     inexact: Vec<usize>,
 }
 
-/// How the step's value follows from the squared distance, for the values at hand.
+/// How the distance step's value follows from the squared distance, for given ranges of the inputs.
 #[derive(Clone, Copy)]
 pub(crate) struct ErrorMargin {
     line: Line,
+    /// The relative error.
     share: f64,
     /// No squared distance is greater.
     pub greatest: f64,
-    /// Every one that the condition allows is less.
+    /// Every squared distance that the condition allows is less than this.
     pub radius: f64,
-    /// On the globe, a formula may leave its domain within this of zero and of the antipode.
+    /// Within this squared distance of zero or of the antipode, rounding may take a formula on the
+    /// globe out of its domain, as in `acos` of more than 1. It is zero for a sum of squares.
     pub unsafe_zone: f64,
 }
 
@@ -50,7 +67,7 @@ impl ErrorMargin {
         self.share == 0.0 && self.line.slack == 0.0
     }
 
-    /// The step's least and greatest value between two squared distances.
+    /// Bounds the distance step's value for squared distances from `near` to `far`.
     #[inline(always)]
     pub fn values(&self, near: f64, far: f64) -> (f64, f64) {
         let Line { at_zero, slope, slack } = self.line;
@@ -63,7 +80,8 @@ impl ErrorMargin {
 }
 
 impl Distance {
-    /// `outer` compiles the key from that step, if it reads nothing else.
+    /// Returns `None` unless `step` is a distance step. `outer` compiles the key as a function of
+    /// that step, or gives `None` if the key reads anything else.
     pub fn at(
         program: &Program,
         step: usize,
@@ -89,7 +107,9 @@ impl Distance {
         Some(own)
     }
 
-    /// Takes in a test of the value at this place, if it keeps the distance within a radius.
+    /// Narrows the radius by a term that can be true only where the value at `place` is in
+    /// `preimage`. Returns false, and changes nothing, unless the term is an upper limit on the
+    /// distance.
     pub fn limit(&mut self, program: &Program, place: Operand, preimage: &Preimage) -> bool {
         let (Line { at_zero, slope, .. }, zone) = self.line(program);
         let top = if zone > 0.0 { ANTIPODE - zone } else { f64::INFINITY };
@@ -112,12 +132,12 @@ impl Distance {
         Self { prefilter, ..self }
     }
 
-    /// Whether the key is the step's value itself.
+    /// Whether the key is the distance step's value itself.
     pub fn is_the_key(&self) -> bool {
         matches!(self.outer.steps[..], [Step::Widen(Operand::Input(..), 0.0, 0.0)])
     }
 
-    /// Also the unsafe zone.
+    /// The distance step as a linear function of the squared distance, and its unsafe zone.
     fn line(&self, program: &Program) -> (Line, f64) {
         match program.steps[self.step] {
             Step::Chord { line, .. } => (line, 8.0 * line.slack / line.slope.abs()),
@@ -125,7 +145,8 @@ impl Distance {
         }
     }
 
-    /// The step that gives a value, but for rounding and wrapping.
+    /// The step that computes `place`, looking through steps that only round or wrap. Those are
+    /// recorded in `inexact`.
     fn core<'a>(&mut self, program: &'a Program, mut place: Operand) -> Option<&'a Step> {
         loop {
             let Operand::Result(step) = place else { return None };
@@ -139,6 +160,7 @@ impl Distance {
         }
     }
 
+    /// Adds an axis for each squared difference in a sum. Returns `None` for any other expression.
     fn add_sum(&mut self, program: &Program, place: Operand) -> Option<()> {
         match *self.core(program, place)? {
             Step::Add(one, other) => {
@@ -146,7 +168,7 @@ impl Distance {
                 self.add_sum(program, one)?;
                 let is_single = self.axes.len() == known + 1;
                 self.add_sum(program, other)?;
-                // The sum in brackets comes first.
+                // `x + (y + z)` becomes `(y + z) + x`, so that the search rounds as the query does.
                 self.axes[known..].rotate_left(usize::from(is_single));
             }
             Step::Square(gap) if self.axes.len() < MOST_AXES => {
@@ -163,7 +185,8 @@ impl Distance {
         Some(())
     }
 
-    /// `None` if the step could wrap or overflow within these ranges of the inputs.
+    /// Returns `None` if the distance step could wrap or overflow within these ranges of the
+    /// inputs.
     pub fn margin(&self, program: &Program, whole: PerRole<&[Intervals]>) -> Option<ErrorMargin> {
         let mut results = program.registers();
         program.run(whole, &mut results);

@@ -1,6 +1,16 @@
-//! Finds each probe row's first rows in any arithmetic order.
+//! The `nearest` index: finds each probe row's top k build rows by any arithmetic sort key.
 //!
-//! The walk serves every order. Two short cuts answer the rows that they can prove an answer for.
+//! Branch and bound on a k-d tree (`branch_and_bound`, `child_queue`) serves every key (`order`).
+//! Two faster methods are tried first:
+//!
+//! - `skyline` finds the one nearest interval with a single search in a sorted list.
+//! - Where the key depends only on a distance in 2 or 3 dimensions or on the globe (`distance`), a
+//!   plain k-nearest-neighbour search runs (`point_tree`, `point_search`, `prefilter`). `verify`
+//!   then proves that the neighbours are the top k, and rows without a proof fall back on branch
+//!   and bound.
+//!
+//! Every method proposes a set of rows that contains the top k. The operator does the final
+//! ranking.
 
 mod branch_and_bound;
 mod child_queue;
@@ -44,7 +54,7 @@ struct NearestIndex {
     prefilter_inputs: Option<PrefilterInputs>,
 }
 
-/// The first rows in an arithmetic order.
+/// The index kind for the top k by an arithmetic sort key.
 #[derive(Debug)]
 pub(crate) struct Nearest(pub Arc<DistanceOrder>);
 
@@ -78,7 +88,8 @@ impl IndexKind for Nearest {
         let skyline =
             ends.map(|ends| IntervalSkyline::build(ends, &values, &groups, &order, workers));
         let points = match distance {
-            // The tree has also been split by the inputs of the filter.
+            // `tree` is also split on inputs that only the filter reads, so the points need a tree
+            // of their own, and a map from its positions to those of `tree`.
             Some(distance) if distance.inputs < inputs.len() => {
                 let (own, own_order) = tree_of(&inputs[..distance.inputs])?;
                 let mut position_of = vec![0; groups.len()];
@@ -108,6 +119,7 @@ impl IndexKind for Nearest {
 }
 
 impl NearestIndex {
+    /// Chooses the method for one probe batch, which depends on k and on the batch's values.
     fn start(
         &self,
         keys: KeyBatch,
@@ -171,7 +183,7 @@ impl JoinIndex for NearestIndex {
     }
 }
 
-/// The nearest points, and then the walk for the rows where those prove nothing.
+/// Runs the verified neighbour search, and then branch and bound for the rows left unverified.
 struct KnnCursor<'a> {
     index: &'a NearestIndex,
     keys: KeyBatch,

@@ -1,4 +1,12 @@
-//! An order whose key is arithmetic.
+//! The sort key of a top k as an interval program, and the mapping of its bounds to sort order.
+//!
+//! Searches compare plain finite floats, least first. So a descending key is negated, and special
+//! values are mapped to multiples of `HUGE`:
+//!
+//! ```text
+//! -4            -3     -2           -1 ..= 1    2           3      4
+//! NULLS FIRST   -NaN   below -HUGE  numbers     above HUGE  NaN    NULLS LAST
+//! ```
 
 use datafusion::arrow::compute::SortOptions;
 
@@ -7,16 +15,17 @@ use crate::intervals::{HUGE, Intervals, LANES, Lanes, Program, greater, has, les
 
 #[derive(Debug)]
 pub(crate) struct DistanceOrder {
-    /// Its result is the key of the order.
+    /// The program whose result is the sort key.
     pub program: Program,
     /// The step that says whether a pair may match.
     pub filter: Option<usize>,
     pub options: SortOptions,
+    /// Set if the key depends on the rows only through a distance between two points.
     pub distance: Option<Distance>,
 }
 
 impl DistanceOrder {
-    /// The bounds of the key, with the first in the order least.
+    /// Maps the key's bounds to finite lower and upper bounds on which less means earlier.
     #[inline(always)]
     pub fn places(&self, key: &Intervals) -> (Lanes, Lanes) {
         let key = if self.options.descending { &key.negated() } else { key };

@@ -1,5 +1,12 @@
-//! Finds the nearest points for a tile of rows. Each goes depth first, but all take their steps in
-//! turn, so that no branch and no cache miss of one row holds up the next.
+//! The classic k-nearest-neighbour search in a k-d tree, by squared Euclidean distance.
+//!
+//! A probe row descends to the leaf on its side of every split, and reads that leaf's points. It
+//! then backtracks into each subtree that it passed by, unless the split or the subtree's bounding
+//! box is farther away than the k-th nearest point so far.
+//!
+//! The 64 rows of a tile take their steps in turn, so that one row's mispredicted branch or cache
+//! miss does not hold up the next. The number of rounds is limited, and a row that has not finished
+//! by then is reported as such.
 
 use super::child_queue::approximately_sorted;
 use super::point_tree::{Point, PointTree, Split, Subtree};
@@ -9,20 +16,23 @@ use crate::kernels::{lanes_where, prefetch, vectorised};
 pub(crate) const TILE_ROWS: usize = 64;
 /// A bit for each row of a tile.
 pub(crate) type RowMask = u64;
-/// A squared distance and a position.
+/// A squared distance, and the position of a build row (its place in the index's order).
 pub(crate) type Neighbour = (f64, u32);
 
-/// A tree has at most seven levels above its leaves, of four splits each.
+/// The greatest depth: a tree has at most seven levels of nodes above its leaves, of four splits
+/// each.
 const MOST_SPLITS: usize = 2 * LANES;
-/// Beyond these, and a few for each point that is wanted, a search gives up.
+/// A search gives up after this many rounds, plus four for each point that is wanted.
 const MOST_ROUNDS: usize = 256;
 
+/// The state of one probe row's search.
 #[derive(Clone, Copy, Default)]
 struct Descent {
     point: Point,
     part: Subtree,
     depth: u32,
-    /// The halves that it has passed by, and the squared distances to their splits.
+    /// For each depth, the subtree that was not taken. `gaps` has the squared distance to its
+    /// split.
     others: [Subtree; MOST_SPLITS],
     gaps: [f32; MOST_SPLITS],
 }
@@ -37,7 +47,8 @@ impl Descent {
         self.part = split.halves[side];
     }
 
-    /// Goes to the last half that it has passed by and whose split is near enough, if there is one.
+    /// Backtracks to the deepest untaken subtree whose split is within `limit`. Returns whether
+    /// there is one.
     #[inline(always)]
     fn go_back(&mut self, limit: f32) -> bool {
         let near_from = |first: usize| {
@@ -72,6 +83,7 @@ fn filter(rows: RowMask, mut test: impl FnMut(usize) -> bool) -> RowMask {
     kept
 }
 
+/// Inserts into a sorted list of fixed length, whose farthest entry drops out.
 #[inline(always)]
 fn insert(found: &mut [Neighbour], new: Neighbour) {
     let mut place = found.len() - 1;
@@ -86,7 +98,7 @@ fn insert(found: &mut [Neighbour], new: Neighbour) {
 pub(crate) struct PointSearch<'a> {
     pub points: &'a PointTree,
     descents: Box<[Descent; TILE_ROWS]>,
-    /// For each row, so many points in order.
+    /// The result of the last search: `count` entries for each row, nearest first.
     pub found: Vec<Neighbour>,
 }
 
@@ -95,9 +107,9 @@ impl<'a> PointSearch<'a> {
         Self { points, descents: Box::new([Descent::default(); TILE_ROWS]), found: vec![] }
     }
 
-    /// Finds `count` points that are nearer than `limit`, for each row that has a group and a point.
-    /// An entry that is left stays at that limit.
-    /// Returns the rows for which it has finished.
+    /// Finds the `count` nearest points below the squared distance `limit`, for each row that has a
+    /// group and a point. Entries for which no point is found keep the distance `limit`. Returns
+    /// the rows whose search finished.
     #[inline(always)]
     pub fn run(
         &mut self,
@@ -124,7 +136,7 @@ impl<'a> PointSearch<'a> {
         finished
     }
 
-    /// Returns the rows that it has given up on.
+    /// Returns the rows whose search did not finish.
     fn run_rounds(&mut self, row_count: usize, mut active: RowMask, count: usize) -> RowMask {
         let (points, descents, found) =
             (self.points, &mut *self.descents, self.found.as_mut_slice());
@@ -132,7 +144,8 @@ impl<'a> PointSearch<'a> {
         vectorised(
             #[inline(always)]
             move || {
-                // On the first way down all rows are at one depth, and those at a leaf step in place.
+                // On the first descent all rows share one depth. A row that has reached its leaf
+                // steps in place, which needs no branch.
                 let mut depth = 0;
                 while descents[..row_count].iter().any(|descent| !descent.part.is_leaf()) {
                     for descent in &mut descents[..row_count] {
@@ -181,6 +194,7 @@ impl<'a> PointSearch<'a> {
     }
 }
 
+/// The squared distance from a point to a bounding box.
 #[inline(always)]
 fn least_square([least, greatest]: &[Point; 2], point: &Point) -> f64 {
     let gap = |axis: usize| {
@@ -189,6 +203,7 @@ fn least_square([least, greatest]: &[Point; 2], point: &Point) -> f64 {
     gap(0) * gap(0) + gap(1) * gap(1) + gap(2) * gap(2)
 }
 
+/// Adds the points of each row's current leaf to that row's nearest points.
 #[inline(always)]
 fn read_leaves(
     points: &PointTree,
@@ -224,7 +239,7 @@ fn read_leaves(
             )
         };
         let mut nearer = nearer_than(found[count - 1].0);
-        // Of many, the nearest go first, so that few others need a place.
+        // If many points qualify, the nearest go in first, so that few others need inserting.
         if nearer.count_ones() > 2 {
             for lane in approximately_sorted(&squares).take(count.min(nearer.count_ones() as usize))
             {

@@ -1,5 +1,11 @@
-//! The splits that ordered the rows of a tree, for a search by plain distance. It takes one
-//! comparison where the walk evaluates a node.
+//! A binary k-d tree of points, for the nearest-neighbour search in `point_search.rs`.
+//!
+//! It is derived from a [`KdTree`], whose nodes have 16 children, by recovering the binary splits
+//! that ordered the rows. The leaves stay the same, with up to 16 points each. A step down this
+//! tree takes one comparison, where branch and bound evaluates the sort key on a whole node.
+//!
+//! On a split's axis, no point of the lower half is above the split, and no point of the upper half
+//! is below it.
 
 use std::ops::Range;
 
@@ -8,10 +14,11 @@ use crate::index::kdtree::tree::KdTree;
 use crate::intervals::{LANES, Lanes, each_lane, greater, has, lesser};
 use crate::kernels::vec_bytes;
 
-/// Its last coordinate only makes it a whole vector.
+/// The last coordinate is padding, which makes a point one whole SIMD vector.
 pub(crate) type Point = [f64; MOST_AXES + 1];
 
-/// An odd number and the axis of a split, or an even one and the axis after all others for a leaf.
+/// A reference to a split or a leaf, as `number << 2 | axis`. Splits have odd numbers. Leaves have
+/// even numbers and the axis `MOST_AXES`.
 #[derive(Clone, Copy, Default)]
 pub(crate) struct Subtree(u32);
 
@@ -38,40 +45,42 @@ impl Subtree {
     }
 }
 
-/// That of a leaf is at NaN, which is near nothing, and both halves are the leaf.
+/// An inner node. A leaf has a dummy split whose halves are both the leaf, so that a descent can
+/// step in place there. The dummy is at NaN, so that backtracking never finds it near.
 #[derive(Clone, Copy, Default)]
 pub(crate) struct Split {
     pub at: f64,
     pub halves: [Subtree; 2],
 }
 
-/// The least and the greatest.
+/// The lower and the upper corner of a bounding box.
 #[derive(Clone, Copy, Default)]
 #[repr(align(64))]
 struct Corners([Point; 2]);
 
 #[derive(Default)]
 pub(crate) struct PointTree {
-    /// The tree's input for each axis.
+    /// The [`KdTree`]'s input for each axis.
     inputs: Vec<usize>,
-    /// Both are by part.
+    /// Indexed by [`Subtree::number`], as is `corners`.
     pub splits: Vec<Split>,
     corners: Vec<Corners>,
     split_count: usize,
-    /// By leaf and axis. Where there is no point, they are infinite.
+    /// The coordinates, by leaf and then by axis. A lane without a point is infinite.
     values: Vec<Lanes>,
-    /// The first position of each leaf.
+    /// The position (the place in the [`KdTree`]'s row order) of each leaf's first row.
     firsts: Vec<u32>,
-    /// For each group.
+    /// The root of each equality group.
     roots: Vec<Option<Subtree>>,
-    /// The index's position for each of the tree's, unless they are the same.
+    /// Maps this tree's positions to the index's. `None` if they are the same.
     pub positions: Option<Vec<u32>>,
-    /// Rows with a NULL are no points.
+    /// Whether any row was left out because it has a NULL coordinate.
     pub has_nulls: bool,
 }
 
 impl PointTree {
-    /// `None` unless every value is NULL or an exact, finite number.
+    /// Returns `None` unless every value is NULL or an exact, finite number, and some axis
+    /// separates the halves of every split.
     pub fn build(tree: &KdTree, distance: &Distance, positions: Option<Vec<u32>>) -> Option<Self> {
         let inputs = distance.axes.iter().map(|axis| axis.build).collect();
         let mut own = Self { inputs, positions, ..Self::default() };
@@ -92,7 +101,7 @@ impl PointTree {
         part
     }
 
-    /// The inner result is `None` for a node without points.
+    /// The outer `None` means that no tree can be built, and the inner that the node has no points.
     fn add_node(&mut self, tree: &KdTree, number: u32) -> Option<Option<Subtree>> {
         let node = &tree.nodes[number as usize];
         if node.child_rows > 1 {
@@ -125,6 +134,7 @@ impl PointTree {
         }))
     }
 
+    /// Joins sibling nodes by binary splits. The result is as for `add_node`.
     fn add_nodes(&mut self, tree: &KdTree, nodes: Range<u32>) -> Option<Option<Subtree>> {
         if nodes.len() == 1 {
             return self.add_node(tree, nodes.start);
@@ -158,7 +168,7 @@ impl PointTree {
         &self.corners[part.number()].0
     }
 
-    /// Its values on each axis, and its first position.
+    /// A leaf's coordinates on each axis, and its first position.
     #[inline(always)]
     pub fn leaf(&self, part: Subtree) -> (&[Lanes], u32) {
         let (nth, axes) = (part.number() / 2, self.inputs.len());

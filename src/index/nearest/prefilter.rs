@@ -1,4 +1,8 @@
-//! Drops the points that a condition's other arithmetic rules out, such as a row's own.
+//! Drops the neighbours that fail the join condition's other arithmetic terms.
+//!
+//! The neighbour search knows only distances. With a term such as `a.id <> b.id`, a row's nearest
+//! point may be no match, and must not count towards its k. The terms are evaluated by interval
+//! arithmetic, on 16 pairs at a time, and a pair is dropped only if they cannot be true.
 
 use datafusion::common::Result;
 
@@ -6,7 +10,7 @@ use super::point_search::Neighbour;
 use crate::intervals::{InputColumn, Interval, Intervals, Mask, Program};
 use crate::kernels::{KeyBatch, PerRole, Workers, vec_bytes};
 
-/// The held side's inputs, by position.
+/// The build side's values, by input and then by position (a row's place in the index's order).
 pub(crate) struct PrefilterInputs(Vec<Vec<Interval>>);
 
 impl PrefilterInputs {
@@ -48,7 +52,7 @@ impl<'a> Prefilter<'a> {
         Ok(Self { program, build, probe, inputs, registers: program.registers() })
     }
 
-    /// For up to sixteen probe rows, each with a point.
+    /// Pairs up to 16 probe rows with one point each, and returns the lanes whose pair may match.
     pub fn may_pass<'b>(
         &mut self,
         rows: &[u32],

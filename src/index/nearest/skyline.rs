@@ -1,7 +1,16 @@
-//! The one nearest interval, by a single search.
+//! Finds the one nearest build interval to each probe interval, with a single sorted search.
 //!
-//! An interval inside another is never the nearer of the two. The rest rise in both ends, and one is
-//! nearer than the next until the probe's two ends add up to its end plus the start of that next.
+//! It serves the key `greatest(b.start - a.end, a.start - b.end, 0)` on integers, with any
+//! constants or none in place of the 0. An interval inside another is never the nearer of the two,
+//! so it is dropped. The rest, the *skyline*, ascend in both start and end. Interval `i` is at
+//! least as near as interval `i + 1` while `a.start + a.end <= end[i] + start[i + 1]`, so these
+//! borders divide the sums into one range for each interval (a Voronoi diagram in one dimension).
+//!
+//! ```text
+//! build      [0, 10]  [2, 5]  [20, 30]
+//! skyline    [0, 10]          [20, 30]     the border is 10 + 20 = 30
+//! probe      [12, 14] has the sum 26, so [0, 10] is nearest
+//! ```
 
 use datafusion::common::Result;
 
@@ -12,14 +21,15 @@ use crate::index::ordered::voronoi::Voronoi1d;
 use crate::intervals::{InputColumn, Operand, Program, Step};
 use crate::kernels::{PerRole, Role, Sorted, Workers, vec_bytes};
 
-/// The inputs of each side that are its start and its end.
+/// For each side, the numbers of the program inputs that are its start and its end.
 pub(crate) type IntervalEnds = PerRole<[usize; 2]>;
 
 pub(crate) struct IntervalSkyline {
     ends: IntervalEnds,
-    /// The least and the greatest sum of a start and an end. A sum's code counts from the first.
+    /// Bounds on `start + end` of the build rows. Sums are stored as offsets from the lower bound.
     sums: [i64; 2],
     voronoi: Voronoi1d,
+    /// The position (the place in the index's row order) of each interval of the skyline.
     positions: Vec<u32>,
 }
 
@@ -28,10 +38,12 @@ struct SkylineInterval {
     end: i64,
     position: u32,
     group: u32,
+    /// The sort key, which combines the equality group and `start + end`.
     word: u64,
 }
 
-/// `None` unless the result is the greatest of `held - probe`, `probe - held` and any constants.
+/// Recognises a result that is the greatest of one `build - probe`, one `probe - build` and any
+/// constants, and returns the inputs of those differences.
 pub(crate) fn ends_in(program: &Program) -> Option<IntervalEnds> {
     let (mut after, mut before) = (vec![], vec![]);
     let mut pending = vec![Operand::Result(program.steps.len() - 1)];
@@ -60,7 +72,8 @@ pub(crate) fn ends_in(program: &Program) -> Option<IntervalEnds> {
 }
 
 impl IntervalSkyline {
-    /// `values` are by batch and input, and `order` has the row at each position.
+    /// `values` is indexed by batch and then by input, and `order` has the row at each position.
+    /// Returns `None` unless all ends are small integers, and a group and a sum fit in 64 bits.
     pub fn build(
         ends: IntervalEnds,
         values: &[Vec<InputColumn>],
@@ -120,7 +133,8 @@ impl IntervalSkyline {
         }))
     }
 
-    /// One position for each row whose group has any. No difference may wrap.
+    /// Finds the nearest interval for each probe row whose group has any. Returns `None` unless the
+    /// probe's ends are small integers. The caller must have checked that no difference wraps.
     pub fn nearest(&self, values: &[InputColumn], groups: &[u32]) -> Option<OneMatchCursor> {
         let (own, [least, greatest]) = (self.ends.probe.map(|input| &values[input]), self.sums);
         if !own.into_iter().all(InputColumn::are_small_integers) {

@@ -1,5 +1,15 @@
-//! Shows that a row's nearest points are its first rows, though the order's key is only some
-//! function of their distance: the key's bounds on them must come before its bounds on all others.
+//! Proves that a probe row's nearest points are its top k by the query's sort key.
+//!
+//! The key is some function of the distance, which may round, tie, be NULL, or not rise at all.
+//! Instead of analysing that function, interval arithmetic bounds it on two ranges of distances:
+//!
+//! ```text
+//! [nearest ..= k-th nearest]    [next nearest ..= greatest possible]
+//! ```
+//!
+//! If every key of the first range sorts no later than every key of the second (strictly earlier
+//! when ties are wanted), no other point is needed. A row that fails is tried once more with more
+//! points, and then goes to `unverified`, for the caller to search by branch and bound.
 
 use super::distance::{ANTIPODE, Distance, ErrorMargin};
 use super::order::DistanceOrder;
@@ -11,18 +21,20 @@ use crate::intervals::{InputColumn, Intervals, LANES, Mask, PreimageSolver, has}
 use crate::kernels::{NO_GROUP, lanes_where};
 use crate::tuning::Threshold;
 
-/// Points are put in order by insertion, which suits no more.
+/// The greatest k that is served. Neighbours are kept in order by insertion, which is slow for
+/// more.
 pub(crate) const MOST_WANTED: usize = 128;
 const TILES_PER_FILL: usize = 16;
-/// After this many rows, it stops if it has failed on most, as it does for the farthest points.
+/// After this many rows, the verifier gives up on the batch if most rows have failed, as they do
+/// when the key puts the farthest points first.
 const TRIAL_ROWS: Threshold = Threshold::new(256, 8);
 
-/// The points that were found for one row.
+/// A summary of the points that were found for one row.
 #[derive(Clone, Copy, Default)]
 struct Neighbours {
-    /// How many may match. They have been moved to the front.
+    /// How many of the points may match. Those have been moved to the front.
     kept: usize,
-    /// No other point is nearer than this.
+    /// A squared distance. No point that the search left out is nearer than this.
     edge: f64,
 }
 
@@ -31,17 +43,18 @@ pub(crate) struct KnnVerifier<'a> {
     prefilter: Option<Prefilter<'a>>,
     distance_order: &'a DistanceOrder,
     distance: &'a Distance,
+    /// Evaluates `Distance::outer`, the sort key as a function of the distance step.
     outer: PreimageSolver<'a>,
     margin: ErrorMargin,
     values: Vec<InputColumn>,
     pub groups: Vec<u32>,
     next_row: usize,
-    /// The points to look for beyond those that are wanted. They grow while many rows need more.
+    /// How many points to find beyond k. It grows while many rows fail on their first try.
     spare: usize,
     /// The rows to try again with more points.
     to_retry: Vec<u32>,
     pub unverified: Vec<u32>,
-    /// Probe rows and positions that are yet to be handed over.
+    /// Pairs of a probe row and a build position that are still to be emitted.
     verified: Vec<(u32, u32)>,
 }
 
@@ -116,7 +129,8 @@ impl<'a> KnnVerifier<'a> {
         self.spare += usize::from(are_many && self.spare < demand.first + 4);
     }
 
-    /// For the rows' points, or their antipodes if `side` is negative.
+    /// Searches for the `count` neighbours of each row's point, or of its antipode if `side` is
+    /// negative. Returns the rows whose search finished.
     fn find(&mut self, rows: &[u32], count: usize, limit: f64, side: f64) -> RowMask {
         let points = rows.iter().map(|&row| {
             let mut point = Point::default();
@@ -128,10 +142,12 @@ impl<'a> KnnVerifier<'a> {
         self.search.run(points, count, limit)
     }
 
-    /// Returns the rows on which it fails. The last try looks for more points, and keeps them all.
+    /// Adds the neighbours of each proven row to `verified`, and returns the other rows. The last
+    /// try looks for more points, and keeps them all.
     fn verify(&mut self, rows: &[u32], is_last_try: bool, demand: Demand) -> RowMask {
         let ErrorMargin { unsafe_zone: zone, greatest, radius, .. } = self.margin;
         let mut holds = RowMask::MAX;
+        // A formula on the globe may give NaN near the antipode, so no point may lie there.
         if zone > 0.0 && greatest > ANTIPODE - zone {
             holds = self.find(rows, 1, zone, -1.0);
             for (row, near) in self.search.found.iter().enumerate() {
@@ -157,7 +173,8 @@ impl<'a> KnnVerifier<'a> {
         failed
     }
 
-    /// `found` has `count` entries for each of sixteen rows.
+    /// Moves each row's points that are within the radius and pass the prefilter to the front.
+    /// `found` has `count` entries for each of 16 rows.
     fn apply_prefilter(
         &mut self,
         rows: &[u32],
@@ -189,7 +206,8 @@ impl<'a> KnnVerifier<'a> {
         outcomes
     }
 
-    /// Keeps no more points than are needed. Returns the rows where enough come before all others.
+    /// Lowers `kept` to the points that are needed, and returns the lanes in which those are proven
+    /// to contain the top k.
     fn cut(
         &mut self,
         outcomes: &mut [Neighbours; LANES],
@@ -215,6 +233,7 @@ impl<'a> KnnVerifier<'a> {
         for (lane, (found, outcome)) in found.chunks(found.len() / LANES).zip(outcomes).enumerate()
         {
             let found = &found[..outcome.kept];
+            // Points in the unsafe zone are kept but do not count, since their key may be NaN.
             let skipped = found.iter().take_while(|near| near.0 < margin.unsafe_zone).count();
             let needed = skipped + demand.first;
             if outcome.edge >= margin.radius {

@@ -1,7 +1,8 @@
-//! Finds many literals in one pass over a text.
+//! Finds all occurrences of many literals in one scan of a text, with an Aho-Corasick automaton.
 //!
-//! A dense automaton searches faster than a sparse one, and is slow to build. So it takes over
-//! only when the sparse one has read enough text to have paid for it.
+//! A dense automaton (a DFA) searches faster than a sparse one (an NFA), but is slow to build. So
+//! the search starts with the sparse one, and builds the dense one only after reading enough text
+//! to have paid for it (the ski rental rule). Large sets of literals never switch.
 
 use std::sync::OnceLock;
 use std::sync::atomic::{AtomicIsize, Ordering::Relaxed};
@@ -12,14 +13,15 @@ use datafusion::common::Result;
 use crate::index::refusal::refusal;
 use crate::tuning::{ShortCut, Threshold};
 
-/// A state has a transition for each class of bytes, and there is a state for each literal byte.
+/// The size of one transition. A dense automaton has up to one state for each byte of its literals,
+/// and a state has a transition for each class of bytes.
 const TRANSITION_BYTES: usize = 4;
 const MOST_CLASSES: usize = 256;
 const MAX_DENSE_LITERAL_BYTES: usize = 1 << 14;
 /// Building one dense state costs about what it saves on this many bytes of text.
 const TEXT_BYTES_PER_STATE: Threshold = Threshold::new(64, 1);
 
-/// The most that a dense automaton can take for literals of this total length.
+/// The most memory that a dense automaton can take for literals of this total length.
 pub(crate) fn most_dense_bytes(literal_bytes: usize) -> usize {
     literal_bytes.min(MAX_DENSE_LITERAL_BYTES) * MOST_CLASSES * TRANSITION_BYTES
 }
@@ -28,9 +30,9 @@ pub(crate) struct Automaton {
     sparse: AhoCorasick,
     dense: OnceLock<AhoCorasick>,
     pub literals: Vec<Box<[u8]>>,
-    /// Whether they are short enough for a dense one.
+    /// Whether the literals are short enough in total for a dense automaton.
     is_small: bool,
-    /// The bytes of text until it is built.
+    /// The bytes of text still to be read before the dense automaton is built.
     patience: AtomicIsize,
 }
 
@@ -46,14 +48,15 @@ impl Automaton {
         Ok(Self { sparse, dense: OnceLock::new(), literals, is_small, patience })
     }
 
-    /// Calls `found` with the number of a literal for each of its occurrences, while that gives true.
-    /// Returns whether it got to the end.
+    /// Calls `found` with a literal's number for each of its occurrences, until `found` returns
+    /// false. Returns whether the search reached the end of the text.
     pub fn find(&self, text: &[u8], mut found: impl FnMut(usize) -> bool) -> bool {
         let automaton = self.dense.get().unwrap_or_else(|| self.before_dense(text.len() as isize));
         automaton.find_overlapping_iter(text).all(|hit| found(hit.pattern().as_usize()))
     }
 
-    /// One thread builds it, and the others go on without.
+    /// Counts `bytes` of text, and returns the automaton to search them with. The thread that uses
+    /// up `patience` builds the dense one, while the others go on with the sparse one.
     fn before_dense(&self, bytes: isize) -> &AhoCorasick {
         if self.is_small
             && (1..=bytes).contains(&self.patience.fetch_sub(bytes, Relaxed))
@@ -66,7 +69,7 @@ impl Automaton {
         &self.sparse
     }
 
-    /// With the dense one, whether or not it is built yet.
+    /// The memory used, including the dense automaton even if it is not built yet.
     pub fn bytes(&self) -> usize {
         let (mut is_used, mut states) = ([false; MOST_CLASSES], 0);
         for &byte in self.literals.iter().flatten() {

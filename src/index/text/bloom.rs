@@ -1,30 +1,37 @@
-//! Finds the stretches of a text in which a literal could begin.
+//! A Bloom prefilter that finds the ranges of a text in which some literal may occur.
 //!
-//! Each step of an automaton waits for the one before, and a large one misses
-//! the cache. The tests here are independent, so the processor overlaps them.
+//! Each step of an Aho-Corasick automaton waits for the one before, and a large automaton misses
+//! the cache. Bloom filter tests are independent, so the processor overlaps them, and the automaton
+//! then reads only the ranges that pass. No occurrence is ever missed.
+//!
+//! The filter holds a fixed-length prefix of each literal, and every 4-byte *piece* of that prefix.
+//! An 8-byte prefix has pieces at five offsets, so it is enough to test every fifth offset of the
+//! text for a piece. Only around a hit is the text tested for whole prefixes.
 
 use std::ops::Range;
 
 use crate::kernels::vectorised;
 
-/// Shorter beginnings are found almost everywhere.
+/// With a shorter literal no filter is built, since its prefix would be found almost everywhere.
 const MIN_BYTES: usize = 3;
-/// A text is first tested for pieces of this length, at every few bytes only.
+/// The length of a piece, unless the prefixes are shorter.
 const PIECE_BYTES: usize = MIN_BYTES + 1;
 const BITS_PER_ENTRY: usize = 64;
 const MAX_BITS: usize = 1 << 26;
 
-/// A Bloom filter, with one hash, of the literals' first bytes and of the pieces of those.
+/// A Bloom filter, with one hash function, of the literals' prefixes and their pieces.
 pub(crate) struct BloomPrefilter {
     bits: Vec<u64>,
     shift: u32,
-    /// How many first bytes: those of the shortest literal, and at most eight.
+    /// The length of the prefixes: that of the shortest literal, and at most eight bytes.
     width: usize,
+    /// The length of a piece.
     piece: usize,
+    /// The length of the longest literal.
     longest: usize,
 }
 
-/// At most eight bytes from this place on.
+/// Reads up to eight bytes from `at` as a little-endian number, padded with zeros.
 #[inline(always)]
 pub(crate) fn bytes_at(text: &[u8], at: usize) -> u64 {
     match (text[at..].first_chunk(), text.last_chunk()) {
@@ -65,7 +72,7 @@ impl BloomPrefilter {
         self.bits[bit / 64] >> (bit % 64) & 1 == 1
     }
 
-    /// A bit for each of up to 64 places, `step` apart, at which there may be a piece.
+    /// Tests up to 64 offsets, `step` apart, and sets a bit for each at which a piece may start.
     #[inline(always)]
     fn pieces<const BYTES: usize>(&self, text: &[u8], step: usize) -> u64 {
         let (bits, mut found, mut rest) = (self.bits.as_slice(), 0, text);
@@ -81,9 +88,10 @@ impl BloomPrefilter {
         found
     }
 
-    /// Calls `search` with disjoint stretches that together hold every occurrence.
+    /// Calls `search` with disjoint ranges, some perhaps empty, such that every occurrence of a
+    /// literal lies wholly within one.
     pub fn candidate_ranges(&self, text: &[u8], mut search: impl FnMut(Range<usize>)) {
-        // The first bytes of a literal have a piece at one of any so many places in a row.
+        // A prefix has pieces at `step` consecutive offsets, so one of them is at a tested offset.
         let (step, mut open, mut first) = (self.width - self.piece + 1, 0..0, 0);
         while let Some(rest) = text.get(first + step - 1..) {
             let mut found = vectorised(

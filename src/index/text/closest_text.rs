@@ -1,7 +1,12 @@
-//! Finds each probe row's first rows by edit distance.
+//! Finds each probe row's top k build strings by Levenshtein distance.
 //!
-//! The index of segments finds the strings that are very near. If those are too few, all others get
-//! a lower bound, many at a time, by Myers' bit-parallel method on classes of characters.
+//! First the index of `edit_distance.rs` emits every string within two edits. A probe row that has
+//! fewer than k of those then scans its whole group (the build rows with its equality keys).
+//!
+//! The scan gets a lower bound for 32 strings at a time from Myers' bit-parallel algorithm, and
+//! computes the exact distance only where the bound can beat the k-th best so far. To fit SIMD
+//! lanes, characters are merged into 32 classes, which can only lower a distance. A build string is
+//! also cut to 32 characters, and the number cut off is subtracted from its bound.
 
 use std::ops::Range;
 use std::slice::from_ref;
@@ -21,29 +26,35 @@ use crate::index::top_k_heap::TopKHeap;
 use crate::kernels::Role;
 use crate::kernels::{GroupOffsets, KeyBatch, PerRole, Workers, strings, vec_bytes, vectorised};
 
+/// The distance up to which the first phase finds strings.
 const NEAR: EditLimit = EditLimit { edits: 2, share: 0.0 };
+/// The number of strings in a block.
 const WIDTH: usize = 32;
 const CLASSES: usize = 32;
-/// Only so many of a string's first characters have a bit.
+/// How many of a build string's first characters take part in the lower bound.
 const BITS: usize = u32::BITS as usize;
+/// The distance that stands for NULL, which sorts last.
 const OF_NULL: f64 = 1e18;
 
 fn class(character: char) -> usize {
     character as usize % CLASSES
 }
 
-/// Some strings side by side.
+/// The bit vectors of `WIDTH` build strings, one string in each lane.
 struct MyersBlock {
-    /// For each class, a bit wherever a string has a character of it.
+    /// For each class and string, a bit for each offset that holds a character of that class.
     places: [[u32; WIDTH]; CLASSES],
+    /// For each string, a bit for each offset that holds any character.
     all_places: [u32; WIDTH],
-    /// The characters that have no bit.
+    /// For each string, the number of characters beyond the first `BITS`.
     cut_off: [u32; WIDTH],
 }
 
 impl MyersBlock {
+    /// A lower bound on each string's distance from the probe text, which is given as its classes.
     #[inline(always)]
     fn least_distances(&self, classes: &[u8]) -> [u32; WIDTH] {
+        // These are the +1 and -1 vertical deltas of the distance matrix, Myers' Pv and Mv.
         let (mut rises, mut falls) = ([u32::MAX; WIDTH], [0u32; WIDTH]);
         for &class in classes {
             let equal = &self.places[class as usize % CLASSES];
@@ -71,7 +82,7 @@ struct Closest {
     blocks: Vec<MyersBlock>,
 }
 
-/// The first rows by the edit distance between the two keys.
+/// The index kind for the top k by the edit distance between the two keys.
 #[derive(Debug)]
 pub(crate) struct ClosestText(pub PerRole<usize>);
 
@@ -155,14 +166,16 @@ struct NearThenFar<'a> {
     index: &'a Closest,
     texts: StringViewArray,
     ranges: Vec<Range<u32>>,
-    /// How many near strings each row has.
+    /// How many strings the first phase has found for each probe row.
     found: Vec<usize>,
+    /// The cursor of the first phase, until it ends.
     near: Option<Box<dyn Cursor + 'a>>,
     next_row: usize,
     heap: TopKHeap,
 }
 
 impl NearThenFar<'_> {
+    /// Fills the heap with the closest strings of the row's group that the first phase left out.
     #[inline(always)]
     fn scan(&mut self, row: usize) {
         let (positions, build) =

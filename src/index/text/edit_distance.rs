@@ -1,8 +1,16 @@
-//! Finds the strings within an edit distance, counted in characters.
+//! Finds the build strings within a Levenshtein distance of each probe string, by PassJoin.
 //!
-//! Cut a string into `k + 1` segments, and `k` edits leave one of them whole,
-//! near where it was. So the segments are indexed, a probe looks up its own
-//! substrings at those places, and the rows found are measured.
+//! If a string is cut into `k + 1` segments, `k` edits leave at least one segment intact and close
+//! to its old offset. So the segments go into an inverted index, a probe string looks up its own
+//! substrings near those offsets, and the rows found are verified by computing their distance.
+//!
+//! ```text
+//! k = 1    the build string "kitten" is indexed under "kit" and "ten"
+//!          the probe string "mitten" looks up "mit" and "ten", and finds it
+//! ```
+//!
+//! Every string is also listed under its length alone, which serves those that are too short to
+//! cut. Lengths and distances count characters, not bytes.
 
 use std::cmp::Reverse;
 use std::collections::{BTreeMap, BinaryHeap};
@@ -30,20 +38,22 @@ use crate::tuning::Threshold;
 const MAX_SEGMENTED_EDITS: usize = 24;
 /// The segment number under which all strings of one length are listed.
 const WHOLE_LENGTH: usize = usize::MAX;
-/// Up to this distance, strings are compared without a table of their characters.
+/// Up to this distance, it does not pay to build a `BatchComparator` for the probe string.
 const FEW_EDITS: usize = 3;
-/// Characters that a cursor compares before it lets other work run.
+/// About how many characters a cursor compares before it lets other work run.
 const WORK_PER_FILL: Threshold = Threshold::new(1 << 18, 256);
 
-/// The greatest distance that counts as a match: some edits, and a share of the longer string's length.
+/// The greatest distance that counts as a match: `edits` plus `share` times the length of the
+/// longer string.
 #[derive(Clone, Copy, Debug)]
 pub(crate) struct EditLimit {
     pub edits: usize,
-    /// Below one.
+    /// A fraction below one.
     pub share: f64,
 }
 
 impl EditLimit {
+    /// The limit for a pair whose longer string has this length.
     pub fn for_longer(self, length: usize) -> usize {
         self.edits + (self.share * length as f64) as usize
     }
@@ -53,13 +63,13 @@ impl EditLimit {
         ((self.edits as f64 + self.share * length as f64) / (1.0 - self.share) + 1e-6) as usize
     }
 
-    /// How many segments a string of this length is cut into; perhaps none.
+    /// How many segments a string of this length is cut into, or zero if it is not cut.
     fn segments(self, length: usize) -> usize {
         let edits = self.for_any_match(length);
         if edits < length && edits <= MAX_SEGMENTED_EDITS { edits + 1 } else { 0 }
     }
 
-    /// Bytes for each row, and for all the text.
+    /// Estimates the peak memory, as bytes for each row and further bytes for all the text.
     pub(super) fn peak_bytes(self, text_bytes: usize) -> (usize, usize) {
         const PER_ENTRY: usize = 44;
         let for_text = Self { edits: 0, ..self }.for_any_match(text_bytes).min(text_bytes);
@@ -67,7 +77,7 @@ impl EditLimit {
     }
 }
 
-/// Where the strings of one length are cut.
+/// The character ranges of the segments of a string of this length.
 fn segments(limit: EditLimit, length: usize) -> Vec<Range<usize>> {
     let count = limit.segments(length);
     (0..count).map(|nth| length * nth / count..length * (nth + 1) / count).collect()
@@ -81,11 +91,11 @@ fn hash(hasher: &DefaultHashBuilder, group: u32, length: usize, nth: usize, part
     state.finish() as u32
 }
 
-/// A text's bytes, by character.
+/// A text that can be sliced by character offsets.
 #[derive(Default)]
 struct Characters {
     bytes: Vec<u8>,
-    /// Where each starts, and the last ends. Empty if each has one byte.
+    /// The byte offset of each character, and of the end. Empty for ASCII text.
     starts: Vec<usize>,
 }
 
@@ -117,13 +127,14 @@ struct EditIndex {
     /// The distinct lengths, ascending, and their segments.
     lengths: Vec<(usize, Vec<Range<usize>>)>,
     hasher: DefaultHashBuilder,
-    /// By a hash of (group, length, segment number, segment), the number of a list of `rows`.
+    /// Maps a hash of (group, length, segment number, segment) to the number of a posting list.
     numbers: HashMap<u32, u32>,
+    /// The range of `rows` that each posting list takes. The rows of a list ascend.
     lists: GroupOffsets,
     rows: Vec<u32>,
 }
 
-/// The two keys are within an edit distance.
+/// The index kind for two keys that must be within an edit distance.
 #[derive(Debug)]
 pub(crate) struct EditDistance {
     pub keys: PerRole<usize>,
@@ -220,7 +231,8 @@ impl EditIndex {
             }
             let growth = text.len() as isize - length as isize;
             for (nth, place) in places.iter().enumerate() {
-                // Some whole segment has at most `before` edits before it and `after` after it.
+                // In a match, some intact segment has at most `before` edits before it and `after`
+                // edits after it, which limits its shift (PassJoin's multi-match-aware selection).
                 let (before, after) = (nth as isize, (segments - 1 - nth) as isize);
                 for shift in (-before).max(growth - after)..before.min(growth + after) + 1 {
                     if let Some(start) = place.start.checked_add_signed(shift)
@@ -267,7 +279,7 @@ struct EditCursor<'a> {
     next_row: usize,
     /// The text of the row before `next_row`.
     characters: Characters,
-    /// Its lists of rows as (next row, next entry, end), merged so that a row comes once.
+    /// That row's posting lists as (next row, its entry, end), in a heap for a k-way merge.
     lists: BinaryHeap<Reverse<(u32, u32, u32)>>,
 }
 
@@ -286,6 +298,7 @@ impl EditCursor<'_> {
         });
     }
 
+    /// The next build row of the merged lists. A row that is in several lists comes once.
     fn next_listed(&mut self) -> Option<usize> {
         let Reverse((row, ..)) = *self.lists.peek()?;
         while let Some(&Reverse((_, entry, end))) = self.lists.peek().filter(|list| list.0.0 == row)

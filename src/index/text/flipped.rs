@@ -1,5 +1,8 @@
-//! Text on the broadcast side, patterns on the probe side: each probe batch is
-//! indexed in turn, and all broadcast texts are scanned against it.
+//! Pattern matching with the texts on the build side and the patterns on the probe side.
+//!
+//! Only patterns can be indexed, so the roles are exchanged: each probe batch is indexed as a
+//! [`PatternSet`], all build texts are scanned against it, and the pairs are swapped back. This
+//! costs one scan of the build side for each probe batch.
 
 use std::slice::from_ref;
 
@@ -14,6 +17,7 @@ use crate::index::join_index::{BuiltIndex, JoinIndex};
 use crate::kernels::{KeyBatch, Workers, strings};
 use crate::tuning::Threshold;
 
+/// How many pairs the scan buffers before they are swapped back and emitted.
 const SCANNED_PAIRS: Threshold = Threshold::new(4096, 64);
 
 struct BroadcastTexts {
@@ -63,8 +67,9 @@ struct FlippedCursor {
     probe_rows: Vec<u32>,
     scan: TextScan,
     scan_has_more: bool,
-    /// What the scan found, with the sides exchanged, and how many of its pairs are passed on.
+    /// The scan's output, in which the texts are the probe rows and the patterns the build rows.
     scanned: Candidates,
+    /// How many of the listed pairs in `scanned` have been passed on.
     emitted: usize,
 }
 

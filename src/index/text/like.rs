@@ -1,4 +1,8 @@
-//! `LIKE` patterns, read as Arrow reads them.
+//! Parses and matches `LIKE` patterns with Arrow's semantics, and folds case for `ILIKE`.
+//!
+//! Matching is the usual greedy wildcard algorithm, which backtracks only to the latest `%`. Unlike
+//! a regular expression, a pattern costs almost nothing to compile, which matters when every row
+//! has its own.
 
 use regex_syntax::hir::{ClassUnicode, ClassUnicodeRange};
 
@@ -67,7 +71,7 @@ pub(crate) fn matches(mut pieces: &[LikeToken], mut text: &str) -> bool {
     }
 }
 
-/// The text from the first place at which `pieces` could begin.
+/// Skips to the first offset at which `pieces` could start to match. `None` if there is none.
 fn skip_to<'a>(pieces: &[LikeToken], text: &'a str) -> Option<&'a str> {
     let [LikeToken::Literal(literal), ..] = pieces else { return Some(text) };
     memchr::memmem::find(text.as_bytes(), literal.as_bytes()).map(|at| &text[at..])
@@ -85,7 +89,8 @@ fn without_first(text: &str) -> Option<&str> {
     characters.next().map(|_| characters.as_str())
 }
 
-/// Writes `text` so that two characters are equal if `ILIKE` takes them to be.
+/// Overwrites `folded` with `text` in a canonical case, in which two characters are equal exactly
+/// if `ILIKE` takes them to be.
 pub(crate) fn fold_case(text: &str, folded: &mut String) {
     folded.clear();
     if text.is_ascii() {

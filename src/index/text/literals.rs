@@ -1,4 +1,9 @@
 //! Finds which of many literals a text starts with, ends with or contains.
+//!
+//! Prefixes and suffixes are kept in hash tables, and a text takes one look-up for each distinct
+//! length. Literals that may be anywhere go into an Aho-Corasick automaton, behind a Bloom
+//! prefilter if all are long enough. Literals are added first, and `finish` must be called before
+//! any search.
 
 use std::ops::Range;
 
@@ -18,27 +23,30 @@ pub(crate) enum Anchor {
     Anywhere,
 }
 
-/// The ids of the literals for one place.
+/// The ids of the literals with one kind of anchor.
 #[derive(Default)]
 struct LiteralTable {
     ids: HashMap<Box<[u8]>, u32>,
-    /// Ascending.
+    /// The distinct lengths of the literals, ascending.
     lengths: Vec<usize>,
 }
 
-/// Searching a text for one literal costs as much as so many hits, and one more for so many bytes.
+/// Searching a text for one literal costs about as much as this many hits of the automaton, plus
+/// one hit for every `SEARCHED_BYTES_PER_HIT` bytes of the text.
 const HITS_PER_SEARCH: Threshold = Threshold::new(4, 1);
 const SEARCHED_BYTES_PER_HIT: usize = 512;
 
-/// A beginning of up to this many bytes is looked up as a number.
+/// A prefix of up to this many bytes is looked up as a number.
 const PACKED_BYTES: usize = 11;
 
-/// Those bytes, and a one after them. With an id it takes 16 bytes, which keeps a table in the cache.
+/// A short prefix, followed by a 1 that marks its length. With an id it takes 16 bytes, which helps
+/// the table stay in the cache.
 #[derive(Clone, Copy, PartialEq, Eq, Hash)]
 #[repr(Rust, packed(4))]
 struct Packed(u64, u32);
 
-/// Read as whole numbers: after a copy of a few bytes, the processor would have to wait.
+/// The first `PACKED_BYTES` of a text as a number. It uses two overlapping loads, because a wide
+/// load just after a copy of a few bytes would stall the processor.
 #[inline(always)]
 fn first_bytes(text: &[u8]) -> u128 {
     let text = &text[..text.len().min(PACKED_BYTES)];
@@ -59,11 +67,11 @@ fn packed(first_bytes: u128, length: usize) -> Packed {
 #[derive(Default)]
 pub(crate) struct Literals {
     at_start: LiteralTable,
-    /// Takes over the short ones once all are added.
+    /// The short prefixes, which `finish` moves here from `at_start`.
     short_starts: HashMap<Packed, u32>,
     at_end: LiteralTable,
     anywhere: LiteralTable,
-    /// Replaces `anywhere` once all are added, with the id of each of its patterns.
+    /// The automaton that `finish` builds from `anywhere`, and the id of each of its literals.
     automaton: Option<(Automaton, Vec<u32>)>,
     prefilter: Option<BloomPrefilter>,
     count: u32,
@@ -122,7 +130,7 @@ impl Literals {
         }
     }
 
-    /// The same for the literals that may be anywhere, at least once.
+    /// Calls `found` at least once with the id of each unanchored literal that the text contains.
     pub fn find_anywhere(&self, text: &[u8], mut found: impl FnMut(u32)) {
         let Some((automaton, ids)) = &self.automaton else { return };
         // In a repetitive text the automaton reports the same literals over and over. Once that has

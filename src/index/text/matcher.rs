@@ -1,4 +1,7 @@
-//! Matches texts with patterns pair by pair, and compiles each pattern once.
+//! Evaluates `LIKE`, `ILIKE` and regular expressions pair by pair, where the pattern is a column.
+//!
+//! A join meets the same pattern in many pairs, and compiling it costs far more than matching it.
+//! So compiled patterns are kept in a cache of bounded size, which all threads share.
 
 use std::slice::from_ref;
 use std::sync::Arc;
@@ -14,10 +17,11 @@ use super::pattern::{PatternTest, TextMatch, compile_regex};
 use crate::kernels::strings;
 use crate::tuning::Threshold;
 
-/// Further patterns are compiled once for each call, since nothing reserves memory for them.
+/// The cache's size limit, since no memory is reserved for it. Patterns that do not fit are
+/// compiled once in each call.
 const MAX_KEPT_BYTES: Threshold = Threshold::new(16 << 20, 512);
 const BYTES_PER_ENTRY: usize = 128;
-/// What a regular expression keeps for its searches.
+/// An estimate of the scratch space that a regular expression keeps for its searches.
 const SEARCH_BYTES: usize = 4096;
 
 #[derive(Default)]
@@ -26,7 +30,8 @@ struct PatternCache {
     bytes: usize,
 }
 
-/// For `LIKE`, `ILIKE` and regular expressions. `patterns` has one for each text, or one for all.
+/// Matches texts with patterns. In its methods, `patterns` has one row for each text, or a single
+/// row for all of them.
 pub(crate) struct Matcher {
     matching: TextMatch,
     kept: RwLock<PatternCache>,

@@ -1,7 +1,14 @@
-//! Matches text against a column of patterns, or by its edit distance.
+//! Indexes for text: matching against a column of patterns, and edit distance.
 //!
-//! Every pattern names a literal that a matching text must hold. One pass over
-//! a text finds its literals, and only their patterns are tried.
+//! This file is the `text` index, for `LIKE`, `ILIKE`, regular expressions, prefixes, suffixes and
+//! substrings. Each pattern gives a literal that every matching text must contain. One scan of a
+//! text finds its literals, and only the patterns with those literals are tested.
+//!
+//! - `pattern` and `like` split a pattern into its literal and a remaining test.
+//! - `literals` finds the literals in a text, with `automaton` (Aho-Corasick) and `bloom`.
+//! - `pattern_set` indexes a column of patterns, and `flipped` uses it for probe-side patterns.
+//! - `matcher` matches pair by pair, without an index.
+//! - `edit_distance` finds the strings within a distance, and `closest_text` the k nearest.
 
 mod automaton;
 mod bloom;
@@ -25,7 +32,8 @@ use crate::kernels::{KeyBatch, PerRole, Role, Workers, strings};
 use pattern::TextMatch;
 use pattern_set::{PatternSet, TextScan};
 
-/// One side's key holds patterns, and the other's the text that they must match.
+/// The index kind for pattern matching. The key of the side `patterns` holds the patterns, and the
+/// other side's key holds the texts.
 #[derive(Clone, Copy, Debug)]
 pub(crate) struct PatternMatch {
     pub keys: PerRole<usize>,

@@ -1,4 +1,18 @@
-//! Takes one pattern apart into a literal to look for and a test to finish with.
+//! Splits a pattern into a literal that every match contains, and a test for the rest.
+//!
+//! The index searches for the literals of all patterns at once, and runs a test only where its
+//! literal was found. The longest literal is chosen. It may be empty, and then every text is
+//! tested.
+//!
+//! ```text
+//! pattern             literal    anchor      test
+//! LIKE 'abc%'         abc        start       none
+//! LIKE '%ab_cde%'     cde        anywhere    the whole pattern
+//! regex 'ab[0-9]cde'  CDE        anywhere    the whole pattern
+//! ```
+//!
+//! The literals of `ILIKE` and of all regular expressions are case-folded, and must be searched for
+//! in case-folded text.
 
 use datafusion::common::{Result, exec_datafusion_err};
 use regex_automata::meta::Regex;
@@ -9,8 +23,8 @@ use super::like::LikeToken;
 use super::literals::Anchor;
 use crate::tuning::{Branch, Threshold};
 
-/// Only so much of a literal is looked for, and a test finds the rest. An automaton takes some
-/// hundred bytes for each of its literals' bytes.
+/// A longer literal is cut to this length, and the test checks the rest. An automaton takes on the
+/// order of a hundred bytes for each byte of its literals.
 const MAX_LITERAL_BYTES: Threshold = Threshold::new(256, 4);
 
 /// What it means for a text to match a pattern.
@@ -25,7 +39,7 @@ pub(crate) enum TextMatch {
 }
 
 impl TextMatch {
-    /// What building takes for distinct patterns of this total length.
+    /// Estimates the peak memory of indexing this many distinct patterns of this total length.
     pub fn peak_bytes(self, patterns: usize, text_bytes: usize) -> usize {
         let indexed = text_bytes.min(patterns * MAX_LITERAL_BYTES.get());
         let automaton = 64 * indexed + text_bytes + super::automaton::most_dense_bytes(indexed);
@@ -36,7 +50,7 @@ impl TextMatch {
         }
     }
 
-    /// What indexing a pattern of this length costs, in short texts that could be matched with it.
+    /// The cost of indexing a pattern of this length, in units of matching it with one short text.
     pub fn cost_in_pairs(self, length: usize) -> usize {
         match self {
             Self::StartsWith | Self::EndsWith => 32,
@@ -75,6 +89,7 @@ impl PatternTest {
 pub(crate) struct Pattern {
     pub place: Anchor,
     pub literal: Vec<u8>,
+    /// `None` if finding the literal proves the match.
     pub test: Option<PatternTest>,
 }
 
@@ -141,7 +156,9 @@ impl Pattern {
     }
 }
 
-/// Extends a run of text that every match holds, in folded case. A run that ends may become the longest.
+/// Finds the longest case-folded text that every match of a regular expression contains. `run` is
+/// the text being extended; when it ends, it replaces `longest` if it is longer. The caller must
+/// compare the last `run` itself.
 fn required_runs(syntax: &Hir, run: &mut String, longest: &mut String) {
     const MOST_CASES: usize = 4;
     let folded = |text: &str| {
@@ -157,6 +174,7 @@ fn required_runs(syntax: &Hir, run: &mut String, longest: &mut String) {
     };
     let text = match syntax.kind() {
         HirKind::Literal(literal) => std::str::from_utf8(&literal.0).ok().map(folded),
+        // A class such as `[aA]` counts as a literal if all its members fold to one character.
         HirKind::Class(Class::Unicode(class)) => {
             let members =
                 class.iter().flat_map(|range| range.start()..=range.end()).take(MOST_CASES + 1);

@@ -1,4 +1,12 @@
-//! A column of patterns, and the scan of a column of texts against it.
+//! An inverted index from literals to the patterns that require them, and the scan that probes it.
+//!
+//! [`TextScan`] finds the literals in each text, looks up their patterns in the text's group (the
+//! rows with equal equality keys), and runs any test that those patterns still need. So the pairs
+//! that it emits are true matches. A pattern is listed under one literal only, so no pair is found
+//! twice.
+//!
+//! Positions (places in the index's own row order) are sorted by literal, then group, then test.
+//! Rows with the same pattern are therefore adjacent, and one test decides them all.
 
 use std::ops::Range;
 
@@ -15,15 +23,15 @@ use crate::index::refusal::refusal;
 use crate::kernels::{NO_GROUP, Workers, vec_bytes};
 use crate::tuning::Threshold;
 
+/// Marks a pattern whose literal proves the match. It sorts after every real test.
 const NO_TEST: u32 = u32::MAX;
-/// Bytes of text that a scan reads before it lets other work run.
+/// About how many bytes of text a scan reads before it lets other work run.
 const WORK_PER_FILL: Threshold = Threshold::new(1 << 20, 256);
 
-/// Positions are ordered by literal, then group, then test.
 pub(crate) struct PatternSet {
     folds_case: bool,
     literals: Literals,
-    /// One for each distinct pattern that needs one.
+    /// The test of each distinct pattern that needs one.
     tests: Vec<PatternTest>,
     /// The first position of each literal, and the end of the last.
     literal_starts: Vec<u32>,
@@ -70,6 +78,7 @@ impl PatternSet {
         Ok((Self { folds_case, literals, tests, literal_starts, entries }, order))
     }
 
+    /// The positions of the patterns with this literal in this group.
     fn positions(&self, literal: u32, group: u32) -> Range<usize> {
         let start = self.literal_starts[literal as usize] as usize;
         let entries = &self.entries[start..self.literal_starts[literal as usize + 1] as usize];
@@ -92,10 +101,12 @@ pub(crate) struct TextScan {
     texts: StringViewArray,
     groups: ScalarBuffer<u32>,
     next_row: usize,
-    /// For the row before `next_row`: its text with the case folded, if needed,
-    /// the literals seen in it, and their positions that are still to be tried.
+    /// The case-folded text of the current row, which is the one before `next_row`, if it is
+    /// needed.
     folded: String,
+    /// The unanchored literals found in the current row, each of which may occur many times.
     seen: HashSet<u32>,
+    /// The positions that are still to be tried against the current row.
     untried: Vec<Range<usize>>,
 }
 
@@ -125,7 +136,8 @@ impl TextScan {
         true
     }
 
-    /// Returns the bytes read.
+    /// Finds the literals in the next text, and emits or queues their patterns. Returns the number
+    /// of bytes read.
     fn start_next_row(
         &mut self,
         patterns: &PatternSet,
@@ -162,7 +174,8 @@ impl TextScan {
         text.len()
     }
 
-    /// Tries the leading positions that share a test. Returns the bytes read.
+    /// Tries the leading positions that share a test, and queues the rest again. Returns the number
+    /// of bytes read.
     fn try_first_pattern(
         &mut self,
         patterns: &PatternSet,
