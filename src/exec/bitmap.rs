@@ -1,11 +1,14 @@
-//! Which broadcast rows have matched, shared by all partitions.
+//! A bitmap in which all partitions record, without a lock, which build rows have matched.
+//!
+//! Outer, semi, anti and mark joins read it when probing has ended, to find the build rows to emit.
 
 use std::ops::Range;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
 use datafusion::arrow::buffer::{BooleanBuffer, Buffer};
 
-/// Bits are only ever set. Whoever reads them all must first see every writer finish.
+/// Bits are set and never cleared. All accesses are relaxed, so a reader that needs the final state
+/// must first synchronize with every writer.
 pub(crate) struct SharedBitmap {
     words: Vec<AtomicU64>,
 }
@@ -41,7 +44,7 @@ impl SharedBitmap {
         BooleanBuffer::new(Buffer::from_iter(words), bits.start % 64, bits.len())
     }
 
-    /// Reads first, since a write takes the cache line from the other cores.
+    /// Reads first, since a write would take the cache line away from the other cores.
     #[inline]
     fn set_in_word(&self, word: usize, mask: u64) {
         if self.words[word].load(Relaxed) & mask != mask {
@@ -50,6 +53,7 @@ impl SharedBitmap {
     }
 }
 
+/// The index of each 64-bit word that the range touches, and the mask of the range's bits in it.
 fn word_masks(bits: Range<usize>) -> impl Iterator<Item = (usize, u64)> {
     let words = if bits.is_empty() { 0..0 } else { bits.start / 64..bits.end.div_ceil(64) };
     words.map(move |word| {

@@ -1,4 +1,9 @@
-//! The memory that arrays keep alive, and copies that keep no more than they need.
+//! Measures the memory of Arrow arrays, and copies those that keep too much of it alive.
+//!
+//! A slice, a view array or a dictionary array shares its buffers with the array that it came from.
+//! Ten output rows can thus keep a whole input batch alive, and an operator that buffers them is
+//! charged for all of it. [`array_bytes`] counts what is kept alive, [`own_bytes`] counts what the
+//! rows need, and [`compact`] copies an array where the two are far apart.
 
 use std::ops::Range;
 use std::sync::Arc;
@@ -22,7 +27,7 @@ pub(crate) fn array_bytes<'a>(arrays: impl Iterator<Item = &'a ArrayRef>) -> usi
     counter.memory_usage()
 }
 
-/// About the bytes of the rows themselves, whatever buffers they are a slice of.
+/// Estimates the bytes of the rows themselves, however large the buffers that they are a slice of.
 pub(crate) fn own_bytes(array: &dyn Array) -> usize {
     fn span(offsets: &[impl OffsetSizeTrait]) -> Range<usize> {
         offsets[0].as_usize()..offsets[offsets.len() - 1].as_usize()
@@ -62,11 +67,12 @@ pub(crate) fn batch_bytes(batch: &RecordBatch) -> usize {
     batch.columns().iter().map(|column| own_bytes(column)).sum()
 }
 
+/// What [`compact`] does with the values of a dictionary array.
 #[derive(Clone, Copy)]
 pub(crate) enum Dictionaries {
-    /// As DataFusion's joins pass them on. An Arrow file takes only one for each column.
+    /// Keeps the dictionary, as DataFusion's joins do. An Arrow file allows only one per column.
     Shared,
-    /// For a spill file, in which each batch has its own.
+    /// Drops unused values, for a spill file or other place where a batch has its own dictionary.
     Trimmed,
 }
 
@@ -107,7 +113,8 @@ fn is_tight(array: &dyn Array, slack: usize) -> bool {
     kept <= slack || kept - slack <= 2 * own_bytes(array)
 }
 
-/// Gives each row a value of its own, at a cost that the dictionary's length has no part in.
+/// Gives each row its own dictionary value if that shortens the dictionary. The time that this
+/// takes does not depend on the dictionary's length.
 fn compact_dictionary<K: ArrowDictionaryKeyType>(
     array: &DictionaryArray<K>,
     slack: usize,
@@ -132,7 +139,7 @@ pub(crate) fn map_columns(
     Ok(RecordBatch::try_new_with_options(batch.schema(), columns, &options)?)
 }
 
-/// One batch, unless their dictionaries or offsets would overflow in it.
+/// Concatenates the pieces into one batch, unless dictionary keys or offsets could overflow in it.
 pub(crate) fn merged(pieces: Vec<RecordBatch>) -> Vec<RecordBatch> {
     let [first, _, ..] = &pieces[..] else { return pieces };
     match may_overflow(first.schema_ref()) {
@@ -141,7 +148,8 @@ pub(crate) fn merged(pieces: Vec<RecordBatch>) -> Vec<RecordBatch> {
     }
 }
 
-/// Arrow's `concat` panics where the keys of a dictionary cannot number the values of all pieces.
+/// Whether the schema has a dictionary with 8-bit or 16-bit keys. Arrow's `concat` panics if such
+/// keys cannot number the values of all its inputs.
 pub(crate) fn may_overflow(schema: &Schema) -> bool {
     schema.flattened_fields().into_iter().any(|field| match field.data_type() {
         DataType::Dictionary(key, _) => key.primitive_width().is_some_and(|width| width < 4),

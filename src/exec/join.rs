@@ -1,4 +1,9 @@
-//! Everything about a join that is settled when it is planned.
+//! [`Join`] is everything about a join that is settled at planning time.
+//!
+//! It translates DataFusion's left and right into the build side (which is collected and indexed)
+//! and the probe side (which is streamed). It also reduces every join type to two facts, so that
+//! the code that runs the join needs no case for each type: whether matching pairs are emitted, and
+//! which rows of each side are *preserved*, that is, emitted without a row of the other side.
 
 use std::fmt::{self, Display};
 use std::sync::Arc;
@@ -15,17 +20,18 @@ use crate::condition::{AccessPath, Condition, Scope, leading_keys};
 use crate::index::Demand;
 use crate::kernels::{PerRole, Role};
 
-/// Why a side is broadcast.
+/// Why a side was chosen as the build side.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub(crate) enum Reason {
     Hint,
     Setting,
     Auto,
-    /// Broadcasting was ruled out, so the join is partitioned if it can be.
+    /// A hint or a setting ruled out broadcasting, so the join is partitioned if it can be.
     DespiteHint,
     DespiteSetting,
 }
 
+/// Which input is the build side, and why.
 #[derive(Clone, Copy, Debug)]
 pub(crate) struct Choice {
     pub side: JoinSide,
@@ -44,6 +50,7 @@ impl Display for Choice {
 }
 
 impl Choice {
+    /// The note that `EXPLAIN` shows if a side is broadcast against the user's wish.
     pub fn caveat(&self) -> Option<String> {
         let despite = match self.reason {
             Reason::DespiteHint => "NO_BROADCAST",
@@ -54,7 +61,7 @@ impl Choice {
     }
 }
 
-/// Which rows of a side come out on their own, once their matches are known.
+/// Which rows of a side are emitted on their own, once it is known whether they have a match.
 #[derive(Clone, Copy, Debug, Default, PartialEq)]
 pub(crate) enum PreservedRows {
     #[default]
@@ -66,16 +73,17 @@ pub(crate) enum PreservedRows {
 
 #[derive(Clone, Copy, Debug)]
 pub(crate) enum OutputColumn {
+    /// A column of one input, by its index there.
     Of(Role, usize),
     Mark,
 }
 
-/// What the operators above do with the output. It changes no row.
+/// What the operators above do with the output. This affects speed and memory, never the result.
 #[derive(Clone, Copy, Debug, Default)]
 pub(crate) struct Downstream {
-    /// They may stop after a few rows.
+    /// Whether they may stop after a few rows, as under a `LIMIT`.
     pub is_limited: bool,
-    /// They keep no batch, so it does not matter what buffers one keeps alive.
+    /// Whether they drop each batch after use, so that it does not matter what it keeps alive.
     pub drops_batches: bool,
 }
 
@@ -85,24 +93,25 @@ pub(crate) struct Join {
     pub choice: Choice,
     pub condition: Condition,
     pub scope: Scope,
-    /// The most promising first; never empty.
+    /// The ways to find the matches, with the most promising first. There is at least one.
     pub access_paths: Arc<[AccessPath]>,
-    /// The equalities that come first, by which both sides can be partitioned.
+    /// The keys of the condition's leading equalities, by which both sides can be hash partitioned.
     pub keys: PerRole<Vec<PhysicalExprRef>>,
     pub downstream: Downstream,
-    /// Whether both sides are partitioned, so that neither is held whole.
+    /// Whether both sides are to be partitioned, so that a large build side is never whole in
+    /// memory.
     pub is_partitioned: bool,
     pub reducer: Option<Arc<Reducer>>,
     pub emits_pairs: bool,
     pub preserved: PerRole<PreservedRows>,
     pub columns: Vec<OutputColumn>,
     pub schema: SchemaRef,
-    /// The places of `columns` in the join's whole schema, if they are not all of it.
+    /// The indices of `columns` in the join's full schema, if a projection is embedded.
     pub projection: Option<Vec<usize>>,
 }
 
 impl Join {
-    /// `access_paths` must be those of the chosen side. With none, the plain loop runs.
+    /// `access_paths` must be planned for the chosen side. If it is empty, the nested loop runs.
     pub fn new(
         [left, right]: [&Schema; 2],
         join_type: JoinType,
@@ -152,7 +161,7 @@ impl Join {
         }
     }
 
-    /// Keeps these of the present output columns.
+    /// Keeps only the output columns with these indices, which refer to the present output.
     pub fn project(mut self, kept: &[usize]) -> Result<Self> {
         self.schema = Arc::new(self.schema.project(kept)?);
         self.columns = kept.iter().map(|&at| self.columns[at]).collect();
@@ -161,7 +170,8 @@ impl Join {
         Ok(self)
     }
 
-    /// Its accesses must be those for [`Reduction::goal`]. Totals replace the output columns.
+    /// Makes the join reduce its pairs. Its access paths must be planned for [`Reduction::goal`].
+    /// An aggregation replaces the output columns with its group keys and partial states.
     pub fn with_reduction(mut self, reduction: Reduction) -> Result<Self> {
         if let Reduction::Aggregation(aggregation) = &reduction {
             (self.schema, self.columns, self.projection) =
@@ -171,7 +181,9 @@ impl Join {
         Ok(self)
     }
 
-    /// The half of a full join that gives this side's unmatched rows. The probe side's has the pairs too.
+    /// One of the two joins into which a cluster splits a join that needs the matches of both
+    /// sides. Each emits the preserved rows of `role`, and the probe side's half emits the pairs
+    /// too.
     #[cfg(feature = "ballista")]
     pub fn half(mut self, role: Role) -> Self {
         (self.preserved[role.other()], self.emits_pairs) =
@@ -183,19 +195,19 @@ impl Join {
         self.reducer.as_ref().map(|reducer| &reducer.reduction)
     }
 
-    /// The reducer, if the output is totals.
+    /// The reducer, if the reduction is an aggregation.
     pub fn aggregation(&self) -> Option<&Reducer> {
         self.reducer
             .as_deref()
             .filter(|reducer| matches!(reducer.reduction, Reduction::Aggregation(_)))
     }
 
-    /// Whether it keeps the best partners of the held rows, which only the last probe row settles.
+    /// Whether the join keeps the top k of each build row, which is final only when probing ends.
     pub fn ranks_for_build_rows(&self) -> bool {
         matches!(self.reduction(), Some(Reduction::TopK(top_k)) if top_k.of == self.choice.side)
     }
 
-    /// What is first asked of an index.
+    /// What an index is asked for in the first round of probing.
     pub fn demand(&self) -> Demand<'static> {
         match self.reduction() {
             Some(Reduction::TopK(top_k)) => {
@@ -209,6 +221,7 @@ impl Join {
         !self.keys.build.is_empty()
     }
 
+    /// Whether the join must record which rows of this side have matched.
     pub fn tracks(&self, role: Role) -> bool {
         self.preserved[role] != PreservedRows::None
     }
@@ -217,12 +230,13 @@ impl Join {
         matches!(self.preserved[role], PreservedRows::Unmatched | PreservedRows::AllMarked)
     }
 
-    /// The side whose rows are finished at their first match.
+    /// The side whose rows need only one match, as in a semi, anti or mark join.
     pub fn stops_early(&self) -> Option<Role> {
         [Role::Probe, Role::Build].into_iter().find(|&role| !self.emits_pairs && self.tracks(role))
     }
 
-    /// Whether each probe batch costs a pass over the broadcast side, however few its rows.
+    /// Whether each probe batch costs a scan of the build side, however few rows it has. That is so
+    /// if the probe side has the patterns of a text match.
     pub fn prefers_long_batches(&self) -> bool {
         self.access_paths
             .iter()
@@ -230,7 +244,7 @@ impl Join {
             .any(|index_scan| index_scan.spec.has_patterns_in(Role::Probe))
     }
 
-    /// The input columns of one side that the output holds.
+    /// The indices of one side's input columns that are in the output, in the output's order.
     pub fn output_columns(&self, role: Role) -> impl Iterator<Item = usize> {
         self.columns.iter().filter_map(move |column| match *column {
             OutputColumn::Of(of, index) if of == role => Some(index),

@@ -1,7 +1,17 @@
-//! Evaluates one side's keys in stages, each only on the rows that can still match.
+//! Evaluates the keys of an index scan on a batch of one side.
 //!
-//! The condition itself might never evaluate a key on some row, so a failure is no error yet.
-//! Nor is it a NULL. Such rows are set aside, and the exact check decides about their pairs.
+//! There are three stages: the filters that read this side alone, the equality keys, which give
+//! each row its *group* (the rows with equal equality keys), and the keys that an index searches.
+//! Each stage runs only on the rows that can still match.
+//!
+//! A key that fails on a row is neither an error nor a NULL, because the condition as written may
+//! never evaluate it there:
+//!
+//! ```text
+//! CASE WHEN b.n <> 0 THEN a.x < 100 / b.n END
+//! ```
+//!
+//! Such rows are set aside, and the exact check of the condition decides about their pairs.
 
 use std::sync::Arc;
 
@@ -17,19 +27,20 @@ use crate::condition::{IndexScan, evaluate, evaluate_key};
 use crate::index::IndexSpec;
 use crate::kernels::{KeyBatch, NO_GROUP, Role, bits_where};
 
-/// A batch on its way through the keys of a pass.
+/// A batch, and what the stages that have run so far have found out about its rows.
 pub(crate) struct KeyedBatch<'a> {
     batch: &'a RecordBatch,
     exprs: &'a [PhysicalExprRef],
     spec: &'a IndexSpec,
     role: Role,
-    /// A key that has not been evaluated has no type.
+    /// The values of the keys. A key that has not been evaluated is a `NullArray`.
     pub keys: KeyBatch,
-    /// Each row's group, or zero until that is known. [`NO_GROUP`] takes a row out.
+    /// Each row's group, or zero until that is known. A row with [`NO_GROUP`] is out of the search.
     pub groups: Vec<u32>,
-    /// Rows on which a filter or a search key failed. Their whole group must be checked.
+    /// Rows on which a filter failed. Each must be checked against its whole group.
     pub failed_filter: Vec<u32>,
-    /// Rows on which an equality key failed. They have no group, and all pairs must be checked.
+    /// Rows on which an equality key failed. They have no group, so all their pairs must be
+    /// checked.
     pub failed_equality: Vec<u32>,
 }
 
@@ -55,7 +66,7 @@ impl<'a> KeyedBatch<'a> {
         }
     }
 
-    /// Returns the rows on which it failed.
+    /// Evaluates a key on the rows that still have a group, and returns those on which it failed.
     fn evaluate(&mut self, key: usize) -> Result<Vec<u32>> {
         let (expr, mut failed) = (&self.exprs[key], vec![]);
         self.keys.columns[key] = match expr.is::<Column>() {
@@ -88,7 +99,8 @@ impl<'a> KeyedBatch<'a> {
         Ok(())
     }
 
-    /// Takes the doubtful rows out, and returns them with the groups that they had.
+    /// Evaluates the keys that the index searches. Rows on which one of them or a filter failed
+    /// lose their group, and are returned as `(row, former group)` so that they can be scanned.
     pub fn evaluate_search_keys(&mut self) -> Result<Vec<(u32, u32)>> {
         let mut unsearched = vec![];
         let mut set_aside = |groups: &mut [u32], rows: &[u32]| {

@@ -1,4 +1,4 @@
-//! The operator's part of the memory pool.
+//! The operator's reservations in DataFusion's memory pool, and the limits that it sets itself.
 
 use datafusion::execution::TaskContext;
 use datafusion::execution::memory_pool::{MemoryConsumer, MemoryLimit, MemoryReservation};
@@ -17,19 +17,21 @@ pub(crate) fn pool_limit(context: &TaskContext) -> Option<usize> {
     }
 }
 
-/// The most that a join holds. The operators around it need memory too.
+/// The most bytes that a join reserves before it spills. It leaves a tenth of the pool to the
+/// operators around it.
 pub(crate) fn memory_ceiling(context: &TaskContext) -> usize {
     pool_limit(context).filter(|_| can_spill(context)).map_or(usize::MAX, |limit| limit / 10 * 9)
 }
 
 pub(crate) fn new_reservation(join: &Join, context: &TaskContext) -> MemoryReservation {
-    // A fair pool would give a keyed join a small share, where the hash join got all it asked for.
+    // A fair pool limits a consumer that can spill to a small share. A join with equality keys
+    // stands in for a hash join, which has no such limit, so it registers as unable to spill.
     MemoryConsumer::new("BroadcastNestedLoopJoin")
         .with_can_spill(can_spill(context) && !join.is_keyed())
         .register(context.memory_pool())
 }
 
-/// A reservation that can be given back while a cancelled build still has a handle to it.
+/// A shared reservation that can be released while a cancelled build still has a handle to it.
 pub(crate) struct Memory {
     reservation: Mutex<Option<MemoryReservation>>,
     most: usize,
@@ -54,7 +56,7 @@ impl Memory {
             .for_each(|reservation| reservation.shrink(bytes.min(reservation.size())));
     }
 
-    /// For memory that is in use already.
+    /// Sets the size even beyond the pool's limit, for memory that is already in use.
     pub fn resize(&self, bytes: usize) {
         self.reservation.lock().iter().for_each(|reservation| reservation.resize(bytes));
     }

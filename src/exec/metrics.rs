@@ -1,4 +1,4 @@
-//! What `EXPLAIN ANALYZE` shows.
+//! The metrics of one output partition, which `EXPLAIN ANALYZE` shows.
 
 use datafusion::physical_plan::metrics::{
     BaselineMetrics, Count, ExecutionPlanMetricsSet, Gauge, MetricBuilder, MetricType, Time,
@@ -9,7 +9,7 @@ pub(crate) struct Metrics {
     pub baseline: BaselineMetrics,
     pub build_time: Time,
     pub index_bytes: Gauge,
-    /// Pairs that an index or the loop proposed, and those of them that matched.
+    /// The pairs that an index or the nested loop proposed. `matches` counts those that passed.
     pub candidates: Count,
     pub matches: Count,
     pub set: ExecutionPlanMetricsSet,
@@ -30,7 +30,7 @@ impl Metrics {
         }
     }
 
-    /// A counter that is shown only if it is used.
+    /// Registers a counter on demand, so that it is shown only for joins that use it.
     pub fn occasional(&self, name: String) -> Count {
         MetricBuilder::new(&self.set).with_type(MetricType::Summary).counter(name, self.partition)
     }

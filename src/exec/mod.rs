@@ -1,6 +1,17 @@
-//! The operator. Join types, memory, output and metrics are written once, for every index.
+//! The join operator. Join types, memory, output and metrics are written here once, for every
+//! index. Start with [`BroadcastNestedLoopJoinExec`], whose page explains the whole.
 //!
-//! Each phase uses only those after it: `plan`, `run`, `spill`, `reduce`, `probe`, `build`, `reduction`.
+//! - `plan`: the plan nodes that DataFusion sees.
+//! - `run`: one execution, from the choice of the build side to the last output batch.
+//! - `build`: turns the build rows into a table that can be probed.
+//! - `probe`: joins one probe batch with such a table, and gathers the output.
+//! - `spill`: temporary files, and the partitioning of sides that do not fit in memory.
+//! - `reduction`: describes a top k or an aggregation that the join computes itself.
+//! - `topk` and `aggregate`: compute those two reductions.
+//!
+//! The files beside this one serve several of these. `join` has the planned join, `keys` evaluates
+//! index keys, `rows` gathers rows by number, and `bitmap` records matches. `memory`, `compact` and
+//! `widths` keep memory in bounds, and `metrics` counts.
 
 mod aggregate;
 mod bitmap;
@@ -37,5 +48,4 @@ pub(crate) use run::build_phase::PlanEstimates;
 #[cfg(feature = "ballista")]
 pub(crate) use run::build_side::SharedBuildSide;
 pub(crate) use run::side_choice::InputSize;
-#[cfg(feature = "ballista")]
-pub(crate) use spill::file::SpillWriter;
+pub(crate) use spill::file::{SpillWriter, SpilledBatches};

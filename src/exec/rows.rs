@@ -1,4 +1,13 @@
-//! Row numbers in three compact forms, and the gathering of their values.
+//! A sequence of row numbers in one of three forms, and the gathering of a column's values at them.
+//!
+//! An index often pairs one row with a range of rows. Keeping that form avoids listing the pairs,
+//! and turns the gather into a fill on one side and a slice without a copy on the other.
+//!
+//! ```text
+//! Repeated { row: 7, times: 3 }    7 7 7
+//! Range(4..7)                      4 5 6
+//! Listed([9, 2, 5])                9 2 5
+//! ```
 
 use std::ops::Range;
 use std::sync::Arc;
@@ -71,7 +80,7 @@ impl Rows {
         }
     }
 
-    /// The rows at the `count` set bits of `kept`.
+    /// Keeps the entries at the set bits of `kept`, of which there must be `count`.
     pub fn filter(&self, kept: &BooleanBuffer, count: usize) -> Self {
         let listed = |row_at: &dyn Fn(&mut Vec<u32>)| {
             let mut rows = Vec::with_capacity(count);
@@ -103,7 +112,7 @@ impl Rows {
         Ok(take(column, &UInt32Array::new(indices, None), None)?)
     }
 
-    /// As [`Self::gather`], but without repeating a value.
+    /// Gathers the values for an expression to read. A repeated row is gathered only once.
     pub fn input(&self, gather: impl Fn(&Self) -> Result<ArrayRef>) -> Result<SlotValues> {
         match *self {
             Self::Repeated { row, .. } => gather(&Self::Range(row..row + 1)).map(SlotValues::Same),
@@ -111,7 +120,7 @@ impl Rows {
         }
     }
 
-    /// A list of consecutive rows becomes a range, whose values need no copy.
+    /// Turns a list of consecutive rows into a range, whose values need no copy.
     pub fn simplified(self) -> Self {
         let Self::Listed(rows) = &self else { return self };
         let (Some(&first), Some(&last)) = (rows.first(), rows.last()) else { return self };
@@ -121,7 +130,8 @@ impl Rows {
     }
 }
 
-/// Arrow's `take` does not fetch ahead.
+/// Gathers with prefetching, which Arrow's `take` lacks. Returns `None` unless the column is
+/// primitive, has no NULLs, and is too large to stay in the cache.
 fn take_far(column: &ArrayRef, rows: &[u32]) -> Option<ArrayRef> {
     fn take<T: ArrowPrimitiveType>(column: &PrimitiveArray<T>, rows: &[u32]) -> ArrayRef {
         let values = PrimitiveArray::<T>::new(far_items(column.values(), rows).collect(), None);

@@ -1,6 +1,8 @@
-//! The bytes of each row, where some rows are so wide that pairs must be counted in bytes.
+//! Measures the bytes of each row, for inputs whose rows are so wide that it matters.
 //!
-//! A row is copied once for each of its pairs. At a megabyte each, a batch of pairs takes gigabytes.
+//! A row is copied once for each of its pairs. If it takes a megabyte, a batch of 8192 pairs takes
+//! gigabytes. So where rows are wide, pairs are handled in *pieces* that are limited in bytes too.
+//! Where no row is wide, no widths are stored and nothing is counted.
 
 use datafusion::arrow::array::{Array, ArrayRef, AsArray, MAX_INLINE_VIEW_LEN, OffsetSizeTrait};
 use datafusion::arrow::datatypes::DataType;
@@ -10,23 +12,26 @@ use crate::tuning::Threshold;
 
 /// The most bytes of pairs that are handled at a time, unless a single pair has more.
 pub(crate) const PIECE_BYTES: Threshold = Threshold::new(16 << 20, 512);
-/// A batch of rows that are all narrower than this fits in a piece, more or less.
+/// A row is wide from this size on. A default batch of narrower rows is about a piece at most.
 const WIDE_BYTES: Threshold = Threshold::new(2048, 20);
 
-/// Whether gathering rows of this type copies their values, and does not just refer to them.
+/// Whether gathering rows of this type copies their values. Views and dictionaries only refer to
+/// them.
 pub(crate) fn is_copied(data_type: &DataType) -> bool {
     !matches!(data_type, DataType::Utf8View | DataType::BinaryView | DataType::Dictionary(..))
 }
 
-/// The bytes that a pair copies of each row of one side. Each is `None` if no row is wide there.
+/// For each row of one side, the bytes that a pair copies of it. A field is `None` if no row is
+/// wide in the columns that it counts.
 pub(crate) struct Widths {
-    /// Of a candidate, which only the condition reads.
+    /// Counts the columns that the condition reads, which are copied for every candidate pair.
     pub candidates: Option<Vec<usize>>,
+    /// Counts all the columns, which are copied for every match.
     pub matches: Option<Vec<usize>>,
 }
 
 impl Widths {
-    /// Each column says whether the condition reads it.
+    /// Each column comes as its chunks, with whether the condition reads it.
     pub fn of<'a>(columns: impl Iterator<Item = (&'a [ArrayRef], bool)>, rows: usize) -> Self {
         let (mut all, mut checked) = (vec![], vec![]);
         for (chunks, is_checked) in columns {
@@ -42,7 +47,8 @@ impl Widths {
     }
 }
 
-/// Each column comes in chunks of `rows` rows in all. `None` if no row is wide.
+/// Sums each row's bytes over the columns, or returns `None` if no row can be wide. The chunks of
+/// each column have `rows` rows in all.
 fn wide_rows(columns: &[&[ArrayRef]], rows: usize) -> Option<Vec<usize>> {
     let may_be_wide = |widest: fn(&dyn Array) -> usize| {
         let of_column = |chunks: &&[ArrayRef]| chunks.iter().map(|chunk| widest(chunk)).max();
@@ -69,7 +75,7 @@ fn widest(array: &dyn Array) -> usize {
     widest
 }
 
-/// An upper bound, which for short text spares reading the rows.
+/// An upper bound on [`widest`]. For string views it reads only the sizes of the buffers.
 fn widest_by_buffers(array: &dyn Array) -> usize {
     match array.as_string_view_opt() {
         Some(texts) => texts
@@ -81,7 +87,7 @@ fn widest_by_buffers(array: &dyn Array) -> usize {
     }
 }
 
-/// Visits every row, or none if the type has a small fixed width.
+/// Visits the width of every row, or of none if the type has a small fixed width.
 fn for_each_width(array: &dyn Array, visit: &mut impl FnMut(usize)) {
     fn lengths(offsets: &[impl OffsetSizeTrait]) -> impl Iterator<Item = usize> {
         offsets.iter().zip(&offsets[1..]).map(|(start, end)| end.as_usize() - start.as_usize())

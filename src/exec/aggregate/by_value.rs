@@ -1,8 +1,12 @@
-//! Hash aggregation inside the join, for totals of rows that have few partners.
+//! Adaptive hash aggregation inside the join, for rows that have few matches.
 //!
-//! Totals usually give one state for each row of the grouped side. Where a row has about one partner,
-//! that reduces nothing, and DataFusion's partial aggregate would have done better. So the operator
-//! watches its first batches, and then groups by value as that aggregate does.
+//! The join usually emits one state for each row of the grouped side, which is called grouping *by
+//! row*. If a row has only about one match, that reduces nothing, and DataFusion's partial
+//! aggregate would have done better. So each partition watches its first batches, and may then
+//! group *by value*, with a hash table of the group keys. It goes back to grouping by row for good
+//! if the keys prove nearly unique or memory runs short.
+//!
+//! Switching is always safe, since the final aggregate merges any states with equal keys.
 
 use std::sync::Arc;
 
@@ -26,15 +30,16 @@ use crate::index::PartialAggregates;
 use crate::kernels::Role;
 use crate::tuning::{ShortCut, Threshold};
 
-/// With so many pairs for each state, totals by row are the faster.
+/// With at least this many pairs for each state, grouping by row is faster.
 const MANY_MATCHES: f64 = 4.0;
-/// Grouping by value stops if this many states would have left more than this share as groups.
+/// The length of a trial, in states that grouping by row gives or would give.
 const TRIAL_STATES: Threshold = Threshold::new(100_000, 24);
+/// After the trial, grouping by value stops if it has more groups than this share of those states.
 const MOST_GROUPS: f64 = 0.8;
 
-/// How one partition groups its totals.
+/// How one partition groups its pairs.
 pub(crate) enum Grouping<'a> {
-    /// By row, with the keys of the states so far and their number.
+    /// Groups by row for the time being, and tracks the keys and the number of the states so far.
     Watching(DuplicateWatch, usize),
     ByValue(ByValue<'a>),
     ByRow,
@@ -45,7 +50,7 @@ pub(crate) struct ByValue<'a> {
     groups: Box<dyn GroupValues>,
     running: Vec<Box<dyn GroupsAccumulator>>,
     reservation: MemoryReservation,
-    /// The group of each pair of the last chunk.
+    /// The group of each pair in the latest chunk of pairs.
     numbers: Vec<usize>,
     pairs_per_state: f64,
     /// About how many states grouping by row would have given.
@@ -63,7 +68,7 @@ impl<'a> Grouping<'a> {
         }
     }
 
-    /// After a batch that was grouped by row.
+    /// Called after a batch that was grouped by row. It may switch to grouping by value.
     pub fn watch(
         &mut self,
         reducer: &'a Reducer,
@@ -75,10 +80,11 @@ impl<'a> Grouping<'a> {
         let states: usize = batch.finished.iter().map(|(_, rows)| rows).sum();
         let pairs_per_state = batch.pairs as f64 / states.max(1) as f64;
         *seen += states;
-        // Totals that come from prefix sums have no pairs.
+        // Aggregates that come from prefix sums have no pairs.
         if batch.pairs > 0 && (1.0..MANY_MATCHES).contains(&pairs_per_state) {
             batch.finished.iter().try_for_each(|(columns, _)| duplicates.add(columns))?;
-            // A held row has a state in each probe batch, so one batch cannot show its repeats.
+            // A build row gets a state in each probe batch, so one batch cannot show its
+            // duplicates.
             let may_merge = !duplicates.are_ruled_out() || reducer.grouped == Role::Build;
             if may_merge && ShortCut::GroupsByValue.is_taken() {
                 *self = Self::ByValue(ByValue::new(reducer, output, pairs_per_state, context)?);
@@ -91,7 +97,8 @@ impl<'a> Grouping<'a> {
         Ok(())
     }
 
-    /// After a batch that was grouped by value. Gives the states that must come out now.
+    /// Called after a batch that was grouped by value. If it ends that grouping, it returns the
+    /// states.
     pub fn review(&mut self) -> Result<Option<States>> {
         let Self::ByValue(own) = self else { return Ok(None) };
         if own.states > TRIAL_STATES.get() as f64
@@ -103,7 +110,7 @@ impl<'a> Grouping<'a> {
         if own.reservation.try_resize(bytes).is_ok() { Ok(None) } else { self.finish() }
     }
 
-    /// Gives the remaining states.
+    /// Ends any grouping by value, and returns its states.
     pub fn finish(&mut self) -> Result<Option<States>> {
         let Self::ByValue(mut own) = std::mem::replace(self, Self::ByRow) else { return Ok(None) };
         let rows @ 1.. = own.groups.len() else { return Ok(None) };

@@ -1,4 +1,9 @@
-//! Watches the keys of groups, to prove that none comes twice.
+//! Proves cheaply that no group key occurs twice, in which case no states need merging.
+//!
+//! Each key column of integers or dates has a paged bitmap of the values seen so far, which is
+//! small for dense values such as ids. One column without a repeat proves that the whole keys are
+//! distinct. A column is dropped when a value repeats or its values are too sparse, so the answer
+//! is either "no duplicates" or "not known".
 
 use datafusion::arrow::array::ArrayRef;
 use datafusion::arrow::datatypes::DataType;
@@ -10,11 +15,12 @@ use crate::tuning::Threshold;
 
 const PAGE_WORDS: usize = 64;
 const PAGE_BITS: u64 = 64 * PAGE_WORDS as u64;
-/// Values that need more pages than these lie too far apart for a bitmap.
+/// A column may use this many pages, plus one for every `ROWS_PER_PAGE` rows. Values that need more
+/// are too sparse for a bitmap.
 const FREE_PAGES: Threshold = Threshold::new(1 << 12, 1);
 const ROWS_PER_PAGE: usize = 64;
 
-/// The values of each key that has not repeated so far, with its column.
+/// The key columns that have had no repeat so far, each with its index and the values seen.
 pub(crate) struct DuplicateWatch(Vec<(usize, Seen)>);
 
 impl DuplicateWatch {
@@ -44,13 +50,15 @@ impl DuplicateWatch {
 
 #[derive(Default)]
 struct Seen {
+    /// Maps a value's page number to the page's index in `pages`.
     places: HashMap<u64, usize>,
     pages: Vec<[u64; PAGE_WORDS]>,
     rows: usize,
 }
 
 impl Seen {
-    /// Also false if there is no room to tell.
+    /// Records the values, and returns whether all were new. It also returns false if they are too
+    /// sparse to tell.
     fn are_new(&mut self, words: &[u64]) -> bool {
         self.rows += words.len();
         for near in words.chunk_by(|one, next| one / PAGE_BITS == next / PAGE_BITS) {

@@ -1,4 +1,8 @@
-//! Turns an index's counts and sums into the states of aggregates.
+//! Turns the counts and sums that an index gives for each probe row into the partial states of
+//! aggregates, in the types that DataFusion's accumulators use.
+//!
+//! `reduction::prefix_sums` has decided how each aggregate is derived, as a [`FromPrefixSums`].
+//! Sums are computed in 128 bits and then narrowed, so an integer sum wraps as DataFusion's does.
 
 use std::sync::Arc;
 
@@ -16,7 +20,7 @@ use crate::exec::reduction::reducer::CompiledAggregate;
 use crate::index::PartialAggregates;
 use crate::kernels::bits_where;
 
-/// The states of an aggregate that reads the probe row alone, one for each of `count` rows.
+/// The states of an aggregate that reads only the probe row, one for each of `count` rows.
 fn states_of_one_value(
     aggregate: &CompiledAggregate,
     count: usize,
@@ -31,7 +35,8 @@ fn states_of_one_value(
     once.state(EmitTo::All)
 }
 
-/// For these probe rows, which `inputs` gives the columns of.
+/// Returns the state columns for `rows`, which are probe rows with at least one match. `inputs`
+/// gives the columns of just those rows.
 pub(crate) fn states_from_prefix_sums(
     aggregate: &CompiledAggregate,
     partials: &PartialAggregates,
@@ -47,7 +52,8 @@ pub(crate) fn states_from_prefix_sums(
     let mut counts: Vec<i64> = rows()
         .map(|row| weight.map_or(partials.matches()[row], |weight| partials.count(weight, row)))
         .collect();
-    // Each part of the filter guards what comes after it.
+    // The filter and then the factor are evaluated only on rows that still count, since what comes
+    // before may guard them.
     let counted = |counts: &[i64]| bits_where(counts, |count| count > 0);
     if let Some(filter) = filter {
         let passes = filter.evaluate(inputs, &counted(&counts))?;

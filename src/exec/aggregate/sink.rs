@@ -1,4 +1,9 @@
-//! Adds pairs up into the states of a partial aggregate. The final one above merges those of a group.
+//! Aggregates the pairs of one probe batch into partial states, with DataFusion's accumulators.
+//!
+//! All group keys read one side, so the pairs of one row of that side are in the same group. The
+//! sink therefore groups by row number, and evaluates the keys only once for each row, at the end.
+//! Two rows with equal keys give two states, which the final aggregate above the join merges.
+//! Without group keys, the whole batch gives one state.
 
 use datafusion::arrow::array::{ArrayRef, AsArray, BooleanArray, new_null_array};
 use datafusion::arrow::compute::filter;
@@ -18,24 +23,26 @@ use crate::kernels::{PerRole, Role, bits_where};
 
 const NO_GROUP: u32 = u32::MAX;
 
-/// The columns of the output, and their length.
+/// The output columns (the group keys and then the states), and their length.
 pub(crate) type States = (Vec<ArrayRef>, usize);
 
 enum AccumulatorKind {
+    /// One state for all pairs, if there are no group keys.
     Whole(Box<dyn Accumulator>),
     ByRow(Box<dyn GroupsAccumulator>),
 }
 
 pub(crate) struct AggregateSink<'a> {
     reducer: &'a Reducer,
-    /// Empty until there is something to add.
+    /// One accumulator for each aggregate. It is empty until there is something to add.
     running: Vec<AccumulatorKind>,
-    /// The rows of the grouped side that have had a pair. A row's place here is its group.
+    /// The rows of the grouped side that have had a pair. A row's index here is its group.
     rows: Vec<u32>,
+    /// The group of each probe row. `of_positions` is used instead if the build side is grouped.
     of_probe_rows: Vec<u32>,
     of_positions: HashMap<u32, u32>,
     pub finished: Vec<States>,
-    /// How many pairs it has taken.
+    /// The number of pairs that the sink has taken.
     pub pairs: usize,
 }
 
@@ -53,7 +60,8 @@ impl<'a> AggregateSink<'a> {
         }
     }
 
-    /// For rows without a partner. `column` gives a slot of their side.
+    /// Aggregates `count` unmatched rows of one side, with NULLs for the other side. `column` gives
+    /// the values of a slot (a numbered column) for those rows.
     pub fn of_unmatched(
         reducer: &'a Reducer,
         role: Role,
@@ -110,7 +118,7 @@ impl<'a> AggregateSink<'a> {
         self.reducer.keys.iter().map(|key| key.compute(inputs, count)).collect()
     }
 
-    /// `inputs` has a row for each group.
+    /// Moves the accumulators' states to `finished`. `inputs` has one row for each group.
     fn emit(&mut self, inputs: SlotReader, count: usize) -> Result<()> {
         let count = if self.reducer.keys.is_empty() { self.running.len().min(1) } else { count };
         if count == 0 {
@@ -142,7 +150,8 @@ impl<'a> AggregateSink<'a> {
     }
 }
 
-/// As in DataFusion, the filter guards the arguments where there are no groups.
+/// Updates an aggregate without groups. As in DataFusion, its arguments are evaluated only on the
+/// rows that pass its filter.
 fn add_to_whole(
     running: &mut dyn Accumulator,
     aggregate: &CompiledAggregate,
@@ -159,13 +168,14 @@ fn add_to_whole(
     running.update_batch(&values.collect::<Result<Vec<_>>>()?)
 }
 
-/// For expressions that read one side only.
+/// Pairs each row with itself, for expressions that read only one side, whichever that is.
 fn on_either_side(rows: Vec<u32>) -> Pairs {
     let rows = Rows::Listed(rows.into()).simplified();
     PerRole { build: rows.clone(), probe: rows }
 }
 
-/// Those probe rows, also as the pairs to read their columns by. `None` if there are none.
+/// The probe rows that have a match, both as a list and as pairs through which to read their
+/// columns. Returns `None` if there are no such rows.
 pub(crate) fn rows_with_matches(partials: &PartialAggregates) -> Option<(Vec<u32>, Pairs)> {
     let has_matches = bits_where(partials.matches(), |matches| matches > 0);
     let rows: Vec<u32> = has_matches.set_indices_u32().collect();
@@ -213,7 +223,8 @@ impl Sink for AggregateSink<'_> {
                 running.merge_batch(&states(aggregate)?)?;
                 continue;
             }
-            // DataFusion's accumulators for groups give other extremes of infinities.
+            // DataFusion's group accumulators differ from the plain ones in the `min` and `max` of
+            // infinities, so the plain one is fed directly.
             let passes = aggregate.filter.as_ref().map(|one| one.compute(&inputs, rows.len()));
             let passes = passes.transpose()?;
             let passes = passes.as_ref().and_then(|passes| passes.as_boolean_opt());

@@ -1,7 +1,16 @@
-//! Finds the candidates of one pass: first a probe row's group, then the rows within it.
+//! One index scan, built: it finds the *candidates* (the pairs that may match) for a probe batch.
 //!
-//! Its positions hold the rows that an index searches, then those that are scanned group by group,
-//! then the loose ones, whose equality key failed.
+//! A probe row first looks up its *group*, the build rows with the same equality keys. An index
+//! searches a large group, and a small group is scanned. Rows whose equality key failed to evaluate
+//! have no group, so they are paired with all rows of the other side. The *positions* (the source's
+//! own order of the build rows) keep these three kinds apart:
+//!
+//! ```text
+//! | indexed rows | scanned rows, group by group | rows whose equality key failed |
+//! ```
+//!
+//! Each kind has its own cursor, with a [`Recheck`] that says what is left to check. No pair comes
+//! from two cursors.
 
 use std::ops::Range;
 use std::sync::OnceLock;
@@ -18,34 +27,40 @@ use crate::tuning::Threshold;
 
 /// An ordered index takes about as long for one candidate as a scan for this many rows.
 const SCANNED_PER_CANDIDATE: usize = 32;
-/// Up to so many candidates for a row cost too little to think about.
+/// Up to this many candidates for a probe row, an ordered index is always used.
 const FEW_CANDIDATES: Threshold = Threshold::new(16, 1);
 
-/// What candidates must still be checked for.
+/// The predicate of the index scan that a cursor's candidates must still pass.
 #[derive(Clone, Copy, PartialEq)]
 pub(crate) enum Recheck {
+    /// What is left after the equality keys, the filters and the index have been applied.
     Residual,
+    /// What is left if only the equality keys are known to match.
     InGroup,
+    /// The predicate for a pair of which nothing is known.
     Whole,
 }
 
 pub(crate) struct CandidateCursor<'a> {
     pub cursor: Box<dyn Cursor + 'a>,
     pub test: Recheck,
-    /// Whether it gives only the first rows in an order.
+    /// Whether the cursor gives only each probe row's first candidates in the order of a top k.
     pub is_ordered: bool,
-    /// The finder's position for each of the cursor's, unless they are the same.
+    /// Maps the cursor's positions to those of the source. `None` if they are the same.
     pub positions: Option<&'a ScalarBuffer<u32>>,
 }
 
 pub(crate) struct IndexedGroups {
     pub index: Box<dyn JoinIndex>,
     pub rows: u32,
-    /// The groups that it has rows of. `None` without equalities.
+    /// A bit for each group, set if the group is large enough to be indexed. `None` if there are no
+    /// equality keys.
     pub groups: Option<BooleanBuffer>,
     pub has_all_groups: bool,
-    /// The group at each position, if there are several and they may have to be scanned.
+    /// The group at each position. It is empty unless there are equality keys and the indexed rows
+    /// may have to be scanned after all.
     pub group_at: Vec<u32>,
+    /// The positions sorted by group, computed when such a scan is first needed.
     pub offsets: OnceLock<(GroupOffsets, ScalarBuffer<u32>)>,
 }
 
@@ -53,14 +68,15 @@ pub(crate) struct CandidateSource {
     pub groups: Option<Groups>,
     pub indexed: Option<IndexedGroups>,
     pub scanned: Option<GroupOffsets>,
-    /// What the scanned rows need, unless a probe row's filter fails.
+    /// The check for the scanned rows, unless a filter fails to evaluate on a row of the probe
+    /// batch.
     pub scan_test: Recheck,
     pub failed_equality: Range<u32>,
-    /// The store's position for each of these, unless they are the same.
+    /// Maps the source's positions to those of the column store. `None` if they are the same.
     pub positions: Option<ScalarBuffer<u32>>,
 }
 
-/// Gives each probe row its group.
+/// Gives each probe row its group, or [`NO_GROUP`] if a filter rejects it or no group has its keys.
 pub(crate) fn look_up<'a>(
     groups: Option<&Groups>,
     index_scan: &'a IndexScan,
@@ -69,6 +85,7 @@ pub(crate) fn look_up<'a>(
     let mut keyed = KeyedBatch::new(index_scan, Role::Probe, batch, vec![0; batch.num_rows()]);
     let mut keys =
         index_scan.spec.equalities.iter().map(|equal| &index_scan.keys.probe[equal.keys.probe]);
+    // The filters go first only if they may guard a key. Otherwise the look-up spares them rows.
     let may_need_guard = keys.any(may_fail);
     if may_need_guard {
         keyed.apply_filters()?;
@@ -84,8 +101,9 @@ pub(crate) fn look_up<'a>(
 }
 
 impl CandidateSource {
-    /// Sets `live`, unless it is empty, for the rows that have a remainder or a group to check.
-    /// With `scans`, whole groups are proposed, and the index is not asked.
+    /// Returns the cursors that together give the batch's candidates. Unless `live` is empty, it is
+    /// set for each probe row that has a group to search or scan. With `scans`, the index is
+    /// bypassed and whole groups are proposed.
     pub fn find(
         &self,
         index_scan: &IndexScan,
@@ -145,6 +163,8 @@ impl CandidateSource {
         Ok(found)
     }
 
+    /// Whether scanning a group of average size is possible, and cheaper than asking the ordered
+    /// index for `depth` candidates.
     pub fn scans_faster_than(&self, depth: usize) -> bool {
         self.indexed.as_ref().is_some_and(|indexed| {
             let groups = indexed.groups.as_ref().map_or(1, BooleanBuffer::count_set_bits);
@@ -155,25 +175,25 @@ impl CandidateSource {
         })
     }
 
-    /// How many rows each probe row would be scanned against.
+    /// For each probe row, the number of scanned rows in its group. Empty if no rows are scanned.
     pub fn scan_lengths(&self, index_scan: &IndexScan, batch: &RecordBatch) -> Result<Vec<usize>> {
         let Some(offsets) = &self.scanned else { return Ok(vec![]) };
         let keyed = look_up(self.groups.as_ref(), index_scan, batch)?;
         Ok(offsets.ranges(&keyed.groups).iter().map(Range::len).collect())
     }
 
-    /// Whether it would propose every pair, for want of the index that the pass asked for.
+    /// Whether the source narrows nothing, since it has no groups and lacks its planned index.
     pub fn is_idle(&self, index_scan: &IndexScan) -> bool {
         self.groups.is_none() && self.indexed.is_none() && index_scan.spec.has_search()
     }
 
-    /// The tests that nearly all candidates get.
+    /// The checks that nearly all candidates get. The others are needed only in rare cases.
     pub fn usual_tests(&self) -> impl Iterator<Item = Recheck> {
         let indexed = self.indexed.as_ref().map(|_| Recheck::Residual);
         indexed.into_iter().chain(self.scanned.as_ref().map(|_| self.scan_test))
     }
 
-    /// The structure that was built, which the data has had a say in.
+    /// The name of the structure that was built, which can differ from the planned one.
     pub fn name(&self) -> &'static str {
         match (&self.indexed, &self.groups) {
             (Some(indexed), _) => indexed.index.name(),
@@ -194,7 +214,7 @@ impl CandidateSource {
 }
 
 impl IndexedGroups {
-    /// Every indexed row of each of these groups.
+    /// A cursor that pairs each probe row with all the indexed rows of its group.
     fn scan(&self, groups: &[u32]) -> CandidateCursor<'_> {
         let Some(known) = &self.groups else {
             let range = |&group: &u32| 0..if group == NO_GROUP { 0 } else { self.rows };
@@ -208,7 +228,8 @@ impl IndexedGroups {
     }
 }
 
-/// Where few rows have a group, the others cost nothing more.
+/// A cursor that pairs each probe row with its scanned group. If under half of the rows have a
+/// group, the others are left out at the start.
 fn of_groups(offsets: &GroupOffsets, groups: &[u32], live: &mut [bool]) -> RangeCursor {
     let grouped = has_group(groups);
     let (ranges, rows): (_, Vec<u32>) = if 2 * grouped.count_set_bits() < groups.len() {

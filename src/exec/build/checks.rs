@@ -1,4 +1,11 @@
-//! A table's exact checks, and the values that they and the output read from each side.
+//! The compiled predicates that a table's candidates must pass, and the values that they read.
+//!
+//! Those values are *slots*: numbered expressions of one side, which the checks, the output and a
+//! reduction all share. With *hoisting*, a part of a predicate that reads one side only, such as
+//! `lower(b.name)`, becomes a slot and is computed once for each row, not once for each pair.
+//!
+//! A hoisted part may fail on a row on which the condition as written would not evaluate it. So
+//! each predicate also has a plain form that reads only columns, which is compiled on first use.
 
 use std::collections::HashSet;
 use std::sync::OnceLock;
@@ -16,26 +23,26 @@ const TESTS: [Recheck; 3] = [Recheck::Residual, Recheck::InGroup, Recheck::Whole
 
 struct CompiledChecks {
     predicate: Predicate,
-    /// Only the checks that are usually needed have this form.
+    /// The form that may read hoisted slots. Only checks that are usually needed have it.
     usual: Option<Check>,
     plain: OnceLock<Check>,
 }
 
 pub(crate) struct Checks {
-    /// The tests of each pass, then the loop's.
+    /// The three checks of each index scan, in the order of `TESTS`, and then the nested loop's.
     forms: Vec<CompiledChecks>,
     scope: Scope,
     numbers: Slots,
     pub slots: PerRole<Vec<PhysicalExprRef>>,
-    /// The slot of each broadcast column of the output, in order.
+    /// The slot of each output column that comes from the build side, in the output's order.
     pub output_slots: Vec<usize>,
-    /// The broadcast side's later slots are read only when something fails.
+    /// The build side's slots from this number on are read only by the plain forms.
     pub busy_slots: usize,
-    /// The broadcast side's slots that only the output reads.
+    /// The build side's slots that only the output reads.
     pub passed_slots: Vec<usize>,
     /// For each slot, whether the condition may read it.
     pub are_checked: PerRole<Vec<bool>>,
-    /// Whether the loop may be faster than checking the indexes' candidates.
+    /// Whether the nested loop is needed, or may be faster than checking the indexes' candidates.
     pub may_loop: bool,
 }
 
@@ -127,7 +134,7 @@ impl Checks {
         if let Some(check) = usual.or(forms.plain.get()) {
             return Ok(check);
         }
-        // It reads plain columns only, and those have their slots.
+        // The plain form reads only columns, which all have slots already, so the copy gains none.
         let plain = Check::compile(
             &forms.predicate,
             &self.scope,

@@ -1,4 +1,10 @@
-//! Sorts held rows into groups of equal keys, and indexes the groups that are large.
+//! Builds one index scan: it groups the build rows by their equality keys, and indexes the groups
+//! that are large. Without equality keys, all rows are one group.
+//!
+//! The two steps are separate so that the build strategy can be chosen between them, from the group
+//! sizes. [`GroupedRows::new`] numbers the groups with a hash table. [`GroupedRows::finish`] builds
+//! one index over all the large groups, and lays out the other rows by group with a counting sort.
+//! If the index refuses the data, its groups are scanned like the small ones.
 
 use std::borrow::Cow;
 use std::sync::OnceLock;
@@ -16,6 +22,7 @@ use crate::kernels::{GroupOffsets, KeyBatch, NO_GROUP, Role, Workers};
 use crate::tuning::{Branch, ShortCut};
 
 enum Sizes {
+    /// The keys are unique, so the rows need neither sorting nor an index.
     AllSingle(GroupOffsets),
     Counted(Vec<u32>),
 }
@@ -24,15 +31,16 @@ pub(crate) struct GroupedRows<'a> {
     pub index_scan: &'a IndexScan,
     small: u32,
     groups: Option<Groups>,
+    /// The group of each row, or [`NO_GROUP`].
     of_rows: Vec<u32>,
     sizes: Sizes,
     failed_filter: Vec<u32>,
     failed_equality: Vec<u32>,
-    /// The rows in groups that are large enough to be searched.
+    /// The number of rows in groups that are large enough to be indexed.
     pub searchable_rows: usize,
 }
 
-/// The pairs with equal keys that some probe rows have.
+/// How many pairs with equal keys some probe rows form, in all groups and in the large ones.
 #[derive(Clone, Copy, Default)]
 pub(crate) struct PairCounts {
     pub all: usize,
@@ -40,7 +48,7 @@ pub(crate) struct PairCounts {
 }
 
 impl<'a> GroupedRows<'a> {
-    /// Groups of up to `small` rows are scanned.
+    /// Groups of up to `small` rows will be scanned, not indexed.
     pub fn new(
         index_scan: &'a IndexScan,
         small: u32,
@@ -111,7 +119,7 @@ impl<'a> GroupedRows<'a> {
         Ok(PairCounts { all: sizes.iter().sum(), searchable })
     }
 
-    /// How many rows share a row's keys, on average over the rows.
+    /// The size of a row's group, averaged over the rows, so that large groups weigh more.
     pub fn mean_group_rows(&self) -> usize {
         let Sizes::Counted(sizes) = &self.sizes else { return 1 };
         let sum = |power: u32| sizes.iter().map(|&size| u64::from(size).pow(power)).sum::<u64>();
@@ -125,7 +133,8 @@ impl<'a> GroupedRows<'a> {
         }
     }
 
-    /// Returns the finder and the row at each of its positions. Without `searches`, all is scanned.
+    /// Returns the candidate source, and the build row at each of its positions (places in its own
+    /// order). Unless `searches` is set, no index is built and all groups are scanned.
     pub fn finish(
         mut self,
         searches: bool,
@@ -168,7 +177,7 @@ impl<'a> GroupedRows<'a> {
         Ok((source, Rows::Listed(order.into())))
     }
 
-    /// Indexes the large groups. If that succeeds, it leaves only the rows to scan with a group.
+    /// Indexes the large groups. On success, only the rows that are left to scan keep their group.
     fn search(
         &mut self,
         sizes: &[u32],
@@ -242,7 +251,8 @@ impl<'a> GroupedRows<'a> {
     }
 }
 
-/// The keys of a batch, and the groups of the rows on which they did not fail.
+/// Evaluates the search keys of a batch, and returns them with each row's group. A row on which a
+/// key failed has none. `leaves_out_others` first drops the rows that have no group.
 fn search_keys(
     index_scan: &IndexScan,
     batch: &RecordBatch,

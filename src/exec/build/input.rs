@@ -1,4 +1,13 @@
-//! Builds a table from broadcast rows, with as much effort as the probe rows will repay.
+//! Builds a [`JoinTable`] from build rows, and spends only as much as the probe rows will repay.
+//!
+//! 1. Choose an access path by sampling, and group the rows by its equality keys.
+//! 2. Choose the build strategy, and build the indexes if it says so.
+//! 3. Compile the checks, and evaluate the build side's *slots* (the numbered expressions that the
+//!    checks and the output read).
+//! 4. Store the slots, if it pays in the order of the index.
+//!
+//! Memory is reserved before the grouping and before the indexes. If the pool refuses, the batches
+//! are handed back untouched, so that the caller can spill them.
 
 use std::sync::Arc;
 
@@ -23,32 +32,33 @@ use crate::exec::widths::{Widths, is_copied};
 use crate::kernels::Workers;
 use crate::tuning::{ShortCut, Threshold};
 
-/// So few rows are indexed on the spot, without the cost of another thread.
+/// Up to this many rows are built on the calling thread, which saves the hand-over to another.
 const INLINE_ROWS: Threshold = Threshold::new(256, 8);
-/// Another pass of a union costs about as much as scanning so many more rows of each group.
+/// Each index scan of a union costs about as much as scanning this many more rows of a group.
 const SCANNED_PER_BRANCH: usize = 8;
 
 /// What a table is built from.
 pub(crate) struct BuildInput {
     pub join: Arc<Join>,
-    /// At least one, and none is empty.
+    /// The build rows. There is at least one batch, and none is empty.
     pub batches: Vec<RecordBatch>,
-    /// Rows to try the indexes on. Not empty.
+    /// Probe rows to try the indexes on. There is at least one.
     pub probe_sample: RecordBatch,
     pub probe_rows: ProbeRows,
-    /// It holds the batches. `None` if there is a reservation for the whole table.
+    /// The reservation that covers the batches, and grows with the table. `None` if the caller has
+    /// already reserved enough for the whole table.
     pub memory: Option<Arc<Memory>>,
     pub metrics: Metrics,
 }
 
 pub(crate) enum BuildOutcome {
     JoinTable(Box<JoinTable>),
-    /// The pool had too little memory. These are the batches.
+    /// The pool had too little memory, so the batches are handed back.
     Refused(Vec<RecordBatch>),
 }
 
 impl BuildInput {
-    /// Builds on threads that may block. Dropping the future stops them.
+    /// Builds the table on threads that may block. Dropping the future stops them.
     pub async fn build(self, threads: usize) -> Result<BuildOutcome> {
         let workers = Workers::new(threads).for_rows(self.rows());
         if self.rows() <= INLINE_ROWS.get() {
@@ -79,6 +89,8 @@ impl BuildInput {
             return Ok(BuildOutcome::Refused(self.batches));
         };
         let searches = strategy.indexing == Indexing::Now;
+        // Without an index or equality keys, an index scan narrows nothing, so the nested loop
+        // runs.
         if !searches && index_scans.iter().any(|index_scan| index_scan.spec.equalities.is_empty()) {
             grouped.clear();
         }
@@ -91,7 +103,7 @@ impl BuildInput {
             finished.clear();
         }
         let (sources, order) = share_positions(finished, rows);
-        // About half of it was scratch space.
+        // About half of the indexes' reservation was scratch space.
         self.memory.iter().for_each(|memory| memory.shrink(search_bytes / 2));
 
         let checks_with = |hoisting| {
@@ -102,6 +114,7 @@ impl BuildInput {
         let columns = match self.evaluate_slots(&checks, workers) {
             Ok(columns) => columns,
             Err(_) => {
+                // A hoisted expression failed, perhaps on a row that the condition guards.
                 checks = checks_with(Hoisting::Off)?;
                 self.evaluate_slots(&checks, workers)?
             }
@@ -137,7 +150,8 @@ impl BuildInput {
         Ok(BuildOutcome::JoinTable(Box::new(table)))
     }
 
-    /// Chooses an access, and groups the rows for its passes. `None` if there is no memory for that.
+    /// Chooses an access path, and groups the rows for each of its index scans. Returns the path's
+    /// number and the groups, or `None` if there is no memory for them.
     fn group<'a>(
         &self,
         join: &'a Join,
@@ -151,7 +165,8 @@ impl BuildInput {
         let group = |index_scan: &'a IndexScan, workers: &Workers| {
             GroupedRows::new(index_scan, index_scan.spec.small_group(), &self.batches, workers)
         };
-        // Where the equality keys leave few pairs, an index for each alternative is pure cost.
+        // If the equality keys alone leave few pairs, an index for each branch of an `OR` cannot
+        // pay.
         let keys = join.keys.build.len();
         if index_scans.len() > 1
             && let Some(plain) =
@@ -167,14 +182,15 @@ impl BuildInput {
         Ok(Some((access_path, workers.map(index_scans.iter().collect(), &group)?)))
     }
 
-    /// With the bytes reserved for it. `None` if the rows need an index, and there is no memory for it.
+    /// Returns the build strategy and the bytes that are reserved for its indexes, or `None` if the
+    /// rows need an index and there is no memory for it.
     fn strategy(&self, grouped: &[GroupedRows]) -> Result<Option<(BuildStrategy, usize)>> {
         let statistics = BuildStatistics {
             build: &self.batches,
             grouped,
             probe_sample: &self.probe_sample,
             probe_rows: self.probe_rows,
-            // A chunk of a spilled side is built only once, so it cannot wait and see.
+            // A chunk of a spilled side is built only once, so a limit is no reason to defer.
             is_limited: self.join.downstream.is_limited && self.memory.is_some(),
         };
         let bytes = self.search_bytes(grouped);
@@ -203,7 +219,8 @@ impl BuildInput {
     }
 }
 
-/// The store takes the first finder's order, followed by the rows that it left out.
+/// Gives all sources one order for the column store: that of the first source, followed by the rows
+/// that it left out. Each other source gets a mapping from its own positions to this order.
 fn share_positions(
     finished: Vec<(CandidateSource, Rows)>,
     rows: usize,

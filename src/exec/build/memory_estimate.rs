@@ -1,4 +1,8 @@
-//! How much memory it takes to make a table of some rows.
+//! Estimates the peak memory of building a table, before it is built.
+//!
+//! The estimates decide whether an index fits in the pool, and how many spilled rows make a chunk.
+//! Each kind of index has its own formula. This file measures the inputs of those formulas (rows,
+//! bytes of text and distinct patterns), and adds the rows themselves and their grouping.
 
 use datafusion::arrow::array::{Array, ArrayRef, AsArray, RecordBatch};
 use datafusion::arrow::datatypes::DataType;
@@ -12,7 +16,7 @@ use crate::exec::join::Join;
 use crate::index::{KeyHasher, KeySize};
 use crate::kernels::{Role, is_hashable};
 
-/// The position of a row, its bit, and a hoisted value or two.
+/// The bytes for a row's place in the index's order, its match bit, and a precomputed value or two.
 const BOOKKEEPING_PER_ROW: usize = 12;
 
 fn text_bytes(array: &ArrayRef) -> usize {
@@ -30,7 +34,7 @@ fn text_bytes(array: &ArrayRef) -> usize {
     }
 }
 
-/// The length of the strings that a key reads, on average over the first rows of some batches.
+/// The mean bytes of text that a key reads from a row, judged by the first rows of some batches.
 pub(crate) fn mean_key_bytes(key: &PhysicalExprRef, batches: &[RecordBatch]) -> usize {
     const SAMPLED: usize = 256;
     let (columns, mut bytes, mut rows) = (collect_columns(key), 0, 0);
@@ -43,13 +47,13 @@ pub(crate) fn mean_key_bytes(key: &PhysicalExprRef, batches: &[RecordBatch]) -> 
     bytes / rows.max(1)
 }
 
-/// What it takes to group rows for these passes, which no table can do without.
+/// The memory for grouping rows for these index scans, which a table needs even without an index.
 pub(crate) fn grouping_bytes(index_scans: &[IndexScan], rows: usize) -> usize {
     let of_index_scans = index_scans.iter().map(|index_scan| index_scan.spec.grouping_bytes(rows));
     BOOKKEEPING_PER_ROW * rows + of_index_scans.sum::<usize>()
 }
 
-/// A running total of what the search of one pass takes.
+/// A running estimate of the memory for the index of one index scan.
 pub(crate) struct IndexMemoryEstimate<'a> {
     index_scan: &'a IndexScan,
     columns: Vec<usize>,
@@ -81,7 +85,7 @@ impl<'a> IndexMemoryEstimate<'a> {
         };
     }
 
-    /// For an index over this many of the rows.
+    /// The estimate for an index over `rows` of the rows that were added.
     pub fn bytes(&self, rows: usize) -> usize {
         let text_bytes = self.size.text_bytes as f64 * rows as f64 / self.size.rows.max(1) as f64;
         let distinct = self.size.distinct.min(rows);
@@ -93,7 +97,7 @@ impl<'a> IndexMemoryEstimate<'a> {
     }
 }
 
-/// A running total for batches and the largest table that might be made of them.
+/// A running estimate for some batches and the largest table that any access path makes of them.
 pub(crate) struct MemoryEstimate<'a> {
     access_paths: Vec<(&'a AccessPath, Vec<IndexMemoryEstimate<'a>>)>,
     pub rows: usize,
@@ -125,7 +129,7 @@ impl<'a> MemoryEstimate<'a> {
     pub fn peak(&self) -> usize {
         let of_path = |(access_path, searches): &(&AccessPath, Vec<IndexMemoryEstimate>)| {
             let indexes: usize = searches.iter().map(|search| search.bytes(self.rows)).sum();
-            // The indexes' scratch space, about half of their peak, is free before columns are copied.
+            // About half of the indexes' peak is scratch space, freed before columns are copied.
             grouping_bytes(&access_path.index_scans, self.rows)
                 + indexes.max(indexes / 2 + self.row_bytes)
         };

@@ -1,4 +1,14 @@
-//! Makes held rows ready for probing.
+//! Turns build rows into a table that can be probed.
+//!
+//! `input` runs the steps, and `table` is the result. In the order of those steps:
+//!
+//! - `sampling` chooses an access path by trying each on a few rows.
+//! - `grouped` groups the rows by their equality keys, and indexes the large groups.
+//! - `strategy` says whether that index is built at once, later or never. `memory_estimate` says
+//!   how much memory it needs.
+//! - `candidate_source` is the built index scan, which proposes pairs for a probe batch.
+//! - `checks` compiles the predicates that those pairs must pass.
+//! - `store` keeps the build side's columns.
 
 mod candidate_source;
 mod checks;

@@ -1,4 +1,9 @@
-//! Tries indexes on a few rows, to choose among them or against them.
+//! Measures indexes on a few rows, since the planner cannot know how well they filter the data.
+//!
+//! [`choose`] runs before the build. It builds each access path on a sample of the build rows,
+//! probes it with a sample of the probe rows, and takes the path with the fewest *candidates*
+//! (proposed pairs). [`filters_poorly`] runs for each probe batch. It tries the built index on a
+//! few rows, and tells whether the nested loop would be faster. Neither changes the result.
 
 use datafusion::arrow::array::{RecordBatch, UInt32Array};
 use datafusion::common::Result;
@@ -15,20 +20,20 @@ const BUILD_SAMPLE_ROWS: usize = 1024;
 const PROBE_SAMPLE_ROWS: usize = 256;
 /// With fewer pairs than this, any index will do.
 const WORTH_SAMPLING: Threshold = Threshold::new(1 << 22, 64);
-/// A less promising access must find this many times fewer candidates to be chosen.
+/// An access path that the planner ranked lower must find this many times fewer candidates to win.
 const MARGIN: usize = 2;
 
-/// Totals can pass over this many rows in the time that it takes to add one pair.
+/// An index that aggregates can scan this many rows in the time that it takes to add one pair.
 const SCANNED_PER_PAIR: usize = 2;
 
 const SPOT_CHECK_ROWS: Threshold = Threshold::new(16, 2);
-/// With fewer broadcast rows, an index and the loop both cost next to nothing.
+/// With fewer build rows, an index and the nested loop both cost next to nothing.
 const WORTH_SPOT_CHECKING: Threshold = Threshold::new(256, 16);
-/// Comparing a probe row with so few in vectors costs less than any look-up.
+/// Comparing a probe row with this few build rows in SIMD vectors costs less than any look-up.
 pub(crate) const FEW_ROWS: usize = 8;
 const LONG_BATCH_ROWS: Threshold = Threshold::new(1024, 32);
 
-/// `count` rows, scattered so as not to fall in step with periodic data.
+/// Takes `count` rows, at uneven steps so as not to fall in step with periodic data.
 fn sample(
     batch: &RecordBatch,
     index_scan: &IndexScan,
@@ -40,19 +45,22 @@ fn sample(
     select(batch, &index_scan.keys[role], &UInt32Array::from_iter_values((0..count).map(row)))
 }
 
-/// What some work costs, in pairs of the loop.
+/// The prices of an index's work, in pairs that the nested loop checks in the same time.
 #[derive(Clone, Copy)]
 struct Prices {
     listed_pair: usize,
-    /// Evaluating a term on a node or a row of an index.
+    /// The price of evaluating a term on one node or row of an index.
     effort: usize,
 }
 
+/// For comparing access paths with each other.
 const COUNTING: Prices = Prices { listed_pair: 1, effort: 0 };
+/// For comparing with a nested loop whose check is cheap.
 const AGAINST_KERNELS: Prices = Prices { listed_pair: 8, effort: 8 };
+/// For comparing with a nested loop whose check needs DataFusion's expressions.
 const AGAINST_DATAFUSION: Prices = Prices { listed_pair: 1, effort: 2 };
 
-/// The cost of finding and checking the candidates. It stops above `most`.
+/// The cost of finding and checking the candidates of `probe`. Counting stops above `most`.
 fn cost(
     source: &CandidateSource,
     index_scan: &IndexScan,
@@ -79,7 +87,7 @@ fn cost(
     Ok(cost)
 }
 
-/// The place in `access_paths` of the one to build.
+/// Returns the number of the access path to build, as an index into `join.access_paths`.
 pub(crate) fn choose(join: &Join, build: &[RecordBatch], probe: &RecordBatch) -> Result<usize> {
     let access_paths = &join.access_paths;
     let rows: usize = build.iter().map(RecordBatch::num_rows).sum();
@@ -96,11 +104,11 @@ pub(crate) fn choose(join: &Join, build: &[RecordBatch], probe: &RecordBatch) ->
             let some = build.iter().step_by(build.len().div_ceil(8));
             let some = some.map(|batch| sample(batch, index_scan, Role::Build, share));
             let some: Vec<RecordBatch> = some.collect::<Result<_>>()?;
-            // Groups that are small in a sample may be large in the whole.
+            // Groups that are small in a sample may be large in the whole, so all are indexed.
             let grouped = GroupedRows::new(index_scan, 0, &some, &workers)?;
             let (source, _) = grouped.finish(true, &some, &workers)?;
             let probe = sample(probe, index_scan, Role::Probe, PROBE_SAMPLE_ROWS)?;
-            // A few candidates more or less in a sample are chance.
+            // The constant keeps a chance difference of a few candidates from deciding.
             total += cost(&source, index_scan, &probe, join.demand(), COUNTING, usize::MAX)? + 8;
         }
         Ok(total)
@@ -111,7 +119,7 @@ pub(crate) fn choose(join: &Join, build: &[RecordBatch], probe: &RecordBatch) ->
     Ok(best.map_or(0, |best| best.0))
 }
 
-/// Whether the loop over `build_rows` would beat checking these indexes' candidates.
+/// Whether the nested loop over `build_rows` rows would beat these index scans on this batch.
 pub(crate) fn filters_poorly<'a>(
     index_scans: impl Iterator<Item = (&'a IndexScan, &'a CandidateSource)>,
     of_loop: &Check,

@@ -1,4 +1,9 @@
-//! The broadcast side's columns, addressed by position in the index's order.
+//! The build side's columns, addressed by *position*: a row's place in the index's own order.
+//!
+//! An index often proposes a range of positions. If a column has been copied into that order, the
+//! values of such a range are a slice. If the copy would not pay or does not fit, the column stays
+//! in the chunks in which it arrived, one for each input batch, and a gather translates each
+//! position to a chunk and a row. Both forms give the same values.
 
 use std::sync::Arc;
 
@@ -14,15 +19,15 @@ use crate::exec::rows::Rows;
 use crate::kernels::{Workers, value_type};
 use crate::tuning::Threshold;
 
-/// A column whose values cannot be shared is copied only up to this size.
+/// A column that is neither primitive nor made of views is copied only up to this size.
 const MAX_DEEP_COPY_BYTES: Threshold = Threshold::new(64 << 20, 256);
-/// The chunk of every this many rows is looked up, not searched for.
+/// The store notes the chunk of every 256th row, so that finding a row needs no binary search.
 const BLOCK_ROWS: usize = 256;
 
 enum Column {
-    /// In the order of positions, so that a run is a slice.
+    /// One array in the order of the positions.
     Arranged(ArrayRef),
-    /// As it arrived.
+    /// The arrays as they arrived.
     Chunked(Vec<ArrayRef>),
 }
 
@@ -35,7 +40,7 @@ pub(crate) struct ColumnStore {
     chunk_of_block: Vec<u32>,
 }
 
-/// What a copy of the column takes, unless it is better not made.
+/// The bytes that a copy of the column takes, or `None` if it is too large to be worth making.
 fn copy_bytes(chunks: &[ArrayRef]) -> Option<usize> {
     let rows = chunks.iter().map(|chunk| chunk.len()).sum::<usize>();
     match chunks[0].data_type() {
@@ -46,7 +51,7 @@ fn copy_bytes(chunks: &[ArrayRef]) -> Option<usize> {
     }
 }
 
-/// The chunks as one array in this order, made on several threads where that is simple.
+/// Copies the chunks into one array in this order. Primitives without NULLs use several threads.
 fn arranged(chunks: Vec<ArrayRef>, order: &Rows, workers: &Workers) -> Result<Column> {
     fn of_numbers<T: ArrowPrimitiveType>(
         first: &PrimitiveArray<T>,
@@ -77,7 +82,8 @@ fn arranged(chunks: Vec<ArrayRef>, order: &Rows, workers: &Workers) -> Result<Co
     order.gather(&whole).map(Column::Arranged)
 }
 
-/// Arrow's `concat` and `interleave` do not merge dictionaries of views, and panic if narrow keys overflow then.
+/// Whether the type is a dictionary of views with narrow keys. Arrow's `concat` and `interleave` do
+/// not merge the values of such dictionaries, and panic if the keys then overflow.
 fn is_unmergeable(data_type: &DataType) -> bool {
     matches!(data_type, DataType::Dictionary(key, values)
         if key.primitive_width() < Some(4) && matches!(**values, DataType::Utf8View | DataType::BinaryView))
@@ -94,7 +100,7 @@ fn joined(chunks: &[ArrayRef]) -> Result<ArrayRef> {
 }
 
 impl ColumnStore {
-    /// `may_copy` gets a column's number and the bytes that arranging it would take.
+    /// `may_copy` gets a column's number and the bytes of its copy, and says whether to arrange it.
     pub fn new(
         columns: Vec<Vec<ArrayRef>>,
         chunk_rows: &[usize],
@@ -122,7 +128,7 @@ impl ColumnStore {
         Ok(Self { columns, order, chunk_starts, chunk_of_block })
     }
 
-    /// The chunk of a row, and its place there.
+    /// The chunk of a row, and the row's offset in it.
     fn locate(&self, row: u32) -> (usize, usize) {
         let row = row as usize;
         let mut chunk = self.chunk_of_block[row / BLOCK_ROWS] as usize;

@@ -1,7 +1,15 @@
-//! Decides how much is built before the first probe row, so that nothing is built before it has paid.
+//! Decides how much is built before probing starts, so that nothing is built before it has paid.
 //!
-//! Costs are counted in the pairs of rows that a scan checks in the same time. Where an index may not
-//! repay its cost, the rows are scanned until that has cost as much, as in the ski rental problem.
+//! [`BuildStatistics::strategy`] is the one place that chooses between index and scan. It counts
+//! costs in the pairs of rows that a scan checks in the same time. If an index may not repay its
+//! cost, it is deferred: the rows are scanned until that has cost as much as the index would. As in
+//! the ski rental problem, the total is then at most about twice that of the better choice.
+//!
+//! Two checks may later overrule the choice of an index, each for one probe batch at a time:
+//!
+//! - `sampling::filters_poorly` runs the nested loop if the index proposes too many pairs.
+//! - `JoinTable::scans_faster_than` scans whole groups if a top k has to ask the index for too many
+//!   rows.
 
 use datafusion::arrow::array::RecordBatch;
 use datafusion::common::Result;
@@ -13,14 +21,16 @@ use crate::index::{PatternMatch, TextMatch};
 use crate::kernels::Role;
 use crate::tuning::{ShortCut, Threshold};
 
-/// An index over so few rows costs too little to think about, unless they are long patterns.
+/// An index over this few rows is always worth building, unless the rows are long patterns.
 const ALWAYS_INDEXED_ROWS: Threshold = Threshold::new(4096, 16);
-/// Keeps the choice of an effort far cheaper than any effort.
+/// One probe row is sampled for this many build rows, so that choosing costs far less than
+/// building.
 const ROWS_PER_SAMPLED: usize = 8;
-/// Indexing a row costs about as much as scanning this many pairs in groups, or in the loop.
+/// Indexing a row costs about as much as scanning this many pairs within groups of equal keys.
 const GROUPED_PAIRS_PER_ROW: usize = 12;
+/// The same for the nested loop, whose pairs are cheaper.
 const LOOPED_PAIRS_PER_ROW: usize = 32;
-/// Searching so many bytes of a text costs as much as another pair.
+/// Searching this many bytes of a text costs as much as another pair.
 const TEXT_BYTES_PER_PAIR: usize = 256;
 /// A first probe batch that is shorter than this is likely to be the only one.
 const SHORT_BATCH_ROWS: usize = 256;
@@ -28,6 +38,7 @@ const SHORT_BATCH_ROWS: usize = 256;
 /// If there is no memory for an index, scanning groups up to this size is faster than spilling.
 const SCANNED_IF_SHORT_OF_MEMORY: u32 = 64;
 
+/// How many probe rows are expected.
 #[derive(Clone, Copy)]
 pub(crate) enum ProbeRows {
     Exactly(usize),
@@ -40,15 +51,16 @@ pub(crate) enum ProbeRows {
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub(crate) enum Indexing {
     Now,
-    /// Once so many pairs have been scanned, which costs about as much as building it.
+    /// After this many pairs have been scanned, which costs about as much as building the index.
     AfterPairs(usize),
     Never,
 }
 
 pub(crate) struct BuildStrategy {
     pub indexing: Indexing,
+    /// Whether the parts of the condition that read one side are computed once for each row.
     pub hoisting: Hoisting,
-    /// Whether columns are copied into the order of the positions.
+    /// Whether the columns are copied into the index's order.
     pub arranges: bool,
 }
 
@@ -56,7 +68,8 @@ pub(crate) struct BuildStrategy {
 #[derive(Default)]
 struct Costs {
     of_index: usize,
-    /// Of scanning the groups that the index would search, for the probe rows that are sure to come.
+    /// The cost of scanning the groups that the index would search, for the probe rows that can be
+    /// counted on.
     of_scan: f64,
     /// Whether the probe rows are expected to read under half of the build rows.
     reads_few_rows: bool,
@@ -72,16 +85,17 @@ pub(crate) struct BuildStatistics<'a> {
     pub is_limited: bool,
 }
 
-/// What a text index costs for each pattern, and a scan for each pair.
+/// The cost of indexing one pattern and of scanning one pair of a text match, both in plain pairs.
 struct TextCosts {
     per_pattern: usize,
     per_pair: usize,
 }
 
 impl BuildStatistics<'_> {
-    /// Chooses between index and scan. `reserve` asks the pool for the index's memory. A deferred
-    /// index needs that too, since it is too late to spill by the time that it is built.
-    /// `None` means that the join must spill.
+    /// Chooses between index and scan, or returns `None` if the join must spill.
+    ///
+    /// `reserve` asks the pool for the index's memory. It is called for a deferred index too, since
+    /// it is too late to spill by the time that one is built.
     pub fn strategy(&self, reserve: impl FnOnce() -> bool) -> Result<Option<BuildStrategy>> {
         let costs = self.costs()?;
         let defers = |has_reason: bool| has_reason && ShortCut::DeferredIndex.is_taken();
@@ -115,7 +129,7 @@ impl BuildStatistics<'_> {
         Ok(Some(BuildStrategy { indexing, hoisting, arranges: !may_stop_soon && !loops }))
     }
 
-    /// The index's cost is zero where it is not worth weighing.
+    /// Estimates both costs. The index's cost is given as zero if it is small or sure to be repaid.
     fn costs(&self) -> Result<Costs> {
         let rows: usize = self.build.iter().map(RecordBatch::num_rows).sum();
         let of_index: usize = self.grouped.iter().map(|one| self.index_cost(one)).sum();
@@ -144,7 +158,8 @@ impl BuildStatistics<'_> {
         })
     }
 
-    /// Whether the groups are short, or the probe rows are known to be too few for the index.
+    /// Whether to scan rather than spill when the index does not fit. That is so if the groups are
+    /// short, or the probe rows are known to be too few to repay the index.
     fn scan_beats_spill(&self, wanted: Indexing) -> bool {
         let are_few = matches!(self.probe_rows, ProbeRows::Exactly(_))
             && wanted != Indexing::Now
@@ -161,7 +176,8 @@ impl BuildStatistics<'_> {
         }
     }
 
-    /// Where the texts are held, each probe batch is indexed, and only many texts repay that.
+    /// Whether the build side has too few texts for patterns on the probe side. The patterns of
+    /// each probe batch are then indexed anew, which only many texts repay.
     fn has_too_few_texts(&self) -> bool {
         let [only] = self.grouped else { return false };
         let Some(costs) = self

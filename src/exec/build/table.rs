@@ -1,4 +1,8 @@
-//! Broadcast rows made ready for probing: their indexes, checks and columns.
+//! [`JoinTable`] is a set of build rows that is ready for probing: their indexes, the checks that
+//! pairs must pass, and their columns.
+//!
+//! A table has the whole build side, or one chunk of a side that has spilled. It addresses its rows
+//! by *position*, a row's place in the index's own order. All partitions can probe it at once.
 
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
@@ -18,23 +22,24 @@ use crate::exec::widths::Widths;
 
 pub(crate) struct JoinTable {
     pub rows: usize,
-    /// Which of the join's accesses it serves.
+    /// The index into `Join::access_paths` of the path that was built.
     pub access_path: usize,
-    /// One for each pass, or none for the loop.
+    /// One source for each index scan of that path, or none if the nested loop runs.
     pub sources: Vec<CandidateSource>,
     pub checks: Checks,
-    /// Its columns are the broadcast side's slots.
+    /// The values of the build side's slots (the numbered expressions in `checks`).
     pub store: ColumnStore,
-    /// The bytes that a pair copies of each input row, if some are wide.
+    /// The bytes that a pair copies of each input row, if some rows are wide.
     pub widths: Widths,
     pub deferred: Option<DeferredIndex>,
 }
 
-/// A table scans where an index might not repay its cost, until scanning has cost as much.
+/// An index that has not been built, since it might not repay its cost. The table scans instead,
+/// until scanning has cost as much as the index would.
 pub(crate) struct DeferredIndex {
     /// The pairs that may still be scanned.
     pub allowance: AtomicUsize,
-    /// To build the index from.
+    /// The build rows, from which the table with the index will be built.
     pub batches: Vec<RecordBatch>,
 }
 
@@ -46,12 +51,14 @@ impl JoinTable {
         join.access_paths[self.access_path].index_scans.iter().zip(&self.sources)
     }
 
-    /// Whether scanning a probe row's group is cheaper than asking an ordered index for so many rows.
+    /// Whether scanning a probe row's group is cheaper than asking an ordered index for `depth`
+    /// rows.
     pub fn scans_faster_than(&self, depth: usize) -> bool {
         self.sources.iter().all(|source| source.scans_faster_than(depth))
     }
 
-    /// How many of the first rows of a batch may be probed with this table.
+    /// How many of the batch's first rows may probe this table. If the index is deferred, their
+    /// pairs are deducted from the allowance, and zero means that it is time to build the index.
     pub fn afford(&self, join: &Join, batch: &RecordBatch) -> Result<usize> {
         let Some(DeferredIndex { allowance, .. }) = &self.deferred else {
             return Ok(batch.num_rows());
@@ -89,6 +96,7 @@ impl JoinTable {
         (0..self.rows).filter(|&position| positions.get(position)).map(|at| self.row_at(at))
     }
 
+    /// Turns a bitmap by position into one by input row.
     pub fn marks_by_row(&self, positions: &SharedBitmap) -> BooleanBuffer {
         let mut by_row = BooleanBufferBuilder::new(self.rows);
         by_row.append_n(self.rows, false);
@@ -96,7 +104,7 @@ impl JoinTable {
         by_row.finish()
     }
 
-    /// All the memory that the tables keep alive, and a bit for each row's matches.
+    /// All the memory that the tables keep alive, including a match bit for each row.
     pub fn bytes(tables: &[&Self]) -> usize {
         let batches =
             tables.iter().flat_map(|table| &table.deferred).flat_map(|kept| &kept.batches);

@@ -1,7 +1,12 @@
-//! Stands in for the final aggregate above a join that keeps totals.
+//! [`FinishTotalsExec`] replaces the final aggregate above a join that aggregates its pairs.
 //!
-//! Where the groups are the rows of one side, each has one state, and there is nothing to merge.
-//! Only the data can show that. DataFusion's aggregate takes over as soon as it is in doubt.
+//! Such a join usually emits one partial state for each row of the grouped side. If the group key
+//! is unique on that side, as in `GROUP BY a.id`, there are no states to merge, and each can be
+//! finished without a hash table.
+//!
+//! Only the data can show that. So the node buffers the states while [`DuplicateWatch`] checks
+//! their keys. It hands them all to DataFusion's aggregate as soon as a duplicate is possible or
+//! memory runs short. Nothing is emitted before that is settled.
 
 use std::fmt;
 use std::sync::Arc;
@@ -35,13 +40,13 @@ use crate::tuning::Branch;
 #[derive(Clone, Debug)]
 pub(crate) struct FinishTotalsExec {
     input: Arc<dyn ExecutionPlan>,
-    /// It has no rows to read.
+    /// The final aggregate that this node replaces, with an empty placeholder as its input.
     aggregate: Arc<AggregateExec>,
     properties: Arc<PlanProperties>,
 }
 
 impl FinishTotalsExec {
-    /// `None` if no data could spare the aggregate its work.
+    /// Returns `None` if no group key has a type that can be watched for duplicates.
     pub fn new(input: Arc<dyn ExecutionPlan>, aggregate: Arc<AggregateExec>) -> Option<Self> {
         let properties = PlanProperties::new(
             EquivalenceProperties::new(aggregate.schema()),
@@ -62,10 +67,10 @@ impl FinishTotalsExec {
         DuplicateWatch::new(schema.fields()[..self.key_count()].iter().map(|key| key.data_type()))
     }
 
-    /// For states that are each the only one of their group.
+    /// Computes the final values. Each state must be the only one of its group.
     fn finished(&self, states: &RecordBatch) -> Result<RecordBatch> {
         let (keys, mut rest) = states.columns().split_at(self.key_count());
-        // Grouping would have made the two zeros one.
+        // DataFusion's grouping would have turned -0.0 into 0.0.
         let mut columns: Vec<_> = keys.iter().map(normalize_float_zero).collect();
         let groups = Vec::from_iter(0..states.num_rows());
         for function in self.aggregate.aggr_expr() {
@@ -78,6 +83,7 @@ impl FinishTotalsExec {
         Ok(RecordBatch::try_new(self.schema(), columns)?)
     }
 
+    /// Runs DataFusion's final aggregate on the buffered states and the rest of the input.
     fn merged(
         &self,
         buffered: BufferedInput,

@@ -1,4 +1,5 @@
-//! The operator as DataFusion sees it.
+//! The join's plan node: its `ExecutionPlan` implementation, its `EXPLAIN` text, and the page that
+//! explains how the operator works.
 
 use std::fmt;
 use std::sync::Arc;
@@ -36,10 +37,107 @@ use crate::exec::run::stream::stream;
 use crate::kernels::{PerRole, Role};
 use crate::tuning::{ShortCut, Threshold};
 
-/// Of a partitioned join, a smaller side is one partition.
+/// A partitioned join keeps a build side of up to this size in memory, as a single partition.
 const PARTITION_BYTES: Threshold = Threshold::new(32 << 20, 1024);
 
-/// Holds and indexes one input, and streams the other past it.
+/// A join on any condition, which collects one input, indexes it, and streams the other past it.
+///
+/// The result is that of a nested loop, which evaluates the condition on every pair of rows. An
+/// index only spares it pairs that cannot match. If no index fits, the nested loop itself runs.
+///
+/// # The two sides
+///
+/// The *build side* is read to its end, and all output partitions share it. The *probe side* is
+/// streamed. Either input can have either role, whatever the join type. The node's children are the
+/// build side and then the probe side, but its output columns keep the query's order.
+///
+/// A `BROADCAST` hint or `broadcast_join.mode` can name the build side. Otherwise the planner takes
+/// the side that costs less, judged by its size and by how well it can be indexed. If the sizes are
+/// only estimates, it may plan the join both ways. Both inputs are then read in turns, and the
+/// first to end is the build side.
+///
+/// # Phases
+///
+/// ```text
+/// build   build rows ─► groups of equal keys ─► an index over the large groups
+/// probe   probe batch ─► group ─► candidates ─► residual check ─► pairs, top k or aggregates
+/// finish  the last partition emits the build rows that the join type preserves
+/// ```
+///
+/// 1. **Build**, once. The planner offers *access paths*, which are ways to serve the condition
+///    with indexes, and a sample of both sides picks one. The build rows are hashed into *groups*
+///    by their equality keys, and an index orders the rows of the large groups. A row's place in
+///    that order is its *position*. An index that may not repay its cost is deferred until scanning
+///    has cost as much as building it.
+/// 2. **Probe**, in every partition. Each probe row looks up its group, and the index proposes
+///    *candidates*, a bounded number of pairs at a time. They are checked against the *residual*,
+///    the part of the condition that the index does not guarantee.
+/// 3. **Finish**. No partition waits for another. The last one to end emits the rows that depend on
+///    the whole probe side.
+///
+/// # Example
+///
+/// Take `orders o LEFT JOIN offers f ON o.items >= f.least AND o.items % f.pack = 0`, with `offers`
+/// as the build side. An index sorted by `least` serves the first term, and the second is the
+/// residual. There are no equality keys, so all rows are one group.
+///
+/// ```text
+/// build side (offers)          probe side (orders)
+/// position  least  pack        items  candidates  pass the residual  output
+///        0      2     2            8  0, 1        0                  one pair
+///        1      6     3           15  0, 1, 2     1, 2               two pairs
+///        2     10     5            1  none        none               one row, padded with NULLs
+/// ```
+///
+/// # Join types
+///
+/// A join type comes down to whether pairs are emitted, and which rows are *preserved*, that is,
+/// emitted without a row of the other side.
+///
+/// | join type         | pairs | preserved rows                             |
+/// |-------------------|-------|--------------------------------------------|
+/// | inner             | yes   | none                                       |
+/// | left, right, full | yes   | the unmatched rows of the outer sides      |
+/// | semi              | no    | the matched rows of one side               |
+/// | anti              | no    | the unmatched rows of one side             |
+/// | mark              | no    | all rows of one side, with a boolean added |
+///
+/// Preserved probe rows are emitted with their batch. Build rows record their matches in a shared
+/// bitmap, and are emitted at the finish. The output has no guaranteed order.
+///
+/// # Reductions
+///
+/// If the plan above keeps only each row's first k matches in some order, or only aggregates of the
+/// pairs, the join does that itself (`keep=best(k)` or `keep=totals` in `EXPLAIN`). The pairs then
+/// never become output batches. An index that knows the order stops after the top k, and one with
+/// prefix sums gives counts and sums without visiting the pairs.
+///
+/// # Memory and spilling
+///
+/// The build rows and their index are reserved in DataFusion's memory pool. If they do not fit, the
+/// build side goes to disk, and the join takes the first of these ways that applies:
+///
+/// 1. With equality keys, both sides are hash partitioned, as in a Grace hash join.
+/// 2. If the condition bounds an ordered key, both sides are partitioned by ranges of that key. A
+///    build row is copied to each range in which it may have a match.
+/// 3. Otherwise a block nested loop indexes one chunk of the build side at a time, and reads the
+///    probe rows again for each.
+///
+/// A partition that is still too large is split again or joined in chunks. The join fails if it
+/// must spill and the disk is disabled or full, or the probe side never ends.
+///
+/// # Where the parts are
+///
+/// | under `src/`                   | what                                                  |
+/// |--------------------------------|-------------------------------------------------------|
+/// | `planner/physical`             | the choice of operator, build side and reduction      |
+/// | `condition`, `index`           | access paths and the residual check; the indexes      |
+/// | `exec/join.rs`                 | the planned join, with its join type in terms of rows |
+/// | `exec/run`                     | the phases, and the choice of side at run time        |
+/// | `exec/build`, `exec/probe`     | making a table; joining a probe batch with it         |
+/// | `exec/topk`, `exec/aggregate`  | the reductions, which `exec/reduction` describes      |
+/// | `exec/spill`, `partition`      | spill files, and hash and range partitioning          |
+/// | `distributed`                  | the join on a cluster, through `exec/plan/task.rs`    |
 pub(crate) struct BroadcastNestedLoopJoinExec {
     pub join: Arc<Join>,
     pub inputs: PerRole<Arc<dyn ExecutionPlan>>,
@@ -79,7 +177,8 @@ impl BroadcastNestedLoopJoinExec {
         self.join.aggregation().is_some()
     }
 
-    /// On a cluster, held rows without a partner are known only after the join, too late to add up.
+    /// Whether the join has a reduction that it can run. A cluster learns which build rows are
+    /// unmatched only after the join, which is too late to aggregate them.
     pub fn may_reduce(&self) -> bool {
         let mut joins = [&self.join].into_iter().chain(&self.estimates.swapped);
         joins.any(|join| join.reducer.is_some())
@@ -91,7 +190,8 @@ impl BroadcastNestedLoopJoinExec {
         Self { dynamic_filter: self.dynamic_filter.clone(), ..plain }
     }
 
-    /// `begin` gets the number of partitions, and is called by the first of them only.
+    /// Returns a partition's output stream and the execution that it is part of. Only the first
+    /// partition of an execution calls `begin`, which gets the number of partitions.
     pub fn start(
         &self,
         partition: usize,

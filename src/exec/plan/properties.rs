@@ -1,4 +1,7 @@
-//! What later optimizer rules may rely on.
+//! The operator's plan properties and statistics, on which later optimizer rules rely.
+//!
+//! The number of output rows is estimated as in textbooks: with equality keys, it is the product of
+//! the input sizes divided by the largest number of distinct values of a key.
 
 use std::sync::Arc;
 
@@ -16,7 +19,8 @@ use crate::kernels::{PerRole, Role};
 /// The share of all pairs that is assumed to pass a condition that has no better estimate.
 const DEFAULT_SELECTIVITY: f64 = 0.2;
 
-/// No order or placement of rows is promised: indexes, outer rows and spilling all change them.
+/// Promises no ordering and no partitioning by value, since indexes, preserved rows and spilling
+/// all move rows.
 pub(crate) fn plan_properties(
     join: &Join,
     probe: &Arc<dyn ExecutionPlan>,
@@ -37,7 +41,7 @@ pub(crate) fn plan_properties(
     )
 }
 
-/// Estimates only, so that nothing is ever answered from them.
+/// Every value is inexact, so that DataFusion never answers a query from these statistics.
 pub(crate) fn statistics(join: &Join, inputs: PerRole<&Statistics>) -> Statistics {
     let pairs = output_rows(join, inputs);
     let most = |rows: Option<f64>| pairs.zip(rows).map(|(pairs, rows)| pairs.min(rows));
@@ -103,6 +107,7 @@ fn output_rows(join: &Join, inputs: PerRole<&Statistics>) -> Option<f64> {
     Some(pairs.max(kept(Role::Build, build)).max(kept(Role::Probe, probe)))
 }
 
+/// A column's number of distinct values, or else the size of its range if it has integers.
 fn distinct(key: &PhysicalExprRef, input: &Statistics) -> Option<f64> {
     let known = input.column_statistics.get(key.downcast_ref::<Column>()?.index())?;
     let in_range = || {

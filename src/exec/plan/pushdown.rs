@@ -1,4 +1,8 @@
-//! Which of the filters above the operator may run below it.
+//! Decides which of the filters above the join may be pushed into one of its inputs.
+//!
+//! A filter may move only if the result stays the same. So it stays above the join if the join pads
+//! that input with NULLs or aggregates its pairs, or if the filter would remove matches before a
+//! top k has ranked them.
 
 use std::collections::HashSet;
 use std::sync::Arc;
@@ -25,20 +29,21 @@ pub(crate) fn filters_for(
         true => !join.keeps_unmatched(role.other()),
         false => join.tracks(role),
     };
-    // A filter on the partners would change which are the best.
+    // A filter on the matches would change which of them are the top k.
     let is_reduced = join.aggregation().is_some()
         || join.reducer.as_ref().is_some_and(|own| own.grouped != role);
     if !is_preserved || is_reduced || filters.is_empty() || !ShortCut::PassedFilter.is_taken() {
         return Ok(ChildFilterDescription::all_unsupported(filters));
     }
-    // DataFusion finds the input's column by its name, which another may have too.
+    // DataFusion finds the input's column by name, and another column may have the same name.
     let schema = input.schema();
     let is_found = |at: &usize| {
         matches!(join.columns[*at], OutputColumn::Of(of, index)
             if of == role && schema.index_of(join.schema.field(*at).name()).ok() == Some(index))
     };
     let mut allowed: HashSet<usize> = (0..join.columns.len()).filter(is_found).collect();
-    // Below the join a filter sees rows without a partner. Only a hash join would show it those.
+    // Below the join, a filter also sees rows without a match, and it might fail on them. That is
+    // accepted only with equality keys, where DataFusion's hash join would push it down too.
     for filter in filters.iter().filter(|filter| !join.is_keyed() && is_risky(filter)) {
         for column in collect_columns(filter) {
             allowed.remove(&column.index());

@@ -1,7 +1,9 @@
-//! Stands in for the window above a join that keeps each row's best partners.
+//! [`RankExec`] replaces the ranking window above a join that keeps each row's top k matches.
 //!
-//! Nearly every partition of that window is then one probe row's. DataFusion's operator has a
-//! high cost for each partition, and would sort rows that are alone in theirs.
+//! After such a join, a window partition has only a few rows, and often just one. DataFusion's
+//! window operator has a high cost for each partition, and needs all rows sorted. This node hashes
+//! the partition keys, and gives rank 1 at once to each row that is alone in its partition. It
+//! sorts and ranks only the other rows, or all of them if the input is too large to buffer.
 
 use std::fmt;
 use std::sync::Arc;
@@ -38,7 +40,7 @@ use crate::tuning::ShortCut;
 
 const GROUPING_BYTES_PER_ROW: usize = 40;
 
-/// Adds a column of ranks. The keys must be hashable.
+/// Appends a column with `row_number`, `rank` or `dense_rank`. The partition keys must be hashable.
 #[derive(Clone, Debug)]
 pub(crate) struct RankExec {
     input: Arc<dyn ExecutionPlan>,
@@ -142,10 +144,10 @@ impl RankExec {
     }
 }
 
-/// Ranks sorted rows.
+/// Ranks sorted rows, and carries its counts from one batch to the next.
 #[derive(Default)]
 struct Counter {
-    /// The keys and then the order, of the last row.
+    /// The partition keys and then the order keys of the previous batch's last row.
     last: Vec<ArrayRef>,
     rows: u64,
     rank: u64,

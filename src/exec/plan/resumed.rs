@@ -1,4 +1,5 @@
-//! Streams that are under way, as the input of one of DataFusion's operators.
+//! Wraps streams that are already running as a plan, so that a node that has read part of its input
+//! can still hand all of it to one of DataFusion's operators.
 
 use std::fmt;
 use std::sync::Arc;
@@ -14,7 +15,7 @@ use parking_lot::Mutex;
 
 use crate::exec::spill::file::Batches;
 
-/// A plan with a partition for each stream. It can be run once.
+/// A plan with one partition for each stream. It can be executed only once.
 pub(crate) fn resumed(schema: SchemaRef, streams: Vec<Batches>) -> Result<Arc<dyn ExecutionPlan>> {
     let partition = |stream| {
         Arc::new(Rest { schema: Arc::clone(&schema), stream: Mutex::new(Some(stream)) }) as _

@@ -1,4 +1,9 @@
-//! The operator as one of a cluster's tasks, each of which sees a part of the probe side only.
+//! Runs the operator as a task of a cluster.
+//!
+//! In a broadcast join, a task sees the whole build side but only a part of the probe side. It
+//! cannot know which build rows are unmatched, so it reports those that it matched, and
+//! `distributed` merges the reports of all tasks. In a partitioned join, a task gets one partition
+//! of each input and runs an ordinary join on the two.
 
 use std::sync::Arc;
 
@@ -24,10 +29,11 @@ use crate::kernels::{PerRole, Role};
 pub(crate) type LoadBuildSide<'a> = &'a dyn Fn() -> SharedBuildSide;
 
 impl BroadcastNestedLoopJoinExec {
-    /// Runs one partition, and leaves out the broadcast rows that come out on their own.
+    /// Runs one partition, and leaves out the preserved build rows (the unmatched ones of an outer
+    /// join, for example).
     ///
-    /// The inputs run in `context` and the join in `own`. `share` loads the broadcast side,
-    /// unless another task has.
+    /// The inputs run in `context` and the join in `own`. `share` returns the build side. It calls
+    /// its argument to load that, unless another task has done so.
     pub fn execute_in_task(
         &self,
         partition: usize,
@@ -58,7 +64,8 @@ impl BroadcastNestedLoopJoinExec {
         Ok((rows, TaskMatches(execution)))
     }
 
-    /// Joins one partition of each input, which hold all of each other's partners.
+    /// Joins one partition of each input. The inputs must be partitioned so that the two meet in
+    /// all the matches that this task is to find.
     pub fn execute_share(
         &self,
         partition: usize,
@@ -85,11 +92,12 @@ impl BroadcastNestedLoopJoinExec {
     }
 }
 
+/// A handle to the build rows that a task has matched.
 pub(crate) struct TaskMatches(Arc<Execution>);
 
 impl TaskMatches {
-    /// Call it when the partition's rows have ended. The task's last partition gets the
-    /// broadcast rows that any of them matched, in the order in which those arrived.
+    /// Call this when the partition's stream has ended. The task's last partition gets a bit for
+    /// each build row, in order of arrival, that is set if any partition matched the row.
     pub async fn finish(self) -> Result<Option<BooleanBuffer>> {
         let execution = self.0;
         if !execution.finish_partition() {
@@ -108,7 +116,7 @@ impl TaskMatches {
 }
 
 impl Join {
-    /// Every row of a broadcast batch, as it would come out on its own. Marks are false.
+    /// Formats every row of a build batch as a preserved row of the output. Mark columns are false.
     pub fn as_preserved(&self, batch: &RecordBatch) -> Result<Option<RecordBatch>> {
         let is_matched = self.preserved.build == PreservedRows::Matched;
         let matched = BooleanBuffer::collect_bool(batch.num_rows(), |_| is_matched);

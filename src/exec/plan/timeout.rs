@@ -1,4 +1,4 @@
-//! `broadcast_join.timeout`, for our operator and for the hash joins that we make broadcast.
+//! Enforces `broadcast_join.timeout` on an input, such as the build side of a broadcast hash join.
 
 use std::fmt;
 use std::sync::Arc;
@@ -17,7 +17,7 @@ use super::unary::{only_input, passes_input_on};
 use crate::exec::run::input::within;
 use crate::options::Timeout;
 
-/// Passes its input on, and fails if a partition of that has not ended in time.
+/// Passes its input on, and fails if a partition of the input has not ended in time.
 #[derive(Debug)]
 pub(crate) struct BroadcastTimeoutExec {
     pub input: Arc<dyn ExecutionPlan>,

@@ -1,4 +1,4 @@
-//! For the plan nodes that have one input.
+//! Helpers for the plan nodes that have one input.
 
 use std::sync::Arc;
 

@@ -1,4 +1,16 @@
-//! Joins one probe batch with a table, a bounded step at a time.
+//! Joins one probe batch with a table. This is the operator's inner loop.
+//!
+//! ```text
+//! cursor ─► candidates ─► drop settled rows ─► check ─► record the matched rows ─► sink
+//! ```
+//!
+//! The *candidates* are pairs of a probe row and a *position* (a build row's place in the table's
+//! order). They come from the table's index scans or from the nested loop, as a list or as a *run*
+//! (one row against a range of rows). A row is *settled* once a semi, anti or mark join has found
+//! its first match.
+//!
+//! Each [`Probe::step`] handles a bounded number of pairs and bytes, so that the caller can emit
+//! output and yield between steps.
 
 use std::mem::take;
 use std::ops::Range;
@@ -23,14 +35,14 @@ use crate::index::{AllPairs, Candidates, Cursor, Demand};
 use crate::kernels::{Role, bits_where};
 use crate::tuning::{ShortCut, Threshold};
 
-/// A smaller chunk would not repay the set-up of its check.
+/// A smaller chunk of pairs would not repay the set-up of its check.
 const MIN_CHUNK_PAIRS: Threshold = Threshold::new(1024, 128);
 
-/// One source of candidates, and what they must be checked for.
+/// A cursor, and the check that its candidates must pass.
 struct OpenCursor<'a> {
     cursor: Box<dyn Cursor + 'a>,
     check: &'a Check,
-    /// What leads from the cursor's positions to the store's, in turn.
+    /// The mappings that lead from the cursor's positions to the column store's, in order.
     mappings: Vec<&'a ScalarBuffer<u32>>,
     is_ordered: bool,
     has_more: bool,
@@ -40,14 +52,14 @@ struct OpenCursor<'a> {
 pub(crate) struct Scratch {
     candidates: Candidates,
     chunk_pairs: usize,
-    /// Positions that this partition has marked as matched.
+    /// A range of positions that this partition has already marked as matched.
     covered: Range<u32>,
-    /// How many probe rows a top k may reduce at a time, by what earlier ones have kept.
+    /// How many probe rows a top k reduces at a time. It adapts to what earlier rows have kept.
     pub piece_rows: usize,
 }
 
 impl Scratch {
-    /// For one table only.
+    /// A `Scratch` must be used with one table only, since it remembers positions.
     pub fn new(batch_size: usize) -> Self {
         let chunk_pairs = batch_size.clamp(MIN_CHUNK_PAIRS.get(), 1 << 16);
         Self {
@@ -58,37 +70,41 @@ impl Scratch {
         }
     }
 
-    /// After a probe that was given up.
+    /// Drops the candidates that are left if a probe is given up.
     pub fn clear(&mut self) {
         self.candidates.clear_pairs();
         self.candidates.runs.clear();
     }
 }
 
-/// The rows that have had a match. Each side is kept up only if the join needs to know.
+/// The rows that have had a match. The flags of a side are complete only if the join tracks it.
 pub(crate) struct Matched<'a> {
     pub probe: &'a mut [bool],
-    /// By position.
+    /// A bit for each position.
     pub build: &'a SharedBitmap,
 }
 
+/// The join of one probe batch with a table, in progress.
 pub(crate) struct Probe<'a> {
     join: &'a Join,
     sides: Sides<'a>,
     metrics: &'a Metrics,
-    /// The current one is last.
+    /// The cursors that are not exhausted, with the current one last.
     cursors: Vec<OpenCursor<'a>>,
-    /// The current search's pairs that did not fit in the last piece.
+    /// Candidates of the current cursor that were too wide for the last step. They are mapped
+    /// already.
     excess: Option<Pairs>,
-    /// Matches that the sink has yet to take, in pieces. The next is last.
+    /// Matches that the sink has yet to take, in pieces of bounded bytes. The next piece is last.
     waiting: Vec<Pairs>,
     matched: Matched<'a>,
-    /// Since the last report.
+    /// This count and `matches` start again at each `report`.
     candidates: usize,
     matches: usize,
 }
 
 impl<'a> Probe<'a> {
+    /// Opens the cursors, and evaluates the probe side's slots (the expressions that are read from
+    /// it). With `scans`, whole groups are scanned and their index is bypassed.
     pub fn start(
         join: &'a Join,
         table: &'a JoinTable,
@@ -117,6 +133,8 @@ impl<'a> Probe<'a> {
         let live = if live.is_empty() { BooleanBuffer::new_set(rows) } else { packed(&live) };
         let slots = checks.slots.probe.iter().map(|slot| evaluate_live(slot, batch, &live).ok());
         let slots: Vec<_> = slots.collect();
+        // A precomputed slot may fail on a row that the condition guards. The plain checks avoid
+        // it.
         let hoisting = if slots.iter().all(Option::is_some) { Hoisting::On } else { Hoisting::Off };
 
         let mut cursors = vec![];
@@ -182,7 +200,7 @@ impl<'a> Probe<'a> {
         let (check, is_ordered) = (current.check, current.is_ordered);
         let Scratch { candidates, chunk_pairs, covered, .. } = scratch;
         let stops_early = self.join.stops_early();
-        // Only marking a run costs little, however long it is.
+        // A run that is only marked as matched costs little however long it is, so it is not cut.
         let is_only_marked =
             stops_early.is_some() && check.accepts_all() && current.mappings.is_empty();
         let is_mapped = self.excess.is_some();
@@ -229,6 +247,7 @@ impl<'a> Probe<'a> {
         if !check.accepts_all() {
             self.excess = self.sides.split_off_excess(&mut pairs, |own| &own.candidates);
         }
+        // A top k must learn how many ordered candidates failed, to know whether to ask for more.
         let may_need_more = is_ordered && (!check.accepts_all() || sink.demand().with_ties);
         let proposed = may_need_more.then(|| pairs.probe.clone());
         if !check.accepts_all() {
@@ -263,7 +282,7 @@ impl<'a> Probe<'a> {
         slow_join_warning.count(self.join, candidates, matches);
     }
 
-    /// Drops pairs whose row has had the one match that it needs, where that is quick to see.
+    /// Drops the pairs of settled rows, where those are quick to see. `None` if no pair is left.
     fn unsettled(&self, pairs: Pairs) -> Option<Pairs> {
         let Some(role) = self.join.stops_early() else { return Some(pairs) };
         let is_settled = |row: u32| match role {

@@ -1,4 +1,16 @@
-//! Tells the probe side's scan which values the held rows can match, so that it skips the rest.
+//! A dynamic filter, which tells the probe side's scan which key values can match a build row.
+//!
+//! The filter is pushed down as `true` at planning time, and is narrowed once the build side is in
+//! memory. A Parquet scan can then skip row groups and pages. It is derived from the equalities and
+//! inequalities of the index scans:
+//!
+//! ```text
+//! condition   p.x BETWEEN b.lo AND b.hi
+//! build rows  (1, 5)  (4, 9)  (20, 30)
+//! filter      (p.x >= 1 AND p.x <= 9) OR (p.x >= 20 AND p.x <= 30)
+//! ```
+//!
+//! The filter may pass rows that have no match, but must never reject one that has a match.
 
 use std::sync::Arc;
 
@@ -21,18 +33,20 @@ use crate::index::Direction;
 use crate::kernels::{Role, value_type};
 use crate::tuning::Threshold;
 
-/// More held rows than this give one range, from their least to their greatest value.
+/// With more build rows than this, each batch gives one range, from its least to its greatest
+/// value.
 const MAX_LISTED_ROWS: Threshold = Threshold::new(4096, 8);
-/// Each range is tested against the statistics of every row group and page.
+/// The most ranges for a key, since each is tested against every row group's and page's statistics.
 const MAX_RANGES: usize = 20;
 
-/// A held key that limits a probe key from one direction.
+/// A build-side key that limits a probe-side key from above or from below.
 #[derive(Clone, Debug)]
 struct BuildBound {
     build: PhysicalExprRef,
     is_open_if_null: bool,
 }
 
+/// The limits that one index scan puts on one probe-side key.
 #[derive(Clone, Debug)]
 struct KeyLimits {
     key: PhysicalExprRef,
@@ -42,18 +56,19 @@ struct KeyLimits {
     null_may_match: bool,
 }
 
-/// An end that is `None` is open.
+/// The least and the greatest value, both included. An end that is `None` is unbounded.
 type ValueRange = (Option<ScalarValue>, Option<ScalarValue>);
 
 #[derive(Clone, Debug)]
 pub(crate) struct DynamicFilter {
     pub expr: Arc<DynamicFilterPhysicalExpr>,
-    /// A probe row must be within all limits of one of these.
+    /// One entry for each index scan. A probe row must be within all the limits of some entry.
     alternatives: Vec<Vec<KeyLimits>>,
 }
 
 impl DynamicFilter {
-    /// `None` if every probe row is needed, or nothing simple tells which are.
+    /// Returns `None` if the join emits unmatched probe rows, or no access path limits a simple
+    /// key.
     pub fn new(join: &Join, probe: &Schema) -> Option<Self> {
         if join.keeps_unmatched(Role::Probe) {
             return None;
@@ -69,6 +84,7 @@ impl DynamicFilter {
         Some(Self { expr: Arc::new(DynamicFilterPhysicalExpr::new(keys, lit(true))), alternatives })
     }
 
+    /// Whether some node of the plan has taken up the filter.
     pub fn is_read_in(&self, plan: &Arc<dyn ExecutionPlan>) -> Result<bool> {
         let id = self.expr.expression_id();
         plan.exists(|node| {
@@ -81,13 +97,13 @@ impl DynamicFilter {
         })
     }
 
-    /// A plan may run again, with other held rows.
+    /// Lets every row pass again, since a plan may run a second time with other build rows.
     pub fn reset(&self) -> Result<()> {
         self.expr.update(lit(true))
     }
 
     pub fn narrow(&self, build: &[RecordBatch]) -> Result<()> {
-        // A key that fails limits nothing.
+        // A build key that fails to evaluate limits nothing.
         let all = |limits: &Vec<KeyLimits>| {
             Predicate::All(limits.iter().filter_map(|one| one.test(build).ok().flatten()).collect())
         };
@@ -123,6 +139,7 @@ fn limits(index_scan: &IndexScan, probe: &Schema) -> Vec<KeyLimits> {
     all
 }
 
+/// The key's type, if the key is a column or a lossless cast of one, and its type has statistics.
 /// The scan evaluates the key on rows that the join would never see, so it must not fail.
 fn type_if_prunable(key: &PhysicalExprRef, probe: &Schema) -> Option<DataType> {
     let data_type = key.data_type(probe).ok()?;
@@ -143,7 +160,8 @@ fn type_if_prunable(key: &PhysicalExprRef, probe: &Schema) -> Option<DataType> {
 impl KeyLimits {
     fn test(&self, build: &[RecordBatch]) -> Result<Option<Predicate>> {
         let spans = self.spans(build)?;
-        // Parquet's statistics leave out NaN, which is greater or less than all numbers.
+        // Parquet's statistics leave out NaN, which sorts beyond all numbers. So a range of floats
+        // must be bounded by numbers at both ends.
         let is_usable = |end: &Option<ScalarValue>| match end {
             Some(ScalarValue::Float32(Some(value))) => !value.is_nan(),
             Some(ScalarValue::Float64(Some(value))) => !value.is_nan(),
@@ -154,7 +172,7 @@ impl KeyLimits {
         }
         let mut tests = vec![];
         for (least, greatest) in merged(spans) {
-            // A Bloom filter would be asked for one of the two zeros only.
+            // With `=`, a Bloom filter would be asked for only one of -0.0 and 0.0.
             let is_single = least.is_some() && least == greatest && !self.data_type.is_floating();
             let ends = match is_single {
                 true => vec![(Operator::Eq, least)],
@@ -178,14 +196,14 @@ impl KeyLimits {
         Ok(Some(Predicate::Any(tests)))
     }
 
-    /// One for each held row that can match, or for each batch of many rows.
+    /// One range for each build row that can match, or for each batch if there are many rows.
     fn spans(&self, build: &[RecordBatch]) -> Result<Vec<ValueRange>> {
         let is_listed =
             build.iter().map(RecordBatch::num_rows).sum::<usize>() <= MAX_LISTED_ROWS.get();
         let plain_type = value_type(&self.data_type);
         let mut spans = vec![];
         for batch in build {
-            // A NULL value stands for rows that match nothing.
+            // An end that is a NULL value marks rows that match nothing.
             let ends = |end: &Option<BuildBound>,
                         is_least: bool|
              -> Result<Vec<Option<ScalarValue>>> {
@@ -218,7 +236,7 @@ fn extreme(values: ArrayRef, is_least: bool) -> Result<ScalarValue> {
     extreme.evaluate()
 }
 
-/// At most [`MAX_RANGES`] spans that cover these, and leave out the widest gaps.
+/// Covers the ranges with at most [`MAX_RANGES`] ranges, which leave out the widest gaps.
 fn merged(mut spans: Vec<ValueRange>) -> Vec<ValueRange> {
     spans.sort_by(|one, other| one.0.partial_cmp(&other.0).unwrap_or(std::cmp::Ordering::Equal));
     let apart = merged_where(spans, |_, end, start| {
@@ -231,7 +249,8 @@ fn merged(mut spans: Vec<ValueRange>) -> Vec<ValueRange> {
     merged_where(apart, |at, _, _| !kept.contains(&at))
 }
 
-/// `joins` gets the place of a span, the end of those before it, and its start.
+/// Merges neighbours among sorted ranges. `joins` gets a range's index, the end of the ranges
+/// before it, and its start, and says whether to merge it with them.
 fn merged_where(
     sorted: Vec<ValueRange>,
     joins: impl Fn(usize, &ScalarValue, &ScalarValue) -> bool,

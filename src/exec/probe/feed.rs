@@ -1,8 +1,9 @@
-//! Probe batches, and their sharing among partitions.
+//! Supplies the probe batches, and balances them among the output partitions.
 //!
-//! Inputs are seldom dealt evenly, and here a batch can be a great deal of work.
-//! So each partition reads a little ahead into a backlog that all of them serve.
-//! One finishes only when the backlog is empty, so no batch is left behind.
+//! The partitions of an input are seldom even, and in this join one batch can be a great deal of
+//! work. So each partition reads a little ahead into a shared [`Backlog`], from which all of them
+//! take their batches. A partition finishes only when its own input has ended and the backlog is
+//! empty, so no batch is left behind.
 
 use std::collections::VecDeque;
 use std::task::Poll;
@@ -17,9 +18,10 @@ use crate::tuning::Threshold;
 
 /// Longer batches are cut, which bounds the time and memory that their keys take.
 const MAX_ROWS: Threshold = Threshold::new(1 << 16, 256);
-/// The last batches are halved, down to this, so that all partitions finish together.
+/// The last batches are halved down to this length, so that all partitions finish together.
 const MIN_SHARED_ROWS: Threshold = Threshold::new(1024, 8);
-/// The first batch is cut into so many pieces for each partition, if they keep these rows and possible pairs.
+/// The first batch is cut into this many pieces for each partition, provided that each piece keeps
+/// `MIN_FIRST_ROWS` rows and `MIN_SHARED_PAIRS` possible pairs.
 const FIRST_PIECES: usize = 8;
 const MIN_FIRST_ROWS: Threshold = Threshold::new(256, 4);
 const MIN_SHARED_PAIRS: Threshold = Threshold::new(1 << 24, 64);
@@ -40,7 +42,7 @@ impl Backlog {
     ) -> Self {
         let pieces = first.iter().flat_map(|batch| {
             let rows = batch.num_rows();
-            // It may be the only batch, and nothing is known yet of how many partners its rows have.
+            // This may be the only batch, and its rows may have many matches, so it is shared out.
             let step = match partitions > 1 && !keeps_batches_whole {
                 true => rows
                     .div_ceil(FIRST_PIECES * partitions)
@@ -84,7 +86,7 @@ impl ProbeBatches {
         Self { input: input.fuse(), rest: None }
     }
 
-    /// Loses nothing if the future is dropped.
+    /// This is cancel safe: no rows are lost if the future is dropped.
     pub async fn next(&mut self) -> Result<Option<RecordBatch>> {
         loop {
             let batch = match self.rest.take() {
@@ -103,7 +105,8 @@ impl ProbeBatches {
         }
     }
 
-    /// The next batch of any partition.
+    /// Moves the batches that are ready into the backlog, and returns the next batch of any
+    /// partition.
     pub async fn next_shared(&mut self, backlog: &Backlog) -> Result<Option<RecordBatch>> {
         while backlog.has_room()
             && let Poll::Ready(ready) = futures::poll!(std::pin::pin!(self.next()))

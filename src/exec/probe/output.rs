@@ -1,4 +1,14 @@
-//! Turns row numbers into batches.
+//! Turns matching pairs and preserved rows (those emitted without a pair) into output batches.
+//!
+//! Matches arrive in any quantity, but the operators above want batches near `batch_size`. So small
+//! amounts are buffered in two stages, and large amounts skip both:
+//!
+//! ```text
+//! pairs ─► waiting (row numbers) ─► pieces (short batches) ─► ready
+//! ```
+//!
+//! Row numbers are valid for only one table and one probe batch, so they must be flushed before
+//! either changes. No batch in `ready` is longer than `batch_size`.
 
 use std::collections::VecDeque;
 use std::sync::Arc;
@@ -21,27 +31,28 @@ use crate::exec::widths::PIECE_BYTES;
 use crate::kernels::{PerRole, Role};
 use crate::tuning::Threshold;
 
-/// A run this long is gathered on its own, as slices and fills.
+/// A run (one row against a range of rows) of this length is gathered at once, as slices and fills.
 const LONG_RUN: Threshold = Threshold::new(512, 16);
-/// A column of the output may keep this many bytes alive for nothing.
+/// An output column may keep this many unused bytes alive without being compacted.
 const SLACK_BYTES: Threshold = Threshold::new(64 << 10, 0);
 
 pub(crate) struct Output<'a> {
     join: &'a Join,
-    /// A copy for each partition, or they would contend for its count of references.
+    /// Each partition has its own copy, or they would all contend for its reference count.
     schema: SchemaRef,
     batch_size: usize,
-    /// Pairs that are too few to be gathered.
+    /// Pairs that are still too few to be worth gathering.
     waiting: PerRole<Vec<u32>>,
-    /// At least what those hold of wide rows.
+    /// An upper bound on the bytes that the waiting pairs copy of wide rows.
     waiting_bytes: usize,
-    /// Rows that are too few for a batch.
+    /// Gathered rows that are still too few for a batch.
     pieces: Vec<RecordBatch>,
     piece_rows: usize,
     piece_bytes: usize,
-    /// More rows than this are not kept back. Under a limit it starts at none, and grows.
+    /// The most rows that are kept back. Under a `LIMIT` it starts at zero and grows with the
+    /// output.
     most_waiting_rows: usize,
-    /// A row of the output, whose dictionaries serve for padding. Empty until one is known.
+    /// One row of the output, whose dictionaries are reused for NULL padding. It may be empty.
     sample: Vec<ArrayRef>,
     pub ready: VecDeque<RecordBatch>,
 }
@@ -63,7 +74,8 @@ impl<'a> Output<'a> {
         }
     }
 
-    /// An Arrow file takes one dictionary for each column, so NULLs must not bring an empty one.
+    /// Notes the dictionaries of the output columns, so that NULL padding can share them. An Arrow
+    /// file allows only one dictionary per column, so padding must not bring an empty one.
     pub fn note_dictionaries(&mut self, table: &JoinTable, probe: &RecordBatch) -> Result<()> {
         let is_coded = |field: &FieldRef| matches!(field.data_type(), DataType::Dictionary(..));
         let pads = [Role::Probe, Role::Build]
@@ -139,7 +151,7 @@ impl<'a> Output<'a> {
         columns.collect()
     }
 
-    /// Pairs whose held columns have been gathered already.
+    /// Adds pairs whose build columns have been gathered already. `rows` are their probe rows.
     pub fn push_gathered(
         &mut self,
         probe: &RecordBatch,
@@ -154,7 +166,7 @@ impl<'a> Output<'a> {
         self.push_columns(vec![(columns.collect::<Result<_>>()?, rows.len())])
     }
 
-    /// Whole output columns, each set with its length.
+    /// Adds finished output. Each entry is all the output columns, and their length.
     pub fn push_columns(&mut self, all: Vec<(Vec<ArrayRef>, usize)>) -> Result<()> {
         for (columns, rows) in all {
             for start in (0..rows).step_by(self.batch_size) {
@@ -168,7 +180,7 @@ impl<'a> Output<'a> {
         Ok(())
     }
 
-    /// Adds the rows of a batch of one side that come out on their own.
+    /// Adds those rows of a batch of one side that the join type preserves.
     pub fn push_preserved_of(
         &mut self,
         role: Role,
@@ -179,7 +191,8 @@ impl<'a> Output<'a> {
         self.push_preserved(role, matched, |nth, rows| rows.gather(batch.column(columns[nth])))
     }
 
-    /// `gather` gets the number of a column among that side's in the output, and rows of `matched`.
+    /// Adds the preserved ones among the rows that `matched` has bits for. `gather` gets the number
+    /// of a column among this side's output columns, and the rows to take from it.
     pub fn push_preserved(
         &mut self,
         role: Role,
@@ -230,7 +243,7 @@ impl<'a> Output<'a> {
         if self.piece_rows + rows > self.batch_size {
             self.release()?;
         }
-        // There can be many short pieces, each from another probe batch.
+        // Short pieces are compacted, since each of many could keep another probe batch alive.
         self.pieces.push(map_columns(&batch, |column| match column.data_type().is_primitive() {
             true if is_long => Ok(Arc::clone(column)),
             _ => compact(column, 0, Dictionaries::Shared),
@@ -244,7 +257,7 @@ impl<'a> Output<'a> {
         }
     }
 
-    /// Makes the rows ready that were kept back for a full batch.
+    /// Moves the pieces to `ready`, without waiting for a full batch.
     pub fn release(&mut self) -> Result<()> {
         (self.piece_rows, self.piece_bytes) = (0, 0);
         merged(std::mem::take(&mut self.pieces))
@@ -267,7 +280,7 @@ impl<'a> Output<'a> {
 impl Sink for Output<'_> {
     fn take(&mut self, pairs: Pairs, sides: &Sides) -> Result<()> {
         self.push_pairs(&pairs, sides.table, sides.batch)?;
-        // Waiting pairs are gathered together, and would outgrow a piece.
+        // The waiting pairs are gathered together, so their bytes must stay within the limit.
         self.waiting_bytes += sides.bytes_of(&pairs).sum::<usize>();
         if self.waiting_bytes >= PIECE_BYTES.get() { self.finish(sides) } else { Ok(()) }
     }

@@ -1,4 +1,7 @@
-//! Probe rows and the broadcast positions that they are paired with.
+//! A list of pairs, stored as two sequences of equal length: the probe rows, and the *positions* of
+//! the build rows (their places in the table's order).
+//!
+//! A *run*, which is one row against a range of rows, stays in that compact form.
 
 use datafusion::arrow::buffer::BooleanBuffer;
 

@@ -1,4 +1,8 @@
-//! Where matching pairs go: to the output, or to a reducer.
+//! The interface between probing and what consumes its matches: the output, a top k or an
+//! aggregation.
+//!
+//! A [`Sink`] gets pairs that have passed the whole condition, and reads their values through
+//! [`Sides`]. It can also tell the index which candidates it does not need.
 
 use datafusion::arrow::array::{ArrayRef, RecordBatch};
 use datafusion::common::{Result, internal_datafusion_err};
@@ -12,11 +16,11 @@ use crate::index::{Demand, PartialAggregates};
 use crate::kernels::Role;
 use crate::tuning::Branch;
 
-/// The rows that pairs refer to.
+/// The table and the probe batch that pairs refer to.
 pub(crate) struct Sides<'a> {
     pub table: &'a JoinTable,
     pub batch: &'a RecordBatch,
-    /// The probe side's slots; a hoisted one is missing if it failed.
+    /// The values of the probe side's slots (numbered expressions). One that failed is `None`.
     pub slots: Vec<Option<ArrayRef>>,
     pub widths: Widths,
 }
@@ -44,7 +48,7 @@ impl Sides<'_> {
         })
     }
 
-    /// Takes off the pairs beyond one piece, if there are any.
+    /// Cuts `pairs` after the pair with which they reach [`PIECE_BYTES`], and returns any rest.
     pub fn split_off_excess(&self, pairs: &mut Pairs, widths_of: WidthsOf) -> Option<Pairs> {
         let mut bytes = 0;
         let len = 1 + self.bytes_at(pairs, widths_of).position(|own| {
@@ -57,6 +61,7 @@ impl Sides<'_> {
         Some(rest)
     }
 
+    /// The values of one side's slot for these pairs.
     pub fn input(&self, pairs: &Pairs, role: Role, slot: usize) -> Result<SlotValues> {
         pairs[role].input(|rows| match (role, self.slots.get(slot)) {
             (Role::Build, _) => self.table.store.gather(slot, rows),
@@ -69,26 +74,28 @@ impl Sides<'_> {
 pub(crate) trait Sink: Send {
     fn take(&mut self, pairs: Pairs, sides: &Sides) -> Result<()>;
 
-    /// After the last pair of a probe batch.
+    /// Called after the last pair of a probe batch.
     fn finish(&mut self, sides: &Sides) -> Result<()>;
 
+    /// Says which candidates the index may leave out.
     fn demand(&self) -> Demand<'_> {
         Demand::default()
     }
 
-    /// Whether it wants every pair from whole groups, and none from an ordered index.
+    /// Whether the sink wants whole groups to be scanned, in place of an ordered index's search.
     fn wants_scan(&self) -> bool {
         false
     }
 
-    /// Whether it has had to keep too much, so that the probing must start again with fewer rows.
+    /// Whether the sink has had to keep too much, so that probing must start again with fewer rows.
     fn is_full(&self) -> bool {
         false
     }
 
-    /// The probe rows of the candidates that an index gave in order, and of those that matched.
+    /// Reports the probe row of each candidate from an ordered index, and of each that matched.
     fn count_ordered(&mut self, _proposed: &Rows, _matched: &Rows) {}
 
+    /// Takes the counts and sums that an index has computed in place of pairs.
     fn take_aggregates(&mut self, _tally: &PartialAggregates, _sides: &Sides) -> Result<()> {
         Err(internal_datafusion_err!("a join's index gave totals where pairs were wanted"))
     }

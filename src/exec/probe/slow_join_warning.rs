@@ -1,4 +1,7 @@
-//! The warning that a large join looks at far more pairs than it needs.
+//! Logs a warning, at most once per execution, if a large join checks far more pairs than it needs.
+//!
+//! Without an index, the number of pairs is known before a batch is probed, so the warning comes
+//! before the wait. With an index, the pairs that it proposes are compared with the matches.
 
 use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::Relaxed};
 
@@ -9,7 +12,7 @@ use crate::options::{BroadcastJoinOptions, IndexMode};
 
 /// About where a condition with a function call starts to take seconds.
 const LARGE_PAIRS: usize = 20_000_000;
-/// An index does poorly if it proposes this many pairs for each match and probe row.
+/// An index does poorly if it proposes this many times more pairs than matches plus probe rows.
 const POOR: usize = 100;
 const MAX_QUOTED_CHARS: usize = 300;
 
@@ -18,6 +21,7 @@ pub(crate) struct SlowJoinWarning {
     is_indexed: bool,
     is_silent: AtomicBool,
     pairs: AtomicUsize,
+    /// The work that no index could avoid: the probe rows plus the matches.
     needed: AtomicUsize,
 }
 
@@ -30,7 +34,7 @@ impl SlowJoinWarning {
         Self { is_indexed, is_silent: (options.index == IndexMode::None).into(), ..Self::default() }
     }
 
-    /// Before a probe batch.
+    /// Called before a batch is probed.
     pub fn expect(&self, join: &Join, probe_rows: usize, build_rows: usize) {
         match self.is_indexed {
             true => self.add(join, 0, probe_rows),

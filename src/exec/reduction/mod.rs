@@ -1,4 +1,10 @@
-//! What a query keeps of a join's pairs. Expressions read the left input's columns, then the right's.
+//! Describes a *reduction*: a top k or an aggregation that the join computes in place of emitting
+//! all its pairs. The sibling modules `topk` and `aggregate` run it.
+//!
+//! - `request` is what the planner asks for. Its expressions read the left input's columns followed
+//!   by the right input's, whichever is the build side.
+//! - `reducer` compiles a request for one choice of the build side.
+//! - `prefix_sums` finds the aggregates that an index can compute without visiting the pairs.
 
 pub(crate) mod prefix_sums;
 pub(crate) mod reducer;

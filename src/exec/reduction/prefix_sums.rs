@@ -1,4 +1,18 @@
-//! Which aggregates follow from an index's counts and exact sums, and how.
+//! Decides which aggregates can be computed from an index's prefix sums, and how.
+//!
+//! For each probe row, such an index gives the number of matches, and the count and the sum of some
+//! build-side values (the *aggregate inputs*) over them. With `p` as the probe side:
+//!
+//! ```text
+//! count(*)                   the number of matches
+//! sum(b.x)                   the sum of the input b.x
+//! sum(b.x) FILTER (b.ok)     the sum of the input CASE WHEN b.ok THEN b.x END
+//! sum(p.y)                   p.y times the number of matches
+//! max(p.y)                   p.y, if there is a match
+//! ```
+//!
+//! The sum of a range is a difference of prefix sums, which is exact only for integers and
+//! decimals.
 
 use std::sync::Arc;
 
@@ -11,16 +25,19 @@ use super::request::AggregateCall;
 use crate::condition::Scope;
 use crate::kernels::Role;
 
-/// `Value` is an expression, or its compiled form.
+/// How an aggregate's states are derived. `Value` is an expression, or its compiled form.
 pub(crate) enum FromPrefixSums<Value> {
-    /// It reads the probe row alone, and gives for many partners what it gives for one.
+    /// The aggregate reads only the probe row, and gives the same for many matches as for one.
     Once,
-    /// Its states are a count, a sum, or both.
+    /// The aggregate's states are a count, a sum, or both.
     Counted {
         states: Vec<State>,
-        /// The held value whose count it takes, and whose sum unless it has a `factor`.
+        /// The number of the aggregate input that is counted, and summed unless there is a
+        /// `factor`. With `None`, all matches are counted.
         weight: Option<usize>,
+        /// The argument, if it reads only the probe row. Its sum is its value times the count.
         factor: Option<Value>,
+        /// The part of the `FILTER` clause that reads only the probe row.
         filter: Option<Value>,
     },
 }
@@ -31,7 +48,8 @@ pub(crate) enum State {
     Sum,
 }
 
-/// Adds to `weights` the held values that it needs, each with whether it is summed.
+/// Returns `None` if the aggregate needs the pairs. Otherwise it adds the aggregate input that it
+/// needs, if any, to `weights`, with whether that is summed or only counted.
 pub(crate) fn from_prefix_sums(
     aggregate: &AggregateCall,
     scope: &Scope,
@@ -92,7 +110,8 @@ pub(crate) fn from_prefix_sums(
     Some(FromPrefixSums::Counted { states, weight, factor, filter: conjunction_opt(of_probe) })
 }
 
-/// The value as an integer whose sums give this state. A difference of sums of floats would not.
+/// The value as an integer or decimal whose exact sum gives this state. A float qualifies only if
+/// it is a cast of an integer.
 fn exact(value: &PhysicalExprRef, state: &DataType, scope: &Scope) -> Option<PhysicalExprRef> {
     use DataType::{Decimal128, Float64, Int64, UInt64};
     match (scope.data_type(value)?, state) {

@@ -1,4 +1,8 @@
-//! A request, made ready for one choice of the held side.
+//! Compiles a reduction (a top k or an aggregation) for one choice of the build side.
+//!
+//! [`Reduction::goal`] tells the planning of access paths which pairs an index may leave out.
+//! [`Reducer`] has the reduction's expressions in a form that is evaluated on pairs of row numbers.
+//! They read *slots*, the numbered columns of each side.
 
 use std::fmt::{self, Debug};
 use std::sync::Arc;
@@ -15,13 +19,14 @@ use crate::kernels::{PerRole, Role};
 
 pub(crate) struct Reducer {
     pub reduction: Reduction,
-    /// The columns that it reads. A table's slots start with these.
+    /// The columns that the reduction reads. A table's slots start with these, so the numbers
+    /// agree.
     pub slots: Slots,
     pub columns: PerRole<Vec<PhysicalExprRef>>,
     pub types: PerRole<Vec<DataType>>,
-    /// Of the order, or of the groups.
+    /// The order keys of a top k, or the group keys of an aggregation.
     pub keys: Vec<Formula>,
-    /// The side that the groups come from, or whose rows keep their best partners.
+    /// The side that the group keys read, or whose rows each keep their top k matches.
     pub grouped: Role,
     pub aggregates: Vec<CompiledAggregate>,
 }
@@ -49,7 +54,8 @@ fn grouped_side(aggregation: &Aggregation, scope: &Scope) -> Result<Role> {
 }
 
 impl Reduction {
-    /// What an index may leave out. It may not if it must tell which held rows have matched.
+    /// What an index must find. That is every pair if the join preserves build rows, since it must
+    /// then learn which of them have matched.
     pub fn goal(&self, scope: &Scope, keeps_build_rows: bool) -> Result<IndexGoal> {
         Ok(match self {
             _ if keeps_build_rows => IndexGoal::Pairs,
@@ -76,7 +82,8 @@ impl Reduction {
 impl Reducer {
     pub fn new(reduction: Reduction, scope: &Scope) -> Result<Self> {
         let (mut slots, mut weights) = (Slots::default(), vec![]);
-        // A row without a partner gets NULL for whole columns, so no part is computed ahead.
+        // An unmatched row is padded with NULL columns, on which the expressions must still be
+        // evaluated. So no part of them is computed ahead.
         let mut compile =
             |expr: &PhysicalExprRef| Formula::compile(expr, scope, Hoisting::Off, &mut slots);
         let (keys, grouped, written) = match &reduction {

@@ -1,4 +1,8 @@
-//! What the planner asks for.
+//! The reductions that the planner can ask of a join, in place of all its pairs: the top k matches
+//! of each row of one side, or the partial states of an aggregation.
+//!
+//! A request does not depend on which side is built. Its expressions read the left input's columns
+//! followed by the right input's.
 
 use std::fmt::{self, Display};
 use std::sync::Arc;
@@ -16,7 +20,7 @@ pub(crate) enum Reduction {
     Aggregation(Aggregation),
 }
 
-/// How rows are counted, by the window function of that name.
+/// How ties count towards k, as in the window function of the same name.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub(crate) enum Ranking {
     RowNumber,
@@ -24,24 +28,24 @@ pub(crate) enum Ranking {
     DenseRank,
 }
 
-/// The first partners of each row of one side.
+/// The first `count` matches in `order`, for each row of the side `of`.
 #[derive(Clone, Debug)]
 pub(crate) struct TopK {
     pub of: JoinSide,
     pub order: Vec<PhysicalSortExpr>,
-    /// At least one.
+    /// The k, which is at least one.
     pub count: usize,
     pub ranking: Ranking,
-    /// Whether nothing above would drop a further partner.
+    /// Whether the join alone enforces the limit, since nothing above would drop a further match.
     pub is_final: bool,
 }
 
-/// The states that a partial aggregate would give.
+/// A partial aggregate over the pairs. The join emits the states that it would give.
 #[derive(Clone, Debug)]
 pub(crate) struct Aggregation {
-    /// It has no rows to read.
+    /// The aggregate that the join replaces, with an empty placeholder as its input.
     pub partial: Arc<AggregateExec>,
-    /// The columns that it would read.
+    /// That aggregate's input columns, as expressions on the join's inputs.
     pub columns: Vec<PhysicalExprRef>,
 }
 
@@ -51,7 +55,7 @@ pub(crate) struct AggregateCall {
     pub filter: Option<PhysicalExprRef>,
 }
 
-/// Puts each of `columns` where the expression reads the column of its number.
+/// Replaces each column reference in `expr` with the entry of `columns` at the column's index.
 pub(crate) fn substituted(
     expr: &PhysicalExprRef,
     columns: &[PhysicalExprRef],
@@ -65,7 +69,7 @@ pub(crate) fn substituted(
 }
 
 impl TopK {
-    /// Whether rows that tie in the first key must all be looked at.
+    /// Whether an index must give all the rows that tie in the first order key.
     pub fn needs_ties(&self) -> bool {
         self.order.len() > 1 || self.ranking != Ranking::RowNumber
     }

@@ -1,4 +1,12 @@
-//! All that happens before the partitions go their own ways: one side is chosen, held and prepared.
+//! The build phase: all that happens once per execution, before the partitions start to probe.
+//!
+//! 1. Choose the build side, if the planner left that to the data.
+//! 2. Collect it in memory, or on disk if it does not fit.
+//! 3. Narrow the dynamic filter, so that the probe side's scan can skip rows.
+//! 4. Read the first probe batch, which serves as a sample of the probe side.
+//! 5. Build the table. If the build side is on disk, partition both sides instead, where possible.
+//!
+//! The result says in its [`ProbeMode`] how the partitions go on.
 
 use std::sync::Arc;
 
@@ -26,38 +34,43 @@ use crate::exec::topk::merge::BuildSideTopK;
 use crate::kernels::{PerRole, Role};
 use crate::tuning::{ShortCut, Threshold};
 
-/// So few rows are held without a look at the other side.
+/// A planned build side of up to this many rows is accepted without reading the other input.
 const HEAD_START_ROWS: Threshold = Threshold::new(1024, 4);
-/// The same if holding them lets the other side's scan skip rows, which reading it early would spoil.
+/// The same limit for a join with a dynamic filter. It is higher because probe rows that are read
+/// early cannot be skipped by the filter.
 const PRUNING_HEAD_START_ROWS: Threshold = Threshold::new(1 << 17, 16);
 const MAX_SAMPLE_ROWS: usize = 1 << 14;
-/// Each is two open files. Those that are still too large are split again.
+/// The most range partitions. Each takes two open files. Those that are too large are split again.
 const MOST_BINS: usize = 128;
 
-/// What the planner leaves open or expects, beside the join itself. It changes no row.
+/// What the planner expects, and what it leaves to the data. None of it changes the result.
 #[derive(Clone, Debug, Default)]
 pub(crate) struct PlanEstimates {
-    /// The same join with the other side held, if the data is to decide.
+    /// The same join with the other input as its build side, if the data is to decide between them.
     pub swapped: Option<Arc<Join>>,
     pub sizes: Option<PerRole<InputSize>>,
     pub runs_in_one_process: bool,
 }
 
+/// How the output partitions probe. A *reader* is one that works on a spilled build side.
 pub(crate) enum ProbeMode {
     /// One side has no rows.
     NoPairs,
     InMemory(Arc<JoinTables>),
-    /// Each reader joins its own probe rows with every chunk.
+    /// Block nested loop: each reader joins its own probe rows with every chunk of the build side.
     InChunks(Arc<SpilledSide>, SpillManager),
-    /// Each reader takes one pair of buckets after another.
+    /// Grace hash join, or the same by range: each reader takes one pair of spill partitions after
+    /// another from the list.
     InBuckets(Arc<SpilledSide>, Mutex<Vec<PartitionPair>>),
 }
 
+/// The result of the build phase, which all output partitions share.
 pub(crate) struct BuildPhase {
     pub env: BuildEnv,
     pub side: Arc<BuildSide>,
     pub work: ProbeMode,
-    /// The first partitions to come take one each. The others have nothing to do.
+    /// The probe streams. The first partitions to arrive take one each, and any others do not
+    /// probe.
     pub buffered: Mutex<Vec<Batches>>,
     pub is_unbounded: bool,
     pub backlog: Backlog,
@@ -67,7 +80,7 @@ pub(crate) struct BuildPhase {
 }
 
 impl BuildPhase {
-    /// `buffered` are by their planned roles, as is `filter`.
+    /// The roles in `buffered` and `filter` are the planned ones, which this function may swap.
     pub async fn start(
         mut env: BuildEnv,
         mut buffered: PerRole<BufferedInput>,
@@ -75,7 +88,8 @@ impl BuildPhase {
         mut filter: Option<DynamicFilter>,
     ) -> Result<Self> {
         filter.iter().try_for_each(DynamicFilter::reset)?;
-        // Filling the pool first would only raise the peak.
+        // A side that is sure not to fit spills at once. Filling the pool first would only raise
+        // the peak.
         let cannot_fit = |size: InputSize| {
             size.is_exact && size.bytes / 2.0 > memory_ceiling(&env.context) as f64
         };
@@ -116,6 +130,7 @@ impl BuildPhase {
         Self::with_side(env, Arc::new(side), probe, probe_rows, partitions).await
     }
 
+    /// The steps that follow once the build side has been collected.
     pub async fn with_side(
         env: BuildEnv,
         side: Arc<BuildSide>,
@@ -162,6 +177,8 @@ impl BuildPhase {
     }
 }
 
+/// Plans the probing of a spilled build side: by key if that side is hash partitioned, else by
+/// range if the condition allows it, else in chunks.
 async fn on_disk(
     env: &BuildEnv,
     spilled: Arc<SpilledSide>,
@@ -202,6 +219,7 @@ async fn on_disk(
         (None, Some(ranges)) => splitter.by_range(ranges, inputs, &manager).await?,
         (None, None) => return Ok((ProbeMode::InChunks(spilled, manager), inputs)),
     };
+    // The probe rows are all on disk. Taking an empty stream is what makes a partition a reader.
     let turns = (0..readers).map(|_| stream::empty().boxed()).collect();
     Ok((ProbeMode::InBuckets(spilled, Mutex::new(pairs)), turns))
 }

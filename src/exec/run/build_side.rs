@@ -1,4 +1,9 @@
-//! The broadcast side, from its arrival until it can be probed. Executions may share it.
+//! The build side, from its arrival until it can be probed.
+//!
+//! This takes two steps. [`BuildEnv::collect`] reads the rows, and [`InMemorySide::prepared`]
+//! builds the table once the first probe batch is known. If either runs out of memory, the whole
+//! side goes to disk, hash partitioned if the join has equality keys and may reorder its build
+//! rows. The tasks on a cluster's executor can share one side, and so one table.
 
 use std::sync::{Arc, OnceLock};
 
@@ -24,12 +29,13 @@ use crate::exec::spill::partitioner::SpillPartitioner;
 use crate::index::{KeyHasher, MAX_ROWS};
 use crate::tuning::Threshold;
 
-/// More readers than cores would only make each one's share of memory smaller.
+/// Readers of a spilled side are limited to the number of cores, or to this if it is greater. More
+/// readers would only make each one's share of memory smaller.
 const MIN_READERS: usize = 4;
 /// Tests build in parallel even on a machine with one core.
 const MIN_THREADS: Threshold = Threshold::new(1, 3);
 
-/// What holding a side depends on.
+/// What collecting and indexing the build side needs to know of its execution.
 #[derive(Clone)]
 pub(crate) struct BuildEnv {
     pub join: Arc<Join>,
@@ -37,18 +43,20 @@ pub(crate) struct BuildEnv {
     pub metrics: Metrics,
     /// The most partitions that probe at once.
     pub partitions: usize,
-    /// Other executions probe the same rows, and name them by their order of arrival.
+    /// Whether other executions probe the same rows, and identify them by their order of arrival.
     pub is_shared: bool,
-    /// A larger side goes to disk even if it would fit.
+    /// A side with more bytes than this goes to disk even if it would fit.
     pub most_bytes: usize,
 }
 
+/// A build side that is ready to be probed.
 #[derive(Clone)]
 pub(crate) enum ProbeTarget {
     InMemory(Arc<JoinTables>),
     OnDisk(Arc<SpilledSide>),
 }
 
+/// A build side that has been read to its end.
 pub(crate) enum BuildSide {
     Empty,
     InMemory(Box<InMemorySide>),
@@ -58,7 +66,7 @@ pub(crate) enum BuildSide {
 pub(crate) struct InMemorySide {
     env: BuildEnv,
     rows: usize,
-    /// Until they are handed to `prepared`.
+    /// The rows, until `prepared` takes them for the build.
     pub batches: Mutex<Vec<RecordBatch>>,
     prepared: OnceLock<SharedWork<ProbeTarget>>,
     memory: Arc<Memory>,
@@ -81,7 +89,8 @@ impl BuildEnv {
         self.partitions.min(get_available_parallelism().max(MIN_READERS))
     }
 
-    /// Whether the held rows may lose their order of arrival, which others know them by.
+    /// Whether the build rows may be partitioned. That loses their order of arrival, by which other
+    /// executions and a top k for each build row identify them.
     pub fn may_partition(&self) -> bool {
         !self.is_shared && !self.join.ranks_for_build_rows()
     }
@@ -94,7 +103,7 @@ impl BuildEnv {
         if self.partitions_by_key() { self.readers() } else { 1 }
     }
 
-    /// Reads the rest of the side into memory, or all of it onto disk if it does not fit.
+    /// Reads the rest of the side into memory, or moves all of it to disk if it does not fit.
     pub async fn collect(&self, mut buffered: BufferedInput) -> Result<BuildSide> {
         let most = if can_spill(&self.context) { self.most_bytes } else { usize::MAX };
         loop {
@@ -168,7 +177,7 @@ impl BuildSide {
 }
 
 impl InMemorySide {
-    /// The first caller starts the build, with its batch as the sample.
+    /// Returns the side ready for probing. The first caller starts the build, with its own sample.
     pub async fn prepared(
         &self,
         sample: &RecordBatch,
@@ -205,6 +214,7 @@ impl SharedBuildSide {
         self.0.get().await
     }
 
+    /// Whether an execution still refers to the loaded side.
     pub fn is_probed(&self) -> bool {
         self.0
             .peek()

@@ -1,6 +1,8 @@
-//! What the partitions of one execution share.
+//! The state that the output partitions of one execution share: the build phase, the number of
+//! partitions that are still probing, and the first error.
 //!
-//! No partition ever waits for another: the last one to finish emits the broadcast side's rows.
+//! No partition ever waits for another, since the operator above may poll them in any order. Any of
+//! them can drive the build phase, and the last one to finish emits the preserved build rows.
 
 use std::sync::atomic::{AtomicUsize, Ordering};
 use std::sync::{Arc, OnceLock};
@@ -32,7 +34,8 @@ impl Execution {
         self.build_phase.get().await
     }
 
-    /// Returns whether every partition has now finished probing. If so, all their marks are visible.
+    /// Counts one partition as finished, and returns whether it was the last. The last one sees all
+    /// the matches that the others have recorded.
     pub fn finish_partition(&self) -> bool {
         self.unfinished.fetch_sub(1, Ordering::AcqRel) == 1
     }
@@ -50,18 +53,19 @@ impl Execution {
     }
 }
 
-/// Hands the partitions of a plan the execution that they belong to.
+/// Finds the execution that a partition belongs to. A plan can run more than once, and DataFusion's
+/// `execute` does not say which run a call is part of.
 #[derive(Default)]
 pub(crate) struct Executions {
-    /// An execution and the partitions that have joined it. It is let go once
-    /// all have, so that its memory is freed with their streams.
+    /// The newest execution, and which partitions have joined it. It is dropped from here once all
+    /// have joined, so that its memory is freed with their streams.
     starting: Mutex<Option<(Arc<Execution>, Vec<bool>)>>,
 }
 
 impl Executions {
     pub fn join(&self, partition: usize, start: impl FnOnce() -> Execution) -> Arc<Execution> {
         let mut starting = self.starting.lock();
-        // A partition that comes a second time begins another execution.
+        // A partition that is executed a second time begins another execution.
         let (execution, mut joined) = match starting.take().filter(|(_, joined)| !joined[partition])
         {
             Some(open) => open,

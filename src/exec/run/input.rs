@@ -1,6 +1,11 @@
-//! Reads all partitions of an input side by side, a batch at a time, and only as far as asked.
+//! Reads an input of the join before it is known what will become of its rows.
 //!
-//! The limit on how long a broadcast side may take to arrive.
+//! [`BufferedInput`] reads all partitions of an input concurrently, but only as far as it is asked
+//! to, and keeps the batches. If the input becomes the build side, those are the build rows. If it
+//! becomes the probe side or has to spill, the kept batches and the unread rest turn back into
+//! streams, so that no row is lost or read twice.
+//!
+//! [`within`] enforces `broadcast_join.timeout`, the time that the build side may take to arrive.
 
 use crate::exec::compact::batch_bytes;
 use crate::exec::spill::file::{Batches, SpilledBatches};
@@ -19,20 +24,22 @@ use datafusion::physical_plan::{ExecutionPlan, ExecutionPlanProperties, SpillMan
 use futures::stream::{self, FuturesUnordered};
 use futures::{StreamExt, TryStreamExt};
 
+/// The result of reading a stream once, and the rest of that stream.
 type Read = (Option<Result<RecordBatch>>, Batches);
 
 pub(crate) struct BufferedInput {
-    /// Until the first read.
+    /// The input's plan, until the first read executes it.
     unopened: Option<(Arc<dyn ExecutionPlan>, Arc<TaskContext>)>,
     pub schema: SchemaRef,
     pub is_unbounded: bool,
     idle: Vec<Batches>,
     reading: FuturesUnordered<SpawnedTask<Read>>,
-    /// None is empty. Each comes with the bytes that it was the first to keep alive.
+    /// The batches that were read, none of them empty. Each comes with the bytes of the buffers
+    /// that no earlier batch shares.
     kept: Vec<(RecordBatch, usize)>,
     buffers: RecordBatchMemoryCounter,
     pub reservation: MemoryReservation,
-    /// The rows that have been read, and their own bytes.
+    /// The number of rows that have been read. `bytes` is their size, without unused buffer space.
     pub rows: usize,
     pub bytes: usize,
 }
@@ -57,7 +64,7 @@ impl BufferedInput {
         }
     }
 
-    /// Leaves out the input's other partitions.
+    /// Restricts the reading to one partition of the input.
     #[cfg(feature = "ballista")]
     pub fn only(mut self, partition: usize) -> Result<Self> {
         if let Some((input, context)) = self.unopened.take() {
@@ -74,7 +81,7 @@ impl BufferedInput {
         Ok(())
     }
 
-    /// Keeps one more batch, or returns false at the end.
+    /// Reads and keeps one more batch, or returns false at the end of the input.
     pub async fn read(&mut self) -> Result<bool> {
         self.open()?;
         loop {
@@ -106,13 +113,13 @@ impl BufferedInput {
         self.kept.last().map(|(batch, _)| batch)
     }
 
-    /// Reserves what the kept batches take, unless that is refused or over `most`.
+    /// Reserves the memory of the kept batches. Returns false if that is refused or exceeds `most`.
     pub fn reserve(&self, most: usize) -> bool {
         let bytes = self.buffers.memory_usage();
         bytes <= most && self.reservation.try_resize(bytes).is_ok()
     }
 
-    /// The first batch that is kept, or else the next.
+    /// Removes the first kept batch. If none is kept, it reads one.
     pub async fn take_first(&mut self) -> Result<Option<RecordBatch>> {
         let has_batch = !self.kept.is_empty() || self.read().await?;
         Ok(has_batch.then(|| self.kept.remove(0).0))
@@ -122,7 +129,7 @@ impl BufferedInput {
         self.kept.insert(0, (batch, 0));
     }
 
-    /// Moves the kept batches to disk. They will be read again.
+    /// Moves the kept batches to disk, from where they are read again like the rest of the input.
     pub async fn evict(&mut self, manager: &SpillManager) -> Result<()> {
         let kept = std::mem::take(&mut self.kept).into_iter().map(|(batch, _)| Ok(batch));
         self.idle.push(SpilledBatches::of(stream::iter(kept).boxed(), manager).await?.read()?);
@@ -135,7 +142,7 @@ impl BufferedInput {
         (self.kept.into_iter().map(|(batch, _)| batch).collect(), self.reservation)
     }
 
-    /// Deals all that is left among `count` streams, the kept batches first.
+    /// Distributes the kept batches and the unread input over `count` streams, kept batches first.
     pub fn into_streams(mut self, count: usize) -> Result<Vec<Batches>> {
         self.open()?;
         let resumed = self.reading.into_iter().map(|task| {
@@ -176,6 +183,7 @@ pub(crate) fn timeout(context: &TaskContext) -> Option<Duration> {
     BroadcastJoinOptions::of(context.session_config().options()).timeout
 }
 
+/// Awaits `arrival`, and fails if that takes longer than `timeout`.
 pub(crate) async fn within<T>(
     timeout: Option<Duration>,
     arrival: impl Future<Output = Result<T>>,

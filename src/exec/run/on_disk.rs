@@ -1,4 +1,13 @@
-//! Joins a partition with a broadcast side that is on disk.
+//! How an output partition joins with a build side that has spilled.
+//!
+//! The basic method is a block nested loop. It loads a *chunk* of the build rows that fits in
+//! memory, builds a table of it, probes that with all the probe rows, and goes on to the next
+//! chunk. A probe row is known to be unmatched only after the last chunk, so one bit for each probe
+//! row is carried along, as is its top k so far.
+//!
+//! If both sides are partitioned, by key as in a Grace hash join or by range, the same method runs
+//! on each pair of spill partitions, ideally with a single chunk. A pair that would take many
+//! chunks is partitioned again first.
 
 use std::sync::Arc;
 
@@ -23,14 +32,16 @@ use crate::exec::topk::merge::CarriedTopK;
 use crate::kernels::{PerRole, Role};
 use crate::tuning::{Branch, Threshold};
 
-/// A bucket that makes more chunks than this is split again, by range or else by key.
+/// A spill partition that would take more chunks than this is split again by range.
 const FEW_CHUNKS: f64 = 3.0;
+/// With more chunks than this, it is split again by key if it cannot be split by range.
 const MANY_CHUNKS: f64 = 8.0;
-/// Below this, more files would cost more than more chunks.
+/// With fewer build rows than this, more files would cost more than more chunks.
 const MIN_SPLIT_ROWS: Threshold = Threshold::new(1 << 13, 32);
 const MOST_BINS: usize = 32;
 
 impl Partition<'_> {
+    /// Joins pairs of spill partitions from the shared list until none is left.
     pub async fn join_in_buckets(
         &mut self,
         spilled: &SpilledSide,
@@ -66,7 +77,8 @@ impl Partition<'_> {
         Ok(())
     }
 
-    /// Probes one chunk after another. The probe rows are saved during the first, for the others.
+    /// The block nested loop. The probe rows are written to disk while they probe the first chunk,
+    /// and are read back for each later one. `found` gets the matched build rows, by row number.
     pub async fn join_in_chunks(
         &mut self,
         spilled: &SpilledSide,
@@ -146,7 +158,7 @@ impl Partition<'_> {
         Ok(())
     }
 
-    /// The saved broadcast rows that come out on their own.
+    /// Emits the preserved rows among spilled build rows. Without `found`, none has matched.
     pub async fn emit_saved(
         &mut self,
         build: &SpilledBatches,
@@ -165,6 +177,7 @@ impl Partition<'_> {
     }
 }
 
+/// Splits a pair of spill partitions into smaller pairs, or returns `None` if that would not pay.
 async fn split(
     env: &BuildEnv,
     spilled: &SpilledSide,
@@ -177,7 +190,8 @@ async fn split(
     let splitter =
         Repartitioner { join, context, metrics, build, replicas: bucket.replicas.clone() };
     let chunks = splitter.chunks(spilled.share(context)).await?;
-    // One key may have most of the rows, so dealing by key need not have made a bucket smaller.
+    // Splitting by range is repeated only if the last split shrank the partition. A split by key is
+    // exempt: it fails when one key has most of the rows, and ranges can still cut those.
     let may_gain = build.rows < bucket.parent_rows / 4 * 3 || bucket.is_by_keys;
     if chunks > FEW_CHUNKS
         && may_gain

@@ -1,4 +1,11 @@
-//! The steps of one output partition.
+//! The state of one output partition, and its steps for a build side that is in memory.
+//!
+//! [`Partition::probe`] is the loop that every kind of probing goes through. It advances in bounded
+//! steps, and between them it emits the batches that are ready, yields to other tasks, and stops if
+//! another partition has failed. So a probe batch with very many pairs neither piles up output nor
+//! blocks cancellation.
+//!
+//! `reducing` and `on_disk` add more methods to [`Partition`].
 
 use std::time::Duration;
 
@@ -41,6 +48,7 @@ pub(crate) struct Partition<'a> {
 }
 
 impl Partition<'_> {
+    /// Handles probe rows that have no build rows to match.
     pub async fn join_with_nothing(&mut self, mut input: ProbeBatches) -> Result<()> {
         while self.join.keeps_unmatched(Role::Probe)
             && let Some(batch) = input.next().await?
@@ -67,6 +75,8 @@ impl Partition<'_> {
                 if self.join.tracks(Role::Probe) {
                     self.emit_preserved(Role::Probe, &batch, &packed(&matched)).await?;
                 }
+                // The next rows may get the indexed table, in which the build rows have another
+                // order.
                 if table.deferred.is_some() {
                     scratch = Scratch::new(self.batch_size);
                 }
@@ -77,7 +87,7 @@ impl Partition<'_> {
         Ok(())
     }
 
-    /// The held rows that come out on their own.
+    /// Emits the build rows that the join type preserves. Call it when all probing has ended.
     pub async fn emit_preserved_build_rows(&mut self, tables: &JoinTables) -> Result<()> {
         let (table, found) = tables.finish(&self.build_phase.marks);
         let step = self.batch_size.max(1024);
@@ -100,6 +110,7 @@ impl Partition<'_> {
         Ok(())
     }
 
+    /// Finds the matches of one batch, and gives them to `reducer`, or else to the output.
     pub async fn probe(
         &mut self,
         table: &JoinTable,
@@ -135,6 +146,7 @@ impl Partition<'_> {
         }
     }
 
+    /// Emits or aggregates those rows of a batch that the join type preserves, given which matched.
     pub async fn emit_preserved(
         &mut self,
         role: Role,
@@ -154,7 +166,7 @@ impl Partition<'_> {
         self.emit_preserved(role, batch, &BooleanBuffer::new_unset(batch.num_rows())).await
     }
 
-    /// Rows do not wait for a full batch if the next input may never come, or never be needed.
+    /// Emits a short batch if more input may never come, or may never be needed.
     async fn end_batch(&mut self) -> Result<()> {
         if self.build_phase.is_unbounded || self.join.downstream.is_limited {
             self.release().await?;
@@ -167,6 +179,7 @@ impl Partition<'_> {
         self.emit_ready().await
     }
 
+    /// Emits the finished batches, yields if this turn is over, and fails if another partition has.
     pub async fn emit_ready(&mut self) -> Result<()> {
         while let Some(batch) = self.output.ready.pop_front() {
             self.emitter.emit(batch.record_output(&self.metrics.baseline)).await;

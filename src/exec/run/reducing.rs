@@ -1,4 +1,12 @@
-//! A partition's steps where the pairs are reduced.
+//! The steps of an output partition whose join reduces its pairs to a top k or to aggregates.
+//!
+//! An aggregation probes each batch once. A top k for each probe row uses iterative deepening. An
+//! index that knows the order is asked for each row's first k *candidates* (the pairs that it
+//! proposes). If the residual predicate rejects too many of them, the affected rows are probed
+//! again for four times as many, until they have enough matches or scanning is cheaper.
+//!
+//! To bound memory, a top k works on a *piece* of the probe batch at a time, and starts again with
+//! a smaller piece if it has to keep too many pairs.
 
 use datafusion::arrow::array::{ArrayRef, RecordBatch, UInt32Array};
 use datafusion::arrow::buffer::BooleanBuffer;
@@ -20,13 +28,13 @@ use crate::exec::topk::{KeptPairs, Round, TopKSink};
 use crate::kernels::Role;
 use crate::tuning::{Branch, ShortCut};
 
-/// An index is asked for this many times more candidates each time that too few have matched.
+/// The factor by which the number of requested candidates grows when too few have matched.
 const DEEPENING: usize = 4;
-/// A piece of probe rows that keeps too much is tried again with this many times fewer.
+/// The factor by which a piece of probe rows shrinks when it keeps too many pairs.
 const SHRINKING: usize = 8;
 
 impl<'a> Partition<'a> {
-    /// Joins a probe batch with a table, and gives out what the query keeps of the pairs.
+    /// Joins a probe batch with a table, and emits the pairs or their reduction.
     pub async fn join_batch(
         &mut self,
         table: &JoinTable,
@@ -66,7 +74,8 @@ impl<'a> Partition<'a> {
         self.emit_ready().await
     }
 
-    /// As [`Self::join_batch`] for one of several chunks, where only the best of all may come out.
+    /// Like [`Self::join_batch`], for a table that is one of several chunks of a spilled side. A
+    /// top k is carried from chunk to chunk, and is emitted only after the last.
     pub async fn carry_batch(
         &mut self,
         carry: &mut CarriedTopK,
@@ -136,6 +145,7 @@ impl<'a> Partition<'a> {
         Ok(())
     }
 
+    /// Merges one probe batch's top k for each build row into the result that the partitions share.
     fn keep_for_build_rows(
         &self,
         top_k: &TopK,
@@ -153,6 +163,8 @@ impl<'a> Partition<'a> {
         self.build_phase.build_top_k.add(top_k, rows.collect(), [kept.keys, outputs].concat())
     }
 
+    /// Merges a piece's top k with that of the earlier chunks. It is saved for the next chunk, or
+    /// emitted if this is the last.
     async fn carry_on(
         &mut self,
         carry: &mut CarriedTopK,
@@ -176,7 +188,8 @@ impl<'a> Partition<'a> {
         }
     }
 
-    /// Adds up the rows of a side that have no partner. `column` gives one of its slots for some rows.
+    /// Aggregates the unmatched rows of a side, if the join preserves them. `column` returns the
+    /// values of one of that side's slots (its numbered expressions) for the given rows.
     pub fn aggregate_unmatched(
         &mut self,
         reducer: &Reducer,
@@ -194,7 +207,8 @@ impl<'a> Partition<'a> {
         )
     }
 
-    /// No probe row is in two of the results. `None` if these rows keep too much to be reduced together.
+    /// Finds the top k of each row of the batch, with one result for each round of deepening. No
+    /// probe row is in two results. Returns `None` if the batch keeps too many pairs.
     #[expect(clippy::too_many_arguments)]
     async fn top_k_of(
         &mut self,
@@ -209,7 +223,7 @@ impl<'a> Partition<'a> {
         let may_give_up = batch.num_rows() > 1;
         let mut round = Round { depth: top_k.count, scans: false, wants_keys, may_give_up };
         let (mut results, mut load) = (vec![], 0.0);
-        // The rows that are still open, and their numbers unless they are all.
+        // The rows that still need probing, and after the first round their numbers in `batch`.
         let (mut open, mut numbers) = (batch.clone(), None::<Vec<u32>>);
         loop {
             let mut sink = TopKSink::new(reducer, top_k, open.num_rows(), round);

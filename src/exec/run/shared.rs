@@ -1,4 +1,7 @@
-//! Shared work is a future that any partition can drive, so none waits for another.
+//! Work that all partitions need and that runs only once, such as the build.
+//!
+//! It is a shared future, which any partition can drive. So no partition depends on another one
+//! being polled. All of them get the same result, or the same error.
 
 use std::any::Any;
 use std::future::poll_fn;
@@ -26,14 +29,15 @@ impl<T: 'static> SharedWork<T> {
         result
     }
 
-    /// `None` until it has ended.
+    /// The result, or `None` if the work has not ended.
     pub fn peek(&self) -> Option<&SharedResult<Arc<T>>> {
         self.0.peek()
     }
 }
 
-/// Tokio keeps a task that another has woken on that one's thread, where no idle thread can take it,
-/// and `yield_now` does the same to its caller. A task that wakes itself can be taken.
+/// Lets the partitions that were woken together spread over the threads. Tokio keeps a task that
+/// another has woken on the waker's thread, where no idle thread can steal it, and `yield_now` does
+/// the same to its caller. A task that wakes itself can be stolen.
 async fn requeue() {
     let mut is_queued = false;
     poll_fn(|context| {

@@ -1,4 +1,8 @@
-//! Finds the smaller input by reading both, each time the one that is behind, until one ends.
+//! Chooses the build side at run time, where the planner's size estimates are not exact.
+//!
+//! The two inputs race. Each step reads a batch from the input that is cheaper to build so far, and
+//! the first one to end becomes the build side. So the larger input is read only about as far as
+//! the smaller one is long, and the rows read from it are kept for probing.
 
 use datafusion::common::Result;
 use datafusion::execution::TaskContext;
@@ -9,7 +13,7 @@ use crate::exec::metrics::Metrics;
 use crate::exec::spill::file::spill_manager;
 use crate::kernels::{PerRole, Role};
 
-/// What indexing a row costs, in bytes held.
+/// The cost of indexing a row, expressed as bytes so that it can be added to the row's size.
 const INDEX_BYTES_PER_ROW: f64 = 64.0;
 
 /// What the planner knows of an input.
@@ -18,14 +22,14 @@ pub(crate) struct InputSize {
     pub rows: f64,
     pub bytes: f64,
     pub is_exact: bool,
-    /// How much worse the join runs with this input held, size for size.
+    /// A factor on the cost: how much worse the join runs with this input as its build side.
     pub penalty: f64,
-    /// With more rows than this it must not be held.
+    /// The input must not be the build side if it has more rows than this.
     pub most_rows: f64,
 }
 
 impl InputSize {
-    /// Of holding and indexing it.
+    /// The cost of making this input the build side.
     pub fn cost(self) -> f64 {
         match self.rows > self.most_rows {
             true => f64::INFINITY,
@@ -33,15 +37,15 @@ impl InputSize {
         }
     }
 
-    /// The least that it can cost, given what has been read.
+    /// A lower bound on the cost, given what has been read.
     fn least_cost(self, buffered: &BufferedInput) -> f64 {
         let read = Self { rows: buffered.rows as f64, bytes: buffered.bytes as f64, ..self };
         read.cost().max(if self.is_exact { self.cost() } else { 0.0 })
     }
 }
 
-/// Returns the input to hold, by its planned role. The planned side may have `head_start` rows
-/// before the other is touched.
+/// Returns the planned role of the input that is to be the build side. The planned build side may
+/// have `head_start` rows before the other input is read at all.
 pub(crate) async fn smaller_input(
     buffered: &mut PerRole<BufferedInput>,
     sizes: PerRole<InputSize>,
@@ -62,7 +66,8 @@ pub(crate) async fn smaller_input(
         if buffered[turn].reserve(most) {
             continue;
         }
-        // There is no room to find out, so the plan stands unless the other size is known.
+        // Memory ran out before either input ended. The plan stands, unless the input that was
+        // being read has an exact size, and so is known to be the cheaper one.
         let build = if sizes[turn].is_exact { turn } else { Role::Build };
         let other = &mut buffered[build.other()];
         if can_spill(context) {

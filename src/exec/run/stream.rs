@@ -1,4 +1,9 @@
-//! The life of one output partition.
+//! The output stream of one partition, from start to end.
+//!
+//! It awaits the shared build phase, probes in the mode that was chosen there, and emits its
+//! remaining aggregate states. The last partition to finish also emits what depends on all probe
+//! rows: the preserved build rows (the unmatched ones of an outer join, for example), or the top k
+//! of each build row. An error or a panic in one partition makes the others fail too.
 
 use std::sync::Arc;
 
@@ -73,6 +78,7 @@ async fn run(
         }
     }
     partition.output.push_columns(Vec::from_iter(partition.grouping.finish()?))?;
+    // On a cluster, other tasks probe the same build rows, so no partition here is the last.
     let is_last = !build_phase.env.is_shared && execution.finish_partition();
     if let (true, Some(Reduction::TopK(top_k))) = (is_last, join.reduction()) {
         partition.output.push_columns(Vec::from_iter(build_phase.build_top_k.finish(top_k)))?;

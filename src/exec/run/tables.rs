@@ -1,4 +1,9 @@
-//! The table of a side that is in memory, and the better one that may follow it.
+//! The tables of a build side that is in memory.
+//!
+//! Usually there is one. If its index is deferred, the first table scans until it has used up its
+//! allowance of pairs, and then a second table is built with the index. Each table has its own
+//! *positions* (its order of the build rows). So the matches are recorded separately for each, and
+//! are merged when probing ends.
 
 use std::sync::{Arc, OnceLock};
 
@@ -19,7 +24,7 @@ use crate::tuning::Branch;
 pub(crate) struct JoinTables {
     join: Arc<Join>,
     first: Arc<JoinTable>,
-    /// It stays the first if there is no memory for another.
+    /// The table with the deferred index, or the first table again if there was no memory for it.
     second: OnceLock<SharedWork<Arc<JoinTable>>>,
     memory: Arc<Memory>,
     threads: usize,
@@ -31,7 +36,7 @@ impl JoinTables {
         Self { join, first: Arc::new(first), second: OnceLock::new(), memory, threads }
     }
 
-    /// A table, and how many of the first rows of the batch to probe it with: at least one.
+    /// Returns a table, and how many of the batch's first rows to probe it with (at least one).
     pub async fn for_batch(
         &self,
         batch: &RecordBatch,
@@ -66,7 +71,8 @@ impl JoinTables {
         Ok((Arc::clone(&*second.get().await?), batch.num_rows()))
     }
 
-    /// The last table, with all that has matched in either. Call it when probing has ended.
+    /// Returns the last table, and its positions that matched in either table. Call it when all
+    /// probing has ended.
     pub fn finish<'a>(&'a self, marks: &'a MatchedBuildRows) -> (&'a JoinTable, &'a SharedBitmap) {
         let second =
             self.second.get().and_then(SharedWork::peek).and_then(|built| built.as_ref().ok());
@@ -82,10 +88,13 @@ impl JoinTables {
     }
 }
 
-/// The broadcast rows that have matched in one execution: by position, or on disk by row.
+/// The build rows that have matched in one execution. A bit stands for a position of a table, or
+/// for a row number if the side is on disk.
 #[derive(Default)]
 pub(crate) struct MatchedBuildRows {
+    /// The matches in a table with a deferred index.
     deferred: OnceLock<SharedBitmap>,
+    /// The matches in any other table, or on disk.
     lasting: OnceLock<SharedBitmap>,
 }
 
@@ -100,7 +109,7 @@ impl MatchedBuildRows {
     }
 }
 
-/// Empty unless the join needs to know which broadcast rows match.
+/// The bitmap has no bits unless the join needs to know which build rows match.
 pub(crate) fn new_bitmap(join: &Join, rows: usize) -> SharedBitmap {
     SharedBitmap::new(if join.tracks(Role::Build) { rows } else { 0 })
 }

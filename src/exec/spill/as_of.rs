@@ -1,14 +1,15 @@
 //! Range partitioning for an as-of join that does not fit in memory.
 //!
-//! One inequality has no second bound, so a probe row's partners lie in its own range and in every
-//! range before it. But of all those earlier rows, only the last k can be among its first k. So each
-//! range gets a copy of them, and can then be joined on its own.
+//! A single inequality has no second bound, so a probe row's matches lie in its own range and in
+//! every range before it. But of all those earlier build rows, only the last k can be among its
+//! top k. So each range gets a copy of them, and can then be joined on its own. With k = 1:
 //!
 //! ```text
-//! held keys:  1 3 4 | 6 8 | 11 12      ranges:  1 3 4 | 6 8 and 4 | 11 12 and 8
+//! build keys:  1 3 4 | 6 8 | 11 12      ranges:  1 3 4 | 6 8 and 4 | 11 12 and 8
 //! ```
 //!
-//! Equality keys come before the ordered key, so one large group is cut as well.
+//! Rows are ordered by their equality keys and then by the inequality's key, so even a single large
+//! group of equal keys is cut.
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
@@ -38,16 +39,18 @@ const MOST_COPIED_ROWS: usize = 256;
 pub(crate) struct AsOfRanges {
     /// The equality keys, and then the ordered key.
     keys: PerRole<Vec<PhysicalExprRef>>,
-    /// Its rows ascend from a probe row's partners towards that row.
+    /// Encodes the keys so that a probe row's matches sort at or before it, with the closest last.
     converter: RowConverter,
-    /// The last held rows by those keys, and among equals the first in the rest of the query's order.
+    /// Selects the last k build rows in that order. The query's further order keys break ties.
     last: TopK,
-    /// Where each range but the first starts, and how many held rows have had just that key.
+    /// The first key of each range after the first, and how many build rows have had exactly that
+    /// key.
     cuts: Vec<(OwnedRow, AtomicUsize)>,
 }
 
 impl AsOfRanges {
-    /// `None` unless the join keeps the closest rows that pass its equalities and one inequality.
+    /// Returns `None` unless the join keeps each probe row's closest matches under one inequality
+    /// and any equalities, with nothing else to check.
     pub fn new(join: &Join) -> Result<Option<Self>> {
         let (Some(Reduction::TopK(top_k)), scope) = (join.reduction(), &join.scope) else {
             return Ok(None);
@@ -90,7 +93,7 @@ impl AsOfRanges {
         for role in [Role::Build, Role::Probe] {
             for key in &keys[role] {
                 let own = key.data_type(&scope.schema_of(role))?;
-                // In a dictionary the two zeros differ.
+                // Inside a dictionary, -0.0 and 0.0 compare as different values.
                 if !is_ordered(&own) || value_type(&own).is_floating() && !own.is_floating() {
                     return Ok(None);
                 }
@@ -110,7 +113,7 @@ impl AsOfRanges {
         Ok(Some(Self { keys, converter, last, cuts: vec![] }))
     }
 
-    /// The keys in Arrow's row format, and whether each row can have a partner or an error.
+    /// Returns the keys in Arrow's row format, and whether each row can give a match or an error.
     fn encode(&self, role: Role, batch: &RecordBatch) -> Result<(Rows, Vec<bool>)> {
         let mut failed = vec![];
         let keys = values_of(&self.keys[role], batch, &mut failed)?;
@@ -141,13 +144,14 @@ impl AsOfRanges {
         self.cuts.len() + 1
     }
 
+    /// Sends each row to its range. Build rows that no probe row needs are dropped.
     pub fn route(&self, role: Role, batch: &RecordBatch) -> Result<Destinations> {
         let (keys, are_live) = self.encode(role, batch)?;
         let has_tie_breaks = self.last.order.len() > self.keys.build.len();
         let (mut buckets, mut rows) = (vec![], vec![]);
         for ((key, is_live), row) in keys.iter().zip(are_live).zip(0..) {
             let range = self.cuts.partition_point(|(cut, _)| cut.row() <= key);
-            // A very common key becomes a cut, and any k of its rows are as good as all.
+            // A very common key becomes a cut. Without tie-breaks, any k of its rows will do.
             let is_surplus = || {
                 let cut = self.cuts[..range].last().filter(|(cut, _)| cut.row() == key);
                 !has_tie_breaks
@@ -161,7 +165,7 @@ impl AsOfRanges {
         Ok(Destinations { buckets, rows: Some(rows) })
     }
 
-    /// Adds to each range of held rows the last ones of all ranges before it.
+    /// Adds to each range of build rows the last k rows of all the ranges before it.
     pub async fn with_earlier_rows(
         &self,
         mut ranges: Vec<SpilledBatches>,
@@ -182,7 +186,7 @@ impl AsOfRanges {
     fn last_of(&self, build: &RecordBatch) -> Result<RecordBatch> {
         let exprs = Vec::from_iter(self.last.order.iter().map(|key| Arc::clone(&key.expr)));
         let keys = values_of(&exprs, build, &mut vec![])?;
-        // Rows whose key failed are ranked on their own, and left out.
+        // Rows whose ordered key is NULL or failed are ranked apart from the others, and dropped.
         let ordered = &keys[self.keys.build.len() - 1];
         let are_null =
             Vec::from_iter((0..build.num_rows()).map(|row| u32::from(ordered.is_null(row))));
@@ -193,7 +197,7 @@ impl AsOfRanges {
     }
 }
 
-/// Values that sort as the condition compares them. A row that fails gets NULL.
+/// Evaluates the keys to values that sort as the condition compares them. A failed row gets NULL.
 fn values_of(
     keys: &[PhysicalExprRef],
     batch: &RecordBatch,

@@ -1,4 +1,8 @@
-//! A broadcast side on disk, read back in chunks that fit in memory.
+//! A build side on disk, and its reading in *chunks* for a block nested loop.
+//!
+//! A chunk is as many rows as fit in one reader's share of memory, together with the table that
+//! will be built of them. A *reader* is an output partition that works on the spilled side. Chunks
+//! follow the order of the file, so a row's number is the chunk's start plus its offset.
 
 use std::collections::VecDeque;
 use std::sync::OnceLock;
@@ -20,11 +24,11 @@ use crate::kernels::Role;
 const SLICES_PER_CHUNK: usize = 8;
 
 pub(crate) struct SpilledSide {
-    /// One, unless the rows are dealt by their keys with `hasher`.
+    /// The spill partitions. There is only one, unless the rows were partitioned with `hasher`.
     pub buckets: Vec<SpilledBatches>,
     pub hasher: Option<KeyHasher>,
     pub rows: usize,
-    /// The most chunks that are held at once.
+    /// The number of readers, and so the most chunks that are in memory at once.
     pub readers: usize,
     share: OnceLock<usize>,
     pub reservation: MemoryReservation,
@@ -45,7 +49,8 @@ impl SpilledSide {
         Ok(Self { buckets, hasher, rows, readers, share: OnceLock::new(), reservation })
     }
 
-    /// Each reader's bytes. They are reserved together, so that none has to wait for memory.
+    /// The bytes that each reader may use. The first call reserves up to half of the pool for all
+    /// readers together, so that none has to wait for memory.
     pub fn share(&self, context: &TaskContext) -> usize {
         *self.share.get_or_init(|| {
             let all_bytes = || self.buckets.iter().map(|bucket| bucket.bytes).sum();
@@ -60,10 +65,10 @@ impl SpilledSide {
 
 pub(crate) struct Chunks {
     batches: Batches,
-    /// Read, but in no chunk yet.
+    /// Rows that have been read, but are in no chunk yet.
     slices: VecDeque<RecordBatch>,
     share: usize,
-    /// For a single row that is larger than the share.
+    /// The extra memory for a single row that is larger than the share.
     excess: MemoryReservation,
 }
 
@@ -72,7 +77,7 @@ impl Chunks {
         Ok(Self { batches: saved.read()?, slices: VecDeque::new(), share, excess })
     }
 
-    /// The batches of the next chunk; none at the end. Drop the chunk before first.
+    /// Returns the batches of the next chunk, or none at the end. Drop the previous chunk first.
     pub async fn next(&mut self, join: &Join) -> Result<Vec<RecordBatch>> {
         let (mut chunk, mut footprint) = (vec![], MemoryEstimate::new(join));
         self.excess.free();

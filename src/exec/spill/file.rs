@@ -1,4 +1,7 @@
-//! Rows in a temporary file.
+//! Writes rows to temporary files and reads them back, through DataFusion's `SpillManager`.
+//!
+//! Rows come back in the order in which they were written. Batches are cut to a bounded size and
+//! compacted first, so that a file holds few unused bytes and a reader needs little memory.
 
 use std::sync::Arc;
 
@@ -15,7 +18,7 @@ use crate::exec::compact::{Dictionaries, batch_bytes, compact, map_columns};
 use crate::exec::metrics::Metrics;
 use crate::tuning::Threshold;
 
-/// A reader holds a whole batch, however little of it is needed.
+/// The most bytes of a written batch, since a reader must load a batch whole.
 const MAX_BATCH_BYTES: Threshold = Threshold::new(1 << 20, 1024);
 
 pub(crate) type Batches = BoxStream<'static, Result<RecordBatch>>;
@@ -33,7 +36,7 @@ pub(crate) fn spill_manager(
     .with_compression_type(context.session_config().spill_compression())
 }
 
-/// Says what can be done about a failure to spill.
+/// Wraps a failure to spill in an error that says what the user can do about it.
 pub(crate) fn cannot_spill(cause: DataFusionError) -> DataFusionError {
     resources_datafusion_err!(
         "the broadcast side of a join does not fit in memory, and spilling it failed: {}. \
@@ -43,7 +46,7 @@ pub(crate) fn cannot_spill(cause: DataFusionError) -> DataFusionError {
     )
 }
 
-/// Halves a batch until no piece is too large, or has one row. Each keeps only its own bytes.
+/// Halves a batch until each piece is small enough or has one row, and compacts the pieces.
 pub(crate) fn pieces(
     batch: RecordBatch,
     is_too_large: impl Fn(&RecordBatch) -> bool,
@@ -60,7 +63,8 @@ pub(crate) fn pieces(
     Ok(pieces)
 }
 
-/// Appends a batch, or with none finishes the file. DataFusion does not export its writer's type.
+/// Appends a batch, or finishes the file if given `None`. It is a closure because DataFusion does
+/// not export its writer's type.
 type Write = Box<dyn FnMut(Option<&RecordBatch>) -> Result<Option<Arc<dyn SpillFile>>> + Send>;
 
 pub(crate) struct SpillWriter {
@@ -68,6 +72,7 @@ pub(crate) struct SpillWriter {
     saved: SpilledBatches,
 }
 
+/// Rows on disk, which can be read any number of times.
 #[derive(Clone)]
 pub(crate) struct SpilledBatches {
     pub manager: SpillManager,
@@ -77,7 +82,7 @@ pub(crate) struct SpilledBatches {
 }
 
 impl SpillWriter {
-    /// The file is made when it gets its first row.
+    /// The file is created only when it gets its first row.
     pub fn new(manager: &SpillManager) -> Self {
         let (creator, mut open) = (manager.clone(), None);
         let write = move |batch: Option<&RecordBatch>| match (batch, &mut open) {
@@ -109,7 +114,7 @@ impl SpillWriter {
 }
 
 impl SpilledBatches {
-    /// Keeps the order of the rows.
+    /// Writes a whole stream to disk, in its order.
     pub async fn of(mut batches: Batches, manager: &SpillManager) -> Result<Self> {
         let mut writer = SpillWriter::new(manager);
         while let Some(batch) = batches.try_next().await? {

@@ -1,4 +1,9 @@
-//! Deals rows into files, so that the partners of a row lie in its bucket.
+//! Distributes rows over the files of spill partitions, as in the first phase of a Grace hash join.
+//!
+//! A routing function says where each row goes: by the hash of its equality keys, or by range, in
+//! which case a row may go to several partitions or to none. Each batch is ordered by partition
+//! with a counting sort, and the slices are buffered so that writes are not tiny. Several tasks
+//! write to the same files, so the order of the rows is lost.
 
 use std::sync::Arc;
 
@@ -20,7 +25,7 @@ use crate::index::KeyHasher;
 use crate::kernels::GroupOffsets;
 use crate::tuning::{Branch, Threshold};
 
-/// Each is an open file.
+/// The number of hash partitions. Each takes an open file.
 const KEY_BUCKETS: usize = 64;
 /// Longer batches are cut, so that a task yields and its buffer stays small.
 const MAX_ROWS: Threshold = Threshold::new(1 << 14, 40);
@@ -28,7 +33,7 @@ const MAX_ROWS: Threshold = Threshold::new(1 << 14, 40);
 /// Where the rows of a batch go.
 pub(crate) struct Destinations {
     pub buckets: Vec<u32>,
-    /// The row for each of those, unless each row goes once.
+    /// The row for each entry of `buckets`. `None` if there is exactly one entry per row, in order.
     pub rows: Option<Vec<u32>>,
 }
 
@@ -38,7 +43,7 @@ type Route = Arc<dyn Fn(&RecordBatch) -> Result<Destinations> + Send + Sync>;
 pub(crate) struct SpillPartitioner {
     route: Route,
     buckets: usize,
-    /// How many bytes each task gathers before it writes to all buckets.
+    /// How many bytes each task buffers before it writes to all partitions.
     buffer_bytes: usize,
 }
 
@@ -53,7 +58,7 @@ impl SpillPartitioner {
         Self { route: Arc::new(route), buckets, buffer_bytes }
     }
 
-    /// Both sides of a join must use the same hasher.
+    /// Partitions by the hash of the keys. Both sides of a join must use the same hasher.
     pub fn by_keys(
         hasher: &KeyHasher,
         keys: &[PhysicalExprRef],
@@ -62,7 +67,7 @@ impl SpillPartitioner {
         Branch::SpillByKey.count();
         let (hasher, keys) = (hasher.clone(), keys.to_vec());
         Self::new(KEY_BUCKETS, pool_limit, move |batch| {
-            // A row whose key fails matches nothing, so any bucket will do.
+            // A row whose key fails to evaluate matches nothing, so any partition will do.
             let all = BooleanBuffer::new_set(batch.num_rows());
             let keys = keys.iter().map(|key| evaluate_key(key, batch, &all, &mut vec![]));
             let hashes = hasher.hash(&keys.collect::<Result<Vec<_>>>()?, batch.num_rows())?;
@@ -76,7 +81,7 @@ impl SpillPartitioner {
         })
     }
 
-    /// Reads each input in a task of its own.
+    /// Reads each input in a task of its own, and returns the rows of each partition.
     pub async fn partition_all(
         &self,
         inputs: Vec<Batches>,
@@ -118,7 +123,7 @@ impl SpillPartitioner {
         write(&mut buffers, writers)
     }
 
-    /// Returns how many rows it has added.
+    /// Adds the rows to the buffers of their partitions, and returns their number, counting copies.
     fn split(&self, batch: &RecordBatch, buffers: &mut [Vec<RecordBatch>]) -> Result<usize> {
         let Destinations { buckets, rows } = (self.route)(batch)?;
         let (sizes, mut order) = (GroupOffsets::sizes(&buckets, self.buckets), vec![]);

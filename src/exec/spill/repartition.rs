@@ -1,4 +1,17 @@
-//! Splits two sides that do not fit into pairs of buckets that do.
+//! Splits the two sides of a spilled join into pairs of partitions that can be joined on their own.
+//!
+//! By key, this is the recursive step of a Grace hash join, with a fresh hash function. By range,
+//! each probe row goes to one partition, its *owner*. Each build row is copied, as a *replica*, to
+//! every partition whose probe rows it may match:
+//!
+//! ```text
+//! p.x BETWEEN b.lo AND b.hi     probe rows      x in 0..=9  |  x in 10..=19
+//!                               build (2, 5)    here        |
+//!                               build (8, 12)   here        |  and here
+//! ```
+//!
+//! Either way, a probe row meets all its matches in one partition, so no pair is found twice. But a
+//! replicated build row is unmatched only if all its replicas are, which [`ReplicaMatches`] tracks.
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering};
@@ -25,30 +38,35 @@ use crate::kernels::{PerRole, Role};
 use crate::partition::{Axis, KeyRange, RangePartitioning, Sample, axes};
 use crate::tuning::{Branch, ShortCut, Threshold};
 
-/// About so many held rows are looked at to place the bins.
+/// About this many build rows are sampled to place the bounds of the ranges.
 const SAMPLED_ROWS: Threshold = Threshold::new(1 << 16, 64);
 const SAMPLED_PER_RANGE: usize = 64;
 const MIN_BIN_ROWS: usize = 16;
-/// Bins are not quite even, and one that is too large takes two chunks.
+/// The factor of extra range partitions. They are uneven, and one that is too large takes two
+/// chunks.
 const SPARE_ROOM: f64 = 1.3;
 
+/// A partition of the build rows, and the probe rows that can match them.
 pub(crate) struct PartitionPair {
     pub sides: PerRole<SpilledBatches>,
-    /// Those of the bucket that it was split from.
+    /// The number of build rows before the split, which shows how much the split gained.
     pub parent_rows: usize,
     pub is_by_keys: bool,
     pub replicas: Option<Arc<ReplicaMatches>>,
 }
 
-/// Held rows that lie in several buckets, and come out on their own. Each copy ends in its number here.
+/// Merges the matches of replicated build rows, for a join type that preserves build rows. Each
+/// replica has an extra last column with the number of its original in `build`.
 pub(crate) struct ReplicaMatches {
     pub build: SpilledBatches,
     pub found: SharedBitmap,
+    /// The number of partitions that have yet to report their matches.
     unfinished: AtomicUsize,
 }
 
 impl ReplicaMatches {
-    /// Notes a bucket's matches. Returns whether it was the last.
+    /// Records the matches of one partition's replicas, and returns whether it was the last to do
+    /// so.
     pub async fn finish(&self, copies: &SpilledBatches, found: &SharedBitmap) -> Result<bool> {
         let (mut batches, mut first) = (copies.read()?, 0);
         while let Some(batch) = batches.try_next().await? {
@@ -78,7 +96,8 @@ pub(crate) struct Repartitioner<'a> {
 }
 
 impl Repartitioner<'_> {
-    /// How many chunks of this many bytes the held rows would make.
+    /// Estimates how many chunks of `share` bytes the build rows would take, from their first
+    /// batch.
     pub async fn chunks(&self, share: usize) -> Result<f64> {
         let mut footprint = MemoryEstimate::new(self.join);
         self.build.read()?.try_next().await?.inspect(|batch| footprint.add(batch));
@@ -86,7 +105,7 @@ impl Repartitioner<'_> {
             / share.max(1) as f64)
     }
 
-    /// Calls `take` with evenly spaced held rows, about `count` in all.
+    /// Calls `take` with evenly spaced build rows, about `count` in all.
     async fn sample(
         &self,
         count: usize,
@@ -103,7 +122,7 @@ impl Repartitioner<'_> {
         Ok(())
     }
 
-    /// The ranges that part the rows best, if any do.
+    /// Chooses the ranges that leave the fewest pairs to join, or returns `None` if none help.
     pub async fn choose(
         &self,
         probe: &RecordBatch,
@@ -151,7 +170,8 @@ impl Repartitioner<'_> {
             .map(|(_, axis, bins)| RangeSplit::Overlapping(Box::new(axis), bins)))
     }
 
-    /// Each probe row goes to one bin, so its partners, its best and its totals are all there.
+    /// Splits by range. A probe row goes to one partition, so its top k or aggregates are found
+    /// there.
     pub async fn by_range(
         self,
         ranges: RangeSplit,
@@ -185,6 +205,8 @@ impl Repartitioner<'_> {
     ) -> Result<Vec<PartitionPair>> {
         Branch::SpillByRange.count();
         let (count, limit, tasks) = (bins.extents.len(), pool_limit(self.context), probe.len());
+        // The probe side goes first, so that build rows are copied only to where probe keys do
+        // occur.
         let covered = Arc::new(Mutex::new(vec![KeyRange::EMPTY; count]));
         let (own_axis, own_bins, own_covered) = (axis.clone(), bins.clone(), Arc::clone(&covered));
         let owners = SpillPartitioner::new(count, limit, move |batch| {
@@ -256,6 +278,7 @@ impl Repartitioner<'_> {
         build.into_iter().zip(probe).map(bucket).collect()
     }
 
+    /// Appends a column with each row's number, and returns a spill manager for the wider schema.
     fn numbered(&self, rows: Batches) -> (Batches, SpillManager) {
         let number = [Arc::new(Field::new("row", DataType::UInt64, false))];
         let schema =
@@ -272,7 +295,7 @@ impl Repartitioner<'_> {
     }
 }
 
-/// Each batch goes to the first that asks.
+/// Makes `count` streams of one. Each batch goes to the first stream that asks for it.
 fn shared(batches: Batches, count: usize) -> Vec<Batches> {
     let batches = Arc::new(tokio::sync::Mutex::new(batches.fuse()));
     let next = |batches: Arc<tokio::sync::Mutex<stream::Fuse<Batches>>>| async move {

@@ -1,8 +1,12 @@
-//! The best partners of a few held rows, among all the probe rows that stream past them.
+//! Merges partial top k results, in the two cases where one probe does not see all of a row's
+//! matches. Both rely on the top k of a union being the top k of its parts' top k.
 //!
-//! Each probe batch gives its own best for each held row. They are merged here, for all partitions.
-//!
-//! Takes each probe row's best partners so far from one chunk of a spilled side to the next.
+//! - [`BuildSideTopK`] keeps the top k of each build row, while the probe rows stream past. Each
+//!   probe batch gives its own result, and those of all partitions are merged in memory. The
+//!   planner allows this only for a few build rows and a small k.
+//! - [`CarriedTopK`] keeps the top k of each probe row, while a spilled build side is joined one
+//!   chunk at a time. The result so far is written to disk, and is merged with that of the next
+//!   chunk.
 
 use std::sync::Arc;
 
@@ -26,7 +30,8 @@ use crate::exec::spill::file::{Batches, SpillWriter, spill_manager};
 use crate::exec::widths::PIECE_BYTES;
 
 pub(crate) struct BuildSideTopK {
-    /// A pair has the number of its held row, the keys of the order, and the columns of the output.
+    /// The kept pairs. The columns are the build row's number, the order keys, and the output
+    /// columns.
     pairs: Mutex<Option<RecordBatch>>,
     reservation: MemoryReservation,
 }
@@ -37,7 +42,8 @@ impl BuildSideTopK {
         Self { pairs: Mutex::default(), reservation }
     }
 
-    /// `columns` are the keys and the output of a pair for each of these held rows.
+    /// Merges in one pair for each entry of `rows`, which are build row numbers. `columns` are the
+    /// order keys and then the output columns.
     pub fn add(&self, top_k: &TopK, rows: Vec<u32>, columns: Vec<ArrayRef>) -> Result<()> {
         let columns = [Arc::new(UInt32Array::from(rows)) as ArrayRef].into_iter().chain(columns);
         let new = RecordBatch::try_from_iter_with_nullable(columns.map(|own| ("", own, true)))?;
@@ -47,14 +53,14 @@ impl BuildSideTopK {
         let row_count = rows.iter().max().map_or(0, |&last| last as usize + 1);
         let kept = select(top_k, rows, row_count, &all.columns()[1..=top_k.order.len()])?;
         let kept = take_record_batch(&all, &UInt32Array::from(kept))?;
-        // Otherwise the few pairs would keep every probe batch alive.
+        // Without compaction, the few kept pairs would keep every probe batch alive.
         let kept = map_columns(&kept, |column| compact(column, 0, Dictionaries::Trimmed))?;
         self.reservation.try_resize(array_bytes(kept.columns().iter()))?;
         *pairs = Some(kept);
         Ok(())
     }
 
-    /// The columns of the output, and their length. Call it when all probing has ended.
+    /// Returns the output columns and their length. Call it when all probing has ended.
     pub fn finish(&self, top_k: &TopK) -> Option<(Vec<ArrayRef>, usize)> {
         self.reservation.free();
         let pairs = self.pairs.lock().take()?;
@@ -62,16 +68,21 @@ impl BuildSideTopK {
     }
 }
 
-/// A carried row has its probe row's number, the keys of the order, and the held columns of the output.
-/// They are written in the order of those numbers.
+/// The top k of each probe row over the chunks so far.
+///
+/// A carried row has its probe row's number, the order keys, and the build side's output columns.
+/// Every chunk sees the probe rows in the same order, and carried rows are written in that order,
+/// so merging reads them sequentially.
 #[derive(Default)]
 pub(crate) struct CarriedTopK {
+    /// The number of the next probe row.
     pub next_row: u64,
     pub is_last: bool,
-    /// The number of the chunk's first row.
+    /// The number of the chunk's first build row.
     pub first_build_row: usize,
-    /// The most bytes that have been carried for a probe row, on average over a piece.
+    /// The bytes carried per probe row, in the piece of probe rows where that mean was highest.
     row_bytes: usize,
+    /// The rows carried from the previous chunk. `unused` has those that were read too early.
     earlier: Option<Batches>,
     unused: Option<RecordBatch>,
     next: Option<SpillWriter>,
@@ -82,7 +93,7 @@ fn numbers(carried: &RecordBatch) -> &[u64] {
 }
 
 impl CarriedTopK {
-    /// The best of a chunk's pairs and the earlier ones, for the probe rows with these numbers.
+    /// Merges this chunk's pairs with the carried ones, for the probe rows with the numbers `rows`.
     pub async fn merge(
         &mut self,
         top_k: &TopK,
@@ -130,7 +141,7 @@ impl CarriedTopK {
         Ok(Some(take_record_batch(&all, &UInt32Array::from(kept))?))
     }
 
-    /// The probe rows of a merged batch, and its held columns.
+    /// Splits a merged batch into its probe rows, counted from `first_row`, and its build columns.
     pub fn unpack<'a>(
         top_k: &TopK,
         merged: &'a RecordBatch,
@@ -152,7 +163,7 @@ impl CarriedTopK {
         self.next.get_or_insert_with(writer).append(merged)
     }
 
-    /// How many probe rows can be merged with their earlier partners at a time.
+    /// How many probe rows can be merged with their carried matches at a time.
     pub fn piece_rows(&self) -> usize {
         PIECE_BYTES.get() / self.row_bytes.max(1) + 1
     }

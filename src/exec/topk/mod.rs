@@ -1,4 +1,12 @@
-//! Keeps the first partners of each row of one side, from any stream of pairs.
+//! Keeps the top k matches of each row of one side, from pairs that arrive in any order.
+//!
+//! [`TopKSink`] has no heap for each row. It buffers pairs, and from time to time evaluates their
+//! order keys as whole arrays and drops all but each row's top k (see `select`). The buffer may
+//! grow in proportion to what is kept, so that each pair takes part in few selections on average.
+//!
+//! An index that knows the order gives only each row's first *candidates* (proposed pairs), and the
+//! rest of the condition may reject some. The sink counts those, to tell which rows must be probed
+//! again for more. `merge` combines results across probe batches or across spilled chunks.
 
 pub(crate) mod merge;
 pub(crate) mod select;
@@ -21,13 +29,14 @@ use crate::kernels::Role;
 use crate::tuning::Threshold;
 use select::select;
 
-/// Pairs gather until they are this many more than those that are kept.
+/// The fewest new pairs that start a selection. The number grows with the rows and the kept pairs.
 const PAIRS_PER_SELECTION: Threshold = Threshold::new(1 << 15, 32);
 
 /// Probe rows are reduced in pieces, so that about this many pairs are kept at a time.
 const KEPT_PAIRS: Threshold = Threshold::new(1 << 18, 64);
 
-/// Pairs, and perhaps their keys in the order. `rows` are of the side whose partners are kept.
+/// The pairs that are kept, and their order keys if those are needed. `rows` is the side whose
+/// top k is sought, and `positions` is the other side, whether build or probe.
 #[derive(Default)]
 pub(crate) struct KeptPairs {
     pub rows: Vec<u32>,
@@ -36,7 +45,7 @@ pub(crate) struct KeptPairs {
 }
 
 impl KeptPairs {
-    /// `of` is the side of the rows.
+    /// `of` is the side that `rows` refers to.
     pub fn pairs(&self, of: Role) -> Pairs {
         match of {
             Role::Probe => Pairs::listed(&self.rows, &self.positions),
@@ -55,15 +64,16 @@ impl KeptPairs {
     }
 }
 
-/// How one round of probing goes about it.
+/// The settings for one round of probing.
 #[derive(Clone, Copy)]
 pub(crate) struct Round {
-    /// How many candidates an index that knows the order is asked for.
+    /// How many candidates an index that knows the order is asked for, for each probe row.
     pub depth: usize,
-    /// Whether that index is passed over.
+    /// Whether that index is bypassed, and the rows are scanned.
     pub scans: bool,
+    /// Whether the result must have its order keys, for a later merge.
     pub wants_keys: bool,
-    /// Whether to give up once more is kept than a piece should hold.
+    /// Whether to give up once far more is kept than a piece should hold.
     pub may_give_up: bool,
 }
 
@@ -73,17 +83,20 @@ pub(crate) struct TopKSink<'a> {
     of: Role,
     round: Round,
     pub kept: KeptPairs,
+    /// The pairs that have arrived since the last selection.
     fresh: Vec<Pairs>,
     fresh_count: usize,
-    /// What the fresh and the kept pairs copy of wide rows.
+    /// The bytes that the fresh pairs copy of wide rows. `kept_bytes` is the same for the kept
+    /// pairs.
     fresh_bytes: usize,
     kept_bytes: usize,
     is_full: bool,
-    /// For each row.
+    /// The number of matches of each row so far.
     matches: Vec<u32>,
-    /// Each row's ordered candidates, and those of them that matched. Empty while all are sure to do.
+    /// For each row, the number of candidates from an ordered index, and of matches among them. It
+    /// stays empty if no candidate can fail and ties do not matter.
     ordered: Vec<[u32; 2]>,
-    /// Without an order, the rows that have enough. Else empty.
+    /// If any k matches will do, the probe rows that have enough. Otherwise it is empty.
     settled: Vec<bool>,
 }
 
@@ -116,13 +129,13 @@ impl<'a> TopKSink<'a> {
         }
     }
 
-    /// How much is kept, as a share of what a piece should hold.
+    /// How much is kept, as a fraction of what a piece should hold.
     pub fn load(&self) -> f64 {
         let of_pairs = self.kept.rows.len() as f64 / KEPT_PAIRS.get() as f64;
         of_pairs.max(self.kept_bytes as f64 / PIECE_BYTES.get() as f64)
     }
 
-    /// The rows for which the index must be asked again, for more: too many of its candidates failed.
+    /// The rows whose top k may be incomplete, so that the index must be asked for more candidates.
     pub fn unsure_rows(&self) -> Vec<u32> {
         let mut needed = vec![];
         if self.top_k.ranking == Ranking::DenseRank {
@@ -138,6 +151,7 @@ impl<'a> TopKSink<'a> {
         (0..self.ordered.len() as u32).filter(is_unsure).collect()
     }
 
+    /// Adds the fresh pairs to the kept ones, and drops those that are not among their row's top k.
     fn select(&mut self, sides: &Sides, is_last: bool) -> Result<()> {
         let has_surplus =
             self.matches.iter().copied().fold(0, u32::max) as usize > self.top_k.count;

@@ -1,4 +1,13 @@
-//! Picks the first entries of each row from a list.
+//! Selects the top k for many rows at once, from a flat list of entries that each belong to a row.
+//!
+//! A counting sort groups the entries by row, and a quickselect finds each row's first k. A dense
+//! rank needs a full sort instead, and k = 1 without ties needs only one pass. Where it can, a
+//! single key is compared as a *word*, a 64-bit normalized key that orders as the value does.
+//!
+//! ```text
+//! rows  0 1 0 0 1
+//! keys  7 4 2 5 9      with k = 1, entries 2 and 1 are kept
+//! ```
 
 use std::cmp::Ordering;
 use std::hint::select_unpredictable;
@@ -15,10 +24,11 @@ use crate::exec::reduction::request::{Ranking, TopK};
 use crate::kernels::{GroupOffsets, ordered_words};
 use crate::tuning::Threshold;
 
-/// Longer keys are compared where they lie, since copying them to Arrow's row format would not repay.
+/// Keys that are longer on average are compared in place, not copied to Arrow's row format.
 const MAX_ENCODED_BYTES: Threshold = Threshold::new(64, 12);
 
-/// The places of the entries to keep, in the order of their rows, which are below `row_count`.
+/// Returns the indices of the entries to keep, ordered by row but not sorted within a row. `rows`
+/// has the row of each entry, which must be below `row_count`.
 pub(crate) fn select(
     top_k: &TopK,
     rows: &[u32],
