@@ -60,6 +60,8 @@ pub struct BroadcastJoinOptions {
     pub index: IndexMode,
     /// `false` builds every pair, even where only the best partners or totals are kept.
     pub reduce: bool,
+    /// `true` corrects the answers that DataFusion itself gets wrong.
+    pub corrections: bool,
 }
 
 impl Default for BroadcastJoinOptions {
@@ -71,6 +73,7 @@ impl Default for BroadcastJoinOptions {
             timeout: None,
             index: IndexMode::Auto,
             reduce: true,
+            corrections: false,
         }
     }
 }
@@ -120,10 +123,11 @@ impl ExtensionOptions for BroadcastJoinOptions {
             "timeout" => self.timeout = parse_timeout(&text).map_err(refuse)?,
             "index" => self.index = choose(&INDEX_MODES, &text).map_err(refuse)?,
             "reduce" => self.reduce = choose(&SWITCHES, &text).map_err(refuse)?,
+            "corrections" => self.corrections = choose(&SWITCHES, &text).map_err(refuse)?,
             _ => {
                 return config_err!(
                     "there is no setting broadcast_join.{key}: \
-                     use enabled, mode, auto_threshold, timeout, index or reduce"
+                     use enabled, mode, auto_threshold, timeout, index, reduce or corrections"
                 );
             }
         }
@@ -155,6 +159,7 @@ impl ExtensionOptions for BroadcastJoinOptions {
                 &self.reduce,
                 "false builds every pair, even for best partners or totals",
             ),
+            entry("corrections", &self.corrections, "true corrects DataFusion's own wrong answers"),
         ]
     }
 }

@@ -18,8 +18,8 @@ use crate::hint::{
 };
 use crate::options::BroadcastJoinOptions;
 use crate::planner::{
-    GuardedPushdown, LinkJoins, LowerPartners, NoteTableNames, Notes, PlanBroadcastJoins,
-    UnpinJoins, WarnOfTraps,
+    CorrectTraps, GuardedPushdown, LinkJoins, LowerJoins, NoteTableNames, Notes,
+    PlanBroadcastJoins, UnpinJoins, WarnOfTraps,
 };
 
 mod sealed {
@@ -50,8 +50,18 @@ impl SessionStateBuilderExt for SessionStateBuilder {
         Notes::record(runtime.as_deref(), config);
 
         let analysis = &mut self.analyzer().get_or_insert_default().rules;
-        if !analysis.iter().any(|rule| rule.name() == LowerPartners.name()) {
-            analysis.splice(0..0, [Arc::new(WarnOfTraps) as _, Arc::new(LowerPartners) as _]);
+        if !analysis.iter().any(|rule| rule.name() == LowerJoins.name()) {
+            analysis.splice(
+                0..0,
+                [
+                    Arc::new(WarnOfTraps) as _,
+                    Arc::new(CorrectTraps) as _,
+                    Arc::new(LowerJoins) as _,
+                ],
+            );
+            if let Some(planners) = self.expr_planners() {
+                planners.insert(0, Arc::new(CorrectTraps));
+            }
         }
 
         let logical = &mut self.optimizer().get_or_insert_default().rules;

@@ -15,7 +15,6 @@ mod parameters;
 mod run;
 mod scope;
 mod script;
-mod sharing;
 mod steps;
 mod stream;
 mod values;

@@ -50,8 +50,12 @@ use delegate;
 /// Delegates the methods for user-defined functions, which both codec traits have.
 macro_rules! delegate_functions {
     () => {
+        fn try_decode_udf(&self, name: &str, bytes: &[u8]) -> Result<Arc<ScalarUDF>> {
+            use $crate::planner::single_row::{NAME, single_row};
+            if name == NAME { Ok(Arc::new(single_row())) } else { self.inner.try_decode_udf(name, bytes) }
+        }
+
         $crate::distributed::delegate! {
-            fn try_decode_udf(name: &str, bytes: &[u8]) -> Arc<ScalarUDF>;
             fn try_encode_udf(function: &ScalarUDF, bytes: &mut Vec<u8>) -> ();
             fn try_decode_udaf(name: &str, bytes: &[u8]) -> Arc<AggregateUDF>;
             fn try_encode_udaf(function: &AggregateUDF, bytes: &mut Vec<u8>) -> ();

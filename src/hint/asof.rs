@@ -7,24 +7,19 @@
 //! The analyzer makes a join under a window of those.
 
 use std::ops::ControlFlow;
-use std::sync::Arc;
 
-use datafusion::arrow::datatypes::DataType;
-use datafusion::common::{DataFusionError, Result, plan_datafusion_err, plan_err};
-use datafusion::execution::{FunctionRegistry, SessionState};
-use datafusion::logical_expr::{
-    ColumnarValue, Expr, ScalarFunctionArgs, ScalarUDF, ScalarUDFImpl, Signature, Volatility,
-};
+use datafusion::common::{DataFusionError, Result, plan_datafusion_err};
+use datafusion::logical_expr::Expr;
 use datafusion::sql::sqlparser::ast::{
-    self, FunctionArg, FunctionArguments, Join, JoinConstraint, JoinOperator, Select, TableFactor,
-    TableWithJoins, Value, VisitorMut,
+    self, Join, JoinConstraint, JoinOperator, Select, TableFactor, TableWithJoins, Value,
+    VisitorMut,
 };
 use datafusion::sql::sqlparser::dialect::GenericDialect;
 use datafusion::sql::sqlparser::keywords::Keyword;
 use datafusion::sql::sqlparser::parser::Parser;
 use datafusion::sql::sqlparser::tokenizer::{Token, Tokenizer};
 
-const MARKER: &str = "__asof";
+use super::marker::{AS_OF, arguments_of, call};
 
 /// Shows our spelling to those who write DuckDB's or ClickHouse's.
 pub(super) fn explained(error: DataFusionError, sql: &str) -> DataFusionError {
@@ -45,20 +40,10 @@ pub(super) fn explained(error: DataFusionError, sql: &str) -> DataFusionError {
 
 #[derive(Default)]
 pub(super) struct MarkAsOf {
-    has_marked: bool,
+    pub has_marked: bool,
 }
 
 impl MarkAsOf {
-    pub fn register(&self, state: &mut SessionState) -> Result<()> {
-        if self.has_marked {
-            state.register_udf(Arc::new(ScalarUDF::from(Marker(Signature::any(
-                1,
-                Volatility::Volatile,
-            )))))?;
-        }
-        Ok(())
-    }
-
     fn mark(&mut self, table: &mut TableWithJoins) -> Result<()> {
         for mut join in std::mem::take(&mut table.joins) {
             let JoinOperator::AsOf { match_condition, constraint } = join.join_operator else {
@@ -69,15 +54,10 @@ impl MarkAsOf {
                 JoinConstraint::None => JoinConstraint::On(ast::Expr::value(Value::Boolean(true))),
                 other => other,
             });
-            let parser = |sql: &str| Parser::new(&GenericDialect).try_with_sql(sql);
-            let mut marked = parser(&format!("{MARKER}()"))?.parse_expr()?;
-            if let ast::Expr::Function(ast::Function {
-                args: FunctionArguments::List(list), ..
-            }) = &mut marked
-            {
-                list.args.push(FunctionArg::Unnamed(match_condition.into()));
-            }
-            let relation = parser(&format!("(SELECT 1 AS {MARKER})"))?.parse_table_factor()?;
+            let marked = call(AS_OF, vec![match_condition])?;
+            let table_sql = format!("(SELECT 1 AS {AS_OF})");
+            let relation =
+                Parser::new(&GenericDialect).try_with_sql(&table_sql)?.parse_table_factor()?;
             let marker = Join {
                 relation,
                 global: false,
@@ -114,29 +94,5 @@ impl VisitorMut for MarkAsOf {
 
 /// The comparison of an as-of join, if this is the filter that marks one.
 pub(crate) fn match_condition(filter: &Expr) -> Option<&Expr> {
-    match filter {
-        Expr::ScalarFunction(call) if call.func.inner().is::<Marker>() => call.args.first(),
-        _ => None,
-    }
-}
-
-#[derive(Debug, PartialEq, Eq, Hash)]
-struct Marker(Signature);
-
-impl ScalarUDFImpl for Marker {
-    fn name(&self) -> &str {
-        MARKER
-    }
-
-    fn signature(&self) -> &Signature {
-        &self.0
-    }
-
-    fn return_type(&self, _: &[DataType]) -> Result<DataType> {
-        Ok(DataType::Boolean)
-    }
-
-    fn invoke_with_args(&self, _: ScalarFunctionArgs) -> Result<ColumnarValue> {
-        plan_err!("ASOF JOIN needs a session that has registered the broadcast join")
-    }
+    arguments_of(filter, AS_OF)?.first()
 }

@@ -11,8 +11,10 @@
 mod asof;
 mod joins;
 mod mark;
+mod marker;
 mod names;
 mod relations;
+mod rows;
 mod statement;
 mod syntax;
 mod table_function;
@@ -23,9 +25,10 @@ use std::fmt::{self, Display};
 pub(crate) use asof::match_condition;
 pub(crate) use joins::{TagJoins, UntagJoins};
 pub(crate) use mark::Mark;
+pub(crate) use rows::row_fields;
 #[cfg(feature = "files")]
 pub(crate) use statement::visit;
-pub(crate) use statement::{Planned, parse_statement, plan_statement};
+pub(crate) use statement::{LOWERING_RULE, Planned, parse_statement, plan_statement};
 pub(crate) use table_function::{BROADCAST_FUNCTION, BroadcastFunction};
 pub(crate) use tag::JoinHints;
 

@@ -1,5 +1,6 @@
 //! Plans one statement with its hints.
 
+use datafusion::logical_expr::Statement as PlanStatement;
 use std::collections::{HashMap, HashSet};
 use std::ops::ControlFlow;
 use std::sync::Arc;
@@ -14,11 +15,16 @@ use datafusion::sql::sqlparser::dialect::dialect_from_str;
 
 use super::asof::{self, MarkAsOf};
 use super::joins::{all_marks, review};
+use super::marker;
 use super::names::Resolver;
 use super::relations::{MarkRelations, raise_nameless_marks};
+use super::rows::MarkRows;
 use super::syntax::read_hints;
 use super::{HintWarning, TagJoins};
 use crate::options::BroadcastJoinOptions;
+
+/// The name of the analyzer rule that turns as-of joins and subqueries into plain nodes.
+pub(crate) const LOWERING_RULE: &str = "lower_partners";
 
 pub(crate) struct Planned {
     pub plan: LogicalPlan,
@@ -38,11 +44,13 @@ pub(crate) async fn plan_statement(
 ) -> Result<Planned> {
     let options = Arc::clone(state.config_options());
     let dialect = &options.sql_parser.dialect;
-    let mut marker = MarkAsOf::default();
-    if let ControlFlow::Break(error) = visit(&mut statement, &mut marker) {
-        return Err(error);
+    let (mut as_of, mut rows) = (MarkAsOf::default(), MarkRows::default());
+    visit(&mut statement, &mut as_of).break_value().map_or(Ok(()), Err)?;
+    visit(&mut statement, &mut rows).break_value().map_or(Ok(()), Err)?;
+    if as_of.has_marked || rows.has_marked {
+        marker::register(&mut state)?;
     }
-    marker.register(&mut state)?;
+
     let mut warnings = vec![];
     let hints = {
         let dialect = dialect_from_str(dialect)
@@ -66,8 +74,20 @@ pub(crate) async fn plan_statement(
         warnings.append(&mut marker.warnings.lock());
         raise_nameless_marks(plan)?
     };
+    let plan = lower_if_prepared(&state, plan)?;
     warn_of_unused_marks(&state, &plan, &mut warnings)?;
     Ok(Planned { plan, warnings })
+}
+
+/// DataFusion optimizes the query of a `PREPARE` without analyzing it first.
+fn lower_if_prepared(state: &SessionState, plan: LogicalPlan) -> Result<LogicalPlan> {
+    let rule = state.analyzer().rules.iter().find(|rule| rule.name() == LOWERING_RULE);
+    match (&plan, rule) {
+        (LogicalPlan::Statement(PlanStatement::Prepare(_)), Some(rule)) => {
+            rule.analyze(plan, state.config_options())
+        }
+        _ => Ok(plan),
+    }
 }
 
 pub(crate) fn visit(

@@ -8,12 +8,14 @@
 mod logical;
 mod notes;
 mod physical;
+pub(crate) mod sharing;
 
+pub(crate) use logical::corrections::CorrectTraps;
 pub(crate) use logical::join_order::LinkJoins;
-pub(crate) use logical::lowering::LowerPartners;
+pub(crate) use logical::lowering::LowerJoins;
 pub(crate) use logical::names::NoteTableNames;
-#[cfg(feature = "files")]
-pub(crate) use logical::traps;
+#[cfg(feature = "ballista")]
+pub(crate) use logical::subqueries::single_row;
 pub(crate) use logical::traps::WarnOfTraps;
 pub(crate) use notes::Notes;
 pub(crate) use physical::barrier::GuardedPushdown;

@@ -4,7 +4,6 @@ mod copy;
 mod copy_format;
 mod copy_rows;
 mod copy_syntax;
-mod corrections;
 mod fresh;
 mod habits;
 mod letter_case;
@@ -34,6 +33,7 @@ use crate::files::options::{Purpose, ReadOption};
 use crate::files::scan::listing::INT96_UNIT;
 use crate::files::write::formulas::guard_formulas;
 use crate::hint::{Planned, parse_statement, plan_statement};
+use crate::options::BroadcastJoinOptions;
 use crate::secrets::shown_url;
 use crate::session::{SessionStateBuilderExt, current_state};
 
@@ -68,8 +68,12 @@ impl Standalone {
         let mut config =
             SessionConfig::from_env()?.with_information_schema(true).with_extension(stores);
         config.options_mut().execution.parquet.coerce_int96.get_or_insert(INT96_UNIT.into());
+        config
+            .options_mut()
+            .extensions
+            .insert(BroadcastJoinOptions { corrections: true, ..Default::default() });
         let builder = SessionStateBuilder::new().with_config(config).with_runtime_env(runtime);
-        Ok(corrections::register(builder.with_default_features().with_broadcast_join()).build())
+        Ok(builder.with_default_features().with_broadcast_join().build())
     }
 
     pub fn new(

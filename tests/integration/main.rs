@@ -16,6 +16,7 @@ mod registration;
 mod shell;
 mod sources;
 mod sql_files;
+mod subqueries;
 mod support;
 #[cfg(target_os = "linux")]
 mod terminal;

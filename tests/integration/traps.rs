@@ -122,14 +122,14 @@ async fn the_library_changes_nothing_but_warns() {
         ("SELECT 1 FROM a x JOIN a y ON x.t - y.early < INTERVAL '1 hour'", None),
         ("SELECT 1 FROM a x, a y WHERE x.t < y.valid_to", Some("2262")),
         ("SELECT 1 FROM a x JOIN a y ON x.s SIMILAR TO '%' || y.k", Some("no wildcards")),
-        ("SELECT i FROM n WHERE i NOT IN (SELECT i FROM m WHERE m.z < n.z)", Some("NOT EXISTS")),
-        ("SELECT i FROM n WHERE i >= ALL (SELECT i FROM n)", Some("alias")),
+        ("SELECT i FROM n WHERE i NOT IN (SELECT i FROM m WHERE m.z < n.z)", Some("corrections")),
+        ("SELECT i FROM n WHERE i >= ALL (SELECT i FROM n)", Some("corrections")),
     ] {
         let count =
             async |context: &SessionContext| context.sql(sql).await.unwrap().count().await.ok();
         assert_eq!(count(&ours).await, count(&stock).await, "{sql}");
         let warnings = std::mem::take(&mut *WARNINGS.0.lock().unwrap());
-        let given = warnings.iter().find(|text| text.contains("trap"));
+        let given = warnings.iter().find(|text| text.contains("DataFusion"));
         assert_eq!(
             given.map(|text| text.contains(warning.unwrap_or("none"))),
             warning.map(|_| true),

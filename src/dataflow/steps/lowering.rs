@@ -13,8 +13,8 @@ use super::step::{Outputs, Pivots, Step};
 use crate::dataflow::constants::Constants;
 use crate::dataflow::fault::{At, Checked, Fault, fail};
 use crate::dataflow::script::{Script, Statement, StreamName};
-use crate::dataflow::sharing::{may_vary, once, scan};
 use crate::dataflow::stream::{Ids, Stream};
+use crate::planner::sharing::{may_vary, once, scan};
 
 /// What the streams of one run have in common.
 #[derive(Default)]

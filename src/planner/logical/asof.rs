@@ -1,4 +1,10 @@
 //! An as-of join: a left join that keeps the closest row that satisfies a comparison.
+//!
+//! ```text
+//! a ASOF JOIN b                         Filter: rank <= 1
+//!   MATCH_CONDITION (a.t >= b.t)  ──►     Window: rank by a's row number, ORDER BY b.t DESC
+//!                                           Left Join: a.t >= b.t
+//! ```
 
 use std::sync::Arc;
 
@@ -70,7 +76,8 @@ pub(super) fn lower(
         join.null_equality,
         false,
     )?;
-    let kept = cut.of_each(row, LogicalPlanBuilder::from(LogicalPlan::Join(joined)), names)?;
+    let kept =
+        cut.of_each(vec![row], LogicalPlanBuilder::from(LogicalPlan::Join(joined)), names)?;
     kept.project(join.schema.columns().into_iter().map(Expr::Column))?.build()
 }
 

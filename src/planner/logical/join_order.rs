@@ -203,7 +203,7 @@ impl<'a> JoinGraph<'a> {
 
 /// Whether the term could raise an error. Comparisons, logic, widening casts, and arithmetic that
 /// wraps or rounds are known not to.
-fn may_fail(term: &Expr, schema: &DFSchema) -> bool {
+pub(super) fn may_fail(term: &Expr, schema: &DFSchema) -> bool {
     use Operator::*;
     let is_plain =
         |part: &Expr| part.get_type(schema).is_ok_and(|own| own.is_integer() || own.is_floating());
@@ -227,6 +227,8 @@ fn may_fail(term: &Expr, schema: &DFSchema) -> bool {
         | Expr::Literal(..)
         | Expr::Not(_)
         | Expr::IsNull(_)
+        | Expr::IsNotTrue(_)
+        | Expr::Between(_)
         | Expr::IsNotNull(_) => true,
         _ => false,
     };

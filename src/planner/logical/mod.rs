@@ -1,9 +1,10 @@
-//! Rules on the logical plan. What they make is right under any query planner.
+//! Rules on the logical plan. They make plain nodes, which are right under any query planner.
 
 mod asof;
+pub(super) mod corrections;
 pub(super) mod join_order;
 pub(super) mod lowering;
 pub(super) mod names;
 pub(super) mod ranked;
-mod subquery;
-pub(crate) mod traps;
+pub(super) mod subqueries;
+pub(super) mod traps;

@@ -4,7 +4,6 @@ use datafusion::arrow::datatypes::{DataType, TimeUnit};
 use datafusion::common::config::ConfigOptions;
 use datafusion::common::tree_node::{TreeNode, TreeNodeRecursion};
 use datafusion::common::{DFSchema, Result, ScalarValue};
-use datafusion::logical_expr::expr::{InSubquery, SetComparison};
 use datafusion::logical_expr::utils::merge_schema;
 use datafusion::logical_expr::{Between, BinaryExpr, Expr, ExprSchemable, LogicalPlan, Operator};
 use datafusion::optimizer::AnalyzerRule;
@@ -13,14 +12,10 @@ use crate::options::BroadcastJoinOptions;
 
 const INTERVALS: &str = "intervals compare field by field, so that 30 days between two times are less than INTERVAL '1 day'; write a < b + INTERVAL '1 day'";
 const LATE_DATES: &str = "a date is compared with a timestamp in nanoseconds, which fails after the year 2262; cast both to microseconds if it may be later";
-const NOT_IN: &str =
-    "a correlated NOT IN also sees the NULLs that its WHERE excludes; write NOT EXISTS";
-const SAME_NAME: &str =
-    "ALL and ANY confuse two columns of the same name; give the inner table an alias";
 const SIMILAR_TO: &str = "SIMILAR TO takes its pattern for a regular expression, in which % and _ are no wildcards; write LIKE or ~";
 
 /// The values that it compares with each other.
-pub(crate) fn compared(expr: &Expr) -> Vec<&Expr> {
+pub(super) fn compared(expr: &Expr) -> Vec<&Expr> {
     use Operator::*;
     match expr {
         Expr::BinaryExpr(BinaryExpr {
@@ -34,21 +29,10 @@ pub(crate) fn compared(expr: &Expr) -> Vec<&Expr> {
     }
 }
 
-pub(crate) fn is_constant(expr: &Expr) -> bool {
+pub(super) fn is_constant(expr: &Expr) -> bool {
     !expr.any_column_refs()
         && !expr.contains_outer()
         && !expr.exists(|part| Ok(matches!(part, Expr::ScalarSubquery(_)))).unwrap_or(true)
-}
-
-pub(crate) fn correlated_not_in(expr: &Expr) -> Option<&InSubquery> {
-    let (inner, is_negated) =
-        if let Expr::Not(inner) = expr { (&**inner, true) } else { (expr, false) };
-    let Expr::InSubquery(test) = inner else { return None };
-    (test.negated != is_negated && !test.subquery.outer_ref_columns.is_empty()).then_some(test)
-}
-
-pub(crate) fn confuses_names(SetComparison { expr, subquery, .. }: &SetComparison) -> bool {
-    expr.column_refs().into_iter().any(|column| subquery.subquery.schema().has_column(column))
 }
 
 fn trap_in(expr: &Expr, schema: &DFSchema) -> Option<&'static str> {
@@ -63,8 +47,6 @@ fn trap_in(expr: &Expr, schema: &DFSchema) -> Option<&'static str> {
     );
     match expr {
         Expr::SimilarTo(_) => Some(SIMILAR_TO),
-        Expr::SetComparison(test) if confuses_names(test) => Some(SAME_NAME),
-        _ if correlated_not_in(expr).is_some() => Some(NOT_IN),
         _ if has(&|operand, own| {
             matches!(own, DataType::Interval(_)) && !is_under_a_day(operand)
         }) =>
@@ -84,7 +66,8 @@ impl AnalyzerRule for WarnOfTraps {
     }
 
     fn analyze(&self, plan: LogicalPlan, config: &ConfigOptions) -> Result<LogicalPlan> {
-        if !BroadcastJoinOptions::of(config).enabled {
+        let options = BroadcastJoinOptions::of(config);
+        if !options.enabled || options.corrections {
             return Ok(plan);
         }
         plan.apply_with_subqueries(|node| {
@@ -98,10 +81,7 @@ impl AnalyzerRule for WarnOfTraps {
             let Some(condition) = condition else { return Ok(TreeNodeRecursion::Continue) };
             let schema = merge_schema(&node.inputs());
             condition.apply(|part| {
-                let joins = is_of_join
-                    || part.contains_outer()
-                    || matches!(part, Expr::SetComparison(_))
-                    || correlated_not_in(part).is_some();
+                let joins = is_of_join || part.contains_outer();
                 if let Some(trap) = trap_in(part, &schema).filter(|_| joins) {
                     log::warn!("a join's condition holds a trap of DataFusion's: {trap}");
                 }

@@ -6,7 +6,7 @@ use datafusion::common::{DFSchema, Result, ScalarValue};
 use datafusion::functions::expr_fn::{date_part, round};
 use datafusion::logical_expr::{BinaryExpr, Case, Expr, ExprSchemable, Operator, cast, lit, when};
 
-use crate::planner::traps::{compared, is_constant};
+use crate::planner::logical::traps::{compared, is_constant};
 
 const FINE: TimeUnit = TimeUnit::Nanosecond;
 const WIDE: TimeUnit = TimeUnit::Microsecond;
