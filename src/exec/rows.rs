@@ -21,8 +21,7 @@ use datafusion::arrow::datatypes::ArrowPrimitiveType;
 use datafusion::common::Result;
 
 use crate::condition::SlotValues;
-use crate::kernels::{NEAR_BYTES, far_items, vectorised};
-use crate::tuning::ShortCut;
+use crate::kernels::vectorised;
 
 #[derive(Clone)]
 pub(crate) enum Rows {
@@ -104,10 +103,7 @@ impl Rows {
                 Some(repeated) => return Ok(repeated),
                 None => vec![row; times].into(),
             },
-            Self::Listed(rows) => match take_far(column, rows) {
-                Some(taken) => return Ok(taken),
-                None => rows.clone(),
-            },
+            Self::Listed(rows) => rows.clone(),
         };
         Ok(take(column, &UInt32Array::new(indices, None), None)?)
     }
@@ -127,22 +123,6 @@ impl Rows {
         let is_consecutive = last.wrapping_sub(first) as usize == rows.len() - 1
             && rows.iter().zip(&rows[1..]).fold(true, |all, (&row, &next)| all & (row + 1 == next));
         if is_consecutive { Self::Range(first..last + 1) } else { self }
-    }
-}
-
-/// Gathers with prefetching, which Arrow's `take` lacks. Returns `None` unless the column is
-/// primitive, has no NULLs, and is too large to stay in the cache.
-fn take_far(column: &ArrayRef, rows: &[u32]) -> Option<ArrayRef> {
-    fn take<T: ArrowPrimitiveType>(column: &PrimitiveArray<T>, rows: &[u32]) -> ArrayRef {
-        let values = PrimitiveArray::<T>::new(far_items(column.values(), rows).collect(), None);
-        Arc::new(values.with_data_type(column.data_type().clone()))
-    }
-    let column = column.as_ref();
-    let is_far = column.data_type().primitive_width()? * column.len() > NEAR_BYTES.get()
-        && ShortCut::FarGather.is_taken();
-    downcast_primitive_array! {
-        column => (is_far && column.null_count() == 0).then(|| take(column, rows)),
-        _ => None
     }
 }
 

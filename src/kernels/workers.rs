@@ -13,7 +13,6 @@ use std::sync::atomic::{AtomicBool, Ordering};
 use datafusion::common::{Result, exec_err};
 use parking_lot::Mutex;
 
-use super::native::prefetch::{NEAR_BYTES, far_items};
 use super::native::unwritten::{Piece, Unwritten};
 use crate::tuning::{ShortCut, Threshold, inherited};
 
@@ -174,10 +173,8 @@ impl Workers {
 
     /// The items at all of `places`, in order. The loop is so short that many cache misses overlap.
     pub fn gather<T: Copy + Send + Sync>(&self, items: &[T], places: &[&[u32]]) -> Result<Vec<T>> {
-        let is_far = size_of_val(items) > NEAR_BYTES.get() && ShortCut::FarGather.is_taken();
-        self.joined_from(places, |places, piece| match is_far {
-            true => piece.extend(far_items(items, places)),
-            false => piece.extend(places.iter().map(move |&at| items[at as usize])),
+        self.joined_from(places, |places, piece| {
+            piece.extend(places.iter().map(move |&at| items[at as usize]));
         })
     }
 

@@ -17,7 +17,6 @@ use datafusion::arrow::array::ArrayRef;
 use datafusion::common::Result;
 
 use super::columns::KeyColumn;
-use super::sampled::{Chunked, table_of_few_keys};
 use super::table::KeyTable;
 use crate::kernels::{
     KeyBatch, NO_GROUP, PerRole, Role, Workers, fit_words, for_each_null, map_in_place, valid_ends,
@@ -74,19 +73,9 @@ impl Groups {
             for (equality, chunks) in equalities.iter().zip(&columns) {
                 drop_nulls(equality, chunks, groups);
             }
-            let columns =
-                columns.into_iter().map(|chunks| fit_words(&chunks).map(|fit| (chunks, fit)));
-            let columns: Vec<Chunked> = columns.collect::<Result<_>>()?;
-            let numbering =
-                Numbering::Hashed(match table_of_few_keys(&columns, groups, workers)? {
-                    Some(table) => table,
-                    None => {
-                        let keys = workers.map(columns, &|(chunks, as_words), _| {
-                            KeyColumn::new(&chunks, as_words)
-                        })?;
-                        KeyTable::build(keys, groups, workers)?
-                    }
-                });
+            let keys =
+                workers.map(columns, &|chunks, _| KeyColumn::new(&chunks, fit_words(&chunks)?))?;
+            let numbering = Numbering::Hashed(KeyTable::build(keys, groups, workers)?);
             return Ok(Self { equalities: equalities.to_vec(), numbering });
         };
         let dense = Self { equalities: equalities.to_vec(), numbering: Numbering::Dense(digits) };

@@ -23,7 +23,7 @@ const EMPTY: u32 = 0;
 const TILE_ROWS: usize = 256;
 const SPARE_SLOTS: usize = 1 << 15;
 /// With at least this many rows for each key, the table is rebuilt from the distinct keys alone.
-pub(crate) const CROWDED: usize = 8;
+const CROWDED: usize = 8;
 
 /// The first slot to try, chosen by the high bits of the hash.
 #[inline(always)]
@@ -63,7 +63,7 @@ impl KeyTable {
 
     /// As [`Self::build`], but never rebuilds the table, so the numbers are rows of the given
     /// `keys`.
-    pub fn of_rows(keys: Vec<KeyColumn>, groups: &mut [u32], workers: &Workers) -> Result<Self> {
+    fn of_rows(keys: Vec<KeyColumn>, groups: &mut [u32], workers: &Workers) -> Result<Self> {
         let rows = groups.len();
         let table = Self {
             keys,

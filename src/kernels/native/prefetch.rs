@@ -12,9 +12,7 @@ use crate::tuning::Threshold;
 pub(crate) const AHEAD: usize = 32;
 /// A table of more bytes than this is worth prefetching.
 pub(crate) const CACHED_BYTES: Threshold = Threshold::new(1 << 19, 64);
-/// A table of more bytes than this mostly misses the last-level cache too, and is prefetched
-/// [`FAR_AHEAD`] items ahead.
-pub(crate) const NEAR_BYTES: Threshold = Threshold::new(1 << 23, 64);
+/// A table that mostly misses the last-level cache too is prefetched this many items ahead.
 pub(crate) const FAR_AHEAD: usize = 96;
 
 /// Starts to bring an item into the cache. `at` may be out of bounds.
@@ -44,16 +42,4 @@ fn fetch<const IS_FAR: bool, T>(items: &[T], at: usize) {
     }
     #[cfg(not(target_arch = "x86_64"))]
     let _ = (items, at);
-}
-
-/// The items at `places`, with prefetching that suits a table of more than [`NEAR_BYTES`].
-#[inline(always)]
-pub(crate) fn far_items<'a, T: Copy>(
-    items: &'a [T],
-    places: &'a [u32],
-) -> impl Iterator<Item = T> + 'a {
-    (0..places.len()).map(move |nth| {
-        prefetch_far(items, places.get(nth + FAR_AHEAD).map_or(0, |&later| later as usize));
-        items[places[nth] as usize]
-    })
 }

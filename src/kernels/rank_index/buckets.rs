@@ -13,14 +13,10 @@ use std::hint::select_unpredictable;
 use std::ops::Range;
 
 use crate::kernels::native::simd::lanes_where;
-use crate::tuning::{ShortCut, Threshold};
 
 const SLOTS: usize = 14;
 /// The average load. With uniformly random words, about one bucket in 700 then overflows.
 const WORDS_PER_BUCKET: usize = 6;
-/// With more equal words than this for each bucket, a binary search for each bucket's first word is
-/// less work than reading them all.
-const MANY_EQUAL: Threshold = Threshold::new(64, 2);
 const SUFFIX_BITS: u32 = 16;
 const SAMPLES: usize = 256;
 
@@ -145,16 +141,6 @@ impl BucketRange {
         first_position: usize,
     ) -> Vec<(usize, Range<usize>)> {
         let before = |bucket| sorted.partition_point(|&word| self.scale(word).bucket() < bucket);
-        // A bucket of equal words needs no suffixes, since none of them is below another.
-        if self.has_bucket_for_each_word()
-            && sorted.len() > MANY_EQUAL.get() * self.buckets as usize
-            && ShortCut::EqualWords.is_taken()
-        {
-            for (bucket, nth) in buckets.iter_mut().zip(first..) {
-                bucket.set_position((first_position + before(nth)) as u32);
-            }
-            return vec![];
-        }
         let (mut start, end) = (before(first), before(first + buckets.len()));
         let (mut previous, mut slot) = (usize::MAX, 0);
         // Until the next loop, a bucket's position holds the end of its words in `sorted`.
