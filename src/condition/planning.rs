@@ -38,7 +38,7 @@ use crate::tuning::ShortCut;
 /// Limits that keep planning and building quick, however long the condition.
 const MAX_TESTS: usize = 256;
 const MAX_BOUNDS: usize = 8;
-const MAX_FIELDS: usize = 16;
+const MAX_MASKED_KEYS: usize = 16;
 const MAX_OF_A_KIND: usize = 3;
 
 /// How few candidates a kind of access path tends to give, the fewest first.
@@ -209,10 +209,10 @@ impl PathFinder<'_> {
             .iter()
             .enumerate()
             .flat_map(|(at, conjunct)| conjunct.tests.iter().map(move |test| (at, test)));
-        let singles = tests.filter_map(|(at, test)| Some((at, self.branches(test)?)));
-        let singles: Vec<(usize, Branches)> = singles.take(MAX_OF_A_KIND).collect();
+        let disjunctions = tests.filter_map(|(at, test)| Some((at, self.branches(test)?)));
+        let disjunctions: Vec<(usize, Branches)> = disjunctions.take(MAX_OF_A_KIND).collect();
         let mut unions = vec![];
-        for (at, branches) in &singles {
+        for (at, branches) in &disjunctions {
             // A conjunct that is equivalent to its `OR` need not be checked beside the branches.
             let is_replaced = conjuncts[*at].is_exact && conjuncts[*at].tests.len() == 1;
             unions.push(self.union(
@@ -222,7 +222,7 @@ impl PathFinder<'_> {
             ));
         }
         // Two `OR`s that each leave half of the pairs may leave few together.
-        if let [(_, first), (_, second), ..] = &singles[..]
+        if let [(_, first), (_, second), ..] = &disjunctions[..]
             && first.len() * second.len() <= MAX_BRANCHES
             && unions.iter().all(|(rank, _)| *rank == SelectivityRank::WideUnion)
         {
@@ -302,20 +302,20 @@ impl PathFinder<'_> {
                 }
             }
         }
-        masked_keys.truncate(MAX_FIELDS);
+        masked_keys.truncate(MAX_MASKED_KEYS);
         alone.sort_by_key(|(rank, ..)| *rank);
         alone.truncate(MAX_OF_A_KIND);
         // `<>` rules out too little to compete with an inequality.
         alone.retain(|(rank, ..)| {
             *rank != SelectivityRank::NotEqual || bounds == 0 && masked_keys.is_empty()
         });
-        let choice = |own: &[&'a Predicate], takes_fields: bool| ServedTests {
-            tests: [own, &always, if takes_fields { &masked_keys } else { &[] }].concat(),
+        let choice = |own: &[&'a Predicate], takes_masked_keys: bool| ServedTests {
+            tests: [own, &always, if takes_masked_keys { &masked_keys } else { &[] }].concat(),
             kind: None,
         };
         let mut choices: Vec<_> = alone
             .into_iter()
-            .map(|(rank, test, takes_fields)| (rank, choice(&[test], takes_fields)))
+            .map(|(rank, test, takes_masked_keys)| (rank, choice(&[test], takes_masked_keys)))
             .collect();
         if bounds > 0 {
             choices.push((
@@ -405,7 +405,7 @@ impl PathFinder<'_> {
                     match term {
                         Term::Filter(role, key) => filters[role].push(key),
                         Term::Equal(equality) => equalities.push(equality),
-                        Term::MaskedKey(field) => masked_keys.push(field),
+                        Term::MaskedKey(key) => masked_keys.push(key),
                         Term::Bound(bound) => bounds.push(bound),
                         Term::Band(band) => bands.push(band),
                         Term::Search(whole) => kind = Some(whole),

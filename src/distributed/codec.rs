@@ -27,8 +27,8 @@ use super::rollback::RollbackGuardExec;
 use super::tasks::merge::{MergeMatchesExec, Merging};
 use super::tasks::task_join::{InputLayout, TaskJoinExec};
 use super::wire::{
-    BestNode, Columns, Envelope, JOIN_TYPES, JoinMessage, MergeNode, Node, RANKINGS, REASONS,
-    ROLES, SIDES, SINGLES, number_of, numbered, unreadable,
+    Columns, Envelope, JOIN_TYPES, JoinMessage, MergeNode, Node, PRESERVED_ROWS, RANKINGS, REASONS,
+    ROLES, SIDES, TopKNode, number_of, numbered, unreadable,
 };
 use super::{PREFIX, Plan, delegate, delegate_functions};
 use crate::condition::{Condition, access_paths};
@@ -52,9 +52,9 @@ impl PhysicalCodec {
                     .condition
                     .to_filter()
                     .map(|expr| converter.physical_expr_to_proto(&expr, self));
-                let (top_k, partial, kept_by) = match join.reduction() {
+                let (top_k, partial, reduction_exprs) = match join.reduction() {
                     Some(Reduction::TopK(top_k)) => {
-                        let node = BestNode {
+                        let node = TopKNode {
                             count: top_k.count as u64,
                             ranking: number_of(&RANKINGS, top_k.ranking),
                             is_final: top_k.is_final,
@@ -80,12 +80,13 @@ impl PhysicalCodec {
                     }
                     None => (None, None, vec![]),
                 };
-                let kept_by =
-                    kept_by.into_iter().map(|expr| converter.physical_expr_to_proto(expr, self));
+                let reduction_exprs = reduction_exprs
+                    .into_iter()
+                    .map(|expr| converter.physical_expr_to_proto(expr, self));
                 Node::Join(Box::new(JoinMessage {
                     top_k,
                     partial,
-                    kept_by: kept_by.collect::<Result<_>>()?,
+                    reduction_exprs: reduction_exprs.collect::<Result<_>>()?,
                     join_type: number_of(&JOIN_TYPES, join.join_type),
                     side: number_of(&SIDES, join.choice.side),
                     reason: number_of(&REASONS, join.choice.reason),
@@ -112,7 +113,7 @@ impl PhysicalCodec {
             } else if let Some(MergeMatchesExec { merging, .. }) = plan.downcast_ref() {
                 Node::Merge(MergeNode {
                     schema: merging.schema.as_ref().try_into()?,
-                    keeps: number_of(&SINGLES, merging.keeps),
+                    keeps: number_of(&PRESERVED_ROWS, merging.keeps),
                     marks: Columns::new(&merging.mark_columns),
                 })
             } else if let Some(PinnedJoinExec { join, .. }) = plan.downcast_ref() {
@@ -147,7 +148,8 @@ fn decode_join(
     if let Some(expr) = &node.condition {
         condition = condition.and(&decoded(expr)?);
     }
-    let kept_by: Vec<PhysicalExprRef> = node.kept_by.iter().map(decoded).collect::<Result<_>>()?;
+    let reduction_exprs: Vec<PhysicalExprRef> =
+        node.reduction_exprs.iter().map(decoded).collect::<Result<_>>()?;
     let reduction = if let Some(top_k) = &node.top_k {
         let options = top_k
             .descending
@@ -156,7 +158,7 @@ fn decode_join(
             .map(|(&descending, &first)| SortOptions::new(descending, first));
         Some(Reduction::TopK(TopK {
             of: choice.side.negate(),
-            order: kept_by
+            order: reduction_exprs
                 .into_iter()
                 .zip(options)
                 .map(|(expr, options)| PhysicalSortExpr { expr, options })
@@ -169,7 +171,7 @@ fn decode_join(
         let partial = Arc::downcast(converter.proto_to_execution_plan(partial, context)?);
         Some(Reduction::Aggregation(Aggregation {
             partial: partial.map_err(|_| unreadable("it has no aggregate"))?,
-            columns: kept_by,
+            columns: reduction_exprs,
         }))
     } else {
         None
@@ -221,7 +223,7 @@ impl PhysicalExtensionCodec for PhysicalCodec {
             (Some(Node::Merge(node)), [input]) => {
                 let schema: Schema = (&node.schema).try_into()?;
                 let merging = Merging {
-                    keeps: numbered(&SINGLES, node.keeps)?,
+                    keeps: numbered(&PRESERVED_ROWS, node.keeps)?,
                     mark_columns: node.marks.within(&schema)?,
                     schema: Arc::new(schema),
                 };

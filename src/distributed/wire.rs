@@ -21,7 +21,7 @@ pub(super) const ROLES: [Role; 2] = [Role::Build, Role::Probe];
 pub(super) const REASONS: [Reason; 5] =
     [Reason::Hint, Reason::Setting, Reason::Auto, Reason::DespiteHint, Reason::DespiteSetting];
 pub(super) const RANKINGS: [Ranking; 3] = [Ranking::RowNumber, Ranking::Rank, Ranking::DenseRank];
-pub(super) const SINGLES: [PreservedRows; 3] =
+pub(super) const PRESERVED_ROWS: [PreservedRows; 3] =
     [PreservedRows::Unmatched, PreservedRows::Matched, PreservedRows::AllMarked];
 
 pub(super) fn number_of<T: PartialEq>(list: &[T], value: T) -> u32 {
@@ -79,13 +79,13 @@ pub(super) struct JoinMessage {
     #[prost(uint64, optional, tag = 7)]
     pub memory_limit: Option<u64>,
     #[prost(message, optional, tag = 8)]
-    pub top_k: Option<BestNode>,
+    pub top_k: Option<TopKNode>,
     /// For an aggregation, the partial aggregate over an empty input.
     #[prost(message, optional, tag = 9)]
     pub partial: Option<PhysicalPlanNode>,
     /// The sort keys of a top k, or the columns that the aggregate reads.
     #[prost(message, repeated, tag = 10)]
-    pub kept_by: Vec<PhysicalExprNode>,
+    pub reduction_exprs: Vec<PhysicalExprNode>,
     #[prost(bool, tag = 11)]
     pub is_partitioned: bool,
     /// For one half of a full join, the role whose unmatched rows this half gives.
@@ -126,7 +126,7 @@ pub(super) struct LevelNode {
 }
 
 #[derive(Message)]
-pub(super) struct BestNode {
+pub(super) struct TopKNode {
     #[prost(uint64, tag = 1)]
     pub count: u64,
     #[prost(uint32, tag = 2)]

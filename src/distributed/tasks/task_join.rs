@@ -218,7 +218,7 @@ impl ExecutionPlan for TaskJoinExec {
         }
         let own = limited(&context, self.memory_limit)?;
         if self.layout == InputLayout::Partitioned {
-            return self.operator.execute_share(partition, &context, own);
+            return self.operator.execute_partition_pair(partition, &context, own);
         }
         let (mut rows, matches) =
             self.operator.execute_in_task(partition, context, own, |load| {

@@ -43,7 +43,7 @@ pub(crate) enum Recheck {
 
 pub(crate) struct CandidateCursor<'a> {
     pub cursor: Box<dyn Cursor + 'a>,
-    pub test: Recheck,
+    pub recheck: Recheck,
     /// Whether the cursor gives only each probe row's first candidates in the order of a top k.
     pub is_ordered: bool,
     /// Maps the cursor's positions to those of the source. `None` if they are the same.
@@ -70,7 +70,7 @@ pub(crate) struct CandidateSource {
     pub scanned: Option<GroupOffsets>,
     /// The check for the scanned rows, unless a filter fails to evaluate on a row of the probe
     /// batch.
-    pub scan_test: Recheck,
+    pub scan_recheck: Recheck,
     pub failed_equality: Range<u32>,
     /// Maps the source's positions to those of the column store. `None` if they are the same.
     pub positions: Option<ScalarBuffer<u32>>,
@@ -122,10 +122,10 @@ impl CandidateSource {
             found.push(scan(ranges, Recheck::Whole, None));
         }
         if let Some(offsets) = &self.scanned {
-            let test =
-                if keyed.failed_filter.is_empty() { self.scan_test } else { Recheck::InGroup };
+            let recheck =
+                if keyed.failed_filter.is_empty() { self.scan_recheck } else { Recheck::InGroup };
             let cursor = Box::new(of_groups(offsets, &keyed.groups, live));
-            found.push(CandidateCursor { cursor, test, is_ordered: false, positions: None });
+            found.push(CandidateCursor { cursor, recheck, is_ordered: false, positions: None });
         }
         let Some(indexed) = &self.indexed else { return Ok(found) };
         if let Some(known) = indexed.groups.as_ref().filter(|_| !indexed.has_all_groups) {
@@ -147,7 +147,7 @@ impl CandidateSource {
         match if index_scan.spec.may_fail() { unless_refused(cursor)? } else { Some(cursor?) } {
             Some(cursor) => found.push(CandidateCursor {
                 cursor,
-                test: Recheck::Residual,
+                recheck: Recheck::Residual,
                 is_ordered: index_scan.spec.knows_order(),
                 positions: None,
             }),
@@ -188,9 +188,9 @@ impl CandidateSource {
     }
 
     /// The checks that nearly all candidates get. The others are needed only in rare cases.
-    pub fn usual_tests(&self) -> impl Iterator<Item = Recheck> {
+    pub fn usual_rechecks(&self) -> impl Iterator<Item = Recheck> {
         let indexed = self.indexed.as_ref().map(|_| Recheck::Residual);
-        indexed.into_iter().chain(self.scanned.as_ref().map(|_| self.scan_test))
+        indexed.into_iter().chain(self.scanned.as_ref().map(|_| self.scan_recheck))
     }
 
     /// The name of the structure that was built, which can differ from the planned one.
@@ -246,13 +246,13 @@ fn of_groups(offsets: &GroupOffsets, groups: &[u32], live: &mut [bool]) -> Range
 
 fn scan(
     ranges: Vec<Range<u32>>,
-    test: Recheck,
+    recheck: Recheck,
     positions: Option<&ScalarBuffer<u32>>,
 ) -> CandidateCursor<'_> {
     let rows = ranges.len();
     CandidateCursor {
         cursor: Box::new(RangeCursor::new(ranges, rows)),
-        test,
+        recheck,
         is_ordered: false,
         positions,
     }

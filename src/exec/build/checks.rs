@@ -19,7 +19,7 @@ use crate::condition::{Check, Hoisting, IndexScan, Predicate, Scope, Slots};
 use crate::exec::join::Join;
 use crate::kernels::{PerRole, Role};
 
-const TESTS: [Recheck; 3] = [Recheck::Residual, Recheck::InGroup, Recheck::Whole];
+const RECHECKS: [Recheck; 3] = [Recheck::Residual, Recheck::InGroup, Recheck::Whole];
 
 struct CompiledChecks {
     predicate: Predicate,
@@ -29,7 +29,7 @@ struct CompiledChecks {
 }
 
 pub(crate) struct Checks {
-    /// The three checks of each index scan, in the order of `TESTS`, and then the nested loop's.
+    /// The three checks of each index scan, in the order of `RECHECKS`, and then the nested loop's.
     forms: Vec<CompiledChecks>,
     scope: Scope,
     numbers: Slots,
@@ -73,12 +73,15 @@ impl Checks {
         };
         let mut forms = vec![];
         for (index_scan, source) in index_scans.iter().zip(sources) {
-            for (test, predicate) in TESTS.into_iter().zip([
+            for (recheck, predicate) in RECHECKS.into_iter().zip([
                 &index_scan.residual,
                 &index_scan.in_group,
                 &index_scan.whole,
             ]) {
-                forms.push(compile(predicate, source.usual_tests().any(|usual| usual == test))?);
+                forms.push(compile(
+                    predicate,
+                    source.usual_rechecks().any(|usual| usual == recheck),
+                )?);
             }
         }
         let is_exact = forms.iter().flat_map(|form| &form.usual).all(Check::accepts_all);
@@ -119,10 +122,10 @@ impl Checks {
     pub fn of_index_scan(
         &self,
         index_scan: usize,
-        test: Recheck,
+        recheck: Recheck,
         hoisting: Hoisting,
     ) -> Result<&Check> {
-        self.compiled(&self.forms[TESTS.len() * index_scan + test as usize], hoisting)
+        self.compiled(&self.forms[RECHECKS.len() * index_scan + recheck as usize], hoisting)
     }
 
     pub fn of_loop(&self, hoisting: Hoisting) -> Result<&Check> {

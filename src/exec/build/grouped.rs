@@ -142,12 +142,12 @@ impl<'a> GroupedRows<'a> {
         workers: &Workers,
     ) -> Result<(CandidateSource, Rows)> {
         let is_settled = !self.index_scan.spec.has_search() && self.failed_filter.is_empty();
-        let scan_test = if is_settled { Recheck::Residual } else { Recheck::InGroup };
+        let scan_recheck = if is_settled { Recheck::Residual } else { Recheck::InGroup };
         let mut source = CandidateSource {
             groups: self.groups.take(),
             indexed: None,
             scanned: None,
-            scan_test,
+            scan_recheck,
             failed_equality: 0..0,
             positions: None,
         };

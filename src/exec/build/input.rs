@@ -205,9 +205,9 @@ impl BuildInput {
     fn search_bytes(&self, grouped: &[GroupedRows]) -> usize {
         let indexed = grouped.iter().filter(|one| one.searchable_rows > 0 && self.memory.is_some());
         let bytes = |one: &GroupedRows| {
-            let mut footprint = IndexMemoryEstimate::new(one.index_scan);
-            self.batches.iter().for_each(|batch| footprint.add(batch));
-            footprint.bytes(one.searchable_rows)
+            let mut estimate = IndexMemoryEstimate::new(one.index_scan);
+            self.batches.iter().for_each(|batch| estimate.add(batch));
+            estimate.bytes(one.searchable_rows)
         };
         indexed.map(bytes).sum()
     }

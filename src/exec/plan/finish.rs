@@ -115,7 +115,7 @@ impl FinishTotalsExec {
             let fits = for_duplicates.try_resize(duplicates.bytes()).is_ok()
                 && buffered.reserve(most.saturating_sub(duplicates.bytes()));
             if !duplicates.are_ruled_out() || !fits {
-                Branch::MergedTotals.count();
+                Branch::FinalAggregate.count();
                 drop((duplicates, for_duplicates));
                 let mut merged = self.merged(buffered, context)?;
                 while let Some(batch) = merged.try_next().await? {

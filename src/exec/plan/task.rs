@@ -66,7 +66,7 @@ impl BroadcastNestedLoopJoinExec {
 
     /// Joins one partition of each input. The inputs must be partitioned so that the two meet in
     /// all the matches that this task is to find.
-    pub fn execute_share(
+    pub fn execute_partition_pair(
         &self,
         partition: usize,
         context: &Arc<TaskContext>,

@@ -139,7 +139,7 @@ impl<'a> Probe<'a> {
 
         let mut cursors = vec![];
         for (nth, source, one) in found.into_iter().rev() {
-            let check = checks.of_index_scan(nth, one.test, hoisting)?;
+            let check = checks.of_index_scan(nth, one.recheck, hoisting)?;
             let mappings = one.positions.into_iter().chain(&source.positions).collect();
             cursors.push(OpenCursor {
                 cursor: one.cursor,

@@ -61,7 +61,7 @@ pub(crate) enum ProbeMode {
     InChunks(Arc<SpilledSide>, SpillManager),
     /// Grace hash join, or the same by range: each reader takes one pair of spill partitions after
     /// another from the list.
-    InBuckets(Arc<SpilledSide>, Mutex<Vec<PartitionPair>>),
+    Partitioned(Arc<SpilledSide>, Mutex<Vec<PartitionPair>>),
 }
 
 /// The result of the build phase, which all output partitions share.
@@ -221,5 +221,5 @@ async fn on_disk(
     };
     // The probe rows are all on disk. Taking an empty stream is what makes a partition a reader.
     let turns = (0..readers).map(|_| stream::empty().boxed()).collect();
-    Ok((ProbeMode::InBuckets(spilled, Mutex::new(pairs)), turns))
+    Ok((ProbeMode::Partitioned(spilled, Mutex::new(pairs)), turns))
 }

@@ -157,7 +157,7 @@ impl<'a> Partition<'a> {
         if kept.rows.is_empty() {
             return Ok(());
         }
-        Branch::HeldTopK.count();
+        Branch::BuildSideTopK.count();
         let rows = kept.rows.iter().map(|&at| (first_row + table.row_at(at as usize)) as u32);
         let outputs = self.output.columns_of(kept.pairs(Role::Build), table, batch)?;
         self.build_phase.build_top_k.add(top_k, rows.collect(), [kept.keys, outputs].concat())

@@ -73,7 +73,7 @@ async fn run(
                 .join_in_chunks(spilled, build, batches, ProbeRows::Many, manager, found)
                 .await?;
         }
-        (ProbeMode::InBuckets(spilled, pairs), Some(_)) => {
+        (ProbeMode::Partitioned(spilled, pairs), Some(_)) => {
             partition.join_in_buckets(spilled, pairs).await?
         }
     }
@@ -101,7 +101,7 @@ async fn run(
                     partition.emit_saved(bucket, None).await?;
                 }
             }
-            (ProbeMode::NoPairs, BuildSide::Empty) | (ProbeMode::InBuckets(..), _) => {}
+            (ProbeMode::NoPairs, BuildSide::Empty) | (ProbeMode::Partitioned(..), _) => {}
         }
     }
     partition.release().await

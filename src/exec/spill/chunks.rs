@@ -79,12 +79,12 @@ impl Chunks {
 
     /// Returns the batches of the next chunk, or none at the end. Drop the previous chunk first.
     pub async fn next(&mut self, join: &Join) -> Result<Vec<RecordBatch>> {
-        let (mut chunk, mut footprint) = (vec![], MemoryEstimate::new(join));
+        let (mut chunk, mut estimate) = (vec![], MemoryEstimate::new(join));
         self.excess.free();
         while let Some(slice) = self.next_slice(join).await? {
-            footprint.add(&slice);
-            let excess = footprint.peak().saturating_sub(self.share);
-            if !chunk.is_empty() && (excess > 0 || footprint.rows > MAX_ROWS) {
+            estimate.add(&slice);
+            let excess = estimate.peak().saturating_sub(self.share);
+            if !chunk.is_empty() && (excess > 0 || estimate.rows > MAX_ROWS) {
                 self.slices.push_front(slice);
                 break;
             }
@@ -99,9 +99,9 @@ impl Chunks {
             && let Some(batch) = self.batches.try_next().await?
         {
             self.slices.extend(pieces(batch, |slice| {
-                let mut footprint = MemoryEstimate::new(join);
-                footprint.add(slice);
-                footprint.peak() > self.share / SLICES_PER_CHUNK
+                let mut estimate = MemoryEstimate::new(join);
+                estimate.add(slice);
+                estimate.peak() > self.share / SLICES_PER_CHUNK
             })?);
         }
         Ok(self.slices.pop_front())

@@ -99,9 +99,9 @@ impl Repartitioner<'_> {
     /// Estimates how many chunks of `share` bytes the build rows would take, from their first
     /// batch.
     pub async fn chunks(&self, share: usize) -> Result<f64> {
-        let mut footprint = MemoryEstimate::new(self.join);
-        self.build.read()?.try_next().await?.inspect(|batch| footprint.add(batch));
-        Ok(footprint.peak() as f64 / footprint.rows.max(1) as f64 * self.build.rows as f64
+        let mut estimate = MemoryEstimate::new(self.join);
+        self.build.read()?.try_next().await?.inspect(|batch| estimate.add(batch));
+        Ok(estimate.peak() as f64 / estimate.rows.max(1) as f64 * self.build.rows as f64
             / share.max(1) as f64)
     }
 

@@ -43,7 +43,7 @@ pub(crate) enum Operation {
     /// Does nothing, because its register was filled when the fast path was compiled.
     Constant,
     /// Loads the children's bounds on a build-side input.
-    Held(usize),
+    BuildInput(usize),
     Probe(usize),
     Difference(PerRole<usize>, Difference),
     Chord(PerRole<usize>, Line),
@@ -110,7 +110,7 @@ impl VisitBlock<'_> {
         }
         match *operation {
             Operation::Constant => {}
-            Operation::Held(input) => {
+            Operation::BuildInput(input) => {
                 for (nth, visit) in self.visits.iter().enumerate().take(BLOCK) {
                     let [least, greatest] = self.tree.ends(visit.node, input);
                     (out.ends[0][nth], out.ends[1][nth]) = (*least, *greatest);

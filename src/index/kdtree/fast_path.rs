@@ -109,7 +109,7 @@ impl FiniteFastPath {
 
     fn register_of(&mut self, place: Operand, program: &Program) -> usize {
         match place {
-            Operand::Input(Role::Build, input) => self.add(Operation::Held(input)),
+            Operand::Input(Role::Build, input) => self.add(Operation::BuildInput(input)),
             Operand::Input(Role::Probe, input) => self.add(Operation::Probe(input)),
             Operand::Constant(constant) => self.add_constant(&program.constants[constant]),
             Operand::Result(step) => self.results[step],
@@ -119,14 +119,14 @@ impl FiniteFastPath {
     /// Adds a step, fused with its operands where one operation can do both, and returns its
     /// register. `whole` is the range of the first operand.
     fn add_step(&mut self, step: Step, [one, other]: [usize; 2], whole: &Intervals) -> usize {
-        use Operation::{Held, Probe};
+        use Operation::{BuildInput, Probe};
         let operation = match (&step, &self.operations[one], &self.operations[other]) {
             (Step::Widen(_, 0.0, 0.0), ..) => return one,
             (&Step::Chord { first, line }, ..) => Operation::Chord(first, line),
-            (Step::Subtract(..), &Held(build), &Probe(probe)) => {
+            (Step::Subtract(..), &BuildInput(build), &Probe(probe)) => {
                 Operation::Difference(PerRole { build, probe }, Difference::Itself)
             }
-            (Step::Subtract(..), &Probe(probe), &Held(build)) => {
+            (Step::Subtract(..), &Probe(probe), &BuildInput(build)) => {
                 Operation::Difference(PerRole { build, probe }, Difference::Negated)
             }
             (Step::Magnitude(_), &Operation::Difference(inputs, gap), _)

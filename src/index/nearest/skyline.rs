@@ -144,8 +144,8 @@ impl IntervalSkyline {
             own[0].numbers.iter().zip(&own[1].numbers).map(|(start, end)| (start + end) as i64);
         let codes = sums.map(|sum| (sum.max(least).min(greatest) - least) as u64).collect();
         let mut found = self.voronoi.positions(groups, codes);
-        for stair in &mut found {
-            *stair = self.positions.get(*stair as usize).copied().unwrap_or(NO_POSITION);
+        for nearest in &mut found {
+            *nearest = self.positions.get(*nearest as usize).copied().unwrap_or(NO_POSITION);
         }
         Some(OneMatchCursor::new(found))
     }

@@ -20,7 +20,7 @@ use crate::tuning::Threshold;
 /// How many pairs the scan buffers before they are swapped back and emitted.
 const SCANNED_PAIRS: Threshold = Threshold::new(4096, 64);
 
-struct BroadcastTexts {
+struct BuildSideTexts {
     probe_key: usize,
     matching: TextMatch,
     texts: StringViewArray,
@@ -34,10 +34,10 @@ pub(crate) fn build(
     groups: Vec<u32>,
 ) -> BuiltIndex {
     let order = (0..texts.len() as u32).collect();
-    (Box::new(BroadcastTexts { probe_key, matching, texts, groups: groups.into() }), order)
+    (Box::new(BuildSideTexts { probe_key, matching, texts, groups: groups.into() }), order)
 }
 
-impl JoinIndex for BroadcastTexts {
+impl JoinIndex for BuildSideTexts {
     fn cursor(&self, keys: &KeyBatch, groups: Vec<u32>) -> Result<Box<dyn Cursor + '_>> {
         let column = strings(from_ref(&keys.columns[self.probe_key]))?;
         let (patterns, probe_rows) =

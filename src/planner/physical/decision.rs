@@ -138,7 +138,7 @@ impl Planner<'_> {
         if reason == Reason::Auto && self.is_bounded() {
             self.add_ranked_side(top_k, &condition, &mut candidates)?;
         }
-        self.into_loop(condition, candidates, reason).map(Some)
+        self.into_operator(condition, candidates, reason).map(Some)
     }
 
     /// Adds the ranked side as a second possible build side. The cheaper of the two comes last.
@@ -285,7 +285,7 @@ impl Planner<'_> {
                 return Ok(None);
             }
         }
-        self.into_loop(condition, candidates, Reason::Auto).map(Some)
+        self.into_operator(condition, candidates, Reason::Auto).map(Some)
     }
 
     /// Whether a hash join would make the sort above needless. It keeps the order of its probe
@@ -314,7 +314,7 @@ impl Planner<'_> {
                 return self.join.into_broadcast_hash(chosen.side, self.options.timeout).map(Some);
             }
         }
-        self.into_loop(condition, vec![chosen], reason).map(Some)
+        self.into_operator(condition, vec![chosen], reason).map(Some)
     }
 
     /// Plans a join that should not broadcast `sides`. It is partitioned if it can be.
@@ -340,12 +340,12 @@ impl Planner<'_> {
         if candidates.iter().any(|candidate| !sides.contains(&candidate.side)) {
             candidates.retain(|candidate| !sides.contains(&candidate.side));
         }
-        self.into_loop(condition, candidates, despite).map(Some)
+        self.into_operator(condition, candidates, despite).map(Some)
     }
 
     /// Makes our operator, with the last candidate as its build side. A second candidate is kept
     /// for run time, unless both sizes are exact or the join runs on a cluster.
-    fn into_loop(
+    fn into_operator(
         self,
         condition: Condition,
         mut candidates: Vec<Candidate>,
@@ -369,7 +369,7 @@ impl Planner<'_> {
             let side = build.side;
             let access_paths =
                 if self.options.index == IndexMode::None { vec![] } else { build.access_paths };
-            let mut join = self.join.holding(
+            let mut join = self.join.with_build_side(
                 Choice { side: build.side, reason },
                 condition.clone(),
                 access_paths,
@@ -434,9 +434,9 @@ impl Planner<'_> {
     ) -> Result<Vec<Candidate>> {
         let mut candidates = vec![];
         for &side in sides {
-            let holds_result =
+            let is_preserved =
                 !self.join.join_type.is_outer() && self.join.preserved_side() == Some(side);
-            if !self.ends(side) || holds_result && !self.ends(side.negate()) {
+            if !self.ends(side) || is_preserved && !self.ends(side.negate()) {
                 continue;
             }
             let access_paths = condition.map(|condition| {
@@ -455,7 +455,7 @@ impl Planner<'_> {
             }) {
                 size.penalty *= FLIPPED_TEXT_PENALTY;
             }
-            if holds_result && !access_paths.is_empty() {
+            if is_preserved && !access_paths.is_empty() {
                 size.penalty *= BUILD_RESULT_PENALTY;
             }
             candidates.push(Candidate {

@@ -152,7 +152,7 @@ impl JoinNode {
     }
 
     /// Our description of this join, with the chosen build side.
-    pub fn holding(
+    pub fn with_build_side(
         &self,
         choice: Choice,
         condition: Condition,

@@ -392,7 +392,7 @@ fn without_rows(plan: &Plan) -> Result<Option<Arc<AggregateExec>>> {
 }
 
 /// Replaces the final aggregate above a join that aggregates its pairs.
-pub(super) fn finish_totals(plan: &Plan) -> Result<Option<Plan>> {
+pub(super) fn replace_final_aggregate(plan: &Plan) -> Result<Option<Plan>> {
     let Some(aggregate) = plan.downcast_ref::<AggregateExec>() else { return Ok(None) };
     let input = aggregate.input();
     let join = input.downcast_ref::<BroadcastNestedLoopJoinExec>();

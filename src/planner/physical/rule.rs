@@ -22,7 +22,7 @@ use super::above::Above;
 use super::barrier::mark_as_changed;
 use super::decision::Planner;
 use super::node::JoinNode;
-use super::reductions::{finish_totals, fuse};
+use super::reductions::{fuse, replace_final_aggregate};
 use super::window_keys::with_key_columns;
 use super::{Plan, filter};
 use crate::options::BroadcastJoinOptions;
@@ -67,7 +67,7 @@ impl PhysicalOptimizerRule for PlanBroadcastJoins {
             path.borrow_mut().pop();
             let planned = match JoinNode::read(&plan) {
                 Some(join) => planner(join, innermost(), None).decide()?,
-                None => finish_totals(&plan)?.or(with_key_columns(&plan)?),
+                None => replace_final_aggregate(&plan)?.or(with_key_columns(&plan)?),
             };
             Ok(planned.map_or_else(|| Transformed::no(plan), Transformed::yes))
         });
