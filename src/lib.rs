@@ -2,7 +2,7 @@
 //!
 //! DataFusion compares every pair of rows in a join on a range, an overlap, a
 //! band, an `OR` or a text pattern. After one line of registration, such a join
-//! holds one side in memory, indexes it, and probes it from every core.
+//! reads one side into memory, indexes it, and probes it from every core.
 //!
 //! ```
 //! use datafusion::execution::SessionStateBuilder;

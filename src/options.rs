@@ -58,7 +58,7 @@ pub struct BroadcastJoinOptions {
     pub timeout: Option<Duration>,
     /// Whether the broadcast side is indexed.
     pub index: IndexMode,
-    /// `false` builds every pair, even where only the best partners or totals are kept.
+    /// `false` builds every pair, even where only a top k or aggregates are needed.
     pub reduce: bool,
     /// `true` corrects the answers that DataFusion itself gets wrong.
     pub corrections: bool,
@@ -153,11 +153,11 @@ impl ExtensionOptions for BroadcastJoinOptions {
                 "The largest side, in bytes, that auto takes away from a hash join",
             ),
             entry("timeout", &Timeout(self.timeout), "How long the broadcast side may take"),
-            entry("index", &name_of(&INDEX_MODES, &self.index), "none forces the plain loop"),
+            entry("index", &name_of(&INDEX_MODES, &self.index), "none forces the nested loop"),
             entry(
                 "reduce",
                 &self.reduce,
-                "false builds every pair, even for best partners or totals",
+                "false builds every pair, even for a top k or aggregates",
             ),
             entry("corrections", &self.corrections, "true corrects DataFusion's own wrong answers"),
         ]

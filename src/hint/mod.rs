@@ -15,6 +15,7 @@ mod marker;
 mod names;
 mod relations;
 mod rows;
+mod spellings;
 mod statement;
 mod syntax;
 mod table_function;

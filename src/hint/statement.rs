@@ -19,6 +19,7 @@ use super::marker;
 use super::names::Resolver;
 use super::relations::{MarkRelations, raise_nameless_marks};
 use super::rows::MarkRows;
+use super::spellings::OtherSpellings;
 use super::syntax::read_hints;
 use super::{HintWarning, TagJoins};
 use crate::options::BroadcastJoinOptions;
@@ -44,6 +45,9 @@ pub(crate) async fn plan_statement(
 ) -> Result<Planned> {
     let options = Arc::clone(state.config_options());
     let dialect = &options.sql_parser.dialect;
+    if BroadcastJoinOptions::of(&options).corrections {
+        visit(&mut statement, &mut OtherSpellings).break_value().map_or(Ok(()), Err)?;
+    }
     let (mut as_of, mut rows) = (MarkAsOf::default(), MarkRows::default());
     visit(&mut statement, &mut as_of).break_value().map_or(Ok(()), Err)?;
     visit(&mut statement, &mut rows).break_value().map_or(Ok(()), Err)?;

@@ -29,6 +29,7 @@ pub(crate) struct Run {
 
 impl Run {
     pub fn len(&self) -> usize {
+        debug_assert!(self.probe.len() <= 1 || self.build.len() <= 1, "a run has one fixed row");
         self.probe.len() * self.build.len()
     }
 

@@ -5,7 +5,6 @@ mod copy_format;
 mod copy_rows;
 mod copy_syntax;
 mod fresh;
-mod habits;
 mod letter_case;
 mod quoted_paths;
 mod statements;
@@ -202,7 +201,6 @@ impl Standalone {
         let (state, ending) = (current_state(&self.context), Ending::of(sql, self.dialect())?);
         let sql = ending.as_ref().map_or(sql, |ending| &ending.sql).to_owned();
         let mut statement = parse_statement(&state, &sql)?;
-        habits::translate(&mut statement)?;
         *self.paths.signed.lock() = SignedUrls::take_from(&mut statement)?;
         if let Statement::CreateExternalTable(table) = &statement {
             for location in &table.locations {

@@ -238,6 +238,7 @@ fn share_positions(
         all.extend((0..rows as u32).filter(|&row| !is_placed[row as usize]));
         order = Rows::Listed(all.into());
     }
+    debug_assert_eq!(order.len(), rows, "each build row has exactly one position");
     if sources.len() > 1 {
         let mut position_of = vec![0; rows];
         listed(&order).into_iter().zip(0..).for_each(|(row, at)| position_of[row as usize] = at);

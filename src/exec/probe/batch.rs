@@ -11,6 +11,9 @@
 //!
 //! Each [`Probe::step`] handles a bounded number of pairs and bytes, so that the caller can emit
 //! output and yield between steps.
+//!
+//! Probe rows are searched in the order in which they come. Sorting them would make the index's
+//! reads more local, but saves too little to repay the sort.
 
 use std::mem::take;
 use std::ops::Range;

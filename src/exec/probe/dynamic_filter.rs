@@ -105,9 +105,7 @@ impl DynamicFilter {
     pub fn narrow(&self, build: &[RecordBatch]) -> Result<()> {
         // A build key that fails to evaluate limits nothing.
         let all = |limits: &Vec<KeyLimits>| {
-            Predicate::All(
-                limits.iter().filter_map(|one| one.test(build).ok().flatten()).collect(),
-            )
+            Predicate::All(limits.iter().filter_map(|one| one.test(build).ok().flatten()).collect())
         };
         self.expr.update(Predicate::Any(self.alternatives.iter().map(all).collect()).to_expr())
     }

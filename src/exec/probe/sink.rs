@@ -96,7 +96,7 @@ pub(crate) trait Sink: Send {
     fn count_ordered(&mut self, _proposed: &Rows, _matched: &Rows) {}
 
     /// Takes the counts and sums that an index has computed in place of pairs.
-    fn take_aggregates(&mut self, _tally: &PartialAggregates, _sides: &Sides) -> Result<()> {
-        Err(internal_datafusion_err!("a join's index gave totals where pairs were wanted"))
+    fn take_aggregates(&mut self, _partials: &PartialAggregates, _sides: &Sides) -> Result<()> {
+        Err(internal_datafusion_err!("a join's index gave aggregates where pairs were wanted"))
     }
 }

@@ -91,7 +91,9 @@ impl Groups {
 
     /// Fills `groups` for a probe batch, as [`Self::build`] does for the build side.
     pub fn look_up(&self, batch: &KeyBatch, groups: &mut [u32]) -> Result<()> {
-        self.number(Role::Probe, batch, groups)
+        self.number(Role::Probe, batch, groups)?;
+        debug_assert!(groups.iter().all(|&own| own == NO_GROUP || (own as usize) < self.count()));
+        Ok(())
     }
 
     fn number(&self, role: Role, batch: &KeyBatch, groups: &mut [u32]) -> Result<()> {

@@ -16,6 +16,7 @@ use crate::kernels::{NO_GROUP, Sorted, SortedWords, Workers, prefetch, radix_sor
 /// One word that orders rows by group, then by code.
 #[inline(always)]
 pub(crate) fn in_group(group: u32, code: u64, top: u64) -> u64 {
+    debug_assert!(code <= top + 1, "a code would reach into the next group");
     u64::from(group) * (top + 1) + code
 }
 
@@ -70,6 +71,7 @@ pub(crate) struct SortedRows {
 impl SortedRows {
     pub fn build(codes: &Codes, groups: &[u32], workers: &Workers) -> Result<(Self, Vec<u32>)> {
         let Sorted { rows: order, words, .. } = sort_rows(codes, groups, |_, _| (), workers)?;
+        debug_assert!(words.is_sorted());
         Ok((Self { words: SortedWords::new(words, workers)?, top: codes.top }, order))
     }
 

@@ -2,6 +2,9 @@
 //!
 //! Such a loop asks for the item that it will need some iterations later, so that its cache misses
 //! overlap. Prefetching does nothing on processors other than x86-64.
+//!
+//! It hides cache misses, but not address translation. So a random read still costs several times
+//! as much in a table of tens of megabytes, and a large index should make few for each row.
 
 #[cfg(target_arch = "x86_64")]
 use std::arch::x86_64::{_MM_HINT_T0, _MM_HINT_T1, _mm_prefetch};

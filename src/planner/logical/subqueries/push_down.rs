@@ -348,10 +348,14 @@ impl Domain {
                 calls.push(call);
             }
         }
-        let groups = [padded.key_exprs(), aggregate.group_expr].concat();
+        let keys = padded.key_exprs();
+        let groups = [keys.clone(), aggregate.group_expr].concat();
         let grouped = Aggregate::try_new(Arc::new(padded.plan), groups, calls)?;
         let is_kept = named(rows).gt(lit(0_i64)).or(is_empty_set);
-        Ok(Pushed { plan: filtered(LogicalPlan::Aggregate(grouped), vec![is_kept])?, ..padded })
+        let kept = filtered(LogicalPlan::Aggregate(grouped), vec![is_kept])?;
+        let mut outputs = aggregate.schema.columns();
+        outputs.retain(|column| column.name != Aggregate::INTERNAL_GROUPING_ID);
+        with_keys(kept, outputs.into_iter().map(Expr::Column).collect(), keys)
     }
 }
 

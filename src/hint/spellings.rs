@@ -1,23 +1,18 @@
 //! Spellings from other databases, which DataFusion refuses or takes for something else.
+//!
+//! They leave no trace in a plan, so `broadcast_join.corrections` handles them in the statement.
 
 use std::ops::ControlFlow;
 
 use datafusion::common::{DataFusionError, Result, plan_err};
-use datafusion::sql::parser::Statement;
 use datafusion::sql::sqlparser::ast::{
     JoinOperator, Select, SelectFlavor, SelectItem, TableFactor, TableWithJoins, VisitorMut,
     WildcardAdditionalOptions,
 };
 
-use crate::hint::visit;
-
 const BY_POSITION: [&str; 2] = ["positional", "paste"];
 
-pub(super) fn translate(statement: &mut Statement) -> Result<()> {
-    visit(statement, &mut Habits).break_value().map_or(Ok(()), Err)
-}
-
-struct Habits;
+pub(super) struct OtherSpellings;
 
 fn joins(table: &mut TableWithJoins) -> Result<()> {
     let mut before = &table.relation;
@@ -47,7 +42,7 @@ fn flow(outcome: Result<()>) -> ControlFlow<DataFusionError> {
     outcome.map_or_else(ControlFlow::Break, ControlFlow::Continue)
 }
 
-impl VisitorMut for Habits {
+impl VisitorMut for OtherSpellings {
     type Break = DataFusionError;
 
     fn pre_visit_select(&mut self, select: &mut Select) -> ControlFlow<DataFusionError> {
