@@ -273,12 +273,12 @@ fn narrowed(plan: LogicalPlan, columns: Vec<Expr>) -> Result<LogicalPlan> {
     }
 }
 
-/// DataFusion drops this hidden column where `grouping` is called, as `push_down` does too. So the
-/// nodes that are put above an aggregate must not pass it on.
+/// DataFusion drops this hidden column where `grouping` is called. So the nodes that are put above
+/// such an aggregate must not pass it on.
 fn without_grouping_id(node: LogicalPlan) -> Result<LogicalPlan> {
     let is_grouping =
         |part: &Expr| matches!(part, Expr::AggregateFunction(call) if call.func == grouping_udaf());
-    if !is_correlated(&node) && !node.expressions().iter().any(|expr| any_part(expr, is_grouping)) {
+    if !node.expressions().iter().any(|expr| any_part(expr, is_grouping)) {
         return Ok(node);
     }
     let id = named(Aggregate::INTERNAL_GROUPING_ID.into());

@@ -353,9 +353,12 @@ impl Domain {
         let grouped = Aggregate::try_new(Arc::new(padded.plan), groups, calls)?;
         let is_kept = named(rows).gt(lit(0_i64)).or(is_empty_set);
         let kept = filtered(LogicalPlan::Aggregate(grouped), vec![is_kept])?;
-        let mut outputs = aggregate.schema.columns();
-        outputs.retain(|column| column.name != Aggregate::INTERNAL_GROUPING_ID);
-        with_keys(kept, outputs.into_iter().map(Expr::Column).collect(), keys)
+        // DataFusion drops this hidden column where `grouping` is called. Nothing reads its value.
+        let output = |column: Column| match column.name == Aggregate::INTERNAL_GROUPING_ID {
+            true => lit(0_u8).alias(column.name),
+            false => Expr::Column(column),
+        };
+        with_keys(kept, aggregate.schema.columns().into_iter().map(output).collect(), keys)
     }
 }
 
