@@ -13,7 +13,9 @@ use std::sync::Arc;
 use datafusion::physical_expr::PhysicalExprRef;
 
 use super::predicate::Predicate;
-use crate::index::{Band, IndexKind, IndexSpec, Inequalities, NotEqual, PrefixSums};
+use crate::index::{
+    Band, IndexKind, IndexSpec, Inequalities, NotEqual, RangeAggregates, ReductionCost,
+};
 use crate::kernels::PerRole;
 
 /// One index, and the predicates that its candidates must still pass.
@@ -31,6 +33,16 @@ pub(crate) struct IndexScan {
 }
 
 impl IndexScan {
+    /// Whether its search within a group of equal keys settles the condition.
+    pub fn is_exact(&self) -> bool {
+        self.spec.masked_keys.is_empty() && self.residual == Predicate::All(vec![])
+    }
+
+    /// The `GROUP BY` keys of the build side by which its index divides the matches.
+    pub fn group_keys(&self) -> &[usize] {
+        self.spec.kind_as::<RangeAggregates>().map_or(&[], |kind| &kind.group_keys)
+    }
+
     pub fn with_kind(&self, kind: Arc<dyn IndexKind>) -> Self {
         let mut index_scan = self.clone();
         index_scan.spec.kind = Some(kind);
@@ -86,11 +98,20 @@ impl AccessPath {
             && self.index_scans.iter().all(|index_scan| is_selective(&index_scan.spec))
     }
 
-    /// Whether it finds the top k or the aggregates without proposing every match.
-    pub fn is_reducing(&self) -> bool {
-        self.index_scans.iter().any(|index_scan| {
-            index_scan.spec.knows_order() || index_scan.spec.kind_as::<PrefixSums>().is_some()
+    /// What it costs, if it merges each probe row's matches instead of visiting them.
+    pub fn reduction_cost(&self) -> Option<ReductionCost> {
+        let costs = self.index_scans.iter().filter_map(|one| one.spec.reduction_cost());
+        costs.reduce(|all, one| ReductionCost {
+            per_build_row: all.per_build_row + one.per_build_row,
+            per_search: all.per_search + one.per_search,
+            is_bounded: all.is_bounded && one.is_bounded,
         })
+    }
+
+    /// Whether it merges matches with one search for each probe row and index scan.
+    pub fn merges_at_once(&self) -> bool {
+        self.reduction_cost().is_some()
+            && self.index_scans.iter().all(|index_scan| index_scan.group_keys().is_empty())
     }
 
     /// Whether it is a single index scan on at least `keys` equalities. False if `keys` is zero.

@@ -4,23 +4,28 @@
 //! ```text
 //! ON b.t <= a.t, ORDER BY b.t DESC    one end of a sorted range      at_one_end
 //! ORDER BY abs(a.x - b.x)             nearest neighbour search       nearest
-//! ON b.t <= a.t, sum(b.v)             prefix sums                    prefix_sums
+//! ON b.t <= a.t, sum(b.v)             merged partial states          merging
+//! ON b.t <= a.t, ORDER BY b.v LIMIT 1 the least rank, likewise       merging
 //! ```
 
 use std::sync::Arc;
 
 use datafusion::arrow::datatypes::{DECIMAL128_MAX_PRECISION, DataType};
 use datafusion::logical_expr::Operator;
+use datafusion::physical_expr::expressions::{CastExpr, Column, IsNullExpr, LambdaExpr};
+use datafusion::physical_expr::utils::collect_columns;
 use datafusion::physical_expr::{PhysicalExprRef, PhysicalSortExpr};
 
 use super::arithmetic::solve::distance_order;
 use super::predicate::Predicate;
-use super::scope::{Scope, Slots};
+use super::scope::{Reads, Scope, Slots};
 use super::spelling::{call, operands, opposed_strings, scale, uncast};
 use crate::index::{
-    AggregateInput, Bound, ClosestText, Direction, End, IndexKind, Nearest, PrefixSums, SortedTopK,
+    AggregateInput, Bound, ClosestText, Direction, End, FirstMatch, IndexKind, Method, Nearest,
+    Preparation, RangeAggregates, RowOrder, SortedTopK, Summary, WithTieBreaks,
 };
-use crate::kernels::{PerRole, Role, value_type};
+use crate::kernels::{PerRole, Role, is_hashable, is_ordered, value_type};
+use crate::tuning::ShortCut;
 
 /// What the query needs of each probe row's matches.
 #[derive(Default)]
@@ -28,28 +33,53 @@ pub(crate) enum IndexGoal {
     /// Every match.
     #[default]
     Pairs,
-    /// The first few in an order that starts with `key`, and perhaps the rows that tie with them.
-    TopK { key: PhysicalSortExpr, with_ties: bool },
-    /// The number of matches, and the count of each build-side value. A value whose flag is set is
-    /// summed too.
-    Aggregation(Vec<(PhysicalExprRef, bool)>),
+    TopK(TopKGoal),
+    /// The number of matches, and summaries of some build-side values over them. The matches are
+    /// divided by the build side's `group_keys`.
+    Aggregation {
+        inputs: Vec<(PhysicalExprRef, Summary)>,
+        group_keys: Vec<PhysicalExprRef>,
+    },
+}
+
+/// The first `count` matches in an order of at least one key.
+pub(crate) struct TopKGoal {
+    pub order: Vec<PhysicalSortExpr>,
+    pub count: usize,
+    /// Whether matches that tie in the whole order are needed together, as for `rank`.
+    pub keeps_ties: bool,
+}
+
+/// The order as build keys, if it reads nothing else.
+fn row_order(order: &[PhysicalSortExpr], scope: &Scope, keys: &mut Slots) -> Option<RowOrder> {
+    let suits = |key: &PhysicalSortExpr| {
+        scope.is_of(Role::Build, &key.expr)
+            && scope.data_type(&key.expr).is_some_and(|own| is_ordered(&own))
+    };
+    let slots = order.iter().map(|key| (keys.add(Role::Build, &key.expr), key.options));
+    order.iter().all(suits).then(|| RowOrder(slots.collect()))
 }
 
 /// An index for an order on the one build key that all `bounds` limit. The top k then lie at one
 /// end of the matching range.
 pub(crate) fn at_one_end(
-    key: &PhysicalSortExpr,
+    &TopKGoal { ref order, keeps_ties, .. }: &TopKGoal,
     bounds: &[Bound],
     scope: &Scope,
-    keys: &Slots,
+    keys: &mut Slots,
 ) -> Option<Arc<dyn IndexKind>> {
+    let key = order.first()?;
     let bounded = keys.get(Role::Build, bounds.first()?.keys.build);
     let keeps_order =
         scope.data_type(bounded).is_some_and(|own| scale(&own).is_some() || own.is_string());
     let is_same = bounded.eq(&key.expr) || keeps_order && uncast(bounded, scope).eq(&key.expr);
     let end = if key.options.descending { End::Greatest } else { End::Least };
-    (is_same && bounds.iter().all(|bound| bound.shares_order_with(&bounds[0])))
-        .then(|| Arc::new(SortedTopK { bounds: bounds.to_vec(), end }) as _)
+    (is_same && Bound::share_one_order(bounds)).then_some(())?;
+    // The two zeros are equal in a comparison, but not in an order.
+    let is_float = scope.data_type(&key.expr)?.is_floating();
+    let further = &order[usize::from(!is_float)..];
+    let tie_break = (order.len() > 1).then(|| row_order(further, scope, keys)).flatten();
+    Some(Arc::new(SortedTopK { bounds: bounds.to_vec(), end, tie_break, keeps_ties }))
 }
 
 /// Whether subtraction in this type is signed, and fails only in cases that an index can detect.
@@ -60,9 +90,65 @@ fn has_differences(data_type: &DataType) -> bool {
     }
 }
 
-/// An index for an order by a distance: an edit distance, a difference, or any arithmetic that can
-/// be bounded. `tests` are the arithmetic tests of the condition, which prune the search too.
+/// An index that searches in the goal's order. `tests` are the arithmetic tests of the condition,
+/// which prune the search too. `residual` is what its candidates must still pass.
 pub(crate) fn nearest(
+    &TopKGoal { ref order, count, keeps_ties }: &TopKGoal,
+    tests: &[&Predicate],
+    residual: &Predicate,
+    scope: &Scope,
+    keys: &mut Slots,
+) -> Option<Arc<dyn IndexKind>> {
+    let (first, further) = order.split_first()?;
+    if further.is_empty() {
+        return by_distance(first, keeps_ties, tests, scope, keys);
+    }
+    if let Some(order) = row_order(order, scope, keys) {
+        let rank = placeholder(&first.expr, scope)?;
+        let preparation = Preparation::ByRank { rank: keys.add(Role::Build, &rank), keeps_ties };
+        let inner = by_distance(&PhysicalSortExpr::new_default(rank), true, tests, scope, keys)?;
+        return Some(Arc::new(WithTieBreaks { preparation, order, inner }));
+    }
+    let inner = by_distance(first, true, tests, scope, keys)?;
+    let read = build_parts(&[Arc::clone(&first.expr), residual.to_expr()], scope);
+    let equal = read.filter(|_| !keeps_ties).and_then(|read| row_order(&read, scope, keys));
+    Some(match equal.zip(row_order(further, scope, keys)) {
+        Some((keys, order)) => {
+            let preparation = Preparation::FirstOfEquals { keys, count };
+            Arc::new(WithTieBreaks { preparation, order, inner })
+        }
+        None => inner,
+    })
+}
+
+/// A float key of the build side for an index to fill in. Its name keeps it apart from every key of
+/// the query. `beside` must read a column of that side.
+fn placeholder(beside: &PhysicalExprRef, scope: &Scope) -> Option<PhysicalExprRef> {
+    let index = collect_columns(beside).iter().map(Column::index).min()?;
+    let is_null = Arc::new(IsNullExpr::new(Arc::new(Column::new("__rank", index))));
+    let float: PhysicalExprRef = Arc::new(CastExpr::new(is_null, DataType::Float64, None));
+    scope.is_of(Role::Build, &float).then_some(float)
+}
+
+/// The largest parts of the expressions that read only the build side, which are all that they know
+/// of a build row. `None` if that cannot be told.
+fn build_parts(exprs: &[PhysicalExprRef], scope: &Scope) -> Option<Vec<PhysicalSortExpr>> {
+    let (mut pending, mut parts) = (Vec::from_iter(exprs), vec![]);
+    while let Some(expr) = pending.pop() {
+        match scope.reads(expr) {
+            Reads::Opaque => return None,
+            Reads::Both if expr.is::<LambdaExpr>() => return None,
+            Reads::Both => pending.extend(expr.children()),
+            Reads::Only(Role::Build) => parts.push(PhysicalSortExpr::new_default(Arc::clone(expr))),
+            Reads::Only(Role::Probe) | Reads::Nothing => {}
+        }
+    }
+    Some(parts)
+}
+
+/// An index for an order by one key: an edit distance, a difference, or any arithmetic that can be
+/// bounded.
+fn by_distance(
     key: &PhysicalSortExpr,
     with_ties: bool,
     tests: &[&Predicate],
@@ -89,27 +175,49 @@ pub(crate) fn nearest(
             strict: false,
             null_passes,
         };
-        return Some(Arc::new(SortedTopK { bounds: vec![bound], end: End::Around }));
+        let (bounds, end) = (vec![bound], End::Around);
+        return Some(Arc::new(SortedTopK { bounds, end, tie_break: None, keeps_ties: false }));
     }
     distance_order(key, tests, scope, keys)
         .map(|distance_order| Arc::new(Nearest(Arc::new(distance_order))) as _)
 }
 
-/// A prefix-sum index, if the bounds limit one build key, or two that form an interval.
-pub(crate) fn prefix_sums(
-    values: &[(PhysicalExprRef, bool)],
+/// The indexes that reach the goal by merging states under `bounds`, which must be the whole
+/// condition within a group. The cheapest comes first, and the last has a bounded cost.
+pub(crate) fn merging(
+    goal: &IndexGoal,
     bounds: &[Bound],
     scope: &Scope,
     keys: &mut Slots,
-) -> Option<Arc<dyn IndexKind>> {
+) -> Option<Vec<Arc<dyn IndexKind>>> {
+    let (method, owned) = (Method::for_bounds(bounds)?, || bounds.to_vec());
+    let (inputs, group_keys) = match goal {
+        IndexGoal::TopK(TopKGoal { order, count: 1, keeps_ties: false }) => {
+            let order =
+                row_order(order, scope, keys).filter(|_| ShortCut::FirstMatch.is_taken())?;
+            return Some(vec![Arc::new(FirstMatch { method, bounds: owned(), order })]);
+        }
+        IndexGoal::Aggregation { inputs, group_keys } => (inputs, group_keys),
+        IndexGoal::Pairs | IndexGoal::TopK(_) => return None,
+    };
+    let input = |(value, summary): &(PhysicalExprRef, Summary)| {
+        let (key, data_type) = (keys.add(Role::Build, value), scope.data_type(value)?);
+        Some(AggregateInput { key, summary: *summary, data_type })
+    };
+    let inputs: Vec<AggregateInput> = inputs.iter().map(input).collect::<Option<_>>()?;
+    let group_key = |key: &PhysicalExprRef| {
+        is_hashable(&scope.data_type(key)?).then(|| keys.add(Role::Build, key))
+    };
+    let group_keys: Vec<usize> = group_keys.iter().map(group_key).collect::<Option<_>>()?;
     let type_of = |bound: &Bound| {
         scope.data_type(keys.get(Role::Build, bound.keys.build)).map(|own| value_type(&own).clone())
     };
-    let suits = Bound::share_one_order(bounds)
-        || Bound::ends_of_range(bounds).is_some_and(|[start, end]| type_of(start) == type_of(end));
-    let weights = values.iter().map(|(value, is_summed)| AggregateInput {
-        key: keys.add(Role::Build, value),
-        is_summed: *is_summed,
-    });
-    suits.then(|| Arc::new(PrefixSums { bounds: bounds.to_vec(), weights: weights.collect() }) as _)
+    let subtracts = inputs.iter().all(AggregateInput::is_exact_sum)
+        && Bound::ends_of_range(bounds).is_some_and(|[start, end]| type_of(start) == type_of(end));
+    let kind = |method| {
+        let (inputs, group_keys) = (inputs.clone(), group_keys.clone());
+        Arc::new(RangeAggregates { method, bounds: owned(), inputs, group_keys }) as _
+    };
+    let methods = subtracts.then_some(Method::Intervals).into_iter().chain([method]);
+    ShortCut::RangeAggregates.is_taken().then(|| methods.map(kind).collect())
 }

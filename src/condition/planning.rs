@@ -19,12 +19,13 @@ use std::rc::Rc;
 use std::sync::Arc;
 
 use datafusion::common::Result;
-use datafusion::physical_expr::{PhysicalExprRef, PhysicalSortExpr};
+use datafusion::physical_expr::PhysicalExprRef;
 
 use super::access_path::{AccessPath, IndexScan};
 use super::arithmetic::solve::test_of;
-use super::goal::{IndexGoal, at_one_end, nearest, prefix_sums};
+use super::goal::{IndexGoal, TopKGoal, at_one_end, merging, nearest};
 use super::predicate::Predicate;
+use super::rewrite::decision_tree::disjoint_branches;
 use super::rewrite::dnf::{Branches, MAX_BRANCHES, branches, product};
 use super::rewrite::rewriter::Rewriter;
 use super::scope::{Reads, Scope, Slots};
@@ -33,7 +34,7 @@ use super::terms::{equality, recognise};
 use super::whole::Condition;
 use crate::index::{ArithmeticTest, IndexKind, IndexSpec, Inequalities, NotEqual, PatternMatch};
 use crate::kernels::{PerRole, Role};
-use crate::tuning::ShortCut;
+use crate::tuning::{Branch, ShortCut};
 
 /// Limits that keep planning and building quick, however long the condition.
 const MAX_TESTS: usize = 256;
@@ -44,7 +45,7 @@ const MAX_OF_A_KIND: usize = 3;
 /// How few candidates a kind of access path tends to give, the fewest first.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 enum SelectivityRank {
-    /// Prefix sums, or the top k from one end of a sorted range.
+    /// Merged states, or the top k from one end of a sorted range.
     Reducing,
     /// A pattern, an edit distance or a list overlap.
     Text,
@@ -127,33 +128,22 @@ pub(crate) fn access_paths(
         ways.push((rank, vec![planner.index_scan(&conjuncts, choice)]));
     }
     ways.extend(planner.unions(&conjuncts));
-    match goal {
-        IndexGoal::Pairs => {}
-        IndexGoal::TopK { key, with_ties } => {
-            if let Some((rank, index_scan)) = planner.in_order(&conjuncts, key, *with_ties) {
-                ways.retain(|(other, _)| {
-                    *other < SelectivityRank::InOrder
-                        && (rank > SelectivityRank::Reducing || *other == SelectivityRank::Text)
-                });
-                ways.push((rank, vec![index_scan]));
-            }
-        }
-        IndexGoal::Aggregation(values) => {
-            let sums = ways.iter().find_map(|(_, index_scans)| {
-                let [only] = &index_scans[..] else { return None };
-                let Inequalities { bounds, bands } = only.spec.kind_as()?;
-                if !bands.is_empty()
-                    || !only.spec.masked_keys.is_empty()
-                    || only.residual != Predicate::All(vec![])
-                {
-                    return None;
-                }
-                Some(only.with_kind(prefix_sums(values, bounds, scope, &mut planner.keys)?))
-            });
-            let sums = sums.filter(|_| ShortCut::PrefixSums.is_taken());
-            ways.extend(sums.map(|index_scan| (SelectivityRank::Reducing, vec![index_scan])));
-        }
+    let in_order = match goal {
+        IndexGoal::TopK(top_k) => planner.in_order(&conjuncts, top_k),
+        _ => None,
+    };
+    let merging = match &in_order {
+        Some((SelectivityRank::Reducing, _)) => vec![],
+        _ => planner.merging(&conjuncts, &ways, goal),
+    };
+    if let Some((rank, index_scan)) = in_order.filter(|_| merging.is_empty()) {
+        ways.retain(|(other, _)| {
+            *other < SelectivityRank::InOrder
+                && (rank > SelectivityRank::Reducing || *other == SelectivityRank::Text)
+        });
+        ways.push((rank, vec![index_scan]));
     }
+    ways.extend(merging.into_iter().map(|index_scans| (SelectivityRank::Reducing, index_scans)));
     ways.sort_by_key(|(rank, _)| *rank);
     let keys = Arc::new(planner.keys.bind(scope)?);
     let with_keys = |index_scans: Vec<IndexScan>| {
@@ -338,12 +328,71 @@ impl PathFinder<'_> {
         choices
     }
 
+    /// The access paths that merge each probe row's matches. They need a condition that an index
+    /// settles, as a whole or in disjoint branches. `ways` are the paths that list the matches.
+    fn merging(
+        &mut self,
+        conjuncts: &[Conjunct],
+        ways: &[(SelectivityRank, Vec<IndexScan>)],
+        goal: &IndexGoal,
+    ) -> Vec<Vec<IndexScan>> {
+        if matches!(goal, IndexGoal::Pairs) {
+            return vec![];
+        }
+        let whole = ways.iter().find_map(|(_, index_scans)| match &index_scans[..] {
+            [only] => self.merging_scans(only, goal),
+            _ => None,
+        });
+        match whole {
+            Some(alternatives) => alternatives.into_iter().map(|one| vec![one]).collect(),
+            None => Vec::from_iter(self.merging_branches(conjuncts, goal)),
+        }
+    }
+
+    /// The alternatives to an index scan that merge its matches, as [`merging`] lists them.
+    fn merging_scans(&mut self, listing: &IndexScan, goal: &IndexGoal) -> Option<Vec<IndexScan>> {
+        let Inequalities { bounds, bands } = listing.spec.kind_as()?;
+        (bands.is_empty() && listing.is_exact()).then_some(())?;
+        let kinds = merging(goal, bounds, self.scope, &mut self.keys)?;
+        Some(kinds.into_iter().map(|kind| listing.with_kind(kind)).collect())
+    }
+
+    /// One index scan for each disjoint branch of the terms other than filters and equalities.
+    fn merging_branches(
+        &mut self,
+        conjuncts: &[Conjunct],
+        goal: &IndexGoal,
+    ) -> Option<Vec<IndexScan>> {
+        let (keys, others): (Vec<Conjunct>, Vec<Conjunct>) =
+            conjuncts.iter().cloned().partition(|conjunct| {
+                self.found(&conjunct.written).is_some_and(|found| {
+                    matches!(found.terms[..], [Term::Filter(..) | Term::Equal(_)])
+                })
+            });
+        let written = |all: &[Conjunct]| Vec::from_iter(all.iter().map(|one| one.written.clone()));
+        let mut index_scans = vec![];
+        for branch in disjoint_branches(&written(&others), self.scope)? {
+            let own = branch.iter().cloned().map(Conjunct::plain);
+            let all = Vec::from_iter(keys.iter().cloned().chain(own));
+            let (_, tests) = self.choices(&all).into_iter().min_by_key(|(rank, _)| *rank)?;
+            let listing = self.index_scan(&all, tests);
+            let merging = match listing.spec.kind {
+                None if listing.is_exact() => listing,
+                _ => self.merging_scans(&listing, goal)?.pop()?,
+            };
+            // The condition as written comes first, since it may guard the branch's keys.
+            let checked = Predicate::All([written(conjuncts), branch].concat());
+            index_scans.push(IndexScan { in_group: checked.clone(), whole: checked, ..merging });
+        }
+        Branch::DisjointBranches.count();
+        index_scans.iter().any(|one| one.spec.has_search()).then_some(index_scans)
+    }
+
     /// An index scan that finds the first matches in an order without visiting the others.
     fn in_order(
         &mut self,
         conjuncts: &[Conjunct],
-        key: &PhysicalSortExpr,
-        with_ties: bool,
+        top_k: &TopKGoal,
     ) -> Option<(SelectivityRank, IndexScan)> {
         let (mut keyed, mut bounded, mut arithmetic, mut narrows_otherwise) =
             (vec![], vec![], vec![], false);
@@ -366,17 +415,15 @@ impl PathFinder<'_> {
             conjuncts,
             ServedTests { tests: [bounded, keyed.clone()].concat(), kind: None },
         );
-        if let Some(kind) = at_one_end(key, sorted.spec.bounds(), self.scope, &self.keys)
+        if let Some(kind) = at_one_end(top_k, sorted.spec.bounds(), self.scope, &mut self.keys)
             .filter(|_| !narrows_otherwise && ShortCut::OrderedEnds.is_taken())
         {
             return Some((SelectivityRank::Reducing, sorted.with_kind(kind)));
         }
-        let kind = nearest(key, with_ties, &arithmetic, self.scope, &mut self.keys);
-        let kind = Some(kind.filter(|_| ShortCut::NearestOrder.is_taken())?);
-        Some((
-            SelectivityRank::InOrder,
-            self.index_scan(conjuncts, ServedTests { tests: keyed, kind }),
-        ))
+        let keyed = self.index_scan(conjuncts, ServedTests { tests: keyed, kind: None });
+        let kind = nearest(top_k, &arithmetic, &keyed.residual, self.scope, &mut self.keys);
+        let kind = kind.filter(|_| ShortCut::NearestOrder.is_taken())?;
+        Some((SelectivityRank::InOrder, keyed.with_kind(kind)))
     }
 
     /// Assembles the scan that serves these tests. Its `keys` stay empty until all scans are

@@ -77,7 +77,7 @@ impl Writer {
             5..8 => self.three_tables(),
             8..10 => self.through_a_hash_join(),
             10..13 => self.grouped(),
-            13..15 => self.summed(),
+            13..15 => self.merged(),
             15..20 => self.top_k(),
             20..22 => self.as_of(),
             _ => self.subquery(),
@@ -350,31 +350,71 @@ impl Writer {
         format!("SELECT {hint} {} FROM {from} {grouping}", outputs.join(", "))
     }
 
-    /// Aggregates that all follow from prefix sums, which one of another kind would rule out.
-    fn summed(&mut self) -> String {
-        let condition = if self.chance(0.5) { self.inequality() } else { self.range() };
-        let (condition, kind) = (self.perhaps_keyed(&condition), self.pick(&["", "LEFT"]));
-        let [a, b] = self.pick(&[[30, 30], [120, 60], [60, 120]]).map(|rows| self.relation(rows));
+    /// Conditions under which an index can merge each row's matches.
+    fn merged_condition(&mut self) -> String {
+        let mut comparisons = [(); 3].map(|()| self.inequality());
+        comparisons[0] = self.pick(&["a.w < b.w", "a.k > b.k", &comparisons[0]]).into();
+        let [first, second, third] = &comparisons;
+        let tie = |test: &str| {
+            format!("{0} = {1}", test.split(' ').next().unwrap(), test.rsplit(' ').next().unwrap())
+        };
+        let ties = tie(first);
+        let condition = match self.below(12) {
+            0..2 => second.clone(),
+            2..5 => self.range(),
+            5..8 => format!("{second} AND {third}"),
+            8 => format!("({first} OR {ties} AND {second})"),
+            9 => format!("CASE WHEN {ties} THEN {second} ELSE {first} END"),
+            10 => format!("({first} OR {ties} AND ({second} OR {} AND {third}))", tie(second)),
+            _ => format!(
+                "{first} AND NOT ({} AND {third})",
+                self.pick(&[&ties, "a.id = b.id", "true"])
+            ),
+        };
+        self.perhaps_keyed(&condition)
+    }
+
+    /// Aggregates that an index can all merge, which one of another kind would rule out.
+    fn merged(&mut self) -> String {
+        let (condition, kind) = (self.merged_condition(), self.pick(&["", "LEFT"]));
+        let sizes = self.pick(&[[30, 30], [120, 60], [60, 120], [20, 300], [300, 20]]);
+        let [a, b] = sizes.map(|rows| self.relation(rows));
         let aggregates = [(); 2].map(|()| {
             let (table, extreme) = (self.pick(&["a", "b"]), self.pick(&["min", "max"]));
             let filter =
                 self.pick(&["", "", "FILTER (WHERE b.flag)", "FILTER (WHERE a.flag AND b.w < 5)"]);
-            match self.below(6) {
+            match self.below(12) {
                 0 => format!("count({}) {filter}", self.drawn(&[table]).sql),
-                1 => format!("avg({table}.{}) {filter}", self.pick(&["w", "id", "mills"])),
+                1 => format!("avg({table}.{}) {filter}", self.pick(&["w", "id", "mills", "d32"])),
                 2 => {
                     let divisor = either(&format!("{table}.w"), &format!("nullif({table}.w, 0)"));
                     format!("sum(100 / {divisor}) FILTER (WHERE {table}.w <> 0)")
                 }
                 3 => format!(
-                    "{extreme}(a.id {})",
-                    self.pick(&["", "- 1e308 - 1e308", "+ 1e308 + 1e308"])
+                    "{extreme}({table}.id {}) {filter}",
+                    self.pick(&["", "* 0.5::DOUBLE", "- 1e308 - 1e308", "+ 1e308 + 1e308"])
                 ),
-                _ => format!("sum({table}.{}) {filter}", self.pick(&["x", "u64", "cents", "i8"])),
+                4..6 => {
+                    let column = self.pick(&["x", "s", "cents", "flag", "day64", "gap", "blob"]);
+                    format!("{extreme}({table}.{column}) {filter}")
+                }
+                // Quarters add up alike in any order.
+                6 => format!("{}({table}.w * 0.25::DOUBLE) {filter}", self.pick(&["sum", "avg"])),
+                7 => format!("{}({table}.flag) {filter}", self.pick(&["bool_and", "bool_or"])),
+                8 => format!(
+                    "round({}({table}.w) {filter} * 0.7390851332::DOUBLE, 4) + 0",
+                    self.pick(&["var_samp", "var_pop", "stddev", "stddev_pop"])
+                ),
+                _ => {
+                    let column =
+                        self.pick(&["x", "u64", "cents", "i8", "d32", "span", "gap", "months"]);
+                    format!("sum({table}.{column}) {filter}")
+                }
             }
         });
-        let ([first, second], group) =
-            (aggregates, self.pick(&["", "", "a.id", "a.k", "a.id, a.f"]));
+        let groups =
+            ["", "a.id", "a.id", "a.k", "a.id, a.f", "a.id, b.k", "a.k, b.f, b.flag", "b.t"];
+        let ([first, second], group) = (aggregates, self.pick(&groups));
         let from =
             format!("{first} AS p, {second} AS q FROM {a} a {kind} JOIN {b} b ON {condition}");
         match group {
@@ -413,7 +453,10 @@ impl Writer {
                 condition = self.perhaps_keyed(&format!("{condition}{further}"));
                 key
             }
-            4 => self.drawn(&["b"]).sql,
+            4 => {
+                condition = if self.chance(0.6) { self.merged_condition() } else { condition };
+                self.drawn(&["b"]).sql
+            }
             5 if self.chance(0.3) => self.deep("a.w - b.w"),
             _ => self.drawn(&["a", "b"]).sql,
         };
@@ -421,8 +464,11 @@ impl Writer {
         let is_nearest = is_closest || self.is_plain && self.chance(0.5);
         let direction = self.pick(&["", "", "", "", "DESC", "DESC NULLS LAST", "NULLS FIRST"]);
         let direction = if is_nearest { "" } else { direction };
-        let (tie_break, value) = match !is_nearest && self.chance(0.25) {
-            true => (", b.id".to_string(), "b.id".to_string()),
+        let (tie_break, value) = match self.chance(if is_nearest { 0.1 } else { 0.35 }) {
+            true => {
+                let further = self.pick(&["b.id", "b.id DESC", "b.k DESC, b.id", "b.t, b.f, b.id"]);
+                (format!(", {further}"), "b.id".to_string())
+            }
             false => (String::new(), key.without_negative_zero()),
         };
         let order = format!("{} {direction}{tie_break}", key.sql);

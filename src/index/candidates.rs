@@ -7,9 +7,9 @@
 
 use std::ops::Range;
 
+use datafusion::arrow::array::ArrayRef;
 use datafusion::common::Result;
 
-use super::prefix_sums::partial_aggregates::PartialAggregates;
 use crate::tuning::Threshold;
 
 /// A range at least this long stays a run instead of being listed pair by pair.
@@ -90,10 +90,31 @@ pub(crate) trait Cursor: Send {
     /// done. Returns whether there is more to search.
     fn fill(&mut self, demand: Demand, out: &mut Candidates) -> Result<bool>;
 
-    /// The aggregates over the matches that this cursor has summed up instead of listing them.
-    fn take_aggregates(&mut self) -> Option<PartialAggregates> {
-        None
+    /// The next aggregates over matches that this cursor has merged instead of listing them.
+    fn next_aggregates(&mut self) -> Result<Option<PartialAggregates>> {
+        Ok(None)
     }
+}
+
+/// Aggregates over some sets of matches, none of them empty. Each set is of one probe row.
+pub(crate) struct PartialAggregates {
+    pub rows: Vec<u32>,
+    /// If the sets are divided by group keys of the build side, a position that has each set's keys.
+    pub representatives: Option<Vec<u32>>,
+    /// The size of each set.
+    pub matches: Vec<i64>,
+    /// The summaries of each aggregate input.
+    pub inputs: Vec<Summaries>,
+    /// How many build rows had to be visited one by one.
+    pub scanned: usize,
+}
+
+/// The summaries of one input, for several sets of rows.
+pub(crate) struct Summaries {
+    /// How many values are not NULL. `None` if all are, and for a least or greatest value.
+    pub counts: Option<Vec<i64>>,
+    /// The other columns of the summary. Only a least or greatest value can be NULL.
+    pub columns: Vec<ArrayRef>,
 }
 
 /// The unused part of a chunk.

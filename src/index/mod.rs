@@ -9,12 +9,13 @@
 //! - `all_pairs`: the nested loop, for a join without an index.
 //! - `equal`: equality keys, and lists with a common element.
 //! - `ordered`: inequalities, intervals and bands.
-//! - `prefix_sums`: counts and sums under inequalities, without listing the matches.
+//! - `aggregates`: aggregates under inequalities, without listing the matches.
 //! - `kdtree`: arithmetic conditions, by interval arithmetic on a k-d tree.
-//! - `nearest`: the top k by a distance.
+//! - `nearest`: the top k by a distance. `tie_breaks` and `row_order` add further sort keys.
 //! - `text`: patterns and edit distance.
 //! - `masked`: keys with wildcards or masks, by tuple space search.
 
+mod aggregates;
 mod all_pairs;
 mod candidates;
 mod cursors;
@@ -24,14 +25,19 @@ mod kdtree;
 mod masked;
 mod nearest;
 mod ordered;
-mod prefix_sums;
 mod refusal;
+mod row_order;
 mod spec;
 mod text;
+mod tie_breaks;
 mod top_k_heap;
 
+pub(crate) use aggregates::RangeAggregates;
+pub(crate) use aggregates::first_match::FirstMatch;
+pub(crate) use aggregates::inputs::{AggregateInput, Summary};
+pub(crate) use aggregates::method::Method;
 pub(crate) use all_pairs::{AllPairs, OuterLoopSide};
-pub(crate) use candidates::{Candidates, Cursor, Demand, Run};
+pub(crate) use candidates::{Candidates, Cursor, Demand, PartialAggregates, Run};
 pub(crate) use cursors::RangeCursor;
 pub(crate) use equal::columns::KeyHasher;
 pub(crate) use equal::groups::{Equality, Groups};
@@ -47,12 +53,12 @@ pub(crate) use ordered::bound::{Bound, Direction};
 pub(crate) use ordered::inequalities::Inequalities;
 pub(crate) use ordered::not_equal::NotEqual;
 pub(crate) use ordered::top_k::{End, SortedTopK};
-pub(crate) use prefix_sums::PrefixSums;
-pub(crate) use prefix_sums::partial_aggregates::{AggregateInput, PartialAggregates};
 pub(crate) use refusal::{refusal, unless_refused};
-pub(crate) use spec::{IndexKind, IndexSpec, KeySize};
+pub(crate) use row_order::RowOrder;
+pub(crate) use spec::{IndexKind, IndexSpec, KeySize, ReductionCost};
 pub(crate) use text::PatternMatch;
 pub(crate) use text::closest_text::ClosestText;
 pub(crate) use text::edit_distance::{EditDistance, EditLimit};
 pub(crate) use text::matcher::Matcher;
 pub(crate) use text::pattern::TextMatch;
+pub(crate) use tie_breaks::{Preparation, WithTieBreaks};

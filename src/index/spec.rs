@@ -46,11 +46,26 @@ pub(crate) trait IndexKind: Any + Debug + Send + Sync {
         &[]
     }
 
+    /// What it costs, if it merges each probe row's matches instead of visiting them.
+    fn reduction_cost(&self) -> Option<ReductionCost> {
+        None
+    }
+
     /// A group of at most this many rows is scanned faster than it is searched. `is_keyed` says
     /// whether the spec has equalities or masked keys.
     fn small_group(&self, is_keyed: bool) -> u32 {
         if is_keyed { 8 } else { 0 }
     }
+}
+
+/// What an index that merges matches costs beyond one that lists them, in pairs that could be
+/// listed and reduced in the same time.
+#[derive(Clone, Copy)]
+pub(crate) struct ReductionCost {
+    pub per_build_row: f64,
+    pub per_search: f64,
+    /// Whether that is all, whatever the data.
+    pub is_bounded: bool,
 }
 
 #[derive(Clone, Debug)]
@@ -97,6 +112,10 @@ impl IndexSpec {
 
     pub fn knows_order(&self) -> bool {
         self.kind.as_ref().is_some_and(|kind| kind.knows_order())
+    }
+
+    pub fn reduction_cost(&self) -> Option<ReductionCost> {
+        self.kind.as_ref()?.reduction_cost()
     }
 
     pub fn bounds(&self) -> &[Bound] {

@@ -8,6 +8,7 @@
 //! - `dnf`: disjunctive normal form.
 
 mod choices;
+pub(crate) mod decision_tree;
 pub(crate) mod dnf;
 mod logic;
 pub(crate) mod rewriter;

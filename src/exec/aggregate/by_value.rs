@@ -4,7 +4,8 @@
 //! row*. If a row has only about one match, that reduces nothing, and DataFusion's partial
 //! aggregate would have done better. So each partition watches its first batches, and may then
 //! group *by value*, with a hash table of the group keys. It goes back to grouping by row for good
-//! if the keys prove nearly unique or memory runs short.
+//! if the keys prove nearly unique or memory runs short. With group keys from both sides there is
+//! no state for each row, so grouping starts by value.
 //!
 //! Switching is always safe, since the final aggregate merges any states with equal keys.
 
@@ -20,11 +21,11 @@ use datafusion::physical_plan::aggregates::group_values::{GroupValues, new_group
 use datafusion::physical_plan::aggregates::order::GroupOrdering;
 
 use super::duplicates::DuplicateWatch;
-use super::from_prefix_sums::states_from_prefix_sums;
-use super::sink::{AggregateSink, States, rows_with_matches};
+use super::from_index::states_from_index;
+use super::sink::AggregateSink;
 use crate::condition::{Formula, SlotReader};
 use crate::exec::probe::pairs::Pairs;
-use crate::exec::probe::sink::{Sides, Sink};
+use crate::exec::probe::sink::{Sides, Sink, States};
 use crate::exec::reduction::reducer::Reducer;
 use crate::index::PartialAggregates;
 use crate::kernels::Role;
@@ -55,17 +56,27 @@ pub(crate) struct ByValue<'a> {
     pairs_per_state: f64,
     /// About how many states grouping by row would have given.
     states: f64,
+    /// Whether grouping by value has proved useless or too large, and ends with this probe batch.
+    has_failed: bool,
+    finished: Vec<States>,
 }
 
 impl<'a> Grouping<'a> {
-    pub fn new(reducer: Option<&Reducer>, output: &Schema) -> Self {
-        match reducer.map_or(0, |reducer| reducer.keys.len()) {
-            0 => Self::ByRow,
-            keys => Self::Watching(
-                DuplicateWatch::new(output.fields()[..keys].iter().map(|key| key.data_type())),
-                0,
-            ),
-        }
+    pub fn new(
+        reducer: Option<&'a Reducer>,
+        output: &Schema,
+        context: &TaskContext,
+    ) -> Result<Self> {
+        Ok(match reducer.filter(|reducer| !reducer.keys.is_empty()) {
+            None => Self::ByRow,
+            Some(reducer) if reducer.groups_both_sides => {
+                Self::ByValue(ByValue::new(reducer, output, 1.0, context)?)
+            }
+            Some(reducer) => {
+                let keys = output.fields()[..reducer.keys.len()].iter();
+                Self::Watching(DuplicateWatch::new(keys.map(|key| key.data_type())), 0)
+            }
+        })
     }
 
     /// Called after a batch that was grouped by row. It may switch to grouping by value.
@@ -80,8 +91,10 @@ impl<'a> Grouping<'a> {
         let states: usize = batch.finished.iter().map(|(_, rows)| rows).sum();
         let pairs_per_state = batch.pairs as f64 / states.max(1) as f64;
         *seen += states;
-        // Aggregates that come from prefix sums have no pairs.
-        if batch.pairs > 0 && (1.0..MANY_MATCHES).contains(&pairs_per_state) {
+        // Aggregates from an index have no pairs, and are one for each row unless the build side is
+        // grouped.
+        let is_merged = batch.pairs == 0 && states > 0 && reducer.grouped == Role::Build;
+        if is_merged || batch.pairs > 0 && (1.0..MANY_MATCHES).contains(&pairs_per_state) {
             batch.finished.iter().try_for_each(|(columns, _)| duplicates.add(columns))?;
             // A build row gets a state in each probe batch, so one batch cannot show its
             // duplicates.
@@ -97,28 +110,21 @@ impl<'a> Grouping<'a> {
         Ok(())
     }
 
-    /// Called after a batch that was grouped by value. If it ends that grouping, it returns the
-    /// states.
-    pub fn review(&mut self) -> Result<Option<States>> {
-        let Self::ByValue(own) = self else { return Ok(None) };
-        if own.states > TRIAL_STATES.get() as f64
-            && own.groups.len() as f64 > MOST_GROUPS * own.states
-        {
-            return self.finish();
+    /// Called after a batch that was grouped by value. Returns the states if it ends that grouping.
+    pub fn review(&mut self) -> Result<Vec<States>> {
+        match self {
+            Self::ByValue(own) if own.has_failed => self.finish(),
+            _ => Ok(vec![]),
         }
-        let bytes = own.groups.size() + own.running.iter().map(|one| one.size()).sum::<usize>();
-        if own.reservation.try_resize(bytes).is_ok() { Ok(None) } else { self.finish() }
     }
 
     /// Ends any grouping by value, and returns its states.
-    pub fn finish(&mut self) -> Result<Option<States>> {
-        let Self::ByValue(mut own) = std::mem::replace(self, Self::ByRow) else { return Ok(None) };
-        let rows @ 1.. = own.groups.len() else { return Ok(None) };
-        let mut columns = own.groups.emit(EmitTo::All)?;
-        for running in &mut own.running {
-            columns.extend(running.state(EmitTo::All)?);
-        }
-        Ok(Some((columns, rows)))
+    pub fn finish(&mut self) -> Result<Vec<States>> {
+        let Self::ByValue(mut own) = std::mem::replace(self, Self::ByRow) else {
+            return Ok(vec![]);
+        };
+        own.emit()?;
+        Ok(own.finished)
     }
 }
 
@@ -130,7 +136,7 @@ impl<'a> ByValue<'a> {
         context: &TaskContext,
     ) -> Result<Self> {
         let keys = Arc::new(Schema::new(output.fields()[..reducer.keys.len()].to_vec()));
-        let running = reducer.aggregates.iter().map(|one| one.function.create_groups_accumulator());
+        let running = reducer.aggregates.iter().map(|one| one.groups_accumulator());
         let consumer = MemoryConsumer::new("BroadcastJoinTotals").with_can_spill(true);
         Ok(Self {
             reducer,
@@ -138,9 +144,37 @@ impl<'a> ByValue<'a> {
             running: running.collect::<Result<_>>()?,
             reservation: consumer.register(context.memory_pool()),
             numbers: vec![],
-            pairs_per_state,
+            pairs_per_state: pairs_per_state.max(1.0),
             states: 0.0,
+            has_failed: false,
+            finished: vec![],
         })
+    }
+
+    /// Moves all states to `finished`, and starts again without groups.
+    fn emit(&mut self) -> Result<()> {
+        let rows @ 1.. = self.groups.len() else { return Ok(()) };
+        let mut columns = self.groups.emit(EmitTo::All)?;
+        self.groups.clear_shrink(0);
+        for (running, aggregate) in self.running.iter_mut().zip(&self.reducer.aggregates) {
+            columns.extend(running.state(EmitTo::All)?);
+            *running = aggregate.groups_accumulator()?;
+        }
+        self.finished.push((columns, rows));
+        self.states = 0.0;
+        Ok(())
+    }
+
+    /// Emits the states if the keys are nearly unique or memory is short.
+    fn check(&mut self) -> Result<()> {
+        let are_unique = self.states > TRIAL_STATES.get() as f64
+            && self.groups.len() as f64 > MOST_GROUPS * self.states;
+        let bytes = self.groups.size() + self.running.iter().map(|one| one.size()).sum::<usize>();
+        if are_unique || self.reservation.try_resize(bytes).is_err() {
+            self.has_failed = true;
+            self.emit()?;
+        }
+        Ok(())
     }
 
     fn number(&mut self, inputs: SlotReader, count: usize) -> Result<()> {
@@ -163,22 +197,30 @@ impl Sink for ByValue<'_> {
             let values = computed(&aggregate.arguments, &inputs, count)?;
             running.update_batch(&values, &self.numbers, passes, self.groups.len())?;
         }
-        Ok(())
+        self.check()
     }
 
     fn finish(&mut self, _: &Sides) -> Result<()> {
         Ok(())
     }
 
-    fn take_aggregates(&mut self, partials: &PartialAggregates, sides: &Sides) -> Result<()> {
-        let Some((rows, pairs)) = rows_with_matches(partials) else { return Ok(()) };
-        let inputs = |role, slot| sides.input(&pairs, role, slot);
-        self.number(&inputs, rows.len())?;
-        self.states += rows.len() as f64;
+    fn early_states(&mut self) -> Vec<States> {
+        std::mem::take(&mut self.finished)
+    }
+
+    fn take_aggregates(
+        &mut self,
+        sets: Pairs,
+        partials: PartialAggregates,
+        sides: &Sides,
+    ) -> Result<()> {
+        let inputs = |role, slot| sides.input(&sets, role, slot);
+        self.number(&inputs, sets.len())?;
+        self.states += sets.len() as f64;
         for (aggregate, running) in self.reducer.aggregates.iter().zip(&mut self.running) {
-            let states = states_from_prefix_sums(aggregate, partials, &rows, &inputs)?;
+            let states = states_from_index(aggregate, &partials, &inputs)?;
             running.merge_batch(&states, &self.numbers, self.groups.len())?;
         }
-        Ok(())
+        self.check()
     }
 }

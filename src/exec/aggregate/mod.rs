@@ -3,10 +3,10 @@
 //!
 //! - `sink` keeps one state for each row of the grouped side, which needs no hashing of group keys.
 //! - `by_value` switches to hash aggregation if that reduces too little.
-//! - `from_prefix_sums` makes states from the counts and sums that an index has computed.
+//! - `from_index` makes states from the summaries that an index has merged.
 //! - `duplicates` proves that no group key occurs twice, so that there is nothing to merge.
 
 pub(crate) mod by_value;
 pub(crate) mod duplicates;
-mod from_prefix_sums;
+mod from_index;
 pub(crate) mod sink;

@@ -1,9 +1,10 @@
 //! Aggregates the pairs of one probe batch into partial states, with DataFusion's accumulators.
 //!
-//! All group keys read one side, so the pairs of one row of that side are in the same group. The
+//! If all group keys read one side, the pairs of one row of that side are in the same group. The
 //! sink therefore groups by row number, and evaluates the keys only once for each row, at the end.
 //! Two rows with equal keys give two states, which the final aggregate above the join merges.
-//! Without group keys, the whole batch gives one state.
+//! Without group keys, the whole batch gives one state. With keys from both sides, each pair gives
+//! a state of its own.
 
 use datafusion::arrow::array::{ArrayRef, AsArray, BooleanArray, new_null_array};
 use datafusion::arrow::compute::filter;
@@ -11,20 +12,18 @@ use datafusion::common::Result;
 use datafusion::logical_expr::{Accumulator, EmitTo, GroupsAccumulator};
 use hashbrown::HashMap;
 
-use super::from_prefix_sums::states_from_prefix_sums;
+use super::from_index::states_from_index;
 use crate::condition::{Formula, SlotReader, SlotValues};
 use crate::exec::probe::pairs::Pairs;
-use crate::exec::probe::sink::{Sides, Sink};
-use crate::exec::reduction::prefix_sums::FromPrefixSums;
+use crate::exec::probe::sink::{Sides, Sink, States};
+use crate::exec::reduction::derivation::Derivation;
 use crate::exec::reduction::reducer::{CompiledAggregate, Reducer};
 use crate::exec::rows::Rows;
+use crate::exec::widths::PIECE_BYTES;
 use crate::index::PartialAggregates;
-use crate::kernels::{PerRole, Role, bits_where};
+use crate::kernels::{PerRole, Role};
 
 const NO_GROUP: u32 = u32::MAX;
-
-/// The output columns (the group keys and then the states), and their length.
-pub(crate) type States = (Vec<ArrayRef>, usize);
 
 enum AccumulatorKind {
     /// One state for all pairs, if there are no group keys.
@@ -41,6 +40,9 @@ pub(crate) struct AggregateSink<'a> {
     /// The group of each probe row. `of_positions` is used instead if the build side is grouped.
     of_probe_rows: Vec<u32>,
     of_positions: HashMap<u32, u32>,
+    /// The states that an index has given for some probe rows, by aggregate. They are merged into
+    /// `running` only if the rows turn out to have further matches.
+    from_index: Option<(Vec<u32>, Vec<Vec<ArrayRef>>)>,
     pub finished: Vec<States>,
     /// The number of pairs that the sink has taken.
     pub pairs: usize,
@@ -55,6 +57,7 @@ impl<'a> AggregateSink<'a> {
             rows: vec![],
             of_probe_rows,
             of_positions: HashMap::new(),
+            from_index: None,
             finished: vec![],
             pairs: 0,
         }
@@ -82,7 +85,7 @@ impl<'a> AggregateSink<'a> {
         for aggregate in &self.reducer.aggregates[self.running.len()..] {
             self.running.push(match self.reducer.keys.is_empty() {
                 true => AccumulatorKind::Whole(aggregate.function.create_accumulator()?),
-                false => AccumulatorKind::ByRow(aggregate.function.create_groups_accumulator()?),
+                false => AccumulatorKind::ByRow(aggregate.groups_accumulator()?),
             });
         }
         Ok(())
@@ -137,6 +140,32 @@ impl<'a> AggregateSink<'a> {
         Ok(())
     }
 
+    fn merge_from_index(&mut self) -> Result<()> {
+        let Some((rows, states)) = self.from_index.take() else { return Ok(()) };
+        self.start()?;
+        let groups = Vec::from_iter(rows.into_iter().map(|row| self.group_of(row)));
+        for (running, states) in self.running.iter_mut().zip(states) {
+            if let AccumulatorKind::ByRow(running) = running {
+                running.merge_batch(&states, &groups, self.rows.len())?;
+            }
+        }
+        Ok(())
+    }
+
+    /// Emits the states early if they are large, as the `max` of a long text is for each row.
+    fn bound_memory(&mut self, sides: &Sides) -> Result<()> {
+        let bytes = |running: &AccumulatorKind| match running {
+            AccumulatorKind::ByRow(running) => running.size(),
+            AccumulatorKind::Whole(_) => 0,
+        };
+        if sides.are_wide() && self.running.iter().map(bytes).sum::<usize>() > PIECE_BYTES.get() {
+            self.finish(sides)?;
+            self.of_probe_rows.fill(NO_GROUP);
+            self.of_positions.clear();
+        }
+        Ok(())
+    }
+
     fn group_of(&mut self, row: u32) -> usize {
         let group = match self.reducer.grouped {
             Role::Probe => &mut self.of_probe_rows[row as usize],
@@ -174,61 +203,72 @@ fn on_either_side(rows: Vec<u32>) -> Pairs {
     PerRole { build: rows.clone(), probe: rows }
 }
 
-/// The probe rows that have a match, both as a list and as pairs through which to read their
-/// columns. Returns `None` if there are no such rows.
-pub(crate) fn rows_with_matches(partials: &PartialAggregates) -> Option<(Vec<u32>, Pairs)> {
-    let has_matches = bits_where(partials.matches(), |matches| matches > 0);
-    let rows: Vec<u32> = has_matches.set_indices_u32().collect();
-    (!rows.is_empty()).then(|| (rows.clone(), on_either_side(rows)))
-}
-
 impl Sink for AggregateSink<'_> {
     fn take(&mut self, pairs: Pairs, sides: &Sides) -> Result<()> {
         self.pairs += pairs.len();
+        let inputs = |role, slot| sides.input(&pairs, role, slot);
+        if self.reducer.groups_both_sides {
+            self.add(&inputs, pairs.len(), &Vec::from_iter(0..pairs.len()), pairs.len())?;
+            return self.emit(&inputs, pairs.len());
+        }
         let groups: Vec<usize> = match &pairs[self.reducer.grouped] {
             _ if self.reducer.keys.is_empty() => vec![],
             Rows::Repeated { row, times } => vec![self.group_of(*row); *times],
             Rows::Range(rows) => rows.clone().map(|row| self.group_of(row)).collect(),
             Rows::Listed(rows) => rows.iter().map(|&row| self.group_of(row)).collect(),
         };
-        self.add(
-            &|role, slot| sides.input(&pairs, role, slot),
-            pairs.len(),
-            &groups,
-            self.rows.len(),
-        )
+        self.add(&inputs, pairs.len(), &groups, self.rows.len())?;
+        self.bound_memory(sides)
     }
 
     fn finish(&mut self, sides: &Sides) -> Result<()> {
+        if self.rows.is_empty()
+            && let Some((rows, states)) = self.from_index.take()
+        {
+            let rows = on_either_side(rows);
+            let keys = self.groups(&|role, slot| sides.input(&rows, role, slot), rows.len())?;
+            self.finished.push(([keys, states.concat()].concat(), rows.len()));
+        }
+        self.merge_from_index()?;
         let rows = on_either_side(std::mem::take(&mut self.rows));
         self.emit(&|role, slot| sides.input(&rows, role, slot), rows.len())
     }
 
-    fn take_aggregates(&mut self, partials: &PartialAggregates, sides: &Sides) -> Result<()> {
-        let Some((rows, pairs)) = rows_with_matches(partials) else { return Ok(()) };
-        let inputs = |role, slot| sides.input(&pairs, role, slot);
-        let states = |aggregate| states_from_prefix_sums(aggregate, partials, &rows, &inputs);
+    fn early_states(&mut self) -> Vec<States> {
+        // The last batch of states stays, so that the caller can see how well the sink has reduced.
+        self.finished.drain(..self.finished.len().saturating_sub(1)).collect()
+    }
+
+    fn take_aggregates(
+        &mut self,
+        sets: Pairs,
+        partials: PartialAggregates,
+        sides: &Sides,
+    ) -> Result<()> {
+        let (inputs, count) = (|role, slot| sides.input(&sets, role, slot), sets.len());
+        let states = |aggregate| states_from_index(aggregate, &partials, &inputs);
         if !self.reducer.keys.is_empty() {
-            let mut columns = self.groups(&inputs, rows.len())?;
-            for aggregate in &self.reducer.aggregates {
-                columns.extend(states(aggregate)?);
+            let states = self.reducer.aggregates.iter().map(states).collect::<Result<Vec<_>>>()?;
+            if self.reducer.grouped == Role::Build {
+                let keys = self.groups(&inputs, count)?;
+                self.finished.push(([keys, states.concat()].concat(), count));
+                return Ok(());
             }
-            self.finished.push((columns, rows.len()));
-            return Ok(());
+            self.merge_from_index()?;
+            self.from_index = Some((partials.rows, states));
+            return self.bound_memory(sides);
         }
         self.start()?;
         for (running, aggregate) in self.running.iter_mut().zip(&self.reducer.aggregates) {
             let AccumulatorKind::Whole(running) = running else { continue };
-            if let Some(FromPrefixSums::Counted { .. }) = aggregate.from_prefix_sums {
+            if let Some(Derivation::Summarised { .. }) = aggregate.derivation {
                 running.merge_batch(&states(aggregate)?)?;
                 continue;
             }
-            // DataFusion's group accumulators differ from the plain ones in the `min` and `max` of
-            // infinities, so the plain one is fed directly.
-            let passes = aggregate.filter.as_ref().map(|one| one.compute(&inputs, rows.len()));
+            let passes = aggregate.filter.as_ref().map(|one| one.compute(&inputs, count));
             let passes = passes.transpose()?;
             let passes = passes.as_ref().and_then(|passes| passes.as_boolean_opt());
-            add_to_whole(running.as_mut(), aggregate, passes, &inputs, rows.len())?;
+            add_to_whole(running.as_mut(), aggregate, passes, &inputs, count)?;
         }
         Ok(())
     }

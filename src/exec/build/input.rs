@@ -19,6 +19,7 @@ use super::candidate_source::CandidateSource;
 use super::checks::Checks;
 use super::grouped::GroupedRows;
 use super::memory_estimate::{IndexMemoryEstimate, grouping_bytes};
+use super::pairs_or_states::{Attempt, Fallback, cheapest};
 use super::sampling;
 use super::store::ColumnStore;
 use super::strategy::{BuildStatistics, BuildStrategy, Indexing, ProbeRows};
@@ -29,6 +30,7 @@ use crate::exec::memory::Memory;
 use crate::exec::metrics::Metrics;
 use crate::exec::rows::Rows;
 use crate::exec::widths::{Widths, is_copied};
+use crate::kernels::PerRole;
 use crate::kernels::Workers;
 use crate::tuning::{ShortCut, Threshold};
 
@@ -45,6 +47,7 @@ pub(crate) struct BuildInput {
     /// Probe rows to try the indexes on. There is at least one.
     pub probe_sample: RecordBatch,
     pub probe_rows: ProbeRows,
+    pub attempt: Attempt,
     /// The reservation that covers the batches, and grows with the table. `None` if the caller has
     /// already reserved enough for the whole table.
     pub memory: Option<Arc<Memory>>,
@@ -81,7 +84,8 @@ impl BuildInput {
     fn build_with(self, workers: &Workers) -> Result<BuildOutcome> {
         let (join, metrics, rows) = (Arc::clone(&self.join), self.metrics.clone(), self.rows());
         let _timer = metrics.build_time.timer();
-        let Some((access_path, mut grouped)) = self.group(&join, workers)? else {
+        let (chosen, fallback) = self.choose(&join)?;
+        let Some((access_path, mut grouped)) = self.group(&join, chosen, workers)? else {
             return Ok(BuildOutcome::Refused(self.batches));
         };
         let index_scans = &join.access_paths[access_path].index_scans;
@@ -128,13 +132,17 @@ impl BuildInput {
         );
         let chunk_rows: Vec<usize> = self.batches.iter().map(RecordBatch::num_rows).collect();
         let Self { batches, memory, .. } = self;
-        let deferred = match strategy.indexing {
-            Indexing::AfterPairs(pairs) => Some(DeferredIndex { allowance: pairs.into(), batches }),
-            _ => {
-                drop(batches);
-                None
-            }
+        let deferral = match (strategy.indexing, fallback) {
+            (Indexing::AfterPairs(pairs), _) => Some((pairs, None)),
+            (Indexing::Now, Some(fallback)) => Some((fallback.allowance, Some(fallback.per_row))),
+            _ => None,
         };
+        // Without a deferred index, the batches are dropped here, before any column is copied.
+        let deferred = deferral.map(move |(pairs, merging_cost)| DeferredIndex {
+            allowance: pairs.into(),
+            merging_cost,
+            batches,
+        });
         let may_copy = |slot, bytes| {
             strategy.arranges
                 && slot < checks.busy_slots
@@ -150,14 +158,30 @@ impl BuildInput {
         Ok(BuildOutcome::JoinTable(Box::new(table)))
     }
 
-    /// Chooses an access path, and groups the rows for each of its index scans. Returns the path's
-    /// number and the groups, or `None` if there is no memory for them.
+    /// Returns the number of an access path.
+    fn choose(&self, join: &Join) -> Result<(usize, Option<Fallback>)> {
+        if !join.can_merge_matches() {
+            return Ok((sampling::choose(join, &self.batches, &self.probe_sample)?, None));
+        }
+        let probe_rows = match self.probe_rows {
+            ProbeRows::Exactly(rows) | ProbeRows::About(rows) => rows,
+            ProbeRows::Many => self.rows(),
+        };
+        let sides =
+            PerRole { build: &self.batches[..], probe: std::slice::from_ref(&self.probe_sample) };
+        let probe_rows = probe_rows.max(self.probe_sample.num_rows());
+        let best = cheapest(join, sides, probe_rows, self.attempt)?;
+        Ok((best.access_path, best.fallback))
+    }
+
+    /// Groups the rows for each index scan of an access path, or of a simpler one if that will do.
+    /// Returns the path's number and the groups, or `None` if there is no memory for them.
     fn group<'a>(
         &self,
         join: &'a Join,
+        access_path: usize,
         workers: &Workers,
     ) -> Result<Option<(usize, Vec<GroupedRows<'a>>)>> {
-        let access_path = sampling::choose(join, &self.batches, &self.probe_sample)?;
         let index_scans = &join.access_paths[access_path].index_scans;
         if !self.reserve(grouping_bytes(index_scans, self.rows())) {
             return Ok(None);

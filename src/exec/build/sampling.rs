@@ -19,7 +19,7 @@ use crate::tuning::{ShortCut, Threshold};
 const BUILD_SAMPLE_ROWS: usize = 1024;
 const PROBE_SAMPLE_ROWS: usize = 256;
 /// With fewer pairs than this, any index will do.
-const WORTH_SAMPLING: Threshold = Threshold::new(1 << 22, 64);
+pub(super) const WORTH_SAMPLING: Threshold = Threshold::new(1 << 22, 64);
 /// An access path that the planner ranked lower must find this many times fewer candidates to win.
 const MARGIN: usize = 2;
 
@@ -33,15 +33,17 @@ const WORTH_SPOT_CHECKING: Threshold = Threshold::new(256, 16);
 pub(crate) const FEW_ROWS: usize = 8;
 const LONG_BATCH_ROWS: Threshold = Threshold::new(1024, 32);
 
-/// Takes `count` rows, at uneven steps so as not to fall in step with periodic data.
-fn sample(
+/// Takes `count` rows, at uneven steps so as not to fall in step with periodic data. The sides
+/// take different steps, or in a self-join each sampled row would find itself.
+pub(super) fn sample(
     batch: &RecordBatch,
     index_scan: &IndexScan,
     role: Role,
     count: usize,
 ) -> Result<RecordBatch> {
     let (rows, count) = (batch.num_rows(), count.min(batch.num_rows()));
-    let row = |nth: usize| (nth * rows / count + nth * nth % (rows / count)) as u32;
+    let offset = |nth: usize| if role == Role::Build { nth * nth } else { nth * (nth + 3) / 2 + 5 };
+    let row = |nth: usize| (nth * rows / count + offset(nth) % (rows / count)) as u32;
     select(batch, &index_scan.keys[role], &UInt32Array::from_iter_values((0..count).map(row)))
 }
 
@@ -71,10 +73,9 @@ fn cost(
 ) -> Result<usize> {
     let (mut chunk, mut cost) = (Candidates::new(1024), 0);
     for mut found in source.find(index_scan, probe, &mut [], false)? {
-        cost += found
-            .cursor
-            .take_aggregates()
-            .map_or(0, |partials| partials.scanned / SCANNED_PER_PAIR);
+        while let Some(partials) = found.cursor.next_aggregates()? {
+            cost += partials.scanned / SCANNED_PER_PAIR;
+        }
         let mut has_more = true;
         while has_more && cost <= most {
             has_more = found.cursor.fill(demand, &mut chunk)?;
@@ -85,6 +86,42 @@ fn cost(
         }
     }
     Ok(cost)
+}
+
+/// Indexes a sample. Groups that are small in it may be large in the whole, so all are indexed.
+fn index_of_sample(index_scan: &IndexScan, some: &[RecordBatch]) -> Result<CandidateSource> {
+    let workers = &Workers::new(1);
+    Ok(GroupedRows::new(index_scan, 0, some, workers)?.finish(true, some, workers)?.0)
+}
+
+/// How many of the `build` rows an index scan visits for each of the `probe` rows.
+pub(super) fn visits_per_row(
+    join: &Join,
+    index_scan: &IndexScan,
+    build: &[RecordBatch],
+    probe: &[RecordBatch],
+) -> Result<f64> {
+    let (source, mut visits, mut rows) = (index_of_sample(index_scan, build)?, 0, 0);
+    for batch in probe {
+        visits += cost(&source, index_scan, batch, join.demand(), COUNTING, usize::MAX)?;
+        rows += batch.num_rows();
+    }
+    Ok(visits as f64 / rows as f64)
+}
+
+/// Whether a few rows suggest that these index scans visit over `most` pairs for the whole batch.
+pub(super) fn visits_more_than<'a>(
+    most: usize,
+    index_scans: impl Iterator<Item = (&'a IndexScan, &'a CandidateSource)>,
+    probe: &RecordBatch,
+) -> Result<bool> {
+    let rows = SPOT_CHECK_ROWS.get().min(probe.num_rows());
+    let (most, mut visits) = (most.saturating_mul(rows) / probe.num_rows(), 0);
+    for (index_scan, source) in index_scans {
+        let some = sample(probe, index_scan, Role::Probe, rows)?;
+        visits += cost(source, index_scan, &some, Demand::default(), COUNTING, most)?;
+    }
+    Ok(visits > most)
 }
 
 /// Returns the number of the access path to build, as an index into `join.access_paths`.
@@ -98,15 +135,13 @@ pub(crate) fn choose(join: &Join, build: &[RecordBatch], probe: &RecordBatch) ->
         return Ok(0);
     }
     let candidates = |access_path: &AccessPath| -> Result<usize> {
-        let (workers, mut total) = (Workers::new(1), 0);
+        let mut total = 0;
         let share = BUILD_SAMPLE_ROWS / build.len().min(8);
         for index_scan in &access_path.index_scans {
             let some = build.iter().step_by(build.len().div_ceil(8));
             let some = some.map(|batch| sample(batch, index_scan, Role::Build, share));
             let some: Vec<RecordBatch> = some.collect::<Result<_>>()?;
-            // Groups that are small in a sample may be large in the whole, so all are indexed.
-            let grouped = GroupedRows::new(index_scan, 0, &some, &workers)?;
-            let (source, _) = grouped.finish(true, &some, &workers)?;
+            let source = index_of_sample(index_scan, &some)?;
             let probe = sample(probe, index_scan, Role::Probe, PROBE_SAMPLE_ROWS)?;
             // The constant keeps a chance difference of a few candidates from deciding.
             total += cost(&source, index_scan, &probe, join.demand(), COUNTING, usize::MAX)? + 8;

@@ -12,6 +12,7 @@ use datafusion::common::Result;
 
 use super::candidate_source::CandidateSource;
 use super::checks::Checks;
+use super::sampling::visits_more_than;
 use super::store::ColumnStore;
 use crate::condition::IndexScan;
 use crate::exec::bitmap::SharedBitmap;
@@ -34,11 +35,13 @@ pub(crate) struct JoinTable {
     pub deferred: Option<DeferredIndex>,
 }
 
-/// An index that has not been built, since it might not repay its cost. The table scans instead,
-/// until scanning has cost as much as the index would.
+/// An index that has not been built, since it might not repay its cost. The table scans instead, or
+/// lists the pairs that the index would merge, until that has cost as much as the index would.
 pub(crate) struct DeferredIndex {
-    /// The pairs that may still be scanned.
+    /// The pairs that may still be visited.
     pub allowance: AtomicUsize,
+    /// If the index would merge matches that the table lists, its cost for each probe row.
+    pub merging_cost: Option<usize>,
     /// The build rows, from which the table with the index will be built.
     pub batches: Vec<RecordBatch>,
 }
@@ -60,9 +63,16 @@ impl JoinTable {
     /// How many of the batch's first rows may probe this table. If the index is deferred, their
     /// pairs are deducted from the allowance, and zero means that it is time to build the index.
     pub fn afford(&self, join: &Join, batch: &RecordBatch) -> Result<usize> {
-        let Some(DeferredIndex { allowance, .. }) = &self.deferred else {
+        let Some(DeferredIndex { allowance, merging_cost, .. }) = &self.deferred else {
             return Ok(batch.num_rows());
         };
+        if let Some(per_row) = merging_cost {
+            let spared = per_row.saturating_mul(batch.num_rows());
+            let left = allowance.fetch_add(spared, Relaxed);
+            let is_costly =
+                left == 0 || visits_more_than(left + spared, self.index_scans(join), batch)?;
+            return Ok(if is_costly { 0 } else { batch.num_rows() });
+        }
         let mut costs = vec![if self.sources.is_empty() { self.rows } else { 1 }; batch.num_rows()];
         for (index_scan, source) in self.index_scans(join) {
             let lengths = source.scan_lengths(index_scan, batch)?;
@@ -77,6 +87,14 @@ impl JoinTable {
             Some(left)
         });
         Ok(rows)
+    }
+
+    /// Deducts pairs that were listed in place of merging. Scanned ones are paid for in advance.
+    pub fn charge(&self, pairs: usize) {
+        if let Some(DeferredIndex { allowance, merging_cost: Some(_), .. }) = &self.deferred {
+            let _ =
+                allowance.fetch_update(Relaxed, Relaxed, |left| Some(left.saturating_sub(pairs)));
+        }
     }
 
     pub fn index_bytes(&self) -> usize {

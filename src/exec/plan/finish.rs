@@ -4,6 +4,9 @@
 //! is unique on that side, as in `GROUP BY a.id`, there are no states to merge, and each can be
 //! finished without a hash table.
 //!
+//! The same goes for `DISTINCT ON`, `first_value`, `min` or `max` above a join that keeps each row's
+//! first match. The node then replaces the partial aggregate too, and passes the values on.
+//!
 //! Only the data can show that. So the node buffers the states while [`DuplicateWatch`] checks
 //! their keys. It hands them all to DataFusion's aggregate as soon as a duplicate is possible or
 //! memory runs short. Nothing is emitted before that is settled.
@@ -11,7 +14,8 @@
 use std::fmt;
 use std::sync::Arc;
 
-use datafusion::arrow::array::RecordBatch;
+use datafusion::arrow::array::{ArrayRef, RecordBatch};
+use datafusion::arrow::compute::cast;
 use datafusion::common::tree_node::TreeNodeRecursion;
 use datafusion::common::utils::normalize_float_zero;
 use datafusion::common::{DataFusionError, Result, Statistics};
@@ -32,14 +36,19 @@ use futures::TryStreamExt;
 
 use super::resumed::resumed;
 use super::unary::only_input;
+use crate::condition::evaluate;
 use crate::exec::aggregate::duplicates::DuplicateWatch;
 use crate::exec::memory::pool_limit;
+use crate::exec::reduction::reducer::groups_accumulator;
 use crate::exec::run::input::BufferedInput;
 use crate::tuning::Branch;
 
 #[derive(Clone, Debug)]
 pub(crate) struct FinishTotalsExec {
     input: Arc<dyn ExecutionPlan>,
+    /// The partial aggregate that the input still needs, unless the input has states already. Each
+    /// of its aggregates gives a group of one row the value of its first argument.
+    partial: Option<Arc<AggregateExec>>,
     /// The final aggregate that this node replaces, with an empty placeholder as its input.
     aggregate: Arc<AggregateExec>,
     properties: Arc<PlanProperties>,
@@ -47,14 +56,18 @@ pub(crate) struct FinishTotalsExec {
 
 impl FinishTotalsExec {
     /// Returns `None` if no group key has a type that can be watched for duplicates.
-    pub fn new(input: Arc<dyn ExecutionPlan>, aggregate: Arc<AggregateExec>) -> Option<Self> {
+    pub fn new(
+        input: Arc<dyn ExecutionPlan>,
+        partial: Option<Arc<AggregateExec>>,
+        aggregate: Arc<AggregateExec>,
+    ) -> Option<Self> {
         let properties = PlanProperties::new(
             EquivalenceProperties::new(aggregate.schema()),
             Partitioning::UnknownPartitioning(1),
             EmissionType::Final,
             input.boundedness(),
         );
-        let own = Self { input, aggregate, properties: Arc::new(properties) };
+        let own = Self { input, partial, aggregate, properties: Arc::new(properties) };
         own.duplicates().are_ruled_out().then_some(own)
     }
 
@@ -63,19 +76,32 @@ impl FinishTotalsExec {
     }
 
     fn duplicates(&self) -> DuplicateWatch {
-        let schema = self.input.schema();
+        let schema = self.schema();
         DuplicateWatch::new(schema.fields()[..self.key_count()].iter().map(|key| key.data_type()))
     }
 
-    /// Computes the final values. Each state must be the only one of its group.
+    fn keys(&self, batch: &RecordBatch) -> Result<Vec<ArrayRef>> {
+        let keys = self.partial.as_ref().unwrap_or(&self.aggregate).group_expr().expr();
+        keys.iter().map(|(key, _)| evaluate(key, batch)).collect()
+    }
+
+    /// Computes the final values. Each row must be the only one of its group.
     fn finished(&self, states: &RecordBatch) -> Result<RecordBatch> {
-        let (keys, mut rest) = states.columns().split_at(self.key_count());
         // DataFusion's grouping would have turned -0.0 into 0.0.
-        let mut columns: Vec<_> = keys.iter().map(normalize_float_zero).collect();
-        let groups = Vec::from_iter(0..states.num_rows());
+        let mut columns: Vec<_> = self.keys(states)?.iter().map(normalize_float_zero).collect();
+        if let Some(partial) = &self.partial {
+            Branch::LoneFirstMatches.count();
+            for function in partial.aggr_expr() {
+                let values = evaluate(&function.expressions()[0], states)?;
+                columns.push(cast(&values, function.field().data_type())?);
+            }
+            return Ok(RecordBatch::try_new(self.schema(), columns)?);
+        }
+        let (groups, mut rest) =
+            (Vec::from_iter(0..states.num_rows()), &states.columns()[columns.len()..]);
         for function in self.aggregate.aggr_expr() {
             let (own, later) = rest.split_at(function.state_fields()?.len());
-            let mut values = function.create_groups_accumulator()?;
+            let mut values = groups_accumulator(function)?;
             values.merge_batch(own, &groups, groups.len())?;
             columns.push(values.evaluate(EmitTo::All)?);
             rest = later;
@@ -91,6 +117,9 @@ impl FinishTotalsExec {
     ) -> Result<SendableRecordBatchStream> {
         let partitions = self.input.output_partitioning().partition_count();
         let mut input = resumed(self.input.schema(), buffered.into_streams(partitions)?)?;
+        if let Some(partial) = &self.partial {
+            input = replace_children_if_necessary(Arc::clone(partial) as _, vec![input])?;
+        }
         if partitions > 1 {
             let by_keys = Partitioning::Hash(self.aggregate.group_expr().input_exprs(), partitions);
             input = Arc::new(RepartitionExec::try_new(input, by_keys)?);
@@ -111,7 +140,7 @@ impl FinishTotalsExec {
         let (mut buffered, mut duplicates) =
             (BufferedInput::new(&self.input, &context, memory), self.duplicates());
         while buffered.read().await? {
-            buffered.last().map(|batch| duplicates.add(batch.columns())).transpose()?;
+            buffered.last().map(|batch| duplicates.add(&self.keys(batch)?)).transpose()?;
             let fits = for_duplicates.try_resize(duplicates.bytes()).is_ok()
                 && buffered.reserve(most.saturating_sub(duplicates.bytes()));
             if !duplicates.are_ruled_out() || !fits {
@@ -166,7 +195,7 @@ impl ExecutionPlan for FinishTotalsExec {
         &self,
         visit: &mut dyn FnMut(&PhysicalExprRef) -> Result<TreeNodeRecursion>,
     ) -> Result<TreeNodeRecursion> {
-        self.aggregate.apply_expressions(visit)
+        self.partial.as_ref().unwrap_or(&self.aggregate).apply_expressions(visit)
     }
 
     fn with_new_children(

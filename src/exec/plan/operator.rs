@@ -29,6 +29,7 @@ use crate::exec::join::Join;
 use crate::exec::memory::new_reservation;
 use crate::exec::metrics::Metrics;
 use crate::exec::probe::dynamic_filter::DynamicFilter;
+use crate::exec::reduction::request::{Ranking, Reduction};
 use crate::exec::run::build_phase::{BuildPhase, PlanEstimates};
 use crate::exec::run::build_side::BuildEnv;
 use crate::exec::run::execution::{Execution, Executions};
@@ -109,8 +110,8 @@ const PARTITION_BYTES: Threshold = Threshold::new(32 << 20, 1024);
 ///
 /// If the plan above keeps only each row's first k matches in some order, or only aggregates of the
 /// pairs, the join does that itself (`keep=best(k)` or `keep=totals` in `EXPLAIN`). The pairs then
-/// never become output batches. An index that knows the order stops after the top k, and one with
-/// prefix sums gives counts and sums without visiting the pairs.
+/// never become output batches. An index that knows the order stops after the top k, and one that
+/// stores merged states gives aggregates without visiting the pairs.
 ///
 /// # Memory and spilling
 ///
@@ -175,6 +176,16 @@ impl BroadcastNestedLoopJoinExec {
 
     pub fn aggregates_pairs(&self) -> bool {
         self.join.aggregation().is_some()
+    }
+
+    /// Whether the join gives at most one pair for each row of one side.
+    pub fn keeps_first_match(&self) -> bool {
+        matches!(self.join.reduction(), Some(Reduction::TopK(top_k)) if top_k.count == 1 && top_k.ranking == Ranking::RowNumber)
+    }
+
+    /// Whether an index can merge the matches, with either of the possible build sides.
+    pub fn can_merge_matches(&self) -> bool {
+        [&self.join].into_iter().chain(&self.estimates.swapped).any(|join| join.can_merge_matches())
     }
 
     /// Whether the join has a reduction that it can run. A cluster learns which build rows are

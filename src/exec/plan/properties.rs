@@ -50,7 +50,8 @@ pub(crate) fn statistics(join: &Join, inputs: PerRole<&Statistics>) -> Statistic
             most(rows_of(inputs[reducer.grouped]).map(|rows| rows * top_k.count as f64))
         }
         (_, Some(reducer)) => {
-            let num_rows = estimate(most(rows_of(inputs[reducer.grouped])));
+            let of_one_side = most(rows_of(inputs[reducer.grouped]));
+            let num_rows = estimate(if reducer.groups_both_sides { pairs } else { of_one_side });
             return Statistics { num_rows, ..Statistics::new_unknown(&join.schema) };
         }
         _ => pairs,

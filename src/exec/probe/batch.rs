@@ -219,15 +219,20 @@ impl<'a> Probe<'a> {
             let whole = run.clone();
             Pairs::of_run(front.unwrap_or_else(|| candidates.runs.pop().unwrap_or(whole)))
         } else if current.has_more {
-            if let Some(partials) = current.cursor.take_aggregates() {
-                self.matched
-                    .probe
-                    .iter_mut()
-                    .zip(partials.matches())
-                    .for_each(|(flag, &count)| *flag |= count > 0);
+            if let Some(partials) = current.cursor.next_aggregates()? {
+                let probe = Rows::Listed(partials.rows.clone().into()).simplified();
+                // Without representatives, nothing reads the build side of a set.
+                let build = partials.representatives.as_ref().map_or(probe.clone(), |positions| {
+                    let own = Rows::Listed(positions.clone().into());
+                    current.mappings.iter().fold(own, |rows, mapping| rows.mapped(mapping))
+                });
+                partials.rows.iter().for_each(|&row| self.matched.probe[row as usize] = true);
                 self.candidates += partials.scanned;
-                self.matches += partials.matches().iter().sum::<i64>() as usize;
-                sink.take_aggregates(&partials, &self.sides)?;
+                self.matches += partials.matches.iter().sum::<i64>() as usize;
+                if !partials.rows.is_empty() {
+                    sink.take_aggregates(Pairs { probe, build }, partials, &self.sides)?;
+                }
+                return Ok(true);
             }
             let demand = match stops_early {
                 Some(Role::Probe) => Demand {
@@ -282,6 +287,7 @@ impl<'a> Probe<'a> {
         let (candidates, matches) = (take(&mut self.candidates), take(&mut self.matches));
         self.metrics.candidates.add(candidates);
         self.metrics.matches.add(matches);
+        self.sides.table.charge(candidates);
         slow_join_warning.count(self.join, candidates, matches);
     }
 

@@ -25,6 +25,9 @@ pub(crate) struct Sides<'a> {
     pub widths: Widths,
 }
 
+/// The output columns of an aggregation (the group keys and then the states), and their length.
+pub(crate) type States = (Vec<ArrayRef>, usize);
+
 /// Picks the widths of candidates or those of matches.
 type WidthsOf = fn(&Widths) -> &Option<Vec<usize>>;
 
@@ -95,8 +98,14 @@ pub(crate) trait Sink: Send {
     /// Reports the probe row of each candidate from an ordered index, and of each that matched.
     fn count_ordered(&mut self, _proposed: &Rows, _matched: &Rows) {}
 
-    /// Takes the counts and sums that an index has computed in place of pairs.
-    fn take_aggregates(&mut self, _partials: &PartialAggregates, _sides: &Sides) -> Result<()> {
+    /// Takes the aggregates that an index has computed in place of pairs. `sets` has one pair for
+    /// each set of matches, from which its group keys can be read.
+    fn take_aggregates(&mut self, _sets: Pairs, _: PartialAggregates, _: &Sides) -> Result<()> {
         Err(internal_datafusion_err!("a join's index gave aggregates where pairs were wanted"))
+    }
+
+    /// Hands over the states that are complete, so that they do not pile up until the batch ends.
+    fn early_states(&mut self) -> Vec<States> {
+        vec![]
     }
 }

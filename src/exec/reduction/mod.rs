@@ -4,8 +4,8 @@
 //! - `request` is what the planner asks for. Its expressions read the left input's columns followed
 //!   by the right input's, whichever is the build side.
 //! - `reducer` compiles a request for one choice of the build side.
-//! - `prefix_sums` finds the aggregates that an index can compute without visiting the pairs.
+//! - `derivation` finds the aggregates that an index can compute without visiting the pairs.
 
-pub(crate) mod prefix_sums;
+pub(crate) mod derivation;
 pub(crate) mod reducer;
 pub(crate) mod request;

@@ -8,13 +8,15 @@ use std::fmt::{self, Debug};
 use std::sync::Arc;
 
 use datafusion::arrow::datatypes::DataType;
-use datafusion::common::{Result, internal_datafusion_err};
+use datafusion::common::Result;
+use datafusion::logical_expr::GroupsAccumulator;
+use datafusion::physical_expr::GroupsAccumulatorAdapter;
 use datafusion::physical_expr::PhysicalExprRef;
 use datafusion::physical_expr::aggregate::AggregateFunctionExpr;
 
-use super::prefix_sums::{FromPrefixSums, from_prefix_sums};
-use super::request::{Aggregation, Reduction};
-use crate::condition::{Formula, Hoisting, IndexGoal, Scope, Slots};
+use super::derivation::{Derivation, derivation};
+use super::request::{Aggregation, Ranking, Reduction};
+use crate::condition::{Formula, Hoisting, IndexGoal, Scope, Slots, TopKGoal};
 use crate::kernels::{PerRole, Role};
 
 pub(crate) struct Reducer {
@@ -28,6 +30,8 @@ pub(crate) struct Reducer {
     pub keys: Vec<Formula>,
     /// The side that the group keys read, or whose rows each keep their top k matches.
     pub grouped: Role,
+    /// Whether other group keys read the probe side. `grouped` is then the build side.
+    pub groups_both_sides: bool,
     pub aggregates: Vec<CompiledAggregate>,
 }
 
@@ -35,7 +39,24 @@ pub(crate) struct CompiledAggregate {
     pub function: Arc<AggregateFunctionExpr>,
     pub arguments: Vec<Formula>,
     pub filter: Option<Formula>,
-    pub from_prefix_sums: Option<FromPrefixSums<Formula>>,
+    pub derivation: Option<Derivation<Formula>>,
+}
+
+impl CompiledAggregate {
+    pub fn groups_accumulator(&self) -> Result<Box<dyn GroupsAccumulator>> {
+        groups_accumulator(&self.function)
+    }
+}
+
+/// An accumulator for many groups, even of a function that has none of its own.
+pub(crate) fn groups_accumulator(
+    function: &Arc<AggregateFunctionExpr>,
+) -> Result<Box<dyn GroupsAccumulator>> {
+    if function.groups_accumulator_supported() {
+        return function.create_groups_accumulator();
+    }
+    let function = Arc::clone(function);
+    Ok(Box::new(GroupsAccumulatorAdapter::new(move || function.create_accumulator())))
 }
 
 impl Debug for Reducer {
@@ -44,13 +65,11 @@ impl Debug for Reducer {
     }
 }
 
-fn grouped_side(aggregation: &Aggregation, scope: &Scope) -> Result<Role> {
-    let groups = aggregation.groups()?;
-    let mut roles = [Role::Probe, Role::Build].into_iter();
-    let role = roles.find(|&role| groups.iter().all(|group| scope.is_of(role, group)));
-    role.ok_or_else(|| {
-        internal_datafusion_err!("the groups of a join's totals are not of one side")
-    })
+/// The group keys that read the build side. Each key reads one side only.
+fn build_side_groups(aggregation: &Aggregation, scope: &Scope) -> Result<Vec<PhysicalExprRef>> {
+    let mut groups = aggregation.groups()?;
+    groups.retain(|group| !scope.is_of(Role::Probe, group));
+    Ok(groups)
 }
 
 impl Reduction {
@@ -60,19 +79,18 @@ impl Reduction {
         Ok(match self {
             _ if keeps_build_rows => IndexGoal::Pairs,
             Self::TopK(top_k) if scope.role_of(top_k.of) == Role::Build => IndexGoal::Pairs,
-            Self::TopK(top_k) => top_k.order.first().map_or(IndexGoal::Pairs, |key| {
-                IndexGoal::TopK { key: key.clone(), with_ties: top_k.needs_ties() }
+            Self::TopK(top_k) if top_k.order.is_empty() => IndexGoal::Pairs,
+            Self::TopK(top_k) => IndexGoal::TopK(TopKGoal {
+                order: top_k.order.clone(),
+                count: top_k.count,
+                keeps_ties: top_k.ranking != Ranking::RowNumber,
             }),
             Self::Aggregation(aggregation) => {
-                let mut weights = vec![];
-                let use_prefix_sums = aggregation
-                    .aggregates()?
-                    .iter()
-                    .all(|one| from_prefix_sums(one, scope, &mut weights).is_some());
-                if use_prefix_sums && grouped_side(aggregation, scope)? == Role::Probe {
-                    IndexGoal::Aggregation(weights)
-                } else {
-                    IndexGoal::Pairs
+                let (mut inputs, group_keys) = (vec![], build_side_groups(aggregation, scope)?);
+                let is_derived = |one| derivation(one, scope, &mut inputs).is_some();
+                match aggregation.aggregates()?.iter().all(is_derived) {
+                    true => IndexGoal::Aggregation { inputs, group_keys },
+                    false => IndexGoal::Pairs,
                 }
             }
         })
@@ -81,7 +99,7 @@ impl Reduction {
 
 impl Reducer {
     pub fn new(reduction: Reduction, scope: &Scope) -> Result<Self> {
-        let (mut slots, mut weights) = (Slots::default(), vec![]);
+        let (mut slots, mut inputs) = (Slots::default(), vec![]);
         // An unmatched row is padded with NULL columns, on which the expressions must still be
         // evaluated. So no part of them is computed ahead.
         let mut compile =
@@ -92,27 +110,24 @@ impl Reducer {
                 scope.role_of(top_k.of),
                 vec![],
             ),
-            Reduction::Aggregation(aggregation) => (
-                aggregation.groups()?,
-                grouped_side(aggregation, scope)?,
-                aggregation.aggregates()?,
-            ),
+            Reduction::Aggregation(aggregation) => {
+                let is_by_probe_row = build_side_groups(aggregation, scope)?.is_empty();
+                let grouped = if is_by_probe_row { Role::Probe } else { Role::Build };
+                (aggregation.groups()?, grouped, aggregation.aggregates()?)
+            }
         };
+        let groups_both_sides = matches!(reduction, Reduction::Aggregation(_))
+            && !keys.iter().all(|key| scope.is_of(grouped, key));
         let keys = keys.iter().map(&mut compile).collect::<Result<_>>()?;
         let mut aggregates = vec![];
         for one in written {
-            let from_prefix_sums = match from_prefix_sums(&one, scope, &mut weights) {
-                Some(FromPrefixSums::Counted { states, weight, factor, filter }) => {
-                    let [factor, filter] =
-                        [factor, filter].map(|expr| expr.as_ref().map(&mut compile).transpose());
-                    Some(FromPrefixSums::Counted {
-                        states,
-                        weight,
-                        factor: factor?,
-                        filter: filter?,
-                    })
+            let derivation = match derivation(&one, scope, &mut inputs) {
+                Some(Derivation::Summarised { summary, input, repeated, filter }) => {
+                    let repeated = repeated.as_ref().map(&mut compile).transpose()?;
+                    let filter = filter.as_ref().map(&mut compile).transpose()?;
+                    Some(Derivation::Summarised { summary, input, repeated, filter })
                 }
-                other => other.map(|_| FromPrefixSums::Once),
+                other => other.map(|_| Derivation::Once),
             };
             let arguments = one.arguments.iter().map(&mut compile).collect::<Result<_>>()?;
             let filter = one.filter.as_ref().map(&mut compile).transpose()?;
@@ -120,7 +135,7 @@ impl Reducer {
                 function: one.function,
                 arguments,
                 filter,
-                from_prefix_sums,
+                derivation,
             });
         }
         Ok(Self {
@@ -130,6 +145,7 @@ impl Reducer {
             slots,
             keys,
             grouped,
+            groups_both_sides,
             aggregates,
         })
     }

@@ -18,7 +18,7 @@ use parking_lot::Mutex;
 
 use super::build_side::{BuildEnv, BuildSide, ProbeTarget};
 use super::input::{BufferedInput, timeout, within};
-use super::side_choice::{InputSize, smaller_input};
+use super::side_choice::{InputSize, is_cheaper_swapped, smaller_input};
 use super::tables::{JoinTables, MatchedBuildRows};
 use crate::exec::build::strategy::ProbeRows;
 use crate::exec::join::Join;
@@ -108,10 +108,23 @@ impl BuildPhase {
                 } else {
                     HEAD_START_ROWS.get()
                 };
-                let winner =
-                    smaller_input(&mut buffered, sizes, head_start, &env.context, &env.metrics);
-                if winner.await? == Role::Probe {
+                let (winner, has_ended) =
+                    smaller_input(&mut buffered, sizes, head_start, &env.context, &env.metrics)
+                        .await?;
+                let joins = PerRole { build: &env.join, probe: &swapped };
+                let mut swaps = winner == Role::Probe;
+                if swaps {
                     std::mem::swap(&mut buffered.build, &mut buffered.probe);
+                }
+                let (joins, other) =
+                    ([winner, winner.other()].map(|role| &**joins[role]), sizes[winner.other()]);
+                if has_ended
+                    && is_cheaper_swapped(joins, &mut buffered, other, &env.context).await?
+                {
+                    std::mem::swap(&mut buffered.build, &mut buffered.probe);
+                    swaps = !swaps;
+                }
+                if swaps {
                     (env.join, probe_size, filter) = (swapped, Some(sizes.build), None);
                 }
             }

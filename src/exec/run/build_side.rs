@@ -19,6 +19,7 @@ use super::input::{BufferedInput, round_robin};
 use super::shared::SharedWork;
 use super::tables::JoinTables;
 use crate::exec::build::input::{BuildInput, BuildOutcome};
+use crate::exec::build::pairs_or_states::Attempt;
 use crate::exec::build::strategy::ProbeRows;
 use crate::exec::join::Join;
 use crate::exec::memory::{Memory, can_spill, memory_ceiling, new_reservation, pool_limit};
@@ -189,6 +190,7 @@ impl InMemorySide {
                 batches: std::mem::take(&mut self.batches.lock()),
                 probe_sample: sample.clone(),
                 probe_rows,
+                attempt: Attempt::First,
                 memory: Some(Arc::clone(&self.memory)),
                 metrics: self.env.metrics.clone(),
             };

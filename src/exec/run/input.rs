@@ -109,6 +109,10 @@ impl BufferedInput {
         }
     }
 
+    pub fn batches(&self) -> Vec<RecordBatch> {
+        self.kept.iter().map(|(batch, _)| batch.clone()).collect()
+    }
+
     pub fn last(&self) -> Option<&RecordBatch> {
         self.kept.last().map(|(batch, _)| batch)
     }

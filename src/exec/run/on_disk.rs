@@ -22,6 +22,7 @@ use super::partition::Partition;
 use super::tables::new_bitmap;
 use crate::exec::bitmap::SharedBitmap;
 use crate::exec::build::input::{BuildInput, BuildOutcome};
+use crate::exec::build::pairs_or_states::Attempt;
 use crate::exec::build::strategy::ProbeRows;
 use crate::exec::probe::batch::{Matched, Scratch, packed};
 use crate::exec::probe::feed::ProbeBatches;
@@ -100,6 +101,7 @@ impl Partition<'_> {
                 batches: chunks.next(join).await?,
                 probe_sample: first_batch.clone(),
                 probe_rows,
+                attempt: Attempt::Final,
                 memory: None,
                 metrics: self.metrics.clone(),
             };

@@ -132,6 +132,9 @@ impl Partition<'_> {
                 Some(reducer) => probe.step(scratch, *reducer)?,
                 None => probe.step(scratch, &mut self.output)?,
             };
+            if let Some(reducer) = &mut reducer {
+                self.output.push_columns(reducer.early_states())?;
+            }
             if !self.output.ready.is_empty() || self.turn_start.elapsed() > TURN {
                 timer.stop();
                 probe.report(&self.build_phase.slow_join_warning);

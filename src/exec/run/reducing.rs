@@ -62,7 +62,7 @@ impl<'a> Partition<'a> {
         let mut grouping = std::mem::replace(&mut self.grouping, Grouping::ByRow);
         let states = if let Grouping::ByValue(groups) = &mut grouping {
             self.probe(table, batch, matched, scratch, Some(groups)).await?;
-            Vec::from_iter(grouping.review()?)
+            grouping.review()?
         } else {
             let mut sink = AggregateSink::new(reducer, batch.num_rows());
             self.probe(table, batch, matched, scratch, Some(&mut sink)).await?;

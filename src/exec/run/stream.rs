@@ -55,7 +55,7 @@ async fn run(
         metrics,
         batch_size,
         output: Output::new(join, batch_size),
-        grouping: Grouping::new(join.aggregation(), &join.schema),
+        grouping: Grouping::new(join.aggregation(), &join.schema, &build_phase.env.context)?,
         emitter,
         turn_start: Instant::now(),
     };
@@ -77,7 +77,7 @@ async fn run(
             partition.join_in_buckets(spilled, pairs).await?
         }
     }
-    partition.output.push_columns(Vec::from_iter(partition.grouping.finish()?))?;
+    partition.output.push_columns(partition.grouping.finish()?)?;
     // On a cluster, other tasks probe the same build rows, so no partition here is the last.
     let is_last = !build_phase.env.is_shared && execution.finish_partition();
     if let (true, Some(Reduction::TopK(top_k))) = (is_last, join.reduction()) {

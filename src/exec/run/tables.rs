@@ -13,6 +13,7 @@ use datafusion::common::Result;
 use super::shared::SharedWork;
 use crate::exec::bitmap::SharedBitmap;
 use crate::exec::build::input::{BuildInput, BuildOutcome};
+use crate::exec::build::pairs_or_states::Attempt;
 use crate::exec::build::strategy::ProbeRows;
 use crate::exec::build::table::JoinTable;
 use crate::exec::join::Join;
@@ -48,7 +49,9 @@ impl JoinTables {
             return Ok((Arc::clone(&self.first), rows));
         }
         let second = self.second.get_or_init(|| {
-            Branch::IndexAfterScan.count();
+            let has_listed =
+                self.first.deferred.as_ref().is_some_and(|own| own.merging_cost.is_some());
+            if has_listed { Branch::ReductionAfterPairs } else { Branch::IndexAfterScan }.count();
             let (first, memory, threads) =
                 (Arc::clone(&self.first), Arc::clone(&self.memory), self.threads);
             let input = BuildInput {
@@ -56,6 +59,7 @@ impl JoinTables {
                 batches: first.deferred.iter().flat_map(|kept| kept.batches.clone()).collect(),
                 probe_sample: batch.clone(),
                 probe_rows: ProbeRows::Many,
+                attempt: if has_listed { Attempt::AfterFallback } else { Attempt::Final },
                 memory: Some(Arc::clone(&memory)),
                 metrics: metrics.clone(),
             };

@@ -25,7 +25,7 @@ use futures::TryStreamExt;
 
 use super::file::{SpillWriter, SpilledBatches};
 use super::partitioner::Destinations;
-use crate::condition::{IndexGoal, Predicate, Slots, access_paths, evaluate_key};
+use crate::condition::{IndexGoal, Predicate, Slots, TopKGoal, access_paths, evaluate_key};
 use crate::exec::compact::{Dictionaries, compact, map_columns, may_overflow};
 use crate::exec::join::Join;
 use crate::exec::reduction::request::{Ranking, Reduction, TopK};
@@ -66,13 +66,13 @@ impl AsOfRanges {
         let all = access_paths(
             &join.condition,
             scope,
-            &IndexGoal::TopK { key: first.clone(), with_ties: true },
+            &IndexGoal::TopK(TopKGoal { order: vec![first.clone()], count: 1, keeps_ties: true }),
         )?;
         let Some([index_scan]) = all.first().map(|access_path| &access_path.index_scans[..]) else {
             return Ok(None);
         };
         let spec = &index_scan.spec;
-        let Some(SortedTopK { bounds, end }) = spec.kind_as() else { return Ok(None) };
+        let Some(SortedTopK { bounds, end, .. }) = spec.kind_as() else { return Ok(None) };
         let ([bound], true) = (&bounds[..], index_scan.residual == Predicate::All(vec![])) else {
             return Ok(None);
         };

@@ -80,11 +80,21 @@ pub(crate) struct Inequalities {
     pub bands: Vec<Band>,
 }
 
+impl Inequalities {
+    /// The name that `EXPLAIN` shows for an index on these bounds.
+    pub fn name_of(bounds: &[Bound]) -> &'static str {
+        match Bound::ends_of_range(bounds) {
+            _ if Bound::share_one_order(bounds) => "sorted",
+            Some(_) => "interval",
+            None => "box",
+        }
+    }
+}
+
 impl IndexKind for Inequalities {
     fn name(&self) -> &'static str {
         match (&self.bounds[..], &self.bands[..]) {
-            (bounds, []) if Bound::share_one_order(bounds) => "sorted",
-            (bounds, []) if Bound::ends_of_range(bounds).is_some() => "interval",
+            (bounds, []) => Self::name_of(bounds),
             ([], bands) if bands.iter().all(|band| band.sums.len() == 1) => "band",
             _ => "box",
         }

@@ -14,6 +14,6 @@ pub(crate) mod interval;
 pub(crate) mod key_encoder;
 pub(crate) mod not_equal;
 pub(crate) mod sorted;
-mod sorted_bytes;
+pub(crate) mod sorted_bytes;
 pub(crate) mod top_k;
 pub(crate) mod voronoi;

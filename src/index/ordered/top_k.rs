@@ -11,6 +11,11 @@
 //! b.t >= p.t ORDER BY b.t         End::Least
 //! ORDER BY abs(b.t - p.t)         End::Around
 //! ```
+//!
+//! Further sort keys of the build side order the rows that tie on the first, so that the top k of
+//! the whole order lie at the end too.
+
+use std::ops::Range;
 
 use datafusion::common::Result;
 
@@ -22,9 +27,12 @@ use super::voronoi::Voronoi1d;
 use crate::index::candidates::{Cursor, Demand};
 use crate::index::cursors::{LazyCursor, NO_POSITION, OneMatchCursor, RangeCursor};
 use crate::index::join_index::{BuildKeys, BuiltIndex, JoinIndex};
+use crate::index::row_order::{OrderedRows, RowOrder, runs_of};
 use crate::index::spec::{IndexKind, KeySize};
 use crate::kernels::Role;
+use crate::kernels::vec_bytes;
 use crate::kernels::{AHEAD, KeyBatch, NO_GROUP, Workers, as_floats, integer_range, value_type};
+use crate::tuning::Branch;
 use crate::tuning::ShortCut;
 
 /// Where the top k lie among the sorted rows that pass the bounds.
@@ -41,6 +49,8 @@ struct SortedTopKIndex {
     dimension: Dimension,
     sorted: SortedRows,
     end: End,
+    /// With further sort keys, the runs of positions that are needed together since they still tie.
+    ties: Option<Vec<Range<usize>>>,
     /// Present for `End::Around` if differences of codes are true distances.
     voronoi: Option<Voronoi1d>,
     /// The largest magnitude of a probe key whose distance to a build key cannot overflow. For a
@@ -53,6 +63,10 @@ struct SortedTopKIndex {
 pub(crate) struct SortedTopK {
     pub bounds: Vec<Bound>,
     pub end: End,
+    /// The rest of the order, if the build side has all of it.
+    pub tie_break: Option<RowOrder>,
+    /// Whether rows that tie in the whole order are needed together, as for `rank`.
+    pub keeps_ties: bool,
 }
 
 impl IndexKind for SortedTopK {
@@ -61,11 +75,13 @@ impl IndexKind for SortedTopK {
     }
 
     fn keys(&self, role: Role) -> Vec<usize> {
-        self.bounds.iter().map(|bound| bound.keys[role]).collect()
+        let further = self.tie_break.iter().flat_map(|order| order.keys(role));
+        self.bounds.iter().map(|bound| bound.keys[role]).chain(further).collect()
     }
 
     fn peak_bytes(&self, size: KeySize) -> usize {
         size.bytes(if self.end == End::Around { 58 } else { 44 })
+            + self.tie_break.as_ref().map_or(0, |order| order.peak_bytes(size))
     }
 
     fn knows_order(&self) -> bool {
@@ -90,12 +106,20 @@ impl IndexKind for SortedTopK {
         let (mut dimensions, mut codes) = build_dimensions(bounds.to_vec(), &mut source, workers)?;
         let dimension = dimensions.swap_remove(0);
         let codes = Codes { values: codes.swap_remove(0), top: dimension.encoder.top };
-        let (sorted, order) = SortedRows::build(&codes, &source.groups, workers)?;
+        let (sorted, rows) = SortedRows::build(&codes, &source.groups, workers)?;
+        let (mut order, mut ties) = (OrderedRows { rows, ties: vec![] }, None);
+        if let Some(tie_break) = &self.tie_break {
+            order.ties = runs_of(sorted.words(), 0).collect();
+            Branch::SortedTies.count_if(!order.ties.is_empty());
+            let upwards = if end == End::Least { tie_break.clone() } else { tie_break.reversed() };
+            upwards.break_ties(&mut order, &source, workers)?;
+            ties = Some(if self.keeps_ties { order.ties } else { vec![] });
+        }
         let is_float = value_type(source.column(bounds[0].keys.build)[0].data_type()).is_floating();
         let has_voronoi = end == End::Around && dimension.encoder.keeps_distances() && !is_float;
         let voronoi =
             has_voronoi.then(|| halfway(sorted.words(), codes.top, workers)).transpose()?;
-        Ok((Box::new(SortedTopKIndex { dimension, sorted, end, voronoi, reach }), order))
+        Ok((Box::new(SortedTopKIndex { dimension, sorted, end, ties, voronoi, reach }), order.rows))
     }
 }
 
@@ -131,18 +155,29 @@ impl JoinIndex for SortedTopKIndex {
     fn bytes(&self) -> usize {
         self.sorted.bytes()
             + self.dimension.encoder.bytes()
+            + self.ties.as_ref().map_or(0, vec_bytes)
             + self.voronoi.as_ref().map_or(0, Voronoi1d::bytes)
     }
 }
 
 impl SortedTopKIndex {
+    /// The positions that tie with this one.
+    fn peers_of(&self, position: u32) -> Range<u32> {
+        let Some(ties) = &self.ties else { return self.sorted.equals_of(position) };
+        match ties.get(ties.partition_point(|run| run.end <= position as usize)) {
+            Some(run) if run.start <= position as usize => run.start as u32..run.end as u32,
+            _ => position..position + 1,
+        }
+    }
+
     fn at_end(
         &self,
         limits: [Option<Vec<u64>>; 2],
         groups: &[u32],
-        demand: Demand,
+        mut demand: Demand,
     ) -> Box<dyn Cursor> {
         let is_least = self.end == End::Least;
+        demand.with_ties &= self.ties.as_ref().is_none_or(|ties| !ties.is_empty());
         if demand.wants_one() {
             let [mut firsts, ends] = self.sorted.edges(limits, groups);
             for (first, end) in firsts.iter_mut().zip(ends) {
@@ -155,9 +190,9 @@ impl SortedTopKIndex {
         let mut ranges = self.sorted.ranges(limits, groups);
         for range in ranges.iter_mut().filter(|range| range.len() > demand.first) {
             match (is_least, demand.with_ties) {
-                (true, true) => range.end = self.sorted.equals_of(range.start + count - 1).end,
+                (true, true) => range.end = self.peers_of(range.start + count - 1).end,
                 (true, false) => range.end = range.start + count,
-                (false, true) => range.start = self.sorted.equals_of(range.end - count).start,
+                (false, true) => range.start = self.peers_of(range.end - count).start,
                 (false, false) => range.start = range.end - count,
             }
         }

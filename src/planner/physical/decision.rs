@@ -344,7 +344,7 @@ impl Planner<'_> {
     }
 
     /// Makes our operator, with the last candidate as its build side. A second candidate is kept
-    /// for run time, unless both sizes are exact or the join runs on a cluster.
+    /// for run time, unless the sizes settle the choice or the join runs on a cluster.
     fn into_operator(
         self,
         condition: Condition,
@@ -364,7 +364,13 @@ impl Planner<'_> {
         let swapped = candidates.pop();
         let other_size =
             swapped.as_ref().map_or_else(|| self.size(side.negate()), |swapped| swapped.size);
-        let is_open = !(self.is_on_cluster || size.is_exact && other_size.is_exact);
+        // Which side suits an aggregation depends on how many matches the rows have.
+        let may_merge = matches!(self.reduction, Some(Reduction::Aggregation(_)))
+            && [&chosen]
+                .into_iter()
+                .chain(&swapped)
+                .any(|one| one.access_paths.iter().any(|path| path.reduction_cost().is_some()));
+        let is_open = !self.is_on_cluster && (may_merge || !(size.is_exact && other_size.is_exact));
         let join = |build: Candidate| -> Result<Arc<Join>> {
             let side = build.side;
             let access_paths =
@@ -467,7 +473,7 @@ impl Planner<'_> {
         }
         let reduces = |one: &Candidate| {
             matches!(one.reduction, Some(Reduction::Aggregation(_)))
-                && one.access_paths.iter().any(AccessPath::is_reducing)
+                && one.access_paths.iter().any(AccessPath::merges_at_once)
         };
         if candidates
             .iter()

@@ -11,9 +11,10 @@
 //!     join
 //! ```
 //!
-//! The keys of the window or the groups must all come from one side, so that all matches of a row
-//! of that side fall into one group. Several rows may share a group, so the join only does the
-//! first step, and the node above finishes. The exception is a *final* top k, whose window is
+//! The keys of a window must all come from one side, so that all matches of a row of that side fall
+//! into one partition. Each group key must come from one side or the other. Several rows may share
+//! a group, so the join only does the first step, and the node above finishes.
+//! The exception is a *final* top k, whose window is
 //! partitioned by a row number that our own rewrite of a subquery added.
 //!
 //! Grouped `min`, `max`, `first_value` and `last_value` that one match decides become a top 1.
@@ -28,7 +29,8 @@ use datafusion::functions_aggregate::first_last::{first_value_udaf, last_value_u
 use datafusion::functions_aggregate::min_max::{max_udaf, min_udaf};
 use datafusion::functions_window::rank::{dense_rank_udwf, rank_udwf};
 use datafusion::functions_window::row_number::row_number_udwf;
-use datafusion::logical_expr::Operator;
+use datafusion::logical_expr::{AggregateUDF, Operator};
+use datafusion::physical_expr::aggregate::AggregateFunctionExpr;
 use datafusion::physical_expr::expressions::{
     BinaryExpr, CastExpr, Column, InListExpr, LambdaExpr, Literal, lit,
 };
@@ -391,18 +393,54 @@ fn without_rows(plan: &Plan) -> Result<Option<Arc<AggregateExec>>> {
     Ok(Arc::downcast(replace_children_if_necessary(Arc::clone(plan), empty.collect())?).ok())
 }
 
-/// Replaces the final aggregate above a join that aggregates its pairs.
+fn is_any_of(function: &AggregateFunctionExpr, known: &[Arc<AggregateUDF>]) -> bool {
+    known.iter().any(|own| **own == *function.fun())
+}
+
+/// Whether each aggregate gives a group of one row the value of its first argument.
+fn picks_values(partial: &AggregateExec) -> bool {
+    let picks = |function: &Arc<AggregateFunctionExpr>| {
+        // DataFusion's grouped `min` and `max` turn an infinity into the largest finite float.
+        is_any_of(function, &[first_value_udaf(), last_value_udaf()])
+            || is_any_of(function, &[min_udaf(), max_udaf()])
+                && is_ordered(function.field().data_type())
+                && !function.field().data_type().is_floating()
+    };
+    *partial.mode() == AggregateMode::Partial
+        && partial.group_expr().is_single()
+        && partial.aggr_expr().iter().all(picks)
+        && partial.filter_expr().iter().all(Option::is_none)
+}
+
+/// Replaces the final aggregate above a join that aggregates its pairs, or both aggregates above a
+/// join that keeps each row's first match.
 pub(super) fn replace_final_aggregate(plan: &Plan) -> Result<Option<Plan>> {
-    let Some(aggregate) = plan.downcast_ref::<AggregateExec>() else { return Ok(None) };
-    let input = aggregate.input();
-    let join = input.downcast_ref::<BroadcastNestedLoopJoinExec>();
-    if !join.is_some_and(|join| join.aggregates_pairs() && join.runs_in_one_process())
-        || !matches!(aggregate.mode(), AggregateMode::Final | AggregateMode::FinalPartitioned)
-    {
+    let is_final = |own: &&AggregateExec| {
+        matches!(own.mode(), AggregateMode::Final | AggregateMode::FinalPartitioned)
+    };
+    let Some(aggregate) = plan.downcast_ref::<AggregateExec>().filter(is_final) else {
         return Ok(None);
-    }
-    let finish =
-        without_rows(plan)?.and_then(|bare| FinishTotalsExec::new(Arc::clone(input), bare));
+    };
+    let is_join = |plan: &Plan, suits: fn(&BroadcastNestedLoopJoinExec) -> bool| {
+        let join = plan.downcast_ref::<BroadcastNestedLoopJoinExec>();
+        join.is_some_and(|join| suits(join) && join.runs_in_one_process())
+    };
+    let (input, partial) = match aggregate.input().downcast_ref::<AggregateExec>() {
+        Some(partial)
+            if picks_values(partial)
+                && is_join(below_projections(partial.input())?.0, |join| {
+                    join.keeps_first_match()
+                }) =>
+        {
+            (partial.input(), without_rows(aggregate.input())?)
+        }
+        _ if is_join(aggregate.input(), |join| join.aggregates_pairs()) => {
+            (aggregate.input(), None)
+        }
+        _ => return Ok(None),
+    };
+    let finish = without_rows(plan)?
+        .and_then(|bare| FinishTotalsExec::new(Arc::clone(input), partial, bare));
     Ok(finish.filter(|_| ShortCut::FinishOperator.is_taken()).map(|finish| Arc::new(finish) as _))
 }
 
@@ -417,26 +455,25 @@ fn under_aggregate(
     let (groups, aggregates) = (aggregation.groups()?, aggregation.aggregates()?);
     let mut exprs =
         aggregates.iter().flat_map(|one| one.arguments.iter().chain(&one.filter)).chain(&groups);
-    let Some(side) = joined
-        .side_of(&groups)
-        .filter(|_| !exprs.any(|expr| is_volatile(expr) || has_lambda(expr)))
-    else {
-        return Ok(None);
-    };
-    if partial.input().boundedness().is_unbounded() {
+    let reads_one_side = |group| joined.side_of(std::slice::from_ref(group)).is_some();
+    if exprs.any(|expr| is_volatile(expr) || has_lambda(expr))
+        || !groups.iter().all(reads_one_side)
+        || partial.input().boundedness().is_unbounded()
+    {
         return Ok(None);
     }
+    let side = joined.side_of(&groups);
     let above = Above {
         downstream: Downstream { is_limited: false, drops_batches: true },
         sorted_by: None,
     };
 
-    let order = deciding_order(partial, &joined, side)?.filter(|order| {
-        let has_pairs_to_spare = joined.node.filter.is_some()
-            || order.iter().any(|key| !joined.reads_only(side.negate(), &key.expr));
-        !groups.is_empty() && has_pairs_to_spare
-    });
-    if let Some(order) = order {
+    if let Some(side) = side.filter(|_| !groups.is_empty())
+        && let Some(order) = deciding_order(partial, &joined, side)?
+        // Otherwise a top 1 would spare no pairs.
+        && (joined.node.filter.is_some()
+            || order.iter().any(|key| !joined.reads_only(side.negate(), &key.expr)))
+    {
         let (old_join, top_k) = (
             joined.plan,
             TopK { of: side, order, count: 1, ranking: Ranking::RowNumber, is_final: false },
@@ -451,17 +488,19 @@ fn under_aggregate(
         let is_fixed = |field: &FieldRef| {
             field.data_type().is_primitive() || *field.data_type() == DataType::Boolean
         };
-        let keeps_one_value = [min_udaf(), max_udaf(), first_value_udaf(), last_value_udaf()]
-            .iter()
-            .any(|known| **known == *one.function.fun());
-        let is_own = |argument| joined.reads_only(side, argument);
+        let is_own = |argument| side.is_some_and(|side| joined.reads_only(side, argument));
+        let keeps_one_value = is_any_of(&one.function, &[first_value_udaf(), last_value_udaf()])
+            || is_any_of(&one.function, &[min_udaf(), max_udaf()]);
         one.function.state_fields().is_ok_and(|fields| fields.iter().all(is_fixed))
             || keeps_one_value && (groups.is_empty() || one.arguments.iter().all(is_own))
     };
     let can_add = aggregates.iter().all(|one| {
-        one.function.groups_accumulator_supported()
-            && !one.function.order_sensitivity().hard_requires()
-            && has_small_state(one)
+        let is_extreme = is_any_of(&one.function, &[min_udaf(), max_udaf()])
+            && is_ordered(one.function.field().data_type());
+        is_extreme
+            || one.function.groups_accumulator_supported()
+                && !one.function.order_sensitivity().hard_requires()
+                && has_small_state(one)
     });
     let has_other_hint = joined.node.hints.strongest().is_some_and(|(strategy, _)| {
         !matches!(strategy, Strategy::Broadcast | Strategy::NoBroadcast)
@@ -475,8 +514,9 @@ fn under_aggregate(
     }
     let planned =
         planner(joined.node, above, Some(Reduction::Aggregation(aggregation))).decide()?;
+    // With groups from both sides, only an index can do better than DataFusion's aggregate.
     Ok(planned.filter(|plan| {
-        plan.downcast_ref::<BroadcastNestedLoopJoinExec>()
-            .is_some_and(BroadcastNestedLoopJoinExec::may_reduce)
+        let join = plan.downcast_ref::<BroadcastNestedLoopJoinExec>();
+        join.is_some_and(|join| join.may_reduce() && (side.is_some() || join.can_merge_matches()))
     }))
 }
