@@ -51,7 +51,7 @@ listed_enum! {
         NoWindow,
         RankOperator,
         FinishOperator,
-        ScanFilter,
+        DynamicFilter,
         PassedFilter,
         OrderedEnds,
         NearestOrder,

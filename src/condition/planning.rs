@@ -145,6 +145,10 @@ pub(crate) fn access_paths(
     }
     ways.extend(merging.into_iter().map(|index_scans| (SelectivityRank::Reducing, index_scans)));
     ways.sort_by_key(|(rank, _)| *rank);
+    debug_assert!(
+        ways.iter().all(|(_, scans)| !scans.is_empty()),
+        "no scans means the nested loop"
+    );
     let keys = Arc::new(planner.keys.bind(scope)?);
     let with_keys = |index_scans: Vec<IndexScan>| {
         index_scans

@@ -156,10 +156,10 @@ pub(crate) fn opposed_strings<'a>(
 }
 
 /// The text, the pattern, and how they must match.
-pub(crate) type PatternTest<'a> = (&'a PhysicalExprRef, &'a PhysicalExprRef, TextMatch);
+pub(crate) type PatternOperator<'a> = (&'a PhysicalExprRef, &'a PhysicalExprRef, TextMatch);
 
 /// Reads `LIKE`, `ILIKE`, `~` and `~*`, and says whether the operator is negated.
-pub(crate) fn pattern_operator(expr: &PhysicalExprRef) -> Option<(PatternTest<'_>, bool)> {
+pub(crate) fn pattern_operator(expr: &PhysicalExprRef) -> Option<(PatternOperator<'_>, bool)> {
     use Operator::*;
     if let Some(like) = expr.downcast_ref::<LikeExpr>() {
         let matching = if like.case_insensitive() { TextMatch::ILike } else { TextMatch::Like };

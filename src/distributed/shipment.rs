@@ -5,7 +5,8 @@
 //! not arrive whole runs on the client, with a warning.
 
 use datafusion::physical_plan::joins::{
-    CrossJoinExec, HashJoinExec, NestedLoopJoinExec, SortMergeJoinExec,
+    CrossJoinExec, HashJoinExec, NestedLoopJoinExec, PiecewiseMergeJoinExec, SortMergeJoinExec,
+    SymmetricHashJoinExec,
 };
 use std::sync::Arc;
 
@@ -46,6 +47,8 @@ pub(super) fn pack(plan: &Plan, session: &dyn Session) -> Option<Shipment> {
             || node.is::<SortMergeJoinExec>()
             || node.is::<NestedLoopJoinExec>()
             || node.is::<CrossJoinExec>()
+            || node.is::<PiecewiseMergeJoinExec>()
+            || node.is::<SymmetricHashJoinExec>()
             || node.is::<TaskJoinExec>()
     };
     let is_work = |node: &Plan| Ok(file_scan(node).is_some() || is_join(node));

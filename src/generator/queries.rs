@@ -72,12 +72,12 @@ static STATISTICS: LazyLock<Vec<String>> = LazyLock::new(|| {
 
 impl Writer {
     pub fn query(&mut self) -> String {
-        match self.below(24) {
+        match self.below(26) {
             0..5 => self.pairs(),
             5..8 => self.three_tables(),
             8..10 => self.through_a_hash_join(),
             10..13 => self.grouped(),
-            13..15 => self.merged(),
+            13..15 | 24..26 => self.merged(),
             15..20 => self.top_k(),
             20..22 => self.as_of(),
             _ => self.subquery(),
@@ -359,7 +359,9 @@ impl Writer {
             format!("{0} = {1}", test.split(' ').next().unwrap(), test.rsplit(' ').next().unwrap())
         };
         let ties = tie(first);
-        let condition = match self.below(12) {
+        let condition = match self.below(13) {
+            // The first probe rows have no matches, which misleads a choice by sampling.
+            12 => return "a.id > 2 * b.id + 100 AND a.id > b.id + 3".into(),
             0..2 => second.clone(),
             2..5 => self.range(),
             5..8 => format!("{second} AND {third}"),
@@ -377,7 +379,7 @@ impl Writer {
     /// Aggregates that an index can all merge, which one of another kind would rule out.
     fn merged(&mut self) -> String {
         let (condition, kind) = (self.merged_condition(), self.pick(&["", "LEFT"]));
-        let sizes = self.pick(&[[30, 30], [120, 60], [60, 120], [20, 300], [300, 20]]);
+        let sizes = self.pick(&[[30, 30], [120, 60], [60, 120], [20, 300], [300, 20], [400, 120]]);
         let [a, b] = sizes.map(|rows| self.relation(rows));
         let aggregates = [(); 2].map(|()| {
             let (table, extreme) = (self.pick(&["a", "b"]), self.pick(&["min", "max"]));
@@ -455,8 +457,9 @@ impl Writer {
             }
             4 => {
                 condition = if self.chance(0.6) { self.merged_condition() } else { condition };
-                self.drawn(&["b"]).sql
+                if self.chance(0.5) { "b.k".into() } else { self.drawn(&["b"]).sql }
             }
+            6 => "b.k".into(),
             5 if self.chance(0.3) => self.deep("a.w - b.w"),
             _ => self.drawn(&["a", "b"]).sql,
         };

@@ -16,6 +16,7 @@ use datafusion::common::Result;
 use super::equal::groups::Equality;
 use super::equal::whole_groups;
 use super::join_index::{BuildKeys, BuiltIndex};
+use super::kdtree::search::ArithmeticTest;
 use super::masked::{self, key::MaskedKey};
 use super::ordered::bound::Bound;
 use super::text::PatternMatch;
@@ -52,7 +53,7 @@ pub(crate) trait IndexKind: Any + Debug + Send + Sync {
     }
 
     /// A group of at most this many rows is scanned faster than it is searched. `is_keyed` says
-    /// whether the spec has equalities or masked keys.
+    /// whether the spec has equalities.
     fn small_group(&self, is_keyed: bool) -> u32 {
         if is_keyed { 8 } else { 0 }
     }
@@ -149,8 +150,13 @@ impl IndexSpec {
 
     /// A group of at most this many rows is scanned faster than it is searched.
     pub fn small_group(&self) -> u32 {
-        let is_keyed = !self.equalities.is_empty() || !self.masked_keys.is_empty();
-        self.kind.as_ref().map_or(8, |kind| kind.small_group(is_keyed))
+        let is_masked = !self.masked_keys.is_empty();
+        match &self.kind {
+            Some(kind) if !is_masked || self.kind_as::<ArithmeticTest>().is_some() => {
+                kind.small_group(!self.equalities.is_empty())
+            }
+            _ => 8,
+        }
     }
 
     /// An estimate of the most memory that numbering and listing the groups takes.
@@ -160,11 +166,13 @@ impl IndexSpec {
 
     /// An estimate of the most memory that building the search takes.
     pub fn search_bytes(&self, size: KeySize) -> usize {
-        let for_masks = match self.masked_keys.len() {
-            0 => 0,
-            count => size.bytes(64 + 24 * count),
-        };
-        for_masks + self.kind.as_ref().map_or(0, |kind| kind.peak_bytes(size))
+        let of_masks = 24 * self.masked_keys.len();
+        match &self.kind {
+            Some(kind) if of_masks > 0 => kind.peak_bytes(size) + size.rows * (40 + of_masks),
+            Some(kind) => kind.peak_bytes(size),
+            None if of_masks > 0 => size.bytes(64 + of_masks),
+            None => 0,
+        }
     }
 }
 

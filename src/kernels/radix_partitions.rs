@@ -63,7 +63,7 @@ impl RadixPartitions {
     /// Returns the function from a word to its partition. It holds copies of the fields, which a
     /// loop can keep in registers.
     #[inline(always)]
-    pub fn finder(&self) -> impl Fn(u64) -> usize + Copy {
+    pub fn partition_of(&self) -> impl Fn(u64) -> usize + Copy {
         let (least, cell_bits, of_cells) = (self.least, self.cell_bits, self.of_cells.as_slice());
         move |word| {
             let (cell, last) = (word.saturating_sub(least) >> cell_bits, of_cells.len() - 1);

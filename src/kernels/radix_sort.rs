@@ -70,7 +70,7 @@ pub(crate) fn radix_sorted<Payload: Copy + Send, Entries: Iterator<Item = (u64, 
     let pieces: Vec<Range<usize>> =
         (0..count).step_by(step).map(|start| start..count.min(start + step)).collect();
     let (partitions, buckets) = even_buckets(count, &entries);
-    let bucket_of = partitions.finder();
+    let bucket_of = partitions.partition_of();
     let shares = workers.map(pieces.clone(), &|piece, _| {
         let mut sizes = vec![0; buckets];
         entries(piece).for_each(|(word, ..)| sizes[bucket_of(word)] += 1);

@@ -16,7 +16,7 @@ use datafusion::physical_expr::expressions::IsNotNullExpr;
 use super::term::{Recognised, Term};
 use crate::condition::arithmetic::solve::needs_some;
 use crate::condition::scope::{Scope, Slots};
-use crate::condition::spelling::{PatternTest, pattern_operator};
+use crate::condition::spelling::{PatternOperator, pattern_operator};
 use crate::condition::spelling::{
     built_in_call, call, constant, either_way, number, opposed_strings, parts, uncast,
 };
@@ -41,7 +41,7 @@ pub(crate) fn recognise(
     )
 }
 
-fn function(expr: &PhysicalExprRef) -> Option<PatternTest<'_>> {
+fn function(expr: &PhysicalExprRef) -> Option<PatternOperator<'_>> {
     let (name, [text, pattern]) = built_in_call(expr)? else { return None };
     let matching = match name {
         "contains" => TextMatch::Contains,
@@ -54,7 +54,7 @@ fn function(expr: &PhysicalExprRef) -> Option<PatternTest<'_>> {
 
 /// Reads a test that can be true only where the pattern occurs, such as one on `strpos` or
 /// `regexp_count`. The flag says whether the pattern's match is known to make the test true.
-fn found<'a>(expr: &'a PhysicalExprRef, scope: &Scope) -> Option<(PatternTest<'a>, bool)> {
+fn found<'a>(expr: &'a PhysicalExprRef, scope: &Scope) -> Option<(PatternOperator<'a>, bool)> {
     let regex = |flags: &[PhysicalExprRef]| match flags {
         [] => Some(TextMatch::Regex { ignore_case: false }),
         [flags] => (constant(flags)?.try_as_str()?? == "i")
@@ -86,7 +86,7 @@ fn found<'a>(expr: &'a PhysicalExprRef, scope: &Scope) -> Option<(PatternTest<'a
 }
 
 /// `left(text, length(pattern)) = pattern`, and the same with `right` or `substr`.
-fn cut_to_length<'a>(expr: &'a PhysicalExprRef, scope: &Scope) -> Option<PatternTest<'a>> {
+fn cut_to_length<'a>(expr: &'a PhysicalExprRef, scope: &Scope) -> Option<PatternOperator<'a>> {
     either_way(expr, Operator::Eq).find_map(|[cut, pattern]| {
         let cut = uncast(cut, scope);
         let calls = (call(cut, "left"), call(cut, "right"), call(cut, "substr"));

@@ -66,6 +66,7 @@ impl Merging {
             (Vec::<u8>::new(), vec![], SpillWriter::new(&spills));
         while let Some(batch) = input.try_next().await? {
             for (first_row, bits) in messages.reports_in(&batch) {
+                debug_assert_eq!(first_row % 8, 0, "a report starts at a whole byte of the bitmap");
                 matched.resize(matched.len().max(first_row / 8 + bits.len()), 0);
                 matched[first_row / 8..].iter_mut().zip(bits).for_each(|(all, own)| *all |= own);
             }

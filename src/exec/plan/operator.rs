@@ -361,7 +361,7 @@ impl ExecutionPlan for BroadcastNestedLoopJoinExec {
             return Ok(result);
         };
         filter.expr = expr;
-        if !filter.is_read_in(&self.inputs.probe)? || !ShortCut::ScanFilter.is_taken() {
+        if !filter.is_read_in(&self.inputs.probe)? || !ShortCut::DynamicFilter.is_taken() {
             return Ok(result);
         }
         let updated =

@@ -1,8 +1,9 @@
 //! Tuple space search, as in packet classification, for equalities with wildcards or bit masks.
 //!
-//! A build row's *mask* says which of its keys are wildcards, and which parameters its derived keys
-//! use (see `key.rs`). Rows with one mask can be hash joined, so a probe row takes one look-up for
-//! each distinct mask. `EXPLAIN` calls this index `rules`.
+//! A *derived* key is computed from both sides, as in `a.ip & b.mask = b.net`, where `b.mask` is its
+//! parameter. A build row's *mask* says which of its keys are wildcards, and which parameters it
+//! has. Rows with one mask can be hash joined, so a probe row takes one look-up for each distinct
+//! mask. `EXPLAIN` calls this index `rules`.
 //!
 //! ```text
 //! build rows (country, product)    mask      the probe row (DE, tea) looks up
@@ -41,11 +42,12 @@ const ROWS_PER_MASK: usize = 6;
 const MAX_DERIVED_MASKS: usize = 256;
 /// Hits (a probe row and a bucket) are collected up to about this many for each inner search.
 const HITS_PER_SEARCH: Threshold = Threshold::new(4096, 16);
+/// One `fill` looks up at most this many masks, which bounds its work.
 const MASKS_PER_FILL: usize = 64;
 
 struct TupleSpace {
     /// Each masked key, with the numbering of its build values.
-    fields: Vec<(MaskedKey, ValueNumbering)>,
+    masked: Vec<(MaskedKey, ValueNumbering)>,
     /// One build row of each mask, which stands for all of them.
     masks: Vec<KeyBatch>,
     /// Keyed by the mask, the equality group, and a digit for each masked key.
@@ -66,12 +68,12 @@ enum ValueNumbering {
 
 impl ValueNumbering {
     /// Also returns each build row's digit.
-    fn build(field: &MaskedKey, source: &BuildKeys, workers: &Workers) -> Result<(Self, Vec<u32>)> {
-        if let MaskedKey::Wildcard { .. } = field {
-            return numbered(&[field.build_key()], false, source, workers)
+    fn build(key: &MaskedKey, source: &BuildKeys, workers: &Workers) -> Result<(Self, Vec<u32>)> {
+        if let MaskedKey::Wildcard { .. } = key {
+            return numbered(&[key.build_key()], false, source, workers)
                 .map(|(groups, digits)| (Self::Exact(groups), digits));
         }
-        let (own, keys) = (Self::Hashed(KeyHasher::default()), source.column(field.build_key()));
+        let (own, keys) = (Self::Hashed(KeyHasher::default()), source.column(key.build_key()));
         let mut digits = keys
             .iter()
             .map(|key| own.digits(Arc::clone(key)))
@@ -139,11 +141,11 @@ fn numbered(
 /// Returns each row's mask and the number of masks. Masks are numbered in order of first
 /// appearance.
 fn masks_of(
-    fields: &[&MaskedKey],
+    masked: &[&MaskedKey],
     source: &BuildKeys,
     workers: &Workers,
 ) -> Result<(Vec<u32>, usize)> {
-    let keys: Vec<usize> = fields.iter().flat_map(|field| field.mask_keys()).collect();
+    let keys: Vec<usize> = masked.iter().flat_map(|key| key.mask_keys()).collect();
     let (groups, mut masks) = numbered(&keys, true, source, workers)?;
     let (mut dense, mut count) = (vec![NO_GROUP; groups.count()], 0);
     for mask in masks.iter_mut().filter(|mask| **mask != NO_GROUP) {
@@ -157,34 +159,35 @@ fn masks_of(
 }
 
 /// Builds the index. While there are too many masks, derived keys are dropped, the last first.
+/// That only adds candidates, since their equalities are checked again.
 /// `inner_keys` is `None` if the inner index only lists whole groups.
 pub(crate) fn build(
-    fields: &[MaskedKey],
+    masked: &[MaskedKey],
     inner_keys: Option<Vec<usize>>,
     mut source: BuildKeys,
     workers: &Workers,
     build_inner: impl FnOnce(BuildKeys) -> Result<BuiltIndex>,
 ) -> Result<BuiltIndex> {
     Branch::ParallelRules.count_if(workers.are_several());
-    let mut fields: Vec<&MaskedKey> = fields.iter().collect();
+    let mut masked: Vec<&MaskedKey> = masked.iter().collect();
     let most_masks = (source.groups.len() / ROWS_PER_MASK).min(MAX_DERIVED_MASKS);
     let mask_of = loop {
-        if fields.is_empty() {
+        if masked.is_empty() {
             return match inner_keys {
                 Some(_) => build_inner(source),
-                None => Err(refusal("the held rows have too many forms")),
+                None => Err(refusal("the build rows have too many masks")),
             };
         }
-        let (mask_of, count) = masks_of(&fields, &source, workers)?;
-        match fields.iter().rposition(|field| matches!(field, MaskedKey::Derived { .. })) {
-            Some(last) if count > most_masks => fields.remove(last),
+        let (mask_of, count) = masks_of(&masked, &source, workers)?;
+        match masked.iter().rposition(|key| matches!(key, MaskedKey::Derived { .. })) {
+            Some(last) if count > most_masks => masked.remove(last),
             _ => break mask_of,
         };
     };
-    let numbers = workers
-        .map(fields.clone(), &|field, workers| ValueNumbering::build(field, &source, workers))?;
+    let numberings = workers
+        .map(masked.clone(), &|key, workers| ValueNumbering::build(key, &source, workers))?;
     let (mut buckets, mut masks, mut digits) =
-        (BucketTable::new(2 + fields.len(), mask_of.len()), vec![], vec![]);
+        (BucketTable::new(2 + masked.len(), mask_of.len()), vec![], vec![]);
     let rows = source.batches.iter().flat_map(|batch| (0..batch.rows).map(move |at| (batch, at)));
     for (row, (batch, at)) in rows.enumerate().filter(|&(row, _)| mask_of[row] != NO_GROUP) {
         if mask_of[row] as usize == masks.len() {
@@ -196,7 +199,7 @@ pub(crate) fn build(
         }
         digits.clear();
         digits.extend([mask_of[row], source.groups[row]]);
-        digits.extend(fields.iter().zip(&numbers).map(|(field, (_, numbers))| match field {
+        digits.extend(masked.iter().zip(&numberings).map(|(key, (_, numbers))| match key {
             MaskedKey::Wildcard { is_wild, .. } if is_true(&batch.columns[*is_wild], at) => 0,
             _ => numbers[row],
         }));
@@ -205,11 +208,11 @@ pub(crate) fn build(
     }
     source.group_count = buckets.count().max(1);
     let (inner, order) = build_inner(source)?;
-    let fields =
-        fields.into_iter().cloned().zip(numbers.into_iter().map(|(groups, _)| groups)).collect();
+    let masked =
+        masked.into_iter().cloned().zip(numberings.into_iter().map(|(groups, _)| groups)).collect();
     Ok((
         Box::new(TupleSpace {
-            fields,
+            masked,
             masks,
             buckets,
             inner,
@@ -221,9 +224,9 @@ pub(crate) fn build(
 
 impl JoinIndex for TupleSpace {
     fn cursor(&self, keys: &KeyBatch, groups: Vec<u32>) -> Result<Box<dyn Cursor + '_>> {
-        let mut numbers = vec![];
-        for (field, numbering) in &self.fields {
-            numbers.push(match field {
+        let mut digits = vec![];
+        for (key, numbering) in &self.masked {
+            digits.push(match key {
                 MaskedKey::Wildcard { keys: own, takes_null, .. } => {
                     let values = &keys.columns[own.probe];
                     let nulls = values.logical_nulls().filter(|_| !takes_null);
@@ -246,7 +249,7 @@ impl JoinIndex for TupleSpace {
             index: self,
             keys: keys.clone(),
             groups,
-            numbers,
+            digits,
             next_mask: 0,
             current: None,
         }))
@@ -260,7 +263,7 @@ impl JoinIndex for TupleSpace {
         self.buckets.bytes()
             + self.inner.bytes()
             + self
-                .fields
+                .masked
                 .iter()
                 .map(
                     |(_, own)| {
@@ -278,7 +281,7 @@ struct TupleSpaceCursor<'a> {
     /// For each masked key, the probe rows' digits; those of a derived key are for the latest mask.
     /// The second part has the digits to use against a wildcard, where a NULL must not match.
     /// `None` stands for all zeros.
-    numbers: Vec<(Vec<u32>, Option<Vec<u32>>)>,
+    digits: Vec<(Vec<u32>, Option<Vec<u32>>)>,
     next_mask: usize,
     /// The inner index's cursor over the current hits, and the probe row of each hit.
     current: Option<(Box<dyn Cursor + 'a>, UInt32Array)>,
@@ -286,22 +289,22 @@ struct TupleSpaceCursor<'a> {
 
 impl TupleSpaceCursor<'_> {
     fn look_up_next_mask(&mut self, found: impl FnMut(usize, u32)) -> Result<()> {
-        let (mask, fields) = (&self.index.masks[self.next_mask], &self.index.fields);
-        for ((field, numbering), numbers) in fields.iter().zip(&mut self.numbers) {
-            if let MaskedKey::Derived { derive, .. } = field {
-                numbers.0 = numbering.digits(derive.evaluate(mask, &self.keys)?)?;
+        let (mask, masked) = (&self.index.masks[self.next_mask], &self.index.masked);
+        for ((key, numbering), digits) in masked.iter().zip(&mut self.digits) {
+            if let MaskedKey::Derived { derive, .. } = key {
+                digits.0 = numbering.digits(derive.evaluate(mask, &self.keys)?)?;
             }
         }
-        let mut places = vec![Digits::Same(self.next_mask as u32), Digits::Each(&self.groups)];
-        places.extend(fields.iter().zip(&self.numbers).map(|((field, _), (numbers, for_wild))| {
-            match field {
+        let mut tuple = vec![Digits::Same(self.next_mask as u32), Digits::Each(&self.groups)];
+        tuple.extend(masked.iter().zip(&self.digits).map(
+            |((key, _), (digits, for_wild))| match key {
                 MaskedKey::Wildcard { is_wild, .. } if is_true(&mask.columns[*is_wild], 0) => {
                     for_wild.as_deref().map_or(Digits::Same(0), Digits::Each)
                 }
-                _ => Digits::Each(numbers),
-            }
-        }));
-        self.index.buckets.look_up(&places, self.keys.rows, found);
+                _ => Digits::Each(digits),
+            },
+        ));
+        self.index.buckets.look_up(&tuple, self.keys.rows, found);
         self.next_mask += 1;
         Ok(())
     }
@@ -338,6 +341,7 @@ impl Cursor for TupleSpaceCursor<'_> {
             self.start_search(demand)?;
         }
         let Some((cursor, rows)) = &mut self.current else { return Ok(false) };
+        // The inner cursor numbers hits, not probe rows, so the settled rows do not apply to it.
         let demand = Demand { settled: &[], ..demand };
         if !out.renumbering(rows.values(), |out| cursor.fill(demand, out))? {
             self.current = None;

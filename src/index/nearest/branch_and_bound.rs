@@ -61,7 +61,7 @@ impl RowSearch {
             }
             classes => {
                 let classes = classes.unwrap_or(Intervals::numbers(0.0, 0.0).classes);
-                placed = distance_order.places(&Intervals {
+                placed = distance_order.sort_bounds(&Intervals {
                     least: *outcome.least,
                     greatest: *outcome.greatest,
                     classes,

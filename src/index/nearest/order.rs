@@ -1,7 +1,8 @@
-//! The sort key of a top k as an interval program, and the mapping of its bounds to sort order.
+//! The sort key of a top k, compiled so that interval arithmetic can bound it over a whole node of
+//! a k-d tree, and the mapping of those bounds to sort order.
 //!
 //! Searches compare plain finite floats, least first. So a descending key is negated, and special
-//! values are mapped to multiples of `HUGE`:
+//! values are mapped to multiples of `HUGE` (1e300):
 //!
 //! ```text
 //! -4            -3     -2           -1 ..= 1    2           3      4
@@ -17,7 +18,7 @@ use crate::intervals::{HUGE, Intervals, LANES, Lanes, Program, greater, has, les
 pub(crate) struct DistanceOrder {
     /// The program whose result is the sort key.
     pub program: Program,
-    /// The step that says whether a pair may match.
+    /// The step of `program` that evaluates the join condition's arithmetic terms, if it has any.
     pub filter: Option<usize>,
     pub options: SortOptions,
     /// Set if the key depends on the rows only through a distance between two points.
@@ -25,9 +26,9 @@ pub(crate) struct DistanceOrder {
 }
 
 impl DistanceOrder {
-    /// Maps the key's bounds to finite lower and upper bounds on which less means earlier.
+    /// For each lane, a lower and an upper bound of the key on the scale above.
     #[inline(always)]
-    pub fn places(&self, key: &Intervals) -> (Lanes, Lanes) {
+    pub fn sort_bounds(&self, key: &Intervals) -> (Lanes, Lanes) {
         let key = if self.options.descending { &key.negated() } else { key };
         let mut least =
             key.least.map(|end| if end < -HUGE { -2.0 * HUGE } else { lesser(end, HUGE) });

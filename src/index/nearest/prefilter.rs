@@ -64,7 +64,7 @@ impl<'a> Prefilter<'a> {
         }
         for (intervals, build) in self.inputs.build.iter_mut().zip(&self.build.0) {
             *intervals = Interval::side_by_side(
-                points.clone().take(rows.len()).map(|near| build[near.1 as usize]),
+                points.clone().take(rows.len()).map(|(_, position)| build[*position as usize]),
             );
         }
         let inputs = PerRole { build: &self.inputs.build[..], probe: &self.inputs.probe };

@@ -248,8 +248,8 @@ impl<'a> KnnVerifier<'a> {
             }
         }
         others.classes.null = if has_nulls { Mask::MAX } else { 0 };
-        let (_, last_of_first) = self.distance_order.places(self.outer.result(&[first]));
-        let (first_of_others, _) = self.distance_order.places(self.outer.result(&[others]));
+        let (_, last_of_first) = self.distance_order.sort_bounds(self.outer.result(&[first]));
+        let (first_of_others, _) = self.distance_order.sort_bounds(self.outer.result(&[others]));
         let are_first = match demand.with_ties {
             true => lanes_where(|lane| last_of_first[lane] < first_of_others[lane]),
             false => lanes_where(|lane| last_of_first[lane] <= first_of_others[lane]),

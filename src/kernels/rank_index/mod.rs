@@ -128,7 +128,7 @@ impl RankIndex {
     /// A position before which every word is below `word`, and from which at most a few are.
     #[inline(always)]
     fn floor(&self, word: u64) -> usize {
-        let mut position = NESTED + self.partitions.finder()(word) as u32;
+        let mut position = NESTED + self.partitions.partition_of()(word) as u32;
         for tier in &self.tiers {
             let Some(level) = position.checked_sub(NESTED) else { break };
             let scaled = tier.levels[level as usize].scale(word);
@@ -148,7 +148,7 @@ impl RankIndex {
         match *levels {
             [only] => map_onto(words, &mut scaled, move |word| only.scale(word)),
             _ => {
-                let partition_of = self.partitions.finder();
+                let partition_of = self.partitions.partition_of();
                 map_onto(words, &mut scaled, move |word| levels[partition_of(word)].scale(word));
             }
         }

@@ -362,6 +362,7 @@ impl Planner<'_> {
         let condition = condition.with_names(names);
         let (side, size) = (chosen.side, chosen.size);
         let swapped = candidates.pop();
+        debug_assert!(swapped.as_ref().is_none_or(|other| other.side == side.negate()));
         let other_size =
             swapped.as_ref().map_or_else(|| self.size(side.negate()), |swapped| swapped.size);
         // Which side suits an aggregation depends on how many matches the rows have.

@@ -2,11 +2,13 @@
 //!
 //! In SQL, `SELECT (SELECT sum(a.x)) FROM a` is an aggregate over `a`, and gives one row. DataFusion's
 //! planner leaves the call in the subquery, where it would give a row for each row of `a`.
+//!
+//! Where the outer query cannot be an aggregate, SQL refuses the statement. The call then stays.
 
 use std::sync::Arc;
 
 use datafusion::common::tree_node::{Transformed, TransformedResult, TreeNode};
-use datafusion::common::{Column, DFSchema, Result, plan_err};
+use datafusion::common::{Column, DFSchema, Result};
 use datafusion::logical_expr::utils::merge_schema;
 use datafusion::logical_expr::{Aggregate, Expr, ExprSchemable, LogicalPlan, LogicalPlanBuilder};
 
@@ -36,21 +38,15 @@ pub(super) fn lift(node: LogicalPlan, names: &mut Names) -> Result<Transformed<L
         };
         expr.transform_up(without_calls).data()
     })?;
-    let Some(first) = calls.first() else { return Ok(Transformed::no(node)) };
-    let call = first.clone().unalias().human_display().to_string();
-    if !is_allowed {
-        return plan_err!(
-            "{call} aggregates the outer query's rows, so its subquery must be in the select list or in HAVING"
-        );
+    if calls.is_empty() || !is_allowed {
+        return Ok(Transformed::no(node));
     }
     let has_aggregate = own.is_some();
     let lifted = lifted.map_children(|input| with_calls(input, &calls, has_aggregate))?.data;
     let (exprs, input) = (lifted.expressions(), merge_schema(&lifted.inputs()));
-    match exprs.iter().flat_map(Expr::column_refs).find(|column| !input.has_column(column)) {
-        Some(column) => plan_err!(
-            "{call} aggregates the outer query's rows, so {column} must be in GROUP BY or in an aggregate"
-        ),
-        None => lifted.recompute_schema().map(Transformed::yes),
+    match exprs.iter().flat_map(Expr::column_refs).all(|column| input.has_column(column)) {
+        true => lifted.recompute_schema().map(Transformed::yes),
+        false => Ok(Transformed::no(node)),
     }
 }
 

@@ -21,7 +21,7 @@ use crate::hint::row_fields;
 
 /// What is wanted of a subquery's rows.
 #[derive(Clone, Copy, PartialEq)]
-enum Wanted {
+enum Usage {
     Existence,
     Membership,
     Scalar,
@@ -92,7 +92,7 @@ fn is_right(expr: &Expr, outer: &DFSchema, tells_null: bool) -> bool {
 
 fn is_right_in_filter(part: &Expr, outer: &DFSchema) -> bool {
     match part {
-        Expr::Exists(test) => pulls_up(&test.subquery.subquery, outer, Wanted::Existence),
+        Expr::Exists(test) => pulls_up(&test.subquery.subquery, outer, Usage::Existence),
         Expr::InSubquery(InSubquery { expr, subquery, .. }) => {
             !expr.nullable(outer).unwrap_or(true)
                 && !subquery.subquery.schema().fields().iter().any(|own| own.is_nullable())
@@ -104,7 +104,7 @@ fn is_right_in_filter(part: &Expr, outer: &DFSchema) -> bool {
                 && !test.expr.is_volatile()
                 && compares_rightly(&test.expr, plan, outer)
         }
-        Expr::ScalarSubquery(scalar) => pulls_up(&scalar.subquery, outer, Wanted::Scalar),
+        Expr::ScalarSubquery(scalar) => pulls_up(&scalar.subquery, outer, Usage::Scalar),
         _ => true,
     }
 }
@@ -126,21 +126,21 @@ pub(super) fn is_right_lateral(join: &Join) -> bool {
     matches!(join.join_type, JoinType::Inner | JoinType::Left)
         && join.on.is_empty()
         && !join.filter.as_ref().is_some_and(needs_join)
-        && pulls_up(&lateral.subquery, join.left.schema(), Wanted::Lateral { has_condition })
+        && pulls_up(&lateral.subquery, join.left.schema(), Usage::Lateral { has_condition })
 }
 
 fn compares_rightly(operand: &Expr, plan: &LogicalPlan, outer: &DFSchema) -> bool {
     row_fields(operand).is_none()
         && !operand.contains_outer()
         && !needs_join(operand)
-        && pulls_up(plan, outer, Wanted::Membership)
+        && pulls_up(plan, outer, Usage::Membership)
 }
 
 /// Whether the subquery is a chain of nodes through which its correlated terms may rise.
-fn pulls_up(plan: &LogicalPlan, outer: &DFSchema, wanted: Wanted) -> bool {
+fn pulls_up(plan: &LogicalPlan, outer: &DFSchema, wanted: Usage) -> bool {
     let is_taken = |name: &str| binds(outer, &Column::from_name(name));
     let references = free_references(plan);
-    if references.is_empty() && wanted == Wanted::Scalar {
+    if references.is_empty() && wanted == Usage::Scalar {
         return true;
     }
     if references.iter().any(|(_, column)| !binds(outer, column))
@@ -148,7 +148,7 @@ fn pulls_up(plan: &LogicalPlan, outer: &DFSchema, wanted: Wanted) -> bool {
     {
         return false;
     }
-    let is_set = matches!(wanted, Wanted::Existence | Wanted::Membership);
+    let is_set = matches!(wanted, Usage::Existence | Usage::Membership);
     let (mut node, mut above, mut aggregate) = (plan, Vec::<&LogicalPlan>::new(), None);
     let mut risen: Vec<&Column> = vec![];
     while is_correlated(node) {
@@ -166,7 +166,7 @@ fn pulls_up(plan: &LogicalPlan, outer: &DFSchema, wanted: Wanted) -> bool {
             LogicalPlan::Projection(_) => true,
             LogicalPlan::Distinct(Distinct::All(_)) => is_set && aggregate.is_none(),
             LogicalPlan::Limit(limit) => {
-                wanted == Wanted::Existence
+                wanted == Usage::Existence
                     && above.is_empty()
                     && matches!(limit.get_skip_type(), Ok(SkipType::Literal(0)))
                     && matches!(limit.get_fetch_type(), Ok(FetchType::Literal(_)))
@@ -176,7 +176,7 @@ fn pulls_up(plan: &LogicalPlan, outer: &DFSchema, wanted: Wanted) -> bool {
                     [Expr::GroupingSet(_)] => false,
                     // Only a plain select list gets the values of an aggregate without rows.
                     [] => {
-                        matches!(wanted, Wanted::Scalar | Wanted::Lateral { has_condition: false })
+                        matches!(wanted, Usage::Scalar | Usage::Lateral { has_condition: false })
                             && matches!(above[..], [LogicalPlan::Projection(_)])
                     }
                     _ => true,
@@ -201,7 +201,7 @@ fn pulls_up(plan: &LogicalPlan, outer: &DFSchema, wanted: Wanted) -> bool {
     let is_risen = |group: &Expr| group.try_as_col().is_some_and(|column| risen.contains(&column));
     let is_one_row = aggregate
         .is_some_and(|own| !own.aggr_expr.is_empty() && own.group_expr.iter().all(is_risen));
-    !risen.iter().any(has_namesake) && (wanted != Wanted::Scalar || is_one_row)
+    !risen.iter().any(has_namesake) && (wanted != Usage::Scalar || is_one_row)
 }
 
 /// Whether the term matches one group of an inner column at most. A lossy cast could merge several.
