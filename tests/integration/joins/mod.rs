@@ -2,6 +2,7 @@
 
 mod costs;
 mod memory;
+mod merging;
 mod neighbours;
 mod partitions;
 mod partners;
