@@ -17,6 +17,7 @@ use crate::hint::{
     UntagJoins, parse_statement, plan_statement,
 };
 use crate::options::BroadcastJoinOptions;
+use crate::planner::KeepNullKeys;
 use crate::planner::{
     CorrectTraps, GuardedPushdown, LinkJoins, LowerJoins, NoteTableNames, Notes,
     PlanBroadcastJoins, UnpinJoins, WarnOfTraps,
@@ -69,6 +70,7 @@ impl SessionStateBuilderExt for SessionStateBuilder {
             let pushdown =
                 logical.iter().rposition(|rule| rule.name() == PushDownFilter::new().name());
             logical.insert(pushdown.map_or(logical.len(), |at| at + 1), Arc::new(LinkJoins));
+            KeepNullKeys::wrap(logical);
             logical.insert(0, Arc::new(UntagJoins));
             logical.push(Arc::new(NoteTableNames));
             logical.push(Arc::new(TagJoins));

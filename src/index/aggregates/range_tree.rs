@@ -28,7 +28,7 @@ use crate::index::ordered::bound::{Bound, Direction};
 use crate::index::ordered::inequalities::{Dimension, build_dimensions};
 use crate::index::ordered::key_encoder::Codes;
 use crate::index::ordered::sorted::SortedRows;
-use crate::kernels::{GroupOffsets, KeyBatch, Workers, vec_bytes, vectorised};
+use crate::kernels::{AHEAD, GroupOffsets, KeyBatch, Workers, prefetch, vec_bytes, vectorised};
 use crate::tuning::{Branch, Threshold};
 
 /// A leaf has two to the power of this many rows, which is at most `MOST_IN_LEAF`.
@@ -254,11 +254,20 @@ impl Search for RangeTree {
                 for (level, places) in
                     self.levels.iter().zip(places.chunks_mut(groups.len().max(1)))
                 {
-                    for (descent, place) in descents.iter_mut().zip(places) {
-                        *place = descent.step(level);
+                    for (row, place) in places.iter_mut().enumerate() {
+                        if let Some(later) = descents.get(row + AHEAD) {
+                            prefetch(&level.goes_left, later.node as usize / 64);
+                            prefetch(&level.goes_left, (later.node + later.by_y) as usize / 64);
+                        }
+                        *place = descents[row].step(level);
                     }
                 }
-                for descent in &mut descents {
+                for row in 0..descents.len() {
+                    prefetch(
+                        &self.leaves,
+                        descents.get(row + AHEAD).map_or(0, |later| later.node as usize),
+                    );
+                    let descent = &mut descents[row];
                     let rows = descent.in_leaf(&self.leaves);
                     descent.matches += rows.count_ones();
                     in_leaves.push((descent.node, rows));
@@ -283,18 +292,21 @@ impl Search for RangeTree {
 
 impl RangeTree {
     fn merged<S: State>(&self, states: &[S], places: &[u32], in_leaves: &[(u32, u32)]) -> Vec<S> {
-        let of_leaf = |&(node, mut rows): &(u32, u32)| {
-            let (leaf, mut total) = (&states[self.first_leaf_state + node as usize..], S::EMPTY);
+        let leaves = &states[self.first_leaf_state..];
+        let of_leaf = |(row, &(node, mut rows)): (usize, &(u32, u32))| {
+            prefetch(leaves, in_leaves.get(row + AHEAD).map_or(0, |later| later.0 as usize));
+            let (leaf, mut total) = (&leaves[node as usize..], S::EMPTY);
             while rows != 0 {
                 total = total.merge(leaf[rows.trailing_zeros() as usize]);
                 rows &= rows - 1;
             }
             total
         };
-        let mut totals = Vec::from_iter(in_leaves.iter().map(of_leaf));
+        let mut totals = Vec::from_iter(in_leaves.iter().enumerate().map(of_leaf));
         for (level, places) in self.levels.iter().zip(places.chunks(totals.len().max(1))) {
             let states = &states[level.first_state..];
-            for (total, &place) in totals.iter_mut().zip(places) {
+            for (row, (total, &place)) in totals.iter_mut().zip(places).enumerate() {
+                prefetch(states, places.get(row + AHEAD).map_or(0, |&later| later as usize));
                 *total = total.merge(states[place as usize]);
             }
         }

@@ -12,6 +12,7 @@
 //! merged      [--][----][----][----]      suffix, two table entries, prefix
 //! ```
 
+use std::cmp::Ordering;
 use std::ops::Range;
 
 use datafusion::common::Result;
@@ -23,7 +24,7 @@ use crate::index::ordered::bound::Bound;
 use crate::index::ordered::inequalities::{Dimension, build_dimensions};
 use crate::index::ordered::key_encoder::Codes;
 use crate::index::ordered::sorted::SortedRows;
-use crate::kernels::{KeyBatch, Workers};
+use crate::kernels::{AHEAD, KeyBatch, Workers, prefetch};
 use crate::tuning::{Branch, Threshold};
 
 /// A block has two to the power of this many rows.
@@ -99,26 +100,39 @@ fn range_table<S: State>(mut table: Vec<S>) -> Vec<S> {
 }
 
 fn merge_ranges<S: State>(table: &[S], rows: usize, ranges: &[Range<u32>]) -> Vec<S> {
-    let ranges = ranges.iter().map(|range| (range.start as usize, range.end as usize));
+    let ends_of = |range: &Range<u32>| (range.start as usize, range.end as usize);
     if let Some(subtract) = S::SUBTRACT {
+        let ranges = ranges.iter().map(ends_of);
         return ranges.map(|(start, end)| subtract(table[end], table[start])).collect();
     }
     let bits = BLOCK_BITS.get();
     let (from_start, to_end, sparse) = (&table[rows..], &table[2 * rows..], &table[3 * rows..]);
     let blocks = rows.div_ceil(1 << bits);
-    let merged = |(start, end): (usize, usize)| {
-        let (first, last) = (start >> bits, (end.max(start + 1) - 1) >> bits);
-        if first == last {
+    // The first and the last whole block within a range, and the level on which they meet.
+    let between = |start: usize, end: usize| {
+        let (low, high) = ((start >> bits) + 1, (end.saturating_sub(1) >> bits).saturating_sub(1));
+        (low, high, ((low ^ high) | 1).ilog2() as usize * blocks)
+    };
+    let merged = |(row, (start, end)): (usize, (usize, usize))| {
+        if let Some((start, end)) = ranges.get(row + AHEAD / 2).map(ends_of) {
+            let (low, high, level) = between(start, end);
+            prefetch(to_end, start);
+            prefetch(from_start, end.wrapping_sub(1));
+            prefetch(sparse, level + low);
+            prefetch(sparse, level + high);
+        }
+        if start == end || start >> bits == (end - 1) >> bits {
             return table[start..end].iter().fold(S::EMPTY, |all, &one| all.merge(one));
         }
-        let (ends, low, high) = (to_end[start].merge(from_start[end - 1]), first + 1, last - 1);
-        if low >= high {
-            return if low == high { ends.merge(to_end[low << bits]) } else { ends };
+        let (ends, (low, high, level)) =
+            (to_end[start].merge(from_start[end - 1]), between(start, end));
+        match low.cmp(&high) {
+            Ordering::Less => ends.merge(sparse[level + low].merge(sparse[level + high])),
+            Ordering::Equal => ends.merge(to_end[low << bits]),
+            Ordering::Greater => ends,
         }
-        let level = &sparse[(low ^ high).ilog2() as usize * blocks..];
-        ends.merge(level[low].merge(level[high]))
     };
-    ranges.map(merged).collect()
+    ranges.iter().map(ends_of).enumerate().map(merged).collect()
 }
 
 impl Search for SortedStates {

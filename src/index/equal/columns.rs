@@ -128,22 +128,6 @@ impl KeyColumn {
             .all(|(&known, row)| known == NO_GROUP || self.equals(row, other, known as usize))
     }
 
-    pub fn take(&self, rows: &[u32]) -> Result<Self> {
-        let values = match &self.values {
-            KeyValues::Words(words) => {
-                KeyValues::Words(rows.iter().map(|&row| words[row as usize]).collect())
-            }
-            KeyValues::Bytes(bytes) => {
-                let taken = take(bytes, &UInt32Array::from(rows.to_vec()), None)?;
-                KeyValues::Bytes(taken.as_binary_view().gc())
-            }
-        };
-        let nulls = self.nulls.as_ref().map(|nulls| {
-            BooleanBuffer::collect_bool(rows.len(), |at| nulls.value(rows[at] as usize))
-        });
-        Ok(Self { values, nulls })
-    }
-
     /// The memory of the words or views. The strings are left out, as the build rows hold them too.
     pub fn bytes(&self) -> usize {
         match &self.values {

@@ -3,8 +3,7 @@
 //!
 //! The build rows are sorted by that key within each group (the rows with equal equality keys). For
 //! an as-of join the bounds select a range, and the top k lie at one end of it. For the nearest
-//! value, the search finds the probe key's place and widens a range around it. The single nearest
-//! row takes just one search in a [`Voronoi1d`].
+//! value, the search finds the probe key's place and widens a range around it.
 //!
 //! ```text
 //! b.t <= p.t ORDER BY b.t DESC    End::Greatest
@@ -23,7 +22,6 @@ use super::bound::Bound;
 use super::inequalities::{Dimension, build_dimensions};
 use super::key_encoder::Codes;
 use super::sorted::SortedRows;
-use super::voronoi::Voronoi1d;
 use crate::index::candidates::{Cursor, Demand};
 use crate::index::cursors::{LazyCursor, NO_POSITION, OneMatchCursor, RangeCursor};
 use crate::index::join_index::{BuildKeys, BuiltIndex, JoinIndex};
@@ -33,7 +31,6 @@ use crate::kernels::Role;
 use crate::kernels::vec_bytes;
 use crate::kernels::{AHEAD, KeyBatch, NO_GROUP, Workers, as_floats, integer_range, value_type};
 use crate::tuning::Branch;
-use crate::tuning::ShortCut;
 
 /// Where the top k lie among the sorted rows that pass the bounds.
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -51,8 +48,8 @@ struct SortedTopKIndex {
     end: End,
     /// With further sort keys, the runs of positions that are needed together since they still tie.
     ties: Option<Vec<Range<usize>>>,
-    /// Present for `End::Around` if differences of codes are true distances.
-    voronoi: Option<Voronoi1d>,
+    /// Whether differences of codes are true distances.
+    tells_distances: bool,
     /// The largest magnitude of a probe key whose distance to a build key cannot overflow. For a
     /// key beyond it, every row of the group is a candidate.
     reach: f64,
@@ -80,8 +77,7 @@ impl IndexKind for SortedTopK {
     }
 
     fn peak_bytes(&self, size: KeySize) -> usize {
-        size.bytes(if self.end == End::Around { 58 } else { 44 })
-            + self.tie_break.as_ref().map_or(0, |order| order.peak_bytes(size))
+        size.bytes(44) + self.tie_break.as_ref().map_or(0, |order| order.peak_bytes(size))
     }
 
     fn knows_order(&self) -> bool {
@@ -116,21 +112,12 @@ impl IndexKind for SortedTopK {
             ties = Some(if self.keeps_ties { order.ties } else { vec![] });
         }
         let is_float = value_type(source.column(bounds[0].keys.build)[0].data_type()).is_floating();
-        let has_voronoi = end == End::Around && dimension.encoder.keeps_distances() && !is_float;
-        let voronoi =
-            has_voronoi.then(|| halfway(sorted.words(), codes.top, workers)).transpose()?;
-        Ok((Box::new(SortedTopKIndex { dimension, sorted, end, ties, voronoi, reach }), order.rows))
+        let tells_distances = dimension.encoder.keeps_distances() && !is_float;
+        Ok((
+            Box::new(SortedTopKIndex { dimension, sorted, end, ties, tells_distances, reach }),
+            order.rows,
+        ))
     }
-}
-
-/// Puts each border halfway between two neighbouring keys. A NULL key, which has the code `top`, is
-/// never nearer than the key before it.
-fn halfway(words: &[u64], top: u64, workers: &Workers) -> Result<Voronoi1d> {
-    let border = |at: usize, first: u64| match words[at + 1] {
-        last if last == first + top => last,
-        next => words[at].midpoint(next),
-    };
-    Voronoi1d::new(words, top, border, workers)
 }
 
 impl JoinIndex for SortedTopKIndex {
@@ -156,7 +143,6 @@ impl JoinIndex for SortedTopKIndex {
         self.sorted.bytes()
             + self.dimension.encoder.bytes()
             + self.ties.as_ref().map_or(0, vec_bytes)
-            + self.voronoi.as_ref().map_or(0, Voronoi1d::bytes)
     }
 }
 
@@ -207,18 +193,12 @@ impl SortedTopKIndex {
         demand: Demand,
     ) -> Box<dyn Cursor> {
         let is_in_reach = |value: &f64| value.abs() <= self.reach;
-        if let Some(voronoi) = self.voronoi.as_ref().filter(|_| demand.wants_one())
-            && values.iter().fold(true, |all, value| all & is_in_reach(value))
-            && ShortCut::NearestValue.is_taken()
-        {
-            return Box::new(OneMatchCursor::new(voronoi.positions(groups, codes)));
-        }
         let count = u32::try_from(demand.first).unwrap_or(u32::MAX);
         let centres = self.sorted.ranks(groups, codes.clone(), 0);
         let range = |row: usize| match groups[row] {
             group if group != NO_GROUP && is_in_reach(&values[row]) => {
                 self.sorted.prefetch_around(centres.get(row + AHEAD).map_or(0, |&later| later));
-                self.sorted.around(group, codes[row], centres[row], count, self.voronoi.is_some())
+                self.sorted.around(group, codes[row], centres[row], count, self.tells_distances)
             }
             group => self.sorted.positions(group, 0..self.dimension.encoder.top + 1),
         };

@@ -16,6 +16,9 @@ pub(crate) const ONLY_TO_CUT: &str = "__cut_row_";
 /// Any other column that numbers the rows of a rewritten subquery starts so.
 pub(crate) const ROW_NUMBER: &str = "__row_";
 
+/// A column whose name starts so holds the value of a subquery.
+pub(crate) const SUBQUERY_VALUE: &str = "__value_";
+
 /// Gives added columns and tables names that no other in the plan has.
 #[derive(Default)]
 pub(super) struct Names(usize);

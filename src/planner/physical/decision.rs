@@ -18,6 +18,7 @@ use std::sync::Arc;
 
 use datafusion::common::config::ConfigOptions;
 use datafusion::common::{JoinSide, JoinType, Result, plan_err};
+use datafusion::physical_expr::PhysicalExprRef;
 use datafusion::physical_expr::expressions::Column;
 use datafusion::physical_plan::ExecutionPlanProperties;
 use datafusion::physical_plan::joins::PartitionMode;
@@ -35,6 +36,7 @@ use crate::hint::Strategy;
 use crate::kernels::{PerRole, Role};
 use crate::options::{BroadcastJoinOptions, BroadcastMode, IndexMode};
 use crate::partition::axes;
+use crate::planner::logical::ranked::SUBQUERY_VALUE;
 use crate::planner::notes::Notes;
 use crate::tuning::Threshold;
 
@@ -254,7 +256,13 @@ impl Planner<'_> {
         // A bare cross join has nothing to index, and a bare equi-join has its hash table.
         let keys = self.join.keys.len();
         let is_product = self.join.join_type == JoinType::Inner && self.is_bounded();
-        if self.join.filter.is_none() && (is_product || keys > 0) {
+        // A join on a subquery's value is of our own making, and so need not stay DataFusion's.
+        let is_value = |key: &PhysicalExprRef| {
+            key.downcast_ref::<Column>().is_some_and(|own| own.name().starts_with(SUBQUERY_VALUE))
+        };
+        let is_own = !self.is_on_cluster
+            && self.join.keys.iter().any(|(left, right)| is_value(left) || is_value(right));
+        if self.join.filter.is_none() && (is_product || keys > 0) && !is_own {
             return Ok(None);
         }
         let condition = self.join.condition()?;
@@ -262,7 +270,7 @@ impl Planner<'_> {
         if keys > 0 {
             candidates.iter_mut().for_each(|one| {
                 AccessPath::retain(&mut one.access_paths, keys, |access_path| {
-                    access_path.narrows(keys)
+                    access_path.narrows(keys) || is_own && access_path.is_one_scan_on(keys)
                 })
             });
             let threshold = self.options.auto_threshold as f64;

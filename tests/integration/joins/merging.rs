@@ -68,7 +68,8 @@ async fn a_tie_break_is_merged_however_it_is_spelled() {
         "(b.k, b.id) <= (a.k, a.id)",
         "b.x <= a.x AND b.id <> a.id",
     ] {
-        let sql = format!("SELECT a.id, sum(b.x), max(b.hi) FROM t a JOIN t b ON {condition} GROUP BY 1");
+        let sql =
+            format!("SELECT a.id, sum(b.x), max(b.hi) FROM t a JOIN t b ON {condition} GROUP BY 1");
         // Short runs of ties are scanned.
         assert!(visited(&ctx, &sql).await <= 8 * ROWS, "{sql}");
     }
@@ -98,7 +99,10 @@ async fn few_matches_are_listed_until_the_rows_turn_out_to_have_many() {
     let (_, plan) = executed(&ctx, &query("0")).await;
     assert_eq!((metric(&plan, "built_interval"), metric(&plan, "built_range_tree")), (1, 0));
     let (rows, plan) = executed(&ctx, &query("a.id / 3000 * 6000")).await;
-    assert_eq!(rows[0].split(' ').next(), Some((5999 + (3001..=6000).sum::<i64>()).to_string().as_str()));
+    assert_eq!(
+        rows[0].split(' ').next(),
+        Some((5999 + (3001..=6000).sum::<i64>()).to_string().as_str())
+    );
     assert_eq!((metric(&plan, "built_interval"), metric(&plan, "built_range_tree")), (1, 1));
     assert!(metric(&plan, "candidates") < 10_000);
 }
@@ -127,7 +131,9 @@ async fn no_aggregate_is_left_above_an_as_of_join() {
     let from = "FROM t a LEFT JOIN t b ON b.k = a.k AND b.id < a.id";
     for group in ["a.id", "a.id / 2"] {
         for sql in [
-            format!("SELECT DISTINCT ON ({group}) {group} AS g, b.v {from} ORDER BY {group}, b.id DESC"),
+            format!(
+                "SELECT DISTINCT ON ({group}) {group} AS g, b.v {from} ORDER BY {group}, b.id DESC"
+            ),
             format!("SELECT {group}, max(b.id), min(a.v) {from} GROUP BY 1"),
             format!("SELECT {group}, first_value(b.v ORDER BY b.id DESC) {from} GROUP BY 1"),
         ] {

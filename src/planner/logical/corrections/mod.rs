@@ -1,5 +1,6 @@
 //! Corrects the traps in DataFusion, where `broadcast_join.corrections` is on.
 
+pub(crate) mod null_keys;
 mod similar;
 mod times;
 

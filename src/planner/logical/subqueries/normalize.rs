@@ -10,6 +10,7 @@ use datafusion::logical_expr::{
 };
 
 use super::outer_aggregates;
+use super::scope::has_subquery;
 use super::scope::{
     as_subquery, binds, free_references, is_lateral, map_named, map_subquery, needs_join,
     read_by_subqueries,
@@ -82,7 +83,7 @@ fn with_plain_grouping_sets(aggregate: &Aggregate) -> Result<Option<LogicalPlan>
 
 /// `VALUES` has no input to join with, but a select list has.
 fn as_union(values: &Values, names: &mut Names) -> Result<Option<LogicalPlan>> {
-    if !values.values.iter().flatten().any(is_dependent) {
+    if !values.values.iter().flatten().any(|value| value.contains_outer() || has_subquery(value)) {
         return Ok(None);
     }
     let rows =

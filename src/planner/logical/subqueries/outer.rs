@@ -25,6 +25,7 @@ use super::scope::{binds, free_references, has_subquery, is_correlated};
 use super::single_row::single_row;
 use crate::hint::row_fields;
 use crate::planner::logical::join_order::may_fail;
+use crate::planner::logical::ranked::SUBQUERY_VALUE;
 use crate::planner::logical::ranked::{columns_of, filtered, guarded, named};
 
 pub(super) struct Outer<'a, 'b> {
@@ -135,6 +136,13 @@ impl<'a, 'b> Outer<'a, 'b> {
         guard.iter().cloned().chain(is_safe.then_some(term)).collect()
     }
 
+    /// Computes a value of the outer row that may fail only where the guard holds.
+    fn guarded(&self, value: Expr, guard: &[Expr]) -> Expr {
+        let schema = self.rows.schema();
+        let needs_guard = reads_only(&value, schema) && may_fail(&value, schema);
+        guarded(value, conjunction(guard.iter().cloned()).filter(|_| needs_guard))
+    }
+
     /// `None` unless the expression is `EXISTS`, `IN`, `ANY` or `ALL`, or the negation of one.
     fn test(&mut self, mut expr: &Expr, guard: &[Expr], tells_null: bool) -> Result<Option<Test>> {
         let mut is_negated = false;
@@ -179,7 +187,7 @@ impl<'a, 'b> Outer<'a, 'b> {
             own.push(if value.is_volatile() {
                 self.add_column(self.rows.clone(), value)?
             } else {
-                value
+                self.guarded(value, guard)
             });
         }
         let rows = self.read(plan, false, guard)?;
@@ -216,7 +224,7 @@ impl<'a, 'b> Outer<'a, 'b> {
 
     /// Makes `joined` the outer rows, with the columns that those had and with these values.
     fn add_columns(&mut self, joined: LogicalPlan, values: Vec<Expr>) -> Result<Vec<Expr>> {
-        let names = Vec::from_iter(values.iter().map(|_| self.unnester.names.next("__value_")));
+        let names = Vec::from_iter(values.iter().map(|_| self.unnester.names.next(SUBQUERY_VALUE)));
         let values = values.into_iter().zip(&names).map(|(value, name)| value.alias(name));
         self.rows = LogicalPlanBuilder::from(joined)
             .project(columns_of(&self.rows).chain(values))?
@@ -317,6 +325,14 @@ impl<'a, 'b> Outer<'a, 'b> {
         }
         rows.conditions = conditions;
         rows.pull_up(&chain, self.unnester.names)?;
+        // The sides of an equality become join keys, which are computed before any other term.
+        for term in &mut rows.conditions {
+            if let Expr::BinaryExpr(BinaryExpr { left, op: Operator::Eq, right }) = term {
+                for side in [left, right] {
+                    **side = self.guarded(std::mem::take(side), guard);
+                }
+            }
+        }
         Ok(rows)
     }
 

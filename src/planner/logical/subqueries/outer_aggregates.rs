@@ -12,7 +12,7 @@ use datafusion::common::{Column, DFSchema, Result};
 use datafusion::logical_expr::utils::merge_schema;
 use datafusion::logical_expr::{Aggregate, Expr, ExprSchemable, LogicalPlan, LogicalPlanBuilder};
 
-use super::scope::{any_part, binds, has_subquery, map_named, map_subquery};
+use super::scope::{any_part, binds, has_subquery, map_named, map_subquery, read_by_subqueries};
 use crate::planner::logical::ranked::{Names, columns_of};
 
 pub(super) fn lift(node: LogicalPlan, names: &mut Names) -> Result<Transformed<LogicalPlan>> {
@@ -84,8 +84,9 @@ fn take_calls(
 ) -> Result<Transformed<LogicalPlan>> {
     let is_of_rows =
         |part: &Expr| matches!(part, Expr::OuterReferenceColumn(_, column) if binds(rows, column));
-    let is_outer =
-        |call: &Expr| any_part(call, is_of_rows) && !call.any_column_refs() && !has_subquery(call);
+    let is_outer = |call: &Expr| {
+        any_part(call, is_of_rows) && !call.any_column_refs() && read_by_subqueries(call).is_empty()
+    };
     let aggregate = match &node {
         LogicalPlan::Aggregate(own) if own.aggr_expr.iter().any(is_outer) => own,
         _ => return Ok(Transformed::no(node)),

@@ -158,7 +158,8 @@ impl<'a> Unnester<'a> {
             return Ok(term);
         }
         let compared = Vec::from_iter(term.column_refs().into_iter().cloned());
-        let equal = equal_columns(others, input.schema());
+        let equal =
+            equal_columns(&[&others[..], &inner_join_terms(input)].concat(), input.schema());
         let within = |schema: &DFSchema, column: &Column| {
             let equals = equal.iter().filter(|(one, _)| one == column).map(|(_, other)| other);
             [column].into_iter().chain(equals).find(|column| binds(schema, column)).cloned()
@@ -312,6 +313,20 @@ fn equal_columns(terms: &[Expr], schema: &DFSchema) -> Vec<(Column, Column)> {
         (right.get_type(schema).ok()? == own).then(|| [(one.clone(), other.clone()), (other, one)])
     };
     terms.iter().filter_map(pair).flatten().collect()
+}
+
+/// The conditions of the inner joins at the top of a plan, which all of its rows satisfy.
+fn inner_join_terms(plan: &LogicalPlan) -> Vec<Expr> {
+    let (mut pending, mut terms) = (vec![plan], vec![]);
+    while let Some(plan) = pending.pop() {
+        if let LogicalPlan::Join(join) = plan
+            && join.join_type == JoinType::Inner
+        {
+            terms.extend(condition_of(join).into_iter().flat_map(split_conjunction_owned));
+            pending.extend(plan.inputs());
+        }
+    }
+    terms
 }
 
 /// The lowest input of a tree of joins that `covers`, and the way to it. It is never padded with NULLs.

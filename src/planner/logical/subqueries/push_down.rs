@@ -14,6 +14,7 @@
 use std::sync::Arc;
 
 use datafusion::arrow::datatypes::DataType;
+use datafusion::common::JoinConstraint;
 use datafusion::common::tree_node::{Transformed, TransformedResult, TreeNode, TreeNodeRecursion};
 use datafusion::common::{Column, ExprSchema, JoinType, Result, ScalarValue, plan_err};
 use datafusion::functions::expr_fn::coalesce;
@@ -260,7 +261,7 @@ impl Domain {
             return plan_err!("a join in a subquery has changed its kind");
         };
         terms.extend(new.filter.take());
-        new.filter = conjunction(terms);
+        (new.filter, new.join_constraint) = (conjunction(terms), JoinConstraint::On);
         if is_lateral(join) {
             let unless_left = |own: &Column| {
                 self.value_of(own, first).filter(|_| !binds(join.left.schema(), own))

@@ -38,6 +38,7 @@ pub(super) fn answers(plan: &LogicalPlan, config: &ConfigOptions) -> bool {
         let is_left_over = |input: &&LogicalPlan| matches!(input, LogicalPlan::Subquery(_));
         matches!(node, LogicalPlan::Join(join) if join.null_aware && join.on.len() > 1)
             || node.inputs().iter().any(is_left_over)
+            || reads_missing_column(node)
             || node.expressions().iter().any(|expr| expr.contains_outer() || needs_join(expr))
     };
     let visited = optimized.and_then(|plan| {
@@ -47,6 +48,12 @@ pub(super) fn answers(plan: &LogicalPlan, config: &ConfigOptions) -> bool {
         })
     });
     visited.is_ok_and(|end| end != TreeNodeRecursion::Stop)
+}
+
+fn reads_missing_column(node: &LogicalPlan) -> bool {
+    let (inputs, exprs) = (node.inputs(), node.expressions());
+    let is_there = |column| inputs.iter().any(|input| input.schema().has_column(column));
+    !inputs.is_empty() && !exprs.iter().flat_map(Expr::column_refs).all(is_there)
 }
 
 /// For one term of a `WHERE` or a `HAVING`.
