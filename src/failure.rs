@@ -9,13 +9,12 @@ const NO_SIGNATURE: &str = "No function matches";
 /// All that DataFusion's writers of text say of a failure.
 pub const FAILED_WRITE: &str = "while finalizing writes";
 /// What DataFusion says, and the way out.
-const ADVICE: [(&str, &str); 3] = [
+const ADVICE: [(&str, &str); 2] = [
     (FAILED_WRITE, "most likely there is no space left on the device, or too many files are open"),
     (
         "to Timestamp(ns): converted value exceeds",
         "nanoseconds end in 2262; give both times as arrow_cast(x, 'Timestamp(µs)')",
     ),
-    ("'abs' expects Numeric but received Duration", "write greatest(a - b, b - a)"),
 ];
 
 /// Arrow's and Parquet's readers panic on some damaged files.
@@ -60,9 +59,26 @@ pub fn describe(error: &DataFusionError) -> String {
     let text = without_syntax_tree(text)
         .replace("ast node in sqltorel:", "SQL:")
         .replace("ast node", "SQL:");
+    let text = without_far_suggestion(&text).to_string();
     match ADVICE.iter().find(|(sign, advice)| text.contains(sign) && !text.contains(advice)) {
         Some((_, advice)) => format!("{text}; {advice}"),
         None => text,
+    }
+}
+
+/// DataFusion suggests the nearest function's name, however far that is.
+fn without_far_suggestion(text: &str) -> &str {
+    let Some((start, suggested)) = text.split_once(". Did you mean '") else { return text };
+    let (Some((_, written)), Some((suggested, _))) =
+        (start.split_once("Invalid function '"), suggested.split_once('\''))
+    else {
+        return text;
+    };
+    let written = written.trim_end_matches('\'');
+    if strsim::osa_distance(written, suggested) <= (written.len() / 4).max(1) {
+        text
+    } else {
+        start
     }
 }
 

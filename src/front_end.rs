@@ -11,5 +11,6 @@ pub use crate::files::write::names::distinct_names;
 pub use crate::files::write::sink::Sink;
 pub use crate::files::write::terminal::printable;
 pub use crate::files::write::text::{Format, print};
+pub use crate::hint::{Parameter, Parameters};
 pub use crate::secrets::without_secrets;
 pub use crate::standalone::{Settings, Standalone, parse_size};

@@ -50,6 +50,7 @@ mod files;
 #[cfg(feature = "files")]
 #[doc(hidden)]
 pub mod front_end;
+mod functions;
 #[cfg(all(test, feature = "cli"))]
 mod generator;
 mod hint;

@@ -18,6 +18,7 @@ use crate::hint::{
 };
 use crate::options::BroadcastJoinOptions;
 use crate::planner::KeepNullKeys;
+use crate::planner::ResolveLocalTimes;
 use crate::planner::{
     CorrectTraps, GuardedPushdown, LinkJoins, LowerJoins, NoteTableNames, Notes,
     PlanBroadcastJoins, UnpinJoins, WarnOfTraps,
@@ -60,6 +61,7 @@ impl SessionStateBuilderExt for SessionStateBuilder {
                     Arc::new(LowerJoins) as _,
                 ],
             );
+            analysis.push(Arc::new(ResolveLocalTimes));
             if let Some(planners) = self.expr_planners() {
                 planners.insert(0, Arc::new(CorrectTraps));
             }

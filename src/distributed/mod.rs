@@ -52,7 +52,10 @@ macro_rules! delegate_functions {
     () => {
         fn try_decode_udf(&self, name: &str, bytes: &[u8]) -> Result<Arc<ScalarUDF>> {
             use $crate::planner::single_row::{NAME, single_row};
-            if name == NAME { Ok(Arc::new(single_row())) } else { self.inner.try_decode_udf(name, bytes) }
+            match $crate::functions::intervals::named(name).or((name == NAME).then(single_row)) {
+                Some(own) => Ok(Arc::new(own)),
+                None => self.inner.try_decode_udf(name, bytes),
+            }
         }
 
         $crate::distributed::delegate! {

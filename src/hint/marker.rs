@@ -8,29 +8,17 @@ use datafusion::execution::{FunctionRegistry, SessionState};
 use datafusion::logical_expr::{
     ColumnarValue, Expr, ScalarFunctionArgs, ScalarUDF, ScalarUDFImpl, Signature, Volatility,
 };
-use datafusion::sql::sqlparser::ast::{self, FunctionArg, FunctionArguments};
-use datafusion::sql::sqlparser::dialect::GenericDialect;
-use datafusion::sql::sqlparser::parser::Parser;
 
 pub(super) const AS_OF: &str = "__asof";
+pub(super) const NEAREST: &str = "__nearest";
 pub(super) const ROW: &str = "__row";
 
 pub(super) fn register(state: &mut SessionState) -> Result<()> {
-    for name in [AS_OF, ROW] {
+    for name in [AS_OF, NEAREST, ROW] {
         let signature = Signature::variadic_any(Volatility::Volatile);
         state.register_udf(Arc::new(ScalarUDF::from(Marker { name, signature })))?;
     }
     Ok(())
-}
-
-pub(super) fn call(name: &str, arguments: Vec<ast::Expr>) -> Result<ast::Expr> {
-    let mut call = Parser::new(&GenericDialect).try_with_sql(&format!("{name}()"))?.parse_expr()?;
-    if let ast::Expr::Function(ast::Function { args: FunctionArguments::List(list), .. }) =
-        &mut call
-    {
-        list.args.extend(arguments.into_iter().map(|own| FunctionArg::Unnamed(own.into())));
-    }
-    Ok(call)
 }
 
 pub(super) fn arguments_of<'a>(expr: &'a Expr, name: &str) -> Option<&'a [Expr]> {
@@ -58,7 +46,11 @@ impl ScalarUDFImpl for Marker {
     }
 
     fn invoke_with_args(&self, _: ScalarFunctionArgs) -> Result<ColumnarValue> {
-        let syntax = if self.name == AS_OF { "ASOF JOIN" } else { "IN on several columns" };
+        let syntax = match self.name {
+            AS_OF => "ASOF JOIN",
+            NEAREST => "NEAREST",
+            _ => "IN on several columns",
+        };
         plan_err!("{syntax} needs a session that has registered the broadcast join")
     }
 }

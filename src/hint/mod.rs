@@ -23,10 +23,12 @@ mod tag;
 
 use std::fmt::{self, Display};
 
-pub(crate) use asof::match_condition;
+pub(crate) use asof::Closest;
 pub(crate) use joins::{TagJoins, UntagJoins};
 pub(crate) use mark::Mark;
 pub(crate) use rows::row_fields;
+#[cfg(feature = "files")]
+pub use spellings::parameters::{Parameter, Parameters};
 #[cfg(feature = "files")]
 pub(crate) use statement::visit;
 pub(crate) use statement::{LOWERING_RULE, Planned, parse_statement, plan_statement};

@@ -41,7 +41,7 @@ pub(super) struct Resolver<'a> {
     pub warnings: &'a mut Vec<HintWarning>,
 }
 
-fn alias_of(factor: &TableFactor) -> Option<&TableAlias> {
+pub(super) fn alias_of(factor: &TableFactor) -> Option<&TableAlias> {
     match factor {
         TableFactor::Table { alias, .. }
         | TableFactor::Derived { alias, .. }
@@ -54,7 +54,7 @@ fn alias_of(factor: &TableFactor) -> Option<&TableAlias> {
 }
 
 /// What a hint can call the relation. An alias hides the table's name.
-fn name_of(factor: &TableFactor) -> Vec<&str> {
+pub(super) fn name_of(factor: &TableFactor) -> Vec<&str> {
     match (alias_of(factor), factor) {
         (Some(alias), _) => vec![&alias.name.value],
         (None, TableFactor::Table { name, .. }) => name

@@ -11,10 +11,9 @@ use std::ops::ControlFlow;
 use datafusion::common::{DataFusionError, Result};
 use datafusion::logical_expr::Expr;
 use datafusion::sql::sqlparser::ast::{self, Query, SetExpr, TableFactor, VisitorMut};
-use datafusion::sql::sqlparser::dialect::GenericDialect;
-use datafusion::sql::sqlparser::parser::Parser;
 
-use super::marker::{ROW, arguments_of, call};
+use super::marker::{ROW, arguments_of};
+use super::spellings::tree::{call, template};
 
 #[derive(Default)]
 pub(super) struct MarkRows {
@@ -26,7 +25,7 @@ impl MarkRows {
         let ast::Expr::Tuple(fields) = row else { return Ok(()) };
         let names = Vec::from_iter((0..fields.len()).map(|nth| format!("c{nth}"))).join(", ");
         let sql = format!("SELECT {ROW}({names}) FROM (SELECT 1) AS __rows ({names})");
-        let mut marked = Parser::new(&GenericDialect).try_with_sql(&sql)?.parse_query()?;
+        let mut marked = template(&sql)?.parse_query()?;
         if let SetExpr::Select(select) = &mut *marked.body
             && let TableFactor::Derived { subquery, .. } = &mut select.from[0].relation
         {

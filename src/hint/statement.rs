@@ -9,19 +9,25 @@ use datafusion::common::{DataFusionError, Result, plan_datafusion_err};
 use datafusion::execution::SessionState;
 use datafusion::logical_expr::{DdlStatement, LogicalPlan};
 use datafusion::optimizer::OptimizerRule;
-use datafusion::sql::parser::{CopyToSource, Statement};
+use datafusion::sql::parser::{CopyToSource, DFParserBuilder, Statement};
 use datafusion::sql::sqlparser::ast::{VisitMut, VisitorMut};
-use datafusion::sql::sqlparser::dialect::dialect_from_str;
+use datafusion::sql::sqlparser::dialect::{Dialect, dialect_from_str};
+use datafusion::sql::sqlparser::tokenizer::Tokenizer;
 
-use super::asof::{self, MarkAsOf};
+use super::asof::MarkAsOf;
 use super::joins::{all_marks, review};
 use super::marker;
 use super::names::Resolver;
 use super::relations::{MarkRelations, raise_nameless_marks};
 use super::rows::MarkRows;
-use super::spellings::OtherSpellings;
+use super::spellings::clauses::Clauses;
+use super::spellings::repairs::Repairs;
+use super::spellings::set_operations::{FindCounted, with_counts};
+use super::spellings::tokens::respelled;
+use super::spellings::using::{MergeColumns, TableColumns};
 use super::syntax::read_hints;
 use super::{HintWarning, TagJoins};
+use crate::functions;
 use crate::options::BroadcastJoinOptions;
 
 /// The name of the analyzer rule that turns as-of joins and subqueries into plain nodes.
@@ -32,9 +38,31 @@ pub(crate) struct Planned {
     pub warnings: Vec<HintWarning>,
 }
 
-pub(crate) fn parse_statement(state: &SessionState, sql: &str) -> Result<Statement> {
+fn dialect_of(state: &SessionState) -> Result<Box<dyn Dialect>> {
     let dialect = &state.config_options().sql_parser.dialect;
-    state.sql_to_statement(sql, dialect).map_err(|error| asof::explained(error, sql))
+    dialect_from_str(dialect).ok_or_else(|| plan_datafusion_err!("unknown SQL dialect {dialect}"))
+}
+
+pub(crate) fn parse_statement(state: &SessionState, sql: &str) -> Result<Statement> {
+    let options = &state.config_options().sql_parser;
+    let error = match state.sql_to_statement(sql, &options.dialect) {
+        Err(error) if matches!(error.find_root(), DataFusionError::SQL(..)) => error,
+        outcome => return outcome,
+    };
+    let dialect = dialect_of(state)?;
+    let tokens = Tokenizer::new(dialect.as_ref(), sql).tokenize_with_location();
+    let Some(tokens) = tokens.ok().map(respelled).transpose()?.flatten() else { return Err(error) };
+    let parser = DFParserBuilder::new(tokens).with_dialect(dialect.as_ref());
+    let mut statements =
+        parser.with_recursion_limit(options.recursion_limit.get()).build()?.parse_statements()?;
+    statements.pop_front().filter(|_| statements.is_empty()).ok_or(error)
+}
+
+fn rewrite(
+    statement: &mut Statement,
+    visitor: &mut impl VisitorMut<Break = DataFusionError>,
+) -> Result<()> {
+    visit(statement, visitor).break_value().map_or(Ok(()), Err)
 }
 
 /// The hints are read from `sql`, which the statement was parsed from.
@@ -43,24 +71,91 @@ pub(crate) async fn plan_statement(
     mut statement: Statement,
     sql: &str,
 ) -> Result<Planned> {
-    let options = Arc::clone(state.config_options());
-    let dialect = &options.sql_parser.dialect;
-    if BroadcastJoinOptions::of(&options).corrections {
-        visit(&mut statement, &mut OtherSpellings).break_value().map_or(Ok(()), Err)?;
+    let corrects = BroadcastJoinOptions::of(state.config_options()).corrections;
+    let is_registered = state.analyzer().rules.iter().any(|rule| rule.name() == LOWERING_RULE);
+    if is_registered {
+        functions::register(&mut state)?;
     }
+    let mut counted = FindCounted::default();
+    rewrite(&mut statement, &mut Clauses { state: &state, corrects })?;
+    rewrite(&mut statement, &mut counted)?;
+    let mut planned = match plan_with_merged_columns(&state, &statement, sql).await {
+        Err(error) if is_registered && is_about_the_text(&error) => {
+            functions::widen_signatures(&mut state)?;
+            let repaired = rewrite(&mut statement, &mut Repairs::default());
+            match (repaired, plan_with_merged_columns(&state, &statement, sql).await) {
+                (Ok(()), Ok(planned)) => planned,
+                // The second error is the user's, if the first was one that has been repaired.
+                (_, Err(second)) if is_repaired(&error) => return Err(second),
+                _ => return Err(error),
+            }
+        }
+        outcome => outcome?,
+    };
+    if corrects && counted.0 {
+        planned.plan = with_counts(planned.plan)?;
+    }
+    planned.plan = lower_if_prepared(&state, planned.plan)?;
+    warn_of_unused_marks(&state, &planned.plan, &mut planned.warnings)?;
+    Ok(planned)
+}
+
+/// Whether the planner has failed on the statement itself, and not on a file or a store.
+fn is_about_the_text(error: &DataFusionError) -> bool {
+    use DataFusionError::{Internal, NotImplemented, Plan, SchemaError};
+    matches!(error.find_root(), Plan(_) | SchemaError(..) | NotImplemented(_) | Internal(_))
+}
+
+fn is_repaired(error: &DataFusionError) -> bool {
+    let signs =
+        ["unique expression names", "which would be ambiguous", "duplicate unqualified", "'abs'"];
+    signs.iter().any(|sign| error.to_string().contains(sign))
+}
+
+/// Plans the statement until the columns of its `USING` joins are known, if it has any.
+async fn plan_with_merged_columns(
+    state: &SessionState,
+    statement: &Statement,
+    sql: &str,
+) -> Result<Planned> {
+    let options = state.config_options();
+    let merges = BroadcastJoinOptions::of(options).corrections || {
+        let mut as_of = MarkAsOf::default();
+        rewrite(&mut statement.clone(), &mut as_of)?;
+        as_of.has_marked
+    };
+    let tables = Arc::new(TableColumns::default());
+    loop {
+        let (mut state, mut statement) = (state.clone(), statement.clone());
+        let known = tables.known.lock().clone();
+        let mut merging = MergeColumns::new(&known, options.sql_parser.enable_ident_normalization);
+        if merges {
+            rewrite(&mut statement, &mut merging)?;
+        }
+        if merging.has_found {
+            state.register_relation_planner(Arc::clone(&tables) as _)?;
+        }
+        let planned = plan_with_marks(state, statement, sql).await;
+        if *tables.known.lock() == known {
+            return planned;
+        }
+    }
+}
+
+async fn plan_with_marks(
+    mut state: SessionState,
+    mut statement: Statement,
+    sql: &str,
+) -> Result<Planned> {
+    let options = Arc::clone(state.config_options());
     let (mut as_of, mut rows) = (MarkAsOf::default(), MarkRows::default());
-    visit(&mut statement, &mut as_of).break_value().map_or(Ok(()), Err)?;
-    visit(&mut statement, &mut rows).break_value().map_or(Ok(()), Err)?;
+    rewrite(&mut statement, &mut as_of)?;
+    rewrite(&mut statement, &mut rows)?;
     if as_of.has_marked || rows.has_marked {
         marker::register(&mut state)?;
     }
-
     let mut warnings = vec![];
-    let hints = {
-        let dialect = dialect_from_str(dialect)
-            .ok_or_else(|| plan_datafusion_err!("unknown SQL dialect {dialect}"))?;
-        read_hints(sql, dialect.as_ref(), &mut warnings)?
-    };
+    let hints = read_hints(sql, dialect_of(&state)?.as_ref(), &mut warnings)?;
     let case_sensitive = !options.sql_parser.enable_ident_normalization;
     let mut resolver =
         Resolver { hints, case_sensitive, marks: HashMap::new(), warnings: &mut warnings };
@@ -78,8 +173,6 @@ pub(crate) async fn plan_statement(
         warnings.append(&mut marker.warnings.lock());
         raise_nameless_marks(plan)?
     };
-    let plan = lower_if_prepared(&state, plan)?;
-    warn_of_unused_marks(&state, &plan, &mut warnings)?;
     Ok(Planned { plan, warnings })
 }
 

@@ -12,6 +12,7 @@ pub(crate) mod sharing;
 
 pub(crate) use logical::corrections::CorrectTraps;
 pub(crate) use logical::corrections::null_keys::KeepNullKeys;
+pub(crate) use logical::corrections::zones::ResolveLocalTimes;
 pub(crate) use logical::join_order::LinkJoins;
 pub(crate) use logical::lowering::LowerJoins;
 pub(crate) use logical::names::NoteTableNames;

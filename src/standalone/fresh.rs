@@ -156,7 +156,7 @@ impl Standalone {
             Making::View { sql } => {
                 self.definitions.lock().retain(|known| known.name != name);
                 self.context.deregister_table(name.clone())?;
-                self.sql_in_any_case(sql).await.map(drop)
+                self.sql_in_any_case(sql, &mut Default::default()).await.map(drop)
             }
         };
         if let Err(cause) = outcome {

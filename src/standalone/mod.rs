@@ -31,6 +31,8 @@ use crate::files::locate::stores::Stores;
 use crate::files::options::{Purpose, ReadOption};
 use crate::files::scan::listing::INT96_UNIT;
 use crate::files::write::formulas::guard_formulas;
+use crate::functions;
+use crate::hint::Parameters;
 use crate::hint::{Planned, parse_statement, plan_statement};
 use crate::options::BroadcastJoinOptions;
 use crate::secrets::shown_url;
@@ -72,7 +74,9 @@ impl Standalone {
             .extensions
             .insert(BroadcastJoinOptions { corrections: true, ..Default::default() });
         let builder = SessionStateBuilder::new().with_config(config).with_runtime_env(runtime);
-        Ok(builder.with_default_features().with_broadcast_join().build())
+        let mut state = builder.with_default_features().with_broadcast_join().build();
+        functions::register(&mut state)?;
+        Ok(state)
     }
 
     pub fn new(
@@ -155,10 +159,15 @@ impl Standalone {
 
     /// Plans one statement. One that changes something is run too.
     pub async fn sql(&self, sql: &str) -> Result<DataFrame> {
+        self.sql_with(sql, &mut Parameters::default()).await
+    }
+
+    /// As [`Self::sql`], with values for the statement's placeholders.
+    pub async fn sql_with(&self, sql: &str, parameters: &mut Parameters) -> Result<DataFrame> {
         let stores = self.context.state_ref().read().config().get_extension::<Stores>();
         stores.inspect(|stores| stores.forget_remote_files());
         self.refresh(sql).await?;
-        self.sql_in_any_case(sql).await
+        self.sql_in_any_case(sql, parameters).await
     }
 
     /// Lets `"Name"` find the table that was given as `Name`, and so is called `name`.
@@ -166,21 +175,29 @@ impl Standalone {
         self.paths.spellings.lock().insert(name.into());
     }
 
-    async fn sql_in_any_case(&self, sql: &str) -> Result<DataFrame> {
+    async fn sql_in_any_case(&self, sql: &str, parameters: &mut Parameters) -> Result<DataFrame> {
         sql.clone_into(&mut self.paths.statement.lock());
-        let frame = self.sql_with_corrections(sql).await;
+        let frame = self.sql_with_corrections(sql, parameters).await;
         self.paths.opened.lock().clear();
         frame
     }
 
-    async fn sql_with_corrections(&self, sql: &str) -> Result<DataFrame> {
+    async fn sql_with_corrections(
+        &self,
+        sql: &str,
+        parameters: &mut Parameters,
+    ) -> Result<DataFrame> {
         // A statement that was cancelled has not cleared them.
         self.paths.opened.lock().clear();
         let (mut tried, mut errors) = (vec![sql.to_owned()], vec![]);
         loop {
             let sql = &tried[errors.len()];
-            let error = match self.sql_in_exact_case(sql).await {
-                Ok(frame) => return Ok(frame),
+            let mut bound = parameters.clone();
+            let error = match self.sql_in_exact_case(sql, &mut bound).await {
+                Ok(frame) => {
+                    *parameters = bound;
+                    return Ok(frame);
+                }
                 Err(error) => error,
             };
             match letter_case::corrected(sql, self.dialect(), &error)
@@ -197,10 +214,11 @@ impl Standalone {
         }
     }
 
-    async fn sql_in_exact_case(&self, sql: &str) -> Result<DataFrame> {
+    async fn sql_in_exact_case(&self, sql: &str, parameters: &mut Parameters) -> Result<DataFrame> {
         let (state, ending) = (current_state(&self.context), Ending::of(sql, self.dialect())?);
         let sql = ending.as_ref().map_or(sql, |ending| &ending.sql).to_owned();
         let mut statement = parse_statement(&state, &sql)?;
+        parameters.bind(&mut statement)?;
         *self.paths.signed.lock() = SignedUrls::take_from(&mut statement)?;
         if let Statement::CreateExternalTable(table) = &statement {
             for location in &table.locations {

@@ -268,6 +268,10 @@ impl<'a> Compiler<'a> {
                 let unit = own.number(unit(&from)?);
                 Some(Step::Widen(own.push(Step::Divide(value, unit, false)), ROUNDING, 0.0))
             },
+            (Int64, Duration(_)) => &|own, value| {
+                let unit = own.number(unit(to)?);
+                Some(Step::Widen(own.push(Step::Multiply(value, unit)), ROUNDING, 0.0))
+            },
             _ if !is_plain => return None,
             (_, Float32) => &|_, value| Some(Step::Narrow(value)),
             (_, Float64) => {

@@ -8,11 +8,8 @@ use std::hash::BuildHasher;
 use std::ops::Range;
 use std::slice::from_ref;
 
-use datafusion::arrow::array::{
-    Array, ArrayRef, AsArray, BinaryViewArray, BooleanBufferBuilder, UInt32Array,
-};
+use datafusion::arrow::array::{Array, ArrayRef, BinaryViewArray, BooleanBufferBuilder};
 use datafusion::arrow::buffer::BooleanBuffer;
-use datafusion::arrow::compute::take;
 use datafusion::common::Result;
 use hashbrown::DefaultHashBuilder;
 

@@ -10,7 +10,7 @@ use datafusion::optimizer::AnalyzerRule;
 
 use super::ranked::Names;
 use super::{asof, subqueries};
-use crate::hint::{LOWERING_RULE, match_condition};
+use crate::hint::{Closest, LOWERING_RULE};
 
 #[derive(Debug)]
 pub(crate) struct LowerJoins;
@@ -24,10 +24,10 @@ impl AnalyzerRule for LowerJoins {
         let mut names = Names::default();
         let lowered = plan.transform_up_with_subqueries(|plan| {
             if let LogicalPlan::Join(join) = &plan
-                && let Some(comparison) = join.filter.as_ref().and_then(match_condition)
+                && let Some(closest) = join.filter.as_ref().and_then(Closest::marked_by)
                 && let LogicalPlan::Join(marked) = &*join.left
             {
-                return asof::lower(marked, comparison, &mut names, config).map(Transformed::yes);
+                return asof::lower(marked, closest, &mut names, config).map(Transformed::yes);
             }
             Ok(Transformed::no(plan))
         })?;

@@ -72,7 +72,8 @@ impl PhysicalOptimizerRule for PlanBroadcastJoins {
             Ok(planned.map_or_else(|| Transformed::no(plan), Transformed::yes))
         });
         let planned = planned?;
-        let is_changed = planned.transformed || has_rewritten_subquery(&planned.data)?;
+        let is_changed =
+            planned.transformed || options.corrections || has_rewritten_subquery(&planned.data)?;
         if is_changed { mark_as_changed(planned.data) } else { Ok(planned.data) }
     }
 

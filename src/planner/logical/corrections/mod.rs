@@ -1,19 +1,27 @@
-//! Corrects the traps in DataFusion, where `broadcast_join.corrections` is on.
+//! Answers the expressions that DataFusion refuses, and corrects those that it gets wrong where
+//! `broadcast_join.corrections` is on.
 
+mod lengths;
 pub(crate) mod null_keys;
+mod refused;
 mod similar;
 mod times;
+mod unique;
+pub(crate) mod zones;
 
 use datafusion::common::config::ConfigOptions;
-use datafusion::common::tree_node::{Transformed, TransformedResult, TreeNode};
-use datafusion::common::{DFSchema, Result};
+use datafusion::common::tree_node::{Transformed, TransformedResult, TreeNode, TreeNodeRecursion};
+use datafusion::common::{DFSchema, Result, ScalarValue};
 use datafusion::logical_expr::expr_rewriter::NamePreserver;
 use datafusion::logical_expr::planner::{ExprPlanner, PlannerResult, RawBinaryExpr};
 use datafusion::logical_expr::utils::merge_schema;
-use datafusion::logical_expr::{Expr, LogicalPlan};
+use datafusion::logical_expr::{
+    Aggregate, Expr, ExprSchemable, LogicalPlan, LogicalPlanBuilder, lit,
+};
 use datafusion::optimizer::AnalyzerRule;
 use datafusion::sql::sqlparser::ast::BinaryOperator;
 
+use crate::functions;
 use crate::options::BroadcastJoinOptions;
 
 #[derive(Debug)]
@@ -28,9 +36,73 @@ impl ExprPlanner for CorrectTraps {
     ) -> Result<PlannerResult<RawBinaryExpr>> {
         if expr.op == BinaryOperator::Minus {
             times::into_one_zone([&mut expr.left, &mut expr.right], schema);
+        } else if expr.op == BinaryOperator::Multiply
+            && let Some(product) = refused::multiple(&expr.left, &expr.right, schema)
+        {
+            return Ok(PlannerResult::Planned(product));
         }
         Ok(PlannerResult::Original(expr))
     }
+}
+
+/// Changes each expression that `may_change` a part of, and keeps the names of all columns.
+fn map_all(
+    plan: LogicalPlan,
+    may_change: impl Fn(&Expr) -> bool,
+    change: impl Fn(Expr, &DFSchema) -> Result<Transformed<Expr>>,
+) -> Result<LogicalPlan> {
+    let mut has_changed = false;
+    let mapped = plan.transform_up_with_subqueries(|plan| {
+        let mut is_due = false;
+        plan.apply_expressions(|expr| {
+            is_due = is_due || expr.exists(|part| Ok(may_change(part)))?;
+            Ok(TreeNodeRecursion::Continue)
+        })?;
+        if !is_due {
+            return if has_changed {
+                plan.recompute_schema().map(Transformed::yes)
+            } else {
+                Ok(Transformed::no(plan))
+            };
+        }
+        let (schema, names, columns) =
+            (merge_schema(&plan.inputs()), NamePreserver::new(&plan), plan.schema().columns());
+        let mut has_new_sets = false;
+        let changed = plan.map_expressions(|expr| {
+            let (name, is_set) = (names.save(&expr), matches!(expr, Expr::GroupingSet(_)));
+            let changed = change(expr, &schema)?;
+            has_new_sets |= is_set && changed.transformed;
+            Ok(if is_set { changed } else { changed.update_data(|expr| name.restore(expr)) })
+        })?;
+        has_changed |= changed.transformed;
+        let plan = if has_changed { changed.data.recompute_schema()? } else { changed.data };
+        if !has_new_sets {
+            return Ok(Transformed::new_transformed(plan, has_changed));
+        }
+        // The members of a grouping set cannot have aliases, so their names are restored above.
+        let both = plan.schema().columns().into_iter().zip(columns);
+        let kept = both.filter(|(_, old)| old.name != Aggregate::INTERNAL_GROUPING_ID);
+        let renamed = kept.map(|(new, old)| match new == old {
+            true => Expr::Column(new),
+            false => Expr::Column(new).alias_qualified(old.relation, old.name),
+        });
+        LogicalPlanBuilder::from(plan).project(renamed)?.build().map(Transformed::yes)
+    });
+    mapped.data()
+}
+
+/// `array_has_all` is true for a NULL list if no list of its batch has an element.
+fn with_null_lists(expr: Expr, schema: &DFSchema) -> Transformed<Expr> {
+    let Expr::ScalarFunction(call) = &expr else { return Transformed::no(expr) };
+    let nullable = call
+        .args
+        .iter()
+        .filter(|list| call.name() == "array_has_all" && list.nullable(schema).unwrap_or(false));
+    let tests = Vec::from_iter(
+        nullable.map(|list| list.clone().is_not_null().or(lit(ScalarValue::Boolean(None)))),
+    );
+    let has_tests = !tests.is_empty();
+    Transformed::new_transformed(tests.into_iter().fold(expr, Expr::and), has_tests)
 }
 
 impl AnalyzerRule for CorrectTraps {
@@ -39,25 +111,25 @@ impl AnalyzerRule for CorrectTraps {
     }
 
     fn analyze(&self, plan: LogicalPlan, config: &ConfigOptions) -> Result<LogicalPlan> {
+        let may_be_refused = |part: &Expr| functions::may_expand(part) || refused::may_apply(part);
+        let plan = map_all(plan, may_be_refused, |expr, schema| {
+            let expanded = expr.transform_up(|part| functions::expanded(part, schema))?;
+            expanded
+                .transform_data(|expr| expr.transform_up(|part| refused::answered(part, schema)))
+        })?;
         if !BroadcastJoinOptions::of(config).corrections {
             return Ok(plan);
         }
-        let mut has_changed = false;
-        plan.transform_up_with_subqueries(|plan| {
-            let (schema, names) = (merge_schema(&plan.inputs()), NamePreserver::new(&plan));
-
-            let corrected = plan.map_expressions(|expr| {
-                let name = names.save(&expr);
-                let expr = expr.transform_up(|part| match part {
+        let is_computed =
+            |part: &Expr| !matches!(part, Expr::Column(_) | Expr::Alias(_) | Expr::Literal(..));
+        map_all(unique::without_nullable_keys(plan)?, is_computed, |expr, schema| {
+            expr.transform_down(|part| lengths::corrected(part, schema))?.transform_data(|expr| {
+                expr.transform_up(|part| match part {
                     Expr::SimilarTo(test) => similar::as_regex(test).map(Transformed::yes),
-
-                    other => times::corrected(other, &schema),
-                })?;
-                Ok(expr.update_data(|expr| name.restore(expr)))
-            })?;
-            has_changed |= corrected.transformed;
-            corrected.map_data(|plan| if has_changed { plan.recompute_schema() } else { Ok(plan) })
+                    other => times::corrected(other, schema)?
+                        .transform_data(|own| Ok(with_null_lists(own, schema))),
+                })
+            })
         })
-        .data()
     }
 }

@@ -1,18 +1,14 @@
-//! Intervals by their length, times beyond the year 2262, and times of two zones.
+//! Times beyond the year 2262, and times of two zones.
 
-use datafusion::arrow::datatypes::{DataType, IntervalUnit, TimeUnit};
+use datafusion::arrow::datatypes::{DataType, TimeUnit};
 use datafusion::common::tree_node::{Transformed, TreeNode};
 use datafusion::common::{DFSchema, Result, ScalarValue};
-use datafusion::functions::expr_fn::{date_part, round};
 use datafusion::logical_expr::{BinaryExpr, Case, Expr, ExprSchemable, Operator, cast, lit, when};
 
 use crate::planner::logical::traps::{compared, is_constant};
 
 const FINE: TimeUnit = TimeUnit::Nanosecond;
 const WIDE: TimeUnit = TimeUnit::Microsecond;
-const NANOSECONDS_PER_DAY: i128 = 86_400_000_000_000;
-/// As in PostgreSQL and DuckDB.
-const DAYS_PER_MONTH: i128 = 30;
 
 type Typed<'a> = (&'a Expr, DataType);
 
@@ -43,17 +39,28 @@ pub(super) fn corrected(expr: Expr, schema: &DFSchema) -> Result<Transformed<Exp
         .into_iter()
         .filter_map(|operand| Some((operand, operand.get_type(schema).ok()?)))
         .collect();
-    let has = |test: fn(&DataType) -> bool| operands.iter().any(|(_, own)| test(own));
-    let is_subtraction = matches!(expr, Expr::BinaryExpr(_)) && !is_comparison;
-    let changes = if has(|own| matches!(own, DataType::Timestamp(..))) {
-        on_one_scale(&operands, is_comparison)?
-    } else if has(|own| matches!(own, DataType::Interval(_)))
-        && (is_comparison || !is_subtraction && has(|own| matches!(own, DataType::Duration(_))))
-    {
-        as_durations(&operands)
-    } else {
-        vec![]
-    };
+    if !operands.iter().any(|(_, own)| matches!(own, DataType::Timestamp(..))) {
+        return Ok(Transformed::no(expr));
+    }
+    // Text beside a timestamp is one too, and may be too late for nanoseconds.
+    let zone = operands.iter().find_map(|(_, own)| match own {
+        DataType::Timestamp(_, zone) => zone.clone(),
+        _ => None,
+    });
+    let as_time =
+        |text: &Expr| late_literal(&cast(text.clone(), DataType::Timestamp(FINE, zone.clone())));
+    let late = operands.iter().filter(|(_, own)| own.is_string());
+    let late =
+        Vec::from_iter(late.filter_map(|(text, _)| Some((Expr::clone(text), as_time(text)?))));
+    if !late.is_empty() {
+        return Ok(Transformed::yes(corrected(replaced(expr, &late)?.data, schema)?.data));
+    }
+    let changes = on_one_scale(&operands, is_comparison)?;
+    replaced(expr, &changes)
+}
+
+/// Replaces operands, each given with what takes its place.
+fn replaced(expr: Expr, changes: &[(Expr, Expr)]) -> Result<Transformed<Expr>> {
     if changes.is_empty() {
         return Ok(Transformed::no(expr));
     }
@@ -64,7 +71,7 @@ pub(super) fn corrected(expr: Expr, schema: &DFSchema) -> Result<Transformed<Exp
 }
 
 /// The values that DataFusion brings to one type.
-fn mixed(expr: &Expr) -> Vec<&Expr> {
+pub(super) fn mixed(expr: &Expr) -> Vec<&Expr> {
     match expr {
         Expr::BinaryExpr(BinaryExpr { left, op: Operator::Minus, right }) => vec![left, right],
         Expr::ScalarFunction(call)
@@ -82,7 +89,7 @@ fn mixed(expr: &Expr) -> Vec<&Expr> {
     }
 }
 
-fn literal_as(expr: &Expr, wanted: &DataType) -> Option<ScalarValue> {
+pub(super) fn literal_as(expr: &Expr, wanted: &DataType) -> Option<ScalarValue> {
     match expr {
         Expr::Literal(value, _) => value.cast_to(wanted).ok(),
         Expr::Cast(inner) => literal_as(&inner.expr, inner.field.data_type())?.cast_to(wanted).ok(),
@@ -96,40 +103,6 @@ fn late_literal(expr: &Expr) -> Option<Expr> {
     let DataType::Timestamp(FINE, zone) = inner.field.data_type() else { return None };
     let (wide, fine) = (DataType::Timestamp(WIDE, zone.clone()), inner.field.data_type());
     literal_as(&inner.expr, &wide).filter(|_| literal_as(&inner.expr, fine).is_none()).map(lit)
-}
-
-fn as_durations(operands: &[Typed]) -> Vec<(Expr, Expr)> {
-    let units = operands
-        .iter()
-        .filter_map(|(_, own)| if let DataType::Duration(unit) = own { Some(*unit) } else { None });
-    let unit = units.max().unwrap_or(WIDE).max(WIDE);
-    let (duration, interval) =
-        (DataType::Duration(unit), DataType::Interval(IntervalUnit::MonthDayNano));
-    let change = |(operand, own): &Typed| {
-        let new = match (literal_as(operand, &interval), own) {
-            (_, DataType::Duration(own)) if *own == unit => return None,
-            (_, DataType::Duration(_) | DataType::Null) => {
-                cast((*operand).clone(), duration.clone())
-            }
-            (Some(ScalarValue::IntervalMonthDayNano(Some(span))), _) => {
-                let days = i128::from(span.months) * DAYS_PER_MONTH + i128::from(span.days);
-                let nanoseconds = days * NANOSECONDS_PER_DAY + i128::from(span.nanoseconds);
-                let fitted =
-                    |length: i128| Some(length.clamp(i64::MIN.into(), i64::MAX.into()) as i64);
-                lit(match unit {
-                    FINE => ScalarValue::DurationNanosecond(fitted(nanoseconds)),
-                    _ => ScalarValue::DurationMicrosecond(fitted(nanoseconds / 1000)),
-                })
-            }
-            _ => {
-                let seconds = date_part(lit("epoch"), cast((*operand).clone(), interval.clone()));
-                let microseconds = cast(round(vec![seconds * lit(1e6)]), DataType::Int64);
-                cast(cast(microseconds, DataType::Duration(WIDE)), duration.clone())
-            }
-        };
-        Some(((*operand).clone(), new))
-    };
-    operands.iter().filter_map(change).collect()
 }
 
 /// DataFusion would cast dates and microseconds to nanoseconds, which end in 2262.

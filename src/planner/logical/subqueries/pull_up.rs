@@ -16,6 +16,7 @@ use datafusion::arrow::datatypes::DataType;
 use datafusion::common::tree_node::{Transformed, TransformedResult, TreeNode};
 use datafusion::common::{Column, DFSchema, DFSchemaRef, JoinType, Result};
 use datafusion::functions_aggregate::first_last::first_value;
+use datafusion::functions_aggregate::first_last::first_value_udaf;
 use datafusion::functions_aggregate::grouping::grouping_udaf;
 use datafusion::functions_aggregate::min_max::{max_udaf, min_udaf};
 use datafusion::logical_expr::expr::AggregateFunctionParams;
@@ -201,6 +202,27 @@ impl Correlated {
             let order = vec![guarded(value.clone(), guard).sort(only.func == min_udaf(), false)];
             self.reduction = Some(PerOuterRow::Cut(Cut { order, skip: 0, fetch: Some(1) }));
             self.outputs = vec![self.only_if(vec![self.is_match()], value.clone())];
+            return;
+        }
+        if let [Expr::AggregateFunction(only)] = &calls[..]
+            && let AggregateFunctionParams {
+                args,
+                filter: None,
+                order_by,
+                null_treatment: None,
+                ..
+            } = &only.params
+            && only.func == first_value_udaf()
+            && !order_by.is_empty()
+            && !calls[0].is_volatile()
+        {
+            let guard = |key: &Expr| may_fail(key, &self.pairs).then(|| self.is_match());
+            let order = order_by
+                .iter()
+                .map(|key| key.with_expr(guarded(key.expr.clone(), guard(&key.expr))));
+            self.reduction =
+                Some(PerOuterRow::Cut(Cut { order: order.collect(), skip: 0, fetch: Some(1) }));
+            self.outputs = vec![self.only_if(vec![self.is_match()], args[0].clone())];
             return;
         }
         let calls =

@@ -1,0 +1,89 @@
+//! The SQL functions that we add, so that a join can be pasted from another engine.
+//!
+//! Nearly all are macros. An analyzer rule expands a call into DataFusion's own operators and
+//! functions, in such a way that each part reads one argument. Indexes then see plain arithmetic.
+//!
+//! - `macros`: what such a function is.
+//! - `times`: differences, sums and parts of dates and times.
+//! - `picks`: `min_by` and its kin.
+//! - `intervals`: the few functions that compute, since DataFusion has no parts to make them of.
+
+pub(crate) mod intervals;
+mod macros;
+mod picks;
+mod times;
+
+use std::sync::{Arc, LazyLock};
+
+use datafusion::common::tree_node::Transformed;
+use datafusion::common::{DFSchema, Result};
+use datafusion::execution::{FunctionRegistry, SessionState};
+use datafusion::logical_expr::{AggregateUDF, Expr, ScalarUDF};
+
+use macros::Macro;
+pub(crate) use times::OVERLAPS;
+
+static SCALARS: LazyLock<Vec<Arc<ScalarUDF>>> =
+    LazyLock::new(|| times::all().into_iter().map(|own| Arc::new(own.into())).collect());
+static AGGREGATES: LazyLock<Vec<Arc<AggregateUDF>>> = LazyLock::new(picks::all);
+
+/// Adds each function whose name is free.
+pub(crate) fn register(state: &mut SessionState) -> Result<()> {
+    let is_free = |state: &SessionState, name: &str| {
+        !state.scalar_functions().contains_key(name)
+            && !state.aggregate_functions().contains_key(name)
+    };
+    for function in SCALARS.iter() {
+        if is_free(state, function.name()) {
+            state.register_udf(Arc::clone(function))?;
+        }
+    }
+    for function in AGGREGATES.iter() {
+        if is_free(state, function.name()) {
+            state.register_udaf(Arc::clone(function))?;
+        }
+    }
+    Ok(())
+}
+
+/// Lets DataFusion's `abs` take a difference of times, in a statement that has failed without that.
+pub(crate) fn widen_signatures(state: &mut SessionState) -> Result<()> {
+    if state.scalar_functions().get("abs").is_some_and(|own| times::is_built_in_abs(own)) {
+        state.register_udf(Arc::new(times::abs().into()))?;
+    }
+    Ok(())
+}
+
+/// Whether a bare word is a unit of time, as the first of three arguments of this function.
+pub(crate) fn takes_unit(state: &SessionState, function: &str, word: &str) -> bool {
+    state.scalar_functions().get(function).is_some_and(|own| own.inner().is::<Macro>())
+        && times::Unit::named(word).is_some()
+}
+
+/// Whether [`expanded`] may change this part of an expression.
+pub(crate) fn may_expand(expr: &Expr) -> bool {
+    match expr {
+        Expr::ScalarFunction(call) => {
+            call.func.inner().is::<Macro>()
+                || times::is_built_in_abs(&call.func)
+                || intervals::is_product(expr)
+        }
+        Expr::AggregateFunction(call) => call.func.inner().is::<picks::Pick>(),
+        _ => false,
+    }
+}
+
+/// Expands a call. Its arguments must have been expanded already.
+pub(crate) fn expanded(expr: Expr, schema: &DFSchema) -> Result<Transformed<Expr>> {
+    let expansion = match &expr {
+        Expr::ScalarFunction(call) => match call.func.inner().downcast_ref::<Macro>() {
+            Some(own) => Some(own.expand(&call.args, schema)?),
+            None if times::is_built_in_abs(&call.func) => times::magnitude(&call.args, schema),
+            None => None,
+        },
+        Expr::AggregateFunction(call) => picks::expanded(call, schema)?,
+        Expr::BinaryExpr(sum) => intervals::with_fixed_days(sum, schema),
+        _ => None,
+    };
+    Ok(expansion.map_or(Transformed::no(expr), Transformed::yes))
+}

@@ -1,0 +1,524 @@
+//! Makes each column of a `USING` or a `NATURAL` join one column, with the preserved side's value.
+//!
+//! DataFusion keeps both sides' columns, and takes one or the other by the order of their names. So
+//! the join is respelled with `ON`, and each use of the bare name with its value:
+//!
+//! ```text
+//! SELECT * FROM a FULL JOIN b USING (k) WHERE k > 1
+//! SELECT coalesce(a.k, b.k) AS k, a.x, b.y FROM a FULL JOIN b ON a.k = b.k WHERE coalesce(a.k, b.k) > 1
+//! ```
+//!
+//! That needs the columns of each table, which only planning tells. So a statement is planned with
+//! [`TableColumns`] listening, and is respelled and planned again until that learns nothing new.
+
+use std::collections::{HashMap, HashSet};
+use std::ops::ControlFlow;
+
+use datafusion::common::{Column, DataFusionError, Result, plan_err};
+use datafusion::logical_expr::planner::{
+    PlannedRelation, RelationPlanner, RelationPlannerContext, RelationPlanning,
+};
+use datafusion::sql::planner::IdentNormalizer;
+use datafusion::sql::sqlparser::ast::{
+    BinaryOperator, ExcludeSelectItem, Expr, Ident, JoinConstraint, JoinOperator, Query, Select,
+    SelectItem, SetExpr, TableAlias, TableFactor, TableWithJoins, Value, VisitMut, VisitorMut,
+    WildcardAdditionalOptions,
+};
+use datafusion::sql::sqlparser::tokenizer::{Location, Span};
+use parking_lot::Mutex;
+
+use super::tree::{binary, call, flow};
+use crate::hint::asof::AsOf;
+use crate::hint::names::{alias_of, identity};
+
+/// Learns the columns of each table of one statement, while that is planned.
+#[derive(Debug, Default)]
+pub(crate) struct TableColumns {
+    pub known: Mutex<HashMap<Span, Vec<Column>>>,
+    /// Factors that were handed back to DataFusion, which asks us about them again.
+    in_progress: Mutex<HashSet<Span>>,
+}
+
+impl RelationPlanner for TableColumns {
+    fn plan_relation(
+        &self,
+        factor: TableFactor,
+        context: &mut dyn RelationPlannerContext,
+    ) -> Result<RelationPlanning> {
+        let key = identity(&factor);
+        let is_join = matches!(factor, TableFactor::NestedJoin { alias: None, .. });
+        if is_join || key == Span::empty() || !self.in_progress.lock().insert(key) {
+            return Ok(RelationPlanning::Original(Box::new(factor)));
+        }
+        let planned = context.plan(factor);
+        self.in_progress.lock().remove(&key);
+        let plan = planned?;
+        self.known.lock().insert(key, plan.schema().columns());
+        Ok(RelationPlanning::Planned(Box::new(PlannedRelation::new(plan, None))))
+    }
+}
+
+/// A column that a `FROM` gives.
+#[derive(Clone)]
+struct Visible {
+    name: String,
+    value: Expr,
+    is_merged: bool,
+}
+
+/// Which side's rows a join preserves or gives.
+#[derive(Clone, Copy, PartialEq)]
+enum Kept {
+    Left,
+    Right,
+    Both,
+    LeftOnly,
+    RightOnly,
+}
+
+/// A join's constraint, the rows that it keeps, and whether the last `USING` column is an inequality.
+fn parts_of(operator: &mut JoinOperator) -> Option<(&mut JoinConstraint, Kept, bool)> {
+    use JoinOperator::{
+        CrossJoin, FullOuter, Inner, Join, Left, LeftAnti, LeftOuter, LeftSemi, Right, RightAnti,
+        RightOuter, RightSemi,
+    };
+    let as_of = AsOf::of(operator).map(|own| (own.kind.to_string(), own.comparison.is_none()));
+    Some(match (operator, as_of) {
+        (Join(own) | Inner(own) | Left(own) | LeftOuter(own) | CrossJoin(own), _) => {
+            (own, Kept::Left, false)
+        }
+        (Right(own) | RightOuter(own), _) => (own, Kept::Right, false),
+        (FullOuter(own), _) => (own, Kept::Both, false),
+        (LeftSemi(own) | LeftAnti(own), _) => (own, Kept::LeftOnly, false),
+        (RightSemi(own) | RightAnti(own), _) => (own, Kept::RightOnly, false),
+        (JoinOperator::AsOf { constraint, .. }, Some((kind, is_in_constraint))) => {
+            let kept = match kind.as_str() {
+                "RIGHT" => Kept::Right,
+                "FULL" => Kept::Both,
+                "INNER" | "LEFT" => Kept::Left,
+                _ => Kept::LeftOnly,
+            };
+            (constraint, kept, is_in_constraint)
+        }
+        _ => return None,
+    })
+}
+
+fn merges(table: &mut TableWithJoins) -> bool {
+    let is_nested = |factor: &mut TableFactor| match factor {
+        TableFactor::NestedJoin { table_with_joins, alias: None } => merges(table_with_joins),
+        _ => false,
+    };
+    is_nested(&mut table.relation)
+        || table.joins.iter_mut().any(|join| {
+            let constraint = parts_of(&mut join.join_operator).map(|(own, ..)| own);
+            matches!(constraint, Some(JoinConstraint::Using(_) | JoinConstraint::Natural))
+                || is_nested(&mut join.relation)
+        })
+}
+
+fn only(columns: &[Visible], name: &str) -> Option<usize> {
+    let mut named = columns.iter().enumerate().filter(|(_, own)| own.name == name);
+    named.next().filter(|_| named.next().is_none()).map(|(at, _)| at)
+}
+
+fn quoted(name: &str) -> Ident {
+    Ident::with_quote('"', name)
+}
+
+pub(crate) struct MergeColumns<'a> {
+    known: &'a HashMap<Span, Vec<Column>>,
+    normalizer: IdentNormalizer,
+    /// How many tables have been given an alias.
+    aliases: u64,
+    /// Whether the statement has such a join.
+    pub has_found: bool,
+}
+
+impl<'a> MergeColumns<'a> {
+    pub fn new(known: &'a HashMap<Span, Vec<Column>>, normalizes: bool) -> Self {
+        Self { known, normalizer: IdentNormalizer::new(normalizes), aliases: 0, has_found: false }
+    }
+
+    /// Gives an alias to each subquery that has none, so that its columns can be named.
+    fn name_tables(&mut self, table: &mut TableWithJoins) {
+        let factors = table.joins.iter_mut().map(|join| &mut join.relation);
+        for factor in [&mut table.relation].into_iter().chain(factors) {
+            match factor {
+                TableFactor::NestedJoin { table_with_joins, .. } => {
+                    self.name_tables(table_with_joins)
+                }
+                TableFactor::Derived { alias: alias @ None, .. } => {
+                    self.aliases += 1;
+                    let span = Span::new(Location::new(0, self.aliases), Location::empty());
+                    let name = Ident::with_span(span, format!("__table_{}", self.aliases));
+                    *alias = Some(TableAlias { explicit: true, name, columns: vec![], at: None });
+                }
+                _ => {}
+            }
+        }
+    }
+
+    /// `None` if its columns are not known yet.
+    fn of_factor(&self, factor: &mut TableFactor) -> Result<Option<Vec<Visible>>> {
+        let has_alias = alias_of(factor).is_some();
+        if let TableFactor::NestedJoin { table_with_joins, .. } = factor
+            && !has_alias
+        {
+            return self.of_joins(table_with_joins);
+        }
+        let visible = |column: &Column| {
+            let table = column.relation.iter().flat_map(|table| table.to_vec());
+            let mut parts =
+                Vec::from_iter(table.chain([column.name.clone()]).map(|own| quoted(&own)));
+            let value = match parts.len() {
+                1 => Expr::Identifier(parts.remove(0)),
+                _ => Expr::CompoundIdentifier(parts),
+            };
+            Visible { name: column.name.clone(), value, is_merged: false }
+        };
+        Ok(self.known.get(&identity(factor)).map(|all| all.iter().map(visible).collect()))
+    }
+
+    /// Respells the joins, and returns their columns.
+    fn of_joins(&self, table: &mut TableWithJoins) -> Result<Option<Vec<Visible>>> {
+        let Some(mut left) = self.of_factor(&mut table.relation)? else { return Ok(None) };
+        for join in &mut table.joins {
+            self.substitute(&mut join.relation, &left, false);
+            let Some(mut right) = self.of_factor(&mut join.relation)? else { return Ok(None) };
+            self.substitute(&mut join.join_operator, &[&left[..], &right].concat(), true);
+            let Some((constraint, kept, is_as_of)) = parts_of(&mut join.join_operator) else {
+                return Ok(None);
+            };
+            let names: Vec<String> = match constraint {
+                JoinConstraint::Using(names) => {
+                    let names = names.iter().filter_map(|name| name.0.last()?.as_ident());
+                    names.map(|name| self.normalizer.normalize(name.clone())).collect()
+                }
+                JoinConstraint::Natural => {
+                    *constraint = JoinConstraint::On(Expr::value(Value::Boolean(true)));
+                    let names = left.iter().map(|own| own.name.clone());
+                    names.filter(|name| right.iter().any(|own| own.name == *name)).collect()
+                }
+                _ => vec![],
+            };
+            let mut terms = vec![];
+            for (nth, name) in names.iter().enumerate() {
+                let [one, other] = [&left, &right].map(|side| only(side, name));
+                let Some((one, other)) = one.zip(other) else {
+                    let has = |side: &[Visible]| side.iter().any(|own| own.name == *name);
+                    if has(&left) && has(&right) {
+                        return plan_err!(
+                            "the join's column {name} occurs more than once on one side"
+                        );
+                    }
+                    // DataFusion's own error lists the columns.
+                    return Ok(None);
+                };
+                let values = [left[one].value.clone(), right[other].value.clone()];
+                let is_inequality = is_as_of && nth + 1 == names.len();
+                let operator =
+                    if is_inequality { BinaryOperator::GtEq } else { BinaryOperator::Eq };
+                terms.push(binary(values[0].clone(), operator, values[1].clone()));
+                match kept {
+                    Kept::Left => right.remove(other),
+                    Kept::Right => std::mem::replace(&mut left[one], right.remove(other)),
+                    Kept::Both => {
+                        left[one].value = call("coalesce", values.into())?;
+                        right.remove(other)
+                    }
+                    Kept::LeftOnly | Kept::RightOnly => continue,
+                };
+                left[one].is_merged = true;
+            }
+            if let Some(all) =
+                terms.into_iter().reduce(|all, one| binary(all, BinaryOperator::And, one))
+            {
+                *constraint = JoinConstraint::On(all);
+            }
+            match kept {
+                Kept::LeftOnly => {}
+                Kept::RightOnly => left = right,
+                _ => left.extend(right),
+            }
+        }
+        Ok(Some(left))
+    }
+
+    /// Puts the values of merged columns in place of their bare names. Unless `is_in_scope`, only a
+    /// lateral subquery can see them.
+    fn substitute(&self, node: &mut impl VisitMut, columns: &[Visible], is_in_scope: bool) {
+        let merged =
+            columns.iter().filter(|own| own.is_merged && only(columns, &own.name).is_some());
+        let merged = Vec::from_iter(merged.cloned());
+        if !merged.is_empty() {
+            let _ =
+                node.visit(&mut Substitution { tables: self, scopes: vec![merged], is_in_scope });
+        }
+    }
+
+    /// The columns of all tables of a `FROM`. `None` if some are not known yet.
+    fn of_from(&self, from: &mut [TableWithJoins]) -> Result<Option<Vec<Visible>>> {
+        let mut all = vec![];
+        for table in from {
+            self.substitute(&mut table.relation, &all, false);
+            let Some(own) = self.of_joins(table)? else { return Ok(None) };
+            all.extend(own);
+        }
+        Ok(Some(all))
+    }
+
+    /// What `*` stands for. `None` for options that DataFusion refuses.
+    fn expanded(
+        &self,
+        options: &WildcardAdditionalOptions,
+        columns: &[Visible],
+    ) -> Option<Vec<SelectItem>> {
+        let WildcardAdditionalOptions { opt_exclude, opt_except, opt_replace, .. } = options;
+        (options.opt_ilike.is_none() && options.opt_rename.is_none()).then_some(())?;
+        let excluded = opt_exclude.iter().flat_map(|own| match own {
+            ExcludeSelectItem::Single(one) => std::slice::from_ref(one),
+            ExcludeSelectItem::Multiple(all) => all,
+        });
+        let excepted = opt_except
+            .iter()
+            .flat_map(|own| [&own.first_element].into_iter().chain(&own.additional_elements));
+        let normal = |name: &Ident| self.normalizer.normalize(name.clone());
+        let parts = excluded
+            .map(|name| name.0.iter().filter_map(|part| part.as_ident()).map(normal).collect());
+        let left_out: Vec<Vec<String>> =
+            parts.chain(excepted.map(|name| vec![normal(name)])).collect();
+        let is_named = |column: &Visible, name: &Vec<String>| match (&column.value, &name[..]) {
+            (_, [bare]) => column.name == *bare,
+            (Expr::CompoundIdentifier(own), _) => {
+                Vec::from_iter(own.iter().map(|part| part.value.clone())).ends_with(name)
+            }
+            _ => false,
+        };
+        left_out.iter().all(|name| columns.iter().any(|own| is_named(own, name))).then_some(())?;
+        let item = |column: &Visible| {
+            let mut replacements = opt_replace.iter().flat_map(|own| &own.items);
+            match replacements.find(|own| normal(&own.column_name) == column.name) {
+                Some(own) => SelectItem::ExprWithAlias {
+                    expr: own.expr.clone(),
+                    alias: quoted(&column.name),
+                },
+                None => column.item(),
+            }
+        };
+        let kept = columns.iter().filter(|own| !left_out.iter().any(|name| is_named(own, name)));
+        Some(kept.map(item).collect())
+    }
+
+    /// The name that a select item gives its column, if it is a plain one.
+    fn output_name(&self, item: &SelectItem) -> Option<String> {
+        let name = match item {
+            SelectItem::UnnamedExpr(Expr::Identifier(name))
+            | SelectItem::ExprWithAlias { alias: name, .. } => name,
+            SelectItem::UnnamedExpr(Expr::CompoundIdentifier(parts)) => parts.last()?,
+            _ => return None,
+        };
+        Some(self.normalizer.normalize(name.clone()))
+    }
+
+    /// Returns the columns that `ORDER BY` would take from the `FROM`.
+    fn select(&mut self, select: &mut Select) -> Result<Vec<Visible>> {
+        if !select.from.iter_mut().any(merges) {
+            return Ok(vec![]);
+        }
+        self.has_found = true;
+        select.from.iter_mut().for_each(|table| self.name_tables(table));
+        let mut from = select.from.clone();
+        let Some(mut columns) = self.of_from(&mut from)? else { return Ok(vec![]) };
+        let mut items = vec![];
+        for item in &select.projection {
+            let bare = self
+                .output_name(item)
+                .filter(|_| matches!(item, SelectItem::UnnamedExpr(Expr::Identifier(_))));
+            match (item, bare.and_then(|name| only(&columns, &name))) {
+                (SelectItem::Wildcard(options), _) => match self.expanded(options, &columns) {
+                    Some(all) => items.extend(all),
+                    None => return Ok(vec![]),
+                },
+                (_, Some(at)) if columns[at].is_merged => items.push(columns[at].item()),
+                _ => items.push(item.clone()),
+            }
+        }
+        // DataFusion refuses a side's own column beside a merged one that is or has the same name.
+        for (name, merged) in
+            columns.iter().filter(|own| own.is_merged).map(|own| (&own.name, own.item()))
+        {
+            let Some(first) = items.iter().position(|item| *item == merged) else { continue };
+            for (at, item) in items.iter_mut().enumerate() {
+                let is_namesake = at != first && self.output_name(item).as_ref() == Some(name);
+                if let SelectItem::UnnamedExpr(expr @ Expr::CompoundIdentifier(_)) = &*item
+                    && is_namesake
+                    && self.clashes(expr, &merged)
+                {
+                    let alias = quoted(&expr.to_string().replace('"', ""));
+                    *item = SelectItem::ExprWithAlias { expr: expr.clone(), alias };
+                }
+            }
+        }
+        (select.projection, select.from) = (items, vec![]);
+        self.substitute(&mut Parts(select), &columns, true);
+        select.from = from;
+        let outputs =
+            Vec::from_iter(select.projection.iter().filter_map(|item| self.output_name(item)));
+        columns.retain(|own| !outputs.contains(&own.name));
+        Ok(columns)
+    }
+
+    fn clashes(&self, own: &Expr, merged: &SelectItem) -> bool {
+        let (
+            Expr::CompoundIdentifier(own),
+            SelectItem::UnnamedExpr(Expr::CompoundIdentifier(merged)),
+        ) = (own, merged)
+        else {
+            return true;
+        };
+        let table = |parts: &[Ident]| {
+            parts.iter().nth_back(1).map(|table| self.normalizer.normalize(table.clone()))
+        };
+        table(own) == table(merged)
+    }
+}
+
+/// The clauses of a `SELECT`, visited without the `SELECT` itself.
+struct Parts<'a>(&'a mut Select);
+
+impl VisitMut for Parts<'_> {
+    fn visit<V: VisitorMut>(&mut self, visitor: &mut V) -> ControlFlow<V::Break> {
+        let Select {
+            distinct, projection, selection, group_by, having, named_window, qualify, ..
+        } = self.0;
+        distinct.visit(visitor)?;
+        projection.visit(visitor)?;
+        selection.visit(visitor)?;
+        group_by.visit(visitor)?;
+        having.visit(visitor)?;
+        named_window.visit(visitor)?;
+        qualify.visit(visitor)
+    }
+}
+
+impl Visible {
+    fn item(&self) -> SelectItem {
+        match &self.value {
+            Expr::Function(_) => {
+                SelectItem::ExprWithAlias { expr: self.value.clone(), alias: quoted(&self.name) }
+            }
+            plain => SelectItem::UnnamedExpr(plain.clone()),
+        }
+    }
+}
+
+impl VisitorMut for MergeColumns<'_> {
+    type Break = DataFusionError;
+
+    fn pre_visit_query(&mut self, query: &mut Query) -> ControlFlow<DataFusionError> {
+        let SetExpr::Select(select) = &mut *query.body else { return ControlFlow::Continue(()) };
+        flow(
+            self.select(select).map(|columns| self.substitute(&mut query.order_by, &columns, true)),
+        )
+    }
+
+    /// This is for the members of a set operation. Any other has been respelled with its query.
+    fn pre_visit_select(&mut self, select: &mut Select) -> ControlFlow<DataFusionError> {
+        flow(self.select(select).map(drop))
+    }
+}
+
+struct Substitution<'a> {
+    tables: &'a MergeColumns<'a>,
+    /// For each level of subqueries, the merged columns that nothing has hidden.
+    scopes: Vec<Vec<Visible>>,
+    is_in_scope: bool,
+}
+
+impl Substitution<'_> {
+    /// Enters a subquery, whose own columns, tables and outputs hide ours of the same name.
+    fn enter(&mut self, select: Option<&mut Select>) {
+        let mut visible = self.scopes.last().cloned().unwrap_or_default();
+        if let Some(select) = select {
+            let mut from = select.from.clone();
+            match self.tables.of_from(&mut from) {
+                Ok(Some(own)) => visible.retain(|ours| {
+                    let table = |value: &Expr| {
+                        value.to_string().rsplit_once('.').map(|(table, _)| table.to_string())
+                    };
+                    let hides = |own: &Visible| {
+                        own.name == ours.name
+                            || table(&own.value)
+                                .is_some_and(|table| ours.value.to_string().contains(&table))
+                    };
+                    !own.iter().any(hides)
+                }),
+                _ => visible.clear(),
+            }
+            let aliases = select
+                .projection
+                .iter()
+                .filter(|item| matches!(item, SelectItem::ExprWithAlias { .. }));
+            let aliases = Vec::from_iter(aliases.filter_map(|item| self.tables.output_name(item)));
+            visible.retain(|ours| !aliases.contains(&ours.name));
+        }
+        self.scopes.push(visible);
+    }
+}
+
+impl VisitorMut for Substitution<'_> {
+    type Break = ();
+
+    fn pre_visit_table_factor(&mut self, factor: &mut TableFactor) -> ControlFlow<()> {
+        let is_lateral = matches!(
+            factor,
+            TableFactor::Derived { lateral: true, .. } | TableFactor::UNNEST { .. }
+        );
+        // Only a lateral table sees the tables before it.
+        if self.scopes.len() == 1 && !self.is_in_scope && !is_lateral {
+            return ControlFlow::Break(());
+        }
+        ControlFlow::Continue(())
+    }
+
+    fn pre_visit_query(&mut self, query: &mut Query) -> ControlFlow<()> {
+        self.enter(if let SetExpr::Select(select) = &mut *query.body {
+            Some(select)
+        } else {
+            None
+        });
+        // The `ORDER BY` of a set operation reads its outputs.
+        if query.order_by.is_some() && !matches!(*query.body, SetExpr::Select(_)) {
+            self.scopes.last_mut().into_iter().for_each(Vec::clear);
+        }
+        ControlFlow::Continue(())
+    }
+
+    fn pre_visit_select(&mut self, select: &mut Select) -> ControlFlow<()> {
+        self.enter(Some(select));
+        ControlFlow::Continue(())
+    }
+
+    fn post_visit_select(&mut self, _: &mut Select) -> ControlFlow<()> {
+        self.scopes.pop();
+        ControlFlow::Continue(())
+    }
+
+    fn post_visit_query(&mut self, _: &mut Query) -> ControlFlow<()> {
+        self.scopes.pop();
+        ControlFlow::Continue(())
+    }
+
+    fn post_visit_expr(&mut self, expr: &mut Expr) -> ControlFlow<()> {
+        if let Expr::Identifier(name) = expr {
+            let name = self.tables.normalizer.normalize(name.clone());
+            if let Some(merged) =
+                self.scopes.last().into_iter().flatten().find(|own| own.name == name)
+            {
+                *expr = merged.value.clone();
+            }
+        }
+        ControlFlow::Continue(())
+    }
+}
