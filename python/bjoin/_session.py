@@ -8,6 +8,7 @@ from collections.abc import Mapping
 
 from bjoin import _native
 from bjoin._frames import arrow_stream
+from bjoin._parameters import Parameters, named_values
 from bjoin._result import Result
 
 
@@ -78,6 +79,9 @@ class Session:
                 return self._native.register_path(name, os.fspath(data), texts)
         if options:
             raise _native.Error(f"only a path takes options such as {next(iter(options))}")
+        self._register_rows(name, data, None)
+
+    def _register_rows(self, name: str, data: object, numbers: str | None) -> None:
         try:
             stream = arrow_stream(data)
         except Exception as cause:
@@ -85,17 +89,19 @@ class Session:
                 f"cannot make the table {name} of a {type(data).__name__}: {cause}"
             ) from cause
         with self._turn:
-            self._native.register_stream(name, stream)
+            self._native.register_stream(name, stream, numbers)
 
-    def sql(self, query: str, /, **tables: object) -> Result:
+    def sql(self, query: str, parameters: Parameters = None, /, **tables: object) -> Result:
         """Plans a query, with its hints, after registering the tables that are given by name.
 
+        `parameters` has the values of `$1`, `$2` or `?` as a list, or those of `$name` as a dict.
         Any statements before the last are run, and so is one that changes something.
         """
+        values = named_values(parameters)
         with self._turn:
             for name, data in tables.items():
                 self.register(name, data)
-            return Result(self._native.sql(query))
+            return Result(self._native.sql(query, values))
 
     def flow(
         self,
@@ -118,6 +124,9 @@ def connect(memory_limit: str | int | None = None) -> Session:
     return Session(memory_limit)
 
 
-def sql(query: str, /, **tables: object) -> Result:
-    """Plans a query in a session of its own, on frames and files that are given by name."""
-    return connect().sql(query, **tables)
+def sql(query: str, parameters: Parameters = None, /, **tables: object) -> Result:
+    """Plans a query in a session of its own, on frames and files that are given by name.
+
+    `parameters` has the values of `$1`, `$2` or `?` as a list, or those of `$name` as a dict.
+    """
+    return connect().sql(query, parameters, **tables)

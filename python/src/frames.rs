@@ -1,7 +1,9 @@
 //! Takes a table from an Arrow stream.
 
-use datafusion::arrow::array::{RecordBatch, RecordBatchReader};
-use datafusion::arrow::datatypes::{Schema, SchemaRef};
+use std::sync::Arc;
+
+use datafusion::arrow::array::{Int64Array, RecordBatch, RecordBatchReader};
+use datafusion::arrow::datatypes::{DataType, Field, Schema, SchemaRef};
 use datafusion::arrow::ffi_stream::{ArrowArrayStreamReader, FFI_ArrowArrayStream};
 use datafusion::common::Result;
 use datafusion::datasource::MemTable;
@@ -36,6 +38,23 @@ pub fn read(
         batches.push(batch.map_err(cannot_read)?);
     }
     Ok((schema, batches))
+}
+
+/// Adds a column with each row's place.
+pub fn numbered(
+    schema: &Schema,
+    batches: Vec<RecordBatch>,
+    column: &str,
+) -> Result<(SchemaRef, Vec<RecordBatch>)> {
+    let number = Arc::new(Field::new(column, DataType::Int64, false));
+    let schema = Arc::new(Schema::new([&schema.fields()[..], &[number]].concat()));
+    let (mut numbered, mut start) = (vec![], 0);
+    for (_, mut columns, rows) in batches.into_iter().map(RecordBatch::into_parts) {
+        columns.push(Arc::new(Int64Array::from_iter_values(start..start + rows as i64)));
+        numbered.push(RecordBatch::try_new(Arc::clone(&schema), columns)?);
+        start += rows as i64;
+    }
+    Ok((schema, numbered))
 }
 
 pub fn warn_of_ordered_categories(name: &str, schema: &Schema) {

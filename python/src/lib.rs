@@ -2,8 +2,10 @@
 #![deny(unsafe_code)]
 
 mod arrow_stream;
+mod clauses;
 mod frames;
 mod keywords;
+mod parameters;
 mod rows;
 mod running;
 mod session;
@@ -28,5 +30,6 @@ fn _native(module: &Bound<PyModule>) -> PyResult<()> {
     module.add("Error", module.py().get_type::<running::Error>())?;
     module.add("Warning", module.py().get_type::<running::Warning>())?;
     module.add("__version__", env!("CARGO_PKG_VERSION"))?;
+    module.add_function(wrap_pyfunction!(clauses::check_clause, module)?)?;
     module.add_function(wrap_pyfunction!(run_program, module)?)
 }

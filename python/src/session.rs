@@ -7,7 +7,9 @@ use datafusion::catalog::TableProvider;
 use datafusion::common::{Result, TableReference, exec_datafusion_err};
 use datafusion::logical_expr::LogicalPlan;
 use datafusion::prelude::{DataFrame, SessionContext};
-use datafusion_broadcast_join::front_end::{Purpose, Run, Settings, Standalone, parse_size};
+use datafusion_broadcast_join::front_end::{
+    Parameters, Purpose, Run, Settings, Standalone, parse_size,
+};
 use datafusion_broadcast_join::{DataFlow, datafusion};
 use futures::TryStreamExt;
 use pyo3::prelude::*;
@@ -16,6 +18,7 @@ use tokio::sync::Mutex;
 
 use crate::arrow_stream::take;
 use crate::frames;
+use crate::parameters::parameter;
 use crate::rows::Rows;
 use crate::running::{Error, failed, run};
 
@@ -56,9 +59,18 @@ impl Session {
         Ok(Self { own: Standalone::new(context, Settings::default()), files: Mutex::default() })
     }
 
-    fn register_stream(&self, name: &str, stream: &Bound<PyCapsule>) -> PyResult<()> {
+    /// With `numbers`, the table gets a column of that name with each row's place in the stream.
+    fn register_stream(
+        &self,
+        name: &str,
+        stream: &Bound<PyCapsule>,
+        numbers: Option<&str>,
+    ) -> PyResult<()> {
         let python = stream.py();
-        let (schema, batches) = frames::read(python, name, take(stream)?)?;
+        let (mut schema, mut batches) = frames::read(python, name, take(stream)?)?;
+        if let Some(column) = numbers {
+            (schema, batches) = frames::numbered(&schema, batches, column).map_err(failed)?;
+        }
         run(python, || async {
             frames::warn_of_ordered_categories(name, &schema);
             let table = frames::table(schema, &batches, &self.own.context.copied_config())?;
@@ -85,15 +97,30 @@ impl Session {
         })
     }
 
+    fn columns(&self, python: Python, table: &str) -> PyResult<Vec<String>> {
+        run(python, || async {
+            let schema =
+                self.own.context.table_provider(TableReference::bare(table)).await?.schema();
+            Ok(schema.fields().iter().map(|field| field.name().clone()).collect())
+        })
+    }
+
     /// Runs all statements but the last, which is only planned unless it changes something.
-    fn sql(&self, python: Python, script: &str) -> PyResult<Rows> {
+    fn sql(
+        &self,
+        python: Python,
+        script: &str,
+        values: Vec<(String, Bound<PyAny>)>,
+    ) -> PyResult<Rows> {
+        let values = values.into_iter().map(|(name, value)| Ok((name, parameter(&value)?)));
+        let mut parameters = Parameters::new(values.collect::<PyResult<_>>()?);
         run(python, || async {
             let (_turn, mut last) = (self.files.lock().await, None::<DataFrame>);
             let each = async |sql: &str| {
                 if let Some(earlier) = last.take() {
                     earlier.execute_stream().await?.try_for_each(async |_| Ok(())).await?;
                 }
-                let frame = self.own.sql(sql).await?;
+                let frame = self.own.sql_with(sql, &mut parameters).await?;
                 last = Some(match frame.logical_plan() {
                     LogicalPlan::Dml(_) | LogicalPlan::Copy(_) => {
                         self.own.context.read_batches(frame.collect().await?)?
@@ -103,6 +130,7 @@ impl Session {
                 Ok(())
             };
             self.own.for_each_statement(script, each).await?;
+            parameters.check_used()?;
             last.map(Rows).ok_or_else(|| exec_datafusion_err!("there is no statement"))
         })
     }

@@ -20,4 +20,5 @@ mod subqueries;
 mod support;
 #[cfg(target_os = "linux")]
 mod terminal;
+mod times;
 mod traps;
