@@ -36,10 +36,8 @@ const COMPARISONS: [Comparison; 6] = [
 ];
 
 fn any(truths: impl IntoIterator<Item = Truth>) -> Truth {
-    truths.into_iter().fold(Some(false), |all, one| match (all, one) {
-        (Some(true), _) | (_, Some(true)) => Some(true),
-        _ => all.and(one),
-    })
+    let truths = Vec::from_iter(truths);
+    [Some(true), None].into_iter().find(|one| truths.contains(one)).unwrap_or(Some(false))
 }
 
 fn not(truth: Truth) -> Truth {

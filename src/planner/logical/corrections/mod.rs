@@ -19,6 +19,7 @@ use datafusion::logical_expr::{
     Aggregate, Expr, ExprSchemable, LogicalPlan, LogicalPlanBuilder, lit,
 };
 use datafusion::optimizer::AnalyzerRule;
+use datafusion::optimizer::analyzer::type_coercion::TypeCoercion;
 use datafusion::sql::sqlparser::ast::BinaryOperator;
 
 use crate::functions;
@@ -45,6 +46,25 @@ impl ExprPlanner for CorrectTraps {
     }
 }
 
+/// The columns that a node reads. Before coercion, a `UNION` still has the types of its first input,
+/// and a function of ours would be expanded for the wrong ones.
+fn input_schema(node: &LogicalPlan) -> DFSchema {
+    let expands = |expr: &Expr| expr.exists(|part| Ok(functions::may_expand(part))).unwrap_or(true);
+    let has_union = |plan: &LogicalPlan| {
+        plan.exists(|own| Ok(matches!(own, LogicalPlan::Union(_)))).unwrap_or(true)
+    };
+    if !node.expressions().iter().any(expands) || !has_union(node) {
+        return merge_schema(&node.inputs());
+    }
+    let coerced = |input: &LogicalPlan| {
+        TypeCoercion::new()
+            .analyze(input.clone(), &ConfigOptions::default())
+            .unwrap_or_else(|_| input.clone())
+    };
+    let inputs = Vec::from_iter(node.inputs().into_iter().map(coerced));
+    merge_schema(&Vec::from_iter(&inputs))
+}
+
 /// Changes each expression that `may_change` a part of, and keeps the names of all columns.
 fn map_all(
     plan: LogicalPlan,
@@ -66,7 +86,7 @@ fn map_all(
             };
         }
         let (schema, names, columns) =
-            (merge_schema(&plan.inputs()), NamePreserver::new(&plan), plan.schema().columns());
+            (input_schema(&plan), NamePreserver::new(&plan), plan.schema().columns());
         let mut has_new_sets = false;
         let changed = plan.map_expressions(|expr| {
             let (name, is_set) = (names.save(&expr), matches!(expr, Expr::GroupingSet(_)));

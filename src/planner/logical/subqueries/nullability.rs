@@ -8,13 +8,16 @@ use std::sync::Arc;
 
 use datafusion::common::tree_node::{Transformed, TreeNode};
 use datafusion::common::{Column, DFSchema, ExprSchema, Result};
-use datafusion::logical_expr::utils::merge_schema;
-use datafusion::logical_expr::{Expr, LogicalPlan, LogicalPlanBuilder, try_cast};
+use datafusion::logical_expr::utils::{merge_schema, split_conjunction};
+use datafusion::logical_expr::{Expr, ExprSchemable, LogicalPlan, lit};
 use recursive::recursive;
 
 use super::scope::{
-    binds, free_references, has_subquery, is_lateral, map_named, map_subquery, replace_in_plan,
+    any_part, binds, free_references, has_subquery, is_lateral, map_named, map_subquery,
+    replace_in_plan,
 };
+use super::single_row::single_row;
+use crate::planner::logical::traps::compared;
 
 /// Whether the plan always gives exactly one row.
 fn has_one_row(mut plan: &LogicalPlan) -> bool {
@@ -26,6 +29,22 @@ fn has_one_row(mut plan: &LogicalPlan) -> bool {
         LogicalPlan::EmptyRelation(relation) => relation.produce_one_row,
         _ => false,
     }
+}
+
+/// The operands of a filter's own comparisons, which drop a row for NULL whatever the schema says.
+fn compared_in_filter(node: &LogicalPlan) -> Vec<Expr> {
+    let LogicalPlan::Filter(filter) = node else { return vec![] };
+    let terms = split_conjunction(&filter.predicate);
+    let is_strict =
+        |term: &&&Expr| matches!(term, Expr::BinaryExpr(own) if own.op.returns_null_on_null());
+    let operands = Vec::from_iter(terms.iter().filter(is_strict).flat_map(|term| compared(term)));
+    let is_elsewhere = |operand: &Expr| {
+        let mut others =
+            terms.iter().filter(|term| !is_strict(term) || !compared(term).contains(&operand));
+        others.any(|term| any_part(term, |part| part == operand))
+    };
+    let subqueries = operands.into_iter().filter(|own| matches!(own, Expr::ScalarSubquery(_)));
+    subqueries.filter(|own| !is_elsewhere(own)).cloned().collect()
 }
 
 /// Corrects a subquery, after marking its references to nullable columns of `outer` as nullable.
@@ -61,23 +80,26 @@ pub(super) fn corrected(plan: LogicalPlan) -> Result<Transformed<LogicalPlan>> {
     let (mut has_changed, mut node) = (node.transformed, node.data);
     if node.expressions().iter().any(has_subquery) {
         let outer = merge_schema(&node.inputs());
+        let compared = compared_in_filter(&node);
         let mut of_part = |part: Expr| {
-            let is_scalar = matches!(part, Expr::ScalarSubquery(_));
-            map_subquery(part, |plan| {
+            let is_exempt = compared.contains(&part);
+            let part = map_subquery(part, |plan| {
                 let plan = corrected_within(plan, &outer)?;
-                let (plan, is_changed) = (plan.data, plan.transformed);
-                let needs_null = is_scalar
-                    && matches!(&plan.schema().fields()[..], [only] if !only.is_nullable())
-                    && !has_one_row(&plan);
-                has_changed |= is_changed || needs_null;
-                if !needs_null {
-                    return Ok(plan);
+                has_changed |= plan.transformed;
+                Ok(plan.data)
+            })?;
+            match &part.data {
+                Expr::ScalarSubquery(scalar)
+                    if !is_exempt
+                        && !part.data.nullable(&outer)?
+                        && !has_one_row(&scalar.subquery) =>
+                {
+                    has_changed = true;
+                    // The optimizer cannot see through this call, which gives its first argument.
+                    Ok(Transformed::yes(single_row().call(vec![part.data, lit(1_i64)])))
                 }
-                let (table, field) = plan.schema().qualified_field(0);
-                let value = try_cast(Expr::from((table, field)), field.data_type().clone());
-                let value = value.alias_qualified(table.cloned(), field.name());
-                LogicalPlanBuilder::from(plan).project([value])?.build()
-            })
+                _ => Ok(part),
+            }
         };
         node = map_named(node, |expr| Ok(expr.transform_up(&mut of_part)?.data))?;
     }
