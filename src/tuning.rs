@@ -62,6 +62,8 @@ listed_enum! {
         SideBySize,
         AccessBySample,
         PairsIfFew,
+        CompactedKeys,
+        ListedGroups,
         DeferredIndex,
         ScannedTexts,
         KeysBeforeUnion,

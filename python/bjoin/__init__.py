@@ -9,4 +9,15 @@ from bjoin._native import Error, Warning, __version__
 from bjoin._result import Result
 from bjoin._session import Flow, Session, connect, sql
 
-__all__ = ["Error", "Flow", "Result", "Session", "Warning", "__version__", "connect", "join", "join_asof", "sql"]
+__all__ = [
+    "Error",
+    "Flow",
+    "Result",
+    "Session",
+    "Warning",
+    "__version__",
+    "connect",
+    "join",
+    "join_asof",
+    "sql",
+]

@@ -26,11 +26,16 @@ JOINS = {
 }
 MODES = ("auto", "left", "right", "both", "off")
 ROW = "__place"
+NARROW_INTEGERS = ("Int8", "Int16", "Int32")
 
 
 def _check_choice(name: str, value: object, choices: Sequence[str]) -> None:
     if value not in choices:
         raise Error(f"{name} must be one of {', '.join(choices)}, not {value!r}")
+
+
+def _types(session: Session, table: str) -> dict[str, str]:
+    return dict(session._native.columns(table))
 
 
 def _quoted(name: str) -> str:
@@ -93,8 +98,8 @@ def join(
     session = Session()
     session.register("a", left)
     session.register("b", right)
-    of_right = [] if how in ("semi", "anti") else session._native.columns("b")
-    outputs = _select_list(session._native.columns("a"), of_right, (None, "_right"))
+    of_right = [] if how in ("semi", "anti") else list(_types(session, "b"))
+    outputs = _select_list(list(_types(session, "a")), of_right, (None, "_right"))
     setting = "" if broadcast == "auto" else f"SET broadcast_join.mode = '{broadcast}';"
     return session.sql(f"{setting} SELECT {outputs} FROM a {JOINS[how]} {other}")
 
@@ -157,7 +162,8 @@ def join_asof(
     session = Session()
     session.register("a", left)
     session._register_rows("b", _in_order(right), ROW)
-    columns = session._native.columns("a"), session._native.columns("b")[:-1]
+    types = _types(session, "a")
+    columns = list(types), list(_types(session, "b"))[:-1]
     pairs = list(zip(times[0] + keys[0], times[1] + keys[1]))
     for side, names, known in zip(("left", "right"), zip(*pairs), columns):
         for name in set(names) - set(known):
@@ -176,13 +182,17 @@ def join_asof(
     else:
         are_known = f"{own} IS NOT NULL AND {other} IS NOT NULL"
         terms.append(are_known if allow_exact_matches else f"{other} <> {own}")
-        distance = f"greatest({own}, {other}) - least({own}, {other})"
+        # The difference of two narrow integers would wrap around.
+        wide = f"CAST({own} AS BIGINT)" if types[times[0][0]] in NARROW_INTEGERS else own
+        distance = f"greatest({wide}, {other}) - least({wide}, {other})"
         order = f"{distance}, {other}, CASE WHEN {other} <= {own} THEN -b.{ROW} ELSE b.{ROW} END"
     if tolerance is not None:
         terms += [] if direction == "forward" else [f"{other} >= {own} - $1"]
         terms += [] if direction == "backward" else [f"{other} <= {own} + $1"]
     shared = {one for one, two in pairs if one == two}
-    outputs = _select_list(columns[0], [name for name in columns[1] if name not in shared], suffixes)
+    outputs = _select_list(
+        columns[0], [name for name in columns[1] if name not in shared], suffixes
+    )
     closest = f"SELECT * FROM b WHERE {' AND '.join(terms)} ORDER BY {order} LIMIT 1"
     query = f"SELECT {outputs} FROM a LEFT JOIN LATERAL ({closest}) b ON true"
     return session.sql(query, None if tolerance is None else [tolerance])

@@ -97,11 +97,16 @@ impl Session {
         })
     }
 
-    fn columns(&self, python: Python, table: &str) -> PyResult<Vec<String>> {
+    /// The name and the Arrow type of each column.
+    fn columns(&self, python: Python, table: &str) -> PyResult<Vec<(String, String)>> {
         run(python, || async {
             let schema =
                 self.own.context.table_provider(TableReference::bare(table)).await?.schema();
-            Ok(schema.fields().iter().map(|field| field.name().clone()).collect())
+            Ok(schema
+                .fields()
+                .iter()
+                .map(|field| (field.name().clone(), field.data_type().to_string()))
+                .collect())
         })
     }
 

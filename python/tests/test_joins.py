@@ -41,7 +41,11 @@ def test_a_parameter_comes_back_as_it_was_given(value):
 
 def test_parameters_go_by_place_or_name_and_keywords_stay_tables():
     query = 'SELECT "IP" FROM parameters WHERE "IP" > {} ORDER BY 1 LIMIT {}'
-    for places, values in [(("$1", "$2"), [5, 1]), ("??", (5, 1)), (("$x", "$n"), {"x": 5, "n": 1})]:
+    for places, values in [
+        (("$1", "$2"), [5, 1]),
+        ("??", (5, 1)),
+        (("$x", "$n"), {"x": 5, "n": 1}),
+    ]:
         assert rows(bjoin.sql(query.format(*places), values, parameters=HITS)) == [(17,)]
     for values, message in [([1], "no value is given for \\$2"), ([1, 2, 3], "given for \\$3")]:
         with pytest.raises(bjoin.Error, match=message):
@@ -89,3 +93,10 @@ def test_an_as_of_join_agrees_with_pandas(is_time):
         found = bjoin.join_asof(left, right, **options).to_pandas()
         wanted, found = (own.sort_values("n", ignore_index=True) for own in (wanted, found))
         pd.testing.assert_frame_equal(found, wanted, check_dtype=False)
+
+
+def test_the_nearest_of_narrow_integers_does_not_wrap_around():
+    left = pl.DataFrame({"t": [100]}, schema={"t": pl.Int8})
+    right = pl.DataFrame({"t": [-100, 90], "v": [1, 2]}, schema={"t": pl.Int8, "v": pl.Int8})
+    found = bjoin.join_asof(left, right, on="t", direction="nearest")
+    assert found.to_polars().rows() == [(100, 2)]

@@ -74,7 +74,8 @@ pub(crate) fn at_one_end(
         scope.data_type(bounded).is_some_and(|own| scale(&own).is_some() || own.is_string());
     let is_same = bounded.eq(&key.expr) || keeps_order && uncast(bounded, scope).eq(&key.expr);
     let end = if key.options.descending { End::Greatest } else { End::Least };
-    (is_same && Bound::share_one_order(bounds)).then_some(())?;
+    // A bound that NULL satisfies sorts NULLs to its own end, whatever the order says.
+    (is_same && bounds.iter().all(|bound| bound.shares_order_with(&bounds[0]))).then_some(())?;
     // The two zeros are equal in a comparison, but not in an order.
     let is_float = scope.data_type(&key.expr)?.is_floating();
     let further = &order[usize::from(!is_float)..];

@@ -36,6 +36,7 @@ struct OnIntervals {
 }
 
 /// The function of this name, if it is one of these.
+#[cfg(feature = "ballista")]
 pub(crate) fn named(name: &str) -> Option<ScalarUDF> {
     let name = LENGTHS.map(|(own, _)| own).into_iter().chain([PRODUCT]).find(|own| *own == name)?;
     Some(function(name))
@@ -59,6 +60,17 @@ pub(crate) fn product(factor: Expr, of_factor: &DataType, interval: Expr) -> Exp
 
 pub(super) fn is_product(expr: &Expr) -> bool {
     matches!(expr, Expr::ScalarFunction(call) if call.name() == PRODUCT)
+}
+
+/// Whether it is a constant interval without hours.
+pub(super) fn is_whole_days(length: &Expr) -> bool {
+    matches!(length, Expr::Literal(ScalarValue::IntervalMonthDayNano(Some(span)), _) if span.nanoseconds == 0)
+}
+
+/// Whether it is a multiple of an interval that may have hours, which a sum with a date would lose.
+pub(crate) fn is_product_with_hours(expr: &Expr) -> bool {
+    let (true, Expr::ScalarFunction(call)) = (is_product(expr), expr) else { return false };
+    !matches!(&call.args[..], [step, Expr::Cast(factor)] if is_whole_days(step) && factor.field.data_type().is_integer())
 }
 
 /// A duration in nanoseconds or microseconds, which saturates, or without a unit an exact decimal.

@@ -27,7 +27,20 @@ pub(super) struct Macro {
 impl Macro {
     /// In `usage`, `{}` stands for the name.
     pub fn new(name: &'static str, usage: &str, description: &str, expansion: Expansion) -> Self {
-        let any = vec![TypeSignature::Nullary, TypeSignature::Any(1), TypeSignature::VariadicAny];
+        let mut any =
+            vec![TypeSignature::Nullary, TypeSignature::Any(1), TypeSignature::VariadicAny];
+        // `SHOW FUNCTIONS` lists only those that have an example of their arguments.
+        let (unit, date, count) = (
+            (lit("day"), DataType::Utf8),
+            (ident("date"), DataType::Date32),
+            (lit(1_i64), DataType::Int64),
+        );
+        let examples =
+            [vec![date.clone()], vec![date.clone(), count], vec![unit, date.clone(), date]];
+        let example = examples.into_iter().find(|own| expansion(name, own).is_some());
+        any.extend(example.map(|own| {
+            TypeSignature::Exact(own.into_iter().map(|(_, data_type)| data_type).collect())
+        }));
         let documentation =
             Documentation::builder(DOC_SECTION_DATETIME, description, usage.replace("{}", name));
         // A stable function is not folded before it is expanded, even in a `PREPARE`.
@@ -91,8 +104,12 @@ impl ScalarUDFImpl for Macro {
         let arguments = fields.iter().zip(call.scalar_arguments);
         let arguments =
             arguments.map(|(field, value)| value.cloned().map_or(ident(field.name()), lit));
-        let (arguments, schema) =
+        let (mut arguments, schema) =
             (Vec::from_iter(arguments), DFSchema::try_from(Schema::new(fields))?);
+        // An example has no values. A call whose unit is no constant is refused when it is expanded.
+        if let [unit @ Expr::Column(_), _, _] = &mut arguments[..] {
+            *unit = lit("day");
+        }
         let data_type = self.expand(&arguments, &schema)?.get_type(&schema)?;
         Ok(Arc::new(Field::new(self.name, data_type, true)))
     }

@@ -6,6 +6,7 @@ use std::sync::Arc;
 use datafusion::arrow::datatypes::DataType;
 use datafusion::common::{DFSchema, Result, not_impl_err};
 use datafusion::functions_aggregate::first_last::first_value_udaf;
+use datafusion::logical_expr::TypeSignature;
 use datafusion::logical_expr::aggregate_doc_sections::DOC_SECTION_GENERAL;
 use datafusion::logical_expr::expr::AggregateFunction;
 use datafusion::logical_expr::function::AccumulatorArgs;
@@ -29,7 +30,10 @@ pub(super) fn all() -> Vec<Arc<AggregateUDF>> {
             format!("The value in the row with the {end} key."),
             format!("{name}(value, key)"),
         );
-        let signature = Signature::any(2, Volatility::Immutable);
+        // `SHOW FUNCTIONS` lists only those that have an example of their arguments.
+        let example = TypeSignature::Exact(vec![DataType::Utf8, DataType::Int64]);
+        let signature =
+            Signature::one_of(vec![TypeSignature::Any(2), example], Volatility::Immutable);
         Arc::new(Pick { name, signature, documentation: documentation.build() }.into())
     };
     ["min_by", "max_by", "arg_min", "arg_max"].map(pick).into()

@@ -10,7 +10,7 @@ use datafusion::functions::datetime::expr_fn::{date_part, now, to_local_time};
 use datafusion::functions::math;
 use datafusion::logical_expr::{Expr, ExprSchemable, ScalarUDF, cast, lit, when};
 
-use super::intervals::{NANOSECONDS_PER_DAY, length, product};
+use super::intervals::{NANOSECONDS_PER_DAY, is_whole_days, length, product};
 use super::macros::{Macro, Typed};
 use crate::kernels::value_type;
 
@@ -88,6 +88,47 @@ impl Time {
         ))
     }
 
+    /// Two times. One without a zone is read in the other's, as in a comparison.
+    fn both(one: &Typed, other: &Typed) -> Option<(Self, Self)> {
+        let beside = |own: &Typed, other: &Typed| {
+            let time = Self::of(own)?;
+            let (false, DataType::Timestamp(_, zone @ Some(_))) =
+                (time.has_zone(), value_type(&other.1))
+            else {
+                return Some(time);
+            };
+            // Text may have an offset of its own.
+            let written =
+                if value_type(&own.1).is_string() { own.0.clone() } else { time.timestamp().0 };
+            let zoned = DataType::Timestamp(MICROSECOND, zone.clone());
+            Some(Self(cast(written, zoned.clone()), zoned))
+        };
+        beside(one, other).zip(beside(other, one))
+    }
+
+    /// A date is taken at its midnight.
+    fn timestamp(&self) -> Self {
+        let timestamp = DataType::Timestamp(MICROSECOND, None);
+        match self.1 {
+            DataType::Date32 => Self(cast(self.0.clone(), timestamp.clone()), timestamp),
+            _ => self.clone(),
+        }
+    }
+
+    /// The operand for a sum with `length`. A date would lose the hours.
+    fn for_sum(&self, length: &Expr) -> Expr {
+        if is_whole_days(length) { self.0.clone() } else { self.timestamp().0 }
+    }
+
+    /// The number of the hour, minute or second that its zone's clock shows.
+    fn periods(&self, length: i64) -> Expr {
+        // Offsets are whole minutes, but not whole hours.
+        if !self.has_zone() || length <= 60_000_000 {
+            return floor_divided(self.microseconds(), length);
+        }
+        floor_divided(self.microseconds() - self.part("minute") * lit(60_000_000_i64), length)
+    }
+
     fn has_zone(&self) -> bool {
         matches!(self.1, DataType::Timestamp(_, Some(_)))
     }
@@ -147,9 +188,7 @@ impl Time {
                 return Some(cast(day, DataType::Date32));
             }
             Unit::Microseconds(_) if self.1 == DataType::Date32 => {
-                let timestamp = DataType::Timestamp(MICROSECOND, None);
-                return Self(cast(self.0.clone(), timestamp.clone()), timestamp)
-                    .plus(unit, &(count, DataType::Int64));
+                return self.timestamp().plus(unit, &(count, DataType::Int64));
             }
             Unit::Months(months) => (months as i32, 0, 0),
             // A length without days is one that an index can add to the other side's time.
@@ -170,25 +209,23 @@ impl Time {
 
 /// The boundaries of the unit that lie between two times.
 fn boundaries(_: &str, arguments: &[Typed]) -> Option<Expr> {
-    let (unit, start, end) = match arguments {
-        [end, start] => (Unit::Days(1), Time::of(start)?, Time::of(end)?),
-        [unit, start, end] => (Unit::of(unit)?, Time::of(start)?, Time::of(end)?),
+    let (unit, (start, end)) = match arguments {
+        [end, start] => (Unit::Days(1), Time::both(start, end)?),
+        [unit, start, end] => (Unit::of(unit)?, Time::both(start, end)?),
         _ => return None,
     };
     let difference = |key: &dyn Fn(&Time) -> Expr| key(&end) - key(&start);
     Some(match unit {
         Unit::Months(months) => difference(&|time| floor_divided(time.months(), months)),
         Unit::Days(days) => divided(difference(&Time::days), days),
-        Unit::Microseconds(length) => {
-            difference(&|time| floor_divided(time.microseconds(), length))
-        }
+        Unit::Microseconds(length) => difference(&|time| time.periods(length)),
     })
 }
 
 /// The whole units that fit between two times.
 fn whole_units(_: &str, arguments: &[Typed]) -> Option<Expr> {
     let [unit, start, end] = arguments else { return None };
-    let (start, end) = (Time::of(start)?, Time::of(end)?);
+    let (start, end) = Time::both(start, end)?;
     let difference = |key: &dyn Fn(&Time) -> Expr| key(&end) - key(&start);
     Some(match Unit::of(unit)? {
         Unit::Months(months) => divided(difference(&Time::in_month_slots), months * MONTH_SLOT),
@@ -210,9 +247,11 @@ fn later(name: &str, arguments: &[Typed]) -> Option<Expr> {
         ("add_months", _) => None,
         (_, [unit, count, time]) => Time::of(time)?.plus(Unit::of(unit)?, count),
         ("date_sub", [time, (length, own)]) if is_length(own) => {
-            Some(Time::of(time)?.0 - length.clone())
+            Some(Time::of(time)?.for_sum(length) - length.clone())
         }
-        (_, [time, (length, own)]) if is_length(own) => Some(Time::of(time)?.0 + length.clone()),
+        (_, [time, (length, own)]) if is_length(own) => {
+            Some(Time::of(time)?.for_sum(length) + length.clone())
+        }
         (_, [time, count]) => {
             Time::of(time)?.date().plus(Unit::Days(if name == "date_sub" { -1 } else { 1 }), count)
         }
@@ -261,8 +300,12 @@ fn part(name: &str, arguments: &[Typed]) -> Option<Expr> {
 /// The standard's test, after two bounds that it implies and that an interval index can search.
 fn overlaps(_: &str, arguments: &[Typed]) -> Option<Expr> {
     let period = |start: &Typed, end: &Typed| {
-        let start = Time::of(start)?.0;
-        let end = if is_length(&end.1) { start.clone() + end.0.clone() } else { Time::of(end)?.0 };
+        let (start, end) = if is_length(&end.1) {
+            let start = Time::of(start)?.for_sum(&end.0);
+            (start.clone(), start + end.0.clone())
+        } else {
+            (Time::of(start)?.0, Time::of(end)?.0)
+        };
         let is_known = start.clone().is_not_null().and(end.clone().is_not_null());
         let last = when(is_known, greatest(vec![start.clone(), end.clone()])).end().ok()?;
         Some((least(vec![start, end]), last))

@@ -44,11 +44,16 @@ struct Results {
     /// A seed that has reached each short cut.
     short_cuts: HashMap<ShortCut, u64>,
     branches: HashSet<Branch>,
+    /// The paths that kept the run going beyond its least queries.
+    late: Vec<String>,
 }
 
 impl Results {
     fn add(&mut self, seed: u64, (verdict, tuning): (Verdict, Arc<Tuning>)) {
         self.queries += 1;
+        if self.queries as u64 == LEAST_QUERIES {
+            self.late = self.unreached();
+        }
         match verdict {
             Verdict::Same => self.right += 1,
             Verdict::AsStock => self.as_stock += 1,
@@ -134,10 +139,10 @@ fn random_queries_give_the_rows_of_a_brute_force() {
     check_all(&results, || again.lock().next().map(|(short_cut, seed)| (seed, Some(short_cut))));
 
     let results = results.into_inner();
-    let (Results { queries, right, as_stock, faults, .. }, unreached) =
+    let (Results { queries, right, as_stock, faults, late, .. }, unreached) =
         (&results, results.unreached());
     println!(
-        "{queries} queries: {right} right, {as_stock} as DataFusion alone; not reached: {unreached:?}"
+        "{queries} queries: {right} right, {as_stock} as DataFusion alone; late: {late:?}; not reached: {unreached:?}"
     );
     assert!(faults.is_empty(), "faults with the seeds {faults:?}");
     if chosen.is_none() {

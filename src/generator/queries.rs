@@ -72,7 +72,7 @@ static STATISTICS: LazyLock<Vec<String>> = LazyLock::new(|| {
 
 impl Writer {
     pub fn query(&mut self) -> String {
-        match self.below(26) {
+        match self.below(28) {
             0..5 => self.pairs(),
             5..8 => self.three_tables(),
             8..10 => self.through_a_hash_join(),
@@ -80,6 +80,7 @@ impl Writer {
             13..15 | 24..26 => self.merged(),
             15..20 => self.top_k(),
             20..22 => self.as_of(),
+            26..28 => self.seldom_reduced(),
             _ => self.subquery(),
         }
     }
@@ -359,9 +360,7 @@ impl Writer {
             format!("{0} = {1}", test.split(' ').next().unwrap(), test.rsplit(' ').next().unwrap())
         };
         let ties = tie(first);
-        let condition = match self.below(13) {
-            // The first probe rows have no matches, which misleads a choice by sampling.
-            12 => return "a.id > 2 * b.id + 100 AND a.id > b.id + 3".into(),
+        let condition = match self.below(12) {
             0..2 => second.clone(),
             2..5 => self.range(),
             5..8 => format!("{second} AND {third}"),
@@ -423,6 +422,34 @@ impl Writer {
             "" => format!("SELECT {from}"),
             _ => format!("SELECT {group}, {from} GROUP BY {group}"),
         }
+    }
+
+    /// Reductions whose paths need a condition, an order and sizes that seldom come together.
+    fn seldom_reduced(&mut self) -> String {
+        self.is_plain = true;
+        if self.chance(0.4) {
+            // The first probe rows have no matches, which misleads a choice by sampling.
+            let [a, b] = [400, 120].map(|rows| self.table(rows).0);
+            return format!(
+                "SELECT a.id, count(*), max(b.s) FROM (SELECT * FROM {a} ORDER BY id LIMIT 400) a \
+                 JOIN {b} b ON a.id > b.id + 60 GROUP BY a.id"
+            );
+        }
+        let (condition, key) = self.pick(&[
+            ("b.id < a.id * 3 AND b.w <= a.w + 5", "b.k"),
+            ("b.id < a.id * 5 AND b.w >= a.w - 3", "b.t DESC"),
+            ("true", "abs(a.w - b.w)"),
+            ("b.w <= a.w", "b.w DESC"),
+            ("(b.x IS NULL OR b.x <= a.x)", "b.x"),
+            ("(b.x > a.x) IS NOT TRUE", "b.x DESC NULLS LAST"),
+        ]);
+        let [a, b] = [60, 200].map(|rows| self.table(rows).0);
+        format!(
+            "SELECT a.id, b.id FROM {a} a JOIN {b} b ON {condition} \
+             QUALIFY {}() OVER (PARTITION BY a.id ORDER BY {key}, b.id) <= {}",
+            self.pick(&["row_number", "row_number", "rank"]),
+            self.pick(&[1, 2])
+        )
     }
 
     /// `a` with the number of each row, and `b` with a mark that NULL padding lacks.

@@ -76,6 +76,25 @@ pub(super) fn identity(factor: &TableFactor) -> Span {
     }
 }
 
+/// A name in single quotes has no position. This gives each an [`identity`] that no token has.
+#[derive(Default)]
+pub(super) struct NumberPaths(u64);
+
+impl VisitorMut for NumberPaths {
+    type Break = DataFusionError;
+
+    fn pre_visit_table_factor(&mut self, factor: &mut TableFactor) -> ControlFlow<Self::Break> {
+        if let TableFactor::Table { name, .. } = factor
+            && let Some(ObjectNamePart::Identifier(Ident { span, .. })) = name.0.first_mut()
+            && *span == Span::empty()
+        {
+            self.0 += 1;
+            span.end.column = self.0;
+        }
+        ControlFlow::Continue(())
+    }
+}
+
 fn collect_relations<'a>(from: &'a mut TableWithJoins, out: &mut Vec<&'a mut TableFactor>) {
     let joined = from.joins.iter_mut().map(|join| &mut join.relation);
     for factor in std::iter::once(&mut from.relation).chain(joined) {
@@ -196,13 +215,6 @@ impl Resolver<'_> {
             && let SetExpr::Select(select) = &mut *subquery.body
         {
             return self.mark_result(select, mark);
-        }
-        // A name in single quotes has no position, so it gets one that no token has.
-        if let TableFactor::Table { name, .. } = factor
-            && let Some(ObjectNamePart::Identifier(Ident { span, .. })) = name.0.first_mut()
-            && *span == Span::empty()
-        {
-            span.end.column = self.marks.len() as u64 + 1;
         }
         let marks = self.marks.entry(identity(factor)).or_default();
         let place = if is_of_select { &mut marks.of_select } else { &mut marks.own };

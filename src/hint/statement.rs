@@ -1,13 +1,12 @@
 //! Plans one statement with its hints.
 
-use datafusion::logical_expr::Statement as PlanStatement;
 use std::collections::{HashMap, HashSet};
 use std::ops::ControlFlow;
 use std::sync::Arc;
 
 use datafusion::common::{DataFusionError, Result, plan_datafusion_err};
 use datafusion::execution::SessionState;
-use datafusion::logical_expr::{DdlStatement, LogicalPlan};
+use datafusion::logical_expr::{DdlStatement, LogicalPlan, Statement as PlanStatement};
 use datafusion::optimizer::OptimizerRule;
 use datafusion::sql::parser::{CopyToSource, DFParserBuilder, Statement};
 use datafusion::sql::sqlparser::ast::{VisitMut, VisitorMut};
@@ -17,7 +16,7 @@ use datafusion::sql::sqlparser::tokenizer::Tokenizer;
 use super::asof::MarkAsOf;
 use super::joins::{all_marks, review};
 use super::marker;
-use super::names::Resolver;
+use super::names::{NumberPaths, Resolver};
 use super::relations::{MarkRelations, raise_nameless_marks};
 use super::rows::MarkRows;
 use super::spellings::clauses::Clauses;
@@ -79,6 +78,7 @@ pub(crate) async fn plan_statement(
     let mut counted = FindCounted::default();
     rewrite(&mut statement, &mut Clauses { state: &state, corrects })?;
     rewrite(&mut statement, &mut counted)?;
+    rewrite(&mut statement, &mut NumberPaths::default())?;
     let mut planned = match plan_with_merged_columns(&state, &statement, sql).await {
         Err(error) if is_registered && is_about_the_text(&error) => {
             functions::widen_signatures(&mut state)?;
@@ -126,19 +126,24 @@ async fn plan_with_merged_columns(
     };
     let tables = Arc::new(TableColumns::default());
     loop {
-        let (mut state, mut statement) = (state.clone(), statement.clone());
+        let (mut listening, mut merged) = (state.clone(), statement.clone());
         let known = tables.known.lock().clone();
         let mut merging = MergeColumns::new(&known, options.sql_parser.enable_ident_normalization);
         if merges {
-            rewrite(&mut statement, &mut merging)?;
+            rewrite(&mut merged, &mut merging)?;
         }
         if merging.has_found {
-            state.register_relation_planner(Arc::clone(&tables) as _)?;
+            listening.register_relation_planner(Arc::clone(&tables) as _)?;
         }
-        let planned = plan_with_marks(state, statement, sql).await;
-        if *tables.known.lock() == known {
-            return planned;
+        let planned = plan_with_marks(listening, merged, sql).await;
+        if *tables.known.lock() != known {
+            continue;
         }
+        // In an inner join both columns have one value, so DataFusion's own reading is right too.
+        if planned.is_err() && merging.has_found && !merging.has_outer_join {
+            return plan_with_marks(state.clone(), statement.clone(), sql).await.or(planned);
+        }
+        return planned;
     }
 }
 

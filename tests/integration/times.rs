@@ -42,7 +42,7 @@ async fn every_difference_is_indexed_as_a_condition_and_as_an_order() {
         "(unix_timestamp(a.ts) - unix_timestamp(b.ts)) / 86400",
         "epoch(a.ts - b.ts) / 86400",
         "epoch(abs(a.ts - b.ts)) / 86400",
-        "(year(a.ts) - year(b.ts)) * 360 + dayofyear(a.ts) - dayofyear(b.ts)",
+        "year(a.ts) * 360 + dayofyear(a.ts) - (year(b.ts) * 360 + dayofyear(b.ts))",
     ] {
         let distance = format!("abs({difference})");
         is_indexed(&ctx, &format!("SELECT a.id, b.id FROM t a JOIN t b ON {distance} < 20")).await;
@@ -103,7 +103,9 @@ async fn outside_the_traps_corrections_change_nothing() {
         let value = expression(random, nth % 3 > 0, 3);
         let sql = match nth % 4 {
             0 => {
-                format!("SELECT ({value})::TEXT, count(*) FROM t GROUP BY ROLLUP (({value})::TEXT)")
+                format!(
+                    "SELECT ({value})::TEXT, count(*) FROM t GROUP BY ROLLUP (CAST(({value}) AS TEXT))"
+                )
             }
             _ => format!("SELECT id, ({value})::TEXT FROM t"),
         };

@@ -118,6 +118,11 @@ impl BuildPhase {
                 }
                 let (joins, other) =
                     ([winner, winner.other()].map(|role| &**joins[role]), sizes[winner.other()]);
+                // An aggregation looks at the other side, whose scan must know by then what to skip.
+                let is_known = has_ended && !swaps && env.join.aggregation().is_some();
+                if let Some(filter) = filter.take_if(|_| is_known) {
+                    filter.narrow(&buffered.build.batches())?;
+                }
                 if has_ended
                     && is_cheaper_swapped(joins, &mut buffered, other, &env.context).await?
                 {

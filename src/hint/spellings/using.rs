@@ -20,14 +20,14 @@ use datafusion::logical_expr::planner::{
 };
 use datafusion::sql::planner::IdentNormalizer;
 use datafusion::sql::sqlparser::ast::{
-    BinaryOperator, ExcludeSelectItem, Expr, Ident, JoinConstraint, JoinOperator, Query, Select,
-    SelectItem, SetExpr, TableAlias, TableFactor, TableWithJoins, Value, VisitMut, VisitorMut,
-    WildcardAdditionalOptions,
+    BinaryOperator, ExcludeSelectItem, Expr, Ident, JoinConstraint, JoinOperator, OrderByKind,
+    Query, Select, SelectItem, SetExpr, TableAlias, TableFactor, TableWithJoins, Value, VisitMut,
+    VisitorMut, WildcardAdditionalOptions,
 };
 use datafusion::sql::sqlparser::tokenizer::{Location, Span};
 use parking_lot::Mutex;
 
-use super::tree::{binary, call, flow};
+use super::tree::{binary, call, flow, for_each_own_expr, template};
 use crate::hint::asof::AsOf;
 use crate::hint::names::{alias_of, identity};
 
@@ -117,6 +117,28 @@ fn merges(table: &mut TableWithJoins) -> bool {
         })
 }
 
+fn is_inner(table: &TableWithJoins) -> bool {
+    use JoinOperator::{CrossJoin, Inner, Join};
+    let is_plain = |factor: &TableFactor| match factor {
+        TableFactor::NestedJoin { table_with_joins, .. } => is_inner(table_with_joins),
+        _ => true,
+    };
+    is_plain(&table.relation)
+        && table.joins.iter().all(|join| {
+            matches!(join.join_operator, Join(_) | Inner(_) | CrossJoin(_))
+                && is_plain(&join.relation)
+        })
+}
+
+/// `SELECT items FROM factor`.
+fn selecting_from(items: &str, factor: TableFactor) -> Result<Box<Query>> {
+    let mut query = template(&format!("SELECT {items}"))?.parse_query()?;
+    if let SetExpr::Select(select) = &mut *query.body {
+        select.from = vec![TableWithJoins { relation: factor, joins: vec![] }];
+    }
+    Ok(query)
+}
+
 fn only(columns: &[Visible], name: &str) -> Option<usize> {
     let mut named = columns.iter().enumerate().filter(|(_, own)| own.name == name);
     named.next().filter(|_| named.next().is_none()).map(|(at, _)| at)
@@ -133,11 +155,19 @@ pub(crate) struct MergeColumns<'a> {
     aliases: u64,
     /// Whether the statement has such a join.
     pub has_found: bool,
+    /// Whether a `FROM` with such a join has any but inner joins.
+    pub has_outer_join: bool,
 }
 
 impl<'a> MergeColumns<'a> {
     pub fn new(known: &'a HashMap<Span, Vec<Column>>, normalizes: bool) -> Self {
-        Self { known, normalizer: IdentNormalizer::new(normalizes), aliases: 0, has_found: false }
+        Self {
+            known,
+            normalizer: IdentNormalizer::new(normalizes),
+            aliases: 0,
+            has_found: false,
+            has_outer_join: false,
+        }
     }
 
     /// Gives an alias to each subquery that has none, so that its columns can be named.
@@ -321,15 +351,16 @@ impl<'a> MergeColumns<'a> {
         Some(self.normalizer.normalize(name.clone()))
     }
 
-    /// Returns the columns that `ORDER BY` would take from the `FROM`.
+    /// Returns the columns of the `FROM`, if any are merged.
     fn select(&mut self, select: &mut Select) -> Result<Vec<Visible>> {
         if !select.from.iter_mut().any(merges) {
             return Ok(vec![]);
         }
         self.has_found = true;
+        self.has_outer_join |= !select.from.iter().all(is_inner);
         select.from.iter_mut().for_each(|table| self.name_tables(table));
         let mut from = select.from.clone();
-        let Some(mut columns) = self.of_from(&mut from)? else { return Ok(vec![]) };
+        let Some(columns) = self.of_from(&mut from)? else { return Ok(vec![]) };
         let mut items = vec![];
         for item in &select.projection {
             let bare = self
@@ -363,10 +394,56 @@ impl<'a> MergeColumns<'a> {
         (select.projection, select.from) = (items, vec![]);
         self.substitute(&mut Parts(select), &columns, true);
         select.from = from;
+        Ok(columns)
+    }
+
+    /// A key of `ORDER BY` that is the bare name of one output means that. All others read the `FROM`.
+    fn query(&mut self, query: &mut Query) -> Result<()> {
+        let SetExpr::Select(select) = &mut *query.body else { return Ok(()) };
+        let columns = self.select(select)?;
+        let order = query.order_by.as_mut().map(|order| &mut order.kind);
+        let (Some(OrderByKind::Expressions(keys)), false) = (order, columns.is_empty()) else {
+            return Ok(());
+        };
         let outputs =
             Vec::from_iter(select.projection.iter().filter_map(|item| self.output_name(item)));
-        columns.retain(|own| !outputs.contains(&own.name));
-        Ok(columns)
+        let normal = |name: &Ident| self.normalizer.normalize(name.clone());
+        let mut hidden = vec![];
+        for key in keys {
+            if let Expr::Identifier(name) = &key.expr
+                && outputs.iter().filter(|own| **own == normal(name)).count() == 1
+            {
+                continue;
+            }
+            let mut read = key.expr.clone();
+            self.substitute(&mut read, &columns, true);
+            let mut has_namesake = false;
+            for_each_own_expr(&mut read, |part| {
+                let Expr::CompoundIdentifier(parts) = part else { return Ok(()) };
+                has_namesake |= select.projection.iter().any(|item| {
+                    matches!(item, SelectItem::ExprWithAlias { alias, .. } if parts.last().map(normal) == Some(normal(alias)))
+                });
+                Ok(())
+            })?;
+            // DataFusion cannot sort by `a.k` beside an output `k`, so the key becomes an output too.
+            if !has_namesake {
+                key.expr = read;
+            } else if select.distinct.is_none() {
+                let alias = Ident::new(format!("__key_{}", hidden.len()));
+                hidden.push(alias.value.clone());
+                key.expr = Expr::Identifier(alias.clone());
+                select.projection.push(SelectItem::ExprWithAlias { expr: read, alias });
+            }
+        }
+        if !hidden.is_empty() {
+            let mut subquery = template("SELECT 1")?.parse_query()?;
+            std::mem::swap(&mut subquery.body, &mut query.body);
+            let with_keys =
+                TableFactor::Derived { lateral: false, subquery, alias: None, sample: None };
+            query.body =
+                selecting_from(&format!("* EXCLUDE ({})", hidden.join(", ")), with_keys)?.body;
+        }
+        Ok(())
     }
 
     fn clashes(&self, own: &Expr, merged: &SelectItem) -> bool {
@@ -417,10 +494,21 @@ impl VisitorMut for MergeColumns<'_> {
     type Break = DataFusionError;
 
     fn pre_visit_query(&mut self, query: &mut Query) -> ControlFlow<DataFusionError> {
-        let SetExpr::Select(select) = &mut *query.body else { return ControlFlow::Continue(()) };
-        flow(
-            self.select(select).map(|columns| self.substitute(&mut query.order_by, &columns, true)),
-        )
+        flow(self.query(query))
+    }
+
+    /// Joins in brackets with an alias are a subquery in all but spelling.
+    fn pre_visit_table_factor(&mut self, factor: &mut TableFactor) -> ControlFlow<DataFusionError> {
+        let TableFactor::NestedJoin { table_with_joins, alias: alias @ Some(_) } = factor else {
+            return ControlFlow::Continue(());
+        };
+        if !merges(table_with_joins) {
+            return ControlFlow::Continue(());
+        }
+        let alias = alias.take();
+        flow(selecting_from("*", factor.clone()).map(|subquery| {
+            *factor = TableFactor::Derived { lateral: false, subquery, alias, sample: None };
+        }))
     }
 
     /// This is for the members of a set operation. Any other has been respelled with its query.

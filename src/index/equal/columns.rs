@@ -8,8 +8,11 @@ use std::hash::BuildHasher;
 use std::ops::Range;
 use std::slice::from_ref;
 
-use datafusion::arrow::array::{Array, ArrayRef, BinaryViewArray, BooleanBufferBuilder};
+use datafusion::arrow::array::{
+    Array, ArrayRef, AsArray, BinaryViewArray, BooleanBufferBuilder, UInt32Array,
+};
 use datafusion::arrow::buffer::BooleanBuffer;
+use datafusion::arrow::compute::take;
 use datafusion::common::Result;
 use hashbrown::DefaultHashBuilder;
 
@@ -123,6 +126,22 @@ impl KeyColumn {
         rows.iter()
             .zip(start..)
             .all(|(&known, row)| known == NO_GROUP || self.equals(row, other, known as usize))
+    }
+
+    pub fn take(&self, rows: &[u32]) -> Result<Self> {
+        let values = match &self.values {
+            KeyValues::Words(words) => {
+                KeyValues::Words(rows.iter().map(|&row| words[row as usize]).collect())
+            }
+            KeyValues::Bytes(bytes) => {
+                let taken = take(bytes, &UInt32Array::from(rows.to_vec()), None)?;
+                KeyValues::Bytes(taken.as_binary_view().gc())
+            }
+        };
+        let nulls = self.nulls.as_ref().map(|nulls| {
+            BooleanBuffer::collect_bool(rows.len(), |at| nulls.value(rows[at] as usize))
+        });
+        Ok(Self { values, nulls })
     }
 
     /// The memory of the words or views. The strings are left out, as the build rows hold them too.

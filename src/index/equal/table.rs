@@ -16,12 +16,15 @@ use hashbrown::DefaultHashBuilder;
 
 use super::columns::KeyColumn;
 use crate::kernels::{CACHED_BYTES, NO_GROUP, PIECE_ROWS, Workers, bits_where, vectorised};
-use crate::tuning::Branch;
+use crate::tuning::{Branch, ShortCut};
 
 const EMPTY: u32 = 0;
 /// A tile is small enough that the slots fetched for it are still in the cache when they are used.
 const TILE_ROWS: usize = 256;
 const SPARE_SLOTS: usize = 1 << 15;
+/// With at least this many rows for each key, the table is rebuilt from the distinct keys alone.
+/// Their numbers are then consecutive, which also makes the sorted indexes quicker to search.
+const CROWDED: usize = 8;
 
 /// The first slot to try, chosen by the high bits of the hash.
 #[inline(always)]
@@ -43,6 +46,25 @@ pub(crate) struct KeyTable {
 impl KeyTable {
     /// Replaces each entry of `groups`, except `NO_GROUP`, by the number of that row's key.
     pub fn build(keys: Vec<KeyColumn>, groups: &mut [u32], workers: &Workers) -> Result<Self> {
+        let table = Self::of_rows(keys, groups, workers)?;
+        let first_rows = || groups.iter().zip(0..).filter(|&(&group, row)| group == row);
+        if first_rows().count() * CROWDED > groups.len() || !ShortCut::CompactedKeys.is_taken() {
+            return Ok(table);
+        }
+        let distinct: Vec<u32> = first_rows().map(|(_, row)| row).collect();
+        let keys = table.keys.iter().map(|key| key.take(&distinct)).collect::<Result<_>>()?;
+        drop(table);
+        let mut numbers = vec![0; groups.len()];
+        distinct.iter().zip(0..).for_each(|(&row, number)| numbers[row as usize] = number);
+        for group in groups.iter_mut().filter(|group| **group != NO_GROUP) {
+            *group = numbers[*group as usize];
+        }
+        Self::of_rows(keys, &mut vec![0; distinct.len()], workers)
+    }
+
+    /// As [`Self::build`], but never rebuilds the table, so the numbers are rows of the given
+    /// `keys`.
+    fn of_rows(keys: Vec<KeyColumn>, groups: &mut [u32], workers: &Workers) -> Result<Self> {
         let rows = groups.len();
         let table = Self {
             keys,

@@ -12,6 +12,10 @@ use datafusion::common::Result;
 
 use super::key_encoder::Codes;
 use crate::kernels::{NO_GROUP, Sorted, SortedWords, Workers, prefetch, radix_sorted, vectorised};
+use crate::tuning::ShortCut;
+
+/// The starts of the groups are stored if there are at least this many rows for each group.
+const ROWS_PER_LISTED_GROUP: usize = 16;
 
 /// One word that orders rows by group, then by code.
 #[inline(always)]
@@ -66,13 +70,25 @@ pub(crate) fn sort_rows<Payload: Copy + Send>(
 pub(crate) struct SortedRows {
     words: SortedWords,
     top: u64,
+    /// The first position of each group, then the end of the last. They spare a bound on one side
+    /// its second search. Empty if there are many groups.
+    starts: Vec<u32>,
 }
 
 impl SortedRows {
     pub fn build(codes: &Codes, groups: &[u32], workers: &Workers) -> Result<(Self, Vec<u32>)> {
         let Sorted { rows: order, words, .. } = sort_rows(codes, groups, |_, _| (), workers)?;
         debug_assert!(words.is_sorted());
-        Ok((Self { words: SortedWords::new(words, workers)?, top: codes.top }, order))
+        let (top, last) = (codes.top, words.last().map_or(0, |word| word / (codes.top + 1)));
+        let (words, mut starts) = (SortedWords::new(words, workers)?, vec![]);
+        if last <= (words.all().len() / ROWS_PER_LISTED_GROUP) as u64
+            && ShortCut::ListedGroups.is_taken()
+        {
+            starts
+                .extend((0..=last as u32).map(|group| words.rank(in_group(group, 0, top)) as u32));
+            starts.push(words.all().len() as u32);
+        }
+        Ok((Self { words, top, starts }, order))
     }
 
     /// The positions in `group` whose code is in `codes`.
@@ -95,12 +111,16 @@ impl SortedRows {
     /// For each probe row, the start and the end of the positions within its inclusive limits. A
     /// missing limit stands for that end of the group.
     pub fn edges(&self, [lower, upper]: [Option<Vec<u64>>; 2], groups: &[u32]) -> [Vec<u32>; 2] {
-        [(lower, 0), (upper, 1)].map(|(limits, after)| {
-            self.ranks(
-                groups,
-                limits.unwrap_or_else(|| vec![after * self.top; groups.len()]),
-                after,
-            )
+        [(lower, 0), (upper, 1)].map(|(limits, after)| match (limits, self.starts.len()) {
+            (Some(limits), _) => self.ranks(groups, limits, after),
+            (None, 0) => self.ranks(groups, vec![after * self.top; groups.len()], after),
+            (None, listed) => {
+                let edge = |&group: &u32| {
+                    let listed = self.starts[(listed - 1).min(group as usize + after as usize)];
+                    if group == NO_GROUP { 0 } else { listed }
+                };
+                groups.iter().map(edge).collect()
+            }
         })
     }
 
@@ -158,6 +178,6 @@ impl SortedRows {
     }
 
     pub fn bytes(&self) -> usize {
-        self.words.bytes()
+        self.words.bytes() + size_of_val(self.starts.as_slice())
     }
 }

@@ -11,6 +11,8 @@ use datafusion::logical_expr::{
     Union, lit,
 };
 
+pub(crate) const RANK_PREFIX: &str = "__rank_";
+
 /// A column whose name starts so numbers its rows, and serves only to cut their matches after a few.
 pub(crate) const ONLY_TO_CUT: &str = "__cut_row_";
 /// Any other column that numbers the rows of a rewritten subquery starts so.
@@ -59,7 +61,7 @@ pub(super) fn ranked(
     order: Vec<SortExpr>,
     names: &mut Names,
 ) -> Result<(LogicalPlanBuilder, Expr)> {
-    let (name, mut rank) = (names.next("__rank_"), row_number().partition_by(partition));
+    let (name, mut rank) = (names.next(RANK_PREFIX), row_number().partition_by(partition));
     if !order.is_empty() {
         rank = rank.order_by(order);
     }

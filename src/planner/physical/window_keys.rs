@@ -1,5 +1,5 @@
-//! Gives a window above a join plain columns to sort by, where DataFusion could not plan it
-//! otherwise.
+//! Gives a window above a join, or one that we have added, plain columns to sort by, where
+//! DataFusion could not plan it otherwise.
 //!
 //! ```text
 //! window: ORDER BY sqrt(d)        projection that drops __order_n
@@ -24,6 +24,7 @@ use datafusion::physical_plan::projection::ProjectionExec;
 use datafusion::physical_plan::windows::BoundedWindowAggExec;
 
 use super::Plan;
+use crate::planner::logical::ranked::RANK_PREFIX;
 
 pub(super) fn with_key_columns(plan: &Plan) -> Result<Option<Plan>> {
     let Some(window) = plan.downcast_ref::<BoundedWindowAggExec>() else { return Ok(None) };
@@ -34,7 +35,8 @@ pub(super) fn with_key_columns(plan: &Plan) -> Result<Option<Plan>> {
     let (schema, order) = (window.input().schema(), function.order_by());
     let sorted = EquivalenceProperties::new_with_orderings(Arc::clone(&schema), [order.to_vec()]);
     if sorted.ordering_satisfy(order.to_vec()).unwrap_or(false)
-        || !plan.exists(|node| Ok(node.children().len() == 2))?
+        || !function.name().starts_with(RANK_PREFIX)
+            && !plan.exists(|node| Ok(node.children().len() == 2))?
     {
         return Ok(None);
     }

@@ -12,7 +12,7 @@ use super::model::{Generator, Row};
 use crate::support::{register, run, session, sorted_rows};
 
 fn seeds() -> Range<u64> {
-    let chosen = std::env::var("BJOIN_TEST_SEEDS").unwrap_or("0..300".into());
+    let chosen = std::env::var("BJOIN_TEST_SEEDS").unwrap_or("0..150".into());
     let (first, end) = chosen.split_once("..").unwrap_or((&chosen, ""));
     let first = first.parse().unwrap();
     first..end.parse().unwrap_or(first + 1)

@@ -35,6 +35,10 @@ impl ExprPlanner for CorrectTraps {
         mut expr: RawBinaryExpr,
         schema: &DFSchema,
     ) -> Result<PlannerResult<RawBinaryExpr>> {
+        if matches!(expr.op, BinaryOperator::Plus | BinaryOperator::Minus) {
+            refused::keep_hours(&mut expr.left, &expr.right, schema);
+            refused::keep_hours(&mut expr.right, &expr.left, schema);
+        }
         if expr.op == BinaryOperator::Minus {
             times::into_one_zone([&mut expr.left, &mut expr.right], schema);
         } else if expr.op == BinaryOperator::Multiply

@@ -1,6 +1,6 @@
 //! Expressions on times that DataFusion refuses, and that are therefore answered whatever the setting.
 
-use datafusion::arrow::datatypes::DataType;
+use datafusion::arrow::datatypes::{DataType, TimeUnit};
 use datafusion::common::tree_node::{Transformed, TreeNode};
 use datafusion::common::{DFSchema, Result};
 use datafusion::logical_expr::{
@@ -8,7 +8,7 @@ use datafusion::logical_expr::{
 };
 
 use super::times::mixed;
-use crate::functions::intervals::product;
+use crate::functions::intervals::{is_product_with_hours, product};
 use crate::planner::logical::traps::compared;
 
 /// The length of `2020-06-01 09:30`.
@@ -42,12 +42,21 @@ pub(super) fn multiple(left: &Expr, right: &Expr, schema: &DFSchema) -> Option<E
     )
 }
 
+/// Makes a timestamp of a date that a multiple of some hours is added to.
+pub(super) fn keep_hours(date: &mut Expr, length: &Expr, schema: &DFSchema) {
+    if is_product_with_hours(length)
+        && matches!(date.get_type(schema), Ok(DataType::Date32 | DataType::Date64))
+    {
+        *date = cast(std::mem::take(date), DataType::Timestamp(TimeUnit::Microsecond, None));
+    }
+}
+
 fn is_temporal(part: &Expr, schema: &DFSchema) -> bool {
     !matches!(part, Expr::BinaryExpr(_)) && part.get_type(schema).is_ok_and(|own| own.is_temporal())
 }
 
 /// A literal such as `'2020-06-01 09:30'`, with its seconds.
-fn with_seconds(expr: &Expr) -> Option<Expr> {
+pub(super) fn with_seconds(expr: &Expr) -> Option<Expr> {
     let Expr::Literal(value, _) = expr else { return None };
     let (time, zone) = value.try_as_str()??.split_at_checked(TO_THE_MINUTE)?;
     let has_form = time.bytes().zip("0000-00-00 00:00".bytes()).all(|(own, wanted)| match wanted {

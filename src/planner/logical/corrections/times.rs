@@ -5,6 +5,7 @@ use datafusion::common::tree_node::{Transformed, TreeNode};
 use datafusion::common::{DFSchema, Result, ScalarValue};
 use datafusion::logical_expr::{BinaryExpr, Case, Expr, ExprSchemable, Operator, cast, lit, when};
 
+use super::refused::with_seconds;
 use crate::planner::logical::traps::{compared, is_constant};
 
 const FINE: TimeUnit = TimeUnit::Nanosecond;
@@ -30,7 +31,7 @@ pub(super) fn into_one_zone(operands: [&mut Expr; 2], schema: &DFSchema) {
 }
 
 pub(super) fn corrected(expr: Expr, schema: &DFSchema) -> Result<Transformed<Expr>> {
-    if let Some(moment) = late_literal(&expr) {
+    if let Some(moment) = late_literal(&expr).or_else(|| tried_literal(&expr)) {
         return Ok(Transformed::yes(moment));
     }
     let is_comparison = !compared(&expr).is_empty();
@@ -103,6 +104,15 @@ fn late_literal(expr: &Expr) -> Option<Expr> {
     let DataType::Timestamp(FINE, zone) = inner.field.data_type() else { return None };
     let (wide, fine) = (DataType::Timestamp(WIDE, zone.clone()), inner.field.data_type());
     literal_as(&inner.expr, &wide).filter(|_| literal_as(&inner.expr, fine).is_none()).map(lit)
+}
+
+/// The value of a `TRY_CAST` of text that gives NULL in DataFusion, although we answer its `CAST`.
+fn tried_literal(expr: &Expr) -> Option<Expr> {
+    let Expr::TryCast(tried) = expr else { return None };
+    let wanted @ DataType::Timestamp(..) = tried.field.data_type() else { return None };
+    literal_as(&tried.expr, wanted).is_none().then_some(())?;
+    let text = with_seconds(&tried.expr).unwrap_or_else(|| Expr::clone(&tried.expr));
+    literal_as(&text, wanted).map(lit).or_else(|| late_literal(&cast(text, wanted.clone())))
 }
 
 /// DataFusion would cast dates and microseconds to nanoseconds, which end in 2262.

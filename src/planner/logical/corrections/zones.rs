@@ -21,7 +21,7 @@ pub(crate) struct ResolveLocalTimes;
 
 /// Whether it is a cast to a zone with a name such as `Europe/Paris`, whose clocks may change.
 fn is_cast_to_region(expr: &Expr) -> bool {
-    matches!(expr, Expr::Cast(own) if matches!(own.field.data_type(), DataType::Timestamp(_, Some(zone)) if zone.contains('/')))
+    matches!(expr, Expr::Cast(own) if matches!(own.field.data_type(), DataType::Timestamp(_, Some(zone)) if !zone.starts_with(['+', '-']) && &**zone != "UTC"))
 }
 
 fn resolved(expr: &Expr, schema: &DFSchema) -> Option<Expr> {
