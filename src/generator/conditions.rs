@@ -11,7 +11,7 @@ const GUARDED: [[&str; 2]; 6] = [
     ["a.w * b.w > 0", "a.id / a.w < b.id / b.w"],
     ["a.k + b.w = 3", "a.id / (b.w + 1) = b.id"],
     ["a.w * b.w > 0", "(100 / a.w = 100 / b.w OR a.id = b.id)"],
-    ["a.k + b.w > 4", "a.s ~ CASE WHEN b.w > 1 THEN b.regex ELSE '(' END"],
+    INVALID_PATTERN,
 ];
 /// Conditions whose index has paths that the listed ones seldom reach.
 pub const SELDOM: [&str; 6] = [
@@ -22,6 +22,9 @@ pub const SELDOM: [&str; 6] = [
     "coalesce(b.k, a.k) = a.k AND (b.w = 3 OR b.w = a.w)",
     "a.id & b.k = b.w",
 ];
+/// A guard, and a test whose index refuses the patterns that the guard keeps from it.
+pub const INVALID_PATTERN: [&str; 2] =
+    ["a.k + b.w > 4", "a.s ~ CASE WHEN b.w > 1 THEN b.regex ELSE '(' END"];
 const VOLATILE: [&str; 3] = [
     "a.w + floor(random())::BIGINT < b.w",
     "(a.k = b.k OR random() > 1)",

@@ -8,7 +8,7 @@ use std::sync::LazyLock;
 
 use datafusion::logical_expr::type_coercion::binary::comparison_coercion;
 
-use super::conditions::{SELDOM, guarded};
+use super::conditions::{INVALID_PATTERN, SELDOM, guarded};
 use super::expressions::Expression;
 use super::tables::Table;
 use super::writer::{DATAFUSION, Writer, either, renamed};
@@ -72,7 +72,7 @@ static STATISTICS: LazyLock<Vec<String>> = LazyLock::new(|| {
 
 impl Writer {
     pub fn query(&mut self) -> String {
-        match self.below(28) {
+        match self.below(30) {
             0..5 => self.pairs(),
             5..8 => self.three_tables(),
             8..10 => self.through_a_hash_join(),
@@ -80,7 +80,8 @@ impl Writer {
             13..15 | 24..26 => self.merged(),
             15..20 => self.top_k(),
             20..22 => self.as_of(),
-            26..28 => self.seldom_reduced(),
+            26..29 => self.seldom_reduced(),
+            29 => self.seldom_built(),
             _ => self.subquery(),
         }
     }
@@ -192,11 +193,6 @@ impl Writer {
                         "SELECT {hint} a.id, b.id, rank() OVER (ORDER BY a.k NULLS FIRST, b.x) FROM {from}"
                     );
                 }
-            }
-            4 if self.is_plain => {
-                // Their indexes are built on several threads only for many rows.
-                let condition = self.pick(&SELDOM[3..]);
-                (hint, from) = self.join([120, 120], condition);
             }
             3 => {
                 let [a, b] = sizes.map(|rows| self.relation(rows));
@@ -427,7 +423,7 @@ impl Writer {
     /// Reductions whose paths need a condition, an order and sizes that seldom come together.
     fn seldom_reduced(&mut self) -> String {
         self.is_plain = true;
-        if self.chance(0.4) {
+        if self.chance(0.25) {
             // The first probe rows have no matches, which misleads a choice by sampling.
             let [a, b] = [400, 120].map(|rows| self.table(rows).0);
             return format!(
@@ -440,6 +436,8 @@ impl Writer {
             ("b.id < a.id * 5 AND b.w >= a.w - 3", "b.t DESC"),
             ("true", "abs(a.w - b.w)"),
             ("b.w <= a.w", "b.w DESC"),
+            ("true", "(a.id * b.id) % 7"),
+            ("a.w <> b.w", "(a.id + b.id) % 5"),
             ("(b.x IS NULL OR b.x <= a.x)", "b.x"),
             ("(b.x > a.x) IS NOT TRUE", "b.x DESC NULLS LAST"),
         ]);
@@ -448,8 +446,21 @@ impl Writer {
             "SELECT a.id, b.id FROM {a} a JOIN {b} b ON {condition} \
              QUALIFY {}() OVER (PARTITION BY a.id ORDER BY {key}, b.id) <= {}",
             self.pick(&["row_number", "row_number", "rank"]),
-            self.pick(&[1, 2])
+            self.pick(&[1, 2, 9])
         )
+    }
+
+    /// Indexes that are built on several threads, or refuse their rows, only if those are many.
+    fn seldom_built(&mut self) -> String {
+        self.is_plain = true;
+        let ([a, b], [guard, invalid]) =
+            ([200, 120].map(|rows| self.table(rows).0), INVALID_PATTERN);
+        let condition = match self.below(5) {
+            0..2 => guarded(guard, invalid),
+            2 => SELDOM[3].into(),
+            _ => self.pick(&SELDOM[3..]).into(),
+        };
+        format!("SELECT /*+ BROADCAST(b) */ a.id, b.id FROM {a} a JOIN {b} b ON {condition}")
     }
 
     /// `a` with the number of each row, and `b` with a mark that NULL padding lacks.

@@ -386,7 +386,11 @@ impl<'a> MergeColumns<'a> {
                     && is_namesake
                     && self.clashes(expr, &merged)
                 {
-                    let alias = quoted(&expr.to_string().replace('"', ""));
+                    // Beside the column `a.k` itself, the name "a.k" would count as taken.
+                    let alias = quoted(&match merged {
+                        SelectItem::UnnamedExpr(_) => format!("{name}_{}", at + 1),
+                        _ => expr.to_string().replace('"', ""),
+                    });
                     *item = SelectItem::ExprWithAlias { expr: expr.clone(), alias };
                 }
             }
