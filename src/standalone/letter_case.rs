@@ -1,7 +1,7 @@
 //! Lets `"Unit Price"` find the header that became `unit price`, and `name` a Parquet file's `Name`.
 
 use datafusion::common::config::Dialect;
-use datafusion::common::{DataFusionError, SchemaError};
+use datafusion::common::{Column, DataFusionError, SchemaError};
 use datafusion::sql::sqlparser::ast::Ident;
 use datafusion::sql::sqlparser::tokenizer::Token;
 
@@ -13,12 +13,19 @@ pub fn corrected(sql: &str, dialect: Dialect, error: &DataFusionError) -> Option
     let DataFusionError::SchemaError(cause, _) = error.find_root() else { return None };
     let SchemaError::FieldNotFound { field, valid_fields } = cause.as_ref() else { return None };
     let table = field.relation.as_ref().map(|relation| relation.table().to_lowercase());
-    let mut alike = valid_fields.iter().filter(|valid| {
-        let own_table = valid.relation.as_ref().map(|relation| relation.table().to_lowercase());
-        valid.name.to_lowercase() == field.name.to_lowercase()
-            && (table.is_none() || table == own_table)
-    });
-    let real = &alike.next().filter(|first| alike.all(|other| other.name == first.name))?.name;
+    let in_table = |valid: &&Column| {
+        table.is_none() || table == valid.relation.as_ref().map(|own| own.table().to_lowercase())
+    };
+    let mut alike = valid_fields
+        .iter()
+        .filter(in_table)
+        .filter(|valid| valid.name.to_lowercase() == field.name.to_lowercase());
+    let real = alike.next().filter(|first| alike.all(|other| other.name == first.name));
+    // The error does not list the columns of an outer query, so their case is taken as it is written.
+    let is_outer = table.is_some() && !valid_fields.iter().any(|valid| in_table(&valid));
+    if real.is_none() && !is_outer {
+        return None;
+    }
 
     let (mut tokens, _) = tokens(sql, dialect);
     tokens.retain(|(token, _)| !matches!(token, Token::Whitespace(_)));
@@ -36,7 +43,8 @@ pub fn corrected(sql: &str, dialect: Dialect, error: &DataFusionError) -> Option
             _ => None,
         };
         let is_column = !matches!(token(Some(at + 1)), Some(Token::LParen | Token::Period));
-        if is_column && name == field.name && own_table == table {
+        let real = real.map_or(&word.value, |column| &column.name);
+        if is_column && name == field.name && own_table == table && *real != name {
             corrected.replace_range(span.clone(), &Ident::with_quote('"', real).to_string());
         }
     }

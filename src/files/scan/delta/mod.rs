@@ -68,9 +68,11 @@ pub fn open(root: Url, options: &ReadOptions, runtime: &RuntimeEnv) -> Result<Op
     }
     let root = ListingTableUrl::try_new(root, None)?;
     let store = runtime.object_store(&root)?;
-    // The kernel sorts the listing of a log only under this scheme. Elsewhere it trusts the store's
-    // order, and would miss the latest commits on rclone's S3 or on a web server.
-    let log_root = format!("file://{}", root.get_url().path());
+    // The kernel sorts the listing of a log only on disk and in S3's directory buckets. Elsewhere it
+    // trusts the store's order, and would miss the latest commits on rclone's S3 or on a web server.
+    // So every store gets the name of such a bucket. Only the path reaches the store.
+    let place = if root.scheme() == "file" { "file://" } else { "s3://unordered--x-s3" };
+    let log_root = format!("{place}{}", root.get_url().path());
     let builder = Snapshot::builder_for(log_root);
     let builder = options.version.into_iter().fold(builder, |builder, it| builder.at_version(it));
     let snapshot = builder.build(&engine(&store)).map_err(failure)?;
