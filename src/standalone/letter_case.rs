@@ -1,7 +1,9 @@
 //! Lets `"Unit Price"` find the header that became `unit price`, and `name` a Parquet file's `Name`.
 
 use datafusion::common::config::Dialect;
+use datafusion::common::tree_node::TreeNodeRecursion;
 use datafusion::common::{Column, DataFusionError, SchemaError};
+use datafusion::logical_expr::LogicalPlan;
 use datafusion::sql::sqlparser::ast::Ident;
 use datafusion::sql::sqlparser::tokenizer::Token;
 
@@ -49,4 +51,17 @@ pub fn corrected(sql: &str, dialect: Dialect, error: &DataFusionError) -> Option
         }
     }
     (corrected != sql).then_some(corrected)
+}
+
+/// The error for a sort key's unknown column, which DataFusion notices only when the plan is run.
+pub fn unknown_sort_column(plan: &LogicalPlan) -> Option<DataFusionError> {
+    let checked = plan.apply_with_subqueries(|node| {
+        if let LogicalPlan::Sort(sort) = node {
+            for column in sort.expr.iter().flat_map(|key| key.expr.column_refs()) {
+                sort.input.schema().qualified_field_from_column(column)?;
+            }
+        }
+        Ok(TreeNodeRecursion::Continue)
+    });
+    checked.err()
 }

@@ -194,10 +194,17 @@ impl Standalone {
             let sql = &tried[errors.len()];
             let mut bound = parameters.clone();
             let error = match self.sql_in_exact_case(sql, &mut bound).await {
-                Ok(frame) => {
-                    *parameters = bound;
-                    return Ok(frame);
-                }
+                Ok(frame) => match letter_case::unknown_sort_column(frame.logical_plan()) {
+                    Some(error)
+                        if letter_case::corrected(sql, self.dialect(), &error).is_some() =>
+                    {
+                        error
+                    }
+                    _ => {
+                        *parameters = bound;
+                        return Ok(frame);
+                    }
+                },
                 Err(error) => error,
             };
             match letter_case::corrected(sql, self.dialect(), &error)
