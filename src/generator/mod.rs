@@ -12,6 +12,7 @@ mod listed;
 mod conditions;
 mod expressions;
 mod queries;
+mod reductions;
 mod sessions;
 mod tables;
 mod writer;

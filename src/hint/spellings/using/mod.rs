@@ -11,13 +11,13 @@
 //! That needs the columns of each table, which only planning tells. So a statement is planned with
 //! [`TableColumns`] listening, and is respelled and planned again until that learns nothing new.
 
-use std::collections::{HashMap, HashSet};
+mod substitution;
+mod table_columns;
+
+use std::collections::HashMap;
 use std::ops::ControlFlow;
 
 use datafusion::common::{Column, DataFusionError, Result, plan_err};
-use datafusion::logical_expr::planner::{
-    PlannedRelation, RelationPlanner, RelationPlannerContext, RelationPlanning,
-};
 use datafusion::sql::planner::IdentNormalizer;
 use datafusion::sql::sqlparser::ast::{
     BinaryOperator, ExcludeSelectItem, Expr, Ident, JoinConstraint, JoinOperator, OrderByKind,
@@ -25,38 +25,11 @@ use datafusion::sql::sqlparser::ast::{
     VisitorMut, WildcardAdditionalOptions,
 };
 use datafusion::sql::sqlparser::tokenizer::{Location, Span};
-use parking_lot::Mutex;
 
 use super::tree::{binary, call, flow, for_each_own_expr, template};
 use crate::hint::asof::AsOf;
 use crate::hint::names::{alias_of, identity};
-
-/// Learns the columns of each table of one statement, while that is planned.
-#[derive(Debug, Default)]
-pub(crate) struct TableColumns {
-    pub known: Mutex<HashMap<Span, Vec<Column>>>,
-    /// Factors that were handed back to DataFusion, which asks us about them again.
-    in_progress: Mutex<HashSet<Span>>,
-}
-
-impl RelationPlanner for TableColumns {
-    fn plan_relation(
-        &self,
-        factor: TableFactor,
-        context: &mut dyn RelationPlannerContext,
-    ) -> Result<RelationPlanning> {
-        let key = identity(&factor);
-        let is_join = matches!(factor, TableFactor::NestedJoin { alias: None, .. });
-        if is_join || key == Span::empty() || !self.in_progress.lock().insert(key) {
-            return Ok(RelationPlanning::Original(Box::new(factor)));
-        }
-        let planned = context.plan(factor);
-        self.in_progress.lock().remove(&key);
-        let plan = planned?;
-        self.known.lock().insert(key, plan.schema().columns());
-        Ok(RelationPlanning::Planned(Box::new(PlannedRelation::new(plan, None))))
-    }
-}
+pub(crate) use table_columns::TableColumns;
 
 /// A column that a `FROM` gives.
 #[derive(Clone)]
@@ -273,18 +246,6 @@ impl<'a> MergeColumns<'a> {
             }
         }
         Ok(Some(left))
-    }
-
-    /// Puts the values of merged columns in place of their bare names. Unless `is_in_scope`, only a
-    /// lateral subquery can see them.
-    fn substitute(&self, node: &mut impl VisitMut, columns: &[Visible], is_in_scope: bool) {
-        let merged =
-            columns.iter().filter(|own| own.is_merged && only(columns, &own.name).is_some());
-        let merged = Vec::from_iter(merged.cloned());
-        if !merged.is_empty() {
-            let _ =
-                node.visit(&mut Substitution { tables: self, scopes: vec![merged], is_in_scope });
-        }
     }
 
     /// The columns of all tables of a `FROM`. `None` if some are not known yet.
@@ -518,99 +479,5 @@ impl VisitorMut for MergeColumns<'_> {
     /// This is for the members of a set operation. Any other has been respelled with its query.
     fn pre_visit_select(&mut self, select: &mut Select) -> ControlFlow<DataFusionError> {
         flow(self.select(select).map(drop))
-    }
-}
-
-struct Substitution<'a> {
-    tables: &'a MergeColumns<'a>,
-    /// For each level of subqueries, the merged columns that nothing has hidden.
-    scopes: Vec<Vec<Visible>>,
-    is_in_scope: bool,
-}
-
-impl Substitution<'_> {
-    /// Enters a subquery, whose own columns, tables and outputs hide ours of the same name.
-    fn enter(&mut self, select: Option<&mut Select>) {
-        let mut visible = self.scopes.last().cloned().unwrap_or_default();
-        if let Some(select) = select {
-            let mut from = select.from.clone();
-            match self.tables.of_from(&mut from) {
-                Ok(Some(own)) => visible.retain(|ours| {
-                    let table = |value: &Expr| {
-                        value.to_string().rsplit_once('.').map(|(table, _)| table.to_string())
-                    };
-                    let hides = |own: &Visible| {
-                        own.name == ours.name
-                            || table(&own.value)
-                                .is_some_and(|table| ours.value.to_string().contains(&table))
-                    };
-                    !own.iter().any(hides)
-                }),
-                _ => visible.clear(),
-            }
-            let aliases = select
-                .projection
-                .iter()
-                .filter(|item| matches!(item, SelectItem::ExprWithAlias { .. }));
-            let aliases = Vec::from_iter(aliases.filter_map(|item| self.tables.output_name(item)));
-            visible.retain(|ours| !aliases.contains(&ours.name));
-        }
-        self.scopes.push(visible);
-    }
-}
-
-impl VisitorMut for Substitution<'_> {
-    type Break = ();
-
-    fn pre_visit_table_factor(&mut self, factor: &mut TableFactor) -> ControlFlow<()> {
-        let is_lateral = matches!(
-            factor,
-            TableFactor::Derived { lateral: true, .. } | TableFactor::UNNEST { .. }
-        );
-        // Only a lateral table sees the tables before it.
-        if self.scopes.len() == 1 && !self.is_in_scope && !is_lateral {
-            return ControlFlow::Break(());
-        }
-        ControlFlow::Continue(())
-    }
-
-    fn pre_visit_query(&mut self, query: &mut Query) -> ControlFlow<()> {
-        self.enter(if let SetExpr::Select(select) = &mut *query.body {
-            Some(select)
-        } else {
-            None
-        });
-        // The `ORDER BY` of a set operation reads its outputs.
-        if query.order_by.is_some() && !matches!(*query.body, SetExpr::Select(_)) {
-            self.scopes.last_mut().into_iter().for_each(Vec::clear);
-        }
-        ControlFlow::Continue(())
-    }
-
-    fn pre_visit_select(&mut self, select: &mut Select) -> ControlFlow<()> {
-        self.enter(Some(select));
-        ControlFlow::Continue(())
-    }
-
-    fn post_visit_select(&mut self, _: &mut Select) -> ControlFlow<()> {
-        self.scopes.pop();
-        ControlFlow::Continue(())
-    }
-
-    fn post_visit_query(&mut self, _: &mut Query) -> ControlFlow<()> {
-        self.scopes.pop();
-        ControlFlow::Continue(())
-    }
-
-    fn post_visit_expr(&mut self, expr: &mut Expr) -> ControlFlow<()> {
-        if let Expr::Identifier(name) = expr {
-            let name = self.tables.normalizer.normalize(name.clone());
-            if let Some(merged) =
-                self.scopes.last().into_iter().flatten().find(|own| own.name == name)
-            {
-                *expr = merged.value.clone();
-            }
-        }
-        ControlFlow::Continue(())
     }
 }
