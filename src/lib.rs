@@ -68,6 +68,8 @@ mod session;
 #[cfg(feature = "files")]
 mod standalone;
 mod suggest;
+pub mod support;
+mod support_check;
 mod tuning;
 
 #[cfg(feature = "dataflow")]
@@ -78,11 +80,14 @@ pub use datafusion;
 pub use distributed::{ClusterConfigExt, connect_to_cluster};
 #[cfg(feature = "files")]
 pub use files::Files;
+pub use functions::Networks;
 pub use hint::HintWarning;
 pub use options::{BroadcastJoinOptions, BroadcastMode, IndexMode};
 #[cfg(feature = "cli")]
 pub use program::run_program;
 pub use session::{DataFrameExt, SessionContextExt, SessionStateBuilderExt};
+pub use support::JoinSupport;
+pub use support_check::check_join_support;
 
 /// Runs the README's Rust as a test.
 #[cfg(doctest)]

@@ -5,7 +5,8 @@ use std::sync::Arc;
 
 use datafusion::catalog::TableFunction;
 use datafusion::common::Result;
-use datafusion::execution::{SessionState, SessionStateBuilder};
+use datafusion::execution::{FunctionRegistry, SessionState, SessionStateBuilder};
+use datafusion::logical_expr::ScalarUDF;
 use datafusion::optimizer::push_down_filter::PushDownFilter;
 use datafusion::optimizer::{AnalyzerRule, OptimizerRule};
 use datafusion::physical_optimizer::PhysicalOptimizerRule;
@@ -23,6 +24,7 @@ use crate::planner::{
     CorrectTraps, GuardedPushdown, LinkJoins, LowerJoins, NoteTableNames, Notes,
     PlanBroadcastJoins, UnpinJoins, WarnOfTraps,
 };
+use crate::support::JoinSupport;
 
 mod sealed {
     /// Only this crate implements its traits, so that they can gain methods.
@@ -40,6 +42,12 @@ pub trait SessionStateBuilderExt: sealed::Sealed {
     /// such as `with_config`. A second call changes nothing.
     #[must_use]
     fn with_broadcast_join(self) -> Self;
+
+    /// As [`Self::with_broadcast_join`], and adds a support with its functions.
+    ///
+    /// It is asked before the supports that were added earlier, and replaces one of its name.
+    #[must_use]
+    fn with_join_support(self, support: Arc<dyn JoinSupport>) -> Self;
 }
 
 impl SessionStateBuilderExt for SessionStateBuilder {
@@ -96,6 +104,23 @@ impl SessionStateBuilderExt for SessionStateBuilder {
         }
         self
     }
+
+    fn with_join_support(self, support: Arc<dyn JoinSupport>) -> Self {
+        let mut builder = self.with_broadcast_join();
+        let known = builder.scalar_functions().get_or_insert_default();
+        for function in support.functions() {
+            if !known.iter().flat_map(|own| names(own)).any(|name| names(&function).contains(&name))
+            {
+                known.push(function);
+            }
+        }
+        Notes::add_support(support, builder.config().get_or_insert_default().options_mut());
+        builder
+    }
+}
+
+fn names(function: &ScalarUDF) -> Vec<&str> {
+    function.aliases().iter().map(String::as_str).chain([function.name()]).collect()
 }
 
 /// Registers the extension on an existing session, and runs SQL with hints.
@@ -105,6 +130,10 @@ pub trait SessionContextExt: sealed::Sealed {
     /// Tables, functions, rules and settings stay. Statements made with `PREPARE`
     /// before the first call do not, since DataFusion cannot hand them over.
     fn enable_broadcast_join(&self) -> SessionContext;
+
+    /// As [`Self::enable_broadcast_join`], and adds a support as
+    /// [`SessionStateBuilderExt::with_join_support`] does.
+    fn register_join_support(&self, support: Arc<dyn JoinSupport>);
 
     /// As [`SessionContext::sql`], but follows `/*+ ... */` join hints.
     ///
@@ -128,6 +157,16 @@ impl SessionContextExt for SessionContext {
             *state = rebuild(&state, SessionStateBuilder::with_broadcast_join);
         }
         self.clone()
+    }
+
+    fn register_join_support(&self, support: Arc<dyn JoinSupport>) {
+        for function in support.functions() {
+            if names(&function).into_iter().all(|name| self.udf(name).is_err()) {
+                self.register_udf(Arc::unwrap_or_clone(function));
+            }
+        }
+        let shared = self.enable_broadcast_join().state_ref();
+        Notes::add_support(support, shared.write().config_mut().options_mut());
     }
 
     async fn sql_with_hints(&self, sql: &str) -> Result<DataFrame> {

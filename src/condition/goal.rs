@@ -19,12 +19,14 @@ use datafusion::physical_expr::{PhysicalExprRef, PhysicalSortExpr};
 use super::arithmetic::solve::distance_order;
 use super::predicate::Predicate;
 use super::scope::{Reads, Scope, Slots};
-use super::spelling::{call, operands, opposed_strings, scale, uncast};
+use super::spelling::{call, operands, scale, uncast};
+use super::supports::Consultation;
 use crate::index::{
-    AggregateInput, Bound, ClosestText, Direction, End, FirstMatch, IndexKind, Method, Nearest,
-    Preparation, RangeAggregates, RowOrder, SortedTopK, Summary, WithTieBreaks,
+    AggregateInput, Bound, Direction, End, FirstMatch, IndexKind, Method, Nearest, Preparation,
+    RangeAggregates, RowOrder, SortedTopK, Summary, WithTieBreaks,
 };
 use crate::kernels::{PerRole, Role, is_hashable, is_ordered, value_type};
+use crate::support::Request;
 use crate::tuning::ShortCut;
 
 /// What the query needs of each probe row's matches.
@@ -33,6 +35,8 @@ pub(crate) enum IndexGoal {
     /// Every match.
     #[default]
     Pairs,
+    /// Every match, through inequalities by which both sides can be partitioned.
+    Axes,
     TopK(TopKGoal),
     /// The number of matches, and summaries of some build-side values over them. The matches are
     /// divided by the build side's `group_keys`.
@@ -98,11 +102,20 @@ pub(crate) fn nearest(
     tests: &[&Predicate],
     residual: &Predicate,
     scope: &Scope,
+    supports: &Consultation,
     keys: &mut Slots,
 ) -> Option<Arc<dyn IndexKind>> {
     let (first, further) = order.split_first()?;
+    let by_first = |with_ties: bool, keys: &mut Slots| {
+        let request = Request::TopK { key: first, with_ties };
+        let is_asked = scope.reads(&first.expr) == Reads::Both;
+        match is_asked.then(|| supports.index(request, keys)).flatten() {
+            Some((index, _)) => Some(Arc::new(index) as Arc<dyn IndexKind>),
+            None => by_distance(first, with_ties, tests, scope, keys),
+        }
+    };
     if further.is_empty() {
-        return by_distance(first, keeps_ties, tests, scope, keys);
+        return by_first(keeps_ties, keys);
     }
     if let Some(order) = row_order(order, scope, keys) {
         let rank = placeholder(&first.expr, scope)?;
@@ -110,7 +123,7 @@ pub(crate) fn nearest(
         let inner = by_distance(&PhysicalSortExpr::new_default(rank), true, tests, scope, keys)?;
         return Some(Arc::new(WithTieBreaks { preparation, order, inner }));
     }
-    let inner = by_distance(first, true, tests, scope, keys)?;
+    let inner = by_first(true, keys)?;
     let read = build_parts(&[Arc::clone(&first.expr), residual.to_expr()], scope);
     let equal = read.filter(|_| !keeps_ties).and_then(|read| row_order(&read, scope, keys));
     Some(match equal.zip(row_order(further, scope, keys)) {
@@ -147,8 +160,7 @@ fn build_parts(exprs: &[PhysicalExprRef], scope: &Scope) -> Option<Vec<PhysicalS
     Some(parts)
 }
 
-/// An index for an order by one key: an edit distance, a difference, or any arithmetic that can be
-/// bounded.
+/// An index for an order by one key: a difference, or any arithmetic that can be bounded.
 fn by_distance(
     key: &PhysicalSortExpr,
     with_ties: bool,
@@ -158,9 +170,6 @@ fn by_distance(
 ) -> Option<Arc<dyn IndexKind>> {
     let distance = Some(uncast(&key.expr, scope))
         .filter(|_| !key.options.descending && !key.options.nulls_first);
-    if let Some([one, other]) = distance.and_then(|distance| call(distance, "levenshtein")) {
-        return Some(Arc::new(ClosestText(keys.add_both(opposed_strings(one, other, scope)?.0))));
-    }
     let difference =
         distance.and_then(|distance| operands(call(distance, "abs")?.first()?, Operator::Minus));
     if let Some((exprs, _)) = difference
@@ -199,7 +208,7 @@ pub(crate) fn merging(
             return Some(vec![Arc::new(FirstMatch { method, bounds: owned(), order })]);
         }
         IndexGoal::Aggregation { inputs, group_keys } => (inputs, group_keys),
-        IndexGoal::Pairs | IndexGoal::TopK(_) => return None,
+        IndexGoal::Pairs | IndexGoal::Axes | IndexGoal::TopK(_) => return None,
     };
     let input = |(value, summary): &(PhysicalExprRef, Summary)| {
         let (key, data_type) = (keys.add(Role::Build, value), scope.data_type(value)?);

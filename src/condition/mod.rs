@@ -10,6 +10,7 @@
 //! - `scope`, `spelling`: which side an expression reads, and small matchers on expressions.
 //! - `rewrite`, `terms`, `arithmetic`: derive simpler tests, and recognise those an index can
 //!   serve.
+//! - `supports`: asks the extension point about the other tests.
 //! - `planning`, `goal`, `access_path`: combine those tests into ranked access paths.
 //! - `evaluate`, `exact`: evaluate keys on the rows of one side, and the condition on pairs.
 
@@ -23,6 +24,7 @@ mod predicate;
 mod rewrite;
 mod scope;
 mod spelling;
+mod supports;
 mod terms;
 mod whole;
 

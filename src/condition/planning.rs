@@ -29,6 +29,7 @@ use super::rewrite::decision_tree::disjoint_branches;
 use super::rewrite::dnf::{Branches, MAX_BRANCHES, branches, product};
 use super::rewrite::rewriter::Rewriter;
 use super::scope::{Reads, Scope, Slots};
+use super::supports::Consultation;
 use super::terms::term::{Exactness, Recognised, Term};
 use super::terms::{equality, recognise};
 use super::whole::Condition;
@@ -47,7 +48,7 @@ const MAX_OF_A_KIND: usize = 3;
 enum SelectivityRank {
     /// Merged states, or the top k from one end of a sorted range.
     Reducing,
-    /// A pattern, an edit distance or a list overlap.
+    /// A pattern, a list overlap or a support's index.
     Text,
     /// Two or more bounds.
     Range,
@@ -109,20 +110,24 @@ pub(crate) fn access_paths(
     scope: &Scope,
     goal: &IndexGoal,
 ) -> Result<Vec<AccessPath>> {
-    let (mut rewriter, mut count) = (Rewriter::new(scope), 0);
-    let rewritten = |written: &Predicate| {
-        let (tests, is_exact) =
-            if count < MAX_TESTS { rewriter.implied(written) } else { (vec![], false) };
-        count += tests.len();
-        Conjunct { written: written.clone(), tests, is_exact }
-    };
-    let conjuncts: Vec<Conjunct> = condition.conjuncts.iter().map(rewritten).collect();
+    let supports = &Consultation::new(&condition.supports, scope, !matches!(goal, IndexGoal::Axes));
     let mut planner = PathFinder {
         scope,
+        supports,
         keys: Slots::default(),
         found: HashMap::new(),
         are_arithmetic: HashMap::new(),
     };
+    let (mut rewriter, mut count) = (Rewriter::new(scope), 0);
+    let rewritten = |written: &Predicate| {
+        let (tests, is_exact) =
+            if count < MAX_TESTS { rewriter.implied(written) } else { (vec![], false) };
+        let tests = tests.into_iter().map(|test| planner.with_implied(test, &mut rewriter));
+        let tests = Vec::from_iter(tests.flat_map(Predicate::into_conjuncts));
+        count += tests.len();
+        Conjunct { written: written.clone(), tests, is_exact }
+    };
+    let conjuncts: Vec<Conjunct> = condition.conjuncts.iter().map(rewritten).collect();
     let mut ways = vec![];
     for (rank, choice) in planner.choices(&conjuncts) {
         ways.push((rank, vec![planner.index_scan(&conjuncts, choice)]));
@@ -149,6 +154,7 @@ pub(crate) fn access_paths(
         ways.iter().all(|(_, scans)| !scans.is_empty()),
         "no scans means the nested loop"
     );
+    supports.finish()?;
     let keys = Arc::new(planner.keys.bind(scope)?);
     let with_keys = |index_scans: Vec<IndexScan>| {
         index_scans
@@ -165,6 +171,7 @@ pub(crate) fn access_paths(
 /// Builds index scans over one set of keys. It caches what it learns about each test.
 struct PathFinder<'a> {
     scope: &'a Scope,
+    supports: &'a Consultation<'a>,
     keys: Slots,
     found: HashMap<Predicate, Option<Rc<Recognised>>>,
     are_arithmetic: HashMap<Predicate, bool>,
@@ -173,7 +180,32 @@ struct PathFinder<'a> {
 impl PathFinder<'_> {
     fn found(&mut self, test: &Predicate) -> Option<Rc<Recognised>> {
         let found = self.found.entry(test.clone());
-        found.or_insert_with(|| recognise(test, self.scope, &mut self.keys).map(Rc::new)).clone()
+        let recognised = || recognise(test, self.scope, self.supports, &mut self.keys).map(Rc::new);
+        found.or_insert_with(recognised).clone()
+    }
+
+    /// An equivalent test, in which each leaf that no index serves is followed by the tests that
+    /// the supports say it implies.
+    fn with_implied(&mut self, test: Predicate, rewriter: &mut Rewriter) -> Predicate {
+        let mut each = |parts: Vec<Predicate>| -> Vec<Predicate> {
+            parts.into_iter().map(|part| self.with_implied(part, rewriter)).collect()
+        };
+        match test {
+            Predicate::All(parts) => Predicate::All(
+                each(parts).into_iter().flat_map(Predicate::into_conjuncts).collect(),
+            ),
+            Predicate::Any(parts) => Predicate::Any(each(parts)),
+            Predicate::Leaf(ref term) if self.scope.reads(term) == Reads::Both => {
+                let implied = self.supports.implied(term);
+                if implied.is_empty() || self.found(&test).is_some() {
+                    return test;
+                }
+                let tests =
+                    implied.iter().flat_map(|one| rewriter.implied(&Predicate::parse(one)).0);
+                Predicate::All([test].into_iter().chain(tests).collect())
+            }
+            other => other,
+        }
     }
 
     /// Whether the test compares both sides in a way that interval arithmetic can rule out.
@@ -340,7 +372,7 @@ impl PathFinder<'_> {
         ways: &[(SelectivityRank, Vec<IndexScan>)],
         goal: &IndexGoal,
     ) -> Vec<Vec<IndexScan>> {
-        if matches!(goal, IndexGoal::Pairs) {
+        if matches!(goal, IndexGoal::Pairs | IndexGoal::Axes) {
             return vec![];
         }
         let whole = ways.iter().find_map(|(_, index_scans)| match &index_scans[..] {
@@ -425,7 +457,8 @@ impl PathFinder<'_> {
             return Some((SelectivityRank::Reducing, sorted.with_kind(kind)));
         }
         let keyed = self.index_scan(conjuncts, ServedTests { tests: keyed, kind: None });
-        let kind = nearest(top_k, &arithmetic, &keyed.residual, self.scope, &mut self.keys);
+        let kind =
+            nearest(top_k, &arithmetic, &keyed.residual, self.scope, self.supports, &mut self.keys);
         let kind = kind.filter(|_| ShortCut::NearestOrder.is_taken())?;
         Some((SelectivityRank::InOrder, keyed.with_kind(kind)))
     }

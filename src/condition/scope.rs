@@ -53,7 +53,7 @@ impl Reads {
 /// The columns of both inputs, and the role of each.
 #[derive(Clone, Debug)]
 pub(crate) struct Scope {
-    schema: SchemaRef,
+    pub(super) schema: SchemaRef,
     left_width: usize,
     left_role: Role,
 }

@@ -4,26 +4,20 @@
 //! identity and not only by name, since a user may register another function under a built-in name.
 
 use datafusion::physical_expr::expressions::LikeExpr;
-use std::collections::HashMap;
-use std::sync::{Arc, LazyLock};
+use std::sync::Arc;
 
 use datafusion::arrow::array::{RecordBatch, RecordBatchOptions};
 use datafusion::arrow::datatypes::{DataType, Schema};
 use datafusion::common::ScalarValue;
 use datafusion::common::tree_node::TreeNode;
-use datafusion::execution::SessionStateDefaults;
-use datafusion::logical_expr::{Operator, ScalarUDF};
+use datafusion::logical_expr::Operator;
 use datafusion::physical_expr::expressions::{BinaryExpr, CastExpr, Literal};
 use datafusion::physical_expr::{PhysicalExprRef, ScalarFunctionExpr};
 
 use super::scope::Scope;
 use crate::index::TextMatch;
 use crate::kernels::{PerRole, Role, value_type};
-
-pub(crate) static BUILT_IN: LazyLock<HashMap<String, Arc<ScalarUDF>>> = LazyLock::new(|| {
-    let functions = SessionStateDefaults::default_scalar_functions().into_iter();
-    functions.map(|function| (function.name().into(), function)).collect()
-});
+pub(crate) use crate::support::{BUILT_IN, parts};
 
 pub(crate) fn binary(
     left: &PhysicalExprRef,
@@ -76,16 +70,6 @@ pub(crate) fn built_in_call(expr: &PhysicalExprRef) -> Option<(&str, &[PhysicalE
 
 pub(crate) fn call<'a>(expr: &'a PhysicalExprRef, name: &str) -> Option<&'a [PhysicalExprRef]> {
     built_in_call(expr).filter(|(own, _)| *own == name).map(|(_, arguments)| arguments)
-}
-
-/// Every part of an expression, the outermost first.
-pub(crate) fn parts(expr: &PhysicalExprRef) -> Vec<&PhysicalExprRef> {
-    let (mut all, mut next) = (vec![expr], 0);
-    while let Some(&part) = all.get(next) {
-        all.extend(part.children());
-        next += 1;
-    }
-    all
 }
 
 /// The value of an expression that reads no column. `None` if it is volatile, fails, or needs the

@@ -18,11 +18,14 @@ use datafusion::physical_plan::joins::utils::JoinFilter;
 
 use super::predicate::Predicate;
 use super::scope::{Scope, renumber};
+use crate::support::Supports;
 
 /// A condition over the columns of the left input followed by those of the right.
 #[derive(Clone, Debug)]
 pub(crate) struct Condition {
     pub conjuncts: Vec<Predicate>,
+    /// They travel with the condition, because it is planned again when a join spills.
+    pub supports: Supports,
     schema: SchemaRef,
     left_width: usize,
     /// The qualified name of each column, for messages.
@@ -34,7 +37,8 @@ impl Condition {
     pub fn always(left: &Schema, right: &Schema) -> Self {
         let fields: Vec<_> = left.fields().iter().chain(right.fields()).cloned().collect();
         let schema = Arc::new(Schema::new(fields));
-        Self { conjuncts: vec![], schema, left_width: left.fields().len(), names: None }
+        let (left_width, supports) = (left.fields().len(), Supports::default());
+        Self { conjuncts: vec![], supports, schema, left_width, names: None }
     }
 
     pub fn and_keys(mut self, keys: JoinOnRef, nulls: NullEquality) -> Result<Self> {
@@ -78,6 +82,10 @@ impl Condition {
     /// The condition as one expression. `None` if it has no conjuncts.
     pub fn to_filter(&self) -> Option<PhysicalExprRef> {
         (!self.is_always()).then(|| self.predicate().to_expr())
+    }
+
+    pub fn with_supports(self, supports: Supports) -> Self {
+        Self { supports, ..self }
     }
 
     pub fn with_names(self, names: Option<Arc<[String]>>) -> Self {

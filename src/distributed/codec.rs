@@ -30,17 +30,19 @@ use super::wire::{
     Columns, Envelope, JOIN_TYPES, JoinMessage, MergeNode, Node, PRESERVED_ROWS, RANKINGS, REASONS,
     ROLES, SIDES, TopKNode, number_of, numbered, unreadable,
 };
-use super::{PREFIX, Plan, delegate, delegate_functions};
+use super::{PREFIX, Plan, delegate, delegate_functions, internal_function};
 use crate::condition::{Condition, access_paths};
 use crate::exec::{Aggregation, BroadcastTimeoutExec, Choice, Join, Reduction, TopK};
 use crate::planner::PinnedJoinExec;
+use crate::support::Supports;
 
 type Converter<'a> = &'a dyn PhysicalProtoConverterExtension;
 
 /// Adds our nodes to a deployment's codec.
-#[derive(Debug)]
+#[derive(Clone, Debug)]
 pub(super) struct PhysicalCodec {
     pub inner: Arc<dyn PhysicalExtensionCodec>,
+    pub supports: Supports,
 }
 
 impl PhysicalCodec {
@@ -91,6 +93,7 @@ impl PhysicalCodec {
                     side: number_of(&SIDES, join.choice.side),
                     reason: number_of(&REASONS, join.choice.reason),
                     condition: condition.transpose()?,
+                    supports: join.condition.supports.used(),
                     indexes: join
                         .access_paths
                         .iter()
@@ -135,6 +138,7 @@ impl PhysicalCodec {
 fn decode_join(
     node: &JoinMessage,
     inputs: [Plan; 2],
+    supports: &Supports,
     context: &PhysicalPlanDecodeContext,
     converter: Converter,
 ) -> Result<Plan> {
@@ -142,7 +146,8 @@ fn decode_join(
         Choice { side: numbered(&SIDES, node.side)?, reason: numbered(&REASONS, node.reason)? };
     let [left, right] =
         if choice.side == JoinSide::Left { [0, 1] } else { [1, 0] }.map(|at| inputs[at].schema());
-    let mut condition = Condition::always(&left, &right);
+    let mut condition =
+        Condition::always(&left, &right).with_supports(supports.named(&node.supports)?);
     let both = Schema::new([&left.fields()[..], &right.fields()[..]].concat());
     let decoded = |expr| converter.proto_to_physical_expr(expr, &both, context);
     if let Some(expr) = &node.condition {
@@ -212,11 +217,15 @@ impl PhysicalExtensionCodec for PhysicalCodec {
         };
         let context = PhysicalPlanDecodeContext::new(task, self);
         match (Envelope::decode(bytes).map_err(unreadable)?.node, inputs) {
-            (Some(Node::Join(node)), [build, probe]) => {
-                decode_join(&node, [build, probe].map(Arc::clone), &context, converter)
-            }
+            (Some(Node::Join(node)), [build, probe]) => decode_join(
+                &node,
+                [build, probe].map(Arc::clone),
+                &self.supports,
+                &context,
+                converter,
+            ),
             (Some(Node::Route(node)), [input]) => {
-                decode_route(*node, Arc::clone(input), |expr, schema| {
+                decode_route(*node, Arc::clone(input), &self.supports, |expr, schema| {
                     converter.proto_to_physical_expr(expr, schema, &context)
                 })
             }
@@ -254,6 +263,29 @@ impl PhysicalExtensionCodec for PhysicalCodec {
         bytes.extend(PREFIX);
         bytes.extend(Envelope { node: Some(node) }.encode_to_vec());
         Ok(())
+    }
+
+    /// A support's function is marked with the support's name, so that a server never takes it for
+    /// another function of the same name, or the other way round.
+    fn try_encode_udf(&self, function: &ScalarUDF, bytes: &mut Vec<u8>) -> Result<()> {
+        let mut supports = self.supports.iter();
+        match supports.find(|one| one.support.functions().iter().any(|own| **own == *function)) {
+            Some(owner) => bytes.extend([PREFIX, owner.name.as_bytes()].concat()),
+            None => self.inner.try_encode_udf(function, bytes)?,
+        }
+        Ok(())
+    }
+
+    fn try_decode_udf(&self, name: &str, bytes: &[u8]) -> Result<Arc<ScalarUDF>> {
+        let Some(owner) = bytes.strip_prefix(PREFIX).map(String::from_utf8_lossy) else {
+            return internal_function(name)
+                .map_or_else(|| self.inner.try_decode_udf(name, bytes), Ok);
+        };
+        let supports = self.supports.named(&[owner.to_string()])?;
+        let mut functions = supports.iter().flat_map(|one| one.support.functions());
+        functions
+            .find(|own| own.name() == name)
+            .ok_or_else(|| unreadable(format!("the join support '{owner}' has no function {name}")))
     }
 
     delegate_functions!();

@@ -32,8 +32,12 @@ mod wire;
 use std::sync::Arc;
 
 pub use client::connect_to_cluster;
+use datafusion::logical_expr::ScalarUDF;
 use datafusion::physical_plan::ExecutionPlan;
 pub use servers::ClusterConfigExt;
+
+use crate::functions::intervals;
+use crate::planner::single_row;
 
 type Plan = Arc<dyn ExecutionPlan>;
 
@@ -47,19 +51,15 @@ macro_rules! delegate {
 }
 use delegate;
 
-/// Delegates the methods for user-defined functions, which both codec traits have.
+/// The function of this name, if it is one that our rewrites put into plans.
+fn internal_function(name: &str) -> Option<Arc<ScalarUDF>> {
+    intervals::named(name).or((name == single_row::NAME).then(single_row::single_row)).map(Arc::new)
+}
+
+/// Delegates the methods for functions other than scalar ones, which both codec traits have.
 macro_rules! delegate_functions {
     () => {
-        fn try_decode_udf(&self, name: &str, bytes: &[u8]) -> Result<Arc<ScalarUDF>> {
-            use $crate::planner::single_row::{NAME, single_row};
-            match $crate::functions::intervals::named(name).or((name == NAME).then(single_row)) {
-                Some(own) => Ok(Arc::new(own)),
-                None => self.inner.try_decode_udf(name, bytes),
-            }
-        }
-
         $crate::distributed::delegate! {
-            fn try_encode_udf(function: &ScalarUDF, bytes: &mut Vec<u8>) -> ();
             fn try_decode_udaf(name: &str, bytes: &[u8]) -> Arc<AggregateUDF>;
             fn try_encode_udaf(function: &AggregateUDF, bytes: &mut Vec<u8>) -> ();
             fn try_decode_udwf(name: &str, bytes: &[u8]) -> Arc<WindowUDF>;

@@ -22,6 +22,7 @@ use datafusion_proto::bytes::physical_plan_from_bytes_with_extension_codec;
 use datafusion_proto::logical_plan::LogicalExtensionCodec;
 use datafusion_proto::physical_plan::PhysicalExtensionCodec;
 
+use super::internal_function;
 use super::{PREFIX, Plan, delegate, delegate_functions};
 
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Hash)]
@@ -88,6 +89,11 @@ impl LogicalExtensionCodec for LogicalCodec {
         Ok(())
     }
 
+    fn try_decode_udf(&self, name: &str, bytes: &[u8]) -> Result<Arc<ScalarUDF>> {
+        internal_function(name).map_or_else(|| self.inner.try_decode_udf(name, bytes), Ok)
+    }
+
+    delegate! { fn try_encode_udf(function: &ScalarUDF, bytes: &mut Vec<u8>) -> (); }
     delegate_functions!();
     delegate! {
         fn try_decode_table_provider(bytes: &[u8], name: &TableReference, schema: SchemaRef, context: &TaskContext) -> Arc<dyn TableProvider>;

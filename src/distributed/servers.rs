@@ -4,6 +4,7 @@
 //! physical plans, and a true count of free cores. Each of these wraps what the deployment had, and
 //! passes on whatever is not ours.
 
+use std::any::Any;
 use std::sync::Arc;
 
 use ballista_core::serde::{BallistaLogicalExtensionCodec, BallistaPhysicalExtensionCodec};
@@ -16,7 +17,9 @@ use datafusion_proto::physical_plan::PhysicalExtensionCodec;
 use super::codec::PhysicalCodec;
 use super::cores::CountedCores;
 use super::prepared::{LogicalCodec, SchedulerPlanner};
+use crate::functions::{self, EditDistance};
 use crate::session::rebuild;
+use crate::support::{JoinSupport, Supports};
 
 mod sealed {
     pub trait Sealed {}
@@ -49,16 +52,39 @@ pub trait ClusterConfigExt: sealed::Sealed {
     /// jobs and rolled-back stages, which Ballista would lose.
     #[must_use]
     fn with_broadcast_join(self) -> Self;
+
+    /// As [`Self::with_broadcast_join`], and adds an application's support with its functions.
+    ///
+    /// The scheduler and every executor need it, or a job that uses it fails. They have this
+    /// crate's own supports already.
+    #[must_use]
+    fn with_join_support(self, support: Arc<dyn JoinSupport>) -> Self;
 }
 
-fn with_our_nodes(own: Option<Arc<dyn PhysicalExtensionCodec>>) -> Arc<dyn PhysicalExtensionCodec> {
+/// The deployment's codec with ours around it, unless that has been done.
+fn our_codec(own: Option<Arc<dyn PhysicalExtensionCodec>>) -> PhysicalCodec {
     let inner = own.unwrap_or_else(|| Arc::new(BallistaPhysicalExtensionCodec::default()));
-    Arc::new(PhysicalCodec { inner })
+    if let Some(ours) = (inner.as_ref() as &dyn Any).downcast_ref::<PhysicalCodec>() {
+        return ours.clone();
+    }
+    let always = Supports::default().with(Arc::new(EditDistance));
+    PhysicalCodec { inner, supports: functions::supports().fold(always, Supports::with) }
+}
+
+fn add_support(codec: &mut Option<Arc<dyn PhysicalExtensionCodec>>, support: Arc<dyn JoinSupport>) {
+    let PhysicalCodec { inner, supports } = our_codec(codec.take());
+    *codec = Some(Arc::new(PhysicalCodec { inner, supports: supports.with(support) }));
 }
 
 impl ClusterConfigExt for SchedulerConfig {
+    fn with_join_support(mut self, support: Arc<dyn JoinSupport>) -> Self {
+        add_support(&mut self.override_physical_codec, support);
+        self.with_broadcast_join()
+    }
+
     fn with_broadcast_join(mut self) -> Self {
-        let codec = with_our_nodes(self.override_physical_codec.take());
+        let codec: Arc<dyn PhysicalExtensionCodec> =
+            Arc::new(our_codec(self.override_physical_codec.take()));
         self.override_physical_codec = Some(Arc::clone(&codec));
 
         let inner = self.override_logical_codec.take();
@@ -78,14 +104,25 @@ impl ClusterConfigExt for SchedulerConfig {
 }
 
 impl ClusterConfigExt for BallistaCluster {
+    /// The cluster's state holds no plans, so it has no use for the support.
+    fn with_join_support(self, _: Arc<dyn JoinSupport>) -> Self {
+        self.with_broadcast_join()
+    }
+
     fn with_broadcast_join(self) -> Self {
         Self::new(Arc::new(CountedCores::new(self.cluster_state())), self.job_state())
     }
 }
 
 impl ClusterConfigExt for ExecutorProcessConfig {
+    fn with_join_support(mut self, support: Arc<dyn JoinSupport>) -> Self {
+        add_support(&mut self.override_physical_codec, support);
+        self
+    }
+
     fn with_broadcast_join(mut self) -> Self {
-        self.override_physical_codec = Some(with_our_nodes(self.override_physical_codec.take()));
+        self.override_physical_codec =
+            Some(Arc::new(our_codec(self.override_physical_codec.take())));
         self
     }
 }

@@ -30,7 +30,7 @@ use super::stages::{Limits, for_tasks};
 use super::tasks::task_join::TaskJoinExec;
 use crate::exec::BroadcastNestedLoopJoinExec;
 use crate::options::BroadcastJoinOptions;
-use crate::planner::PinnedJoinExec;
+use crate::planner::{Notes, PinnedJoinExec};
 
 /// A plan that has been rewritten for tasks, and its encoding.
 pub(super) struct Shipment {
@@ -96,7 +96,10 @@ fn try_to_pack(plan: Plan, session: &dyn Session) -> Result<Shipment> {
     let memory = memory_limit(session);
     let timeout = BroadcastJoinOptions::of(session.config_options()).timeout;
     let plan = for_tasks(plan, Limits { memory, timeout })?;
-    let codec = PhysicalCodec { inner: session.config().ballista_physical_extension_codec() };
+    let codec = PhysicalCodec {
+        inner: session.config().ballista_physical_extension_codec(),
+        supports: Notes::supports(session.config_options()),
+    };
     let bytes =
         physical_plan_to_bytes_with_extension_codec(Arc::clone(&plan), &codec).map_err(|_| {
             exec_datafusion_err!("Ballista cannot send {}", unsendable(&plan, &codec).name())

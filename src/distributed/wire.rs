@@ -91,6 +91,9 @@ pub(super) struct JoinMessage {
     /// For one half of a full join, the role whose unmatched rows this half gives.
     #[prost(uint32, optional, tag = 12)]
     pub half: Option<u32>,
+    /// The names of the supports that the planner used.
+    #[prost(string, repeated, tag = 13)]
+    pub supports: Vec<String>,
 }
 
 #[derive(Message)]
@@ -115,6 +118,8 @@ pub(super) struct RouteNode {
     /// The start and the end of each range partition's extent.
     #[prost(double, repeated, tag = 9)]
     pub extents: Vec<f64>,
+    #[prost(string, repeated, tag = 10)]
+    pub supports: Vec<String>,
 }
 
 #[derive(Message)]

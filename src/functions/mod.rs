@@ -1,6 +1,9 @@
-//! The SQL functions that we add, so that a join can be pasted from another engine.
+//! The SQL functions that we add, and the indexes for joins on them.
 //!
-//! Nearly all are macros. An analyzer rule expands a call into DataFusion's own operators and
+//! Each of `edit_distance` and `networks` is a [`JoinSupport`](crate::JoinSupport), and knows nothing of the operator.
+//! `computed` makes their functions.
+//!
+//! The others let a join be pasted from another engine, and nearly all are macros. An analyzer rule expands a call into DataFusion's own operators and
 //! functions, in such a way that each part reads one argument. Indexes then see plain arithmetic.
 //!
 //! - `macros`: what such a function is.
@@ -8,8 +11,11 @@
 //! - `picks`: `min_by` and its kin.
 //! - `intervals`: the few functions that compute, since DataFusion has no parts to make them of.
 
+mod computed;
+mod edit_distance;
 pub(crate) mod intervals;
 mod macros;
+mod networks;
 mod picks;
 mod times;
 
@@ -20,12 +26,20 @@ use datafusion::common::{DFSchema, Result};
 use datafusion::execution::{FunctionRegistry, SessionState};
 use datafusion::logical_expr::{AggregateUDF, Expr, ScalarUDF};
 
+pub(crate) use edit_distance::EditDistance;
 use macros::Macro;
+pub use networks::Networks;
 pub(crate) use times::OVERLAPS;
 
 static SCALARS: LazyLock<Vec<Arc<ScalarUDF>>> =
     LazyLock::new(|| times::all().into_iter().map(|own| Arc::new(own.into())).collect());
 static AGGREGATES: LazyLock<Vec<Arc<AggregateUDF>>> = LazyLock::new(picks::all);
+
+/// The supports that an application must ask for. The shell, Python and a cluster's servers have all.
+#[cfg(any(feature = "files", feature = "ballista"))]
+pub(crate) fn supports() -> impl Iterator<Item = Arc<dyn crate::JoinSupport>> {
+    [Arc::new(Networks) as _].into_iter()
+}
 
 /// Adds each function whose name is free.
 pub(crate) fn register(state: &mut SessionState) -> Result<()> {

@@ -19,7 +19,7 @@ pub(crate) trait JoinIndex: Send + Sync {
     /// Starts the search for a probe batch. `groups` has each probe row's group, or `NO_GROUP`.
     fn cursor(&self, keys: &KeyBatch, groups: Vec<u32>) -> Result<Box<dyn Cursor + '_>>;
     /// The name in the `built_` metric, which says what structure the data has led to.
-    fn name(&self) -> &'static str;
+    fn name(&self) -> &str;
     /// The memory that it keeps after the build.
     fn bytes(&self) -> usize;
 }

@@ -23,10 +23,10 @@ use super::text::PatternMatch;
 use crate::kernels::{PerRole, Role, Workers};
 
 /// What an index searches for among the rows with equal keys. Each index implements this in its
-/// own file, so adding one takes that file and a recogniser in `condition`.
+/// own file. New kinds of join come in through `support`.
 pub(crate) trait IndexKind: Any + Debug + Send + Sync {
     /// The name that `EXPLAIN` shows.
-    fn name(&self) -> &'static str;
+    fn name(&self) -> &str;
 
     /// The numbers of the keys that it reads from one side.
     fn keys(&self, role: Role) -> Vec<usize>;
@@ -81,7 +81,7 @@ pub(crate) struct IndexSpec {
 
 impl IndexSpec {
     /// The name that `EXPLAIN` shows.
-    pub fn name(&self) -> &'static str {
+    pub fn name(&self) -> &str {
         match &self.kind {
             _ if !self.masked_keys.is_empty() => "rules",
             Some(kind) => kind.name(),

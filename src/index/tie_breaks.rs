@@ -35,7 +35,7 @@ pub(crate) struct WithTieBreaks {
 }
 
 impl IndexKind for WithTieBreaks {
-    fn name(&self) -> &'static str {
+    fn name(&self) -> &str {
         self.inner.name()
     }
 

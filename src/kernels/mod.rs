@@ -3,7 +3,7 @@
 //! - `normalized_keys` and `floats` turn Arrow arrays into 64-bit words, byte strings or floats.
 //! - `radix_sort` sorts words and `rank_index` searches them. Both handle skew by
 //!   `radix_partitions`.
-//! - `group_offsets` is a counting sort of rows by group.
+//! - `group_offsets` is a counting sort of rows by group, and `top_k_heap` keeps a search's best rows.
 //! - `role` names the build and probe sides, `workers` runs build threads, and `memory` counts
 //!   bytes.
 //! - `native` has SIMD, prefetching and all other `unsafe` code.
@@ -17,6 +17,7 @@ mod radix_partitions;
 mod radix_sort;
 mod rank_index;
 mod role;
+mod top_k_heap;
 mod workers;
 
 pub(crate) use floats::{as_floats, integer_range, unit};
@@ -34,6 +35,7 @@ pub(crate) use radix_sort::{Sorted, radix_sorted};
 pub(crate) use rank_index::RankIndex;
 pub(crate) use rank_index::sorted_words::SortedWords;
 pub(crate) use role::{PerRole, Role};
+pub(crate) use top_k_heap::TopKHeap;
 pub(crate) use workers::{PIECE_ROWS, Workers};
 
 #[cfg(feature = "cli")]

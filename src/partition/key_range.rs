@@ -69,7 +69,7 @@ pub(crate) struct Axis {
 /// The axes of a condition. Every process finds the same list, so a plan can name one by its index.
 pub(crate) fn axes(condition: &Condition, build: JoinSide) -> Result<Vec<Axis>> {
     let mut axes = vec![];
-    for access_path in access_paths(condition, &condition.scope(build), &IndexGoal::default())? {
+    for access_path in access_paths(condition, &condition.scope(build), &IndexGoal::Axes)? {
         let [index_scan] = &access_path.index_scans[..] else { continue };
         let Some(Inequalities { bounds, bands }) = index_scan.spec.kind_as() else { continue };
         let facing = |way: Direction| -> Vec<Limit> {

@@ -1,5 +1,5 @@
-//! Carries two facts to the physical rule: the memory pool's limit, and the table names of the
-//! columns of recent joins.
+//! Carries three facts to the physical rule: the memory pool's limit, the registered supports, and
+//! the table names of the columns of recent joins.
 //!
 //! A physical rule is given only the plan and the settings, and neither holds these facts. So they
 //! travel as a configuration extension that has no settings of its own.
@@ -15,10 +15,15 @@ use datafusion::execution::memory_pool::MemoryLimit;
 use datafusion::execution::runtime_env::RuntimeEnv;
 use parking_lot::Mutex;
 
+use crate::functions::EditDistance;
+use crate::support::{JoinSupport, Supports};
+
 const REMEMBERED_JOINS: usize = 32;
 
 #[derive(Clone, Debug, Default)]
 pub(crate) struct Notes {
+    /// The supports that were added. Edit distance is not among them, and is always there.
+    added: Vec<Arc<dyn JoinSupport>>,
     /// The limit of the session's memory pool in bytes, as it was at registration.
     pub(super) pool_limit: Option<usize>,
     /// The input columns of the latest joins, the newest first. They serve messages only.
@@ -32,6 +37,18 @@ impl Notes {
             _ => None,
         };
         config.extensions.insert(Self { pool_limit, ..Self::of(config) });
+    }
+
+    pub fn add_support(support: Arc<dyn JoinSupport>, config: &mut ConfigOptions) {
+        let mut notes = Self::of(config);
+        notes.added.push(support);
+        config.extensions.insert(notes);
+    }
+
+    /// The session's supports, for one join.
+    pub fn supports(config: &ConfigOptions) -> Supports {
+        let added = config.extensions.get::<Self>().into_iter().flat_map(|notes| &notes.added);
+        added.cloned().fold(Supports::default().with(Arc::new(EditDistance)), Supports::with)
     }
 
     pub(super) fn of(config: &ConfigOptions) -> Self {

@@ -74,7 +74,9 @@ impl Standalone {
             .extensions
             .insert(BroadcastJoinOptions { corrections: true, ..Default::default() });
         let builder = SessionStateBuilder::new().with_config(config).with_runtime_env(runtime);
-        let mut state = builder.with_default_features().with_broadcast_join().build();
+        let builder = builder.with_default_features().with_broadcast_join();
+        let mut state =
+            functions::supports().fold(builder, SessionStateBuilder::with_join_support).build();
         functions::register(&mut state)?;
         Ok(state)
     }

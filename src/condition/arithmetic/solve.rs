@@ -25,8 +25,8 @@ use crate::kernels::value_type;
 /// A term as a function of some of its parts.
 pub(crate) struct Solver {
     pub program: Program,
-    has_unknown: bool,
-    domain: (f64, f64),
+    pub has_unknown: bool,
+    pub domain: (f64, f64),
 }
 
 impl Solver {

@@ -16,6 +16,7 @@ use crate::distributed::wire::{
     LevelNode, ROLES, RouteNode, SIDES, number_of, numbered, unreadable,
 };
 use crate::partition::{KeyRange, PartitionLevel, RangePartitioning};
+use crate::support::Supports;
 
 pub(in crate::distributed) fn encode_route(
     RouteExec { side, routing, .. }: &RouteExec,
@@ -24,6 +25,7 @@ pub(in crate::distributed) fn encode_route(
     let bins = routing.iter().map(|routing| &routing.bins);
     Ok(RouteNode {
         condition: side.condition.to_filter().as_ref().map(encode).transpose()?,
+        supports: side.condition.supports.used(),
         left: side.schemas[0].as_ref().try_into()?,
         right: side.schemas[1].as_ref().try_into()?,
         build: number_of(&SIDES, side.build),
@@ -45,6 +47,7 @@ pub(in crate::distributed) fn encode_route(
 pub(in crate::distributed) fn decode_route(
     node: RouteNode,
     input: Plan,
+    supports: &Supports,
     decode: impl Fn(&PhysicalExprNode, &Schema) -> Result<PhysicalExprRef>,
 ) -> Result<Plan> {
     let (left, right): (Schema, Schema) = ((&node.left).try_into()?, (&node.right).try_into()?);
@@ -52,7 +55,9 @@ pub(in crate::distributed) fn decode_route(
     let filter =
         decode(node.condition.as_ref().ok_or_else(|| unreadable("it has no condition"))?, &both)?;
     let side = Side {
-        condition: Condition::always(&left, &right).and(&filter),
+        condition: Condition::always(&left, &right)
+            .and(&filter)
+            .with_supports(supports.named(&node.supports)?),
         schemas: [left, right].map(Arc::new),
         build: numbered(&SIDES, node.build)?,
         role: numbered(&ROLES, node.role)?,

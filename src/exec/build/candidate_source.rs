@@ -194,7 +194,7 @@ impl CandidateSource {
     }
 
     /// The name of the structure that was built, which can differ from the planned one.
-    pub fn name(&self) -> &'static str {
+    pub fn name(&self) -> &str {
         match (&self.indexed, &self.groups) {
             (Some(indexed), _) => indexed.index.name(),
             (None, Some(_)) => "hash",

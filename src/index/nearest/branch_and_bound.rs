@@ -17,8 +17,8 @@ use crate::index::candidates::{Candidates, Cursor, Demand};
 use crate::index::kdtree::block::BLOCK;
 use crate::index::kdtree::evaluator::{ChildBounds, Evaluator, NeededBounds};
 use crate::index::kdtree::tree::{KdNode, KdTree, NodeVisit};
-use crate::index::top_k_heap::TopKHeap;
 use crate::intervals::{InputColumn, Intervals, Lanes};
+use crate::kernels::TopKHeap;
 use crate::kernels::vectorised;
 
 const ROUNDS_PER_FILL: usize = 1 << 7;
@@ -148,7 +148,7 @@ impl<'a> BranchAndBound<'a> {
     fn start_tile(&mut self, demand: Demand) {
         self.unreported.end = self.groups.len().min(self.unreported.end + TILE_ROWS);
         for (row, walk) in self.unreported.clone().zip(&mut self.walks) {
-            walk.heap.start(demand.first, demand);
+            walk.heap.start(demand.first, demand.with_ties);
             self.visits.extend(
                 self.tree.root(self.groups[row]).map(|node| NodeVisit { row: row as u32, node }),
             );
@@ -194,8 +194,12 @@ impl<'a> BranchAndBound<'a> {
             let row = self.unreported.start;
             let heap = &mut self.walks[row % TILE_ROWS].heap;
             heap.finish();
-            if !heap.emit(row, out) {
-                return false;
+            loop {
+                if out.is_full() {
+                    return false;
+                }
+                let Some((position, is_candidate)) = heap.pop() else { break };
+                out.push_if(is_candidate, row, position as usize);
             }
             self.unreported.start += 1;
         }

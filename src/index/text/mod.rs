@@ -1,6 +1,6 @@
-//! Indexes for text: matching against a column of patterns, and edit distance.
+//! Matches texts against a column of patterns.
 //!
-//! This file is the `text` index, for `LIKE`, `ILIKE`, regular expressions, prefixes, suffixes and
+//! This is the `text` index, for `LIKE`, `ILIKE`, regular expressions, prefixes, suffixes and
 //! substrings. Each pattern gives a literal that every matching text must contain. One scan of a
 //! text finds its literals, and only the patterns with those literals are tested.
 //!
@@ -8,12 +8,9 @@
 //! - `literals` finds the literals in a text, with `automaton` (Aho-Corasick) and `bloom`.
 //! - `pattern_set` indexes a column of patterns, and `flipped` uses it for probe-side patterns.
 //! - `matcher` matches pair by pair, without an index.
-//! - `edit_distance` finds the strings within a distance, and `closest_text` the k nearest.
 
 mod automaton;
 mod bloom;
-pub(crate) mod closest_text;
-pub(crate) mod edit_distance;
 mod flipped;
 mod like;
 mod literals;

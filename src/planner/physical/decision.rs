@@ -118,7 +118,7 @@ impl Planner<'_> {
     /// Plans a join that keeps the top k matches of each ranked row. As a rule, the ranked side
     /// probes.
     pub fn decide_top_k(self, top_k: &TopK) -> Result<Option<Plan>> {
-        let (condition, build) = (self.join.condition()?, top_k.of.negate());
+        let (condition, build) = (self.condition()?, top_k.of.negate());
         let hint = self.join.hints.strongest();
         let reason = match (&hint, self.options.mode) {
             (Some((Strategy::Broadcast, sides)), _) if sides.contains(&build) => Reason::Hint,
@@ -265,7 +265,7 @@ impl Planner<'_> {
         if self.join.filter.is_none() && (is_product || keys > 0) && !is_own {
             return Ok(None);
         }
-        let condition = self.join.condition()?;
+        let condition = self.condition()?;
         let mut candidates = self.candidates(&BOTH, Some(&condition))?;
         if keys > 0 {
             candidates.iter_mut().for_each(|one| {
@@ -307,7 +307,7 @@ impl Planner<'_> {
     }
 
     fn broadcast(self, sides: &[JoinSide], reason: Reason) -> Result<Option<Plan>> {
-        let (condition, keys) = (self.join.condition()?, self.join.keys.len());
+        let (condition, keys) = (self.condition()?, self.join.keys.len());
         let Some(mut chosen) = self.candidates(sides, Some(&condition))?.pop() else {
             log::warn!("a join's {} side is not broadcast, because an input never ends", sides[0]);
             return self.automatic();
@@ -327,7 +327,7 @@ impl Planner<'_> {
 
     /// Plans a join that should not broadcast `sides`. It is partitioned if it can be.
     fn avoid_broadcast(self, sides: &[JoinSide], despite: Reason) -> Result<Option<Plan>> {
-        let (condition, keys) = (self.join.condition()?, self.join.keys.len());
+        let (condition, keys) = (self.condition()?, self.join.keys.len());
         let mut candidates = self.candidates(&BOTH, Some(&condition))?;
         if keys > 0 {
             candidates
@@ -426,6 +426,10 @@ impl Planner<'_> {
                     || cost > BROADCAST_BYTES
                         && size.rows * SHUFFLE_RATIO >= self.size(build.negate()).rows
             })
+    }
+
+    fn condition(&self) -> Result<Condition> {
+        Ok(self.join.condition()?.with_supports(Notes::supports(self.config)))
     }
 
     fn ends(&self, side: JoinSide) -> bool {

@@ -6,13 +6,12 @@
 //! all others with a lower bound below the final limit become candidates, and the caller ranks them
 //! by their exact keys.
 //!
-//! The calls for one probe row are `start`, `add` for each row, `finish`, and `emit` until it is
+//! The calls for one probe row are `start`, `add` for each row, `finish`, and `pop` until it is
 //! done.
 
 use std::collections::BinaryHeap;
 
-use super::candidates::{Candidates, Demand};
-use crate::kernels::total_order;
+use super::normalized_keys::total_order;
 
 #[derive(Default)]
 pub(crate) struct TopKHeap {
@@ -29,9 +28,8 @@ pub(crate) struct TopKHeap {
 
 impl TopKHeap {
     #[inline(always)]
-    pub fn start(&mut self, wanted: usize, demand: Demand) {
-        (self.wanted, self.with_ties, self.limit) =
-            (wanted.max(1), demand.with_ties, f64::INFINITY);
+    pub fn start(&mut self, wanted: usize, with_ties: bool) {
+        (self.wanted, self.with_ties, self.limit) = (wanted.max(1), with_ties, f64::INFINITY);
     }
 
     /// Adds a row whose key lies in `least..=greatest`. Both bounds must be finite.
@@ -60,13 +58,19 @@ impl TopKHeap {
         self.first.clear();
     }
 
-    /// Pairs probe row `row` with the rows that remain. Returns false if `out` fills up first.
+    /// Removes a row, and tells whether it is a candidate.
     #[inline(always)]
-    pub fn emit(&mut self, row: usize, out: &mut Candidates) -> bool {
-        while !out.is_full() {
-            let Some((least, position)) = self.rows.pop() else { return true };
-            out.push_if(least < self.limit, row, position as usize);
+    pub fn pop(&mut self) -> Option<(u32, bool)> {
+        self.rows.pop().map(|(least, position)| (position, least < self.limit))
+    }
+
+    /// Ends the search, and calls `found` with each candidate.
+    pub fn drain(&mut self, mut found: impl FnMut(usize)) {
+        self.finish();
+        while let Some((position, is_candidate)) = self.pop() {
+            if is_candidate {
+                found(position as usize);
+            }
         }
-        false
     }
 }
