@@ -98,13 +98,24 @@ impl ValueClasses {
         Self { least_nan: self.least_nan | lanes, greatest_nan: self.greatest_nan | lanes, ..self }
     }
 
+    /// Applies `change` to the mask of each class.
     #[inline(always)]
-    fn only(self, lanes: Mask) -> Self {
+    pub fn map(self, change: impl Fn(Mask) -> Mask) -> Self {
         Self {
-            number: self.number & lanes,
-            least_nan: self.least_nan & lanes,
-            greatest_nan: self.greatest_nan & lanes,
-            null: self.null & lanes,
+            number: change(self.number),
+            least_nan: change(self.least_nan),
+            greatest_nan: change(self.greatest_nan),
+            null: change(self.null),
+        }
+    }
+
+    #[inline(always)]
+    pub fn or(self, other: Self) -> Self {
+        Self {
+            number: self.number | other.number,
+            least_nan: self.least_nan | other.least_nan,
+            greatest_nan: self.greatest_nan | other.greatest_nan,
+            null: self.null | other.null,
         }
     }
 }
@@ -318,7 +329,8 @@ impl Intervals {
     /// The values of `self` in the lanes `own`, together with those of `other` in `others`.
     #[inline(always)]
     pub fn united(&self, own: Mask, other: &Self, others: Mask) -> Self {
-        let (one, two) = (self.classes.only(own), other.classes.only(others));
+        let one = self.classes.map(|lanes| lanes & own);
+        let two = other.classes.map(|lanes| lanes & others);
         let end = |own: &Lanes, others: &Lanes, pick: fn(f64, f64) -> f64| {
             each_lane(|lane| {
                 let first = if has(one.number, lane) { own[lane] } else { others[lane] };
@@ -328,12 +340,7 @@ impl Intervals {
         Self {
             least: end(&self.least, &other.least, lesser),
             greatest: end(&self.greatest, &other.greatest, greater),
-            classes: ValueClasses {
-                number: one.number | two.number,
-                least_nan: one.least_nan | two.least_nan,
-                greatest_nan: one.greatest_nan | two.greatest_nan,
-                null: one.null | two.null,
-            },
+            classes: one.or(two),
         }
     }
 

@@ -78,10 +78,7 @@ impl Interval {
     #[inline(always)]
     pub fn put(self, lane: usize, intervals: &mut Intervals) {
         (intervals.least[lane], intervals.greatest[lane]) = (self.least, self.greatest);
-        intervals.classes.number |= self.classes.number << lane;
-        intervals.classes.least_nan |= self.classes.least_nan << lane;
-        intervals.classes.greatest_nan |= self.classes.greatest_nan << lane;
-        intervals.classes.null |= self.classes.null << lane;
+        intervals.classes = intervals.classes.or(self.classes.map(|bit| bit << lane));
     }
 
     #[inline(always)]
@@ -242,12 +239,7 @@ impl InputColumn {
     pub fn repeat(&self, row: usize, out: &mut Intervals) {
         let Interval { least, greatest, classes } = self.interval(row);
         (out.least, out.greatest) = ([least; LANES], [greatest; LANES]);
-        out.classes = ValueClasses {
-            number: classes.number * Mask::MAX,
-            least_nan: classes.least_nan * Mask::MAX,
-            greatest_nan: classes.greatest_nan * Mask::MAX,
-            null: classes.null * Mask::MAX,
-        };
+        out.classes = classes.map(|bit| bit * Mask::MAX);
     }
 
     /// The range of all finite numbers, in every lane.

@@ -15,8 +15,7 @@ use super::arithmetic::{
     EXACT_INTEGERS, Intervals, LANES, Lanes, Mask, ROUNDING, ValueClasses, each_lane, greater,
     lesser,
 };
-use super::function;
-use super::function::Function;
+use super::function::{self, Function};
 use super::inputs::ProgramInput;
 use crate::kernels::{PerRole, Role, lanes_where, vectorised};
 

@@ -11,9 +11,11 @@
 
 use std::sync::Arc;
 
-use datafusion::arrow::array::{Array, ArrayRef, AsArray, BinaryViewArray, StringViewArray};
+use datafusion::arrow::array::{
+    Array, ArrayRef, AsArray, BinaryViewArray, NullArray, StringViewArray, UInt32Array,
+};
 use datafusion::arrow::buffer::ScalarBuffer;
-use datafusion::arrow::compute::{cast, concat};
+use datafusion::arrow::compute::{cast, concat, take};
 use datafusion::arrow::datatypes::{ArrowNativeType, DataType, Decimal128Type, IntervalUnit};
 use datafusion::arrow::row::{RowConverter, SortField};
 use datafusion::common::{Result, internal_err};
@@ -140,9 +142,13 @@ fn append<T: ArrowNativeType>(
     last: impl Fn(u64) -> u64,
     word: impl Fn(T) -> u64,
 ) {
+    map_onto(&native_values(array), out, move |value| last(word(value)));
+}
+
+/// The stored values of a primitive array, whatever its logical type.
+pub(crate) fn native_values<T: ArrowNativeType>(array: &ArrayRef) -> ScalarBuffer<T> {
     let data = array.to_data();
-    let values = ScalarBuffer::<T>::new(data.buffers()[0].clone(), data.offset(), data.len());
-    map_onto(&values, out, move |value| last(word(value)));
+    ScalarBuffer::new(data.buffers()[0].clone(), data.offset(), data.len())
 }
 
 /// The words of the keys, clamped to `low..=high`, plus `offset` with wrapping.
@@ -246,4 +252,20 @@ pub(crate) fn extent(words: &[u64]) -> (u64, u64) {
 pub(crate) struct KeyBatch {
     pub rows: usize,
     pub columns: Vec<ArrayRef>,
+}
+
+impl KeyBatch {
+    /// A batch in which every key is a `NullArray`, until the caller fills it in.
+    pub fn unevaluated(rows: usize, width: usize) -> Self {
+        Self { rows, columns: vec![Arc::new(NullArray::new(rows)) as ArrayRef; width] }
+    }
+
+    /// Some rows of the keys with these numbers. The other keys are left unevaluated.
+    pub fn take(&self, keys: &[usize], rows: &UInt32Array) -> Result<Self> {
+        let mut taken = Self::unevaluated(rows.len(), self.columns.len());
+        for &key in keys {
+            taken.columns[key] = take(&self.columns[key], rows, None)?;
+        }
+        Ok(taken)
+    }
 }

@@ -12,7 +12,7 @@
 
 use std::sync::Arc;
 
-use datafusion::arrow::array::{ArrayRef, NullArray, RecordBatch};
+use datafusion::arrow::array::RecordBatch;
 use datafusion::arrow::buffer::BooleanBuffer;
 use datafusion::arrow::datatypes::DataType;
 use datafusion::common::{JoinSide, Result};
@@ -20,7 +20,7 @@ use datafusion::physical_expr::PhysicalExprRef;
 
 use crate::condition::{Condition, IndexGoal, access_paths, evaluate_key};
 use crate::index::{Band, Bound, Direction, Inequalities};
-use crate::kernels::{KeyBatch, PerRole, Role, as_floats, unit};
+use crate::kernels::{KeyBatch, PerRole, Role, as_floats, for_each_null, unit};
 
 const MOST_AXES: usize = 6;
 
@@ -77,13 +77,8 @@ pub(crate) fn axes(condition: &Condition, build: JoinSide) -> Result<Vec<Axis>> 
             let of_bands = of_bands.flat_map(|band| {
                 (0..band.sums.len()).map(move |sum| Limit::Band(band.clone(), sum, way))
             });
-            bounds
-                .iter()
-                .filter(|bound| bound.direction == way)
-                .cloned()
-                .map(Limit::Bound)
-                .chain(of_bands)
-                .collect()
+            let of_bounds = bounds.iter().filter(|bound| bound.direction == way);
+            of_bounds.cloned().map(Limit::Bound).chain(of_bands).collect()
         };
         let (lower, upper) = (facing(Direction::AtMost), facing(Direction::AtLeast));
         // People write the two ends of a dimension together, so the nth lower limit is first paired
@@ -121,14 +116,11 @@ impl Axis {
         };
         let (mut places, endless) = match limit {
             Limit::Band(band, sum, direction) => {
-                let mut columns = vec![Arc::new(NullArray::new(rows)) as ArrayRef; exprs.len()];
+                let mut keys = KeyBatch::unevaluated(rows, exprs.len());
                 for key in band.keys(role) {
-                    columns[key] = evaluate(key)?;
+                    keys.columns[key] = evaluate(key)?;
                 }
-                (
-                    band.key_alone(role, &KeyBatch { rows, columns }, *sum, *direction)?,
-                    direction.endless(role),
-                )
+                (band.key_alone(role, &keys, *sum, *direction)?, direction.endless(role))
             }
             Limit::Bound(bound) => {
                 let (key, endless) = (evaluate(bound.keys[role])?, bound.direction.endless(role));
@@ -139,9 +131,7 @@ impl Axis {
                 // A NULL matches nothing, unless either side has open ends, which pass any key.
                 let of_null =
                     if bound.null_passes == PerRole::default() { f64::NAN } else { endless };
-                if let Some(nulls) = key.logical_nulls() {
-                    (!nulls.inner()).set_indices().for_each(|row| places[row] = of_null);
-                }
+                for_each_null(&[key], |row| places[row] = of_null);
                 (places, endless)
             }
         };

@@ -218,19 +218,16 @@ impl<'a> Compiler<'a> {
         if !(are(DataType::is_numeric) || is_sum && (are_times || are_days)) {
             return None;
         }
-        let mut both = || (self.value(binary.left()), self.value(binary.right()));
+        if !matches!(binary.op(), Operator::Multiply | Operator::Divide) && !is_sum {
+            return None;
+        }
+        let (left, right) = (self.value(binary.left()), self.value(binary.right()));
         Some(match binary.op() {
-            Operator::Multiply if binary.left() == binary.right() => Step::Square(both().0),
-            Operator::Plus | Operator::Minus | Operator::Multiply => {
-                let (left, right) = both();
-                match binary.op() {
-                    Operator::Plus => Step::Add(left, right),
-                    Operator::Minus => Step::Subtract(left, right),
-                    _ => Step::Multiply(left, right),
-                }
-            }
-            Operator::Divide => {
-                let (left, right) = both();
+            Operator::Plus => Step::Add(left, right),
+            Operator::Minus => Step::Subtract(left, right),
+            Operator::Multiply if binary.left() == binary.right() => Step::Square(left),
+            Operator::Multiply => Step::Multiply(left, right),
+            _ => {
                 let mut divisor = binary.right();
                 while let Some(cast) = divisor
                     .downcast_ref::<CastExpr>()
@@ -238,11 +235,8 @@ impl<'a> Compiler<'a> {
                 {
                     divisor = cast.expr();
                 }
-                let quotient = Step::Divide(
-                    left,
-                    right,
-                    self.type_of(divisor).is_some_and(|own| own.is_integer()),
-                );
+                let is_whole = self.type_of(divisor).is_some_and(|own| own.is_integer());
+                let quotient = Step::Divide(left, right, is_whole);
                 match scale(data_type) {
                     None => quotient,
                     Some(_) if data_type.is_integer() => Step::Coarsen(self.push(quotient), 0.0),
@@ -251,7 +245,6 @@ impl<'a> Compiler<'a> {
                     }
                 }
             }
-            _ => return None,
         })
     }
 
@@ -322,15 +315,12 @@ impl<'a> Compiler<'a> {
             match binary.op() {
                 Operator::And => (Step::And(left, right), false),
                 Operator::Or => (Step::Or(left, right), false),
-                Operator::Lt | Operator::LtEq => {
-                    (Step::Below(left, right, *binary.op() == Operator::LtEq), false)
-                }
-                Operator::Gt | Operator::GtEq => {
-                    (Step::Below(right, left, *binary.op() == Operator::GtEq), false)
-                }
-                Operator::Eq | Operator::NotEq => {
-                    (Step::Equal(left, right), *binary.op() == Operator::NotEq)
-                }
+                Operator::Lt => (Step::Below(left, right, false), false),
+                Operator::LtEq => (Step::Below(left, right, true), false),
+                Operator::Gt => (Step::Below(right, left, false), false),
+                Operator::GtEq => (Step::Below(right, left, true), false),
+                Operator::Eq => (Step::Equal(left, right), false),
+                Operator::NotEq => (Step::Equal(left, right), true),
                 Operator::IsDistinctFrom
                     if constant(binary.right()) == Some(ScalarValue::from(true)) =>
                 {

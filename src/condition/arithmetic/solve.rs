@@ -17,9 +17,7 @@ use super::functions::domain;
 use crate::condition::predicate::Predicate;
 use crate::condition::scope::{Reads, Scope, Slots};
 use crate::index::{Distance, DistanceOrder};
-use crate::intervals::{
-    Intervals, Mask, Operand, Preimage, PreimageSolver, Program, Step, ValueClasses,
-};
+use crate::intervals::{Intervals, Operand, Preimage, PreimageSolver, Program, Step};
 use crate::kernels::value_type;
 
 /// A term as a function of some of its parts.
@@ -62,8 +60,7 @@ impl Solver {
     }
 
     pub fn null_may_pass(&self) -> bool {
-        let classes = ValueClasses { null: Mask::MAX, ..ValueClasses::default() };
-        self.result(Intervals { classes, ..Intervals::default() }).may_be_true() != 0
+        self.result(Intervals::null()).may_be_true() != 0
     }
 }
 

@@ -20,7 +20,7 @@ use super::states::{State, States, prefixes, with_states};
 use crate::index::join_index::BuildKeys;
 use crate::index::ordered::bound::Bound;
 use crate::index::ordered::inequalities::build_shared_encoder;
-use crate::index::ordered::key_encoder::{Codes, KeyEncoder};
+use crate::index::ordered::key_encoder::KeyEncoder;
 use crate::index::ordered::sorted::SortedRows;
 use crate::kernels::{KeyBatch, NO_GROUP, Workers, vec_bytes};
 
@@ -47,8 +47,7 @@ impl IntervalSums {
         source: &mut BuildKeys,
         workers: &Workers,
     ) -> Result<(Self, Vec<(u32, u32)>)> {
-        let (encoder, codes) = build_shared_encoder(bounds, source, workers)?;
-        let [starts, ends] = codes.map(|values| Codes { values, top: encoder.top });
+        let (encoder, [starts, ends]) = build_shared_encoder(bounds, source, workers)?;
         let mut inverted = vec![];
         for (row, group) in source.groups.iter_mut().enumerate() {
             if starts.values[row] > ends.values[row] && *group != NO_GROUP {

@@ -24,8 +24,6 @@ mod subgroups;
 
 use std::ops::Range;
 
-use datafusion::arrow::array::UInt32Array;
-use datafusion::arrow::compute::take;
 use datafusion::common::Result;
 
 use super::candidates::{Candidates, Cursor, Demand, PartialAggregates};
@@ -209,13 +207,10 @@ impl Cursor for AggregateCursor<'_> {
         if rows.is_empty() {
             return Ok(None);
         }
-        let mut keys = KeyBatch { rows: rows.len(), ..self.keys.clone() };
-        if index.subgroups.is_some() || rows.len() < self.keys.rows {
-            let places = UInt32Array::from(rows.clone());
-            for &key in &index.probe_keys {
-                keys.columns[key] = take(&self.keys.columns[key], &places, None)?;
-            }
-        }
+        let keys = match index.subgroups.is_some() || rows.len() < self.keys.rows {
+            true => self.keys.take(&index.probe_keys, &rows.clone().into())?,
+            false => self.keys.clone(),
+        };
         let mut merged = index.search.merge_matches(&keys, &groups)?;
         if merged.matches.contains(&0) {
             let has_matches = bits_where(&merged.matches, |count| count > 0);

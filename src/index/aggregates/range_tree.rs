@@ -118,10 +118,8 @@ impl RangeTree {
         workers: &Workers,
     ) -> Result<Self> {
         Branch::RangeTree.count();
-        let (dimensions, codes) = build_dimensions(bounds.to_vec(), source, workers)?;
         let (mut axes, mut orders) = (vec![], vec![]);
-        for (dimension, values) in dimensions.into_iter().zip(codes) {
-            let mut codes = Codes { values, top: dimension.encoder.top };
+        for (dimension, mut codes) in build_dimensions(bounds, source, workers)? {
             codes.face(dimension.bounds[0].direction);
             let (sorted, order) = SortedRows::build(&codes, &source.groups, workers)?;
             axes.push((dimension, sorted));

@@ -22,7 +22,6 @@ use super::states::{State, States, prefixes, with_states};
 use crate::index::join_index::BuildKeys;
 use crate::index::ordered::bound::Bound;
 use crate::index::ordered::inequalities::{Dimension, build_dimensions};
-use crate::index::ordered::key_encoder::Codes;
 use crate::index::ordered::sorted::SortedRows;
 use crate::kernels::{AHEAD, KeyBatch, Workers, prefetch};
 use crate::tuning::{Branch, Threshold};
@@ -44,9 +43,7 @@ impl SortedStates {
         source: &mut BuildKeys,
         workers: &Workers,
     ) -> Result<Self> {
-        let (mut dimensions, mut codes) = build_dimensions(bounds.to_vec(), source, workers)?;
-        let dimension = dimensions.swap_remove(0);
-        let codes = Codes { values: codes.swap_remove(0), top: dimension.encoder.top };
+        let (dimension, codes) = build_dimensions(bounds, source, workers)?.swap_remove(0);
         let (sorted, order) = SortedRows::build(&codes, &source.groups, workers)?;
         let tables = workers.map(columns, &|column: States, workers| {
             Ok(with_states!(column.gather(&order, workers)?, values, wrap => wrap(range_table(values))))

@@ -8,13 +8,13 @@
 use std::sync::Arc;
 
 use datafusion::arrow::array::{ArrayData, ArrayRef, Float64Array, make_array};
-use datafusion::arrow::buffer::{Buffer, ScalarBuffer};
+use datafusion::arrow::buffer::Buffer;
 use datafusion::arrow::datatypes::{
     ArrowNativeType, DataType, IntervalDayTime, IntervalMonthDayNano, IntervalUnit, i256,
 };
 use datafusion::common::{Result, internal_err};
 
-use crate::kernels::{Workers, for_each_null};
+use crate::kernels::{Workers, for_each_null, native_values};
 
 pub(super) trait State: Copy + Send + Sync {
     /// The state of no rows.
@@ -157,10 +157,7 @@ pub(super) use with_states;
 
 /// The stored values of a primitive column, with zero for NULL.
 fn natives<T: ArrowNativeType>(chunks: &[ArrayRef], workers: &Workers) -> Result<Vec<T>> {
-    let buffer = |data: ArrayData| {
-        ScalarBuffer::<T>::new(data.buffers()[0].clone(), data.offset(), data.len())
-    };
-    let buffers = Vec::from_iter(chunks.iter().map(|chunk| buffer(chunk.to_data())));
+    let buffers = Vec::from_iter(chunks.iter().map(native_values::<T>));
     let mut values = workers.concat(buffers.iter().map(|one| &one[..]).collect())?;
     for_each_null(chunks, |row| values[row] = T::default());
     Ok(values)

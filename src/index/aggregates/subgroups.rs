@@ -9,9 +9,9 @@ use std::sync::Arc;
 use datafusion::arrow::array::UInt32Array;
 use datafusion::common::Result;
 
-use crate::index::equal::groups::{Equality, Groups};
+use crate::index::equal::groups::Groups;
 use crate::index::join_index::BuildKeys;
-use crate::kernels::{GroupOffsets, NO_GROUP, PerRole, Workers, vec_bytes};
+use crate::kernels::{GroupOffsets, NO_GROUP, Workers, vec_bytes};
 use crate::tuning::Branch;
 
 pub(super) struct Subgroups {
@@ -33,14 +33,9 @@ impl Subgroups {
             let live = groups.iter().map(|&group| if group == NO_GROUP { 0 } else { group });
             batch.columns.push(Arc::new(UInt32Array::from_iter_values(live)));
         }
-        let keys = keys.iter().copied().chain([batches[0].columns.len() - 1]);
-        let equality =
-            |key| Equality { keys: PerRole { build: key, probe: key }, nulls_match: true };
-        let live = source.groups.iter().map(|&group| if group == NO_GROUP { group } else { 0 });
-        let mut numbers = Vec::from_iter(live);
-        let count =
-            Groups::build(&Vec::from_iter(keys.map(equality)), &batches, &mut numbers, workers)?
-                .count();
+        let keys = [keys, &[batches[0].columns.len() - 1]].concat();
+        let (numbering, numbers) = Groups::by_keys(&keys, true, &batches, &source.groups, workers)?;
+        let count = numbering.count();
 
         // These numbers have gaps and no order, so those in use are sorted by group.
         let (mut parents, mut in_use) = (vec![NO_GROUP; count], vec![]);

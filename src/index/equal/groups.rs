@@ -89,6 +89,22 @@ impl Groups {
         Ok(dense)
     }
 
+    /// Numbers the rows that have a group by their values of `keys`, and returns each row's number
+    /// too. A look-up in the result takes a batch with just those columns, in that order.
+    pub fn by_keys(
+        keys: &[usize],
+        nulls_match: bool,
+        batches: &[KeyBatch],
+        groups: &[u32],
+        workers: &Workers,
+    ) -> Result<(Self, Vec<u32>)> {
+        let equal = |(probe, &build)| Equality { keys: PerRole { build, probe }, nulls_match };
+        let equalities = Vec::from_iter(keys.iter().enumerate().map(equal));
+        let live = groups.iter().map(|&group| if group == NO_GROUP { group } else { 0 });
+        let mut numbers = Vec::from_iter(live);
+        Ok((Self::build(&equalities, batches, &mut numbers, workers)?, numbers))
+    }
+
     /// Fills `groups` for a probe batch, as [`Self::build`] does for the build side.
     pub fn look_up(&self, batch: &KeyBatch, groups: &mut [u32]) -> Result<()> {
         self.number(Role::Probe, batch, groups)?;

@@ -21,7 +21,7 @@ use crate::index::candidates::{Candidates, Cursor, Demand};
 use crate::index::join_index::{BuildKeys, BuiltIndex, JoinIndex};
 use crate::index::spec::{IndexKind, KeySize};
 use crate::kernels::{
-    GroupOffsets, KeyBatch, NO_GROUP, PerRole, Role, Workers, strings, vec_bytes,
+    GroupOffsets, KeyBatch, NO_GROUP, PerRole, Role, Workers, bits_where, strings, vec_bytes,
 };
 use crate::tuning::Branch;
 
@@ -158,14 +158,10 @@ impl IndexKind for ListOverlap {
         let equal =
             |key, nulls_match| Equality { keys: PerRole { build: key, probe: key }, nulls_match };
         let equalities = [equal(0, false), equal(1, overlap.nulls_match)];
+        let equalities = &equalities[usize::from(source.group_count == 1)..];
         let keys: Vec<KeyBatch> = flat.iter().map(|flat| flat.keys.clone()).collect();
         let mut numbers: Vec<u32> = flat.iter().flat_map(Unnested::live).collect();
-        let numbering = Groups::build(
-            &equalities[usize::from(source.group_count == 1)..],
-            &keys,
-            &mut numbers,
-            workers,
-        )?;
+        let numbering = Groups::build(equalities, &keys, &mut numbers, workers)?;
 
         // A row is listed once under each distinct element, or only under its rarest if it is the
         // subset.
@@ -193,11 +189,8 @@ impl IndexKind for ListOverlap {
 
         // Only the rows that have a group get a position. `unlisted` is reused to map rows to
         // positions.
-        let order: Vec<u32> = (0..)
-            .zip(&source.groups)
-            .filter(|(_, group)| **group != NO_GROUP)
-            .map(|(row, _)| row)
-            .collect();
+        let has_group = bits_where(&source.groups, |group| group != NO_GROUP);
+        let order = Vec::from_iter(has_group.set_indices_u32());
         order.iter().zip(0..).for_each(|(&row, position)| unlisted[row as usize] = position);
         rows.iter_mut().for_each(|row| *row = unlisted[*row as usize]);
         Ok((Box::new(InvertedIndex { overlap, numbering, by_element, by_group, rows }), order))

@@ -22,8 +22,7 @@ use crate::index::candidates::{Candidates, Cursor, Demand};
 use crate::index::join_index::{BuildKeys, BuiltIndex, JoinIndex};
 use crate::index::spec::{IndexKind, KeySize};
 use crate::intervals::{InputColumn, LANES, Mask, Program};
-use crate::kernels::Role;
-use crate::kernels::{KeyBatch, Workers, vectorised};
+use crate::kernels::{KeyBatch, Role, Workers, vectorised};
 use crate::tuning::Branch;
 
 /// The most blocks of visits that a cursor evaluates before it lets other work run.
@@ -80,14 +79,9 @@ impl JoinIndex for KdTreeIndex {
             filter: [true, needs_both_bounds],
             result: [false; 2],
         });
-        let evaluator = Evaluator::new(
-            &self.program,
-            Some(self.program.steps.len() - 1),
-            wanted,
-            &self.tree,
-            InputColumn::of_inputs(&self.program.inputs.probe, keys)?,
-            keys.rows,
-        );
+        let (program, filter) = (&self.program, Some(self.program.steps.len() - 1));
+        let values = InputColumn::of_inputs(&program.inputs.probe, keys)?;
+        let evaluator = Evaluator::new(program, filter, wanted, &self.tree, values, keys.rows);
         Ok(Box::new(PruningCursor {
             tree: &self.tree,
             evaluator,

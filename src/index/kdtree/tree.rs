@@ -286,13 +286,10 @@ fn child_rows(rows: usize) -> usize {
 /// The smallest interval that covers all lanes.
 fn whole(intervals: &Intervals) -> Interval {
     let numbers = || (0..LANES).filter(|&lane| has(intervals.classes.number, lane));
-    let ValueClasses { number, least_nan, greatest_nan, null } = intervals.classes;
-    let [number, least_nan, greatest_nan, null] =
-        [number, least_nan, greatest_nan, null].map(|lanes| Mask::from(lanes != 0));
     Interval {
         least: numbers().map(|lane| intervals.least[lane]).reduce(lesser).unwrap_or(0.0),
         greatest: numbers().map(|lane| intervals.greatest[lane]).reduce(greater).unwrap_or(0.0),
-        classes: ValueClasses { number, least_nan, greatest_nan, null },
+        classes: intervals.classes.map(|lanes| Mask::from(lanes != 0)),
     }
 }
 

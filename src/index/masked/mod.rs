@@ -20,18 +20,15 @@ pub(crate) mod key;
 
 use std::sync::Arc;
 
-use datafusion::arrow::array::{Array, ArrayRef, AsArray, NullArray, UInt32Array};
-use datafusion::arrow::compute::take;
+use datafusion::arrow::array::{Array, ArrayRef, AsArray, UInt32Array};
 use datafusion::common::Result;
 
 use super::candidates::{Candidates, Cursor, Demand};
 use super::equal::columns::KeyHasher;
-use super::equal::groups::{Equality, Groups};
+use super::equal::groups::Groups;
 use super::join_index::{BuildKeys, BuiltIndex, JoinIndex};
 use super::refusal::refusal;
-use crate::kernels::{
-    KeyBatch, NO_GROUP, PerRole, Workers, for_each_null, is_narrow, vectorised, words,
-};
+use crate::kernels::{KeyBatch, NO_GROUP, Workers, for_each_null, is_narrow, vectorised, words};
 use crate::tuning::{Branch, Threshold};
 use buckets::{BucketTable, Digits};
 use key::MaskedKey;
@@ -70,15 +67,14 @@ impl ValueNumbering {
     /// Also returns each build row's digit.
     fn build(key: &MaskedKey, source: &BuildKeys, workers: &Workers) -> Result<(Self, Vec<u32>)> {
         if let MaskedKey::Wildcard { .. } = key {
-            return numbered(&[key.build_key()], false, source, workers)
-                .map(|(groups, digits)| (Self::Exact(groups), digits));
+            let BuildKeys { batches, groups, .. } = source;
+            let (own, digits) =
+                Groups::by_keys(&[key.build_key()], false, batches, groups, workers)?;
+            return Ok((Self::Exact(own), digits));
         }
         let (own, keys) = (Self::Hashed(KeyHasher::default()), source.column(key.build_key()));
-        let mut digits = keys
-            .iter()
-            .map(|key| own.digits(Arc::clone(key)))
-            .collect::<Result<Vec<_>>>()?
-            .concat();
+        let digits = keys.iter().map(|key| own.digits(Arc::clone(key)));
+        let mut digits = digits.collect::<Result<Vec<_>>>()?.concat();
         for_each_null(&keys, |row| digits[row] = NO_GROUP);
         Ok((own, digits))
     }
@@ -123,21 +119,6 @@ fn is_true(flags: &ArrayRef, row: usize) -> bool {
     flags.as_boolean_opt().is_some_and(|flags| flags.is_valid(row) && flags.value(row))
 }
 
-/// Numbers the build rows by their values of `keys`. A look-up in the returned [`Groups`] takes a
-/// batch with just those columns, in that order.
-fn numbered(
-    keys: &[usize],
-    nulls_match: bool,
-    source: &BuildKeys,
-    workers: &Workers,
-) -> Result<(Groups, Vec<u32>)> {
-    let equal = |(probe, &build)| Equality { keys: PerRole { build, probe }, nulls_match };
-    let equalities: Vec<Equality> = keys.iter().enumerate().map(equal).collect();
-    let mut numbers: Vec<u32> =
-        source.groups.iter().map(|&group| if group == NO_GROUP { group } else { 0 }).collect();
-    Ok((Groups::build(&equalities, &source.batches, &mut numbers, workers)?, numbers))
-}
-
 /// Returns each row's mask and the number of masks. Masks are numbered in order of first
 /// appearance.
 fn masks_of(
@@ -146,7 +127,8 @@ fn masks_of(
     workers: &Workers,
 ) -> Result<(Vec<u32>, usize)> {
     let keys: Vec<usize> = masked.iter().flat_map(|key| key.mask_keys()).collect();
-    let (groups, mut masks) = numbered(&keys, true, source, workers)?;
+    let (groups, mut masks) =
+        Groups::by_keys(&keys, true, &source.batches, &source.groups, workers)?;
     let (mut dense, mut count) = (vec![NO_GROUP; groups.count()], 0);
     for mask in masks.iter_mut().filter(|mask| **mask != NO_GROUP) {
         if dense[*mask as usize] == NO_GROUP {
@@ -210,16 +192,8 @@ pub(crate) fn build(
     let (inner, order) = build_inner(source)?;
     let masked =
         masked.into_iter().cloned().zip(numberings.into_iter().map(|(groups, _)| groups)).collect();
-    Ok((
-        Box::new(TupleSpace {
-            masked,
-            masks,
-            buckets,
-            inner,
-            inner_keys: inner_keys.unwrap_or_default(),
-        }),
-        order,
-    ))
+    let inner_keys = inner_keys.unwrap_or_default();
+    Ok((Box::new(TupleSpace { masked, masks, buckets, inner, inner_keys }), order))
 }
 
 impl JoinIndex for TupleSpace {
@@ -260,17 +234,11 @@ impl JoinIndex for TupleSpace {
     }
 
     fn bytes(&self) -> usize {
-        self.buckets.bytes()
-            + self.inner.bytes()
-            + self
-                .masked
-                .iter()
-                .map(
-                    |(_, own)| {
-                        if let ValueNumbering::Exact(groups) = own { groups.bytes() } else { 0 }
-                    },
-                )
-                .sum::<usize>()
+        let numberings = self.masked.iter().map(|(_, numbering)| match numbering {
+            ValueNumbering::Exact(groups) => groups.bytes(),
+            ValueNumbering::Hashed(_) => 0,
+        });
+        self.buckets.bytes() + self.inner.bytes() + numberings.sum::<usize>()
     }
 }
 
@@ -322,15 +290,8 @@ impl TupleSpaceCursor<'_> {
             })?;
         }
         let rows = UInt32Array::from(rows);
-        let mut columns =
-            vec![Arc::new(NullArray::new(rows.len())) as ArrayRef; self.keys.columns.len()];
-        for &key in &self.index.inner_keys {
-            columns[key] = take(&self.keys.columns[key], &rows, None)?;
-        }
-        self.current = Some((
-            self.index.inner.cursor(&KeyBatch { rows: rows.len(), columns }, buckets)?,
-            rows,
-        ));
+        let keys = self.keys.take(&self.index.inner_keys, &rows)?;
+        self.current = Some((self.index.inner.cursor(&keys, buckets)?, rows));
         Ok(())
     }
 }

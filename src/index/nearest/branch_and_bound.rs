@@ -126,17 +126,11 @@ impl<'a> BranchAndBound<'a> {
             filter: [true, false],
             result: [true, has_leaves || distance_order.options.descending],
         });
+        let DistanceOrder { program, filter, .. } = distance_order;
         Self {
             distance_order,
             tree,
-            evaluator: Evaluator::new(
-                &distance_order.program,
-                distance_order.filter,
-                wanted,
-                tree,
-                values,
-                groups.len(),
-            ),
+            evaluator: Evaluator::new(program, *filter, wanted, tree, values, groups.len()),
             groups,
             walks: (0..TILE_ROWS).map(|_| RowSearch::default()).collect(),
             unreported: 0..0,

@@ -27,7 +27,7 @@ const NARROW_SHARE: f64 = 1e-5;
 const NARROW_AMOUNT: f64 = 1e-36;
 
 /// A sort key that reads its inputs only through a distance step.
-#[derive(Debug)]
+#[derive(Debug, Default)]
 pub(crate) struct Distance {
     /// The inputs on each axis, in the order in which their squares are added.
     pub axes: Vec<PerRole<usize>>,
@@ -87,16 +87,8 @@ impl Distance {
         step: usize,
         outer: impl FnOnce() -> Option<Program>,
     ) -> Option<Self> {
-        let mut own = Self {
-            axes: vec![],
-            outer: Program::default(),
-            radius: f64::INFINITY,
-            null_may_pass: true,
-            prefilter: None,
-            inputs: program.inputs.build.len(),
-            step,
-            inexact: vec![],
-        };
+        let (radius, inputs) = (f64::INFINITY, program.inputs.build.len());
+        let mut own = Self { radius, null_may_pass: true, inputs, step, ..Self::default() };
         match program.steps[step] {
             Step::Chord { first, .. } => own.axes.extend(
                 (0..3).map(|nth| PerRole { build: first.build + nth, probe: first.probe + nth }),

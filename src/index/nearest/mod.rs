@@ -35,8 +35,7 @@ use super::kdtree::fast_path::FiniteFastPath;
 use super::kdtree::tree::KdTree;
 use crate::index::spec::{IndexKind, KeySize};
 use crate::intervals::InputColumn;
-use crate::kernels::Role;
-use crate::kernels::{KeyBatch, PerRole, Workers};
+use crate::kernels::{KeyBatch, PerRole, Role, Workers};
 use crate::tuning::{Branch, ShortCut};
 use branch_and_bound::BranchAndBound;
 use order::DistanceOrder;
@@ -111,10 +110,8 @@ impl IndexKind for Nearest {
             .transpose()?;
         let (distance_order, skyline) =
             (Arc::clone(distance_order), skyline.transpose()?.flatten());
-        Ok((
-            Box::new(NearestIndex { distance_order, tree, skyline, points, prefilter_inputs }),
-            order,
-        ))
+        let index = NearestIndex { distance_order, tree, skyline, points, prefilter_inputs };
+        Ok((Box::new(index), order))
     }
 }
 

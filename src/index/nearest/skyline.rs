@@ -125,12 +125,8 @@ impl IntervalSkyline {
             |at: usize, first| first + (skyline[at].end + skyline[at + 1].start - sums[0]) as u64;
         let (words, positions): (Vec<_>, _) =
             skyline.iter().map(|one| (one.word, one.position)).unzip();
-        Ok(Some(Self {
-            ends,
-            sums,
-            voronoi: Voronoi1d::new(&words, top, border, workers)?,
-            positions,
-        }))
+        let voronoi = Voronoi1d::new(&words, top, border, workers)?;
+        Ok(Some(Self { ends, sums, voronoi, positions }))
     }
 
     /// Finds the nearest interval for each probe row whose group has any. Returns `None` unless the

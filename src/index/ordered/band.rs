@@ -176,10 +176,9 @@ impl Band {
                 *key = if is_safe { *key } else { direction.endless(role) };
             }
         }
-        share
-            .nulls
-            .iter()
-            .for_each(|nulls| (!nulls.inner()).set_indices().for_each(|row| key[row] = f64::NAN));
+        if let Some(nulls) = share.nulls {
+            (!nulls.inner()).set_indices().for_each(|row| key[row] = f64::NAN);
+        }
         Ok(key)
     }
 

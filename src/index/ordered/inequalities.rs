@@ -138,17 +138,17 @@ impl IndexKind for Inequalities {
         }
         let ends = Bound::ends_of_range(&bounds);
         let point = ends.and_then(|ends| PointInRange::between(ends, source.groups.len()));
-        let (dimensions, codes) = match ends.zip(point) {
+        let (dimensions, codes): (Vec<_>, Vec<_>) = match ends.zip(point) {
             Some((ends, point)) => {
                 let (encoder, codes) = build_shared_encoder(ends, &mut source, workers)?;
-                point.drop_empty([&codes[0], &codes[1]], &mut source.groups);
+                point.drop_empty([&codes[0].values, &codes[1].values], &mut source.groups);
                 let dimension = |end: &Bound| Dimension {
                     encoder: Arc::clone(&encoder),
                     bounds: vec![end.clone()],
                 };
                 (ends.map(dimension).into(), codes.into())
             }
-            None => build_dimensions(bounds.clone(), &mut source, workers)?,
+            None => build_dimensions(&bounds, &mut source, workers)?.into_iter().unzip(),
         };
         let BuildKeys { batches, groups, group_count } = source;
         drop(batches);
@@ -200,25 +200,26 @@ pub(crate) fn build_shared_encoder(
     ends: [&Bound; 2],
     source: &mut BuildKeys,
     workers: &Workers,
-) -> Result<(Arc<KeyEncoder>, [Vec<u64>; 2])> {
+) -> Result<(Arc<KeyEncoder>, [Codes; 2])> {
     let keys = ends.map(|bound| source.column(bound.keys.build));
     let (encoder, mut codes) =
         KeyEncoder::build([&keys[0], &keys[1]], source.group_count, workers)?;
     for (bound, codes) in ends.into_iter().zip(&mut codes) {
         place_nulls(bound, &encoder, codes, source);
     }
+    let codes = codes.map(|values| Codes { values, top: encoder.top });
     Ok((Arc::new(encoder), codes))
 }
 
 /// Collects the bounds into dimensions, and returns those with the codes of their build keys. Rows
 /// that a NULL rules out get `NO_GROUP`.
 pub(crate) fn build_dimensions(
-    bounds: Vec<Bound>,
+    bounds: &[Bound],
     source: &mut BuildKeys,
     workers: &Workers,
-) -> Result<(Vec<Dimension>, Vec<Vec<u64>>)> {
+) -> Result<Vec<(Dimension, Codes)>> {
     let mut by_key: Vec<Vec<Bound>> = vec![];
-    for bound in bounds {
+    for bound in bounds.iter().cloned() {
         match by_key.iter_mut().find(|known| known[0].shares_order_with(&bound)) {
             Some(known) => known.push(bound),
             None => by_key.push(vec![bound]),
@@ -233,34 +234,26 @@ pub(crate) fn build_dimensions(
     }
     let mut built = workers.map(by_key, &|bounds: Vec<Bound>, workers| {
         let chunks = source.column(bounds[0].keys.build);
-        let (encoder, [codes]) = KeyEncoder::build([&chunks], source.group_count, workers)?;
+        let (encoder, [values]) = KeyEncoder::build([&chunks], source.group_count, workers)?;
+        let codes = Codes { values, top: encoder.top };
         Ok((Dimension { encoder: Arc::new(encoder), bounds }, codes))
     })?;
     for (Dimension { encoder, bounds }, codes) in &mut built {
-        place_nulls(&bounds[0], encoder, codes, source);
+        place_nulls(&bounds[0], encoder, &mut codes.values, source);
     }
-    Ok(built.into_iter().unzip())
+    Ok(built)
 }
 
 /// The codes of each dimension, once for each direction in which it is bounded. A lone dimension is
 /// returned once, because sorted rows serve both directions.
-fn with_directions(dimensions: &[Dimension], mut codes: Vec<Vec<u64>>) -> Vec<(Codes, Direction)> {
-    if let [only] = dimensions {
-        return vec![(
-            Codes { values: codes.swap_remove(0), top: only.encoder.top },
-            Direction::AtMost,
-        )];
+fn with_directions(dimensions: &[Dimension], mut codes: Vec<Codes>) -> Vec<(Codes, Direction)> {
+    if dimensions.len() == 1 {
+        return vec![(codes.swap_remove(0), Direction::AtMost)];
     }
-    let mut sides = vec![];
-    for (dimension, mut values) in dimensions.iter().zip(codes) {
-        let mut directions = dimension.directions().peekable();
-        while let Some(direction) = directions.next() {
-            let is_last = directions.peek().is_none();
-            let values = if is_last { std::mem::take(&mut values) } else { values.clone() };
-            sides.push((Codes { values, top: dimension.encoder.top }, direction));
-        }
-    }
-    sides
+    let sides = dimensions.iter().zip(codes).flat_map(|(dimension, codes)| {
+        std::iter::repeat_n(codes, dimension.directions().count()).zip(dimension.directions())
+    });
+    sides.collect()
 }
 
 /// Mirrors the codes where needed, so that every bound reads `build <= probe`.

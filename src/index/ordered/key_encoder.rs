@@ -158,6 +158,7 @@ fn rank_words(mut all: Vec<u64>, workers: &Workers) -> Result<(SortedWords, Vec<
 ///
 /// The box tree takes several of these for each side, and finds the pairs in which every build code
 /// is at most the probe row's.
+#[derive(Clone)]
 pub(crate) struct Codes {
     pub values: Vec<u64>,
     pub top: u64,

@@ -14,8 +14,7 @@ use crate::index::candidates::Cursor;
 use crate::index::cursors::RangeCursor;
 use crate::index::join_index::{BuildKeys, BuiltIndex, JoinIndex};
 use crate::index::spec::{IndexKind, KeySize};
-use crate::kernels::Role;
-use crate::kernels::{KeyBatch, NO_GROUP, PerRole, Workers, for_each_null};
+use crate::kernels::{KeyBatch, NO_GROUP, PerRole, Role, Workers, for_each_null};
 
 struct NotEqualIndex {
     probe_key: usize,

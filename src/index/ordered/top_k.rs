@@ -20,16 +20,15 @@ use datafusion::common::Result;
 
 use super::bound::Bound;
 use super::inequalities::{Dimension, build_dimensions};
-use super::key_encoder::Codes;
 use super::sorted::SortedRows;
 use crate::index::candidates::{Cursor, Demand};
 use crate::index::cursors::{LazyCursor, NO_POSITION, OneMatchCursor, RangeCursor};
 use crate::index::join_index::{BuildKeys, BuiltIndex, JoinIndex};
 use crate::index::row_order::{OrderedRows, RowOrder, runs_of};
 use crate::index::spec::{IndexKind, KeySize};
-use crate::kernels::Role;
-use crate::kernels::vec_bytes;
-use crate::kernels::{AHEAD, KeyBatch, NO_GROUP, Workers, as_floats, integer_range, value_type};
+use crate::kernels::{
+    AHEAD, KeyBatch, NO_GROUP, Role, Workers, as_floats, integer_range, value_type, vec_bytes,
+};
 use crate::tuning::Branch;
 
 /// Where the top k lie among the sorted rows that pass the bounds.
@@ -99,9 +98,7 @@ impl IndexKind for SortedTopK {
             })?;
             reach = reaches.into_iter().fold(reach, f64::min);
         }
-        let (mut dimensions, mut codes) = build_dimensions(bounds.to_vec(), &mut source, workers)?;
-        let dimension = dimensions.swap_remove(0);
-        let codes = Codes { values: codes.swap_remove(0), top: dimension.encoder.top };
+        let (dimension, codes) = build_dimensions(bounds, &mut source, workers)?.swap_remove(0);
         let (sorted, rows) = SortedRows::build(&codes, &source.groups, workers)?;
         let (mut order, mut ties) = (OrderedRows { rows, ties: vec![] }, None);
         if let Some(tie_break) = &self.tie_break {
@@ -113,10 +110,8 @@ impl IndexKind for SortedTopK {
         }
         let is_float = value_type(source.column(bounds[0].keys.build)[0].data_type()).is_floating();
         let tells_distances = dimension.encoder.keeps_distances() && !is_float;
-        Ok((
-            Box::new(SortedTopKIndex { dimension, sorted, end, ties, tells_distances, reach }),
-            order.rows,
-        ))
+        let index = SortedTopKIndex { dimension, sorted, end, ties, tells_distances, reach };
+        Ok((Box::new(index), order.rows))
     }
 }
 

@@ -12,7 +12,7 @@ use datafusion::logical_expr::Operator;
 use datafusion::physical_expr::expressions::{BinaryExpr, CastExpr, Column, Literal};
 use datafusion::physical_expr::{PhysicalExprRef, ScalarFunctionExpr};
 
-use super::run::{Comparison, Kernel, KernelColumn, KernelStep};
+use super::run::{Kernel, KernelColumn, KernelStep};
 use super::tile::{Arithmetic, EXACT_IN_FLOATS, TILE_PAIRS, Unary};
 
 /// More registers than this would not stay in the first-level cache.
@@ -36,10 +36,7 @@ impl Kernel {
             return None;
         }
         let (left, right) = (program.comparable(left)?, program.comparable(right)?);
-        Some(Self {
-            steps: program.steps,
-            comparison: Comparison { left, right, is_equality, negated },
-        })
+        Some(Self { steps: program.steps, left, right, is_equality, negated })
     }
 }
 

@@ -11,7 +11,7 @@ use datafusion::arrow::buffer::{BooleanBuffer, Buffer, ScalarBuffer};
 use super::tile;
 use super::tile::{Arithmetic, TILE_PAIRS, Tile, Unary};
 use crate::condition::exact::input::SlotValues;
-use crate::kernels::vectorised;
+use crate::kernels::{native_values, vectorised};
 
 /// Each step fills one register from an input or from earlier registers.
 /// A float is held as its bits.
@@ -23,17 +23,13 @@ pub(crate) enum KernelStep {
     Binary(Arithmetic, usize, usize),
 }
 
-/// The last step: `left = right` or `left < right`, perhaps negated.
-pub(crate) struct Comparison {
+/// Some steps, and then `left = right` or `left < right` on two registers, perhaps negated.
+pub(crate) struct Kernel {
+    pub steps: Vec<KernelStep>,
     pub left: usize,
     pub right: usize,
     pub is_equality: bool,
     pub negated: bool,
-}
-
-pub(crate) struct Kernel {
-    pub steps: Vec<KernelStep>,
-    pub comparison: Comparison,
 }
 
 /// Aligned, so that no vector load straddles two cache lines.
@@ -48,11 +44,9 @@ pub(crate) enum KernelColumn {
 
 impl KernelColumn {
     pub fn of(array: &ArrayRef) -> Self {
-        let data = array.to_data();
-        let (buffer, offset, len) = (data.buffers()[0].clone(), data.offset(), data.len());
         match array.data_type().primitive_width() {
-            Some(4) => Self::Narrow(ScalarBuffer::new(buffer, offset, len)),
-            _ => Self::Wide(ScalarBuffer::new(buffer, offset, len)),
+            Some(4) => Self::Narrow(native_values(array)),
+            _ => Self::Wide(native_values(array)),
         }
     }
 
@@ -130,7 +124,7 @@ impl Kernel {
                     }
                 }
             }
-            let Comparison { left, right, is_equality, negated } = self.comparison;
+            let Self { left, right, is_equality, negated, .. } = *self;
             let [left, right] = [left, right].map(|at| in_place(at).unwrap_or(&registers[at].0));
             let passed = if is_equality {
                 tile::compare(left, right, |left, right| left == right)

@@ -4,8 +4,7 @@
 //! their bits. An operation gives `None` if DataFusion might raise an error for some value in the
 //! tile.
 
-use crate::kernels::lanes_where;
-use crate::kernels::total_order;
+use crate::kernels::{lanes_where, total_order};
 
 pub(crate) const TILE_PAIRS: usize = 256;
 pub(crate) type Tile = [i64; TILE_PAIRS];

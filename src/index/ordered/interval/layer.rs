@@ -17,7 +17,7 @@ pub(crate) type PackedEnds = [i32; 2];
 
 /// Shifts starts and ends to the top of 64 bits, so that their upper halves decide most
 /// comparisons.
-#[derive(Clone, Copy)]
+#[derive(Clone, Copy, Default)]
 pub(crate) struct Scale {
     /// The greatest start, and one more than the greatest end.
     greatest: [u64; 2],

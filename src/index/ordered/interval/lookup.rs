@@ -50,14 +50,12 @@ impl PointInRange {
         ]
     }
 
-    /// Gives `NO_GROUP` to the ranges that hold no point. Returns the total length of the others.
-    pub fn drop_empty(self, [starts, ends]: [&[u64]; 2], groups: &mut [u32]) -> u128 {
-        let lengths = starts.iter().zip(ends).zip(groups).map(|((&start, &end), group)| {
+    /// Gives `NO_GROUP` to the ranges that hold no point.
+    pub fn drop_empty(self, [starts, ends]: [&[u64]; 2], groups: &mut [u32]) {
+        for ((&start, &end), group) in starts.iter().zip(ends).zip(groups) {
             let [before, last] = self.edges(start, end);
             *group = if before >= last { NO_GROUP } else { *group };
-            u128::from(if *group == NO_GROUP { 0 } else { last - before })
-        });
-        lengths.sum()
+        }
     }
 
     /// Whether no two of the ranges hold the same point.

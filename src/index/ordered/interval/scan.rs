@@ -70,6 +70,7 @@ struct OpenScan {
     at: u32,
 }
 
+#[derive(Default)]
 pub(crate) struct IntervalCursor<'a> {
     /// The layer being scanned and those after it.
     layers: &'a [Layer],
@@ -101,18 +102,7 @@ impl<'a> IntervalCursor<'a> {
                 }
             },
         );
-        Self {
-            layers,
-            scale,
-            starts,
-            ends,
-            upper,
-            tile_end: 0,
-            open: vec![],
-            next: 0,
-            kept: 0,
-            round: 0,
-        }
+        Self { layers, scale, starts, ends, upper, ..Self::default() }
     }
 
     fn open_rows(&mut self, layer: &Layer, demand: Demand) {
