@@ -29,7 +29,7 @@ mod whole;
 pub(crate) use access_path::{AccessPath, IndexScan};
 pub(crate) use evaluate::{evaluate, evaluate_key, evaluate_live, select};
 pub(crate) use exact::check::Check;
-pub(crate) use exact::formula::Formula;
+pub(crate) use exact::formula::{Formula, substituted};
 pub(crate) use exact::input::{Hoisting, SlotReader, SlotValues};
 pub(crate) use goal::{IndexGoal, TopKGoal};
 pub(crate) use planning::{access_paths, leading_keys};

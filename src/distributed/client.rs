@@ -18,6 +18,7 @@ use datafusion::execution::SessionState;
 use datafusion::execution::context::QueryPlanner;
 use datafusion::logical_expr::{Explain, LogicalPlan};
 use datafusion::physical_optimizer::PhysicalOptimizerRule;
+use datafusion::physical_plan::streaming::StreamingTableExec;
 use datafusion::physical_plan::{collect, displayable};
 use datafusion::prelude::SessionContext;
 use futures::FutureExt;
@@ -25,8 +26,9 @@ use futures::FutureExt;
 use super::Plan;
 use super::job::{Job, Scheduler};
 use super::partitioned::planning::Partitioner;
-use super::shipment::{Shipment, memory_limit, pack};
+use super::shipment::{Shipment, pack};
 use super::stages::PartitionPreservedSides;
+use crate::exec::pool_limit;
 use crate::options::BroadcastJoinOptions;
 use crate::planner::{PlanBroadcastJoins, UnpinJoins};
 use crate::session::{SessionStateBuilderExt, rebuild};
@@ -129,20 +131,16 @@ impl QueryPlanner for ClientPlanner {
 fn partitioner<'a>(session: &dyn Session) -> Partitioner<'a> {
     Partitioner {
         partitions: session.config().target_partitions().max(2),
-        memory_limit: memory_limit(session),
+        memory_limit: pool_limit(&session.task_ctx()),
         run: None,
     }
 }
 
 impl ClientPlanner {
     fn job(&self, shipment: Shipment, schema: SchemaRef, is_analyzed: bool) -> Result<Plan> {
-        Job {
-            scheduler: self.scheduler.clone(),
-            physical_plan: shipment.bytes.into(),
-            schema,
-            is_analyzed,
-        }
-        .into_plan()
+        let (scheduler, physical_plan) = (self.scheduler.clone(), shipment.bytes.into());
+        let job = Arc::new(Job { scheduler, physical_plan, schema: schema.clone(), is_analyzed });
+        Ok(Arc::new(StreamingTableExec::try_new(schema, vec![job], None, [], false, None)?))
     }
 
     /// Gives DataFusion's `EXPLAIN` rows, and one more with the stages that the scheduler will cut.

@@ -20,7 +20,7 @@ use datafusion::common::{DataFusionError, Result, exec_datafusion_err};
 use datafusion::execution::{SendableRecordBatchStream, TaskContext, async_try_stream};
 use datafusion::logical_expr::LogicalPlan;
 use datafusion::physical_plan::stream::RecordBatchStreamAdapter;
-use datafusion::physical_plan::streaming::{PartitionStream, StreamingTableExec};
+use datafusion::physical_plan::streaming::PartitionStream;
 use datafusion::prelude::SessionConfig;
 use datafusion_proto::protobuf::LogicalPlanNode;
 use futures::TryStreamExt;
@@ -112,18 +112,6 @@ impl PartitionStream for Job {
 }
 
 impl Job {
-    pub fn into_plan(self) -> Result<Plan> {
-        let schema = Arc::clone(&self.schema);
-        Ok(Arc::new(StreamingTableExec::try_new(
-            schema,
-            vec![Arc::new(self)],
-            None,
-            [],
-            false,
-            None,
-        )?))
-    }
-
     fn submit(&self, context: &TaskContext) -> SendableRecordBatchStream {
         let config = context.session_config().clone().with_ballista_adaptive_query_planner(false);
         let query = Arc::new(DistributedQueryExec::<LogicalPlanNode>::with_extension(

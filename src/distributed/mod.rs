@@ -29,13 +29,10 @@ mod stages;
 mod tasks;
 mod wire;
 
-use std::sync::Arc;
-
 pub use client::connect_to_cluster;
-use datafusion::physical_plan::ExecutionPlan;
 pub use servers::ClusterConfigExt;
 
-type Plan = Arc<dyn ExecutionPlan>;
+use crate::exec::unary::Plan;
 
 /// Writes trait methods that pass their arguments on to `self.inner`.
 macro_rules! delegate {

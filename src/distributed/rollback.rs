@@ -30,7 +30,7 @@ use datafusion::physical_plan::{
 };
 
 use super::Plan;
-use crate::exec::{only_input, passes_input_on};
+use crate::exec::unary::{only_input, passes_input_on};
 
 /// The error text by which the client recognises this failure.
 pub(super) const ROLLED_BACK: &str = "an executor was lost in the middle of a stage";

@@ -15,8 +15,6 @@ use datafusion::catalog::Session;
 use datafusion::common::tree_node::TreeNode;
 use datafusion::common::{Result, exec_datafusion_err, exec_err};
 use datafusion::datasource::physical_plan::FileScanConfig;
-use datafusion::datasource::source::DataSourceExec;
-use datafusion::execution::memory_pool::MemoryLimit;
 use datafusion::physical_plan::memory::LazyMemoryExec;
 use datafusion::physical_plan::projection::ProjectionExec;
 use datafusion::physical_plan::union::UnionExec;
@@ -28,9 +26,9 @@ use super::Plan;
 use super::codec::PhysicalCodec;
 use super::stages::{Limits, for_tasks};
 use super::tasks::task_join::TaskJoinExec;
-use crate::exec::BroadcastNestedLoopJoinExec;
+use crate::exec::{BroadcastNestedLoopJoinExec, pool_limit};
 use crate::options::BroadcastJoinOptions;
-use crate::planner::PinnedJoinExec;
+use crate::planner::{PinnedJoinExec, file_scan};
 
 /// A plan that has been rewritten for tasks, and its encoding.
 pub(super) struct Shipment {
@@ -62,22 +60,11 @@ pub(super) fn pack(plan: &Plan, session: &dyn Session) -> Option<Shipment> {
         .ok()
 }
 
-fn file_scan(node: &Plan) -> Option<&FileScanConfig> {
-    node.downcast_ref::<DataSourceExec>()?.data_source().downcast_ref()
-}
-
 /// Whether the scan has an adapter or file extensions. DataFusion's codec would drop them without
 /// an error, and the scan would give other rows.
 fn has_custom_reading(scan: &FileScanConfig) -> bool {
     let mut files = scan.file_groups.iter().flat_map(|group| group.iter());
     scan.expr_adapter_factory.is_some() || files.any(|file| !file.extensions.is_empty())
-}
-
-pub(super) fn memory_limit(session: &dyn Session) -> Option<usize> {
-    match session.runtime_env().memory_pool.memory_limit() {
-        MemoryLimit::Finite(bytes) => Some(bytes),
-        _ => None,
-    }
 }
 
 fn try_to_pack(plan: Plan, session: &dyn Session) -> Result<Shipment> {
@@ -93,7 +80,7 @@ fn try_to_pack(plan: Plan, session: &dyn Session) -> Result<Shipment> {
             "Ballista cannot send a scan that adapts its files, as that of a Delta table does"
         );
     }
-    let memory = memory_limit(session);
+    let memory = pool_limit(&session.task_ctx());
     let timeout = BroadcastJoinOptions::of(session.config_options()).timeout;
     let plan = for_tasks(plan, Limits { memory, timeout })?;
     let codec = PhysicalCodec { inner: session.config().ballista_physical_extension_codec() };

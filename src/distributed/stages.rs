@@ -20,7 +20,6 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use datafusion::common::config::ConfigOptions;
-use datafusion::common::tree_node::{Transformed, TransformedResult, TreeNode};
 use datafusion::common::{JoinType, Result};
 use datafusion::physical_expr::Partitioning;
 use datafusion::physical_optimizer::PhysicalOptimizerRule;
@@ -42,6 +41,7 @@ use super::tasks::messages::route_column;
 use super::tasks::task_join::{InputLayout, TaskJoinExec};
 use crate::exec::{BroadcastNestedLoopJoinExec, BroadcastTimeoutExec, Join, PreservedRows};
 use crate::planner::PinnedJoinExec;
+use crate::planner::trees::replace_nodes;
 
 /// Partitions the hash joins that DataFusion made broadcast although they preserve their build
 /// rows, since no task could tell which of those rows matched elsewhere. It runs before shuffles
@@ -52,18 +52,17 @@ pub(super) struct PartitionPreservedSides;
 impl PhysicalOptimizerRule for PartitionPreservedSides {
     fn optimize(&self, plan: Plan, _: &ConfigOptions) -> Result<Plan> {
         use JoinType::{Full, Left, LeftAnti, LeftMark, LeftSemi};
-        let partitioned = plan.transform_up(|plan| match plan.downcast_ref::<HashJoinExec>() {
+        replace_nodes(plan, |plan| match plan.downcast_ref::<HashJoinExec>() {
             Some(join)
                 if join.mode == PartitionMode::CollectLeft
                     && !join.null_aware
                     && matches!(join.join_type, Left | Full | LeftSemi | LeftAnti | LeftMark) =>
             {
                 let join = join.builder().with_partition_mode(PartitionMode::Partitioned);
-                join.recompute_properties().build_exec().map(Transformed::yes)
+                join.recompute_properties().build_exec().map(Some)
             }
-            _ => Ok(Transformed::no(plan)),
-        });
-        partitioned.data()
+            _ => Ok(None),
+        })
     }
 
     fn name(&self) -> &str {
@@ -83,15 +82,15 @@ pub(super) struct Limits {
 }
 
 pub(super) fn for_tasks(plan: Plan, limits: Limits) -> Result<Plan> {
-    let rewritten = plan.transform_up(|plan| {
+    let rewritten = replace_nodes(plan, |plan| {
         if let Some(join) = plan.downcast_ref::<BroadcastNestedLoopJoinExec>() {
-            return join_for_tasks(join, limits).map(Transformed::yes);
+            return join_for_tasks(join, limits).map(Some);
         }
         let collects_left = match plan.downcast_ref::<HashJoinExec>() {
             // Ballista gives a null-aware join a single task, which it needs.
             Some(join) if !join.null_aware => join.mode == PartitionMode::CollectLeft,
             None if plan.is::<CrossJoinExec>() || plan.is::<NestedLoopJoinExec>() => true,
-            _ => return Ok(Transformed::no(plan)),
+            _ => return Ok(None),
         };
         let mut inputs: Vec<Plan> = plan.children().into_iter().cloned().collect();
         if collects_left {
@@ -99,10 +98,10 @@ pub(super) fn for_tasks(plan: Plan, limits: Limits) -> Result<Plan> {
         }
         // Ballista would choose the join's mode and sides again, by size, after the stages are
         // made.
-        let pinned = PinnedJoinExec::new(replace_children_if_necessary(plan, inputs)?);
-        Ok(Transformed::yes(Arc::new(pinned) as Plan))
+        let pinned = PinnedJoinExec::new(replace_children_if_necessary(Arc::clone(plan), inputs)?);
+        Ok(Some(Arc::new(pinned) as Plan))
     });
-    guarded(with_scans_as_leaves(rewritten.data()?)?)
+    guarded(with_scans_as_leaves(rewritten?)?)
 }
 
 fn join_for_tasks(operator: &BroadcastNestedLoopJoinExec, limits: Limits) -> Result<Plan> {
@@ -110,18 +109,16 @@ fn join_for_tasks(operator: &BroadcastNestedLoopJoinExec, limits: Limits) -> Res
     join.is_partitioned = false;
     let (join, probe) = (Arc::new(join), Arc::clone(&operator.inputs.probe));
     let build = own_stage(&operator.inputs.build, limits.timeout);
+    let in_tasks = |probe| -> Result<Plan> {
+        let (join, layout) = (Arc::clone(&join), InputLayout::Broadcast);
+        Ok(Arc::new(TaskJoinExec::new(join, [build, probe], layout, limits.memory)?))
+    };
     if join.preserved.build == PreservedRows::None {
-        return Ok(Arc::new(TaskJoinExec::new(
-            join,
-            [build, probe],
-            InputLayout::Broadcast,
-            limits.memory,
-        )?));
+        return in_tasks(probe);
     }
     let (merging, partitions) = (Merging::of(&join), probe.output_partitioning().partition_count());
     let carrier = Arc::new(EmptyExec::new(probe.schema()));
-    let inputs = [build, UnionExec::try_new(vec![probe, carrier])?];
-    let tasks = Arc::new(TaskJoinExec::new(join, inputs, InputLayout::Broadcast, limits.memory)?);
+    let tasks = in_tasks(UnionExec::try_new(vec![probe, carrier])?)?;
     let routes = Partitioning::Hash(vec![route_column(&merging.schema)], partitions.max(1));
     let shuffled = Arc::new(RepartitionExec::try_new(tasks, routes)?);
     Ok(Arc::new(MergeMatchesExec::new(merging, shuffled)))

@@ -13,7 +13,9 @@ use datafusion::arrow::array::{
     RecordBatchOptions, UInt32Array, downcast_dictionary_array, make_array,
 };
 use datafusion::arrow::compute::{concat_batches, take};
-use datafusion::arrow::datatypes::{ArrowDictionaryKeyType, ArrowNativeType, DataType, Schema};
+use datafusion::arrow::datatypes::{
+    ArrowDictionaryKeyType, ArrowNativeType, DataType, Schema, SchemaRef,
+};
 use datafusion::common::Result;
 use datafusion::common::scalar::copy_array_data;
 use datafusion::common::utils::memory::RecordBatchMemoryCounter;
@@ -135,8 +137,22 @@ pub(crate) fn map_columns(
     change: impl Fn(&ArrayRef) -> Result<ArrayRef>,
 ) -> Result<RecordBatch> {
     let columns = batch.columns().iter().map(change).collect::<Result<_>>()?;
-    let options = RecordBatchOptions::new().with_row_count(Some(batch.num_rows()));
-    Ok(RecordBatch::try_new_with_options(batch.schema(), columns, &options)?)
+    batch_of(batch.schema_ref(), columns, batch.num_rows())
+}
+
+/// Compacts every column and its dictionary, for a batch that is kept long or written to disk.
+pub(crate) fn trimmed(batch: &RecordBatch) -> Result<RecordBatch> {
+    map_columns(batch, |column| compact(column, 0, Dictionaries::Trimmed))
+}
+
+/// Unlike `RecordBatch::try_new`, this also makes a batch without columns.
+pub(crate) fn batch_of(
+    schema: &SchemaRef,
+    columns: Vec<ArrayRef>,
+    rows: usize,
+) -> Result<RecordBatch> {
+    let options = RecordBatchOptions::new().with_row_count(Some(rows));
+    Ok(RecordBatch::try_new_with_options(Arc::clone(schema), columns, &options)?)
 }
 
 /// Concatenates the pieces into one batch, unless dictionary keys or offsets could overflow in it.

@@ -13,9 +13,7 @@
 //!
 //! Such rows are set aside, and the exact check of the condition decides about their pairs.
 
-use std::sync::Arc;
-
-use datafusion::arrow::array::{ArrayRef, AsArray, NullArray, RecordBatch};
+use datafusion::arrow::array::{AsArray, RecordBatch};
 use datafusion::arrow::buffer::BooleanBuffer;
 use datafusion::arrow::compute::cast;
 use datafusion::arrow::datatypes::DataType;
@@ -51,15 +49,13 @@ impl<'a> KeyedBatch<'a> {
         batch: &'a RecordBatch,
         groups: Vec<u32>,
     ) -> Self {
-        let (exprs, rows) = (index_scan.keys[role].as_slice(), batch.num_rows());
-        let columns = vec![Arc::new(NullArray::new(rows)) as ArrayRef; exprs.len()];
-        let keys = KeyBatch { rows, columns };
+        let exprs = index_scan.keys[role].as_slice();
         Self {
             batch,
             exprs,
             spec: &index_scan.spec,
             role,
-            keys,
+            keys: KeyBatch::unevaluated(batch.num_rows(), exprs.len()),
             groups,
             failed_filter: vec![],
             failed_equality: vec![],

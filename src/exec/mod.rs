@@ -30,20 +30,20 @@ mod spill;
 mod topk;
 mod widths;
 
-pub(crate) use compact::may_overflow;
+pub(crate) use compact::{batch_of, may_overflow};
 #[cfg(feature = "ballista")]
 pub(crate) use join::PreservedRows;
 pub(crate) use join::{Choice, Downstream, Join, Reason};
+#[cfg(feature = "ballista")]
+pub(crate) use memory::pool_limit;
 pub(crate) use plan::finish::FinishTotalsExec;
 pub(crate) use plan::operator::BroadcastNestedLoopJoinExec;
 pub(crate) use plan::rank::RankExec;
 #[cfg(feature = "ballista")]
 pub(crate) use plan::task::LoadBuildSide;
 pub(crate) use plan::timeout::BroadcastTimeoutExec;
-pub(crate) use plan::unary::{only_input, passes_input_on};
-pub(crate) use reduction::request::{
-    AggregateCall, Aggregation, Ranking, Reduction, TopK, substituted,
-};
+pub(crate) use plan::unary;
+pub(crate) use reduction::request::{AggregateCall, Aggregation, Ranking, Reduction, TopK};
 pub(crate) use run::build_phase::PlanEstimates;
 #[cfg(feature = "ballista")]
 pub(crate) use run::build_side::SharedBuildSide;

@@ -47,7 +47,8 @@ impl Sample {
             }
             self.seen += 1;
             if self.rows.len() > 2 * SAMPLE_ROWS.get() {
-                self.thin(self.thinning + 1);
+                self.rows = self.rows.iter().copied().step_by(2).collect();
+                self.thinning += 1;
             }
         }
     }
@@ -56,11 +57,6 @@ impl Sample {
         let known =
             self.longest.entry(power_below(key_range.length()).to_bits()).or_insert(key_range);
         *known = if key_range.length() > known.length() { key_range } else { *known };
-    }
-
-    pub fn thin(&mut self, thinning: u32) {
-        self.rows = self.rows.iter().copied().step_by(1 << (thinning - self.thinning)).collect();
-        self.thinning = thinning;
     }
 }
 
@@ -174,8 +170,18 @@ impl RangePartitioning {
             .collect()
     }
 
+    /// For each copy of a replica, its row and its partition.
+    pub fn replica_partitions(&self, replicas: &[KeyRange]) -> (Vec<u32>, Vec<u32>) {
+        let (mut rows, mut bins) = (vec![], vec![]);
+        self.visit(replicas, |row, bin| {
+            rows.push(row as u32);
+            bins.push(bin as u32);
+        });
+        (rows, bins)
+    }
+
     /// Calls `meets` with the index of each replica and of each partition whose extent it overlaps.
-    pub fn visit(&self, replicas: &[KeyRange], mut meets: impl FnMut(usize, usize)) {
+    fn visit(&self, replicas: &[KeyRange], mut meets: impl FnMut(usize, usize)) {
         let mut first = 0;
         for level in &self.levels {
             let own = first..first + level.cuts.len() + 1;
@@ -191,11 +197,10 @@ impl RangePartitioning {
                 Some(*most)
             };
             let farthest: Vec<f64> = used.iter().scan(f64::NEG_INFINITY, farthest).collect();
-            for (nth, replica) in replicas
-                .iter()
-                .enumerate()
-                .filter(|(_, replica)| !used.is_empty() && !replica.is_void())
-            {
+            if used.is_empty() {
+                continue;
+            }
+            for (nth, replica) in replicas.iter().enumerate().filter(|(_, own)| !own.is_void()) {
                 let later = &used[farthest.partition_point(|&end| end < replica.start)..];
                 for &bin in later.iter().take_while(|&&bin| self.extents[bin].start <= replica.end)
                 {

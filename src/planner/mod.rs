@@ -4,11 +4,13 @@
 //! - `physical`: chooses each join's operator and build side, and fuses top k or aggregates into
 //!   it.
 //! - `notes`: carries facts to the physical rule that DataFusion does not hand it.
+//! - `trees`: the walks over plans that the rules share.
 
 mod logical;
 mod notes;
 mod physical;
 pub(crate) mod sharing;
+pub(crate) mod trees;
 
 pub(crate) use logical::corrections::CorrectTraps;
 pub(crate) use logical::corrections::null_keys::KeepNullKeys;
@@ -21,7 +23,7 @@ pub(crate) use logical::subqueries::single_row;
 pub(crate) use logical::traps::WarnOfTraps;
 pub(crate) use notes::Notes;
 pub(crate) use physical::barrier::GuardedPushdown;
-#[cfg(feature = "ballista")]
-pub(crate) use physical::pin::PinnedJoinExec;
 pub(crate) use physical::pin::UnpinJoins;
 pub(crate) use physical::rule::PlanBroadcastJoins;
+#[cfg(feature = "ballista")]
+pub(crate) use physical::{node::projected, pin::PinnedJoinExec, size::file_scan};

@@ -7,13 +7,13 @@ use std::fmt;
 use std::sync::Arc;
 
 use async_trait::async_trait;
-use datafusion::arrow::array::{RecordBatch, RecordBatchOptions};
+use datafusion::arrow::array::RecordBatch;
 use datafusion::arrow::compute::cast;
 use datafusion::arrow::datatypes::{Field, Schema, SchemaRef};
 use datafusion::catalog::streaming::StreamingTable;
 use datafusion::catalog::{Session, TableProvider};
 use datafusion::common::config::ConfigOptions;
-use datafusion::common::tree_node::{TreeNode, TreeNodeRecursion};
+use datafusion::common::tree_node::TreeNode;
 use datafusion::common::{DFSchema, Result, TableReference, plan_err};
 use datafusion::datasource::cte_worktable::CteWorkTable;
 use datafusion::datasource::stream::StreamTable;
@@ -33,19 +33,13 @@ use futures::{StreamExt, TryStreamExt, stream};
 use parking_lot::Mutex;
 use tokio::sync::OnceCell;
 
-use crate::exec::{SpillWriter, SpilledBatches};
+use crate::exec::{SpillWriter, SpilledBatches, batch_of};
+use crate::planner::trees::any_node;
 
 /// A larger plan is shared too, since copies of copies would double with each level of nesting.
 const MOST_COPIED_NODES: usize = 64;
 /// Rows beyond these go to a temporary file.
 const MOST_BYTES_IN_MEMORY: usize = 1 << 20;
-
-fn any_node(plan: &LogicalPlan, mut test: impl FnMut(&LogicalPlan) -> bool) -> Result<bool> {
-    let end = plan.apply_with_subqueries(|node| {
-        Ok(if test(node) { TreeNodeRecursion::Stop } else { TreeNodeRecursion::Continue })
-    });
-    Ok(end? == TreeNodeRecursion::Stop)
-}
 
 fn provider_of(node: &LogicalPlan) -> Option<Arc<dyn TableProvider>> {
     let LogicalPlan::TableScan(scan) = node else { return None };
@@ -115,11 +109,8 @@ pub(super) fn repeatable(
     let fields = fields
         .map(|(at, own)| Field::clone(own).with_name(format!("{name}_{at}")).with_nullable(true));
     let (schema, like) = (Arc::new(Schema::new(Vec::from_iter(fields))), Arc::clone(plan.schema()));
-    scan(
-        name,
-        provider_as_source(Arc::new(OncePerQuery { plan, schema, latest: Mutex::default() })),
-        &like,
-    )
+    let table = OncePerQuery { plan, schema, latest: Mutex::default() };
+    scan(name, provider_as_source(Arc::new(table)), &like)
 }
 
 /// Nothing is computed until it is read, and then never again.
@@ -206,12 +197,8 @@ impl Once {
         while let Some(batch) = batches.try_next().await? {
             let columns = batch.columns().iter().zip(self.schema.fields());
             let columns = columns.map(|(column, field)| cast(column, field.data_type()));
-            let options = RecordBatchOptions::new().with_row_count(Some(batch.num_rows()));
-            let batch = RecordBatch::try_new_with_options(
-                Arc::clone(&self.schema),
-                columns.collect::<Result<_, _>>()?,
-                &options,
-            )?;
+            let columns = columns.collect::<Result<_, _>>()?;
+            let batch = batch_of(&self.schema, columns, batch.num_rows())?;
             bytes += batch.get_array_memory_size();
             if bytes <= MOST_BYTES_IN_MEMORY { first.push(batch) } else { rest.append(batch)? }
         }

@@ -128,8 +128,7 @@ impl Formula {
     }
 
     pub fn evaluate(&self, inputs: SlotReader, live: &BooleanBuffer) -> Result<BooleanBuffer> {
-        let values: Vec<SlotValues> =
-            self.inputs.iter().map(|&(role, slot)| inputs(role, slot)).collect::<Result<_>>()?;
+        let values = self.read(inputs)?;
         if let Some(passed) = self.kernel.as_ref().and_then(|kernel| kernel.evaluate(&values, live))
         {
             return Ok(passed);
@@ -153,15 +152,17 @@ impl Formula {
 
     /// As [`Self::compute`], but only the `live` pairs can raise an error or have a valid result.
     pub fn compute_live(&self, inputs: SlotReader, live: &BooleanBuffer) -> Result<ArrayRef> {
-        let values = self.inputs.iter().map(|&(role, slot)| inputs(role, slot));
-        self.on_live(values.collect::<Result<_>>()?, live)
+        self.on_live(self.read(inputs)?, live)
     }
 
     /// Computes a value of any type.
     pub fn compute(&self, inputs: SlotReader, pairs: usize) -> Result<ArrayRef> {
-        let values = self.inputs.iter().map(|&(role, slot)| inputs(role, slot));
-        let (expr, batch) = self.bind(values.collect::<Result<_>>()?, pairs)?;
+        let (expr, batch) = self.bind(self.read(inputs)?, pairs)?;
         expr.evaluate(&batch)?.into_array(pairs)
+    }
+
+    fn read(&self, inputs: SlotReader) -> Result<Vec<SlotValues>> {
+        self.inputs.iter().map(|&(role, slot)| inputs(role, slot)).collect()
     }
 
     pub fn slots(&self, role: Role) -> Vec<usize> {
@@ -202,24 +203,28 @@ impl Formula {
         }
         let mut expr = Arc::clone(&self.expr);
         if columns.len() < replacements.len() {
-            let replace = |node: PhysicalExprRef| {
-                Ok(match node.downcast_ref::<Column>() {
-                    Some(column) => Transformed::yes(Arc::clone(&replacements[column.index()])),
-                    None => Transformed::no(node),
-                })
-            };
-            expr = expr.transform_up(replace).data()?;
+            expr = substituted(&expr, &replacements)?;
         }
         let options =
             RecordBatchOptions::new().with_row_count(Some(pairs)).with_match_field_names(false);
-        Ok((
-            expr,
-            RecordBatch::try_new_with_options(Arc::new(Schema::new(fields)), columns, &options)?,
-        ))
+        let schema = Arc::new(Schema::new(fields));
+        Ok((expr, RecordBatch::try_new_with_options(schema, columns, &options)?))
     }
 }
 
 /// The role, if there is at least one and all are the same.
 fn only_one(mut roles: impl Iterator<Item = Role>) -> Option<Role> {
     roles.next().filter(|&first| roles.all(|role| role == first))
+}
+
+/// Replaces each column reference in `expr` with the entry of `columns` at the column's index.
+pub(crate) fn substituted(
+    expr: &PhysicalExprRef,
+    columns: &[PhysicalExprRef],
+) -> Result<PhysicalExprRef> {
+    let replaced = Arc::clone(expr).transform_up(|part| {
+        let column = part.downcast_ref::<Column>().and_then(|own| columns.get(own.index()));
+        Ok(column.cloned().map_or(Transformed::no(part), Transformed::yes))
+    });
+    replaced.data()
 }

@@ -21,7 +21,8 @@ pub(in crate::distributed) fn encode_route(
     RouteExec { side, routing, .. }: &RouteExec,
     encode: impl Fn(&PhysicalExprRef) -> Result<PhysicalExprNode>,
 ) -> Result<RouteNode> {
-    let bins = routing.iter().map(|routing| &routing.bins);
+    let bins = routing.as_ref().map(|routing| routing.bins.clone()).unwrap_or_default();
+    let level = |PartitionLevel { too_long, cuts }| LevelNode { too_long, cuts };
     Ok(RouteNode {
         condition: side.condition.to_filter().as_ref().map(encode).transpose()?,
         left: side.schemas[0].as_ref().try_into()?,
@@ -30,15 +31,8 @@ pub(in crate::distributed) fn encode_route(
         role: number_of(&ROLES, side.role),
         owner: routing.as_ref().map(|routing| number_of(&ROLES, routing.owner)),
         axis: routing.as_ref().map_or(0, |routing| routing.axis as u32),
-        levels: bins
-            .clone()
-            .flat_map(|bins| &bins.levels)
-            .map(|level| LevelNode { too_long: level.too_long, cuts: level.cuts.clone() })
-            .collect(),
-        extents: bins
-            .flat_map(|bins| &bins.extents)
-            .flat_map(|extent| [extent.start, extent.end])
-            .collect(),
+        levels: bins.levels.into_iter().map(level).collect(),
+        extents: bins.extents.iter().flat_map(|extent| [extent.start, extent.end]).collect(),
     })
 }
 
@@ -57,24 +51,11 @@ pub(in crate::distributed) fn decode_route(
         build: numbered(&SIDES, node.build)?,
         role: numbered(&ROLES, node.role)?,
     };
-    let bins = RangePartitioning {
-        levels: node
-            .levels
-            .into_iter()
-            .map(|LevelNode { too_long, cuts }| PartitionLevel { too_long, cuts })
-            .collect(),
-        extents: node
-            .extents
-            .as_chunks()
-            .0
-            .iter()
-            .map(|&[start, end]| KeyRange { start, end })
-            .collect(),
-    };
+    let level = |LevelNode { too_long, cuts }| PartitionLevel { too_long, cuts };
+    let extents = node.extents.as_chunks().0.iter().map(|&[start, end]| KeyRange { start, end });
+    let levels = node.levels.into_iter().map(level).collect();
+    let bins = RangePartitioning { levels, extents: extents.collect() };
     let owner = node.owner.map(|owner| numbered(&ROLES, owner)).transpose()?;
-    Ok(Arc::new(RouteExec::new(
-        side,
-        owner.map(|owner| Routing { axis: node.axis as usize, bins, owner }),
-        input,
-    )))
+    let routing = owner.map(|owner| Routing { axis: node.axis as usize, bins, owner });
+    Ok(Arc::new(RouteExec::new(side, routing, input)))
 }

@@ -18,13 +18,11 @@ use std::sync::Arc;
 use datafusion::arrow::array::RecordBatch;
 use datafusion::common::tree_node::{TreeNode, TreeNodeRecursion};
 use datafusion::common::{JoinSide, Result};
-use datafusion::physical_expr::expressions::Column;
 use datafusion::physical_expr::{Partitioning, PhysicalExprRef};
 use datafusion::physical_expr_common::physical_expr::is_volatile;
 use datafusion::physical_plan::ExecutionPlanProperties;
 use datafusion::physical_plan::coalesce_partitions::CoalescePartitionsExec;
 use datafusion::physical_plan::execution_plan::replace_children_if_necessary;
-use datafusion::physical_plan::projection::ProjectionExec;
 use datafusion::physical_plan::repartition::RepartitionExec;
 use datafusion::physical_plan::union::UnionExec;
 use futures::FutureExt;
@@ -35,10 +33,10 @@ use super::survey;
 use crate::distributed::Plan;
 use crate::distributed::stages::uncoalesced;
 use crate::distributed::tasks::task_join::{InputLayout, TaskJoinExec};
-use crate::exec::RankExec;
-use crate::exec::{BroadcastNestedLoopJoinExec, Join, Reduction};
+use crate::exec::{BroadcastNestedLoopJoinExec, Join, RankExec, Reduction};
 use crate::kernels::{PerRole, Role};
 use crate::partition::{KeyRange, RangePartitioning, axes};
+use crate::planner::projected;
 
 type RunPlan<'a> = &'a (dyn Fn(Plan) -> BoxFuture<'a, Result<Vec<RecordBatch>>> + Sync);
 
@@ -57,10 +55,8 @@ impl Partitioner<'_> {
                 inputs.push(self.rewrite(Arc::clone(input)).await?);
             }
             let plan = replace_children_if_necessary(plan, inputs)?;
-            let Some(operator) = plan
-                .downcast_ref::<BroadcastNestedLoopJoinExec>()
-                .filter(|it| it.join.is_partitioned)
-            else {
+            let operator = plan.downcast_ref::<BroadcastNestedLoopJoinExec>();
+            let Some(operator) = operator.filter(|it| it.join.is_partitioned) else {
                 return Ok(plan);
             };
             let inputs = PerRole {
@@ -120,14 +116,9 @@ impl Partitioner<'_> {
         }
         let best = |owners: &[Role]| {
             if self.run.is_none() {
-                return Some(Routing {
-                    axis: 0,
-                    bins: RangePartitioning {
-                        levels: vec![],
-                        extents: vec![KeyRange::EMPTY; self.partitions],
-                    },
-                    owner: owners[0],
-                });
+                let extents = vec![KeyRange::EMPTY; self.partitions];
+                let bins = RangePartitioning { levels: vec![], extents };
+                return Some(Routing { axis: 0, bins, owner: owners[0] });
             }
             let choices =
                 owners.iter().flat_map(|&owner| (0..count).map(move |axis| (owner, axis)));
@@ -162,14 +153,7 @@ impl Partitioner<'_> {
                     RouteExec::new(side(role), Some(routing.clone()), Arc::clone(&inputs[role]));
                 let label = labelled.label();
                 let rows = shuffled(Arc::new(labelled), vec![label], routing.bins.extents.len())?;
-                let schema = inputs[role].schema();
-                let own = schema.fields().iter().enumerate().map(|(at, field)| {
-                    (
-                        Arc::new(Column::new(field.name(), at)) as PhysicalExprRef,
-                        field.name().clone(),
-                    )
-                });
-                Ok(Arc::new(ProjectionExec::try_new(own, rows)?))
+                projected(rows, Some((0..inputs[role].schema().fields().len()).collect()))
             };
             plans
                 .push(self.in_tasks(Arc::new(join), [routed(Role::Build)?, routed(Role::Probe)?])?);

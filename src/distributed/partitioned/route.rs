@@ -16,8 +16,8 @@ use datafusion::arrow::datatypes::{DataType, Field, Schema, SchemaRef, UInt32Typ
 use datafusion::common::tree_node::TreeNodeRecursion;
 use datafusion::common::{JoinSide, Result, exec_err, internal_datafusion_err};
 use datafusion::execution::{SendableRecordBatchStream, TaskContext};
+use datafusion::physical_expr::PhysicalExprRef;
 use datafusion::physical_expr::expressions::Column;
-use datafusion::physical_expr::{EquivalenceProperties, Partitioning, PhysicalExprRef};
 use datafusion::physical_plan::metrics::Time;
 use datafusion::physical_plan::repartition::BatchPartitioner;
 use datafusion::physical_plan::stream::RecordBatchStreamAdapter;
@@ -29,7 +29,7 @@ use futures::{StreamExt, TryStreamExt, stream};
 use super::survey;
 use crate::condition::Condition;
 use crate::distributed::Plan;
-use crate::exec::only_input;
+use crate::exec::unary::{has_no_expressions, has_one_input, only_input, unordered, write_name};
 use crate::kernels::Role;
 use crate::partition::{RangePartitioning, Sample, axes};
 
@@ -69,14 +69,7 @@ impl RouteExec {
             Some(_) => Arc::new(Schema::new([input.schema().fields(), &label[..]].concat())),
             None => survey::schema(),
         };
-        let partitioning =
-            Partitioning::UnknownPartitioning(input.output_partitioning().partition_count());
-        let properties = PlanProperties::new(
-            EquivalenceProperties::new(schema),
-            partitioning,
-            input.pipeline_behavior(),
-            input.boundedness(),
-        );
+        let properties = unordered(schema, &input, input.pipeline_behavior());
         Self { side, routing, input, properties: Arc::new(properties) }
     }
 
@@ -110,9 +103,7 @@ fn labels(bins: usize) -> Result<Vec<u32>> {
 
 impl DisplayAs for RouteExec {
     fn fmt_as(&self, format: DisplayFormatType, f: &mut fmt::Formatter) -> fmt::Result {
-        if format != DisplayFormatType::TreeRender {
-            write!(f, "{}: ", self.name())?;
-        }
+        write_name(self.name(), format, f)?;
         f.write_str(match &self.routing {
             Some(routing) if routing.owner == self.side.role => "to=own_bin",
             Some(_) => "to=partners_bins",
@@ -122,23 +113,11 @@ impl DisplayAs for RouteExec {
 }
 
 impl ExecutionPlan for RouteExec {
-    fn name(&self) -> &str {
-        Self::static_name()
-    }
+    has_one_input!();
+    has_no_expressions!();
 
     fn properties(&self) -> &Arc<PlanProperties> {
         &self.properties
-    }
-
-    fn children(&self) -> Vec<&Plan> {
-        vec![&self.input]
-    }
-
-    fn apply_expressions(
-        &self,
-        _: &mut dyn FnMut(&PhysicalExprRef) -> Result<TreeNodeRecursion>,
-    ) -> Result<TreeNodeRecursion> {
-        Ok(TreeNodeRecursion::Continue)
     }
 
     fn with_new_children(self: Arc<Self>, children: Vec<Plan>) -> Result<Plan> {
@@ -173,30 +152,22 @@ impl ExecutionPlan for RouteExec {
         let labels = labels(bins.extents.len())?;
         let labelled = input.map(move |batch| {
             let batch = batch?;
-            let (key_ranges, mut columns, mut places) =
-                (axis.key_ranges(role, &batch)?, batch.columns().to_vec(), vec![]);
-            if role == owner {
-                places = bins.owner_partitions(&key_ranges);
-                if key_ranges
-                    .iter()
-                    .zip(&places)
-                    .any(|(row, &bin)| !row.is_void() && !bins.covers(bin as usize, *row))
-                {
+            let key_ranges = axis.key_ranges(role, &batch)?;
+            let (mut columns, places) = if role == owner {
+                let places = bins.owner_partitions(&key_ranges);
+                let mut rows = key_ranges.iter().zip(&places);
+                if rows.any(|(row, &bin)| !row.is_void() && !bins.covers(bin as usize, *row)) {
                     return exec_err!(
                         "an input of a partitioned join has changed since it was sampled"
                     );
                 }
+                (batch.columns().to_vec(), places)
             } else {
-                let mut rows = vec![];
-                bins.visit(&key_ranges, |row, bin| {
-                    rows.push(row as u32);
-                    places.push(bin as u32);
-                });
-                columns = take_arrays(&columns, &UInt32Array::from(rows), None)?;
-            }
-            columns.push(Arc::new(UInt32Array::from_iter_values(
-                places.into_iter().map(|bin| labels[bin as usize]),
-            )));
+                let (rows, places) = bins.replica_partitions(&key_ranges);
+                (take_arrays(batch.columns(), &UInt32Array::from(rows), None)?, places)
+            };
+            let labels = places.into_iter().map(|bin| labels[bin as usize]);
+            columns.push(Arc::new(UInt32Array::from_iter_values(labels)));
             Ok(RecordBatch::try_new(Arc::clone(&schema), columns)?)
         });
         Ok(Box::pin(RecordBatchStreamAdapter::new(self.schema(), labelled)))

@@ -54,12 +54,8 @@ pub(super) fn from_rows(batches: &[RecordBatch], axes: usize) -> Vec<Sample> {
         for (row, (axis, thinning)) in
             numbers(batch, 0).values().iter().zip(&numbers(batch, 1)).enumerate()
         {
-            let (Some(sample), key_range) = (
-                samples.get_mut(*axis as usize),
-                KeyRange { start: starts.value(row), end: ends.value(row) },
-            ) else {
-                continue;
-            };
+            let Some(sample) = samples.get_mut(*axis as usize) else { continue };
+            let key_range = KeyRange { start: starts.value(row), end: ends.value(row) };
             match thinning {
                 Some(thinning) if row.trailing_zeros() >= thinnest - thinning => {
                     sample.rows.push(key_range)

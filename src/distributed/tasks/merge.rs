@@ -18,22 +18,21 @@ use datafusion::common::tree_node::TreeNodeRecursion;
 use datafusion::common::{DataFusionError, Result};
 use datafusion::execution::memory_pool::MemoryConsumer;
 use datafusion::execution::{SendableRecordBatchStream, TaskContext, TryEmitter, async_try_stream};
-use datafusion::physical_expr::{EquivalenceProperties, Partitioning, PhysicalExprRef};
+use datafusion::physical_expr::PhysicalExprRef;
 use datafusion::physical_plan::execution_plan::EmissionType;
 use datafusion::physical_plan::metrics::{
     BaselineMetrics, ExecutionPlanMetricsSet, MetricsSet, RecordOutput, SpillMetrics,
 };
 use datafusion::physical_plan::stream::RecordBatchStreamAdapter;
 use datafusion::physical_plan::{
-    DisplayAs, DisplayFormatType, ExecutionPlan, ExecutionPlanProperties, PlanProperties,
-    SpillManager,
+    DisplayAs, DisplayFormatType, ExecutionPlan, PlanProperties, SpillManager,
 };
 use futures::{StreamExt, TryStreamExt, stream};
 
 use super::messages::Messages;
 use crate::distributed::Plan;
-use crate::exec::SpillWriter;
-use crate::exec::{Join, PreservedRows, only_input};
+use crate::exec::unary::{has_no_expressions, has_one_input, only_input, unordered, write_name};
+use crate::exec::{Join, PreservedRows, SpillWriter};
 
 /// What the merge needs to know of its join.
 #[derive(Clone, Debug)]
@@ -115,47 +114,28 @@ pub(crate) struct MergeMatchesExec {
 
 impl MergeMatchesExec {
     pub fn new(merging: Merging, input: Plan) -> Self {
-        let properties = Arc::new(PlanProperties::new(
-            EquivalenceProperties::new(Arc::clone(&merging.schema)),
-            Partitioning::UnknownPartitioning(input.output_partitioning().partition_count()),
-            EmissionType::Both,
-            input.boundedness(),
-        ));
+        let properties = Arc::new(unordered(merging.schema.clone(), &input, EmissionType::Both));
         Self { merging, input, properties, metrics: ExecutionPlanMetricsSet::new() }
     }
 }
 
 impl DisplayAs for MergeMatchesExec {
     fn fmt_as(&self, format: DisplayFormatType, f: &mut fmt::Formatter) -> fmt::Result {
-        if format != DisplayFormatType::TreeRender {
-            write!(f, "{}: ", self.name())?;
-        }
+        write_name(self.name(), format, f)?;
         write!(f, "broadcast_rows={:?}", self.merging.keeps)
     }
 }
 
 impl ExecutionPlan for MergeMatchesExec {
-    fn name(&self) -> &str {
-        Self::static_name()
-    }
+    has_one_input!();
+    has_no_expressions!();
 
     fn properties(&self) -> &Arc<PlanProperties> {
         &self.properties
     }
 
-    fn children(&self) -> Vec<&Plan> {
-        vec![&self.input]
-    }
-
     fn benefits_from_input_partitioning(&self) -> Vec<bool> {
         vec![false]
-    }
-
-    fn apply_expressions(
-        &self,
-        _: &mut dyn FnMut(&PhysicalExprRef) -> Result<TreeNodeRecursion>,
-    ) -> Result<TreeNodeRecursion> {
-        Ok(TreeNodeRecursion::Continue)
     }
 
     fn with_new_children(self: Arc<Self>, children: Vec<Plan>) -> Result<Plan> {

@@ -14,8 +14,7 @@
 use std::sync::Arc;
 
 use datafusion::arrow::array::{
-    Array, ArrayRef, AsArray, BinaryArray, BooleanArray, RecordBatch, RecordBatchOptions,
-    UInt64Array, new_null_array,
+    Array, ArrayRef, AsArray, BinaryArray, BooleanArray, RecordBatch, UInt64Array, new_null_array,
 };
 use datafusion::arrow::buffer::BooleanBuffer;
 use datafusion::arrow::compute::{filter_record_batch, is_null};
@@ -23,6 +22,8 @@ use datafusion::arrow::datatypes::{DataType, Field, Schema, SchemaRef, UInt64Typ
 use datafusion::common::Result;
 use datafusion::physical_expr::PhysicalExprRef;
 use datafusion::physical_expr::expressions::Column;
+
+use crate::exec::batch_of;
 
 const ROUTE: &str = "__route";
 /// Keeps a batch of reports far below the size of a network message.
@@ -57,13 +58,8 @@ impl Messages {
     }
 
     pub fn finished(&self, rows: &RecordBatch, route: u64) -> Result<RecordBatch> {
-        let count = rows.num_rows();
-        self.batch(
-            rows.columns(),
-            route,
-            UInt64Array::new_null(count),
-            BinaryArray::new_null(count),
-        )
+        let places = UInt64Array::new_null(rows.num_rows());
+        self.batch(rows.columns(), route, places, BinaryArray::new_null(rows.num_rows()))
     }
 
     pub fn carried(&self, rows: &RecordBatch, first_row: usize) -> Result<RecordBatch> {
@@ -134,7 +130,6 @@ impl Messages {
 
     pub fn output_of(&self, batch: &RecordBatch) -> Result<RecordBatch> {
         let columns = batch.columns()[..self.output.fields().len()].to_vec();
-        let options = RecordBatchOptions::new().with_row_count(Some(batch.num_rows()));
-        Ok(RecordBatch::try_new_with_options(Arc::clone(&self.output), columns, &options)?)
+        batch_of(&self.output, columns, batch.num_rows())
     }
 }

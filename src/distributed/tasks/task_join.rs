@@ -12,7 +12,6 @@ use std::sync::Arc;
 
 use datafusion::common::tree_node::TreeNodeRecursion;
 use datafusion::common::{JoinSide, Result, Statistics, internal_err};
-use datafusion::execution::memory_pool::MemoryLimit;
 use datafusion::execution::runtime_env::RuntimeEnvBuilder;
 use datafusion::execution::{SendableRecordBatchStream, TaskContext, async_try_stream};
 use datafusion::physical_expr::expressions::Column;
@@ -36,7 +35,7 @@ use futures::TryStreamExt;
 use super::messages::Messages;
 use super::sharing::shared_side;
 use crate::distributed::Plan;
-use crate::exec::{BroadcastNestedLoopJoinExec, Join, PlanEstimates, PreservedRows};
+use crate::exec::{BroadcastNestedLoopJoinExec, Join, PlanEstimates, PreservedRows, pool_limit};
 use crate::kernels::PerRole;
 
 /// How a join's inputs are spread over its tasks.
@@ -124,13 +123,8 @@ impl TaskJoinExec {
 
 /// The task's context, with the client's memory limit if that is the lower one.
 fn limited(context: &Arc<TaskContext>, memory_limit: Option<usize>) -> Result<Arc<TaskContext>> {
-    let limit = match (memory_limit, context.memory_pool().memory_limit()) {
-        (Some(limit), MemoryLimit::Finite(own)) if own <= limit => {
-            return Ok(Arc::clone(context));
-        }
-        (Some(limit), _) => limit,
-        (None, _) => return Ok(Arc::clone(context)),
-    };
+    let is_lower = |&limit: &usize| pool_limit(context).is_none_or(|own| limit < own);
+    let Some(limit) = memory_limit.filter(is_lower) else { return Ok(Arc::clone(context)) };
     let runtime = RuntimeEnvBuilder::from_runtime_env(&context.runtime_env());
     let limited = TaskContext::default()
         .with_session_config(context.session_config().clone())

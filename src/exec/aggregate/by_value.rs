@@ -11,7 +11,6 @@
 
 use std::sync::Arc;
 
-use datafusion::arrow::array::{ArrayRef, AsArray};
 use datafusion::arrow::datatypes::Schema;
 use datafusion::common::Result;
 use datafusion::execution::TaskContext;
@@ -23,10 +22,10 @@ use datafusion::physical_plan::aggregates::order::GroupOrdering;
 use super::duplicates::DuplicateWatch;
 use super::from_index::states_from_index;
 use super::sink::AggregateSink;
-use crate::condition::{Formula, SlotReader};
+use crate::condition::SlotReader;
 use crate::exec::probe::pairs::Pairs;
 use crate::exec::probe::sink::{Sides, Sink, States};
-use crate::exec::reduction::reducer::Reducer;
+use crate::exec::reduction::reducer::{Reducer, computed};
 use crate::index::PartialAggregates;
 use crate::kernels::Role;
 use crate::tuning::{ShortCut, Threshold};
@@ -182,20 +181,13 @@ impl<'a> ByValue<'a> {
     }
 }
 
-fn computed(formulas: &[Formula], inputs: SlotReader, count: usize) -> Result<Vec<ArrayRef>> {
-    formulas.iter().map(|formula| formula.compute(inputs, count)).collect()
-}
-
 impl Sink for ByValue<'_> {
     fn take(&mut self, pairs: Pairs, sides: &Sides) -> Result<()> {
         let (inputs, count) = (|role, slot| sides.input(&pairs, role, slot), pairs.len());
         self.number(&inputs, count)?;
         self.states += count as f64 / self.pairs_per_state;
         for (aggregate, running) in self.reducer.aggregates.iter().zip(&mut self.running) {
-            let passes = computed(aggregate.filter.as_slice(), &inputs, count)?;
-            let passes = passes.first().and_then(|passes| passes.as_boolean_opt());
-            let values = computed(&aggregate.arguments, &inputs, count)?;
-            running.update_batch(&values, &self.numbers, passes, self.groups.len())?;
+            aggregate.update(running.as_mut(), &inputs, &self.numbers, self.groups.len())?;
         }
         self.check()
     }

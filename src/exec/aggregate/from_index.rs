@@ -6,33 +6,18 @@
 use std::sync::Arc;
 
 use datafusion::arrow::array::{
-    Array, ArrayRef, AsArray, BooleanArray, Int64Array, UInt64Array, make_array,
+    Array, ArrayRef, BooleanArray, Int64Array, UInt64Array, make_array,
 };
 use datafusion::arrow::compute::{cast, nullif};
 use datafusion::arrow::datatypes::DataType;
 use datafusion::common::Result;
 use datafusion::logical_expr::EmitTo;
 
-use crate::condition::{Formula, SlotReader};
+use crate::condition::SlotReader;
 use crate::exec::reduction::derivation::Derivation;
 use crate::exec::reduction::reducer::CompiledAggregate;
 use crate::index::{PartialAggregates, Summary};
 use crate::kernels::bits_where;
-
-/// The states of an aggregate that reads only the probe row, one for each of `count` rows.
-fn states_of_one_value(
-    aggregate: &CompiledAggregate,
-    count: usize,
-    inputs: SlotReader,
-) -> Result<Vec<ArrayRef>> {
-    let compute = |formula: &Formula| formula.compute(inputs, count);
-    let mut once = aggregate.groups_accumulator()?;
-    let values = aggregate.arguments.iter().map(compute).collect::<Result<Vec<_>>>()?;
-    let filter = aggregate.filter.as_ref().map(compute).transpose()?;
-    let filter = filter.as_ref().and_then(|one| one.as_boolean_opt());
-    once.update_batch(&values, &Vec::from_iter(0..count), filter, count)?;
-    once.state(EmitTo::All)
-}
 
 /// Returns the state columns for each set of matches. `inputs` gives the columns of the sets' probe
 /// rows.
@@ -43,7 +28,10 @@ pub(crate) fn states_from_index(
 ) -> Result<Vec<ArrayRef>> {
     let Some(Derivation::Summarised { summary, input, repeated, filter }) = &aggregate.derivation
     else {
-        return states_of_one_value(aggregate, partials.rows.len(), inputs);
+        // The aggregate reads only the probe row, so one pair stands for the whole set.
+        let (mut once, count) = (aggregate.groups_accumulator()?, partials.rows.len());
+        aggregate.update(once.as_mut(), inputs, &Vec::from_iter(0..count), count)?;
+        return once.state(EmitTo::All);
     };
     let input = input.map(|input| &partials.inputs[input]);
     let mut counts = input.and_then(|own| own.counts.as_ref()).unwrap_or(&partials.matches).clone();

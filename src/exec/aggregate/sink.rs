@@ -6,18 +6,18 @@
 //! Without group keys, the whole batch gives one state. With keys from both sides, each pair gives
 //! a state of its own.
 
-use datafusion::arrow::array::{ArrayRef, AsArray, BooleanArray, new_null_array};
+use datafusion::arrow::array::{ArrayRef, BooleanArray, new_null_array};
 use datafusion::arrow::compute::filter;
 use datafusion::common::Result;
 use datafusion::logical_expr::{Accumulator, EmitTo, GroupsAccumulator};
 use hashbrown::HashMap;
 
 use super::from_index::states_from_index;
-use crate::condition::{Formula, SlotReader, SlotValues};
+use crate::condition::{SlotReader, SlotValues};
 use crate::exec::probe::pairs::Pairs;
 use crate::exec::probe::sink::{Sides, Sink, States};
 use crate::exec::reduction::derivation::Derivation;
-use crate::exec::reduction::reducer::{CompiledAggregate, Reducer};
+use crate::exec::reduction::reducer::{CompiledAggregate, Reducer, computed};
 use crate::exec::rows::Rows;
 use crate::exec::widths::PIECE_BYTES;
 use crate::index::PartialAggregates;
@@ -99,26 +99,17 @@ impl<'a> AggregateSink<'a> {
         group_count: usize,
     ) -> Result<()> {
         self.start()?;
-        let compute = |formula: &Formula| formula.compute(inputs, count);
         for (aggregate, running) in self.reducer.aggregates.iter().zip(&mut self.running) {
-            let passes = aggregate.filter.as_ref().map(compute).transpose()?;
-            let passes = passes.as_ref().and_then(|passes| passes.as_boolean_opt());
-            match (running, passes) {
-                (AccumulatorKind::ByRow(running), _) => {
-                    let values =
-                        aggregate.arguments.iter().map(compute).collect::<Result<Vec<_>>>()?;
-                    running.update_batch(&values, groups, passes, group_count)?;
+            match running {
+                AccumulatorKind::ByRow(own) => {
+                    aggregate.update(own.as_mut(), inputs, groups, group_count)?
                 }
-                (AccumulatorKind::Whole(running), passes) => {
-                    add_to_whole(running.as_mut(), aggregate, passes, inputs, count)?
+                AccumulatorKind::Whole(own) => {
+                    add_to_whole(own.as_mut(), aggregate, inputs, count)?
                 }
             }
         }
         Ok(())
-    }
-
-    fn groups(&self, inputs: SlotReader, count: usize) -> Result<Vec<ArrayRef>> {
-        self.reducer.keys.iter().map(|key| key.compute(inputs, count)).collect()
     }
 
     /// Moves the accumulators' states to `finished`. `inputs` has one row for each group.
@@ -127,7 +118,7 @@ impl<'a> AggregateSink<'a> {
         if count == 0 {
             return Ok(());
         }
-        let mut columns = self.groups(inputs, count)?;
+        let mut columns = computed(&self.reducer.keys, inputs, count)?;
         for running in self.running.drain(..) {
             columns.extend(match running {
                 AccumulatorKind::ByRow(mut running) => running.state(EmitTo::All)?,
@@ -184,17 +175,18 @@ impl<'a> AggregateSink<'a> {
 fn add_to_whole(
     running: &mut dyn Accumulator,
     aggregate: &CompiledAggregate,
-    passes: Option<&BooleanArray>,
     inputs: SlotReader,
     count: usize,
 ) -> Result<()> {
-    let passing = |role, slot| match (inputs(role, slot)?, passes) {
+    let passes = aggregate.passes(inputs, count)?;
+    let passing = |role, slot| match (inputs(role, slot)?, &passes) {
         (SlotValues::Each(values), Some(passes)) => Ok(SlotValues::Each(filter(&values, passes)?)),
         (all, _) => Ok(all),
     };
-    let count @ 1.. = passes.map_or(count, BooleanArray::true_count) else { return Ok(()) };
-    let values = aggregate.arguments.iter().map(|formula| formula.compute(&passing, count));
-    running.update_batch(&values.collect::<Result<Vec<_>>>()?)
+    let count @ 1.. = passes.as_ref().map_or(count, BooleanArray::true_count) else {
+        return Ok(());
+    };
+    running.update_batch(&computed(&aggregate.arguments, &passing, count)?)
 }
 
 /// Pairs each row with itself, for expressions that read only one side, whichever that is.
@@ -226,7 +218,8 @@ impl Sink for AggregateSink<'_> {
             && let Some((rows, states)) = self.from_index.take()
         {
             let rows = on_either_side(rows);
-            let keys = self.groups(&|role, slot| sides.input(&rows, role, slot), rows.len())?;
+            let inputs = |role, slot| sides.input(&rows, role, slot);
+            let keys = computed(&self.reducer.keys, &inputs, rows.len())?;
             self.finished.push(([keys, states.concat()].concat(), rows.len()));
         }
         self.merge_from_index()?;
@@ -250,7 +243,7 @@ impl Sink for AggregateSink<'_> {
         if !self.reducer.keys.is_empty() {
             let states = self.reducer.aggregates.iter().map(states).collect::<Result<Vec<_>>>()?;
             if self.reducer.grouped == Role::Build {
-                let keys = self.groups(&inputs, count)?;
+                let keys = computed(&self.reducer.keys, &inputs, count)?;
                 self.finished.push(([keys, states.concat()].concat(), count));
                 return Ok(());
             }
@@ -263,12 +256,9 @@ impl Sink for AggregateSink<'_> {
             let AccumulatorKind::Whole(running) = running else { continue };
             if let Some(Derivation::Summarised { .. }) = aggregate.derivation {
                 running.merge_batch(&states(aggregate)?)?;
-                continue;
+            } else {
+                add_to_whole(running.as_mut(), aggregate, &inputs, count)?;
             }
-            let passes = aggregate.filter.as_ref().map(|one| one.compute(&inputs, count));
-            let passes = passes.transpose()?;
-            let passes = passes.as_ref().and_then(|passes| passes.as_boolean_opt());
-            add_to_whole(running.as_mut(), aggregate, passes, &inputs, count)?;
         }
         Ok(())
     }

@@ -35,7 +35,7 @@ use datafusion::physical_plan::{
 use futures::TryStreamExt;
 
 use super::resumed::resumed;
-use super::unary::only_input;
+use super::unary::{Plan, has_one_input, only_input, write_name};
 use crate::condition::evaluate;
 use crate::exec::aggregate::duplicates::DuplicateWatch;
 use crate::exec::memory::pool_limit;
@@ -45,7 +45,7 @@ use crate::tuning::Branch;
 
 #[derive(Clone, Debug)]
 pub(crate) struct FinishTotalsExec {
-    input: Arc<dyn ExecutionPlan>,
+    input: Plan,
     /// The partial aggregate that the input still needs, unless the input has states already. Each
     /// of its aggregates gives a group of one row the value of its first argument.
     partial: Option<Arc<AggregateExec>>,
@@ -57,7 +57,7 @@ pub(crate) struct FinishTotalsExec {
 impl FinishTotalsExec {
     /// Returns `None` if no group key has a type that can be watched for duplicates.
     pub fn new(
-        input: Arc<dyn ExecutionPlan>,
+        input: Plan,
         partial: Option<Arc<AggregateExec>>,
         aggregate: Arc<AggregateExec>,
     ) -> Option<Self> {
@@ -164,9 +164,7 @@ impl FinishTotalsExec {
 
 impl DisplayAs for FinishTotalsExec {
     fn fmt_as(&self, format: DisplayFormatType, f: &mut fmt::Formatter) -> fmt::Result {
-        if format != DisplayFormatType::TreeRender {
-            write!(f, "{}: ", self.name())?;
-        }
+        write_name(self.name(), format, f)?;
         let schema = self.schema();
         let names: Vec<&str> = schema.fields().iter().map(|field| field.name().as_str()).collect();
         let (keys, aggregates) = names.split_at(self.key_count());
@@ -175,16 +173,10 @@ impl DisplayAs for FinishTotalsExec {
 }
 
 impl ExecutionPlan for FinishTotalsExec {
-    fn name(&self) -> &str {
-        Self::static_name()
-    }
+    has_one_input!();
 
     fn properties(&self) -> &Arc<PlanProperties> {
         &self.properties
-    }
-
-    fn children(&self) -> Vec<&Arc<dyn ExecutionPlan>> {
-        vec![&self.input]
     }
 
     fn benefits_from_input_partitioning(&self) -> Vec<bool> {
@@ -198,10 +190,7 @@ impl ExecutionPlan for FinishTotalsExec {
         self.partial.as_ref().unwrap_or(&self.aggregate).apply_expressions(visit)
     }
 
-    fn with_new_children(
-        self: Arc<Self>,
-        children: Vec<Arc<dyn ExecutionPlan>>,
-    ) -> Result<Arc<dyn ExecutionPlan>> {
+    fn with_new_children(self: Arc<Self>, children: Vec<Plan>) -> Result<Plan> {
         let input = only_input(self.as_ref(), children)?;
         Ok(Arc::new(Self { input, ..Arc::unwrap_or_clone(self) }))
     }

@@ -15,21 +15,18 @@ use datafusion::common::tree_node::TreeNodeRecursion;
 use datafusion::common::{DataFusionError, Result};
 use datafusion::execution::memory_pool::MemoryConsumer;
 use datafusion::execution::{SendableRecordBatchStream, TaskContext, TryEmitter, async_try_stream};
-use datafusion::physical_expr::{
-    Distribution, EquivalenceProperties, LexOrdering, Partitioning, PhysicalExprRef,
-    PhysicalSortExpr,
-};
+use datafusion::physical_expr::{Distribution, LexOrdering, PhysicalExprRef, PhysicalSortExpr};
 use datafusion::physical_plan::execution_plan::EmissionType;
 use datafusion::physical_plan::sorts::sort::SortExec;
 use datafusion::physical_plan::stream::RecordBatchStreamAdapter;
 use datafusion::physical_plan::{
-    DisplayAs, DisplayFormatType, ExecutionPlan, ExecutionPlanProperties,
-    InputDistributionRequirements, PlanProperties, apply_expression_roots,
+    DisplayAs, DisplayFormatType, ExecutionPlan, InputDistributionRequirements, PlanProperties,
+    apply_expression_roots,
 };
 use futures::{StreamExt, TryStreamExt, stream};
 
 use super::resumed::resumed;
-use super::unary::only_input;
+use super::unary::{Plan, has_one_input, only_input, unordered, write_name};
 use crate::condition::evaluate;
 use crate::exec::compact::batch_bytes;
 use crate::exec::memory::pool_limit;
@@ -43,7 +40,7 @@ const GROUPING_BYTES_PER_ROW: usize = 40;
 /// Appends a column with `row_number`, `rank` or `dense_rank`. The partition keys must be hashable.
 #[derive(Clone, Debug)]
 pub(crate) struct RankExec {
-    input: Arc<dyn ExecutionPlan>,
+    input: Plan,
     keys: Vec<PhysicalExprRef>,
     order: Vec<PhysicalSortExpr>,
     ranking: Ranking,
@@ -52,21 +49,19 @@ pub(crate) struct RankExec {
 
 impl RankExec {
     pub fn new(
-        input: Arc<dyn ExecutionPlan>,
+        input: Plan,
         keys: Vec<PhysicalExprRef>,
         order: Vec<PhysicalSortExpr>,
         ranking: Ranking,
         schema: SchemaRef,
     ) -> Self {
-        let partitioning =
-            Partitioning::UnknownPartitioning(input.output_partitioning().partition_count());
-        let properties = PlanProperties::new(
-            EquivalenceProperties::new(schema),
-            partitioning,
-            EmissionType::Final,
-            input.boundedness(),
-        );
+        let properties = unordered(schema, &input, EmissionType::Final);
         Self { input, keys, order, ranking, properties: Arc::new(properties) }
+    }
+
+    /// The partition keys, and then the order keys.
+    fn sort_keys(&self) -> impl Iterator<Item = &PhysicalExprRef> {
+        self.keys.iter().chain(self.order.iter().map(|key| &key.expr))
     }
 
     fn with_ranks(&self, batch: &RecordBatch, ranks: Vec<u64>) -> Result<RecordBatch> {
@@ -127,12 +122,8 @@ impl RankExec {
         let rest =
             stream::iter(batches).map(Ok).chain(stream::iter((!fits).then_some(input)).flatten());
         let rest = resumed(schema, vec![rest.boxed()])?;
-        let order = self
-            .keys
-            .iter()
-            .cloned()
-            .map(PhysicalSortExpr::new_default)
-            .chain(self.order.iter().cloned());
+        let by_keys = self.keys.iter().cloned().map(PhysicalSortExpr::new_default);
+        let order = by_keys.chain(self.order.iter().cloned());
         let Some(order) = LexOrdering::new(order) else { return Ok(()) };
         let (mut sorted, mut counter) =
             (SortExec::new(order, rest).execute(0, context)?, Counter::default());
@@ -156,15 +147,10 @@ struct Counter {
 impl Counter {
     fn ranks(&mut self, window: &RankExec, batch: &RecordBatch) -> Result<Vec<u64>> {
         let mut columns = vec![];
-        for (nth, expr) in
-            window.keys.iter().chain(window.order.iter().map(|key| &key.expr)).enumerate()
-        {
+        for (nth, expr) in window.sort_keys().enumerate() {
             let values = evaluate(expr, batch)?;
-            columns.push(
-                self.last
-                    .get(nth)
-                    .map_or(Ok(Arc::clone(&values)), |last| concat(&[last, &values]))?,
-            );
+            let with_last = self.last.get(nth).map(|last| concat(&[last, &values]));
+            columns.push(with_last.unwrap_or(Ok(values))?);
         }
         let (carried, rows) = (self.last.len().min(1), columns[0].len());
         let starts = |columns: &[ArrayRef]| -> Result<Vec<bool>> {
@@ -192,9 +178,7 @@ impl Counter {
 
 impl DisplayAs for RankExec {
     fn fmt_as(&self, format: DisplayFormatType, f: &mut fmt::Formatter) -> fmt::Result {
-        if format != DisplayFormatType::TreeRender {
-            write!(f, "{}: ", self.name())?;
-        }
+        write_name(self.name(), format, f)?;
         let keys: Vec<String> = self.keys.iter().map(ToString::to_string).collect();
         let order: Vec<String> = self.order.iter().map(ToString::to_string).collect();
         write!(
@@ -208,16 +192,10 @@ impl DisplayAs for RankExec {
 }
 
 impl ExecutionPlan for RankExec {
-    fn name(&self) -> &str {
-        Self::static_name()
-    }
+    has_one_input!();
 
     fn properties(&self) -> &Arc<PlanProperties> {
         &self.properties
-    }
-
-    fn children(&self) -> Vec<&Arc<dyn ExecutionPlan>> {
-        vec![&self.input]
     }
 
     fn input_distribution_requirements(&self) -> InputDistributionRequirements {
@@ -228,16 +206,10 @@ impl ExecutionPlan for RankExec {
         &self,
         visit: &mut dyn FnMut(&PhysicalExprRef) -> Result<TreeNodeRecursion>,
     ) -> Result<TreeNodeRecursion> {
-        apply_expression_roots(
-            self.keys.iter().chain(self.order.iter().map(|key| &key.expr)).cloned(),
-            visit,
-        )
+        apply_expression_roots(self.sort_keys().cloned(), visit)
     }
 
-    fn with_new_children(
-        self: Arc<Self>,
-        children: Vec<Arc<dyn ExecutionPlan>>,
-    ) -> Result<Arc<dyn ExecutionPlan>> {
+    fn with_new_children(self: Arc<Self>, children: Vec<Plan>) -> Result<Plan> {
         let input = only_input(self.as_ref(), children)?;
         Ok(Arc::new(Self::new(
             input,

@@ -13,22 +13,20 @@ use datafusion::physical_plan::stream::RecordBatchStreamAdapter;
 use datafusion::physical_plan::{DisplayAs, DisplayFormatType, ExecutionPlan};
 use futures::TryStreamExt;
 
-use super::unary::{only_input, passes_input_on};
+use super::unary::{Plan, only_input, passes_input_on, write_name};
 use crate::exec::run::input::within;
 use crate::options::Timeout;
 
 /// Passes its input on, and fails if a partition of the input has not ended in time.
 #[derive(Debug)]
 pub(crate) struct BroadcastTimeoutExec {
-    pub input: Arc<dyn ExecutionPlan>,
+    pub input: Plan,
     pub timeout: Duration,
 }
 
 impl DisplayAs for BroadcastTimeoutExec {
     fn fmt_as(&self, format: DisplayFormatType, f: &mut fmt::Formatter) -> fmt::Result {
-        if format != DisplayFormatType::TreeRender {
-            write!(f, "{}: ", self.name())?;
-        }
+        write_name(self.name(), format, f)?;
         write!(f, "timeout={}", Timeout(Some(self.timeout)))
     }
 }
@@ -36,10 +34,7 @@ impl DisplayAs for BroadcastTimeoutExec {
 impl ExecutionPlan for BroadcastTimeoutExec {
     passes_input_on!();
 
-    fn with_new_children(
-        self: Arc<Self>,
-        children: Vec<Arc<dyn ExecutionPlan>>,
-    ) -> Result<Arc<dyn ExecutionPlan>> {
+    fn with_new_children(self: Arc<Self>, children: Vec<Plan>) -> Result<Plan> {
         let input = only_input(self.as_ref(), children)?;
         Ok(Arc::new(Self { input, timeout: self.timeout }))
     }
@@ -70,9 +65,7 @@ impl ExecutionPlan for BroadcastTimeoutExec {
         inputs: &[Arc<Statistics>],
         _: &StatisticsArgs,
     ) -> Result<Arc<Statistics>> {
-        Ok(inputs
-            .first()
-            .cloned()
-            .unwrap_or_else(|| Arc::new(Statistics::new_unknown(&self.schema()))))
+        let unknown = || Arc::new(Statistics::new_unknown(&self.schema()));
+        Ok(inputs.first().cloned().unwrap_or_else(unknown))
     }
 }

@@ -204,9 +204,7 @@ impl KeyLimits {
         let mut spans = vec![];
         for batch in build {
             // An end that is a NULL value marks rows that match nothing.
-            let ends = |end: &Option<BuildBound>,
-                        is_least: bool|
-             -> Result<Vec<Option<ScalarValue>>> {
+            let ends = |end: &Option<BuildBound>, is_least: bool| -> Result<Vec<_>> {
                 let Some(end) = end else {
                     return Ok(vec![None; if is_listed { batch.num_rows() } else { 1 }]);
                 };
@@ -257,13 +255,11 @@ fn merged_where(
 ) -> Vec<ValueRange> {
     let mut merged: Vec<ValueRange> = vec![];
     for (at, (least, greatest)) in sorted.into_iter().enumerate() {
+        let is_joined = |end: &Option<ScalarValue>| {
+            end.as_ref().zip(least.as_ref()).is_none_or(|(end, start)| joins(at, end, start))
+        };
         match merged.last_mut() {
-            Some((_, end))
-                if end
-                    .as_ref()
-                    .zip(least.as_ref())
-                    .is_none_or(|(end, start)| joins(at, end, start)) =>
-            {
+            Some((_, end)) if is_joined(end) => {
                 if end.is_some() && (greatest.is_none() || greatest > *end) {
                     *end = greatest;
                 }

@@ -14,7 +14,7 @@ use std::collections::VecDeque;
 use std::sync::Arc;
 
 use datafusion::arrow::array::{
-    ArrayRef, AsArray, BooleanArray, RecordBatch, RecordBatchOptions, UInt32Array, new_null_array,
+    ArrayRef, AsArray, BooleanArray, RecordBatch, UInt32Array, new_null_array,
 };
 use datafusion::arrow::buffer::BooleanBuffer;
 use datafusion::arrow::compute::take;
@@ -24,7 +24,7 @@ use datafusion::common::Result;
 use super::pairs::Pairs;
 use super::sink::{Sides, Sink};
 use crate::exec::build::table::JoinTable;
-use crate::exec::compact::{Dictionaries, batch_bytes, compact, map_columns, merged};
+use crate::exec::compact::{Dictionaries, batch_bytes, batch_of, compact, map_columns, merged};
 use crate::exec::join::{Join, OutputColumn, PreservedRows};
 use crate::exec::rows::Rows;
 use crate::exec::widths::PIECE_BYTES;
@@ -86,7 +86,7 @@ impl<'a> Output<'a> {
             && table.rows.min(probe.num_rows()) > 0
             && self.schema.fields().iter().any(is_coded)
         {
-            self.sample = self.columns_of(Pairs::listed(&[0], &[0]), table, probe)?;
+            self.sample = self.columns_of(Pairs::listed([0], [0]), table, probe)?;
         }
         Ok(())
     }
@@ -124,11 +124,7 @@ impl<'a> Output<'a> {
             return Ok(());
         }
         let waiting = std::mem::take(&mut self.waiting);
-        let pairs = Pairs {
-            probe: Rows::Listed(waiting.probe.into()),
-            build: Rows::Listed(waiting.build.into()),
-        };
-        self.gather_pairs(pairs, table, probe)
+        self.gather_pairs(Pairs::listed(waiting.probe, waiting.build), table, probe)
     }
 
     fn gather_pairs(&mut self, pairs: Pairs, table: &JoinTable, probe: &RecordBatch) -> Result<()> {
@@ -171,10 +167,8 @@ impl<'a> Output<'a> {
         for (columns, rows) in all {
             for start in (0..rows).step_by(self.batch_size) {
                 let len = self.batch_size.min(rows - start);
-                self.push_batch(
-                    columns.iter().map(|column| column.slice(start, len)).collect(),
-                    len,
-                )?;
+                let slices = columns.iter().map(|column| column.slice(start, len));
+                self.push_batch(slices.collect(), len)?;
             }
         }
         Ok(())
@@ -233,9 +227,7 @@ impl<'a> Output<'a> {
     }
 
     fn push_batch(&mut self, columns: Vec<ArrayRef>, rows: usize) -> Result<()> {
-        let options = RecordBatchOptions::new().with_row_count(Some(rows));
-        let schema = Arc::clone(&self.schema);
-        let batch = RecordBatch::try_new_with_options(schema, columns, &options)?;
+        let batch = batch_of(&self.schema, columns, rows)?;
         let is_long = rows >= LONG_RUN.get();
         if 2 * rows >= self.batch_size || is_long && self.join.downstream.drops_batches {
             return self.make_ready(batch);

@@ -3,6 +3,8 @@
 //!
 //! A *run*, which is one row against a range of rows, stays in that compact form.
 
+use std::ops::Range;
+
 use datafusion::arrow::buffer::BooleanBuffer;
 
 use crate::exec::rows::Rows;
@@ -12,25 +14,16 @@ use crate::kernels::PerRole;
 pub(crate) type Pairs = PerRole<Rows>;
 
 impl Pairs {
-    pub(crate) fn listed(probe: &[u32], build: &[u32]) -> Self {
-        Self {
-            probe: Rows::Listed(probe.to_vec().into()),
-            build: Rows::Listed(build.to_vec().into()),
-        }
+    pub(crate) fn listed(probe: impl Into<Vec<u32>>, build: impl Into<Vec<u32>>) -> Self {
+        Self { probe: Rows::Listed(probe.into().into()), build: Rows::Listed(build.into().into()) }
     }
 
     pub(crate) fn of_run(run: Run) -> Self {
         let times = run.len();
-        if run.probe.len() == 1 {
-            Self {
-                probe: Rows::Repeated { row: run.probe.start, times },
-                build: Rows::Range(run.build),
-            }
-        } else {
-            Self {
-                probe: Rows::Range(run.probe),
-                build: Rows::Repeated { row: run.build.start, times },
-            }
+        let repeated = |rows: Range<u32>| Rows::Repeated { row: rows.start, times };
+        match run.probe.len() {
+            1 => Self { probe: repeated(run.probe), build: Rows::Range(run.build) },
+            _ => Self { probe: Rows::Range(run.probe), build: repeated(run.build) },
         }
     }
 

@@ -7,16 +7,16 @@
 use std::fmt::{self, Debug};
 use std::sync::Arc;
 
+use datafusion::arrow::array::{ArrayRef, AsArray, BooleanArray};
 use datafusion::arrow::datatypes::DataType;
 use datafusion::common::Result;
 use datafusion::logical_expr::GroupsAccumulator;
-use datafusion::physical_expr::GroupsAccumulatorAdapter;
-use datafusion::physical_expr::PhysicalExprRef;
 use datafusion::physical_expr::aggregate::AggregateFunctionExpr;
+use datafusion::physical_expr::{GroupsAccumulatorAdapter, PhysicalExprRef};
 
 use super::derivation::{Derivation, derivation};
 use super::request::{Aggregation, Ranking, Reduction};
-use crate::condition::{Formula, Hoisting, IndexGoal, Scope, Slots, TopKGoal};
+use crate::condition::{Formula, Hoisting, IndexGoal, Scope, SlotReader, Slots, TopKGoal};
 use crate::kernels::{PerRole, Role};
 
 pub(crate) struct Reducer {
@@ -45,6 +45,25 @@ pub(crate) struct CompiledAggregate {
 impl CompiledAggregate {
     pub fn groups_accumulator(&self) -> Result<Box<dyn GroupsAccumulator>> {
         groups_accumulator(&self.function)
+    }
+
+    /// Which of `count` pairs pass the `FILTER` clause, if there is one.
+    pub fn passes(&self, inputs: SlotReader, count: usize) -> Result<Option<BooleanArray>> {
+        let passes = self.filter.as_ref().map(|one| one.compute(inputs, count)).transpose()?;
+        Ok(passes.and_then(|passes| passes.as_boolean_opt().cloned()))
+    }
+
+    /// Adds one pair for each entry of `groups`, which are below `group_count`.
+    pub fn update(
+        &self,
+        running: &mut dyn GroupsAccumulator,
+        inputs: SlotReader,
+        groups: &[usize],
+        group_count: usize,
+    ) -> Result<()> {
+        let passes = self.passes(inputs, groups.len())?;
+        let values = computed(&self.arguments, inputs, groups.len())?;
+        running.update_batch(&values, groups, passes.as_ref(), group_count)
     }
 }
 
@@ -149,4 +168,9 @@ impl Reducer {
             aggregates,
         })
     }
+}
+
+/// The values of each formula on `count` pairs.
+pub(crate) fn computed(all: &[Formula], inputs: SlotReader, count: usize) -> Result<Vec<ArrayRef>> {
+    all.iter().map(|formula| formula.compute(inputs, count)).collect()
 }

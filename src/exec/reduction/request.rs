@@ -7,12 +7,12 @@
 use std::fmt::{self, Display};
 use std::sync::Arc;
 
-use datafusion::common::tree_node::{Transformed, TransformedResult, TreeNode};
 use datafusion::common::{JoinSide, Result};
 use datafusion::physical_expr::aggregate::AggregateFunctionExpr;
-use datafusion::physical_expr::expressions::Column;
 use datafusion::physical_expr::{PhysicalExprRef, PhysicalSortExpr};
 use datafusion::physical_plan::aggregates::{AggregateExec, AggregateMode, aggregate_expressions};
+
+use crate::condition::substituted;
 
 #[derive(Clone, Debug)]
 pub(crate) enum Reduction {
@@ -55,19 +55,6 @@ pub(crate) struct AggregateCall {
     pub filter: Option<PhysicalExprRef>,
 }
 
-/// Replaces each column reference in `expr` with the entry of `columns` at the column's index.
-pub(crate) fn substituted(
-    expr: &PhysicalExprRef,
-    columns: &[PhysicalExprRef],
-) -> Result<PhysicalExprRef> {
-    let replaced = Arc::clone(expr).transform_up(|part| {
-        let column =
-            part.downcast_ref::<Column>().and_then(|column| columns.get(column.index())).cloned();
-        Ok(column.map_or(Transformed::no(part), Transformed::yes))
-    });
-    replaced.data()
-}
-
 impl TopK {
     /// Whether an index must give all the rows that tie in the first order key.
     pub fn needs_ties(&self) -> bool {
@@ -77,12 +64,8 @@ impl TopK {
 
 impl Aggregation {
     pub fn groups(&self) -> Result<Vec<PhysicalExprRef>> {
-        self.partial
-            .group_expr()
-            .expr()
-            .iter()
-            .map(|(expr, _)| substituted(expr, &self.columns))
-            .collect()
+        let groups = self.partial.group_expr().expr().iter();
+        groups.map(|(expr, _)| substituted(expr, &self.columns)).collect()
     }
 
     pub fn aggregates(&self) -> Result<Vec<AggregateCall>> {
@@ -92,10 +75,8 @@ impl Aggregation {
         for ((function, arguments), filter) in
             functions.iter().zip(&arguments).zip(self.partial.filter_expr())
         {
-            let (arguments, filter) = (
-                arguments.iter().map(own).collect::<Result<_>>()?,
-                filter.as_ref().map(own).transpose()?,
-            );
+            let arguments = arguments.iter().map(own).collect::<Result<_>>()?;
+            let filter = filter.as_ref().map(own).transpose()?;
             all.push(AggregateCall { function: Arc::clone(function), arguments, filter });
         }
         Ok(all)

@@ -22,7 +22,7 @@ use super::side_choice::{InputSize, is_cheaper_swapped, smaller_input};
 use super::tables::{JoinTables, MatchedBuildRows};
 use crate::exec::build::strategy::ProbeRows;
 use crate::exec::join::Join;
-use crate::exec::memory::{memory_ceiling, pool_limit};
+use crate::exec::memory::memory_ceiling;
 use crate::exec::probe::dynamic_filter::DynamicFilter;
 use crate::exec::probe::feed::Backlog;
 use crate::exec::probe::slow_join_warning::SlowJoinWarning;
@@ -163,8 +163,7 @@ impl BuildPhase {
         };
         let prepared = match (&*side, &first) {
             (BuildSide::InMemory(build), Some(first)) => {
-                let sample = first.slice(0, first.num_rows().min(MAX_SAMPLE_ROWS));
-                Some(build.prepared(&sample, probe_rows).await?)
+                Some(build.prepared(&sample_of(first), probe_rows).await?)
             }
             (BuildSide::OnDisk(spilled), Some(_)) => Some(ProbeTarget::OnDisk(Arc::clone(spilled))),
             _ => None,
@@ -195,6 +194,10 @@ impl BuildPhase {
     }
 }
 
+fn sample_of(batch: &RecordBatch) -> RecordBatch {
+    batch.slice(0, batch.num_rows().min(MAX_SAMPLE_ROWS))
+}
+
 /// Plans the probing of a spilled build side: by key if that side is hash partitioned, else by
 /// range if the condition allows it, else in chunks.
 async fn on_disk(
@@ -213,12 +216,10 @@ async fn on_disk(
     let BuildEnv { join, context, metrics, .. } = env;
     let splitter =
         Repartitioner { join, context, metrics, build: &spilled.buckets[0], replicas: None };
-    let ranges = match &first {
-        Some(first) if spilled.hasher.is_none() && env.may_partition() => {
+    let ranges = match first.as_ref().map(sample_of) {
+        Some(sample) if spilled.hasher.is_none() && env.may_partition() => {
             let chunks = splitter.chunks(spilled.share(context)).await?;
-            splitter
-                .choose(&first.slice(0, first.num_rows().min(MAX_SAMPLE_ROWS)), chunks, MOST_BINS)
-                .await?
+            splitter.choose(&sample, chunks, MOST_BINS).await?
         }
         _ => None,
     };
@@ -228,9 +229,8 @@ async fn on_disk(
     let inputs = probe.into_streams(readers)?;
     let pairs = match (&spilled.hasher, ranges) {
         (Some(hasher), _) => {
-            let parts = SpillPartitioner::by_keys(hasher, &join.keys.probe, pool_limit(context))
-                .partition_all(inputs, &manager)
-                .await?;
+            let partitioner = SpillPartitioner::by_keys(hasher, &join.keys.probe, context);
+            let parts = partitioner.partition_all(inputs, &manager).await?;
             let buckets = splitter.paired(spilled.buckets.clone(), parts, true).into_iter();
             buckets.map(|bucket| PartitionPair { parent_rows: spilled.rows, ..bucket }).collect()
         }

@@ -22,7 +22,7 @@ use crate::exec::build::input::{BuildInput, BuildOutcome};
 use crate::exec::build::pairs_or_states::Attempt;
 use crate::exec::build::strategy::ProbeRows;
 use crate::exec::join::Join;
-use crate::exec::memory::{Memory, can_spill, memory_ceiling, new_reservation, pool_limit};
+use crate::exec::memory::{Memory, can_spill, memory_ceiling, new_reservation};
 use crate::exec::metrics::Metrics;
 use crate::exec::spill::chunks::SpilledSide;
 use crate::exec::spill::file::{Batches, SpilledBatches, spill_manager};
@@ -138,9 +138,9 @@ impl BuildEnv {
         let hasher = self.partitions_by_key().then(KeyHasher::default);
         let buckets = match &hasher {
             Some(hasher) => {
-                SpillPartitioner::by_keys(hasher, &self.join.keys.build, pool_limit(&self.context))
-                    .partition_all(inputs, &manager)
-                    .await?
+                let partitioner =
+                    SpillPartitioner::by_keys(hasher, &self.join.keys.build, &self.context);
+                partitioner.partition_all(inputs, &manager).await?
             }
             None => {
                 vec![SpilledBatches::of(stream::iter(inputs).flatten().boxed(), &manager).await?]

@@ -18,7 +18,7 @@ use futures::TryStreamExt;
 use parking_lot::Mutex;
 
 use super::build_side::BuildEnv;
-use super::partition::Partition;
+use super::partition::{Partition, Probing};
 use super::tables::new_bitmap;
 use crate::exec::bitmap::SharedBitmap;
 use crate::exec::build::input::{BuildInput, BuildOutcome};
@@ -116,32 +116,25 @@ impl Partition<'_> {
             let (mut scratch, mut seen) = (Scratch::new(self.batch_size), 0);
             let (found_in_chunk, mut next) = (new_bitmap(join, table.rows), Some(first_batch));
             while let Some(batch) = next {
-                let mut matched = vec![false; batch.num_rows()];
+                let mut flags = vec![false; batch.num_rows()];
                 if let Some(file) = saving.as_mut().filter(|_| !is_last) {
                     file.append(batch.clone())?;
                 }
                 if join.tracks(Role::Probe) {
-                    ever_matched.resize(ever_matched.len().max(seen + matched.len()));
+                    ever_matched.resize(ever_matched.len().max(seen + flags.len()));
                     bits_memory.try_resize(ever_matched.capacity() / 8).map_err(cannot_spill)?;
-                    matched
+                    flags
                         .iter_mut()
                         .zip(seen..)
-                        .for_each(|(flag, row)| *flag = ever_matched.get_bit(row));
+                        .for_each(|(own, row)| *own = ever_matched.get_bit(row));
                 }
-                let both = Matched { probe: &mut matched, build: &found_in_chunk };
-                match table.rows == build.rows {
-                    true => self.join_batch(&table, &batch, both, &mut scratch).await?,
-                    false => {
-                        self.carry_batch(&mut carry, &table, &batch, both, &mut scratch).await?
-                    }
-                }
+                let matched = Matched { probe: &mut flags, build: &found_in_chunk };
+                let work = Probing { table: &table, batch: &batch, matched, scratch: &mut scratch };
+                self.join_batch(work, (table.rows != build.rows).then_some(&mut carry)).await?;
                 if is_last {
-                    self.emit_preserved(Role::Probe, &batch, &packed(&matched)).await?;
+                    self.emit_preserved(Role::Probe, &batch, &packed(&flags)).await?;
                 } else if join.tracks(Role::Probe) {
-                    matched
-                        .iter()
-                        .zip(seen..)
-                        .for_each(|(&flag, row)| ever_matched.set_bit(row, flag));
+                    flags.iter().zip(seen..).for_each(|(&own, row)| ever_matched.set_bit(row, own));
                 }
                 seen += batch.num_rows();
                 next = input.next().await?;

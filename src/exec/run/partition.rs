@@ -28,12 +28,19 @@ use crate::exec::probe::batch::{Matched, Probe, Scratch, packed};
 use crate::exec::probe::feed::ProbeBatches;
 use crate::exec::probe::output::Output;
 use crate::exec::probe::sink::Sink;
-use crate::exec::reduction::request::Reduction;
 use crate::exec::rows::Rows;
 use crate::kernels::Role;
 
 /// How long a partition keeps its thread before other tasks get a turn.
 const TURN: Duration = Duration::from_millis(4);
+
+/// A probe batch that is to be joined with a table, and where the matched rows are recorded.
+pub(crate) struct Probing<'a> {
+    pub table: &'a JoinTable,
+    pub batch: &'a RecordBatch,
+    pub matched: Matched<'a>,
+    pub scratch: &'a mut Scratch,
+}
 
 pub(crate) struct Partition<'a> {
     pub execution: &'a Execution,
@@ -68,12 +75,13 @@ impl Partition<'_> {
         while let Some(mut rest) = input.next_shared(&self.build_phase.backlog).await? {
             while rest.num_rows() > 0 {
                 let (table, rows) = tables.for_batch(&rest, self.metrics).await?;
-                let (batch, mut matched) = (rest.slice(0, rows), vec![false; rows]);
+                let (batch, mut flags) = (rest.slice(0, rows), vec![false; rows]);
                 let found = self.build_phase.marks.of_table(self.join, &table);
-                let both = Matched { probe: &mut matched, build: found };
-                self.join_batch(&table, &batch, both, &mut scratch).await?;
+                let matched = Matched { probe: &mut flags, build: found };
+                let work = Probing { table: &table, batch: &batch, matched, scratch: &mut scratch };
+                self.join_batch(work, None).await?;
                 if self.join.tracks(Role::Probe) {
-                    self.emit_preserved(Role::Probe, &batch, &packed(&matched)).await?;
+                    self.emit_preserved(Role::Probe, &batch, &packed(&flags)).await?;
                 }
                 // The next rows may get the indexed table, in which the build rows have another
                 // order.
@@ -110,30 +118,28 @@ impl Partition<'_> {
         Ok(())
     }
 
-    /// Finds the matches of one batch, and gives them to `reducer`, or else to the output.
+    /// Finds the matches of one batch, and gives them to `sink`, or else to the output.
     pub async fn probe(
         &mut self,
-        table: &JoinTable,
-        batch: &RecordBatch,
-        matched: Matched<'_>,
-        scratch: &mut Scratch,
-        mut reducer: Option<&mut dyn Sink>,
+        work: Probing<'_>,
+        mut sink: Option<&mut dyn Sink>,
     ) -> Result<()> {
+        let Probing { table, batch, matched, scratch } = work;
         let (join, metrics) = (self.join, self.metrics);
         self.build_phase.slow_join_warning.expect(join, batch.num_rows(), table.rows);
         let mut timer = metrics.baseline.elapsed_compute().timer();
-        let scans = reducer.as_ref().is_some_and(|reducer| reducer.wants_scan());
-        if !matches!(join.reduction(), Some(Reduction::Aggregation(_))) {
+        let scans = sink.as_ref().is_some_and(|sink| sink.wants_scan());
+        if join.aggregation().is_none() {
             self.output.note_dictionaries(table, batch)?;
         }
         let mut probe = Probe::start(join, table, batch, matched, metrics, scans)?;
         loop {
-            let has_more = match &mut reducer {
-                Some(reducer) => probe.step(scratch, *reducer)?,
+            let has_more = match &mut sink {
+                Some(sink) => probe.step(scratch, *sink)?,
                 None => probe.step(scratch, &mut self.output)?,
             };
-            if let Some(reducer) = &mut reducer {
-                self.output.push_columns(reducer.early_states())?;
+            if let Some(sink) = &mut sink {
+                self.output.push_columns(sink.early_states())?;
             }
             if !self.output.ready.is_empty() || self.turn_start.elapsed() > TURN {
                 timer.stop();
@@ -141,7 +147,7 @@ impl Partition<'_> {
                 self.emit_ready().await?;
                 timer.restart();
             }
-            if !has_more || reducer.as_ref().is_some_and(|reducer| reducer.is_full()) {
+            if !has_more || sink.as_ref().is_some_and(|sink| sink.is_full()) {
                 scratch.clear();
                 probe.report(&self.build_phase.slow_join_warning);
                 return Ok(());

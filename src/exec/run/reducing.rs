@@ -13,11 +13,11 @@ use datafusion::arrow::buffer::BooleanBuffer;
 use datafusion::arrow::compute::take_record_batch;
 use datafusion::common::Result;
 
-use super::partition::Partition;
+use super::partition::{Partition, Probing};
 use crate::exec::aggregate::by_value::Grouping;
 use crate::exec::aggregate::sink::AggregateSink;
 use crate::exec::build::table::JoinTable;
-use crate::exec::probe::batch::{Matched, Scratch};
+use crate::exec::probe::batch::Matched;
 use crate::exec::probe::pairs::Pairs;
 use crate::exec::probe::sink::Sink;
 use crate::exec::reduction::reducer::Reducer;
@@ -34,38 +34,38 @@ const DEEPENING: usize = 4;
 const SHRINKING: usize = 8;
 
 impl<'a> Partition<'a> {
-    /// Joins a probe batch with a table, and emits the pairs or their reduction.
+    /// Joins a probe batch with a table, and emits the pairs or their reduction. If the table is
+    /// one of several chunks of a spilled side, `carry` takes a top k from chunk to chunk.
     pub async fn join_batch(
         &mut self,
-        table: &JoinTable,
-        batch: &RecordBatch,
-        matched: Matched<'_>,
-        scratch: &mut Scratch,
+        work: Probing<'_>,
+        carry: Option<&mut CarriedTopK>,
     ) -> Result<()> {
         let Some(reducer) = self.join.reducer.as_deref() else {
-            return self.probe(table, batch, matched, scratch, None).await;
+            return self.probe(work, None).await;
         };
-        let Reduction::TopK(top_k) = &reducer.reduction else {
-            return self.join_for_aggregation(reducer, table, batch, matched, scratch).await;
-        };
-        self.join_for_top_k(reducer, top_k, table, batch, matched, scratch, None).await
+        match &reducer.reduction {
+            Reduction::Aggregation(_) => self.join_for_aggregation(reducer, work).await,
+            Reduction::TopK(top_k) if reducer.grouped == Role::Build => {
+                let first_row = carry.map_or(0, |own| own.first_build_row);
+                self.keep_for_build_rows(reducer, top_k, work, first_row).await
+            }
+            Reduction::TopK(top_k) => self.join_for_top_k(reducer, top_k, work, carry).await,
+        }
     }
 
     async fn join_for_aggregation(
         &mut self,
         reducer: &'a Reducer,
-        table: &JoinTable,
-        batch: &RecordBatch,
-        matched: Matched<'_>,
-        scratch: &mut Scratch,
+        work: Probing<'_>,
     ) -> Result<()> {
         let mut grouping = std::mem::replace(&mut self.grouping, Grouping::ByRow);
         let states = if let Grouping::ByValue(groups) = &mut grouping {
-            self.probe(table, batch, matched, scratch, Some(groups)).await?;
+            self.probe(work, Some(groups)).await?;
             grouping.review()?
         } else {
-            let mut sink = AggregateSink::new(reducer, batch.num_rows());
-            self.probe(table, batch, matched, scratch, Some(&mut sink)).await?;
+            let mut sink = AggregateSink::new(reducer, work.batch.num_rows());
+            self.probe(work, Some(&mut sink)).await?;
             grouping.watch(reducer, &sink, &self.join.schema, &self.build_phase.env.context)?;
             sink.finished
         };
@@ -74,57 +74,23 @@ impl<'a> Partition<'a> {
         self.emit_ready().await
     }
 
-    /// Like [`Self::join_batch`], for a table that is one of several chunks of a spilled side. A
-    /// top k is carried from chunk to chunk, and is emitted only after the last.
-    pub async fn carry_batch(
-        &mut self,
-        carry: &mut CarriedTopK,
-        table: &JoinTable,
-        batch: &RecordBatch,
-        matched: Matched<'_>,
-        scratch: &mut Scratch,
-    ) -> Result<()> {
-        let Some(reducer @ Reducer { reduction: Reduction::TopK(top_k), .. }) =
-            self.join.reducer.as_deref()
-        else {
-            return self.join_batch(table, batch, matched, scratch).await;
-        };
-        self.join_for_top_k(reducer, top_k, table, batch, matched, scratch, Some(carry)).await
-    }
-
-    #[expect(clippy::too_many_arguments)]
     async fn join_for_top_k(
         &mut self,
         reducer: &Reducer,
         top_k: &TopK,
-        table: &JoinTable,
-        batch: &RecordBatch,
-        matched: Matched<'_>,
-        scratch: &mut Scratch,
+        work: Probing<'_>,
         mut carry: Option<&mut CarriedTopK>,
     ) -> Result<()> {
-        if reducer.grouped == Role::Build {
-            let round =
-                Round { depth: top_k.count, scans: false, wants_keys: true, may_give_up: false };
-            let mut sink = TopKSink::new(reducer, top_k, table.rows, round);
-            self.probe(table, batch, matched, scratch, Some(&mut sink)).await?;
-            return self.keep_for_build_rows(
-                top_k,
-                table,
-                batch,
-                sink.kept,
-                carry.map_or(0, |own| own.first_build_row),
-            );
-        }
+        let Probing { table, batch, matched, scratch } = work;
         let mut start = 0;
         while start < batch.num_rows() {
             let most = carry.as_ref().map_or(usize::MAX, |carry| carry.piece_rows());
             let piece =
                 batch.slice(start, scratch.piece_rows.min(most).min(batch.num_rows() - start));
             let flags = &mut matched.probe[start..][..piece.num_rows()];
-            let own = Matched { probe: flags, build: matched.build };
-            let found = self.top_k_of(reducer, top_k, table, &piece, own, scratch, carry.is_some());
-            let Some(found) = found.await? else {
+            let matched = Matched { probe: flags, build: matched.build };
+            let work = Probing { table, batch: &piece, matched, scratch };
+            let Some(found) = self.top_k_of(reducer, top_k, work, carry.is_some()).await? else {
                 Branch::SmallerPiece.count();
                 scratch.piece_rows = piece.num_rows().div_ceil(SHRINKING);
                 continue;
@@ -134,8 +100,7 @@ impl<'a> Partition<'a> {
                 Some(carry) => self.carry_on(carry, top_k, table, &piece, found).await?,
                 None => {
                     for KeptPairs { rows, positions, .. } in found {
-                        let [probe, build] = [rows, positions].map(|all| Rows::Listed(all.into()));
-                        self.output.push_pairs(&Pairs { probe, build }, table, &piece)?;
+                        self.output.push_pairs(&Pairs::listed(rows, positions), table, &piece)?;
                     }
                     self.output.flush(table, &piece)?;
                 }
@@ -146,14 +111,19 @@ impl<'a> Partition<'a> {
     }
 
     /// Merges one probe batch's top k for each build row into the result that the partitions share.
-    fn keep_for_build_rows(
-        &self,
+    async fn keep_for_build_rows(
+        &mut self,
+        reducer: &Reducer,
         top_k: &TopK,
-        table: &JoinTable,
-        batch: &RecordBatch,
-        kept: KeptPairs,
+        work: Probing<'_>,
         first_row: usize,
     ) -> Result<()> {
+        let Probing { table, batch, .. } = work;
+        let round =
+            Round { depth: top_k.count, scans: false, wants_keys: true, may_give_up: false };
+        let mut sink = TopKSink::new(reducer, top_k, table.rows, round);
+        self.probe(work, Some(&mut sink)).await?;
+        let kept = sink.kept;
         if kept.rows.is_empty() {
             return Ok(());
         }
@@ -201,25 +171,21 @@ impl<'a> Partition<'a> {
         if !self.join.tracks(role) || rows.len() == 0 {
             return Ok(());
         }
-        self.output.push_columns(
-            AggregateSink::of_unmatched(reducer, role, rows.len(), |slot| column(slot, &rows))?
-                .finished,
-        )
+        let column = |slot| column(slot, &rows);
+        let sink = AggregateSink::of_unmatched(reducer, role, rows.len(), column)?;
+        self.output.push_columns(sink.finished)
     }
 
     /// Finds the top k of each row of the batch, with one result for each round of deepening. No
     /// probe row is in two results. Returns `None` if the batch keeps too many pairs.
-    #[expect(clippy::too_many_arguments)]
     async fn top_k_of(
         &mut self,
         reducer: &Reducer,
         top_k: &TopK,
-        table: &JoinTable,
-        batch: &RecordBatch,
-        matched: Matched<'_>,
-        scratch: &mut Scratch,
+        work: Probing<'_>,
         wants_keys: bool,
     ) -> Result<Option<Vec<KeptPairs>>> {
+        let Probing { table, batch, matched, scratch } = work;
         let may_give_up = batch.num_rows() > 1;
         let mut round = Round { depth: top_k.count, scans: false, wants_keys, may_give_up };
         let (mut results, mut load) = (vec![], 0.0);
@@ -228,20 +194,16 @@ impl<'a> Partition<'a> {
         loop {
             let mut sink = TopKSink::new(reducer, top_k, open.num_rows(), round);
             let flags = Matched { probe: &mut vec![false; open.num_rows()], build: matched.build };
-            self.probe(table, &open, flags, scratch, Some(&mut sink)).await?;
+            self.probe(Probing { table, batch: &open, matched: flags, scratch }, Some(&mut sink))
+                .await?;
             if sink.is_full() {
                 return Ok(None);
             }
             load += sink.load();
             let (unsure, mut kept) = (sink.unsure_rows(), sink.kept);
             if !unsure.is_empty() {
-                kept = kept.only(
-                    (0..)
-                        .zip(&kept.rows)
-                        .filter(|(_, row)| unsure.binary_search(row).is_err())
-                        .map(|(at, _)| at)
-                        .collect(),
-                )?;
+                let is_sure = |&at: &u32| unsure.binary_search(&kept.rows[at as usize]).is_err();
+                kept = kept.only((0..kept.rows.len() as u32).filter(is_sure).collect())?;
             }
             let in_batch = |row: u32| numbers.as_ref().map_or(row, |numbers| numbers[row as usize]);
             if numbers.is_some() {

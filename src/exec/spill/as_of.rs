@@ -26,7 +26,7 @@ use futures::TryStreamExt;
 use super::file::{SpillWriter, SpilledBatches};
 use super::partitioner::Destinations;
 use crate::condition::{IndexGoal, Predicate, Slots, TopKGoal, access_paths, evaluate_key};
-use crate::exec::compact::{Dictionaries, compact, map_columns, may_overflow};
+use crate::exec::compact::{may_overflow, trimmed};
 use crate::exec::join::Join;
 use crate::exec::reduction::request::{Ranking, Reduction, TopK};
 use crate::exec::topk::select::select;
@@ -63,11 +63,8 @@ impl AsOfRanges {
         {
             return Ok(None);
         }
-        let all = access_paths(
-            &join.condition,
-            scope,
-            &IndexGoal::TopK(TopKGoal { order: vec![first.clone()], count: 1, keeps_ties: true }),
-        )?;
+        let goal = TopKGoal { order: vec![first.clone()], count: 1, keeps_ties: true };
+        let all = access_paths(&join.condition, scope, &IndexGoal::TopK(goal))?;
         let Some([index_scan]) = all.first().map(|access_path| &access_path.index_scans[..]) else {
             return Ok(None);
         };
@@ -192,8 +189,7 @@ impl AsOfRanges {
             Vec::from_iter((0..build.num_rows()).map(|row| u32::from(ordered.is_null(row))));
         let mut kept = select(&self.last, &are_null, 2, &keys)?;
         kept.retain(|&row| are_null[row as usize] == 0);
-        let kept = take_record_batch(build, &UInt32Array::from(kept))?;
-        map_columns(&kept, |column| compact(column, 0, Dictionaries::Trimmed))
+        trimmed(&take_record_batch(build, &UInt32Array::from(kept))?)
     }
 }
 

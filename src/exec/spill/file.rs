@@ -14,7 +14,7 @@ use datafusion::physical_plan::metrics::SpillMetrics;
 use futures::stream::{self, BoxStream};
 use futures::{StreamExt, TryStreamExt};
 
-use crate::exec::compact::{Dictionaries, batch_bytes, compact, map_columns};
+use crate::exec::compact::{batch_bytes, trimmed};
 use crate::exec::metrics::Metrics;
 use crate::tuning::Threshold;
 
@@ -57,7 +57,7 @@ pub(crate) fn pieces(
         if half > 0 && is_too_large(&piece) {
             pending.extend([piece.slice(half, piece.num_rows() - half), piece.slice(0, half)]);
         } else if piece.num_rows() > 0 {
-            pieces.push(map_columns(&piece, |column| compact(column, 0, Dictionaries::Trimmed))?);
+            pieces.push(trimmed(&piece)?);
         }
     }
     Ok(pieces)

@@ -12,6 +12,7 @@ use datafusion::arrow::buffer::BooleanBuffer;
 use datafusion::arrow::compute::take_record_batch;
 use datafusion::common::runtime::SpawnedTask;
 use datafusion::common::{DataFusionError, Result};
+use datafusion::execution::TaskContext;
 use datafusion::physical_expr::PhysicalExprRef;
 use datafusion::physical_plan::SpillManager;
 use futures::TryStreamExt;
@@ -21,6 +22,7 @@ use parking_lot::Mutex;
 use super::file::{Batches, SpillWriter, SpilledBatches};
 use crate::condition::evaluate_key;
 use crate::exec::compact::{Dictionaries, batch_bytes, compact, map_columns, merged};
+use crate::exec::memory::pool_limit;
 use crate::index::KeyHasher;
 use crate::kernels::GroupOffsets;
 use crate::tuning::{Branch, Threshold};
@@ -50,34 +52,25 @@ pub(crate) struct SpillPartitioner {
 impl SpillPartitioner {
     pub fn new(
         buckets: usize,
-        pool_limit: Option<usize>,
+        context: &TaskContext,
         route: impl Fn(&RecordBatch) -> Result<Destinations> + Send + Sync + 'static,
     ) -> Self {
         let buffer_bytes =
-            pool_limit.map_or(usize::MAX, |limit| limit / 32).clamp(1 << 18, 1 << 23);
+            pool_limit(context).map_or(usize::MAX, |limit| limit / 32).clamp(1 << 18, 1 << 23);
         Self { route: Arc::new(route), buckets, buffer_bytes }
     }
 
     /// Partitions by the hash of the keys. Both sides of a join must use the same hasher.
-    pub fn by_keys(
-        hasher: &KeyHasher,
-        keys: &[PhysicalExprRef],
-        pool_limit: Option<usize>,
-    ) -> Self {
+    pub fn by_keys(hasher: &KeyHasher, keys: &[PhysicalExprRef], context: &TaskContext) -> Self {
         Branch::SpillByKey.count();
         let (hasher, keys) = (hasher.clone(), keys.to_vec());
-        Self::new(KEY_BUCKETS, pool_limit, move |batch| {
+        Self::new(KEY_BUCKETS, context, move |batch| {
             // A row whose key fails to evaluate matches nothing, so any partition will do.
             let all = BooleanBuffer::new_set(batch.num_rows());
             let keys = keys.iter().map(|key| evaluate_key(key, batch, &all, &mut vec![]));
             let hashes = hasher.hash(&keys.collect::<Result<Vec<_>>>()?, batch.num_rows())?;
-            Ok(Destinations {
-                buckets: hashes
-                    .iter()
-                    .map(|hash| (hash >> 32) as u32 % KEY_BUCKETS as u32)
-                    .collect(),
-                rows: None,
-            })
+            let buckets = hashes.iter().map(|hash| (hash >> 32) as u32 % KEY_BUCKETS as u32);
+            Ok(Destinations { buckets: buckets.collect(), rows: None })
         })
     }
 

@@ -31,7 +31,6 @@ use super::partitioner::{Destinations, SpillPartitioner};
 use crate::exec::bitmap::SharedBitmap;
 use crate::exec::build::memory_estimate::MemoryEstimate;
 use crate::exec::join::Join;
-use crate::exec::memory::pool_limit;
 use crate::exec::metrics::Metrics;
 use crate::index::KeyHasher;
 use crate::kernels::{PerRole, Role};
@@ -159,15 +158,11 @@ impl Repartitioner<'_> {
         for (axis, build) in axes.into_iter().zip(samples) {
             let mut owners = Sample::default();
             owners.add(&axis.key_ranges(Role::Probe, probe)?);
-            choices.extend(
-                RangePartitioning::new(&owners, &build, &build, cells)
-                    .map(|(bins, pairs)| (pairs, axis, bins)),
-            );
+            if let Some((bins, pairs)) = RangePartitioning::new(&owners, &build, &build, cells) {
+                choices.push((pairs, RangeSplit::Overlapping(Box::new(axis), bins)));
+            }
         }
-        Ok(choices
-            .into_iter()
-            .min_by(|one, other| one.0.total_cmp(&other.0))
-            .map(|(_, axis, bins)| RangeSplit::Overlapping(Box::new(axis), bins)))
+        Ok(choices.into_iter().min_by(|one, other| one.0.total_cmp(&other.0)).map(|best| best.1))
     }
 
     /// Splits by range. A probe row goes to one partition, so its top k or aggregates are found
@@ -186,9 +181,7 @@ impl Repartitioner<'_> {
         };
         let partitioner = |role| {
             let own = Arc::clone(&ranges);
-            SpillPartitioner::new(ranges.count(), pool_limit(self.context), move |batch| {
-                own.route(role, batch)
-            })
+            SpillPartitioner::new(ranges.count(), self.context, move |batch| own.route(role, batch))
         };
         let build = shared(self.build.read()?, probe.len());
         let build = partitioner(Role::Build).partition_all(build, &self.build.manager).await?;
@@ -204,12 +197,12 @@ impl Repartitioner<'_> {
         probe_manager: &SpillManager,
     ) -> Result<Vec<PartitionPair>> {
         Branch::SpillByRange.count();
-        let (count, limit, tasks) = (bins.extents.len(), pool_limit(self.context), probe.len());
+        let (count, tasks) = (bins.extents.len(), probe.len());
         // The probe side goes first, so that build rows are copied only to where probe keys do
         // occur.
         let covered = Arc::new(Mutex::new(vec![KeyRange::EMPTY; count]));
         let (own_axis, own_bins, own_covered) = (axis.clone(), bins.clone(), Arc::clone(&covered));
-        let owners = SpillPartitioner::new(count, limit, move |batch| {
+        let owners = SpillPartitioner::new(count, self.context, move |batch| {
             let key_ranges = own_axis.key_ranges(Role::Probe, batch)?;
             let (buckets, mut covered) =
                 (own_bins.owner_partitions(&key_ranges), own_covered.lock());
@@ -233,30 +226,21 @@ impl Repartitioner<'_> {
                 unfinished: AtomicUsize::new(1),
             }));
         }
-        let replicas = SpillPartitioner::new(count, limit, move |batch| {
-            let (mut rows, mut buckets) = (vec![], vec![]);
-            bins.visit(&axis.key_ranges(Role::Build, batch)?, |row, bin| {
-                rows.push(row as u32);
-                buckets.push(bin as u32);
-            });
+        let replicas = SpillPartitioner::new(count, self.context, move |batch| {
+            let (rows, buckets) = bins.replica_partitions(&axis.key_ranges(Role::Build, batch)?);
             Ok(Destinations { buckets, rows: Some(rows) })
         });
         Ok(self.paired(replicas.partition_all(shared(build, tasks), &manager).await?, probe, false))
     }
 
     pub async fn by_keys(self, probe: &SpilledBatches) -> Result<Vec<PartitionPair>> {
-        let hasher = KeyHasher::default();
-        let partitioner = |role: Role| {
-            SpillPartitioner::by_keys(&hasher, &self.join.keys[role], pool_limit(self.context))
-        };
-        let build = partitioner(Role::Build)
-            .partition_all(vec![self.build.read()?], &self.build.manager)
-            .await?;
-        Ok(self.paired(
-            build,
-            partitioner(Role::Probe).partition_all(vec![probe.read()?], &probe.manager).await?,
-            true,
-        ))
+        let (hasher, mut parts) = (KeyHasher::default(), PerRole::<Vec<_>>::default());
+        for (role, rows) in [(Role::Build, self.build), (Role::Probe, probe)] {
+            let partitioner =
+                SpillPartitioner::by_keys(&hasher, &self.join.keys[role], self.context);
+            parts[role] = partitioner.partition_all(vec![rows.read()?], &rows.manager).await?;
+        }
+        Ok(self.paired(parts.build, parts.probe, true))
     }
 
     pub fn paired(

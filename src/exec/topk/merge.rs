@@ -22,7 +22,7 @@ use parking_lot::Mutex;
 use super::KeptPairs;
 use super::select::select;
 use crate::exec::build::table::JoinTable;
-use crate::exec::compact::{Dictionaries, array_bytes, batch_bytes, compact, map_columns};
+use crate::exec::compact::{array_bytes, batch_bytes, trimmed};
 use crate::exec::metrics::Metrics;
 use crate::exec::reduction::request::TopK;
 use crate::exec::rows::Rows;
@@ -46,15 +46,13 @@ impl BuildSideTopK {
     /// order keys and then the output columns.
     pub fn add(&self, top_k: &TopK, rows: Vec<u32>, columns: Vec<ArrayRef>) -> Result<()> {
         let columns = [Arc::new(UInt32Array::from(rows)) as ArrayRef].into_iter().chain(columns);
-        let new = RecordBatch::try_from_iter_with_nullable(columns.map(|own| ("", own, true)))?;
+        let new = unnamed(columns)?;
         let mut pairs = self.pairs.lock();
         let all = concat_batches(new.schema_ref(), pairs.iter().chain([&new]))?;
         let rows = all.column(0).as_primitive::<UInt32Type>().values();
         let row_count = rows.iter().max().map_or(0, |&last| last as usize + 1);
-        let kept = select(top_k, rows, row_count, &all.columns()[1..=top_k.order.len()])?;
-        let kept = take_record_batch(&all, &UInt32Array::from(kept))?;
         // Without compaction, the few kept pairs would keep every probe batch alive.
-        let kept = map_columns(&kept, |column| compact(column, 0, Dictionaries::Trimmed))?;
+        let kept = trimmed(&top_rows(top_k, &all, rows, row_count)?)?;
         self.reservation.try_resize(array_bytes(kept.columns().iter()))?;
         *pairs = Some(kept);
         Ok(())
@@ -111,9 +109,7 @@ impl CarriedTopK {
             for &slot in &table.checks.output_slots {
                 columns.push(table.store.gather(slot, &positions)?);
             }
-            pieces.push(RecordBatch::try_from_iter_with_nullable(
-                columns.into_iter().map(|column| ("", column, true)),
-            )?);
+            pieces.push(unnamed(columns)?);
         }
         while let Some(earlier) = &mut self.earlier {
             let batch = match self.unused.take() {
@@ -132,13 +128,7 @@ impl CarriedTopK {
         let all = concat_batches(first.schema_ref(), &pieces)?;
         let in_batch: Vec<u32> =
             numbers(&all).iter().map(|number| (number - rows.start) as u32).collect();
-        let kept = select(
-            top_k,
-            &in_batch,
-            (rows.end - rows.start) as usize,
-            &all.columns()[1..=top_k.order.len()],
-        )?;
-        Ok(Some(take_record_batch(&all, &UInt32Array::from(kept))?))
+        top_rows(top_k, &all, &in_batch, (rows.end - rows.start) as usize).map(Some)
     }
 
     /// Splits a merged batch into its probe rows, counted from `first_row`, and its build columns.
@@ -173,4 +163,14 @@ impl CarriedTopK {
         self.earlier = self.next.take().map(|mut writer| writer.finish()?.read()).transpose()?;
         Ok(())
     }
+}
+
+fn unnamed(columns: impl IntoIterator<Item = ArrayRef>) -> Result<RecordBatch> {
+    Ok(RecordBatch::try_from_iter_with_nullable(columns.into_iter().map(|own| ("", own, true)))?)
+}
+
+/// Each row's top k among `pairs`, whose order keys follow their first column.
+fn top_rows(top_k: &TopK, pairs: &RecordBatch, rows: &[u32], count: usize) -> Result<RecordBatch> {
+    let kept = select(top_k, rows, count, &pairs.columns()[1..=top_k.order.len()])?;
+    Ok(take_record_batch(pairs, &UInt32Array::from(kept))?)
 }

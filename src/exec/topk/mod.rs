@@ -48,8 +48,8 @@ impl KeptPairs {
     /// `of` is the side that `rows` refers to.
     pub fn pairs(&self, of: Role) -> Pairs {
         match of {
-            Role::Probe => Pairs::listed(&self.rows, &self.positions),
-            Role::Build => Pairs::listed(&self.positions, &self.rows),
+            Role::Probe => Pairs::listed(&*self.rows, &*self.positions),
+            Role::Build => Pairs::listed(&*self.positions, &*self.rows),
         }
     }
 
@@ -162,15 +162,8 @@ impl<'a> TopKSink<'a> {
             let computed = self.fresh.iter().map(|pairs| {
                 formula.compute(&|role, slot| sides.input(pairs, role, slot), pairs.len())
             });
-            let pieces: Vec<ArrayRef> = self
-                .kept
-                .keys
-                .get(nth)
-                .cloned()
-                .map(Ok)
-                .into_iter()
-                .chain(computed)
-                .collect::<Result<_>>()?;
+            let known = self.kept.keys.get(nth).cloned().map(Ok);
+            let pieces = known.into_iter().chain(computed).collect::<Result<Vec<_>>>()?;
             let key = concat(&pieces.iter().map(AsRef::as_ref).collect::<Vec<_>>())?;
             match self.kept.keys.get_mut(nth) {
                 Some(known) => *known = key,
@@ -183,12 +176,8 @@ impl<'a> TopKSink<'a> {
         }
         (self.fresh_count, self.fresh_bytes) = (0, 0);
         if has_surplus {
-            self.kept = self.kept.only(select(
-                self.top_k,
-                &self.kept.rows,
-                self.matches.len(),
-                &self.kept.keys,
-            )?)?;
+            let KeptPairs { rows, keys, .. } = &self.kept;
+            self.kept = self.kept.only(select(self.top_k, rows, self.matches.len(), keys)?)?;
         }
         if sides.are_wide() {
             // Views of a computed key would keep the values of all dropped pairs alive.

@@ -243,15 +243,13 @@ fn joined(
 ) -> Result<Option<LogicalPlan>> {
     let (mut keys, mut others) = (vec![], vec![]);
     for JoinTerm { expr: term, is_key, .. } in terms {
+        let is_hashable = |key: &Expr| {
+            let data_type = key.get_type(left.schema()).or_else(|_| key.get_type(right.schema()));
+            can_hash(&data_type.unwrap_or(DataType::Null))
+        };
         let key = match &term {
-            Expr::BinaryExpr(BinaryExpr { left: one, op: Operator::Eq, right: other })
-                if can_hash(
-                    &one.get_type(left.schema())
-                        .or_else(|_| one.get_type(right.schema()))
-                        .unwrap_or(DataType::Null),
-                ) =>
-            {
-                find_valid_equijoin_key_pair(one, other, left.schema(), right.schema())?
+            Expr::BinaryExpr(own) if own.op == Operator::Eq && is_hashable(&own.left) => {
+                find_valid_equijoin_key_pair(&own.left, &own.right, left.schema(), right.schema())?
             }
             _ => None,
         };

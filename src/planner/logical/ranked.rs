@@ -87,6 +87,14 @@ pub(super) fn columns_of(plan: &LogicalPlan) -> impl Iterator<Item = Expr> + use
     plan.schema().columns().into_iter().map(Expr::Column)
 }
 
+/// Unlike the plan builder's `project`, this takes the expressions as they are.
+pub(super) fn projection(
+    exprs: Vec<Expr>,
+    rows: impl Into<Arc<LogicalPlan>>,
+) -> Result<LogicalPlan> {
+    Projection::try_new(exprs, rows.into()).map(LogicalPlan::Projection)
+}
+
 pub(super) fn filtered(rows: LogicalPlan, terms: Vec<Expr>) -> Result<LogicalPlan> {
     match conjunction(terms) {
         Some(predicate) => Filter::try_new(predicate, Arc::new(rows)).map(LogicalPlan::Filter),
@@ -113,10 +121,7 @@ pub(super) fn union_all(
     let mut inputs = vec![];
     for (plan, values) in parts {
         let values = values.into_iter().zip(&own).map(|(value, name)| value.alias(name));
-        inputs.push(Arc::new(LogicalPlan::Projection(Projection::try_new(
-            values.collect(),
-            Arc::new(plan),
-        )?)));
+        inputs.push(Arc::new(projection(values.collect(), plan)?));
     }
     let union = match inputs.len() {
         1 => inputs.remove(0),
@@ -126,5 +131,5 @@ pub(super) fn union_all(
         .into_iter()
         .zip(columns)
         .map(|(name, column)| named(name).alias_qualified(column.relation, column.name));
-    Projection::try_new(renamed.collect(), union).map(LogicalPlan::Projection)
+    projection(renamed.collect(), union)
 }

@@ -18,7 +18,7 @@ use std::fmt;
 use std::sync::Arc;
 
 use datafusion::common::config::ConfigOptions;
-use datafusion::common::tree_node::{Transformed, TransformedResult, TreeNode, TreeNodeRecursion};
+use datafusion::common::tree_node::{TreeNode, TreeNodeRecursion};
 use datafusion::common::{JoinSide, JoinType, Result};
 use datafusion::execution::{SendableRecordBatchStream, TaskContext};
 use datafusion::physical_expr::PhysicalExprRef;
@@ -40,7 +40,9 @@ use datafusion::physical_plan::union::UnionExec;
 use datafusion::physical_plan::{DisplayAs, DisplayFormatType, ExecutionPlan};
 
 use super::Plan;
-use crate::exec::{BroadcastNestedLoopJoinExec, only_input, passes_input_on};
+use crate::exec::BroadcastNestedLoopJoinExec;
+use crate::exec::unary::{only_input, passes_input_on};
+use crate::planner::trees::replace_nodes;
 
 type Rule = Arc<dyn PhysicalOptimizerRule + Send + Sync>;
 
@@ -85,28 +87,24 @@ impl PhysicalOptimizerRule for GuardedPushdown {
         if !has_our_operator(&plan)? && !plan.exists(|node| Ok(node.is::<BarrierExec>()))? {
             return self.rule.optimize(plan, config);
         }
-        let guarded = plan.transform_up(|input| {
+        let guarded = replace_nodes(plan, |input| {
             if self.pushes_sorts && !(input.children().is_empty() && input.fetch().is_some()) {
-                return Ok(Transformed::no(input));
+                return Ok(None);
             }
-            let mut open = open_columns(&input);
+            let mut open = open_columns(input);
             if open.len() == input.schema().fields().len() {
-                return Ok(Transformed::no(input));
+                return Ok(None);
             }
             // Filters pass the barrier by name too, so only the first column of a name can be open.
             let schema = input.schema();
-            open.retain(|&at| place_in(&input, schema.field(at).name()) == Some(at));
-            Ok(Transformed::yes(Arc::new(BarrierExec { input, open: Some(open) })))
-        });
-        let unguarded = self.rule.optimize(guarded.data()?, config)?.transform_up(|node| {
-            Ok(match node.downcast_ref::<BarrierExec>() {
-                Some(barrier) if barrier.open.is_some() || self.is_last => {
-                    Transformed::yes(Arc::clone(&barrier.input))
-                }
-                _ => Transformed::no(node),
-            })
-        });
-        unguarded.data()
+            open.retain(|&at| place_in(input, schema.field(at).name()) == Some(at));
+            Ok(Some(Arc::new(BarrierExec { input: Arc::clone(input), open: Some(open) }) as Plan))
+        })?;
+        replace_nodes(self.rule.optimize(guarded, config)?, |node| {
+            let barrier = node.downcast_ref::<BarrierExec>();
+            let barrier = barrier.filter(|barrier| barrier.open.is_some() || self.is_last);
+            Ok(barrier.map(|barrier| Arc::clone(&barrier.input)))
+        })
     }
 
     fn name(&self) -> &str {
@@ -121,17 +119,12 @@ impl PhysicalOptimizerRule for GuardedPushdown {
 /// The output columns on which a filter can safely be pushed into this node.
 fn open_columns(node: &Plan) -> HashSet<usize> {
     let schema = node.schema();
-    let names = schema.fields().iter().map(|field| field.name().as_str()).enumerate();
     let mut open: HashSet<usize> = match node.downcast_ref::<HashJoinExec>() {
         _ if node.fetch().is_some() => return HashSet::new(),
         Some(join) => told_apart_by(join),
         None => told_apart_by_name(node),
     };
-    for (at, name) in names {
-        if has_false_namesake(node, at, name) {
-            open.remove(&at);
-        }
-    }
+    open.retain(|&at| !has_false_namesake(node, at, schema.field(at).name()));
     open
 }
 

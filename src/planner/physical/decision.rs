@@ -154,9 +154,6 @@ impl Planner<'_> {
             Some(ranked) if !top_k.is_final || ranked.reduction.is_some() => ranked,
             _ => return Ok(()),
         };
-        let is_selective = |access_paths: &[AccessPath]| {
-            access_paths.first().is_some_and(AccessPath::is_selective)
-        };
         let for_pairs =
             || access_paths(condition, &condition.scope(top_k.of.negate()), &IndexGoal::Pairs);
         let most_rows = self.most_ranked_rows(top_k, condition, &candidates[0]);
@@ -193,9 +190,7 @@ impl Planner<'_> {
         let has_rival =
             !top_k.is_final && top_k.order.iter().all(|key| scope.is_of(Role::Build, &key.expr));
         let repays_soon = |index_scan: &IndexScan| index_scan.spec.knows_order() && !has_rival;
-        let index_scans =
-            matches.access_paths.first().map_or(&[][..], |access_path| &access_path.index_scans);
-        let for_speed = match index_scans.iter().any(repays_soon) {
+        let for_speed = match best_scans(&matches.access_paths).iter().any(repays_soon) {
             true => FEW_ROWS_BESIDE_ORDERED_INDEX,
             false => FEW_RANKED_ROWS,
         };
@@ -454,57 +449,50 @@ impl Planner<'_> {
             if !self.ends(side) || is_preserved && !self.ends(side.negate()) {
                 continue;
             }
-            let access_paths = condition.map(|condition| {
+            let reduction = self.reduction_with(side).cloned();
+            let access_paths = condition.map_or(Ok(vec![]), |condition| {
                 let scope = condition.scope(side);
-                let goal = self
-                    .reduction_with(side)
-                    .map(|reduction| reduction.goal(&scope, self.join.preserves(side)));
+                let goal =
+                    reduction.as_ref().map(|own| own.goal(&scope, self.join.preserves(side)));
                 access_paths(condition, &scope, &goal.transpose()?.unwrap_or_default())
-            });
-            let access_paths = access_paths.transpose()?.unwrap_or_default();
+            })?;
             let mut size = self.size(side);
-            if access_paths.first().is_some_and(|best| {
-                best.index_scans
-                    .iter()
-                    .any(|index_scan| index_scan.spec.has_patterns_in(Role::Probe))
-            }) {
+            if best_scans(&access_paths).iter().any(|scan| scan.spec.has_patterns_in(Role::Probe)) {
                 size.penalty *= FLIPPED_TEXT_PENALTY;
             }
             if is_preserved && !access_paths.is_empty() {
                 size.penalty *= BUILD_RESULT_PENALTY;
             }
-            candidates.push(Candidate {
-                side,
-                access_paths,
-                size,
-                reduction: self.reduction_with(side).cloned(),
-            });
+            candidates.push(Candidate { side, access_paths, size, reduction });
         }
         let reduces = |one: &Candidate| {
             matches!(one.reduction, Some(Reduction::Aggregation(_)))
                 && one.access_paths.iter().any(AccessPath::merges_at_once)
         };
-        if candidates
-            .iter()
-            .any(|one| reduces(one) && one.size.bytes <= self.options.auto_threshold as f64)
-        {
+        let threshold = self.options.auto_threshold as f64;
+        if candidates.iter().any(|one| reduces(one) && one.size.bytes <= threshold) {
             let penalty = if self.join.keys.is_empty() {
                 ALL_PAIRS_PENALTY.get() as f64
             } else {
                 KEYED_PAIRS_PENALTY
             };
-            candidates
-                .iter_mut()
-                .filter(|one| !reduces(one))
-                .for_each(|other| other.size.penalty *= penalty);
+            let others = candidates.iter_mut().filter(|one| !reduces(one));
+            others.for_each(|other| other.size.penalty *= penalty);
         }
-        let is_selective =
-            |one: &Candidate| one.access_paths.first().is_some_and(AccessPath::is_selective);
-        if candidates.iter().any(is_selective) {
-            let others = candidates.iter_mut().filter(|one| !is_selective(one));
+        if candidates.iter().any(|one| is_selective(&one.access_paths)) {
+            let others = candidates.iter_mut().filter(|one| !is_selective(&one.access_paths));
             others.for_each(|other| other.size.penalty *= POOR_INDEX_PENALTY);
         }
         candidates.sort_by(|one, other| other.size.cost().total_cmp(&one.size.cost()));
         Ok(candidates)
     }
+}
+
+/// The index scans of the most promising access path.
+fn best_scans(access_paths: &[AccessPath]) -> &[IndexScan] {
+    access_paths.first().map_or(&[], |best| &best.index_scans)
+}
+
+fn is_selective(access_paths: &[AccessPath]) -> bool {
+    access_paths.first().is_some_and(AccessPath::is_selective)
 }

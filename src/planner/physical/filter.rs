@@ -10,7 +10,6 @@
 
 use std::sync::Arc;
 
-use datafusion::common::tree_node::Transformed;
 use datafusion::common::{JoinType, Result};
 use datafusion::physical_plan::ExecutionPlan;
 use datafusion::physical_plan::filter::FilterExec;
@@ -22,20 +21,15 @@ use super::node::JoinNode;
 use crate::condition::Condition;
 use crate::tuning::ShortCut;
 
-pub(super) fn fold_into_join(plan: Plan) -> Result<Transformed<Plan>> {
-    let Some(filter) = plan.downcast_ref::<FilterExec>().filter(|filter| filter.fetch().is_none())
-    else {
-        return Ok(Transformed::no(plan));
-    };
+pub(super) fn fold_into_join(plan: &Plan) -> Result<Option<Plan>> {
+    let filter = plan.downcast_ref::<FilterExec>().filter(|filter| filter.fetch().is_none());
+    let Some(filter) = filter else { return Ok(None) };
     let join = JoinNode::read_with_tag(filter.input());
-    let Some(join) = join.filter(|join| {
-        join.join_type == JoinType::Inner
-            && join.keys.is_empty()
-            && join.projection.is_none()
-            && ShortCut::FilterAsCondition.is_taken()
-    }) else {
-        return Ok(Transformed::no(plan));
+    let is_keyless = |join: &JoinNode| {
+        join.join_type == JoinType::Inner && join.keys.is_empty() && join.projection.is_none()
     };
+    let join = join.filter(|join| is_keyless(join) && ShortCut::FilterAsCondition.is_taken());
+    let Some(join) = join else { return Ok(None) };
     let (left, right) = (join.left.schema(), join.right.schema());
     let condition = Condition::always(&left, &right)
         .and_join_filter(join.filter.as_ref())?
@@ -46,12 +40,7 @@ pub(super) fn fold_into_join(plan: Plan) -> Result<Transformed<Plan>> {
     );
     let folded = JoinFilter::new(condition.predicate().to_expr(), columns, filter.input().schema());
     let projection = filter.projection().as_ref().map(|kept| kept.to_vec());
-    let join = NestedLoopJoinExec::try_new(
-        join.left,
-        join.right,
-        Some(folded),
-        &JoinType::Inner,
-        projection,
-    )?;
-    Ok(Transformed::yes(Arc::new(join)))
+    let JoinNode { left, right, join_type, .. } = join;
+    let join = NestedLoopJoinExec::try_new(left, right, Some(folded), &join_type, projection)?;
+    Ok(Some(Arc::new(join)))
 }

@@ -10,11 +10,11 @@ mod above;
 pub(super) mod barrier;
 mod decision;
 mod filter;
-mod node;
+pub(super) mod node;
 pub(super) mod pin;
 mod reductions;
 pub(super) mod rule;
-mod size;
+pub(super) mod size;
 mod window_keys;
 
-type Plan = std::sync::Arc<dyn datafusion::physical_plan::ExecutionPlan>;
+use crate::exec::unary::Plan;

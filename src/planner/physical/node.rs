@@ -14,6 +14,7 @@ use std::time::Duration;
 use datafusion::arrow::compute::SortOptions;
 use datafusion::arrow::datatypes::DataType;
 use datafusion::common::{JoinSide, JoinType, NullEquality, Result};
+use datafusion::physical_expr::PhysicalExprRef;
 use datafusion::physical_expr::projection::ProjectionExprs;
 use datafusion::physical_plan::ExecutionPlan;
 use datafusion::physical_plan::filter::FilterExec;
@@ -50,9 +51,7 @@ impl JoinNode {
             && let Some((hints, rest)) = JoinHints::split_off(filter.expression())
         {
             node.hints = hints;
-            node.filter = rest.map(|rest| {
-                JoinFilter::new(rest, filter.column_indices().to_vec(), Arc::clone(filter.schema()))
-            });
+            node.filter = rest.map(|rest| with_expression(filter, rest));
         }
         Some(node)
     }
@@ -169,11 +168,7 @@ impl JoinNode {
     fn guarded_filter(&self) -> Result<Option<JoinFilter>> {
         let Some(filter) = &self.filter else { return Ok(None) };
         let guarded = Predicate::parse(filter.expression()).to_guarded_expr()?;
-        Ok(Some(JoinFilter::new(
-            guarded,
-            filter.column_indices().to_vec(),
-            Arc::clone(filter.schema()),
-        )))
+        Ok(Some(with_expression(filter, guarded)))
     }
 
     pub fn into_broadcast_hash(
@@ -229,7 +224,12 @@ impl JoinNode {
     }
 }
 
-fn projected(plan: Plan, projection: Option<Vec<usize>>) -> Result<Plan> {
+fn with_expression(filter: &JoinFilter, expr: PhysicalExprRef) -> JoinFilter {
+    JoinFilter::new(expr, filter.column_indices().to_vec(), Arc::clone(filter.schema()))
+}
+
+/// Keeps only the columns with these indices, or all if there is no list.
+pub(crate) fn projected(plan: Plan, projection: Option<Vec<usize>>) -> Result<Plan> {
     let Some(kept) = projection else { return Ok(plan) };
     let columns = ProjectionExprs::from_indices(&kept, &plan.schema());
     Ok(Arc::new(ProjectionExec::try_new(columns.iter().cloned(), plan)?))

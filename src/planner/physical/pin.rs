@@ -27,6 +27,7 @@ use datafusion::physical_plan::{
 };
 
 use super::Plan;
+use crate::planner::trees::replace_nodes;
 
 /// Pins the join at the top of `plan`, or below the projection that swapping it added.
 pub(super) fn pin(plan: Plan) -> Result<Plan> {
@@ -137,13 +138,10 @@ pub(crate) struct UnpinJoins;
 
 impl PhysicalOptimizerRule for UnpinJoins {
     fn optimize(&self, plan: Plan, _: &ConfigOptions) -> Result<Plan> {
-        let unpinned = plan.transform_up(|plan| {
-            Ok(match plan.downcast_ref::<PinnedJoinExec>() {
-                Some(pinned) if !pinned.merges() => Transformed::yes(Arc::clone(&pinned.join)),
-                _ => Transformed::no(plan),
-            })
-        });
-        unpinned.data()
+        replace_nodes(plan, |node| {
+            let pinned = node.downcast_ref::<PinnedJoinExec>().filter(|pinned| !pinned.merges());
+            Ok(pinned.map(|pinned| Arc::clone(&pinned.join)))
+        })
     }
 
     fn name(&self) -> &str {

@@ -24,7 +24,7 @@ use std::sync::Arc;
 use datafusion::arrow::compute::SortOptions;
 use datafusion::arrow::datatypes::{DataType, FieldRef};
 use datafusion::common::tree_node::{Transformed, TransformedResult, TreeNode, TreeNodeRecursion};
-use datafusion::common::{JoinSide, JoinType, Result, ScalarValue};
+use datafusion::common::{JoinSide, JoinType, Result};
 use datafusion::functions_aggregate::first_last::{first_value_udaf, last_value_udaf};
 use datafusion::functions_aggregate::min_max::{max_udaf, min_udaf};
 use datafusion::functions_window::rank::{dense_rank_udwf, rank_udwf};
@@ -50,10 +50,10 @@ use super::Plan;
 use super::above::Above;
 use super::decision::Planner;
 use super::node::JoinNode;
-use crate::condition::Condition;
+use crate::condition::{Condition, substituted};
 use crate::exec::{
     AggregateCall, Aggregation, BroadcastNestedLoopJoinExec, Downstream, FinishTotalsExec,
-    RankExec, Ranking, Reduction, TopK, substituted,
+    RankExec, Ranking, Reduction, TopK,
 };
 use crate::hint::Strategy;
 use crate::kernels::{Role, is_ordered, value_type};
@@ -78,12 +78,8 @@ pub(super) fn fuse(plan: &Plan, above: &Above, planner: NewPlanner) -> Result<Op
 
 fn all_columns(plan: &Plan) -> Vec<PhysicalExprRef> {
     let schema = plan.schema();
-    schema
-        .fields()
-        .iter()
-        .enumerate()
-        .map(|(at, field)| Arc::new(Column::new(field.name(), at)) as _)
-        .collect()
+    let fields = schema.fields().iter().enumerate();
+    fields.map(|(at, field)| Arc::new(Column::new(field.name(), at)) as _).collect()
 }
 
 fn has_lambda(expr: &PhysicalExprRef) -> bool {
@@ -157,14 +153,12 @@ impl<'a> Joined<'a> {
     /// The order on the join's columns, without the keys that are the same for all matches of a
     /// row.
     fn order(&self, side: JoinSide, written: &[PhysicalSortExpr]) -> Result<Vec<PhysicalSortExpr>> {
-        let keys = written.iter().map(|key| {
-            Ok(PhysicalSortExpr::new(substituted(&key.expr, &self.columns)?, key.options))
-        });
-        Ok(keys
-            .collect::<Result<Vec<_>>>()?
-            .into_iter()
-            .filter(|key| !self.reads_only(side, &key.expr))
-            .collect())
+        let mut keys = vec![];
+        for key in written {
+            keys.push(PhysicalSortExpr::new(substituted(&key.expr, &self.columns)?, key.options));
+        }
+        keys.retain(|key| !self.reads_only(side, &key.expr));
+        Ok(keys)
     }
 
     fn top_k(self, top_k: TopK, above: Above, planner: NewPlanner) -> Result<Option<Plan>> {
@@ -194,29 +188,21 @@ fn last_rank(filter: &PhysicalExprRef, rank: usize) -> Option<usize> {
             .map_or(expr, CastExpr::expr);
         plain.downcast_ref::<Column>().is_some_and(|column| column.index() == rank)
     };
-    let number = |expr: &PhysicalExprRef| match expr
-        .downcast_ref::<Literal>()?
-        .value()
-        .cast_to(&DataType::Float64)
-    {
-        Ok(ScalarValue::Float64(Some(number))) if !number.is_nan() => Some(number),
-        _ => None,
+    let number = |expr: &PhysicalExprRef| {
+        let value = expr.downcast_ref::<Literal>()?.value().cast_to(&DataType::Float64).ok()?;
+        f64::try_from(value).ok().filter(|number| !number.is_nan())
     };
     let of_term = |term: &PhysicalExprRef| {
         if let Some(list) =
             term.downcast_ref::<InListExpr>().filter(|list| !list.negated() && is_rank(list.expr()))
         {
-            return list
-                .list()
-                .iter()
-                .try_fold(0, |last, item| Some(last.max(number(item)? as usize)));
+            let mut items = list.list().iter();
+            return items.try_fold(0, |last, item| Some(last.max(number(item)? as usize)));
         }
         let binary = term.downcast_ref::<BinaryExpr>()?;
         let (operator, limit) = match *binary.op() {
             Operator::Or => {
-                return last_rank(binary.left(), rank)
-                    .zip(last_rank(binary.right(), rank))
-                    .map(|(one, other)| one.max(other));
+                return Some(last_rank(binary.left(), rank)?.max(last_rank(binary.right(), rank)?));
             }
             operator if is_rank(binary.left()) => (operator, number(binary.right())?),
             operator => {
@@ -258,11 +244,8 @@ fn under_rank(
     let (cut, rank) =
         (substituted(filter.predicate(), &columns)?, window.input().schema().fields().len());
     let count = last_rank(&cut, rank);
-    let keys: Vec<PhysicalExprRef> = function
-        .partition_by()
-        .iter()
-        .map(|key| substituted(key, &joined.columns))
-        .collect::<Result<_>>()?;
+    let keys = function.partition_by().iter().map(|key| substituted(key, &joined.columns));
+    let keys = keys.collect::<Result<Vec<_>>>()?;
     let (Some((_, ranking)), Some(count), Some(of)) = (ranking, count, joined.side_of(&keys))
     else {
         return Ok(None);
@@ -282,13 +265,8 @@ fn under_rank(
         *(if of == JoinSide::Left { &mut joined.node.left } else { &mut joined.node.right }) =
             input;
     }
-    let top_k = TopK {
-        of,
-        order: joined.order(of, function.order_by())?,
-        count: count.max(1),
-        ranking,
-        is_final,
-    };
+    let order = joined.order(of, function.order_by())?;
+    let top_k = TopK { of, order, count: count.max(1), ranking, is_final };
     let old_join = joined.plan;
     let Some(join) =
         joined.top_k(top_k, if is_final { above.clone() } else { Above::default() }, planner)?
@@ -474,14 +452,10 @@ fn under_aggregate(
         && (joined.node.filter.is_some()
             || order.iter().any(|key| !joined.reads_only(side.negate(), &key.expr)))
     {
-        let (old_join, top_k) = (
-            joined.plan,
-            TopK { of: side, order, count: 1, ranking: Ranking::RowNumber, is_final: false },
-        );
-        return joined
-            .top_k(top_k, above, planner)?
-            .map(|join| replaced(plan, old_join, join))
-            .transpose();
+        let top_k =
+            TopK { of: side, order, count: 1, ranking: Ranking::RowNumber, is_final: false };
+        let (old_join, join) = (joined.plan, joined.top_k(top_k, above, planner)?);
+        return join.map(|join| replaced(plan, old_join, join)).transpose();
     }
     // A state is kept for each row of a batch, so it must not grow with the row's matches.
     let has_small_state = |one: &AggregateCall| {

@@ -15,7 +15,7 @@ use std::cell::RefCell;
 
 use datafusion::common::Result;
 use datafusion::common::config::ConfigOptions;
-use datafusion::common::tree_node::{Transformed, TransformedResult, TreeNode};
+use datafusion::common::tree_node::{Transformed, TreeNode};
 use datafusion::physical_optimizer::PhysicalOptimizerRule;
 
 use super::above::Above;
@@ -27,6 +27,7 @@ use super::window_keys::with_key_columns;
 use super::{Plan, filter};
 use crate::options::BroadcastJoinOptions;
 use crate::planner::logical::ranked::{ONLY_TO_CUT, ROW_NUMBER};
+use crate::planner::trees::replace_nodes;
 
 #[derive(Debug, Default)]
 pub(crate) struct PlanBroadcastJoins {
@@ -43,7 +44,7 @@ impl PhysicalOptimizerRule for PlanBroadcastJoins {
         if !options.enabled {
             return Ok(plan);
         }
-        let plan = plan.transform_up(filter::fold_into_join).data()?;
+        let plan = replace_nodes(plan, filter::fold_into_join)?;
         // A stack with one entry for each ancestor, which says what is above that node's inputs.
         let path = RefCell::new(vec![]);
         let innermost = || path.borrow().last().cloned().unwrap_or_default();
@@ -70,8 +71,7 @@ impl PhysicalOptimizerRule for PlanBroadcastJoins {
                 None => replace_final_aggregate(&plan)?.or(with_key_columns(&plan)?),
             };
             Ok(planned.map_or_else(|| Transformed::no(plan), Transformed::yes))
-        });
-        let planned = planned?;
+        })?;
         let is_changed =
             planned.transformed || options.corrections || has_rewritten_subquery(&planned.data)?;
         if is_changed { mark_as_changed(planned.data) } else { Ok(planned.data) }

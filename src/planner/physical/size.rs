@@ -47,14 +47,13 @@ fn measured_width(statistics: &Statistics, column: usize) -> Option<f64> {
     Some(bytes as f64 / (*statistics.num_rows.get_value()?).max(1) as f64)
 }
 
+pub(crate) fn file_scan(node: &Plan) -> Option<&FileScanConfig> {
+    node.downcast_ref::<DataSourceExec>()?.data_source().downcast_ref()
+}
+
 fn rows_in_files(scan: &Plan) -> Option<f64> {
-    let config =
-        scan.downcast_ref::<DataSourceExec>()?.data_source().downcast_ref::<FileScanConfig>()?;
-    let bytes: u64 = config
-        .file_groups
-        .iter()
-        .flat_map(|group| group.iter())
-        .map(|file| file.effective_size())
-        .sum();
+    let config = file_scan(scan)?;
+    let files = config.file_groups.iter().flat_map(|group| group.iter());
+    let bytes: u64 = files.map(|file| file.effective_size()).sum();
     Some(bytes as f64 / (FIELD_BYTES * config.file_schema().fields().len().max(1) as f64))
 }

@@ -24,12 +24,13 @@ pub(crate) mod single_row;
 mod stock;
 
 use datafusion::common::config::ConfigOptions;
-use datafusion::common::tree_node::{TreeNode, TreeNodeRecursion};
+use datafusion::common::tree_node::TreeNode;
 use datafusion::common::{Result, plan_err};
 use datafusion::logical_expr::{Expr, LogicalPlan, WriteOp};
 
 use super::ranked::Names;
 use crate::options::BroadcastJoinOptions;
+use crate::planner::trees::any_node;
 use places::Unnester;
 
 const MAX_NESTING: usize = 32;
@@ -79,11 +80,7 @@ pub(super) fn unnest(
 }
 
 fn has_part(plan: &LogicalPlan, test: impl Fn(&Expr) -> bool + Copy) -> Result<bool> {
-    let visited = plan.apply_with_subqueries(|node| {
-        let is_found = node.expressions().iter().any(|expr| scope::any_part(expr, test));
-        Ok(if is_found { TreeNodeRecursion::Stop } else { TreeNodeRecursion::Continue })
-    });
-    Ok(visited? == TreeNodeRecursion::Stop)
+    any_node(plan, |node| node.expressions().iter().any(|expr| scope::any_part(expr, test)))
 }
 
 fn changes_rows(node: &LogicalPlan) -> bool {

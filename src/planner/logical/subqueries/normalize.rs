@@ -4,19 +4,19 @@ use std::sync::Arc;
 
 use datafusion::common::tree_node::{Transformed, TransformedResult, TreeNode};
 use datafusion::common::{Column, Result};
+use datafusion::logical_expr::builder::project;
 use datafusion::logical_expr::utils::grouping_set_to_exprlist;
 use datafusion::logical_expr::{
-    Aggregate, Expr, Join, LogicalPlan, LogicalPlanBuilder, Projection, Sort, Values,
+    Aggregate, Expr, Join, LogicalPlan, LogicalPlanBuilder, Sort, Values,
 };
 
 use super::outer_aggregates;
-use super::scope::has_subquery;
 use super::scope::{
-    as_subquery, binds, free_references, is_lateral, map_named, map_subquery, needs_join,
-    read_by_subqueries,
+    as_subquery, binds, free_references, has_subquery, is_lateral, map_named, map_subquery,
+    needs_join, read_by_subqueries,
 };
 use crate::hint::row_fields;
-use crate::planner::logical::ranked::{Names, columns_of, named, union_all};
+use crate::planner::logical::ranked::{Names, columns_of, named, projection, union_all};
 
 pub(super) fn normalize(plan: LogicalPlan, names: &mut Names) -> Result<Transformed<LogicalPlan>> {
     plan.transform_up_with_subqueries(|node| {
@@ -47,10 +47,8 @@ fn with_missing_columns(sort: &Sort) -> Result<Option<LogicalPlan>> {
         return Ok(None);
     }
     let wider = list.expr.iter().cloned().chain(missing.into_iter().map(Expr::Column));
-    let wider = Projection::try_new(wider.collect(), Arc::clone(&list.input))?;
-    let sorted = Sort { input: Arc::new(LogicalPlan::Projection(wider)), ..sort.clone() };
-    let sorted = LogicalPlanBuilder::from(LogicalPlan::Sort(sorted));
-    sorted.project(columns_of(&sort.input))?.build().map(Some)
+    let input = Arc::new(projection(wider.collect(), Arc::clone(&list.input))?);
+    project(LogicalPlan::Sort(Sort { input, ..sort.clone() }), columns_of(&sort.input)).map(Some)
 }
 
 fn is_dependent(expr: &Expr) -> bool {

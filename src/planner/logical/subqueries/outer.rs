@@ -10,23 +10,23 @@
 use datafusion::common::tree_node::{Transformed, TransformedResult, TreeNode};
 use datafusion::common::{DFSchema, JoinType, Result, ScalarValue, plan_err};
 use datafusion::functions_aggregate::expr_fn::{count, first_value, min};
+use datafusion::logical_expr::builder::project;
 use datafusion::logical_expr::expr::{InSubquery, SetComparison, SetQuantifier};
 use datafusion::logical_expr::utils::{conjunction, disjunction};
 use datafusion::logical_expr::{
     BinaryExpr, Case, Distinct, Expr, ExprSchemable, FetchType, LogicalPlan, LogicalPlanBuilder,
-    Operator, SkipType, binary_expr, lit,
+    Operator, binary_expr, lit,
 };
 use recursive::recursive;
 
 use super::places::Unnester;
-use super::pull_up::{Chain, Correlated};
+use super::pull_up::{Chain, Correlated, bounds_of};
 use super::push_down::Domain;
 use super::scope::{binds, free_references, has_subquery, is_correlated};
 use super::single_row::single_row;
 use crate::hint::row_fields;
 use crate::planner::logical::join_order::may_fail;
-use crate::planner::logical::ranked::SUBQUERY_VALUE;
-use crate::planner::logical::ranked::{columns_of, filtered, guarded, named};
+use crate::planner::logical::ranked::{SUBQUERY_VALUE, columns_of, filtered, guarded, named};
 
 pub(super) struct Outer<'a, 'b> {
     unnester: &'a mut Unnester<'b>,
@@ -226,9 +226,7 @@ impl<'a, 'b> Outer<'a, 'b> {
     fn add_columns(&mut self, joined: LogicalPlan, values: Vec<Expr>) -> Result<Vec<Expr>> {
         let names = Vec::from_iter(values.iter().map(|_| self.unnester.names.next(SUBQUERY_VALUE)));
         let values = values.into_iter().zip(&names).map(|(value, name)| value.alias(name));
-        self.rows = LogicalPlanBuilder::from(joined)
-            .project(columns_of(&self.rows).chain(values))?
-            .build()?;
+        self.rows = project(joined, columns_of(&self.rows).chain(values))?;
         Ok(names.into_iter().map(named).collect())
     }
 
@@ -274,7 +272,7 @@ impl<'a, 'b> Outer<'a, 'b> {
         let outputs = outputs.into_iter().zip(right.schema().columns());
         let outputs =
             outputs.map(|(output, column)| output.alias_qualified(column.relation, column.name));
-        LogicalPlanBuilder::from(joined).project(columns_of(&self.rows).chain(outputs))?.build()
+        project(joined, columns_of(&self.rows).chain(outputs))
     }
 
     fn joined(
@@ -304,26 +302,22 @@ impl<'a, 'b> Outer<'a, 'b> {
             );
         }
         let chain = Chain::of(plan, may_reduce);
-        let (mut inner, mut conditions) = (chain.base.clone(), guard.to_vec());
         let references = free_references(chain.base);
-        let mut domain_and_keys = None;
-        if !references.is_empty() {
+        let mut rows;
+        if references.is_empty() {
+            rows = Correlated::new(chain.base.clone(), self.rows.schema(), self.unnester.names)?;
+            rows.conditions = guard.to_vec();
+        } else {
             self.make_repeatable()?;
-            let is_of_source = |term: &&Expr| reads_only(term, self.source.schema());
-            let source = filtered(
-                self.source.clone(),
-                guard.iter().filter(is_of_source).cloned().collect(),
-            )?;
+            let of_source = guard.iter().filter(|term| reads_only(term, self.source.schema()));
+            let source = filtered(self.source.clone(), of_source.cloned().collect())?;
             let domain = Domain::new(source, references, self.unnester.names)?;
             let pushed = domain.push(chain.base, self.unnester.names)?;
-            (inner, domain_and_keys) = (pushed.plan, Some((domain, pushed.keys)));
+            rows = Correlated::new(pushed.plan, self.rows.schema(), self.unnester.names)?;
+            let keys =
+                pushed.keys.iter().map(|key| rows.renamed(key)).collect::<Result<Vec<_>>>()?;
+            rows.conditions = [guard, &domain.same_keys(domain.outer_keys(), &keys)].concat();
         }
-        let mut rows = Correlated::new(inner, self.rows.schema(), self.unnester.names)?;
-        if let Some((domain, keys)) = domain_and_keys {
-            let keys = keys.iter().map(|key| rows.renamed(key)).collect::<Result<Vec<_>>>()?;
-            conditions.extend(domain.same_keys(domain.outer_keys(), &keys));
-        }
-        rows.conditions = conditions;
         rows.pull_up(&chain, self.unnester.names)?;
         // The sides of an equality become join keys, which are computed before any other term.
         for term in &mut rows.conditions {
@@ -383,11 +377,7 @@ fn for_existence(mut plan: &LogicalPlan) -> &LogicalPlan {
             | LogicalPlan::Window(_) => {}
             LogicalPlan::Sort(sort) if sort.fetch.is_none() => {}
             LogicalPlan::Limit(limit)
-                if matches!(limit.get_skip_type(), Ok(SkipType::Literal(0)))
-                    && matches!(
-                        limit.get_fetch_type(),
-                        Ok(FetchType::Literal(None | Some(1..)))
-                    ) => {}
+                if matches!(bounds_of(limit), Some((0, None | Some(1..)))) => {}
             _ => return plan,
         }
         plan = plan.inputs()[0];

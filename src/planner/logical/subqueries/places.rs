@@ -8,10 +8,10 @@ use std::sync::Arc;
 use datafusion::common::config::ConfigOptions;
 use datafusion::common::tree_node::{Transformed, TransformedResult, TreeNode, TreeNodeRecursion};
 use datafusion::common::{Column, DFSchema, JoinType, Result, ScalarValue, plan_err};
+use datafusion::logical_expr::builder::project;
 use datafusion::logical_expr::utils::split_conjunction_owned;
 use datafusion::logical_expr::{
-    Aggregate, BinaryExpr, Expr, ExprSchemable, Filter, Join, LogicalPlan, LogicalPlanBuilder,
-    Operator, lit,
+    Aggregate, BinaryExpr, Expr, ExprSchemable, Filter, Join, LogicalPlan, Operator, lit,
 };
 use recursive::recursive;
 
@@ -221,7 +221,7 @@ impl<'a> Unnester<'a> {
             let (filter, [left, right]) = (Some(on?.data), sides.map(Arc::new));
             LogicalPlan::Join(Join { left, right, filter, ..join }).recompute_schema()?
         };
-        LogicalPlanBuilder::from(joined).project(columns.into_iter().map(Expr::Column))?.build()
+        project(joined, columns.into_iter().map(Expr::Column))
     }
 
     /// Where a subquery in `ON` reads both sides, the other side is a lateral subquery of the preserved one.
@@ -268,10 +268,7 @@ fn condition_of(join: &Join) -> Vec<Expr> {
 }
 
 fn narrowed(plan: LogicalPlan, columns: Vec<Expr>) -> Result<LogicalPlan> {
-    match plan.schema().fields().len() == columns.len() {
-        true => Ok(plan),
-        false => LogicalPlanBuilder::from(plan).project(columns)?.build(),
-    }
+    if plan.schema().fields().len() == columns.len() { Ok(plan) } else { project(plan, columns) }
 }
 
 /// DataFusion drops this hidden column where `grouping` is called. So the nodes that are put above

@@ -13,22 +13,22 @@ use std::collections::{HashMap, HashSet};
 use std::sync::Arc;
 
 use datafusion::arrow::datatypes::DataType;
-use datafusion::common::tree_node::{Transformed, TransformedResult, TreeNode};
 use datafusion::common::{Column, DFSchema, DFSchemaRef, JoinType, Result};
-use datafusion::functions_aggregate::first_last::first_value;
-use datafusion::functions_aggregate::first_last::first_value_udaf;
+use datafusion::functions_aggregate::first_last::{first_value, first_value_udaf};
 use datafusion::functions_aggregate::grouping::grouping_udaf;
 use datafusion::functions_aggregate::min_max::{max_udaf, min_udaf};
 use datafusion::logical_expr::expr::AggregateFunctionParams;
 use datafusion::logical_expr::expr_rewriter::strip_outer_reference;
 use datafusion::logical_expr::utils::{conjunction, split_conjunction_owned};
 use datafusion::logical_expr::{
-    Expr, ExprSchemable, FetchType, Limit, LogicalPlan, LogicalPlanBuilder, SkipType, lit, when,
+    Expr, ExprSchemable, FetchType, Limit, LogicalPlan, LogicalPlanBuilder, SkipType, SortExpr,
+    lit, when,
 };
 
 use super::scope::{is_correlated, needs_join};
 use crate::planner::logical::join_order::may_fail;
 use crate::planner::logical::ranked::{Cut, Names, filtered, guarded, named, numbered};
+use crate::planner::trees::replace_nodes;
 
 /// Each select list is written into the expressions above it, so a long chain could make them huge.
 const MAX_STEPS: usize = 16;
@@ -72,7 +72,8 @@ impl<'a> Chain<'a> {
     }
 }
 
-fn bounds_of(limit: &Limit) -> Option<(usize, Option<usize>)> {
+/// The rows to skip and to fetch, if both are literals.
+pub(super) fn bounds_of(limit: &Limit) -> Option<(usize, Option<usize>)> {
     match (limit.get_skip_type(), limit.get_fetch_type()) {
         (Ok(SkipType::Literal(skip)), Ok(FetchType::Literal(fetch))) => Some((skip, fetch)),
         _ => None,
@@ -103,11 +104,9 @@ pub(super) struct Correlated {
 
 /// Puts the values in place of the columns of `schema`, and the outer row's in place of references.
 fn with_values(expr: &Expr, schema: &DFSchema, values: &[Expr]) -> Result<Expr> {
-    let replaced = expr.clone().unalias_nested().data.transform_up(|part| {
-        let at = part.try_as_col().and_then(|column| schema.maybe_index_of_column(column));
-        Ok(at.map_or(Transformed::no(part), |at| Transformed::yes(values[at].clone())))
-    });
-    replaced.data().map(strip_outer_reference)
+    let value_of = |column: &Column| Some(values[schema.maybe_index_of_column(column)?].clone());
+    let plain = expr.clone().unalias_nested().data;
+    replace_nodes(plain, |part| Ok(part.try_as_col().and_then(value_of))).map(strip_outer_reference)
 }
 
 impl Correlated {
@@ -198,38 +197,31 @@ impl Correlated {
                 .get_type(self.inner.schema())
                 .is_ok_and(|own| own == *first_type && !own.is_nested())
         {
-            let guard = may_fail(value, &self.pairs).then(|| self.is_match());
-            let order = vec![guarded(value.clone(), guard).sort(only.func == min_udaf(), false)];
-            self.reduction = Some(PerOuterRow::Cut(Cut { order, skip: 0, fetch: Some(1) }));
-            self.outputs = vec![self.only_if(vec![self.is_match()], value.clone())];
-            return;
+            return self.pick_first(value, &[value.clone().sort(only.func == min_udaf(), false)]);
         }
         if let [Expr::AggregateFunction(only)] = &calls[..]
-            && let AggregateFunctionParams {
-                args,
-                filter: None,
-                order_by,
-                null_treatment: None,
-                ..
-            } = &only.params
+            && let AggregateFunctionParams { args, filter: None, order_by, .. } = &only.params
+            && only.params.null_treatment.is_none()
             && only.func == first_value_udaf()
             && !order_by.is_empty()
             && !calls[0].is_volatile()
         {
-            let guard = |key: &Expr| may_fail(key, &self.pairs).then(|| self.is_match());
-            let order = order_by
-                .iter()
-                .map(|key| key.with_expr(guarded(key.expr.clone(), guard(&key.expr))));
-            self.reduction =
-                Some(PerOuterRow::Cut(Cut { order: order.collect(), skip: 0, fetch: Some(1) }));
-            self.outputs = vec![self.only_if(vec![self.is_match()], args[0].clone())];
-            return;
+            return self.pick_first(&args[0], order_by);
         }
         let calls =
             calls.into_iter().map(|call| on_matches_only(call, &self.is_match(), &self.pairs));
         let calls = Vec::from_iter(calls.map(|call| (call, names.next("__total_"))));
         self.outputs = calls.iter().map(|(_, name)| named(name.clone())).collect();
         self.reduction = Some(PerOuterRow::Aggregates(calls));
+    }
+
+    /// Makes the output the value of each outer row's first match in this order.
+    fn pick_first(&mut self, value: &Expr, order: &[SortExpr]) {
+        let guard = |key: &Expr| may_fail(key, &self.pairs).then(|| self.is_match());
+        let key = |key: &SortExpr| key.with_expr(guarded(key.expr.clone(), guard(&key.expr)));
+        let order = order.iter().map(key).collect();
+        self.reduction = Some(PerOuterRow::Cut(Cut { order, skip: 0, fetch: Some(1) }));
+        self.outputs = vec![self.only_if(vec![self.is_match()], value.clone())];
     }
 
     /// NULL where a test fails. An inner column is NULL anyway where there is no match.

@@ -14,9 +14,10 @@
 use std::sync::Arc;
 
 use datafusion::arrow::datatypes::DataType;
-use datafusion::common::JoinConstraint;
 use datafusion::common::tree_node::{Transformed, TransformedResult, TreeNode, TreeNodeRecursion};
-use datafusion::common::{Column, ExprSchema, JoinType, Result, ScalarValue, plan_err};
+use datafusion::common::{
+    Column, ExprSchema, JoinConstraint, JoinType, Result, ScalarValue, plan_err,
+};
 use datafusion::functions::expr_fn::coalesce;
 use datafusion::functions_aggregate::expr_fn::{count, grouping};
 use datafusion::logical_expr::builder::unnest_with_options;
@@ -24,7 +25,7 @@ use datafusion::logical_expr::expr_rewriter::strip_outer_reference;
 use datafusion::logical_expr::utils::{conjunction, grouping_set_to_exprlist};
 use datafusion::logical_expr::{
     Aggregate, Distinct, DistinctOn, Expr, ExprSchemable, FetchType, Join, Limit, LogicalPlan,
-    LogicalPlanBuilder, Projection, SkipType, SortExpr, cast, lit, when,
+    LogicalPlanBuilder, SkipType, SortExpr, cast, lit, when,
 };
 use recursive::recursive;
 
@@ -33,7 +34,9 @@ use super::scope::{
     Reference, as_references, binds, is_correlated, is_lateral, map_named, replace_in_node,
     replace_in_plan,
 };
-use crate::planner::logical::ranked::{Cut, Names, columns_of, filtered, named, ranked, union_all};
+use crate::planner::logical::ranked::{
+    Cut, Names, columns_of, filtered, named, projection, ranked, union_all,
+};
 
 pub(super) struct Domain {
     /// A column for each key, and a count.
@@ -79,11 +82,8 @@ impl Domain {
             }
         }
         let groups = keys.iter().map(|(key, _)| key.clone().alias(names.next("__key_"))).collect();
-        let rows = Aggregate::try_new(
-            Arc::new(outer),
-            groups,
-            vec![count(lit(1)).alias(names.next("__total_"))],
-        )?;
+        let total = count(lit(1)).alias(names.next("__total_"));
+        let rows = Aggregate::try_new(Arc::new(outer), groups, vec![total])?;
         Ok(Self { rows: LogicalPlan::Aggregate(rows), keys, references })
     }
 
@@ -182,10 +182,9 @@ impl Domain {
         let (keys, rows) = (input.key_exprs(), Arc::new(input.plan.clone()));
         let plan = match self.bound(plan, &input)? {
             Node::Subquery(_) | Node::Repartition(_) => return Ok(input),
-            Node::Projection(list) => Node::Projection(Projection::try_new(
-                [list.expr, input.added_columns()].concat(),
-                rows,
-            )?),
+            Node::Projection(list) => {
+                projection([list.expr, input.added_columns()].concat(), rows)?
+            }
             Node::Filter(filter) => filtered(input.plan.clone(), vec![filter.predicate])?,
             Node::SubqueryAlias(alias) => {
                 let renamed =
@@ -365,9 +364,8 @@ impl Domain {
 
 fn with_keys(input: LogicalPlan, outputs: Vec<Expr>, keys: Vec<Expr>) -> Result<Pushed> {
     let first_key = outputs.len();
-    let list = Projection::try_new([outputs, keys].concat(), Arc::new(input))?;
-    let keys = list.schema.columns().split_off(first_key);
-    Ok(Pushed { plan: LogicalPlan::Projection(list), keys, order: vec![] })
+    let plan = projection([outputs, keys].concat(), input)?;
+    Ok(Pushed { keys: plan.schema().columns().split_off(first_key), plan, order: vec![] })
 }
 
 fn with_partition(expr: Expr, keys: &[Expr]) -> Result<Expr> {
@@ -387,8 +385,7 @@ fn in_order(input: Pushed, order: &[SortExpr], names: &mut Names) -> Result<Push
         columns.push(key.expr.clone().unalias().alias(&name));
         own.push(key.with_expr(named(name)));
     }
-    let plan = LogicalPlan::Projection(Projection::try_new(columns, Arc::new(input.plan))?);
-    Ok(Pushed { plan, keys: input.keys, order: own })
+    Ok(Pushed { plan: projection(columns, input.plan)?, keys: input.keys, order: own })
 }
 
 fn cut(input: Pushed, skip: usize, fetch: Option<usize>, names: &mut Names) -> Result<Pushed> {
@@ -420,14 +417,8 @@ fn first_of_each(input: Pushed, distinct: DistinctOn, names: &mut Names) -> Resu
     let sorted = in_order(input, distinct.sort_expr.as_deref().unwrap_or_default(), names)?;
     let on = distinct.on_expr.into_iter().map(Expr::unalias);
     let first = Cut { order: sorted.order.clone(), skip: 0, fetch: Some(1) };
-    let plan = first.of_each(
-        sorted.key_exprs().into_iter().chain(on).collect(),
-        sorted.plan.clone().into(),
-        names,
-    )?;
-    let list = Projection::try_new(
-        [distinct.select_expr, sorted.added_columns()].concat(),
-        Arc::new(plan.build()?),
-    )?;
-    Ok(Pushed { plan: LogicalPlan::Projection(list), ..sorted })
+    let partition = sorted.key_exprs().into_iter().chain(on).collect();
+    let firsts = first.of_each(partition, sorted.plan.clone().into(), names)?.build()?;
+    let plan = projection([distinct.select_expr, sorted.added_columns()].concat(), firsts)?;
+    Ok(Pushed { plan, ..sorted })
 }

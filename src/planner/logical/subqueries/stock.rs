@@ -6,18 +6,18 @@
 use std::sync::Arc;
 
 use datafusion::common::config::ConfigOptions;
-use datafusion::common::tree_node::TreeNodeRecursion;
 use datafusion::common::{Column, DFSchema, ExprSchema, JoinType};
 use datafusion::logical_expr::expr::InSubquery;
 use datafusion::logical_expr::utils::split_conjunction;
 use datafusion::logical_expr::{
-    BinaryExpr, Distinct, Expr, ExprSchemable, FetchType, Join, LogicalPlan, Operator, SkipType,
-    lit,
+    BinaryExpr, Distinct, Expr, ExprSchemable, Join, LogicalPlan, Operator, lit,
 };
 use datafusion::optimizer::{Analyzer, Optimizer, OptimizerContext};
 
+use super::pull_up::bounds_of;
 use super::scope::{any_part, binds, free_references, has_subquery, is_correlated, needs_join};
 use crate::hint::row_fields;
+use crate::planner::trees::any_node;
 
 /// What is wanted of a subquery's rows.
 #[derive(Clone, Copy, PartialEq)]
@@ -41,13 +41,7 @@ pub(super) fn answers(plan: &LogicalPlan, config: &ConfigOptions) -> bool {
             || reads_missing_column(node)
             || node.expressions().iter().any(|expr| expr.contains_outer() || needs_join(expr))
     };
-    let visited = optimized.and_then(|plan| {
-        plan.apply_with_subqueries(|node| match is_refused(node) {
-            true => Ok(TreeNodeRecursion::Stop),
-            false => Ok(TreeNodeRecursion::Continue),
-        })
-    });
-    visited.is_ok_and(|end| end != TreeNodeRecursion::Stop)
+    optimized.and_then(|plan| any_node(&plan, is_refused)).is_ok_and(|is_refused| !is_refused)
 }
 
 fn reads_missing_column(node: &LogicalPlan) -> bool {
@@ -175,8 +169,7 @@ fn pulls_up(plan: &LogicalPlan, outer: &DFSchema, wanted: Usage) -> bool {
             LogicalPlan::Limit(limit) => {
                 wanted == Usage::Existence
                     && above.is_empty()
-                    && matches!(limit.get_skip_type(), Ok(SkipType::Literal(0)))
-                    && matches!(limit.get_fetch_type(), Ok(FetchType::Literal(_)))
+                    && matches!(bounds_of(limit), Some((0, _)))
             }
             LogicalPlan::Aggregate(own) if aggregate.replace(own).is_none() => {
                 match &own.group_expr[..] {
