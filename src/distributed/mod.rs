@@ -33,13 +33,11 @@ use std::sync::Arc;
 
 pub use client::connect_to_cluster;
 use datafusion::logical_expr::ScalarUDF;
-use datafusion::physical_plan::ExecutionPlan;
 pub use servers::ClusterConfigExt;
 
+use crate::exec::unary::Plan;
 use crate::functions::intervals;
 use crate::planner::single_row;
-
-type Plan = Arc<dyn ExecutionPlan>;
 
 /// Writes trait methods that pass their arguments on to `self.inner`.
 macro_rules! delegate {
