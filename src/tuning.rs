@@ -62,6 +62,7 @@ listed_enum! {
         SideBySize,
         AccessBySample,
         PairsIfFew,
+        SampledKeys,
         CompactedKeys,
         ListedGroups,
         DeferredIndex,

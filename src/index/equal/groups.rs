@@ -23,6 +23,7 @@ use crate::kernels::{
     vectorised, words,
 };
 use crate::tuning::ShortCut;
+use super::sampled::{Chunked, table_of_few_keys};
 
 /// Groups are numbered directly if that takes at most this many numbers for each row, plus
 /// `FEW_NUMBERS`.
@@ -73,9 +74,13 @@ impl Groups {
             for (equality, chunks) in equalities.iter().zip(&columns) {
                 drop_nulls(equality, chunks, groups);
             }
-            let keys =
-                workers.map(columns, &|chunks, _| KeyColumn::new(&chunks, fit_words(&chunks)?))?;
-            let numbering = Numbering::Hashed(KeyTable::build(keys, groups, workers)?);
+            let chunked = |chunks: Vec<ArrayRef>| fit_words(&chunks).map(|fit| (chunks, fit));
+            let columns: Vec<Chunked> = columns.into_iter().map(chunked).collect::<Result<_>>()?;
+            let key = |(chunks, as_words): Chunked, _: &Workers| KeyColumn::new(&chunks, as_words);
+            let numbering = Numbering::Hashed(match table_of_few_keys(&columns, groups, workers)? {
+                Some(table) => table,
+                None => KeyTable::build(workers.map(columns, &key)?, groups, workers)?,
+            });
             return Ok(Self { equalities: equalities.to_vec(), numbering });
         };
         let dense = Self { equalities: equalities.to_vec(), numbering: Numbering::Dense(digits) };

@@ -24,7 +24,7 @@ const TILE_ROWS: usize = 256;
 const SPARE_SLOTS: usize = 1 << 15;
 /// With at least this many rows for each key, the table is rebuilt from the distinct keys alone.
 /// Their numbers are then consecutive, which also makes the sorted indexes quicker to search.
-const CROWDED: usize = 8;
+pub(super) const CROWDED: usize = 8;
 
 /// The first slot to try, chosen by the high bits of the hash.
 #[inline(always)]
@@ -64,7 +64,7 @@ impl KeyTable {
 
     /// As [`Self::build`], but never rebuilds the table, so the numbers are rows of the given
     /// `keys`.
-    fn of_rows(keys: Vec<KeyColumn>, groups: &mut [u32], workers: &Workers) -> Result<Self> {
+    pub fn of_rows(keys: Vec<KeyColumn>, groups: &mut [u32], workers: &Workers) -> Result<Self> {
         let rows = groups.len();
         let table = Self {
             keys,
