@@ -196,8 +196,9 @@ impl PathFinder<'_> {
             ),
             Predicate::Any(parts) => Predicate::Any(each(parts)),
             Predicate::Leaf(ref term) if self.scope.reads(term) == Reads::Both => {
-                let implied = self.supports.implied(term);
-                if implied.is_empty() || self.found(&test).is_some() {
+                let is_served = self.found(&test).is_some();
+                let implied = if is_served { vec![] } else { self.supports.implied(term) };
+                if implied.is_empty() {
                     return test;
                 }
                 let tests =

@@ -24,6 +24,7 @@ use prost::Message;
 
 use super::partitioned::encoding::{decode_route, encode_route};
 use super::rollback::RollbackGuardExec;
+use super::supports::Registry;
 use super::tasks::merge::{MergeMatchesExec, Merging};
 use super::tasks::task_join::{InputLayout, TaskJoinExec};
 use super::wire::{
@@ -34,7 +35,6 @@ use super::{PREFIX, Plan, delegate, delegate_functions, internal_function};
 use crate::condition::{Condition, access_paths};
 use crate::exec::{Aggregation, BroadcastTimeoutExec, Choice, Join, Reduction, TopK};
 use crate::planner::PinnedJoinExec;
-use crate::support::Supports;
 
 type Converter<'a> = &'a dyn PhysicalProtoConverterExtension;
 
@@ -42,7 +42,7 @@ type Converter<'a> = &'a dyn PhysicalProtoConverterExtension;
 #[derive(Clone, Debug)]
 pub(super) struct PhysicalCodec {
     pub inner: Arc<dyn PhysicalExtensionCodec>,
-    pub supports: Supports,
+    pub supports: Registry,
 }
 
 impl PhysicalCodec {
@@ -138,7 +138,7 @@ impl PhysicalCodec {
 fn decode_join(
     node: &JoinMessage,
     inputs: [Plan; 2],
-    supports: &Supports,
+    supports: &Registry,
     context: &PhysicalPlanDecodeContext,
     converter: Converter,
 ) -> Result<Plan> {
@@ -268,9 +268,8 @@ impl PhysicalExtensionCodec for PhysicalCodec {
     /// A support's function is marked with the support's name, so that a server never takes it for
     /// another function of the same name, or the other way round.
     fn try_encode_udf(&self, function: &ScalarUDF, bytes: &mut Vec<u8>) -> Result<()> {
-        let mut supports = self.supports.iter();
-        match supports.find(|one| one.support.functions().iter().any(|own| **own == *function)) {
-            Some(owner) => bytes.extend([PREFIX, owner.name.as_bytes()].concat()),
+        match self.supports.owner_of(function) {
+            Some(owner) => bytes.extend([PREFIX, owner.as_bytes()].concat()),
             None => self.inner.try_encode_udf(function, bytes)?,
         }
         Ok(())
@@ -281,11 +280,7 @@ impl PhysicalExtensionCodec for PhysicalCodec {
             return internal_function(name)
                 .map_or_else(|| self.inner.try_decode_udf(name, bytes), Ok);
         };
-        let supports = self.supports.named(&[owner.to_string()])?;
-        let mut functions = supports.iter().flat_map(|one| one.support.functions());
-        functions
-            .find(|own| own.name() == name)
-            .ok_or_else(|| unreadable(format!("the join support '{owner}' has no function {name}")))
+        self.supports.function(owner.into(), name)
     }
 
     delegate_functions!();

@@ -12,7 +12,7 @@
 //! - `client`, `servers`: registration on each kind of process.
 //! - `stages`, `partitioned`: rewrite the plan for a broadcast, or for a shuffle of both sides.
 //! - `shipment`, `codec`, `wire`, `prepared`, `job`: encode the plan and submit it.
-//! - `tasks`: the join on an executor.
+//! - `tasks`: the join on an executor. `supports`: the supports that a server has or lacks.
 //! - `cores`, `leaves`, `rollback`: work around faults of Ballista.
 
 mod client;
@@ -26,6 +26,7 @@ mod rollback;
 mod servers;
 mod shipment;
 mod stages;
+mod supports;
 mod tasks;
 mod wire;
 

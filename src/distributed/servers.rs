@@ -17,6 +17,7 @@ use datafusion_proto::physical_plan::PhysicalExtensionCodec;
 use super::codec::PhysicalCodec;
 use super::cores::CountedCores;
 use super::prepared::{LogicalCodec, SchedulerPlanner};
+use super::supports::Registry;
 use crate::functions::{self, EditDistance};
 use crate::session::rebuild;
 use crate::support::{JoinSupport, Supports};
@@ -61,31 +62,35 @@ pub trait ClusterConfigExt: sealed::Sealed {
     fn with_join_support(self, support: Arc<dyn JoinSupport>) -> Self;
 }
 
-/// The deployment's codec with ours around it, unless that has been done.
-fn our_codec(own: Option<Arc<dyn PhysicalExtensionCodec>>) -> PhysicalCodec {
-    let inner = own.unwrap_or_else(|| Arc::new(BallistaPhysicalExtensionCodec::default()));
-    if let Some(ours) = (inner.as_ref() as &dyn Any).downcast_ref::<PhysicalCodec>() {
-        return ours.clone();
-    }
-    let always = Supports::default().with(Arc::new(EditDistance));
-    PhysicalCodec { inner, supports: functions::supports().fold(always, Supports::with) }
-}
+type Codec = Arc<dyn PhysicalExtensionCodec>;
 
-fn add_support(codec: &mut Option<Arc<dyn PhysicalExtensionCodec>>, support: Arc<dyn JoinSupport>) {
-    let PhysicalCodec { inner, supports } = our_codec(codec.take());
-    *codec = Some(Arc::new(PhysicalCodec { inner, supports: supports.with(support) }));
+/// Puts our codec around the deployment's, unless that has been done, and adds a support to it.
+fn extend(
+    codec: &mut Option<Codec>,
+    is_executor: bool,
+    support: Option<Arc<dyn JoinSupport>>,
+) -> Codec {
+    let own = codec.take().unwrap_or_else(|| Arc::new(BallistaPhysicalExtensionCodec::default()));
+    let (inner, known) = match (&*own as &dyn Any).downcast_ref::<PhysicalCodec>() {
+        Some(ours) => (Arc::clone(&ours.inner), ours.supports.supports.clone()),
+        None => {
+            let always = Supports::default().with(Arc::new(EditDistance));
+            (own, functions::supports().fold(always, Supports::with))
+        }
+    };
+    let supports =
+        Registry { supports: support.into_iter().fold(known, Supports::with), is_executor };
+    Arc::clone(codec.insert(Arc::new(PhysicalCodec { inner, supports })))
 }
 
 impl ClusterConfigExt for SchedulerConfig {
     fn with_join_support(mut self, support: Arc<dyn JoinSupport>) -> Self {
-        add_support(&mut self.override_physical_codec, support);
+        extend(&mut self.override_physical_codec, false, Some(support));
         self.with_broadcast_join()
     }
 
     fn with_broadcast_join(mut self) -> Self {
-        let codec: Arc<dyn PhysicalExtensionCodec> =
-            Arc::new(our_codec(self.override_physical_codec.take()));
-        self.override_physical_codec = Some(Arc::clone(&codec));
+        let codec = extend(&mut self.override_physical_codec, false, None);
 
         let inner = self.override_logical_codec.take();
         let inner = inner.unwrap_or_else(|| Arc::new(BallistaLogicalExtensionCodec::default()));
@@ -116,13 +121,12 @@ impl ClusterConfigExt for BallistaCluster {
 
 impl ClusterConfigExt for ExecutorProcessConfig {
     fn with_join_support(mut self, support: Arc<dyn JoinSupport>) -> Self {
-        add_support(&mut self.override_physical_codec, support);
+        extend(&mut self.override_physical_codec, true, Some(support));
         self
     }
 
     fn with_broadcast_join(mut self) -> Self {
-        self.override_physical_codec =
-            Some(Arc::new(our_codec(self.override_physical_codec.take())));
+        extend(&mut self.override_physical_codec, true, None);
         self
     }
 }

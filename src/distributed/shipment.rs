@@ -25,6 +25,7 @@ use datafusion_proto::bytes::{
 use super::Plan;
 use super::codec::PhysicalCodec;
 use super::stages::{Limits, for_tasks};
+use super::supports::Registry;
 use super::tasks::task_join::TaskJoinExec;
 use crate::exec::{BroadcastNestedLoopJoinExec, pool_limit};
 use crate::options::BroadcastJoinOptions;
@@ -85,7 +86,10 @@ fn try_to_pack(plan: Plan, session: &dyn Session) -> Result<Shipment> {
     let plan = for_tasks(plan, Limits { memory, timeout })?;
     let codec = PhysicalCodec {
         inner: session.config().ballista_physical_extension_codec(),
-        supports: Notes::supports(session.config_options()),
+        supports: Registry {
+            supports: Notes::supports(session.config_options()),
+            is_executor: false,
+        },
     };
     let bytes =
         physical_plan_to_bytes_with_extension_codec(Arc::clone(&plan), &codec).map_err(|_| {

@@ -36,7 +36,7 @@ static SCALARS: LazyLock<Vec<Arc<ScalarUDF>>> =
 static AGGREGATES: LazyLock<Vec<Arc<AggregateUDF>>> = LazyLock::new(picks::all);
 
 /// The supports that an application must ask for. The shell, Python and a cluster's servers have all.
-#[cfg(any(feature = "files", feature = "ballista"))]
+#[cfg(any(feature = "files", feature = "ballista", test))]
 pub(crate) fn supports() -> impl Iterator<Item = Arc<dyn crate::JoinSupport>> {
     [Arc::new(Networks) as _].into_iter()
 }

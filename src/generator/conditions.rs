@@ -1,6 +1,7 @@
 //! Random join conditions between `a` and `b`.
 
 use super::listed::{REWRITTEN, SPELLINGS};
+use super::supports;
 use super::writer::{Writer, either, renamed};
 
 const COMPARISONS: [&str; 4] = ["<", "<=", ">", ">="];
@@ -101,13 +102,14 @@ impl Writer {
     }
 
     fn term(&mut self) -> String {
-        let term = match self.below(27) {
+        let term = match self.below(31) {
             0..7 => self.pick(SPELLINGS).0.into(),
             7..10 => self.pick(REWRITTEN).into(),
             10..12 => self.range(),
             12 => self.inequality(),
             13 => self.equality(),
             24..26 => self.pick(&SELDOM).into(),
+            27.. => self.pick(supports::CONDITIONS).into(),
             14 | 26 => {
                 let [guard, term] = self.pick(&GUARDED);
                 guarded(guard, term)

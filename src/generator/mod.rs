@@ -6,6 +6,8 @@
 
 #[path = "../../tests/common/data.rs"]
 mod data;
+#[path = "../../tests/common/gaps.rs"]
+mod gaps;
 #[path = "../../tests/common/conditions.rs"]
 mod listed;
 
@@ -14,6 +16,7 @@ mod expressions;
 mod queries;
 mod reductions;
 mod sessions;
+mod supports;
 mod tables;
 mod writer;
 

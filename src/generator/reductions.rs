@@ -8,6 +8,7 @@ use datafusion::logical_expr::type_coercion::binary::comparison_coercion;
 
 use super::expressions::Expression;
 use super::queries::SIZES;
+use super::supports;
 use super::writer::{DATAFUSION, Writer, either};
 
 /// Orders that have an index of their own.
@@ -261,6 +262,7 @@ impl Writer {
                 condition = "true".into();
                 self.pick(&[ORDERS[2], ORDERS[10], ORDERS[11]]).into()
             }
+            0..3 if self.chance(0.2) => self.pick(supports::ORDERS).into(),
             0..3 => self.pick(&ORDERS).into(),
             3 => {
                 condition = self.inequality();

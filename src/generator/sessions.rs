@@ -20,6 +20,7 @@ use datafusion::prelude::*;
 use futures::FutureExt;
 use tempfile::TempDir;
 
+use super::supports;
 use super::writer::{Writer, spelled};
 use crate::prelude::*;
 
@@ -116,7 +117,7 @@ fn brute_force() -> SessionContext {
             Arc::new(ReplaceDistinctWithAggregate::new()),
         ])
         .with_physical_optimizer_rules(vec![Arc::new(EnsureRequirements::new())]);
-    SessionContext::new_with_state(state.build())
+    supports::with_functions(SessionContext::new_with_state(state.build()))
 }
 
 impl Sessions {
@@ -129,7 +130,9 @@ impl Sessions {
             settings = format!("a pool of {bytes} bytes");
         }
         let builder = SessionStateBuilder::new().with_runtime_env(runtime.build_arc().unwrap());
-        let mut state = builder.with_default_features().with_broadcast_join().build();
+        let builder = builder.with_default_features();
+        let mut state =
+            supports::all().fold(builder, SessionStateBuilder::with_join_support).build();
         for (name, values) in SETTINGS {
             let is_default = writer.is_plain && name.starts_with("broadcast_join");
             let value = if is_default { values[0] } else { writer.pick(values) };

@@ -41,6 +41,7 @@ mod search;
 mod sides;
 mod solver;
 
+use std::any::Any;
 use std::collections::HashMap;
 use std::fmt::Debug;
 use std::sync::{Arc, LazyLock};
@@ -68,7 +69,7 @@ pub(crate) static BUILT_IN: LazyLock<HashMap<String, Arc<ScalarUDF>>> = LazyLock
 ///
 /// Its answers must depend on nothing but the question, because a join is planned for each choice
 /// of build side, and again when it spills and on each executor of a cluster.
-pub trait JoinSupport: Debug + Send + Sync {
+pub trait JoinSupport: Any + Debug + Send + Sync {
     /// The name under which `EXPLAIN` shows its indexes, and by which a cluster's servers know it.
     fn name(&self) -> &str;
 

@@ -36,6 +36,13 @@ impl Supports {
         self
     }
 
+    /// Adds a support with which another process has planned the join, after the others.
+    #[cfg(feature = "ballista")]
+    pub fn push_used(&mut self, support: Arc<dyn JoinSupport>) {
+        let (name, is_used) = (support.name().into(), Arc::new(true.into()));
+        self.0.push(Registered { name, support, is_used });
+    }
+
     pub fn iter(&self) -> impl Iterator<Item = &Registered> {
         self.0.iter()
     }
@@ -43,19 +50,6 @@ impl Supports {
     /// The names of those that have shaped the join's plan.
     pub fn used(&self) -> Vec<String> {
         self.iter().filter(|one| one.is_used.load(Relaxed)).map(|one| (*one.name).into()).collect()
-    }
-
-    /// The supports with which another process has planned a join.
-    #[cfg(feature = "ballista")]
-    pub fn named(&self, names: &[String]) -> Result<Self> {
-        let named = names.iter().map(|name| match self.iter().find(|one| *one.name == **name) {
-            Some(one) => Ok(Registered { is_used: Arc::new(true.into()), ..one.clone() }),
-            None => exec_err!(
-                "the join support '{name}' is not registered on this server; \
-                 call with_join_support on the scheduler and on every executor"
-            ),
-        });
-        Ok(Self(named.collect::<Result<_>>()?))
     }
 }
 

@@ -3,12 +3,17 @@
 
 #[cfg(feature = "ballista")]
 mod cluster;
+#[cfg(feature = "ballista")]
+mod cluster_supports;
 #[path = "../common/conditions.rs"]
 mod conditions;
 #[path = "../common/data.rs"]
 mod data;
 mod files;
 mod flow;
+#[path = "../common/gaps.rs"]
+mod gaps;
+mod join_support;
 mod joins;
 mod manual;
 mod oracle;

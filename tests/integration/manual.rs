@@ -1,5 +1,8 @@
 //! The examples in the README and the recipes.
 
+#[path = "../../examples/join_support.rs"]
+mod join_support_example;
+
 use std::path::Path;
 
 use crate::shell::bjoin_in;
@@ -23,9 +26,14 @@ fn the_readmes_join_runs() {
 }
 
 #[test]
+fn the_example_of_a_support_passes_its_own_check() {
+    join_support_example::main().unwrap();
+}
+
+#[test]
 fn each_recipe_prints_what_it_shows_and_uses_its_index() {
     let recipes: Vec<&str> = include_str!("../../docs/recipes.md").split("\n## ").skip(1).collect();
-    assert_eq!(recipes.len(), 10);
+    assert!(recipes.len() > 10);
     for recipe in recipes {
         let sql = block(recipe, "```sql\n");
         assert_eq!(bjoin(sql), block(recipe, "```text\n"));

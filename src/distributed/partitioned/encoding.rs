@@ -12,11 +12,11 @@ use datafusion_proto::protobuf::PhysicalExprNode;
 use super::route::{RouteExec, Routing, Side};
 use crate::condition::Condition;
 use crate::distributed::Plan;
+use crate::distributed::supports::Registry;
 use crate::distributed::wire::{
     LevelNode, ROLES, RouteNode, SIDES, number_of, numbered, unreadable,
 };
 use crate::partition::{KeyRange, PartitionLevel, RangePartitioning};
-use crate::support::Supports;
 
 pub(in crate::distributed) fn encode_route(
     RouteExec { side, routing, .. }: &RouteExec,
@@ -41,7 +41,7 @@ pub(in crate::distributed) fn encode_route(
 pub(in crate::distributed) fn decode_route(
     node: RouteNode,
     input: Plan,
-    supports: &Supports,
+    supports: &Registry,
     decode: impl Fn(&PhysicalExprNode, &Schema) -> Result<PhysicalExprRef>,
 ) -> Result<Plan> {
     let (left, right): (Schema, Schema) = ((&node.left).try_into()?, (&node.right).try_into()?);

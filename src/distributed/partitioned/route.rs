@@ -29,6 +29,7 @@ use futures::{StreamExt, TryStreamExt, stream};
 use super::survey;
 use crate::condition::Condition;
 use crate::distributed::Plan;
+use crate::distributed::supports::require;
 use crate::exec::unary::{has_no_expressions, has_one_input, only_input, unordered, write_name};
 use crate::kernels::Role;
 use crate::partition::{RangePartitioning, Sample, axes};
@@ -130,6 +131,7 @@ impl ExecutionPlan for RouteExec {
         partition: usize,
         context: Arc<TaskContext>,
     ) -> Result<SendableRecordBatchStream> {
+        require(&self.side.condition.supports)?;
         let (axes, role, schema) =
             (axes(&self.side.condition, self.side.build)?, self.side.role, self.schema());
         let mut input = self.input.execute(partition, context)?;

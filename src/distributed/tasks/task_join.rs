@@ -35,6 +35,7 @@ use futures::TryStreamExt;
 use super::messages::Messages;
 use super::sharing::shared_side;
 use crate::distributed::Plan;
+use crate::distributed::supports::require;
 use crate::exec::{BroadcastNestedLoopJoinExec, Join, PlanEstimates, PreservedRows, pool_limit};
 use crate::kernels::PerRole;
 
@@ -206,6 +207,7 @@ impl ExecutionPlan for TaskJoinExec {
         partition: usize,
         context: Arc<TaskContext>,
     ) -> Result<SendableRecordBatchStream> {
+        require(&self.operator.join.condition.supports)?;
         let probing = self.operator.properties().partitioning.partition_count();
         if let Some(messages) = self.messages.clone().filter(|_| partition == probing) {
             return self.carry(messages, context);
