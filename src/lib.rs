@@ -35,6 +35,11 @@
 #![deny(unsafe_code)]
 #![warn(missing_docs)]
 
+// The generator's support is written as an application's would be.
+#[cfg(test)]
+extern crate self as datafusion_broadcast_join;
+
+mod compat;
 mod condition;
 #[cfg(feature = "dataflow")]
 mod dataflow;
@@ -51,7 +56,7 @@ mod files;
 #[doc(hidden)]
 pub mod front_end;
 mod functions;
-#[cfg(all(test, feature = "cli"))]
+#[cfg(all(test, any(feature = "cli", datafusion_56)))]
 mod generator;
 mod hint;
 mod index;

@@ -81,7 +81,7 @@ pub(crate) fn at_one_end(
     // A bound that NULL satisfies sorts NULLs to its own end, whatever the order says.
     (is_same && bounds.iter().all(|bound| bound.shares_order_with(&bounds[0]))).then_some(())?;
     // The two zeros are equal in a comparison, but not in an order.
-    let is_float = scope.data_type(&key.expr)?.is_floating();
+    let is_float = value_type(&scope.data_type(&key.expr)?).is_floating();
     let further = &order[usize::from(!is_float)..];
     let tie_break = (order.len() > 1).then(|| row_order(further, scope, keys)).flatten();
     Some(Arc::new(SortedTopK { bounds: bounds.to_vec(), end, tie_break, keeps_ties }))

@@ -203,7 +203,8 @@ pub(crate) fn visit(
             CopyToSource::Query(query) => query.visit(visitor),
             CopyToSource::Relation(_) => ControlFlow::Continue(()),
         },
-        Statement::CreateExternalTable(_) | Statement::Reset(_) => ControlFlow::Continue(()),
+        // The other statements hold no query.
+        _ => ControlFlow::Continue(()),
     }
 }
 

@@ -21,6 +21,7 @@ use datafusion::arrow::row::{RowConverter, SortField};
 use datafusion::common::{Result, internal_err};
 
 use super::native::simd::{map_onto, vectorised};
+use crate::compat::{NESTED_ZEROS_ARE_EQUAL, as_compared};
 
 const SIGN: u64 = 1 << 63;
 
@@ -101,8 +102,8 @@ fn append_words(
     out: &mut Vec<u64>,
     last: impl Fn(u64) -> u64 + Copy,
 ) -> Result<()> {
-    // DataFusion treats the two zeros as equal, except inside a dictionary.
-    let fold_zeros = array.data_type().is_floating();
+    // DataFusion treats the two zeros as equal, though not every release does in a dictionary.
+    let fold_zeros = array.data_type().is_floating() || NESTED_ZEROS_ARE_EQUAL;
     let array = without_dictionary(array)?;
     let of_signed = |value: i64| value as u64 ^ SIGN;
     let float = move |bits: i64, magnitude: i64| {
@@ -212,7 +213,7 @@ pub(crate) fn byte_strings(chunks: &[ArrayRef]) -> Result<BinaryViewArray> {
             return Ok(cast(plain, &DataType::BinaryView)?);
         }
         let converter = RowConverter::new(vec![SortField::new(data_type.clone())])?;
-        let rows = converter.convert_columns(std::slice::from_ref(plain))?;
+        let rows = converter.convert_columns(&[as_compared(plain)])?;
         Ok(cast(&rows.try_into_binary()?, &DataType::BinaryView)?)
     })?;
     Ok(viewed.as_binary_view().clone())

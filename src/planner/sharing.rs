@@ -33,6 +33,7 @@ use futures::{StreamExt, TryStreamExt, stream};
 use parking_lot::Mutex;
 use tokio::sync::OnceCell;
 
+use crate::compat::Projection;
 use crate::exec::{SpillWriter, SpilledBatches, batch_of};
 use crate::planner::trees::any_node;
 
@@ -150,7 +151,7 @@ impl TableProvider for OncePerQuery {
     async fn scan(
         &self,
         session: &dyn Session,
-        projection: Option<&Vec<usize>>,
+        projection: Option<&Projection>,
         _: &[Expr],
         _: Option<usize>,
     ) -> Result<Arc<dyn ExecutionPlan>> {

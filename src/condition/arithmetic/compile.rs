@@ -56,7 +56,7 @@ pub(crate) struct Compiler<'a> {
 }
 
 /// Whether a program can hold values of this type. Floats in a dictionary are left out, because
-/// DataFusion tells -0.0 from 0.0 there.
+/// DataFusion may tell -0.0 from 0.0 there.
 pub(crate) fn is_number(data_type: &DataType) -> bool {
     let is_coded_float = value_type(data_type).is_floating() && !data_type.is_floating();
     *data_type == DataType::Boolean || unit(data_type).is_some() && !is_coded_float

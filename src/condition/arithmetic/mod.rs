@@ -12,6 +12,6 @@
 mod compile;
 mod functions;
 pub(crate) mod solve;
-#[cfg(all(test, feature = "cli"))]
+#[cfg(all(test, any(feature = "cli", datafusion_56)))]
 mod soundness;
 mod sphere;

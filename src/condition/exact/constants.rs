@@ -108,7 +108,7 @@ impl PhysicalExpr for AsColumn {
     }
 }
 
-#[cfg(all(test, feature = "cli"))]
+#[cfg(all(test, any(feature = "cli", datafusion_56)))]
 mod tests {
     use datafusion::arrow::array::{ArrayRef, Float64Array, Int64Array, ListArray, StringArray};
     use datafusion::arrow::compute::cast;

@@ -17,11 +17,11 @@ use datafusion::execution::TaskContext;
 use datafusion::execution::memory_pool::{MemoryConsumer, MemoryReservation};
 use datafusion::logical_expr::{EmitTo, GroupsAccumulator};
 use datafusion::physical_plan::aggregates::group_values::{GroupValues, new_group_values};
-use datafusion::physical_plan::aggregates::order::GroupOrdering;
 
 use super::duplicates::DuplicateWatch;
 use super::from_index::states_from_index;
 use super::sink::AggregateSink;
+use crate::compat::GroupOrdering;
 use crate::condition::SlotReader;
 use crate::exec::probe::pairs::Pairs;
 use crate::exec::probe::sink::{Sides, Sink, States};

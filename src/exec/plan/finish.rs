@@ -17,7 +17,6 @@ use std::sync::Arc;
 use datafusion::arrow::array::{ArrayRef, RecordBatch};
 use datafusion::arrow::compute::cast;
 use datafusion::common::tree_node::TreeNodeRecursion;
-use datafusion::common::utils::normalize_float_zero;
 use datafusion::common::{DataFusionError, Result, Statistics};
 use datafusion::execution::memory_pool::MemoryConsumer;
 use datafusion::execution::{SendableRecordBatchStream, TaskContext, TryEmitter, async_try_stream};
@@ -36,6 +35,7 @@ use futures::TryStreamExt;
 
 use super::resumed::resumed;
 use super::unary::{Plan, has_one_input, only_input, write_name};
+use crate::compat::normalize_zeros;
 use crate::condition::evaluate;
 use crate::exec::aggregate::duplicates::DuplicateWatch;
 use crate::exec::memory::pool_limit;
@@ -88,7 +88,7 @@ impl FinishTotalsExec {
     /// Computes the final values. Each row must be the only one of its group.
     fn finished(&self, states: &RecordBatch) -> Result<RecordBatch> {
         // DataFusion's grouping would have turned -0.0 into 0.0.
-        let mut columns: Vec<_> = self.keys(states)?.iter().map(normalize_float_zero).collect();
+        let mut columns: Vec<_> = self.keys(states)?.iter().map(normalize_zeros).collect();
         if let Some(partial) = &self.partial {
             Branch::LoneFirstMatches.count();
             for function in partial.aggr_expr() {

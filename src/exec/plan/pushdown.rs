@@ -14,6 +14,7 @@ use datafusion::physical_expr::utils::collect_columns;
 use datafusion::physical_plan::ExecutionPlan;
 use datafusion::physical_plan::filter_pushdown::ChildFilterDescription;
 
+use crate::compat::filters_on;
 use crate::condition::may_fail;
 use crate::exec::join::{Join, OutputColumn};
 use crate::kernels::Role;
@@ -49,7 +50,7 @@ pub(crate) fn filters_for(
             allowed.remove(&column.index());
         }
     }
-    ChildFilterDescription::from_child_with_allowed_indices(filters, allowed, input)
+    filters_on(filters, allowed, input)
 }
 
 fn is_risky(filter: &PhysicalExprRef) -> bool {

@@ -19,12 +19,12 @@ use datafusion::arrow::buffer::BooleanBuffer;
 use datafusion::arrow::compute::{SortOptions, cast, concat_batches, take_record_batch};
 use datafusion::arrow::row::{OwnedRow, RowConverter, Rows, SortField};
 use datafusion::common::Result;
-use datafusion::common::utils::normalize_float_zero;
 use datafusion::physical_expr::{PhysicalExprRef, PhysicalSortExpr};
 use futures::TryStreamExt;
 
 use super::file::{SpillWriter, SpilledBatches};
 use super::partitioner::Destinations;
+use crate::compat::normalize_zeros;
 use crate::condition::{IndexGoal, Predicate, Slots, TopKGoal, access_paths, evaluate_key};
 use crate::exec::compact::{may_overflow, trimmed};
 use crate::exec::join::Join;
@@ -90,7 +90,7 @@ impl AsOfRanges {
         for role in [Role::Build, Role::Probe] {
             for key in &keys[role] {
                 let own = key.data_type(&scope.schema_of(role))?;
-                // Inside a dictionary, -0.0 and 0.0 compare as different values.
+                // Inside a dictionary, -0.0 and 0.0 may compare as different values.
                 if !is_ordered(&own) || value_type(&own).is_floating() && !own.is_floating() {
                     return Ok(None);
                 }
@@ -202,7 +202,7 @@ fn values_of(
     let all = BooleanBuffer::new_set(batch.num_rows());
     let values = |key| {
         let values = evaluate_key(key, batch, &all, failed)?;
-        Ok(normalize_float_zero(&cast(&values, value_type(values.data_type()))?))
+        Ok(normalize_zeros(&cast(&values, value_type(values.data_type()))?))
     };
     keys.iter().map(values).collect()
 }

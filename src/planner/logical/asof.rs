@@ -11,17 +11,19 @@ use std::sync::Arc;
 use datafusion::arrow::datatypes::DataType;
 use datafusion::common::config::ConfigOptions;
 use datafusion::common::plan_datafusion_err;
-use datafusion::common::{DFSchema, JoinType, Result, plan_err};
+use datafusion::common::{DFSchema, JoinType, Result, internal_err, plan_err};
 use datafusion::logical_expr::type_coercion::binary::comparison_coercion;
 use datafusion::logical_expr::utils::{conjunction, split_conjunction};
 use datafusion::logical_expr::{
     BinaryExpr, Expr, ExprSchemable, Join, LogicalPlan, LogicalPlanBuilder, Operator, binary_expr,
+    lit,
 };
 use datafusion::optimizer::AnalyzerRule;
 use datafusion::optimizer::analyzer::type_coercion::TypeCoercion;
 
 use super::ranked::columns_of;
 use super::ranked::{Cut, Names, named, numbered};
+use crate::compat::NativeAsOf;
 use crate::hint::Closest;
 use crate::kernels::value_type;
 use crate::planner::sharing::repeatable;
@@ -54,6 +56,21 @@ pub(super) fn lower(
         }
     };
     lowered.project(join.schema.columns().into_iter().map(Expr::Column))?.build()
+}
+
+/// Lowers DataFusion's own node, whose operator sorts both sides and cannot spill.
+pub(super) fn lower_native(
+    NativeAsOf { inputs, keys, comparison }: &NativeAsOf,
+    names: &mut Names,
+    config: &ConfigOptions,
+) -> Result<LogicalPlan> {
+    let [left, right] = inputs.map(|input| LogicalPlan::clone(input));
+    let equal = keys.iter().map(|(one, other)| one.clone().eq(other.clone()));
+    let on = conjunction(equal).unwrap_or(lit(true));
+    match LogicalPlanBuilder::from(left).join_on(right, JoinType::Left, [on])?.build()? {
+        LogicalPlan::Join(join) => lower(&join, Closest::AsOf(Some(comparison)), names, config),
+        other => internal_err!("an as-of join became {}", other.display()),
+    }
 }
 
 fn first_matches(

@@ -29,9 +29,7 @@ use datafusion::physical_optimizer::pushdown_sort::PushdownSort;
 use datafusion::physical_plan::aggregates::AggregateExec;
 use datafusion::physical_plan::coalesce_partitions::CoalescePartitionsExec;
 use datafusion::physical_plan::filter::FilterExec;
-use datafusion::physical_plan::filter_pushdown::{
-    ChildFilterDescription, FilterDescription, FilterPushdownPhase,
-};
+use datafusion::physical_plan::filter_pushdown::{FilterDescription, FilterPushdownPhase};
 use datafusion::physical_plan::joins::HashJoinExec;
 use datafusion::physical_plan::joins::utils::build_join_schema;
 use datafusion::physical_plan::projection::ProjectionExec;
@@ -40,6 +38,7 @@ use datafusion::physical_plan::union::UnionExec;
 use datafusion::physical_plan::{DisplayAs, DisplayFormatType, ExecutionPlan};
 
 use super::Plan;
+use crate::compat::filters_on;
 use crate::exec::BroadcastNestedLoopJoinExec;
 use crate::exec::unary::{only_input, passes_input_on};
 use crate::planner::trees::replace_nodes;
@@ -215,8 +214,7 @@ impl ExecutionPlan for BarrierExec {
         _: &ConfigOptions,
     ) -> Result<FilterDescription> {
         let open = self.open.clone().unwrap_or_default();
-        let passed =
-            ChildFilterDescription::from_child_with_allowed_indices(&filters, open, &self.input)?;
+        let passed = filters_on(&filters, open, &self.input)?;
         Ok(FilterDescription::new().with_child(passed))
     }
 

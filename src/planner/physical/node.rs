@@ -27,6 +27,7 @@ use datafusion::physical_plan::projection::ProjectionExec;
 
 use super::Plan;
 use super::pin::{PinnedJoinExec, pin};
+use crate::compat::projection_of;
 use crate::condition::{AccessPath, Condition, Predicate};
 use crate::exec::{BroadcastTimeoutExec, Choice, Join};
 use crate::hint::JoinHints;
@@ -98,6 +99,7 @@ impl JoinNode {
                 keys: join.on.clone(),
                 nulls: join.null_equality(),
                 filter: join.filter.clone(),
+                projection: projection_of(join),
                 is_sort_merge: true,
                 ..cross
             });

@@ -16,6 +16,8 @@ use datafusion::logical_expr::{
 };
 use datafusion::physical_plan::ExecutionPlan;
 
+use crate::compat::Projection;
+
 #[derive(Debug)]
 struct WithConstraints(Arc<dyn TableProvider>, Constraints);
 
@@ -77,7 +79,7 @@ impl TableProvider for WithConstraints {
     async fn scan(
         &self,
         session: &dyn Session,
-        projection: Option<&Vec<usize>>,
+        projection: Option<&Projection>,
         filters: &[Expr],
         limit: Option<usize>,
     ) -> Result<Arc<dyn ExecutionPlan>> {
