@@ -107,7 +107,9 @@ impl ScalarUDFImpl for Macro {
         let (mut arguments, schema) =
             (Vec::from_iter(arguments), DFSchema::try_from(Schema::new(fields))?);
         // An example has no values. A call whose unit is no constant is refused when it is expanded.
-        if let [unit @ Expr::Column(_), _, _] = &mut arguments[..] {
+        if self.expand(&arguments, &schema).is_err()
+            && let [unit @ Expr::Column(_), _, _] = &mut arguments[..]
+        {
             *unit = lit("day");
         }
         let data_type = self.expand(&arguments, &schema)?.get_type(&schema)?;

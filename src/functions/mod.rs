@@ -6,12 +6,15 @@
 //! - `macros`: what such a function is.
 //! - `times`: differences, sums and parts of dates and times.
 //! - `picks`: `min_by` and its kin.
-//! - `intervals`: the few functions that compute, since DataFusion has no parts to make them of.
+//! - `widened`: DataFusion's own functions, on more types.
+//! - `intervals`, `calendar`: the few that compute, since DataFusion has no parts to make them of.
 
+pub(crate) mod calendar;
 pub(crate) mod intervals;
 mod macros;
 mod picks;
 mod times;
+mod widened;
 
 use std::sync::{Arc, LazyLock};
 
@@ -22,6 +25,7 @@ use datafusion::logical_expr::{AggregateUDF, Expr, ScalarUDF};
 
 use macros::Macro;
 pub(crate) use times::OVERLAPS;
+pub(crate) use widened::widen_signatures;
 
 static SCALARS: LazyLock<Vec<Arc<ScalarUDF>>> =
     LazyLock::new(|| times::all().into_iter().map(|own| Arc::new(own.into())).collect());
@@ -46,14 +50,6 @@ pub(crate) fn register(state: &mut SessionState) -> Result<()> {
     Ok(())
 }
 
-/// Lets DataFusion's `abs` take a difference of times, in a statement that has failed without that.
-pub(crate) fn widen_signatures(state: &mut SessionState) -> Result<()> {
-    if state.scalar_functions().get("abs").is_some_and(|own| times::is_built_in_abs(own)) {
-        state.register_udf(Arc::new(times::abs().into()))?;
-    }
-    Ok(())
-}
-
 /// Whether a bare word is a unit of time, as the first of three arguments of this function.
 pub(crate) fn takes_unit(state: &SessionState, function: &str, word: &str) -> bool {
     state.scalar_functions().get(function).is_some_and(|own| own.inner().is::<Macro>())
@@ -65,7 +61,7 @@ pub(crate) fn may_expand(expr: &Expr) -> bool {
     match expr {
         Expr::ScalarFunction(call) => {
             call.func.inner().is::<Macro>()
-                || times::is_built_in_abs(&call.func)
+                || widened::may_apply(call)
                 || intervals::is_product(expr)
         }
         Expr::AggregateFunction(call) => call.func.inner().is::<picks::Pick>(),
@@ -78,11 +74,10 @@ pub(crate) fn expanded(expr: Expr, schema: &DFSchema) -> Result<Transformed<Expr
     let expansion = match &expr {
         Expr::ScalarFunction(call) => match call.func.inner().downcast_ref::<Macro>() {
             Some(own) => Some(own.expand(&call.args, schema)?),
-            None if times::is_built_in_abs(&call.func) => times::magnitude(&call.args, schema),
-            None => None,
+            None => widened::expanded(call, schema),
         },
         Expr::AggregateFunction(call) => picks::expanded(call, schema)?,
-        Expr::BinaryExpr(sum) => intervals::with_fixed_days(sum, schema),
+        Expr::BinaryExpr(sum) => intervals::for_an_index(sum, schema),
         _ => None,
     };
     Ok(expansion.map_or(Transformed::no(expr), Transformed::yes))

@@ -4,13 +4,15 @@
 //! condition it is a band on the two keys `f`, whatever calendar arithmetic those take.
 
 use datafusion::arrow::datatypes::{DataType, IntervalMonthDayNano, TimeUnit};
-use datafusion::common::{DFSchema, ScalarValue};
+use datafusion::common::ScalarValue;
 use datafusion::functions::core::expr_fn::{greatest, least};
 use datafusion::functions::datetime::expr_fn::{date_part, now, to_local_time};
-use datafusion::functions::math;
-use datafusion::logical_expr::{Expr, ExprSchemable, ScalarUDF, cast, lit, when};
+use datafusion::logical_expr::{Expr, cast, lit, when};
 
-use super::intervals::{NANOSECONDS_PER_DAY, is_whole_days, length, product};
+use super::intervals::{
+    TIME_OF_DAY, duration_in, fixed_length, is_time_of_day, is_whole_days, length,
+    nanoseconds_of_day, product,
+};
 use super::macros::{Macro, Typed};
 use crate::kernels::value_type;
 
@@ -73,6 +75,12 @@ fn divided(value: Expr, divisor: i64) -> Expr {
     if divisor == 1 { value } else { value / lit(divisor) }
 }
 
+/// Text is read as one too.
+fn time_of_day((time, own): &Typed) -> Option<Expr> {
+    (is_time_of_day(own) || own.is_string() || own.is_null())
+        .then(|| cast(time.clone(), TIME_OF_DAY))
+}
+
 impl Time {
     /// Text is read as a timestamp.
     fn of((expr, data_type): &Typed) -> Option<Self> {
@@ -88,8 +96,17 @@ impl Time {
         ))
     }
 
+    /// A time of day, on the first day of 1970.
+    fn of_day(time: &Typed) -> Option<Self> {
+        let timestamp = DataType::Timestamp(TimeUnit::Nanosecond, None);
+        Some(Self(cast(nanoseconds_of_day(time_of_day(time)?), timestamp.clone()), timestamp))
+    }
+
     /// Two times. One without a zone is read in the other's, as in a comparison.
     fn both(one: &Typed, other: &Typed) -> Option<(Self, Self)> {
+        if is_time_of_day(&one.1) || is_time_of_day(&other.1) {
+            return Self::of_day(one).zip(Self::of_day(other));
+        }
         let beside = |own: &Typed, other: &Typed| {
             let time = Self::of(own)?;
             let (false, DataType::Timestamp(_, zone @ Some(_))) =
@@ -191,10 +208,6 @@ impl Time {
                 return self.timestamp().plus(unit, &(count, DataType::Int64));
             }
             Unit::Months(months) => (months as i32, 0, 0),
-            // A length without days is one that an index can add to the other side's time.
-            Unit::Days(days) if !self.has_zone() && count.any_column_refs() => {
-                (0, 0, days * NANOSECONDS_PER_DAY)
-            }
             Unit::Days(days) => (0, days as i32, 0),
             Unit::Microseconds(length) => (0, 0, 1000 * length),
         };
@@ -203,7 +216,8 @@ impl Time {
             days,
             nanoseconds,
         )));
-        Some(self.0.clone() + product(count, &DataType::Int64, lit(step)))
+        let multiple = product(count, &DataType::Int64, lit(step));
+        Some(self.0.clone() + fixed_length(&self.0, &self.1, &multiple).unwrap_or(multiple))
     }
 }
 
@@ -267,8 +281,10 @@ fn since_1970(name: &str, arguments: &[Typed]) -> Option<Expr> {
             return Some(seconds(long(duration.clone()), 1e9 / crate::kernels::unit(own)?));
         }
         ("epoch", [(interval, DataType::Interval(_))]) => {
-            return Some(seconds(length(interval.clone(), None), 1e9));
+            let plain = duration_in(interval).map(|(duration, _)| long(duration.clone()));
+            return Some(seconds(plain.unwrap_or_else(|| length(interval.clone(), None)), 1e9));
         }
+        ("epoch", [time]) if is_time_of_day(&time.1) => Time::of_day(time)?,
         (_, [time]) => Time::of(time)?,
         _ => return None,
     };
@@ -282,8 +298,7 @@ fn since_1970(name: &str, arguments: &[Typed]) -> Option<Expr> {
 
 fn part(name: &str, arguments: &[Typed]) -> Option<Expr> {
     let [argument] = arguments else { return None };
-    let is_time_of_day = matches!(argument.1, DataType::Time32(_) | DataType::Time64(_));
-    let time = if is_time_of_day {
+    let time = if is_time_of_day(&argument.1) {
         Time(argument.0.clone(), argument.1.clone())
     } else {
         Time::of(argument)?
@@ -299,12 +314,17 @@ fn part(name: &str, arguments: &[Typed]) -> Option<Expr> {
 
 /// The standard's test, after two bounds that it implies and that an interval index can search.
 fn overlaps(_: &str, arguments: &[Typed]) -> Option<Expr> {
+    let is_of_day = arguments.iter().any(|(_, own)| is_time_of_day(own));
+    let read = |time: &Typed| match is_of_day {
+        true => Some(Time(time_of_day(time)?, TIME_OF_DAY)),
+        false => Time::of(time),
+    };
     let period = |start: &Typed, end: &Typed| {
         let (start, end) = if is_length(&end.1) {
-            let start = Time::of(start)?.for_sum(&end.0);
+            let start = read(start)?.for_sum(&end.0);
             (start.clone(), start + end.0.clone())
         } else {
-            (Time::of(start)?.0, Time::of(end)?.0)
+            (read(start)?.0, read(end)?.0)
         };
         let is_known = start.clone().is_not_null().and(end.clone().is_not_null());
         let last = when(is_known, greatest(vec![start.clone(), end.clone()])).end().ok()?;
@@ -324,28 +344,6 @@ fn overlaps(_: &str, arguments: &[Typed]) -> Option<Expr> {
         |end: &Expr, start: &Expr| start.clone().lt_eq(end.clone()).or(end.clone().is_null());
     let test = starts_within(&one, &other).or(starts_within(&other, &one)).or(start_together);
     Some(reaches(&other.1, &one.0).and(reaches(&one.1, &other.0)).and(test))
-}
-
-pub(super) fn is_built_in_abs(function: &ScalarUDF) -> bool {
-    function.inner().is::<math::abs::AbsFunc>()
-}
-
-/// The magnitude of a difference of times. `None` for any other argument.
-pub(super) fn magnitude(arguments: &[Expr], schema: &DFSchema) -> Option<Expr> {
-    let [argument] = arguments else { return None };
-    of_difference(&(argument.clone(), argument.get_type(schema).ok()?))
-}
-
-fn of_difference((difference, own): &Typed) -> Option<Expr> {
-    matches!(own, DataType::Duration(_))
-        .then(|| cast(math::expr_fn::abs(long(difference.clone())), own.clone()))
-}
-
-pub(super) fn abs() -> Macro {
-    Macro::new("abs", "abs(number) or abs(end - start)", "The magnitude.", |_, arguments| {
-        let [argument] = arguments else { return None };
-        of_difference(argument).or_else(|| Some(math::expr_fn::abs(argument.0.clone())))
-    })
 }
 
 pub(super) fn all() -> Vec<Macro> {

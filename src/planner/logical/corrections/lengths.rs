@@ -8,7 +8,7 @@ use datafusion::common::{DFSchema, Result, ScalarValue};
 use datafusion::logical_expr::{Case, Expr, ExprSchemable, cast};
 
 use super::times::{literal_as, mixed};
-use crate::functions::intervals::{INTERVAL, length, nanoseconds};
+use crate::functions::intervals::{INTERVAL, duration_in, length, nanoseconds};
 use crate::planner::logical::traps::compared;
 
 fn is_interval(expr: &Expr, schema: &DFSchema) -> bool {
@@ -25,6 +25,7 @@ fn choices<'a>(expr: &'a Expr, schema: &DFSchema) -> Vec<&'a Expr> {
 fn unit_for(mut operands: Vec<&Expr>, schema: &DFSchema) -> Option<TimeUnit> {
     let (mut unit, mut has_fine_digits) = (None, false);
     while let Some(operand) = operands.pop() {
+        let operand = duration_in(operand).map_or(operand, |(duration, _)| duration);
         operands.extend(choices(operand, schema));
         if let Ok(DataType::Duration(own)) = operand.get_type(schema) {
             unit = unit.max(Some(own.max(TimeUnit::Microsecond)));
@@ -38,6 +39,8 @@ fn unit_for(mut operands: Vec<&Expr>, schema: &DFSchema) -> Option<TimeUnit> {
 }
 
 fn length_of(expr: Expr, unit: Option<TimeUnit>, schema: &DFSchema) -> Result<Expr> {
+    let duration = duration_in(&expr).filter(|_| unit.is_some()).map(|(own, _)| own.clone());
+    let expr = duration.unwrap_or(expr);
     let choices = Vec::from_iter(choices(&expr, schema).into_iter().cloned());
     Ok(match (expr.get_type(schema), unit) {
         (Ok(DataType::Duration(own)), Some(unit)) if own == unit => expr,

@@ -1,16 +1,19 @@
 //! Answers the expressions that DataFusion refuses, and corrects those that it gets wrong where
 //! `broadcast_join.corrections` is on.
 
+mod elapsed;
+mod late_columns;
 mod lengths;
 pub(crate) mod null_keys;
 mod refused;
 mod similar;
 mod times;
 mod unique;
+mod walk;
 pub(crate) mod zones;
 
 use datafusion::common::config::ConfigOptions;
-use datafusion::common::tree_node::{Transformed, TransformedResult, TreeNode, TreeNodeRecursion};
+use datafusion::common::tree_node::{Transformed, TreeNode, TreeNodeRecursion};
 use datafusion::common::{DFSchema, Result, ScalarValue};
 use datafusion::logical_expr::expr_rewriter::NamePreserver;
 use datafusion::logical_expr::planner::{ExprPlanner, PlannerResult, RawBinaryExpr};
@@ -69,14 +72,15 @@ fn input_schema(node: &LogicalPlan) -> DFSchema {
     merge_schema(&Vec::from_iter(&inputs))
 }
 
-/// Changes each expression that `may_change` a part of, and keeps the names of all columns.
+/// Changes each expression that `may_change` a part of, and keeps the names of all columns. Each
+/// node then goes through `finish`, before any node above it is looked at.
 fn map_all(
     plan: LogicalPlan,
     may_change: impl Fn(&Expr) -> bool,
     change: impl Fn(Expr, &DFSchema) -> Result<Transformed<Expr>>,
+    finish: impl Fn(LogicalPlan) -> Result<Transformed<LogicalPlan>>,
 ) -> Result<LogicalPlan> {
-    let mut has_changed = false;
-    let mapped = plan.transform_up_with_subqueries(|plan| {
+    let map_node = |plan: LogicalPlan, mut has_changed: bool| {
         let mut is_due = false;
         plan.apply_expressions(|expr| {
             is_due = is_due || expr.exists(|part| Ok(may_change(part)))?;
@@ -111,8 +115,12 @@ fn map_all(
             false => Expr::Column(new).alias_qualified(old.relation, old.name),
         });
         LogicalPlanBuilder::from(plan).project(renamed)?.build().map(Transformed::yes)
-    });
-    mapped.data()
+    };
+    walk::bottom_up(plan, &|plan, has_changed| map_node(plan, has_changed)?.transform_data(&finish))
+}
+
+fn unchanged<T>(node: T) -> Result<Transformed<T>> {
+    Ok(Transformed::no(node))
 }
 
 /// `array_has_all` is true for a NULL list if no list of its batch has an element.
@@ -135,25 +143,34 @@ impl AnalyzerRule for CorrectTraps {
     }
 
     fn analyze(&self, plan: LogicalPlan, config: &ConfigOptions) -> Result<LogicalPlan> {
-        let may_be_refused = |part: &Expr| functions::may_expand(part) || refused::may_apply(part);
-        let plan = map_all(plan, may_be_refused, |expr, schema| {
-            let expanded = expr.transform_up(|part| functions::expanded(part, schema))?;
-            expanded
-                .transform_data(|expr| expr.transform_up(|part| refused::answered(part, schema)))
-        })?;
-        if !BroadcastJoinOptions::of(config).corrections {
-            return Ok(plan);
-        }
+        let corrects = BroadcastJoinOptions::of(config).corrections;
         let is_computed =
             |part: &Expr| !matches!(part, Expr::Column(_) | Expr::Alias(_) | Expr::Literal(..));
-        map_all(unique::without_nullable_keys(plan)?, is_computed, |expr, schema| {
+        let may_change = |part: &Expr| {
+            corrects && is_computed(part) || functions::may_expand(part) || refused::may_apply(part)
+        };
+        // A correction may change the unit of a time, and a macro must be expanded for the final one.
+        let change = |expr: Expr, schema: &DFSchema| {
+            let correct =
+                |part| if corrects { times::corrected(part, schema) } else { unchanged(part) };
+            let settle = |part| refused::answered(part, schema)?.transform_data(correct);
+            expr.transform_up(|part| match functions::expanded(part, schema)? {
+                new if new.transformed => new.transform_data(|new| new.transform_up(settle)),
+                same => settle(same.data),
+            })
+        };
+        if !corrects {
+            return map_all(plan, may_change, change, unchanged);
+        }
+        let plan = map_all(plan, may_change, change, late_columns::with_late_columns)?;
+        let change = |expr: Expr, schema: &DFSchema| {
             expr.transform_down(|part| lengths::corrected(part, schema))?.transform_data(|expr| {
                 expr.transform_up(|part| match part {
                     Expr::SimilarTo(test) => similar::as_regex(test).map(Transformed::yes),
-                    other => times::corrected(other, schema)?
-                        .transform_data(|own| Ok(with_null_lists(own, schema))),
+                    other => Ok(with_null_lists(other, schema)),
                 })
             })
-        })
+        };
+        map_all(unique::without_nullable_keys(plan)?, is_computed, change, unchanged)
     }
 }

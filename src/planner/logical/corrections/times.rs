@@ -31,7 +31,10 @@ pub(super) fn into_one_zone(operands: [&mut Expr; 2], schema: &DFSchema) {
 }
 
 pub(super) fn corrected(expr: Expr, schema: &DFSchema) -> Result<Transformed<Expr>> {
-    if let Some(moment) = late_literal(&expr).or_else(|| tried_literal(&expr)) {
+    if let Some(moment) = late_literal(&expr)
+        .or_else(|| tried_literal(&expr))
+        .or_else(|| with_late_default(&expr, schema))
+    {
         return Ok(Transformed::yes(moment));
     }
     let is_comparison = !compared(&expr).is_empty();
@@ -48,13 +51,14 @@ pub(super) fn corrected(expr: Expr, schema: &DFSchema) -> Result<Transformed<Exp
         DataType::Timestamp(_, zone) => zone.clone(),
         _ => None,
     });
-    let as_time =
-        |text: &Expr| late_literal(&cast(text.clone(), DataType::Timestamp(FINE, zone.clone())));
-    let late = operands.iter().filter(|(_, own)| own.is_string());
-    let late =
-        Vec::from_iter(late.filter_map(|(text, _)| Some((Expr::clone(text), as_time(text)?))));
-    if !late.is_empty() {
-        return Ok(Transformed::yes(corrected(replaced(expr, &late)?.data, schema)?.data));
+    let as_time = |text: &Expr| {
+        let time = cast(text.clone(), DataType::Timestamp(FINE, zone.clone()));
+        (text.clone(), late_literal(&time).unwrap_or(time))
+    };
+    let texts = || operands.iter().filter(|(_, own)| own.is_string());
+    if texts().next().is_some() && operands.iter().any(|(own, _)| is_late(own)) {
+        let times = Vec::from_iter(texts().map(|(text, _)| as_time(text)));
+        return Ok(Transformed::yes(corrected(replaced(expr, &times)?.data, schema)?.data));
     }
     let changes = on_one_scale(&operands, is_comparison)?;
     replaced(expr, &changes)
@@ -80,6 +84,11 @@ pub(super) fn mixed(expr: &Expr) -> Vec<&Expr> {
         {
             call.args.iter().collect()
         }
+        Expr::ScalarFunction(call)
+            if ["make_array", "nvl2"].contains(&call.name()) && call.args.iter().any(is_late) =>
+        {
+            call.args.iter().skip(usize::from(call.name() == "nvl2")).collect()
+        }
         Expr::Case(Case { when_then_expr, else_expr, .. }) => when_then_expr
             .iter()
             .map(|(_, then)| then)
@@ -96,6 +105,31 @@ pub(super) fn literal_as(expr: &Expr, wanted: &DataType) -> Option<ScalarValue> 
         Expr::Cast(inner) => literal_as(&inner.expr, inner.field.data_type())?.cast_to(wanted).ok(),
         _ => None,
     }
+}
+
+/// Whether it is a constant time, date or text that nanoseconds cannot hold.
+pub(super) fn is_late(expr: &Expr) -> bool {
+    let fits = |unit| literal_as(expr, &DataType::Timestamp(unit, None)).is_some();
+    fits(WIDE) && !fits(FINE)
+}
+
+/// The type in microseconds. `None` unless it is in nanoseconds.
+pub(super) fn widened(data_type: &DataType) -> Option<DataType> {
+    match data_type {
+        DataType::Timestamp(FINE, zone) => Some(DataType::Timestamp(WIDE, zone.clone())),
+        DataType::Duration(FINE) => Some(DataType::Duration(WIDE)),
+        _ => None,
+    }
+}
+
+/// `lead` and `lag` cast their default to the type of their value.
+fn with_late_default(expr: &Expr, schema: &DFSchema) -> Option<Expr> {
+    let Expr::WindowFunction(call) = expr else { return None };
+    let [value, _, default] = &call.params.args[..] else { return None };
+    (["lead", "lag"].contains(&call.fun.name()) && is_late(default)).then_some(())?;
+    let mut call = call.clone();
+    call.params.args[0] = cast(value.clone(), widened(&value.get_type(schema).ok()?)?);
+    Some(Expr::WindowFunction(call))
 }
 
 /// `TIMESTAMP '9999-12-31'`, in microseconds.
