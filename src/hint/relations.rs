@@ -19,18 +19,41 @@ use super::{HintWarning, Mark};
 /// Under this schema, a mark is on its way from a `SELECT`'s first relation to its result.
 const RISING: &str = "__rising_";
 
+/// Lets a relation planner build on the plan that DataFusion and the other planners give a factor.
+#[derive(Debug, Default)]
+pub(super) struct Delegation {
+    /// Factors that were handed back to DataFusion, which asks us about them again.
+    in_progress: Mutex<HashSet<Span>>,
+}
+
+impl Delegation {
+    pub fn plan(
+        &self,
+        factor: TableFactor,
+        context: &mut dyn RelationPlannerContext,
+        finish: impl FnOnce(LogicalPlan) -> Result<LogicalPlan>,
+    ) -> Result<RelationPlanning> {
+        let key = identity(&factor);
+        if !self.in_progress.lock().insert(key) {
+            return Ok(RelationPlanning::Original(Box::new(factor)));
+        }
+        let planned = context.plan(factor);
+        self.in_progress.lock().remove(&key);
+        Ok(RelationPlanning::Planned(Box::new(PlannedRelation::new(finish(planned?)?, None))))
+    }
+}
+
 /// Serves one statement.
 #[derive(Debug)]
 pub(super) struct MarkRelations {
     marks: HashMap<Span, Marks>,
-    /// Factors that were handed back to DataFusion, which asks us about them again.
-    in_progress: Mutex<HashSet<Span>>,
+    delegation: Delegation,
     pub warnings: Mutex<Vec<HintWarning>>,
 }
 
 impl MarkRelations {
     pub fn new(marks: HashMap<Span, Marks>) -> Self {
-        Self { marks, in_progress: Mutex::default(), warnings: Mutex::default() }
+        Self { marks, delegation: Delegation::default(), warnings: Mutex::default() }
     }
 }
 
@@ -40,26 +63,23 @@ impl RelationPlanner for MarkRelations {
         factor: TableFactor,
         context: &mut dyn RelationPlannerContext,
     ) -> Result<RelationPlanning> {
-        let key = identity(&factor);
-        let Some(marks) = self.marks.get(&key).filter(|_| self.in_progress.lock().insert(key))
-        else {
+        let Some(marks) = self.marks.get(&identity(&factor)) else {
             return Ok(RelationPlanning::Original(Box::new(factor)));
         };
-        let planned = context.plan(factor);
-        self.in_progress.lock().remove(&key);
-        let mut plan = planned?;
-        if plan.all_out_ref_exprs().is_empty() {
-            if let Some(mark) = &marks.own {
-                plan = mark.put_on(plan)?;
+        self.delegation.plan(factor, context, |mut plan| {
+            if plan.all_out_ref_exprs().is_empty() {
+                if let Some(mark) = &marks.own {
+                    plan = mark.put_on(plan)?;
+                }
+                if let Some(mark) = &marks.of_select {
+                    plan = under_alias(plan, mark.alias(RISING))?;
+                }
+            } else {
+                let ignore = |mark| HintWarning::new(mark, "its relation refers to an outer query");
+                self.warnings.lock().extend(marks.own.iter().chain(&marks.of_select).map(ignore));
             }
-            if let Some(mark) = &marks.of_select {
-                plan = under_alias(plan, mark.alias(RISING))?;
-            }
-        } else {
-            let ignore = |mark| HintWarning::new(mark, "its relation refers to an outer query");
-            self.warnings.lock().extend(marks.own.iter().chain(&marks.of_select).map(ignore));
-        }
-        Ok(RelationPlanning::Planned(Box::new(PlannedRelation::new(plan, None))))
+            Ok(plan)
+        })
     }
 }
 

@@ -1,23 +1,23 @@
 //! Listens to the planner, which alone knows the columns of a statement's tables.
 
-use std::collections::{HashMap, HashSet};
+use std::collections::HashMap;
 
 use datafusion::common::{Column, Result};
 use datafusion::logical_expr::planner::{
-    PlannedRelation, RelationPlanner, RelationPlannerContext, RelationPlanning,
+    RelationPlanner, RelationPlannerContext, RelationPlanning,
 };
 use datafusion::sql::sqlparser::ast::TableFactor;
 use datafusion::sql::sqlparser::tokenizer::Span;
 use parking_lot::Mutex;
 
 use crate::hint::names::identity;
+use crate::hint::relations::Delegation;
 
 /// Learns the columns of each table of one statement, while that is planned.
 #[derive(Debug, Default)]
 pub(crate) struct TableColumns {
     pub known: Mutex<HashMap<Span, Vec<Column>>>,
-    /// Factors that were handed back to DataFusion, which asks us about them again.
-    in_progress: Mutex<HashSet<Span>>,
+    delegation: Delegation,
 }
 
 impl RelationPlanner for TableColumns {
@@ -28,13 +28,12 @@ impl RelationPlanner for TableColumns {
     ) -> Result<RelationPlanning> {
         let key = identity(&factor);
         let is_join = matches!(factor, TableFactor::NestedJoin { alias: None, .. });
-        if is_join || key == Span::empty() || !self.in_progress.lock().insert(key) {
+        if is_join || key == Span::empty() {
             return Ok(RelationPlanning::Original(Box::new(factor)));
         }
-        let planned = context.plan(factor);
-        self.in_progress.lock().remove(&key);
-        let plan = planned?;
-        self.known.lock().insert(key, plan.schema().columns());
-        Ok(RelationPlanning::Planned(Box::new(PlannedRelation::new(plan, None))))
+        self.delegation.plan(factor, context, |plan| {
+            self.known.lock().insert(key, plan.schema().columns());
+            Ok(plan)
+        })
     }
 }
