@@ -89,6 +89,25 @@ fn mark_as_of(operator: &mut JoinOperator) -> Result<Option<ast::Expr>> {
     Ok(needs_closest.then_some(mark))
 }
 
+/// The count and the order of a `NEAREST`, which `spellings::tokens` has put before its score.
+fn nearest_in(on: &JoinConstraint) -> Option<(&ast::Expr, &str)> {
+    let JoinConstraint::On(ast::Expr::BinaryOp { left, op: BinaryOperator::Or, .. }) = on else {
+        return None;
+    };
+    let ast::Expr::Tuple(fields) = &**left else { return None };
+    let [order, count] = &fields[..] else { return None };
+    Some((count, text_of(order).filter(|order| ["DISTANCE", "SIMILARITY"].contains(order))?))
+}
+
+/// Whether it is an `ASOF` or a `NEAREST` join.
+pub(super) fn is_closest(operator: &JoinOperator) -> bool {
+    use JoinOperator::{Inner, Join, Left, LeftOuter};
+    match operator {
+        Join(on) | Inner(on) | Left(on) | LeftOuter(on) => nearest_in(on).is_some(),
+        _ => AsOf::of(operator).is_some(),
+    }
+}
+
 /// Takes a `NEAREST` out of a join's condition, and returns the call that marks it.
 fn mark_nearest(operator: &mut JoinOperator) -> Result<Option<ast::Expr>> {
     use JoinOperator::{FullOuter, Inner, Join, Left, LeftOuter, Right, RightOuter};
@@ -98,19 +117,18 @@ fn mark_nearest(operator: &mut JoinOperator) -> Result<Option<ast::Expr>> {
     else {
         return Ok(None);
     };
-    let JoinConstraint::On(ast::Expr::BinaryOp { left, op: BinaryOperator::Or, right }) = on else {
+    let (Some((count, order)), JoinConstraint::On(ast::Expr::BinaryOp { right: score, .. })) =
+        (nearest_in(on), &*on)
+    else {
         return Ok(None);
     };
-    let ast::Expr::Tuple(fields) = &**left else { return Ok(None) };
-    let [order, count] = &fields[..] else { return Ok(None) };
-    let Some(order @ ("DISTANCE" | "SIMILARITY")) = text_of(order) else { return Ok(None) };
     if !is_allowed {
         return plan_err!("NEAREST needs an inner or a left join");
     }
     if !count.to_string().parse().is_ok_and(|count| (1..=MOST_NEAREST).contains(&count)) {
         return plan_err!("NEAREST takes a number of rows from 1 to {MOST_NEAREST}, not {count}");
     }
-    let mark = call(NEAREST, vec![count.clone(), truth(order == "DISTANCE"), take(right)])?;
+    let mark = call(NEAREST, vec![count.clone(), truth(order == "DISTANCE"), *score.clone()])?;
     *on = JoinConstraint::On(truth(true));
     Ok(Some(mark))
 }

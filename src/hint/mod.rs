@@ -30,7 +30,7 @@ pub(crate) use rows::row_fields;
 #[cfg(feature = "files")]
 pub use spellings::parameters::{Parameter, Parameters};
 #[cfg(feature = "files")]
-pub(crate) use statement::visit;
+pub(crate) use spellings::tree::visit;
 pub(crate) use statement::{LOWERING_RULE, Planned, parse_statement, plan_statement};
 pub(crate) use table_function::{BROADCAST_FUNCTION, BroadcastFunction};
 pub(crate) use tag::JoinHints;

@@ -1,15 +1,13 @@
 //! Plans one statement with its hints.
 
 use std::collections::{HashMap, HashSet};
-use std::ops::ControlFlow;
 use std::sync::Arc;
 
 use datafusion::common::{DataFusionError, Result, plan_datafusion_err};
 use datafusion::execution::SessionState;
 use datafusion::logical_expr::{DdlStatement, LogicalPlan, Statement as PlanStatement};
 use datafusion::optimizer::OptimizerRule;
-use datafusion::sql::parser::{CopyToSource, DFParserBuilder, Statement};
-use datafusion::sql::sqlparser::ast::{VisitMut, VisitorMut};
+use datafusion::sql::parser::{DFParserBuilder, Statement};
 use datafusion::sql::sqlparser::dialect::{Dialect, dialect_from_str};
 use datafusion::sql::sqlparser::tokenizer::Tokenizer;
 
@@ -23,6 +21,7 @@ use super::spellings::clauses::Clauses;
 use super::spellings::repairs::Repairs;
 use super::spellings::set_operations::{FindCounted, with_counts};
 use super::spellings::tokens::respelled;
+use super::spellings::tree::rewrite;
 use super::spellings::using::{MergeColumns, TableColumns};
 use super::syntax::read_hints;
 use super::{HintWarning, TagJoins};
@@ -57,13 +56,6 @@ pub(crate) fn parse_statement(state: &SessionState, sql: &str) -> Result<Stateme
     statements.pop_front().filter(|_| statements.is_empty()).ok_or(error)
 }
 
-fn rewrite(
-    statement: &mut Statement,
-    visitor: &mut impl VisitorMut<Break = DataFusionError>,
-) -> Result<()> {
-    visit(statement, visitor).break_value().map_or(Ok(()), Err)
-}
-
 /// The hints are read from `sql`, which the statement was parsed from.
 pub(crate) async fn plan_statement(
     mut state: SessionState,
@@ -72,18 +64,21 @@ pub(crate) async fn plan_statement(
 ) -> Result<Planned> {
     let corrects = BroadcastJoinOptions::of(state.config_options()).corrections;
     let is_registered = state.analyzer().rules.iter().any(|rule| rule.name() == LOWERING_RULE);
-    if is_registered {
+    // The shell's and Python's sessions have the functions from their start.
+    if is_registered && !state.scalar_functions().contains_key(functions::OVERLAPS) {
         functions::register(&mut state)?;
     }
     let mut counted = FindCounted::default();
-    rewrite(&mut statement, &mut Clauses { state: &state, corrects })?;
+    let mut clauses = Clauses { state: &state, corrects, has_closest_join: false };
+    rewrite(&mut statement, &mut clauses)?;
+    let merges = corrects || clauses.has_closest_join;
     rewrite(&mut statement, &mut counted)?;
     rewrite(&mut statement, &mut NumberPaths::default())?;
-    let mut planned = match plan_with_merged_columns(&state, &statement, sql).await {
+    let mut planned = match plan_with_merged_columns(&state, &statement, sql, merges).await {
         Err(error) if is_registered && is_about_the_text(&error) => {
             functions::widen_signatures(&mut state)?;
             let repaired = rewrite(&mut statement, &mut Repairs::default());
-            match (repaired, plan_with_merged_columns(&state, &statement, sql).await) {
+            match (repaired, plan_with_merged_columns(&state, &statement, sql, merges).await) {
                 (Ok(()), Ok(planned)) => planned,
                 // The second error is the user's, if the first was one that has been repaired.
                 (_, Err(second)) if is_repaired(&error) => return Err(second),
@@ -107,8 +102,14 @@ fn is_about_the_text(error: &DataFusionError) -> bool {
 }
 
 fn is_repaired(error: &DataFusionError) -> bool {
-    let signs =
-        ["unique expression names", "which would be ambiguous", "duplicate unqualified", "'abs'"];
+    let signs = [
+        "unique expression names",
+        "which would be ambiguous",
+        "duplicate unqualified",
+        "'abs'",
+        "'coalesce'",
+        "across values list",
+    ];
     signs.iter().any(|sign| error.to_string().contains(sign))
 }
 
@@ -117,18 +118,13 @@ async fn plan_with_merged_columns(
     state: &SessionState,
     statement: &Statement,
     sql: &str,
+    merges: bool,
 ) -> Result<Planned> {
-    let options = state.config_options();
-    let merges = BroadcastJoinOptions::of(options).corrections || {
-        let mut as_of = MarkAsOf::default();
-        rewrite(&mut statement.clone(), &mut as_of)?;
-        as_of.has_marked
-    };
     let tables = Arc::new(TableColumns::default());
     loop {
         let (mut listening, mut merged) = (state.clone(), statement.clone());
         let known = tables.known.lock().clone();
-        let mut merging = MergeColumns::new(&known, options.sql_parser.enable_ident_normalization);
+        let mut merging = MergeColumns::new(&known, state);
         if merges {
             rewrite(&mut merged, &mut merging)?;
         }
@@ -136,14 +132,9 @@ async fn plan_with_merged_columns(
             listening.register_relation_planner(Arc::clone(&tables) as _)?;
         }
         let planned = plan_with_marks(listening, merged, sql).await;
-        if *tables.known.lock() != known {
-            continue;
+        if *tables.known.lock() == known {
+            return planned;
         }
-        // In an inner join both columns have one value, so DataFusion's own reading is right too.
-        if planned.is_err() && merging.has_found && !merging.has_outer_join {
-            return plan_with_marks(state.clone(), statement.clone(), sql).await.or(planned);
-        }
-        return planned;
     }
 }
 
@@ -164,10 +155,8 @@ async fn plan_with_marks(
     let case_sensitive = !options.sql_parser.enable_ident_normalization;
     let mut resolver =
         Resolver { hints, case_sensitive, marks: HashMap::new(), warnings: &mut warnings };
-    if !resolver.hints.is_empty()
-        && let ControlFlow::Break(error) = visit(&mut statement, &mut resolver)
-    {
-        return Err(error);
+    if !resolver.hints.is_empty() {
+        rewrite(&mut statement, &mut resolver)?;
     }
     let plan = if resolver.marks.is_empty() {
         state.statement_to_plan(statement).await?
@@ -189,21 +178,6 @@ fn lower_if_prepared(state: &SessionState, plan: LogicalPlan) -> Result<LogicalP
             rule.analyze(plan, state.config_options())
         }
         _ => Ok(plan),
-    }
-}
-
-pub(crate) fn visit(
-    statement: &mut Statement,
-    visitor: &mut impl VisitorMut<Break = DataFusionError>,
-) -> ControlFlow<DataFusionError> {
-    match statement {
-        Statement::Statement(inner) => inner.visit(visitor),
-        Statement::Explain(explain) => visit(&mut explain.statement, visitor),
-        Statement::CopyTo(copy) => match &mut copy.source {
-            CopyToSource::Query(query) => query.visit(visitor),
-            CopyToSource::Relation(_) => ControlFlow::Continue(()),
-        },
-        Statement::CreateExternalTable(_) | Statement::Reset(_) => ControlFlow::Continue(()),
     }
 }
 

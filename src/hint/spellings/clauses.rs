@@ -18,18 +18,22 @@ use recursive::recursive;
 use super::tokens::SYMMETRIC;
 use super::tree::{binary, call, called, flow, take, template};
 use crate::functions::{OVERLAPS, takes_unit};
+use crate::hint::asof::is_closest;
 
 const BY_POSITION: [&str; 2] = ["positional", "paste"];
 
 pub(crate) struct Clauses<'a> {
     pub state: &'a SessionState,
     pub corrects: bool,
+    /// Whether it has met an `ASOF` or a `NEAREST` join.
+    pub has_closest_join: bool,
 }
 
 impl Clauses<'_> {
-    fn joins(&self, table: &mut TableWithJoins) -> Result<()> {
+    fn joins(&mut self, table: &mut TableWithJoins) -> Result<()> {
         let mut before = &table.relation;
         for join in &mut table.joins {
+            self.has_closest_join |= is_closest(&join.join_operator);
             if let TableFactor::Table { alias: Some(alias), .. }
             | TableFactor::Derived { alias: Some(alias), .. } = before
                 && self.corrects

@@ -10,8 +10,7 @@ use datafusion::common::{DataFusionError, Result, plan_datafusion_err, plan_err}
 use datafusion::sql::parser::Statement;
 use datafusion::sql::sqlparser::ast::{Array, Expr, Value, VisitorMut};
 
-use super::tree::{call, flow};
-use crate::hint::visit;
+use super::tree::{call, flow, rewrite};
 
 /// The value of a parameter.
 #[derive(Clone, Debug)]
@@ -85,7 +84,7 @@ impl Parameters {
         if self.values.is_empty() {
             return Ok(());
         }
-        visit(statement, self).break_value().map_or(Ok(()), Err)
+        rewrite(statement, self)
     }
 
     fn literal(&mut self, placeholder: &str) -> Result<Expr> {

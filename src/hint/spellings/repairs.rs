@@ -6,6 +6,7 @@
 //! FROM a, range(a.n) t               FROM a, LATERAL (SELECT unnest(range(a.n)) AS value) t
 //! [a.x, 1], (x / 2, y), ROW(x, y)    calls, whose arguments may be any expression
 //! WHERE x = min(outer.x)             WHERE x = (SELECT min(outer.x))
+//! VALUES (now()), ('2020-01-01')     VALUES (now()), (coalesce('2020-01-01', now()))
 //! ```
 //!
 //! A statement that DataFusion plans never comes here, so it keeps its names and its meaning.
@@ -16,10 +17,11 @@ use std::ops::ControlFlow;
 use datafusion::common::{DataFusionError, Result};
 use datafusion::sql::sqlparser::ast::{
     Expr, FunctionArg, FunctionArgExpr, Ident, JoinOperator, Query, Select, SelectItem, SetExpr,
-    TableFactor, VisitMut, VisitorMut, visit_expressions,
+    TableFactor, Value, VisitMut, VisitorMut, visit_expressions,
 };
+use recursive::recursive;
 
-use super::tree::{call, called, flow, for_each_own_expr, take, template};
+use super::tree::{call, called, flow, for_each_own_expr, selecting, take, template};
 use crate::hint::names::name_of;
 
 const AGGREGATES: [&str; 5] = ["min", "max", "sum", "avg", "count"];
@@ -40,13 +42,8 @@ fn is_quantified(expr: &Expr) -> bool {
     matches!(expr, Expr::AnyOp { right, .. } | Expr::AllOp { right, .. } if is_subquery(right))
 }
 
-/// A query that selects one expression.
-fn selecting(expr: Expr, alias: &str) -> Result<Box<Query>> {
-    let mut query = template("SELECT 1")?.parse_query()?;
-    if let SetExpr::Select(select) = &mut *query.body {
-        select.projection = vec![SelectItem::ExprWithAlias { expr, alias: Ident::new(alias) }];
-    }
-    Ok(query)
+fn as_value(expr: Expr) -> SelectItem {
+    SelectItem::ExprWithAlias { expr, alias: Ident::new("value") }
 }
 
 /// The columns that an expression names, each with its table if that is written.
@@ -87,7 +84,7 @@ fn make_lateral(factor: &mut TableFactor, is_first: bool) -> Result<()> {
         }
         _ => return Ok(()),
     };
-    let subquery = selecting(call("unnest", vec![list])?, "value")?;
+    let subquery = selecting(as_value(call("unnest", vec![list])?), None)?;
     *factor = TableFactor::Derived { lateral: !is_first, subquery, alias, sample: None };
     Ok(())
 }
@@ -143,7 +140,7 @@ impl Repairs {
                     table.as_ref().is_some_and(|own| !tables.contains(own))
                 };
                 if !read.is_empty() && read.iter().all(is_outer) {
-                    *expr = Expr::Subquery(selecting(take(expr), "value")?);
+                    *expr = Expr::Subquery(selecting(as_value(take(expr)), None)?);
                 }
             }
             Ok(())
@@ -205,6 +202,32 @@ fn as_call(expr: &mut Expr) -> Result<()> {
     Ok(())
 }
 
+/// Gives text in `VALUES` the type of a computed value in its column, such as a timestamp.
+#[recursive]
+fn type_texts(body: &mut SetExpr) -> Result<()> {
+    let rows = match body {
+        SetExpr::SetOperation { left, right, .. } => {
+            return type_texts(left).and(type_texts(right));
+        }
+        SetExpr::Values(values) => &mut values.rows,
+        _ => return Ok(()),
+    };
+    for at in 0..rows.first().map_or(0, |row| row.content.len()) {
+        let mut column = rows.iter().filter_map(|row| row.content.get(at));
+        let is_computed = |own: &&Expr| {
+            !matches!(own, Expr::Value(_) | Expr::Identifier(_) | Expr::UnaryOp { .. })
+        };
+        let Some(example) = column.find(is_computed).cloned() else { continue };
+        for value in rows.iter_mut().filter_map(|row| row.content.get_mut(at)) {
+            if matches!(value, Expr::Value(own) if matches!(own.value, Value::SingleQuotedString(_)))
+            {
+                *value = call("coalesce", vec![take(value), example.clone()])?;
+            }
+        }
+    }
+    Ok(())
+}
+
 impl VisitorMut for Repairs {
     type Break = DataFusionError;
 
@@ -213,7 +236,7 @@ impl VisitorMut for Repairs {
     }
 
     fn post_visit_query(&mut self, query: &mut Query) -> ControlFlow<DataFusionError> {
-        flow(self.number_subqueries(&mut query.order_by))
+        flow(type_texts(&mut query.body).and(self.number_subqueries(&mut query.order_by)))
     }
 
     fn post_visit_expr(&mut self, expr: &mut Expr) -> ControlFlow<DataFusionError> {

@@ -3,9 +3,10 @@
 use std::ops::ControlFlow;
 
 use datafusion::common::{DataFusionError, Result};
+use datafusion::sql::parser::{CopyToSource, Statement};
 use datafusion::sql::sqlparser::ast::{
-    BinaryOperator, Expr, FunctionArg, FunctionArgExpr, FunctionArguments, Query, VisitMut,
-    VisitorMut,
+    BinaryOperator, Expr, FunctionArg, FunctionArgExpr, FunctionArguments, Query, SelectItem,
+    SetExpr, TableFactor, TableWithJoins, VisitMut, VisitorMut,
 };
 use datafusion::sql::sqlparser::dialect::GenericDialect;
 use datafusion::sql::sqlparser::parser::{Parser, ParserError};
@@ -25,6 +26,16 @@ pub(crate) fn call(name: &str, arguments: Vec<Expr>) -> Result<Expr> {
         list.args.extend(arguments.into_iter().map(|own| FunctionArg::Unnamed(own.into())));
     }
     Ok(call)
+}
+
+/// `SELECT item FROM table`.
+pub(super) fn selecting(item: SelectItem, table: Option<TableFactor>) -> Result<Box<Query>> {
+    let mut query = template("SELECT 1")?.parse_query()?;
+    if let SetExpr::Select(select) = &mut *query.body {
+        select.projection = vec![item];
+        select.from.extend(table.map(|relation| TableWithJoins { relation, joins: vec![] }));
+    }
+    Ok(query)
 }
 
 /// The name, in lower case, and the plain arguments of a function call.
@@ -52,6 +63,28 @@ pub(crate) fn take(expr: &mut Expr) -> Expr {
 
 pub(crate) fn flow(outcome: Result<()>) -> ControlFlow<DataFusionError> {
     outcome.map_or_else(ControlFlow::Break, ControlFlow::Continue)
+}
+
+pub(crate) fn visit(
+    statement: &mut Statement,
+    visitor: &mut impl VisitorMut<Break = DataFusionError>,
+) -> ControlFlow<DataFusionError> {
+    match statement {
+        Statement::Statement(inner) => inner.visit(visitor),
+        Statement::Explain(explain) => visit(&mut explain.statement, visitor),
+        Statement::CopyTo(copy) => match &mut copy.source {
+            CopyToSource::Query(query) => query.visit(visitor),
+            CopyToSource::Relation(_) => ControlFlow::Continue(()),
+        },
+        Statement::CreateExternalTable(_) | Statement::Reset(_) => ControlFlow::Continue(()),
+    }
+}
+
+pub(crate) fn rewrite(
+    statement: &mut Statement,
+    visitor: &mut impl VisitorMut<Break = DataFusionError>,
+) -> Result<()> {
+    visit(statement, visitor).break_value().map_or(Ok(()), Err)
 }
 
 /// Calls `change` on each expression that is not inside a subquery, the innermost first.

@@ -11,6 +11,9 @@
 //! That needs the columns of each table, which only planning tells. So a statement is planned with
 //! [`TableColumns`] listening, and is respelled and planned again until that learns nothing new.
 
+mod grouping;
+mod order;
+mod select_list;
 mod substitution;
 mod table_columns;
 
@@ -18,15 +21,16 @@ use std::collections::HashMap;
 use std::ops::ControlFlow;
 
 use datafusion::common::{Column, DataFusionError, Result, plan_err};
+use datafusion::execution::SessionState;
 use datafusion::sql::planner::IdentNormalizer;
 use datafusion::sql::sqlparser::ast::{
-    BinaryOperator, ExcludeSelectItem, Expr, Ident, JoinConstraint, JoinOperator, OrderByKind,
-    Query, Select, SelectItem, SetExpr, TableAlias, TableFactor, TableWithJoins, Value, VisitMut,
-    VisitorMut, WildcardAdditionalOptions,
+    BinaryOperator, Expr, Ident, JoinConstraint, JoinOperator, Query, Select, SelectItem,
+    TableAlias, TableFactor, TableWithJoins, Value, VisitMut, VisitorMut,
+    WildcardAdditionalOptions,
 };
 use datafusion::sql::sqlparser::tokenizer::{Location, Span};
 
-use super::tree::{binary, call, flow, for_each_own_expr, template};
+use super::tree::{binary, call, flow, selecting};
 use crate::hint::asof::AsOf;
 use crate::hint::names::{alias_of, identity};
 pub(crate) use table_columns::TableColumns;
@@ -37,11 +41,14 @@ struct Visible {
     name: String,
     value: Expr,
     is_merged: bool,
+    /// The other sides' columns that an inner join has made equal to it.
+    twins: Vec<Expr>,
 }
 
 /// Which side's rows a join preserves or gives.
 #[derive(Clone, Copy, PartialEq)]
 enum Kept {
+    Matched,
     Left,
     Right,
     Both,
@@ -57,9 +64,8 @@ fn parts_of(operator: &mut JoinOperator) -> Option<(&mut JoinConstraint, Kept, b
     };
     let as_of = AsOf::of(operator).map(|own| (own.kind.to_string(), own.comparison.is_none()));
     Some(match (operator, as_of) {
-        (Join(own) | Inner(own) | Left(own) | LeftOuter(own) | CrossJoin(own), _) => {
-            (own, Kept::Left, false)
-        }
+        (Join(own) | Inner(own) | CrossJoin(own), _) => (own, Kept::Matched, false),
+        (Left(own) | LeftOuter(own), _) => (own, Kept::Left, false),
         (Right(own) | RightOuter(own), _) => (own, Kept::Right, false),
         (FullOuter(own), _) => (own, Kept::Both, false),
         (LeftSemi(own) | LeftAnti(own), _) => (own, Kept::LeftOnly, false),
@@ -90,26 +96,20 @@ fn merges(table: &mut TableWithJoins) -> bool {
         })
 }
 
-fn is_inner(table: &TableWithJoins) -> bool {
-    use JoinOperator::{CrossJoin, Inner, Join};
-    let is_plain = |factor: &TableFactor| match factor {
-        TableFactor::NestedJoin { table_with_joins, .. } => is_inner(table_with_joins),
-        _ => true,
-    };
-    is_plain(&table.relation)
-        && table.joins.iter().all(|join| {
-            matches!(join.join_operator, Join(_) | Inner(_) | CrossJoin(_))
-                && is_plain(&join.relation)
-        })
-}
-
-/// `SELECT items FROM factor`.
-fn selecting_from(items: &str, factor: TableFactor) -> Result<Box<Query>> {
-    let mut query = template(&format!("SELECT {items}"))?.parse_query()?;
-    if let SetExpr::Select(select) = &mut *query.body {
-        select.from = vec![TableWithJoins { relation: factor, joins: vec![] }];
+/// Takes the tables of `new`, but not its conditions. A lateral table that reads a merged column
+/// must be respelled before its own columns can be known.
+fn take_tables(old: &mut TableWithJoins, new: TableWithJoins) {
+    let joined =
+        old.joins.iter_mut().zip(new.joins).map(|(old, new)| (&mut old.relation, new.relation));
+    for pair in [(&mut old.relation, new.relation)].into_iter().chain(joined) {
+        match pair {
+            (
+                TableFactor::NestedJoin { table_with_joins: old, .. },
+                TableFactor::NestedJoin { table_with_joins: new, .. },
+            ) => take_tables(old, *new),
+            (old, new) => *old = new,
+        }
     }
-    Ok(query)
 }
 
 fn only(columns: &[Visible], name: &str) -> Option<usize> {
@@ -123,23 +123,23 @@ fn quoted(name: &str) -> Ident {
 
 pub(crate) struct MergeColumns<'a> {
     known: &'a HashMap<Span, Vec<Column>>,
+    state: &'a SessionState,
     normalizer: IdentNormalizer,
     /// How many tables have been given an alias.
     aliases: u64,
     /// Whether the statement has such a join.
     pub has_found: bool,
-    /// Whether a `FROM` with such a join has any but inner joins.
-    pub has_outer_join: bool,
 }
 
 impl<'a> MergeColumns<'a> {
-    pub fn new(known: &'a HashMap<Span, Vec<Column>>, normalizes: bool) -> Self {
+    pub fn new(known: &'a HashMap<Span, Vec<Column>>, state: &'a SessionState) -> Self {
+        let normalizes = state.config_options().sql_parser.enable_ident_normalization;
         Self {
             known,
+            state,
             normalizer: IdentNormalizer::new(normalizes),
             aliases: 0,
             has_found: false,
-            has_outer_join: false,
         }
     }
 
@@ -170,6 +170,10 @@ impl<'a> MergeColumns<'a> {
         {
             return self.of_joins(table_with_joins);
         }
+        Ok(self.known_columns(factor))
+    }
+
+    fn known_columns(&self, factor: &TableFactor) -> Option<Vec<Visible>> {
         let visible = |column: &Column| {
             let table = column.relation.iter().flat_map(|table| table.to_vec());
             let mut parts =
@@ -178,9 +182,9 @@ impl<'a> MergeColumns<'a> {
                 1 => Expr::Identifier(parts.remove(0)),
                 _ => Expr::CompoundIdentifier(parts),
             };
-            Visible { name: column.name.clone(), value, is_merged: false }
+            Visible { name: column.name.clone(), value, is_merged: false, twins: vec![] }
         };
-        Ok(self.known.get(&identity(factor)).map(|all| all.iter().map(visible).collect()))
+        self.known.get(&identity(factor)).map(|all| all.iter().map(visible).collect())
     }
 
     /// Respells the joins, and returns their columns.
@@ -224,10 +228,17 @@ impl<'a> MergeColumns<'a> {
                     if is_inequality { BinaryOperator::GtEq } else { BinaryOperator::Eq };
                 terms.push(binary(values[0].clone(), operator, values[1].clone()));
                 match kept {
+                    Kept::Matched => {
+                        left[one]
+                            .twins
+                            .extend(right[other].twins.iter().chain([&values[1]]).cloned());
+                        right.remove(other)
+                    }
                     Kept::Left => right.remove(other),
                     Kept::Right => std::mem::replace(&mut left[one], right.remove(other)),
                     Kept::Both => {
                         left[one].value = call("coalesce", values.into())?;
+                        left[one].twins.clear();
                         right.remove(other)
                     }
                     Kept::LeftOnly | Kept::RightOnly => continue,
@@ -259,48 +270,6 @@ impl<'a> MergeColumns<'a> {
         Ok(Some(all))
     }
 
-    /// What `*` stands for. `None` for options that DataFusion refuses.
-    fn expanded(
-        &self,
-        options: &WildcardAdditionalOptions,
-        columns: &[Visible],
-    ) -> Option<Vec<SelectItem>> {
-        let WildcardAdditionalOptions { opt_exclude, opt_except, opt_replace, .. } = options;
-        (options.opt_ilike.is_none() && options.opt_rename.is_none()).then_some(())?;
-        let excluded = opt_exclude.iter().flat_map(|own| match own {
-            ExcludeSelectItem::Single(one) => std::slice::from_ref(one),
-            ExcludeSelectItem::Multiple(all) => all,
-        });
-        let excepted = opt_except
-            .iter()
-            .flat_map(|own| [&own.first_element].into_iter().chain(&own.additional_elements));
-        let normal = |name: &Ident| self.normalizer.normalize(name.clone());
-        let parts = excluded
-            .map(|name| name.0.iter().filter_map(|part| part.as_ident()).map(normal).collect());
-        let left_out: Vec<Vec<String>> =
-            parts.chain(excepted.map(|name| vec![normal(name)])).collect();
-        let is_named = |column: &Visible, name: &Vec<String>| match (&column.value, &name[..]) {
-            (_, [bare]) => column.name == *bare,
-            (Expr::CompoundIdentifier(own), _) => {
-                Vec::from_iter(own.iter().map(|part| part.value.clone())).ends_with(name)
-            }
-            _ => false,
-        };
-        left_out.iter().all(|name| columns.iter().any(|own| is_named(own, name))).then_some(())?;
-        let item = |column: &Visible| {
-            let mut replacements = opt_replace.iter().flat_map(|own| &own.items);
-            match replacements.find(|own| normal(&own.column_name) == column.name) {
-                Some(own) => SelectItem::ExprWithAlias {
-                    expr: own.expr.clone(),
-                    alias: quoted(&column.name),
-                },
-                None => column.item(),
-            }
-        };
-        let kept = columns.iter().filter(|own| !left_out.iter().any(|name| is_named(own, name)));
-        Some(kept.map(item).collect())
-    }
-
     /// The name that a select item gives its column, if it is a plain one.
     fn output_name(&self, item: &SelectItem) -> Option<String> {
         let name = match item {
@@ -312,117 +281,42 @@ impl<'a> MergeColumns<'a> {
         Some(self.normalizer.normalize(name.clone()))
     }
 
+    /// Whether `written` names the column `value`, with its table.
+    fn is_spelling_of(&self, written: &Expr, value: &Expr) -> bool {
+        let (Expr::CompoundIdentifier(written), Expr::CompoundIdentifier(value)) = (written, value)
+        else {
+            return false;
+        };
+        let normal = |name: &Ident| self.normalizer.normalize(name.clone());
+        written
+            .iter()
+            .rev()
+            .zip(value.iter().rev())
+            .all(|(one, other)| normal(one) == normal(other))
+    }
+
     /// Returns the columns of the `FROM`, if any are merged.
     fn select(&mut self, select: &mut Select) -> Result<Vec<Visible>> {
         if !select.from.iter_mut().any(merges) {
             return Ok(vec![]);
         }
         self.has_found = true;
-        self.has_outer_join |= !select.from.iter().all(is_inner);
         select.from.iter_mut().for_each(|table| self.name_tables(table));
         let mut from = select.from.clone();
-        let Some(columns) = self.of_from(&mut from)? else { return Ok(vec![]) };
-        let mut items = vec![];
-        for item in &select.projection {
-            let bare = self
-                .output_name(item)
-                .filter(|_| matches!(item, SelectItem::UnnamedExpr(Expr::Identifier(_))));
-            match (item, bare.and_then(|name| only(&columns, &name))) {
-                (SelectItem::Wildcard(options), _) => match self.expanded(options, &columns) {
-                    Some(all) => items.extend(all),
-                    None => return Ok(vec![]),
-                },
-                (_, Some(at)) if columns[at].is_merged => items.push(columns[at].item()),
-                _ => items.push(item.clone()),
-            }
-        }
-        // DataFusion refuses a side's own column beside a merged one that is or has the same name.
-        for (name, merged) in
-            columns.iter().filter(|own| own.is_merged).map(|own| (&own.name, own.item()))
-        {
-            let Some(first) = items.iter().position(|item| *item == merged) else { continue };
-            for (at, item) in items.iter_mut().enumerate() {
-                let is_namesake = at != first && self.output_name(item).as_ref() == Some(name);
-                if let SelectItem::UnnamedExpr(expr @ Expr::CompoundIdentifier(_)) = &*item
-                    && is_namesake
-                    && self.clashes(expr, &merged)
-                {
-                    // Beside the column `a.k` itself, the name "a.k" would count as taken.
-                    let alias = quoted(&match merged {
-                        SelectItem::UnnamedExpr(_) => format!("{name}_{}", at + 1),
-                        _ => expr.to_string().replace('"', ""),
-                    });
-                    *item = SelectItem::ExprWithAlias { expr: expr.clone(), alias };
-                }
-            }
-        }
+        let Some(mut columns) = self.of_from(&mut from)? else {
+            select.from.iter_mut().zip(from).for_each(|(old, new)| take_tables(old, new));
+            return Ok(vec![]);
+        };
+        self.prefer_outputs(select, &mut columns);
+        let Some(items) = self.select_list(select, &columns) else { return Ok(vec![]) };
+        let (mut having, mut qualify) = (select.having.take(), select.qualify.take());
+        having.iter_mut().for_each(|own| self.resolve_aliases(own, false, select, &columns));
+        qualify.iter_mut().for_each(|own| self.resolve_aliases(own, true, select, &columns));
+        (select.having, select.qualify) = (having, qualify);
         (select.projection, select.from) = (items, vec![]);
         self.substitute(&mut Parts(select), &columns, true);
         select.from = from;
         Ok(columns)
-    }
-
-    /// A key of `ORDER BY` that is the bare name of one output means that. All others read the `FROM`.
-    fn query(&mut self, query: &mut Query) -> Result<()> {
-        let SetExpr::Select(select) = &mut *query.body else { return Ok(()) };
-        let columns = self.select(select)?;
-        let order = query.order_by.as_mut().map(|order| &mut order.kind);
-        let (Some(OrderByKind::Expressions(keys)), false) = (order, columns.is_empty()) else {
-            return Ok(());
-        };
-        let outputs =
-            Vec::from_iter(select.projection.iter().filter_map(|item| self.output_name(item)));
-        let normal = |name: &Ident| self.normalizer.normalize(name.clone());
-        let mut hidden = vec![];
-        for key in keys {
-            if let Expr::Identifier(name) = &key.expr
-                && outputs.iter().filter(|own| **own == normal(name)).count() == 1
-            {
-                continue;
-            }
-            let mut read = key.expr.clone();
-            self.substitute(&mut read, &columns, true);
-            let mut has_namesake = false;
-            for_each_own_expr(&mut read, |part| {
-                let Expr::CompoundIdentifier(parts) = part else { return Ok(()) };
-                has_namesake |= select.projection.iter().any(|item| {
-                    matches!(item, SelectItem::ExprWithAlias { alias, .. } if parts.last().map(normal) == Some(normal(alias)))
-                });
-                Ok(())
-            })?;
-            // DataFusion cannot sort by `a.k` beside an output `k`, so the key becomes an output too.
-            if !has_namesake {
-                key.expr = read;
-            } else if select.distinct.is_none() {
-                let alias = Ident::new(format!("__key_{}", hidden.len()));
-                hidden.push(alias.value.clone());
-                key.expr = Expr::Identifier(alias.clone());
-                select.projection.push(SelectItem::ExprWithAlias { expr: read, alias });
-            }
-        }
-        if !hidden.is_empty() {
-            let mut subquery = template("SELECT 1")?.parse_query()?;
-            std::mem::swap(&mut subquery.body, &mut query.body);
-            let with_keys =
-                TableFactor::Derived { lateral: false, subquery, alias: None, sample: None };
-            query.body =
-                selecting_from(&format!("* EXCLUDE ({})", hidden.join(", ")), with_keys)?.body;
-        }
-        Ok(())
-    }
-
-    fn clashes(&self, own: &Expr, merged: &SelectItem) -> bool {
-        let (
-            Expr::CompoundIdentifier(own),
-            SelectItem::UnnamedExpr(Expr::CompoundIdentifier(merged)),
-        ) = (own, merged)
-        else {
-            return true;
-        };
-        let table = |parts: &[Ident]| {
-            parts.iter().nth_back(1).map(|table| self.normalizer.normalize(table.clone()))
-        };
-        table(own) == table(merged)
     }
 }
 
@@ -432,7 +326,15 @@ struct Parts<'a>(&'a mut Select);
 impl VisitMut for Parts<'_> {
     fn visit<V: VisitorMut>(&mut self, visitor: &mut V) -> ControlFlow<V::Break> {
         let Select {
-            distinct, projection, selection, group_by, having, named_window, qualify, ..
+            distinct,
+            projection,
+            selection,
+            group_by,
+            having,
+            named_window,
+            qualify,
+            distribute_by,
+            ..
         } = self.0;
         distinct.visit(visitor)?;
         projection.visit(visitor)?;
@@ -440,18 +342,8 @@ impl VisitMut for Parts<'_> {
         group_by.visit(visitor)?;
         having.visit(visitor)?;
         named_window.visit(visitor)?;
+        distribute_by.visit(visitor)?;
         qualify.visit(visitor)
-    }
-}
-
-impl Visible {
-    fn item(&self) -> SelectItem {
-        match &self.value {
-            Expr::Function(_) => {
-                SelectItem::ExprWithAlias { expr: self.value.clone(), alias: quoted(&self.name) }
-            }
-            plain => SelectItem::UnnamedExpr(plain.clone()),
-        }
     }
 }
 
@@ -459,7 +351,7 @@ impl VisitorMut for MergeColumns<'_> {
     type Break = DataFusionError;
 
     fn pre_visit_query(&mut self, query: &mut Query) -> ControlFlow<DataFusionError> {
-        flow(self.query(query))
+        flow(self.query(query).map(drop))
     }
 
     /// Joins in brackets with an alias are a subquery in all but spelling.
@@ -471,7 +363,8 @@ impl VisitorMut for MergeColumns<'_> {
             return ControlFlow::Continue(());
         }
         let alias = alias.take();
-        flow(selecting_from("*", factor.clone()).map(|subquery| {
+        let all = SelectItem::Wildcard(WildcardAdditionalOptions::default());
+        flow(selecting(all, Some(factor.clone())).map(|subquery| {
             *factor = TableFactor::Derived { lateral: false, subquery, alias, sample: None };
         }))
     }

@@ -35,23 +35,14 @@ struct Substitution<'a> {
 }
 
 impl Substitution<'_> {
-    /// Enters a subquery, whose own columns, tables and outputs hide ours of the same name.
+    /// Enters a subquery, whose own columns and outputs hide ours of the same name. Its tables hide
+    /// nothing, since DataFusion looks further out for a column that the table of that name lacks.
     fn enter(&mut self, select: Option<&mut Select>) {
         let mut visible = self.scopes.last().cloned().unwrap_or_default();
         if let Some(select) = select {
             let mut from = select.from.clone();
             match self.tables.of_from(&mut from) {
-                Ok(Some(own)) => visible.retain(|ours| {
-                    let table = |value: &Expr| {
-                        value.to_string().rsplit_once('.').map(|(table, _)| table.to_string())
-                    };
-                    let hides = |own: &Visible| {
-                        own.name == ours.name
-                            || table(&own.value)
-                                .is_some_and(|table| ours.value.to_string().contains(&table))
-                    };
-                    !own.iter().any(hides)
-                }),
+                Ok(Some(own)) => visible.retain(|ours| own.iter().all(|own| own.name != ours.name)),
                 _ => visible.clear(),
             }
             let aliases = select
@@ -59,6 +50,14 @@ impl Substitution<'_> {
                 .iter()
                 .filter(|item| matches!(item, SelectItem::ExprWithAlias { .. }));
             let aliases = Vec::from_iter(aliases.filter_map(|item| self.tables.output_name(item)));
+            // Only the later clauses can mean an output.
+            if visible.iter().any(|ours| aliases.contains(&ours.name)) {
+                self.scopes.push(visible.clone());
+                let _ = select.projection.visit(self);
+                let _ = select.from.visit(self);
+                let _ = select.selection.visit(self);
+                self.scopes.pop();
+            }
             visible.retain(|ours| !aliases.contains(&ours.name));
         }
         self.scopes.push(visible);
