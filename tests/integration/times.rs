@@ -12,6 +12,8 @@ async fn with_times(rows: usize) -> SessionContext {
     let table = format!(
         "CREATE TABLE t AS SELECT i AS id, i % 3 AS n, ts, ts::DATE AS d, \
            arrow_cast(ts, 'Timestamp(µs, \"+05:30\")') AS zoned, CASE WHEN i % 4 > 0 THEN ts END AS perhaps, \
+           arrow_cast(ts::BIGINT, 'Timestamp(ns, \"America/New_York\")') AS regional, ts::TIMESTAMP(6) AS wide, \
+           arrow_cast(i * 57000000000, 'Time64(ns)') AS clock, (i % 99 || ' hours')::INTERVAL AS hours, \
            (i % 5 || ' months ' || i || ' nanoseconds')::INTERVAL AS span \
          FROM (SELECT i, arrow_cast((i * 7919 % 9973 - 3000) * 200000123456789, 'Timestamp(ns)') AS ts FROM range({rows}) r(i))"
     );
@@ -41,6 +43,8 @@ async fn every_difference_is_indexed_as_a_condition_and_as_an_order() {
         "timestampdiff(month, a.ts, b.ts) * 30",
         "(unix_timestamp(a.ts) - unix_timestamp(b.ts)) / 86400",
         "epoch(a.ts - b.ts) / 86400",
+        "datediff(minute, a.clock, b.clock)",
+        "epoch(abs(a.clock - b.clock)) / 60",
         "epoch(abs(a.ts - b.ts)) / 86400",
         "year(a.ts) * 360 + dayofyear(a.ts) - (year(b.ts) * 360 + dayofyear(b.ts))",
     ] {
@@ -64,11 +68,34 @@ async fn every_sum_is_indexed() {
         "a.d BETWEEN date_sub(b.d, a.n) AND add_months(b.d, 1)",
         "a.ts BETWEEN b.ts AND b.ts + b.n * INTERVAL '9 days'",
         "a.ts BETWEEN b.ts AND b.ts + INTERVAL '9 days' * a.n",
+        "a.wide BETWEEN b.wide AND dateadd(day, a.n, b.wide)",
+        "a.regional BETWEEN b.regional - INTERVAL '9 days' AND dateadd(month, b.n, b.regional)",
+        "a.regional BETWEEN b.regional - a.hours AND b.regional + a.hours",
+        "a.regional >= b.regional - b.hours AND a.n = b.n AND a.regional <= b.regional + a.hours",
+        "abs(a.clock - b.clock) < INTERVAL '9 minutes'",
+        "(a.clock, INTERVAL '1 minute') OVERLAPS (b.clock, b.clock + INTERVAL '9 minutes')",
         "abs(a.ts - b.ts) < INTERVAL '9 days'",
         "abs(a.ts - b.ts) <= b.n * INTERVAL '9 days'",
         "(a.ts, INTERVAL '9 days') OVERLAPS (b.ts, date_add(b.ts, INTERVAL '1 month'))",
     ] {
         is_indexed(&ctx, &format!("SELECT a.id, b.id FROM t a JOIN t b ON {condition}")).await;
+    }
+}
+
+#[tokio::test]
+async fn a_sum_in_a_zone_is_datafusions_wherever_that_has_one() {
+    let ctx = with_times(ROWS).await;
+    for unit in ["s", "ms", "µs", "ns"] {
+        // New York changes its clocks at night.
+        let sql = format!(
+            "SELECT id, (x + span)::TEXT, (x - span)::TEXT, (INTERVAL '-100 days 90 minutes' + x)::TEXT \
+             FROM (SELECT *, arrow_cast(regional, 'Timestamp({unit}, \"America/New_York\")') AS x FROM t) \
+             WHERE date_part('hour', x) > 3"
+        );
+        let corrected = run(&ctx, &sql).await;
+        run(&ctx, "SET broadcast_join.corrections = false").await;
+        assert_eq!(corrected, run(&ctx, &sql).await, "{sql}");
+        run(&ctx, "SET broadcast_join.corrections = true").await;
     }
 }
 
