@@ -167,6 +167,8 @@ fn every_join_type_and_hint_gives_the_local_rows() {
             "SELECT hit, net FROM hits JOIN nets ON ip < lo QUALIFY rank() OVER (PARTITION BY site ORDER BY lo - ip) <= 2",
             "SELECT site, count(*), sum(hi) FILTER (WHERE zone > 2), avg(net) FROM hits LEFT JOIN nets ON ip > lo GROUP BY site",
             "SELECT hit, (SELECT sum(net) FROM nets WHERE ip BETWEEN lo AND hi) FROM hits",
+            "SELECT hit, net, dateadd(day, hit, '2024-01-01') FROM hits JOIN nets ON ip = lo AND \
+             dateadd(day, site, to_timestamp(ip * 3600) AT TIME ZONE 'CET') < dateadd(day, hit, to_timestamp(lo * 3600) AT TIME ZONE 'CET')",
             "SELECT hit, net FROM hits JOIN nets ON ip BETWEEN lo AND hi ORDER BY hit DESC, net LIMIT 7",
         ]
         .map(String::from),
