@@ -8,6 +8,7 @@ use std::sync::Arc;
 
 use datafusion::arrow::array::ArrayRef;
 use datafusion::common::Result;
+use datafusion::common::tree_node::{Transformed, TreeNodeContainer};
 use datafusion::logical_expr::{Expr, LogicalPlan};
 use datafusion::physical_expr::PhysicalExprRef;
 use datafusion::physical_plan::ExecutionPlan;
@@ -16,7 +17,6 @@ use datafusion::physical_plan::joins::SortMergeJoinExec;
 pub(crate) use release::*;
 
 /// DataFusion's own as-of join, which keeps every left row.
-#[cfg_attr(not(datafusion_56), expect(dead_code))]
 pub(crate) struct NativeAsOf<'a> {
     pub inputs: [&'a Arc<LogicalPlan>; 2],
     pub keys: &'a [(Expr, Expr)],
@@ -32,6 +32,9 @@ mod release {
 
     /// Whether comparisons take -0.0 for 0.0 inside dictionaries and nested values too.
     pub(crate) const NESTED_ZEROS_ARE_EQUAL: bool = false;
+
+    /// Whether `array_distance` is the root of a plain sum of squares, which may overflow.
+    pub(crate) const DISTANCE_IS_UNSCALED: bool = true;
 
     /// The columns that a table is asked for.
     pub(crate) type Projection = Vec<usize>;
@@ -66,6 +69,8 @@ mod release {
 
     pub(crate) const NESTED_ZEROS_ARE_EQUAL: bool = true;
 
+    pub(crate) const DISTANCE_IS_UNSCALED: bool = false;
+
     pub(crate) type Projection = [usize];
 
     pub(crate) fn filters_on(
@@ -95,4 +100,17 @@ mod release {
 /// The values as a comparison sees them, for a dictionary or a nested type.
 pub(crate) fn as_compared(nested: &ArrayRef) -> ArrayRef {
     if NESTED_ZEROS_ARE_EQUAL { normalize_zeros(nested) } else { Arc::clone(nested) }
+}
+
+/// Changes a node's expressions and leaves its schema as it is, so that its input can be changed
+/// afterwards. DataFusion 56 would derive a projection's schema at once.
+pub(crate) fn map_expressions(
+    node: LogicalPlan,
+    change: impl FnMut(Expr) -> Result<Transformed<Expr>>,
+) -> Result<Transformed<LogicalPlan>> {
+    let LogicalPlan::Projection(mut list) = node else { return node.map_expressions(change) };
+    Ok(std::mem::take(&mut list.expr).map_elements(change)?.update_data(|exprs| {
+        list.expr = exprs;
+        LogicalPlan::Projection(list)
+    }))
 }

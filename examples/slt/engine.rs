@@ -26,7 +26,10 @@ pub fn stock_session() -> SessionContext {
 }
 
 pub async fn run_file(path: &Path) -> Result<(), TestError> {
-    Runner::new(Engine::connect).run_file_async(path).await
+    let mut runner = Runner::new(Engine::connect);
+    // `onlyif df55` keeps a record to one release of DataFusion.
+    runner.add_label(&format!("df{}", &datafusion::DATAFUSION_VERSION[..2]));
+    runner.run_file_async(path).await
 }
 
 pub struct Engine(SessionContext);

@@ -117,7 +117,9 @@ impl JoinSupport for Faulty {
     }
 
     fn index(&self, request: Request, _: &Sides) -> Result<Option<IndexPlan>> {
-        let Request::Term(term) = request else { return Ok(None) };
+        let (Request::Term(term), false) = (request, self.place == Place::Implied) else {
+            return Ok(None);
+        };
         self.at(Place::Plan)?;
         let key = if self.place == Place::WrongSide { term.clone() } else { lit(1) };
         Ok(Some(IndexPlan::new(vec![key], vec![], *self)))

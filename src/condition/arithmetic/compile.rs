@@ -23,6 +23,7 @@ use datafusion::physical_expr::expressions::{
 
 use super::functions::{domain, of_one_argument};
 use super::sphere::OnSphere;
+use crate::compat::DISTANCE_IS_UNSCALED;
 use crate::condition::scope::{Reads, Scope, Slots};
 use crate::condition::spelling::{binary, built_in_call, call, constant, number, scale};
 use crate::index::Distance;
@@ -356,7 +357,9 @@ impl<'a> Compiler<'a> {
                 let seconds = Step::Coarsen(self.push(seconds), EXACT_EPOCHS);
                 Step::NullFrom(self.push(seconds), NULL_EPOCHS)
             }
-            ("array_distance", [one, other]) => self.distance(one, other)?,
+            ("array_distance", [one, other]) if DISTANCE_IS_UNSCALED => {
+                self.distance(one, other)?
+            }
             _ if !are_numbers => return None,
             ("abs", [value]) => Step::Magnitude(self.value(value)),
             ("round" | "trunc", [value, digits]) => {

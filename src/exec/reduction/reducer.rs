@@ -62,7 +62,16 @@ impl CompiledAggregate {
         group_count: usize,
     ) -> Result<()> {
         let passes = self.passes(inputs, groups.len())?;
-        let values = computed(&self.arguments, inputs, groups.len())?;
+        let values = match &passes {
+            // The filter guards the arguments.
+            Some(passes) => {
+                let live = passes
+                    .nulls()
+                    .map_or(passes.values().clone(), |own| passes.values() & own.inner());
+                self.arguments.iter().map(|one| one.compute_live(inputs, &live)).collect()
+            }
+            None => computed(&self.arguments, inputs, groups.len()),
+        }?;
         running.update_batch(&values, groups, passes.as_ref(), group_count)
     }
 }

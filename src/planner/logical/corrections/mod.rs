@@ -25,6 +25,7 @@ use datafusion::optimizer::AnalyzerRule;
 use datafusion::optimizer::analyzer::type_coercion::TypeCoercion;
 use datafusion::sql::sqlparser::ast::BinaryOperator;
 
+use crate::compat::map_expressions;
 use crate::functions;
 use crate::options::BroadcastJoinOptions;
 
@@ -96,7 +97,7 @@ fn map_all(
         let (schema, names, columns) =
             (input_schema(&plan), NamePreserver::new(&plan), plan.schema().columns());
         let mut has_new_sets = false;
-        let changed = plan.map_expressions(|expr| {
+        let changed = map_expressions(plan, |expr| {
             let (name, is_set) = (names.save(&expr), matches!(expr, Expr::GroupingSet(_)));
             let changed = change(expr, &schema)?;
             has_new_sets |= is_set && changed.transformed;

@@ -12,6 +12,7 @@ use datafusion::logical_expr::{Expr, LogicalPlan};
 use recursive::recursive;
 
 use super::times::widened;
+use crate::compat::map_expressions;
 
 /// Takes a node, and whether any node before it has changed.
 type Change<'a> = &'a dyn Fn(LogicalPlan, bool) -> Result<Transformed<LogicalPlan>>;
@@ -72,7 +73,7 @@ impl Walk<'_> {
                 *own = self.retyped(std::mem::take(own)).data;
             }
         }
-        plan.map_expressions(|expr| expr.transform_up(|part| Ok(self.retyped(part))))
+        map_expressions(plan, |expr| expr.transform_up(|part| Ok(self.retyped(part))))
     }
 
     fn retyped(&self, expr: Expr) -> Transformed<Expr> {

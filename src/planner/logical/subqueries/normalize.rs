@@ -15,6 +15,7 @@ use super::scope::{
     as_subquery, binds, free_references, has_subquery, is_lateral, map_named, map_subquery,
     needs_join, read_by_subqueries,
 };
+use crate::compat::map_expressions;
 use crate::hint::row_fields;
 use crate::planner::logical::ranked::{Names, columns_of, named, projection, union_all};
 
@@ -115,7 +116,7 @@ fn with_row_fields(node: LogicalPlan, names: &mut Names) -> Result<Transformed<L
         };
         Some((row_fields(list.expr.first()?)?.to_vec(), Arc::clone(&list.input)))
     };
-    node.map_expressions(|expr| {
+    map_expressions(node, |expr| {
         expr.transform_up(|part| {
             let Some((fields, input)) = fields_of(&part) else { return Ok(Transformed::no(part)) };
             let fields = fields.into_iter().map(|field| field.alias(names.next("__field_")));

@@ -14,6 +14,8 @@ use datafusion::logical_expr::expr_rewriter::NamePreserver;
 use datafusion::logical_expr::{Expr, Join, LogicalPlan, Subquery};
 use recursive::recursive;
 
+use crate::compat::map_expressions;
+
 pub(super) type Reference = (FieldRef, Column);
 type Replacement<'a> = &'a dyn Fn(&Column) -> Option<Expr>;
 
@@ -152,7 +154,7 @@ pub(super) fn map_named(
     mut change: impl FnMut(Expr) -> Result<Expr>,
 ) -> Result<LogicalPlan> {
     let preserver = NamePreserver::new(&node);
-    let changed = node.map_expressions(|expr| {
+    let changed = map_expressions(node, |expr| {
         let name = preserver.save(&expr);
         Ok(Transformed::yes(name.restore(change(expr)?)))
     });
