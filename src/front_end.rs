@@ -7,6 +7,7 @@ pub use crate::failure::{catching, describe};
 pub use crate::files::locate::file::STANDARD_INPUT;
 pub use crate::files::locate::location::signs_of_a_file;
 pub use crate::files::options::{Purpose, READ_HELP, ReadOption};
+pub use crate::files::write::geometries::with_geometries_as_text;
 pub use crate::files::write::names::distinct_names;
 pub use crate::files::write::sink::Sink;
 pub use crate::files::write::terminal::printable;

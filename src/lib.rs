@@ -86,6 +86,8 @@ pub use distributed::{ClusterConfigExt, connect_to_cluster};
 #[cfg(feature = "files")]
 pub use files::Files;
 pub use functions::Networks;
+#[cfg(feature = "shapes")]
+pub use functions::shapes::Shapes;
 pub use hint::HintWarning;
 pub use options::{BroadcastJoinOptions, BroadcastMode, IndexMode};
 #[cfg(feature = "cli")]

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import json
 import sys
 from datetime import datetime
 from typing import Any
@@ -31,6 +32,26 @@ def _portable_type(name: str, own: Any) -> Any:
     return own
 
 
+def _with_geometries(frame: Any) -> Any:
+    """Converts to Arrow. A GeoPandas column becomes WKB, with GeoArrow's mark and its system."""
+    pandas, pyarrow = library("pandas"), library("pyarrow")
+    shapes = {name: it.array for name, it in frame.items() if it.dtype.name == "geometry"}
+    plain = pandas.DataFrame(frame, copy=False).copy(deep=False)
+    for name in shapes:
+        plain[name] = None
+    table = pyarrow.Table.from_pandas(plain, preserve_index=False)
+    for name, array in shapes.items():
+        details = {"crs": array.crs.to_json_dict()} if array.crs else {}
+        marks = {
+            "ARROW:extension:name": "geoarrow.wkb",
+            "ARROW:extension:metadata": json.dumps(details),
+        }
+        field = pyarrow.field(str(name), pyarrow.large_binary(), metadata=marks)
+        wkb = pyarrow.array(array.to_wkb(), field.type)
+        table = table.set_column(frame.columns.get_loc(name), field, wkb)
+    return table
+
+
 def _from_pandas(frame: Any) -> Any:
     """An index with a name is data. NaN becomes NULL."""
     pandas, pyarrow = library("pandas"), library("pyarrow")
@@ -46,7 +67,7 @@ def _from_pandas(frame: Any) -> Any:
         categories = getattr(column.dtype, "categories", None)
         if isinstance(categories, (pandas.PeriodIndex, pandas.IntervalIndex)):
             frame[name] = categories.array.take(column.cat.codes.to_numpy(), allow_fill=True)
-    table = pyarrow.Table.from_pandas(frame, preserve_index=False)
+    table = _with_geometries(frame)
     for (name, column), kind in zip(frame.items(), table.schema.types):
         # PyArrow takes the type of a column of objects from its first, and cuts the others to fit.
         if column.dtype != object:

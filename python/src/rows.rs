@@ -10,7 +10,7 @@ use datafusion::common::Result;
 use datafusion::physical_plan::display::DisplayableExecutionPlan;
 use datafusion::physical_plan::{collect, displayable};
 use datafusion::prelude::DataFrame;
-use datafusion_broadcast_join::front_end::{distinct_names, printable};
+use datafusion_broadcast_join::front_end::{distinct_names, printable, with_geometries_as_text};
 use datafusion_broadcast_join::{Files, datafusion};
 use futures::TryStreamExt;
 use pyo3::prelude::*;
@@ -75,7 +75,7 @@ impl Rows {
     /// The columns' names, and then the first rows as text.
     fn preview(&self, python: Python, most: usize) -> PyResult<Vec<Vec<String>>> {
         run(python, || async {
-            let mut rows = self.0.clone().execute_stream().await?;
+            let mut rows = with_geometries_as_text(self.0.clone().execute_stream().await?);
             let mut lines: Vec<Vec<String>> = vec![
                 with_distinct_names(&rows.schema())
                     .fields()

@@ -17,13 +17,15 @@ pub enum Kind {
     Vcf,
     Workbook,
     Json,
+    #[cfg(feature = "shapes")]
+    GeoJson,
     Parquet,
     Arrow,
 }
 
 impl Kind {
     pub const CHOICES: &str =
-        "expected csv, tsv, txt, bed, gtf, gff, vcf, xlsx, json, parquet or arrow";
+        "expected csv, tsv, txt, bed, gtf, gff, vcf, xlsx, json, geojson, parquet or arrow";
 
     pub fn named(extension: &str) -> Option<Self> {
         Some(match extension {
@@ -37,7 +39,9 @@ impl Kind {
             "vcf" | "gvcf" => Self::Vcf,
             "xlsx" | "xlsm" | "xlsb" | "xls" | "ods" => Self::Workbook,
             "json" | "jsonl" | "ndjson" => Self::Json,
-            "parquet" | "pq" => Self::Parquet,
+            #[cfg(feature = "shapes")]
+            "geojson" | "geojsonl" | "geojsons" => Self::GeoJson,
+            "parquet" | "pq" | "geoparquet" => Self::Parquet,
             "arrow" | "arrows" | "feather" | "ipc" => Self::Arrow,
             _ => return None,
         })

@@ -110,6 +110,8 @@ fn open(path: &str, options: ReadOptions, runtime: &RuntimeEnv) -> Result<Opened
     let location = Location::find(path, &options, runtime)?;
     match location.kind {
         Kind::Json => scan::json::open(&location, options),
+        #[cfg(feature = "shapes")]
+        Kind::GeoJson => scan::geojson::open(&location, options),
         Kind::Parquet | Kind::Arrow => scan::columnar::open(&location),
         _ => scan::grid::open(&location, options),
     }

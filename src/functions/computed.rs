@@ -4,11 +4,12 @@ use std::hash::{Hash, Hasher};
 use std::sync::Arc;
 
 use datafusion::arrow::array::ArrayRef;
-use datafusion::arrow::datatypes::DataType;
+use datafusion::arrow::datatypes::{DataType, Field, FieldRef};
 use datafusion::common::Result;
 use datafusion::logical_expr::scalar_doc_sections::DOC_SECTION_OTHER;
 use datafusion::logical_expr::{
-    ColumnarValue, Documentation, ScalarFunctionArgs, ScalarUDF, ScalarUDFImpl, Signature,
+    ColumnarValue, Documentation, ReturnFieldArgs, ScalarFunctionArgs, ScalarUDF, ScalarUDFImpl,
+    Signature,
 };
 
 /// It gets one array for each argument, all of one length.
@@ -17,7 +18,7 @@ type Compute = Box<dyn Fn(&[ArrayRef]) -> Result<ArrayRef> + Send + Sync>;
 pub(super) struct Computed {
     name: String,
     signature: Signature,
-    returns: DataType,
+    returns: FieldRef,
     documentation: Documentation,
     compute: Compute,
 }
@@ -30,9 +31,20 @@ pub(super) fn function(
     returns: DataType,
     compute: impl Fn(&[ArrayRef]) -> Result<ArrayRef> + Send + Sync + 'static,
 ) -> Arc<ScalarUDF> {
+    function_of_field(usage, description, signature, Field::new("", returns, true), compute)
+}
+
+/// As [`function`], for a result that has metadata.
+pub(super) fn function_of_field(
+    usage: &str,
+    description: &str,
+    signature: Signature,
+    returns: Field,
+    compute: impl Fn(&[ArrayRef]) -> Result<ArrayRef> + Send + Sync + 'static,
+) -> Arc<ScalarUDF> {
     let name = usage.split('(').next().unwrap_or(usage).to_lowercase();
     let documentation = Documentation::builder(DOC_SECTION_OTHER, description, usage).build();
-    let compute = Box::new(compute);
+    let (returns, compute) = (Arc::new(returns.with_name(&name)), Box::new(compute));
     Arc::new(Computed { name, signature, returns, documentation, compute }.into())
 }
 
@@ -70,7 +82,11 @@ impl ScalarUDFImpl for Computed {
     }
 
     fn return_type(&self, _: &[DataType]) -> Result<DataType> {
-        Ok(self.returns.clone())
+        Ok(self.returns.data_type().clone())
+    }
+
+    fn return_field_from_args(&self, _: ReturnFieldArgs) -> Result<FieldRef> {
+        Ok(Arc::clone(&self.returns))
     }
 
     fn invoke_with_args(&self, call: ScalarFunctionArgs) -> Result<ColumnarValue> {

@@ -1,6 +1,6 @@
 //! The SQL functions that we add, and the indexes for joins on them.
 //!
-//! Each of `edit_distance` and `networks` is a [`JoinSupport`](crate::JoinSupport), and knows nothing of the operator.
+//! Each of `edit_distance`, `networks` and `shapes` is a [`JoinSupport`](crate::JoinSupport), and knows nothing of the operator.
 //! `computed` makes their functions.
 //!
 //! The others let a join be pasted from another engine, and nearly all are macros. An analyzer rule expands a call into DataFusion's own operators and
@@ -19,6 +19,8 @@ pub(crate) mod intervals;
 mod macros;
 mod networks;
 mod picks;
+#[cfg(feature = "shapes")]
+pub(crate) mod shapes;
 mod times;
 mod widened;
 
@@ -42,7 +44,10 @@ static AGGREGATES: LazyLock<Vec<Arc<AggregateUDF>>> = LazyLock::new(picks::all);
 /// The supports that an application must ask for. The shell, Python and a cluster's servers have all.
 #[cfg(any(feature = "files", feature = "ballista", test))]
 pub(crate) fn supports() -> impl Iterator<Item = Arc<dyn crate::JoinSupport>> {
-    [Arc::new(Networks) as _].into_iter()
+    let all = [Arc::new(Networks) as _].into_iter();
+    #[cfg(feature = "shapes")]
+    let all = all.chain([Arc::new(shapes::Shapes) as _]);
+    all
 }
 
 /// Adds each function whose name is free.

@@ -16,6 +16,8 @@ mod expressions;
 mod queries;
 mod reductions;
 mod sessions;
+#[cfg(feature = "shapes")]
+mod shapes;
 mod supports;
 mod tables;
 mod writer;

@@ -31,8 +31,17 @@ pub const CONDITIONS: &[&str] = &[
     "gap(100 / a.w, b.id) = 1 OR a.w = 0",
     "ip_in_network('10.0.' || a.k || '.' || a.x, '10.0.' || b.k || '.' || b.y || '/' || (24 + b.w))",
     "ip_in_network('a::' || a.k || ':' || a.id, 'A::' || b.k || ':' || b.x || '/' || (128 - b.w * 3))",
+    #[cfg(feature = "shapes")]
+    "ST_DWithin(ST_Point(a.x, a.w), ST_Point(b.x, b.k), 2)",
+    #[cfg(feature = "shapes")]
+    "ST_Covers(ST_GeomFromText('POLYGON((' || b.id || ' 0,9 9,' || b.w || ' 7,' || b.id || ' 0))'), ST_Point(a.id, a.w))",
     "isIPAddressInRange(CASE a.k WHEN 0 THEN '::' ELSE '0.0.0.' END || a.w, \
      CASE b.k WHEN 0 THEN '::' ELSE '0.0.0.' END || b.w || '/' || (b.id % 4 * 15))",
 ];
 
-pub const ORDERS: &[&str] = &["gap(a.x, b.x)", "gap(b.id, a.w)"];
+pub const ORDERS: &[&str] = &[
+    "gap(a.x, b.x)",
+    "gap(b.id, a.w)",
+    #[cfg(feature = "shapes")]
+    "ST_Distance(ST_Point(a.x, a.w), ST_Point(b.x, b.k))",
+];

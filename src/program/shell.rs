@@ -4,7 +4,7 @@ use std::io::{IsTerminal, stdout};
 use std::sync::Arc;
 use std::time::Instant;
 
-use crate::front_end::{Format, Settings, Standalone, print};
+use crate::front_end::{Format, Settings, Standalone, print, with_geometries_as_text};
 use datafusion::common::Result;
 use datafusion::execution::SendableRecordBatchStream;
 use datafusion::physical_plan::execute_stream;
@@ -59,7 +59,9 @@ impl Shell {
     pub async fn show(&self, frame: DataFrame) -> Result<()> {
         let rows = rows_of(frame).await?;
         match self.format {
-            Format::Table if stdout().is_terminal() => screen::show(rows, Results).await,
+            Format::Table if stdout().is_terminal() => {
+                screen::show(with_geometries_as_text(rows), Results).await
+            }
             format if format.is_delimited() => {
                 print(self.session.guarded(rows), format, Results).await
             }

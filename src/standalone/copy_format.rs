@@ -18,6 +18,8 @@ pub(super) struct Format {
     pub is_packed: bool,
     /// Whether it is CSV or TSV.
     pub is_delimited: bool,
+    /// Whether it is that, JSON or a workbook.
+    pub is_text: bool,
     pub guards_formulas: bool,
 }
 
@@ -92,6 +94,13 @@ impl Format {
         }
         let is_delimited = own == "csv" && !is_workbook;
         guards_formulas &= is_delimited;
-        Ok(Self { is_workbook, is_packed: packing.is_some(), is_delimited, guards_formulas })
+        let is_text = matches!(own, "csv" | "json");
+        Ok(Self {
+            is_workbook,
+            is_packed: packing.is_some(),
+            is_delimited,
+            is_text,
+            guards_formulas,
+        })
     }
 }

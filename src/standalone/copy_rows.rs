@@ -18,6 +18,7 @@ use futures::TryStreamExt;
 use super::copy_format::Format;
 use crate::files::write::folder::DRAFT_NULL_LABEL;
 use crate::files::write::formulas::{guard_formulas, guarded_schema};
+use crate::files::write::geometries::{has_geometries, with_geometries_as_text};
 use crate::files::write::names::with_distinct_names;
 use crate::files::write::text::with_nested_as_text;
 
@@ -35,7 +36,12 @@ pub(super) async fn with_writable_rows(
         rows = with_distinct_names(rows)?;
     }
     let has_nested = rows.schema().fields().iter().any(|field| field.data_type().is_nested());
-    if is_local || format.guards_formulas || format.is_delimited && has_nested {
+    let has_text_geometries = format.is_text && has_geometries(rows.schema().as_arrow());
+    if is_local
+        || has_text_geometries
+        || format.guards_formulas
+        || format.is_delimited && has_nested
+    {
         rows = as_own_query(context, rows, format).await?;
     }
     let keeps_columns = match copy.options.get(KEEPS_PARTITION_COLUMNS) {
@@ -96,6 +102,7 @@ async fn as_own_query(
 }
 
 fn written(rows: SendableRecordBatchStream, format: Format) -> SendableRecordBatchStream {
+    let rows = if format.is_text { with_geometries_as_text(rows) } else { rows };
     let rows = if format.guards_formulas { guard_formulas(rows) } else { rows };
     if format.is_delimited { with_nested_as_text(rows) } else { rows }
 }

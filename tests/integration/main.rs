@@ -18,6 +18,7 @@ mod joins;
 mod manual;
 mod oracle;
 mod registration;
+mod shapes;
 mod shell;
 mod sources;
 mod sql_files;

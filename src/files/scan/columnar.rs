@@ -74,6 +74,12 @@ fn checked_schema(file: &File, kind: Kind) -> Result<SchemaRef> {
     }
     Ok(match is_stream(file, kind)? {
         true => stream_batches(bytes)?.schema(),
+        #[cfg(feature = "shapes")]
+        false if kind == Kind::Parquet => {
+            let file = ArrowReaderMetadata::load(&bytes, ArrowReaderOptions::new())?;
+            let schema = indexed_batches(bytes, kind)?.schema();
+            Arc::new(super::geoparquet::with_geometries(&schema, file.metadata().file_metadata()))
+        }
         false => indexed_batches(bytes, kind)?.schema(),
     })
 }

@@ -7,7 +7,7 @@ use datafusion::common::Result;
 use super::listing::{Format, Listing};
 use super::opened::Opened;
 use super::reader::{self, Batches, Reader};
-use crate::files::locate::file::SMALL_BYTES;
+use crate::files::locate::file::{File, SMALL_BYTES};
 use crate::files::locate::location::Location;
 use crate::files::options::ReadOptions;
 use crate::files::types::json::shape::Shape;
@@ -15,10 +15,8 @@ use crate::files::types::json::source::Source;
 use crate::files::types::json::survey::Survey;
 
 pub fn open(location: &Location, options: ReadOptions) -> Result<Opened> {
-    let source = |file| Source::new(file, &options).map_err(|cause| file.blame(cause));
-    let sources = location.files.iter().map(source).collect::<Result<Vec<_>>>()?;
-    let survey = Survey::of(&sources, &options)?;
-    let schema = survey.typed(RecordBatch::new_empty(survey.written.clone()), &options)?.schema();
+    let reader = JsonReader::new(&location.files, options)?;
+    let JsonReader { schema, survey, sources, .. } = &reader;
 
     let needs_our_reader = |field: &Shape| {
         field.is_uneven || field.is_mixed() || field.reading.is_some() && field.has_odd_string
@@ -31,19 +29,29 @@ pub fn open(location: &Location, options: ReadOptions) -> Result<Opened> {
         && !survey.has_numbers_as_text
         && !survey.shape.has(needs_our_reader)
     {
-        let format = Format::JsonLines { schema };
+        let format = Format::JsonLines { schema: schema.clone() };
         return Ok(Opened::Listed(Listing::new(location, format).into()));
     }
     let cells = survey.rows * schema.fields().len();
-    reader::by_size(JsonReader { schema, survey, sources, options }, location, cells)
+    reader::by_size(reader, location, cells)
 }
 
 #[derive(Debug)]
-struct JsonReader {
+pub(super) struct JsonReader {
     schema: SchemaRef,
     survey: Survey,
     sources: Vec<Source>,
     options: ReadOptions,
+}
+
+impl JsonReader {
+    pub fn new(files: &[File], options: ReadOptions) -> Result<Self> {
+        let source = |file| Source::new(file, &options).map_err(|cause| file.blame(cause));
+        let sources = files.iter().map(source).collect::<Result<Vec<_>>>()?;
+        let survey = Survey::of(&sources, &options)?;
+        let no_rows = RecordBatch::new_empty(survey.written.clone());
+        Ok(Self { schema: survey.typed(no_rows, &options)?.schema(), survey, sources, options })
+    }
 }
 
 impl Reader for JsonReader {

@@ -116,7 +116,7 @@ async fn infer(
     for url in urls {
         objects.push(store.head(url.prefix()).await?);
     }
-    match reader.infer_schema(state, &store, &objects).await {
+    let schema = match reader.infer_schema(state, &store, &objects).await {
         Err(_) if objects.len() > 1 => {
             let mut schemas = vec![];
             for object in objects.chunks(1) {
@@ -125,7 +125,17 @@ async fn infer(
             merged(schemas.iter().map(AsRef::as_ref)).map(Arc::new)
         }
         schema => schema,
+    }?;
+    #[cfg(feature = "shapes")]
+    if super::geoparquet::may_have_geometries(&schema) {
+        use datafusion::datasource::physical_plan::parquet::metadata::DFParquetMetadata;
+        let cache = state.runtime_env().cache_manager.get_file_metadata_cache();
+        let first =
+            DFParquetMetadata::new(&*store, &objects[0]).with_file_metadata_cache(Some(cache));
+        let first = first.fetch_metadata().await?;
+        return Ok(Arc::new(super::geoparquet::with_geometries(&schema, first.file_metadata())));
     }
+    Ok(schema)
 }
 
 /// For a table of several files, since one may lack a column that another requires.

@@ -6,6 +6,10 @@ pub mod columnar;
 #[cfg(feature = "delta")]
 pub mod delta;
 mod foreign;
+#[cfg(feature = "shapes")]
+pub mod geojson;
+#[cfg(feature = "shapes")]
+mod geoparquet;
 mod grammar;
 pub mod grid;
 pub mod json;

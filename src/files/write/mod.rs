@@ -4,6 +4,7 @@ mod columns;
 pub mod draft;
 pub mod folder;
 pub mod formulas;
+pub mod geometries;
 pub mod names;
 pub mod sink;
 pub mod terminal;

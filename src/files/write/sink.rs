@@ -12,6 +12,7 @@ use datafusion::parquet::file::properties::WriterProperties;
 use futures::TryStreamExt;
 
 use super::draft::{Draft, cannot_write};
+use super::geometries::with_geometries_as_text;
 use super::names::rows_with_distinct_names;
 use super::text::{Format, print};
 use super::workbook;
@@ -65,7 +66,7 @@ impl Sink {
         let file = File::create(self.draft.path())?;
         match self.kind {
             Kind::Text(format) => print(rows, format, file).await,
-            Kind::Workbook => workbook::write(rows, file).await,
+            Kind::Workbook => workbook::write(with_geometries_as_text(rows), file).await,
             Kind::Parquet => {
                 let mut rows = rows_with_distinct_names(rows);
                 let properties =

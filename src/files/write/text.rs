@@ -14,6 +14,7 @@ use datafusion::execution::SendableRecordBatchStream;
 use futures::TryStreamExt;
 
 use super::columns::converted;
+use super::geometries::with_geometries_as_text;
 use super::names::rows_with_distinct_names;
 
 /// How rows are written as text.
@@ -47,6 +48,7 @@ pub async fn print(
     if rows.schema().fields().is_empty() {
         return rows.try_for_each(async |_| Ok(())).await;
     }
+    rows = with_geometries_as_text(rows);
     rows = match format {
         Format::Table => rows,
         Format::Csv | Format::Tsv => with_nested_as_text(rows),

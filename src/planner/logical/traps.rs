@@ -119,6 +119,8 @@ impl AnalyzerRule for WarnOfTraps {
         if !options.enabled {
             return Ok(plan);
         }
+        #[cfg(feature = "shapes")]
+        crate::functions::shapes::warn_of_mixed_systems(&plan)?;
         plan.apply_with_subqueries(|node| {
             warn_of_slips(node)?;
             if options.corrections {

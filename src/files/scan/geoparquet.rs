@@ -1,0 +1,42 @@
+//! GeoParquet: a Parquet file's metadata says which binary columns hold geometries, and in which
+//! coordinate system. DataFusion skips that metadata.
+
+use datafusion::arrow::datatypes::{FieldRef, Schema};
+use datafusion::parquet::arrow::parquet_to_arrow_schema;
+use datafusion::parquet::file::metadata::FileMetaData;
+use serde_json::Value;
+
+use crate::functions::shapes::{geometry_field, is_geometry};
+
+pub fn may_have_geometries(schema: &Schema) -> bool {
+    schema.fields().iter().any(|field| field.data_type().is_binary())
+}
+
+/// Marks the columns that the file declares, as GeoParquet or in the Arrow schema that it keeps.
+pub fn with_geometries(schema: &Schema, file: &FileMetaData) -> Schema {
+    let entries = file.key_value_metadata();
+    let geo = entries.into_iter().flatten().find(|entry| entry.key == "geo");
+    let geo = geo.and_then(|entry| serde_json::from_str::<Value>(entry.value.as_ref()?).ok());
+    let written = parquet_to_arrow_schema(file.schema_descr(), entries).ok();
+    let marked = |field: &FieldRef| {
+        let column = geo.as_ref().map_or(&Value::Null, |geo| &geo["columns"][field.name()]);
+        let (own, as_written) = (
+            field.as_ref().clone(),
+            written.as_ref().and_then(|all| all.field_with_name(field.name()).ok()),
+        );
+        match as_written.filter(|written| is_geometry(written)) {
+            _ if !field.data_type().is_binary() => own,
+            // A missing system is longitude and latitude, and one that is null is unknown.
+            _ if column["encoding"] == "WKB" => {
+                let system = column.get("crs").cloned().unwrap_or("OGC:CRS84".into());
+                geometry_field(own, Some(system).filter(|system| !system.is_null()))
+            }
+            Some(written) => own.with_metadata(written.metadata().clone()),
+            None => own,
+        }
+    };
+    Schema::new_with_metadata(
+        Vec::from_iter(schema.fields().iter().map(marked)),
+        schema.metadata().clone(),
+    )
+}

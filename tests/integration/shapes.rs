@@ -1,0 +1,149 @@
+//! The spatial functions, their files, and the plans of spatial joins.
+
+use std::path::Path;
+use std::sync::Arc;
+
+use datafusion::execution::runtime_env::RuntimeEnvBuilder;
+use datafusion::prelude::{SessionConfig, SessionContext};
+use datafusion_broadcast_join::Shapes;
+use datafusion_broadcast_join::prelude::*;
+
+use crate::shell::bjoin_in;
+use crate::support::{executed, metric, run, session, session_with, shown};
+
+fn with_shapes(ctx: SessionContext) -> SessionContext {
+    ctx.register_join_support(Arc::new(Shapes::default()));
+    ctx
+}
+
+#[tokio::test]
+async fn text_binary_and_geojson_give_the_same_geometries() {
+    let ctx = with_shapes(session());
+    for text in [
+        "POINT(1.5 -2)",
+        "POINT EMPTY",
+        "POINT Z (1 2 3)",
+        "LINESTRING(0 0,0.1 1e-9)",
+        "POLYGON((0 0,4 0,4 4,0 0),(2 1,3 1,3 2,2 1))",
+        "MULTIPOINT((1 2),(3 4))",
+        "GEOMETRYCOLLECTION(POINT(1 2),MULTILINESTRING((0 0,1 1)),POLYGON EMPTY)",
+    ] {
+        let sql =
+            format!("SELECT ST_AsText(ST_GeomFromWKB(ST_AsBinary(ST_GeomFromText('{text}'))))");
+        assert_eq!(run(&ctx, &sql).await, [text]);
+    }
+    let big_endian_with_srid = "0020000001000010E63FF00000000000004000000000000000";
+    let sql = format!(
+        r#"SELECT ST_X(X'{big_endian_with_srid}'), ST_Y(ST_Point(1, 2)), ST_X(ST_Point(NULL, 2)),
+           ST_AsText(ST_GeomFromGeoJSON('{{"coordinates": [[[1, 2], [3, 4]]], "type": "MultiLineString"}}'))"#
+    );
+    assert_eq!(run(&ctx, &sql).await, ["1.0 2.0 NULL MULTILINESTRING((1 2,3 4))"]);
+}
+
+#[tokio::test]
+async fn predicates_tell_edges_corners_and_holes_apart() {
+    let ctx = with_shapes(session());
+    let frame = "ST_GeomFromText('POLYGON((0 0,6 0,6 6,0 6,0 0),(2 2,4 2,4 4,2 4,2 2))')";
+    let tests = ["Intersects", "Contains", "Covers", "Touches", "Crosses", "Overlaps", "Distance"];
+    for (other, expected) in [
+        ("POINT(1 1)", "true true true false false false 0.0"),
+        ("POINT(6 6)", "true false true true false false 0.0"),
+        ("POINT(2 3)", "true false true true false false 0.0"),
+        ("POINT(3 3)", "false false false false false false 1.0"),
+        ("POINT EMPTY", "false false false false false false NULL"),
+        ("LINESTRING(0 0,6 0)", "true false true true false false 0.0"),
+        ("LINESTRING(1 1,5 5)", "true false false false true false 0.0"),
+        ("POLYGON((6 0,9 0,9 6,6 6,6 0))", "true false false true false false 0.0"),
+        ("POLYGON((1 1,5 1,5 5,1 5,1 1))", "true false false false false true 0.0"),
+        ("POLYGON((9 10,12 10,12 12,9 10))", "false false false false false false 5.0"),
+    ] {
+        let calls = tests.map(|name| format!("ST_{name}({frame}, ST_GeomFromText('{other}'))"));
+        assert_eq!(run(&ctx, &format!("SELECT {}", calls.join(", "))).await, [expected], "{other}");
+    }
+    let quarter = "SELECT round(ST_DistanceSphere(ST_Point(179, 0), ST_Point(-91, 0)))";
+    assert_eq!(run(&ctx, quarter).await, ["10007557.0"]);
+}
+
+#[tokio::test]
+async fn what_is_no_geometry_gets_an_error_with_its_cause() {
+    let ctx = with_shapes(session());
+    let nested = format!("ST_GeomFromWKB(X'{}')", "010700000001000000".repeat(40));
+    let deep = format!("ST_GeomFromText('{}')", "GEOMETRYCOLLECTION(".repeat(9000));
+    for (call, cause) in [
+        ("ST_GeomFromWKB(X'010200000000CA9A3B')", "claims 1000000000 items"),
+        ("ST_GeomFromWKB(X'0101000000')", "ends too early"),
+        ("ST_GeomFromWKB(X'0108000000')", "its type 8"),
+        ("ST_Intersects(X'68656C6C6F', ST_Point(0, 0))", "no byte order"),
+        (&nested, "more than 32 deep"),
+        (&deep, "more than 32 deep"),
+        ("ST_GeomFromText('POLYGON((0 0,1 0,1 1,0 1))')", "does not end where it starts"),
+        ("ST_GeomFromText('POINT(1 2) x')", "text follows"),
+        ("ST_GeomFromText('LINESTRING(0 0,1e200 0)')", "the coordinate 1e200"),
+        ("ST_GeomFromGeoJSON('{\"type\": \"Point\"}')", "no coordinates"),
+        ("ST_X(ST_GeomFromText('LINESTRING(0 0,1 1)'))", "takes points"),
+    ] {
+        let frame = ctx.sql(&format!("SELECT {call}")).await.unwrap();
+        let error = frame.collect().await.unwrap_err().to_string();
+        assert!(error.contains(cause), "{error}");
+    }
+}
+
+#[tokio::test]
+async fn large_against_large_is_partitioned_by_the_boxes() {
+    let runtime = RuntimeEnvBuilder::new().with_memory_limit(600_000, 1.0);
+    let ctx = with_shapes(session_with(SessionConfig::new().with_batch_size(500), runtime));
+    let points = "(SELECT ST_Point(value * 7 % 20000, value % 2) AS g FROM range(20000))";
+    let sql = format!(
+        "SELECT /*+ NO_BROADCAST(a, b) */ ST_X(a.g) FROM {points} a JOIN {points} b ON ST_DWithin(a.g, b.g, 1.5)"
+    );
+    let (rows, plan) = executed(&ctx, &sql).await;
+    assert_eq!((rows.len(), metric(&plan, "spill_count") > 0), (59_998, true));
+    assert_eq!(
+        ["index", "partitioned"].map(|field| shown(&plan, field).unwrap()),
+        ["shapes", "by_range"]
+    );
+}
+
+fn shell(folder: &Path, sql: &str) -> (String, String) {
+    let outcome = bjoin_in(folder, &["-q", "--format", "csv"], sql);
+    (outcome.out, outcome.errors)
+}
+
+#[test]
+fn geojson_has_a_row_for_each_feature_and_prints_as_text() {
+    let folder = tempfile::tempdir().unwrap();
+    let point = r#"{"type": "Point", "coordinates": [1, 2]}"#;
+    let features = format!(
+        r#"{{"type": "FeatureCollection", "features": [
+            {{"type": "Feature", "id": 7, "geometry": {point}, "properties": {{"name": "a"}}}},
+            {{"type": "Feature", "geometry": null, "properties": null}}]}}"#
+    );
+    let projected = r#"{"crs": {"properties": {"name": "urn:ogc:def:crs:EPSG::3857"}}, "#;
+    for (name, text) in [
+        ("a.geojson", features.clone()),
+        ("a.json", features.clone()),
+        ("b.geojson", projected.to_owned() + &features[1..]),
+        ("bare.geojson", point.into()),
+    ] {
+        std::fs::write(folder.path().join(name), text).unwrap();
+    }
+    let rows = ("id,name,geometry\n7,a,POINT(1 2)\n,,\n".into(), String::new());
+    assert_eq!(shell(folder.path(), "FROM 'a.geojson'"), rows);
+    assert_eq!(shell(folder.path(), "FROM 'bare.geojson'").0, "geometry\nPOINT(1 2)\n");
+    assert_eq!(shell(folder.path(), "SELECT type FROM 'a.json'").0, "type\nFeatureCollection\n");
+    shell(
+        folder.path(),
+        "COPY (FROM 'a.geojson') TO 'a.parquet'; COPY (FROM 'a.geojson') TO 'a.csv'",
+    );
+    assert_eq!(shell(folder.path(), "FROM 'a.parquet'"), rows);
+    assert_eq!(std::fs::read_to_string(folder.path().join("a.csv")).unwrap(), rows.0);
+
+    let join = |other| {
+        format!(
+            "SELECT count(*) AS n FROM 'a.parquet' a JOIN '{other}' b ON ST_Equals(a.geometry, b.geometry)"
+        )
+    };
+    assert_eq!(shell(folder.path(), &join("a.geojson")), ("n\n1\n".into(), String::new()));
+    let (_, warning) = shell(folder.path(), &join("b.geojson"));
+    assert!(warning.contains("different coordinate systems (EPSG:3857, EPSG:4326)"), "{warning}");
+}
