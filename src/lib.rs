@@ -80,7 +80,7 @@ pub use datafusion;
 pub use distributed::{ClusterConfigExt, connect_to_cluster};
 #[cfg(feature = "files")]
 pub use files::Files;
-pub use functions::Networks;
+pub use functions::{Networks, Similarity, Vectors};
 pub use hint::HintWarning;
 pub use options::{BroadcastJoinOptions, BroadcastMode, IndexMode};
 #[cfg(feature = "cli")]

@@ -1,6 +1,7 @@
 //! One run of a flow: its streams, and the step to blame for a failure.
 
 use std::collections::HashMap;
+use std::sync::Arc;
 use std::time::{SystemTime, UNIX_EPOCH};
 
 use datafusion::common::{
@@ -17,6 +18,8 @@ use super::graph;
 use super::script::{Script, StreamName};
 use super::steps::lowering::{Lowering, Shared};
 use crate::failure::describe;
+use crate::functions::Similarity;
+use crate::planner::Notes;
 
 #[derive(Clone, Copy)]
 pub(super) struct Flow<'a> {
@@ -51,6 +54,8 @@ impl Run {
         options.optimizer.enable_leaf_expression_pushdown = false;
         // DataFusion's two kinds of plan disagree on whether `IS TRUE` can be NULL.
         options.execution.skip_physical_aggregate_schema_check = true;
+        // It indexes `jaroWinkler`, which a flow has whether or not the session has the SQL function.
+        Notes::add_support(Arc::new(Similarity), options);
         for name in needs.tables {
             for spelling in [name.to_string(), name.to_lowercase()] {
                 if ctx.table_exist(TableReference::bare(spelling.as_str()))? {

@@ -1,7 +1,7 @@
 //! The SQL functions that we add, and the indexes for joins on them.
 //!
-//! Each of `edit_distance` and `networks` is a [`JoinSupport`](crate::JoinSupport), and knows nothing of the operator.
-//! `computed` makes their functions.
+//! Each of `edit_distance`, `networks`, `similar` and `vectors` is a [`JoinSupport`](crate::JoinSupport), and knows
+//! nothing of the operator. `computed` makes their functions, and `scores` reads their thresholds and orders.
 //!
 //! The others let a join be pasted from another engine, and nearly all are macros. An analyzer rule expands a call into DataFusion's own operators and
 //! functions, in such a way that each part reads one argument. Indexes then see plain arithmetic.
@@ -17,7 +17,10 @@ pub(crate) mod intervals;
 mod macros;
 mod networks;
 mod picks;
+mod scores;
+pub(crate) mod similar;
 mod times;
+mod vectors;
 
 use std::sync::{Arc, LazyLock};
 
@@ -29,7 +32,9 @@ use datafusion::logical_expr::{AggregateUDF, Expr, ScalarUDF};
 pub(crate) use edit_distance::EditDistance;
 use macros::Macro;
 pub use networks::Networks;
+pub use similar::Similarity;
 pub(crate) use times::OVERLAPS;
+pub use vectors::Vectors;
 
 static SCALARS: LazyLock<Vec<Arc<ScalarUDF>>> =
     LazyLock::new(|| times::all().into_iter().map(|own| Arc::new(own.into())).collect());
@@ -38,7 +43,7 @@ static AGGREGATES: LazyLock<Vec<Arc<AggregateUDF>>> = LazyLock::new(picks::all);
 /// The supports that an application must ask for. The shell, Python and a cluster's servers have all.
 #[cfg(any(feature = "files", feature = "ballista"))]
 pub(crate) fn supports() -> impl Iterator<Item = Arc<dyn crate::JoinSupport>> {
-    [Arc::new(Networks) as _].into_iter()
+    [Arc::new(Networks) as _, Arc::new(Similarity) as _, Arc::new(Vectors) as _].into_iter()
 }
 
 /// Adds each function whose name is free.

@@ -14,6 +14,7 @@ mod manual;
 mod oracle;
 mod registration;
 mod shell;
+mod similar;
 mod sources;
 mod sql_files;
 mod subqueries;

@@ -25,7 +25,7 @@ fn the_readmes_join_runs() {
 #[test]
 fn each_recipe_prints_what_it_shows_and_uses_its_index() {
     let recipes: Vec<&str> = include_str!("../../docs/recipes.md").split("\n## ").skip(1).collect();
-    assert_eq!(recipes.len(), 10);
+    assert_eq!(recipes.len(), 12);
     for recipe in recipes {
         let sql = block(recipe, "```sql\n");
         assert_eq!(bjoin(sql), block(recipe, "```text\n"));

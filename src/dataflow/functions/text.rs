@@ -4,7 +4,7 @@ use std::collections::HashMap;
 use std::sync::Arc;
 
 use base64::prelude::{BASE64_STANDARD_NO_PAD, Engine};
-use datafusion::arrow::array::{AsArray, Float64Array, ListBuilder, StringArray, StringBuilder};
+use datafusion::arrow::array::{AsArray, ListBuilder, StringArray, StringBuilder};
 use datafusion::arrow::datatypes::DataType;
 use datafusion::common::{DataFusionError, ScalarValue};
 use datafusion::functions::expr_fn::*;
@@ -16,6 +16,7 @@ use crate::dataflow::fault::{Checked, Fault, fail};
 use crate::dataflow::script::INTERPOLATE;
 use crate::dataflow::values::custom::{self, custom, integer};
 use crate::dataflow::values::java_regex::{self, JavaRegex};
+use crate::functions::similar::sql::{JARO_WINKLER, soundex};
 
 const WHITESPACE: &str = " \t\r\n";
 
@@ -74,7 +75,7 @@ pub(super) const FUNCTIONS: &[Function] = &[
     function("regexReplace", 3..=3, regex_replace),
     function("regexExtract", 2..=3, regex_extract),
     function("levenshtein", 2..=2, |call| Ok(levenshtein(call.text(0)?, call.text(1)?))),
-    function("jaroWinkler", 2..=2, jaro_winkler),
+    function("jaroWinkler", 2..=2, |call| Ok(JARO_WINKLER.call(call.texts(0)?))),
 ];
 
 /// One null makes the result null, unlike DataFusion's `concat`.
@@ -103,22 +104,6 @@ fn capitalised(text: &str) -> String {
             + &letters.as_str().to_lowercase()
     });
     words.collect()
-}
-
-/// American Soundex. A string that does not start with a letter stays as it is, as in Spark.
-fn soundex(text: &str) -> String {
-    const GROUPS: [&str; 6] = ["BFPV", "CGJKQSXZ", "DT", "L", "MN", "R"];
-    let digit = |letter| {
-        GROUPS.iter().zip('1'..).find(|(group, _)| group.contains(letter)).map(|(_, digit)| digit)
-    };
-    let mut letters = text.chars().map(|letter| letter.to_ascii_uppercase());
-    let Some(first) = letters.next().filter(char::is_ascii_alphabetic) else { return text.into() };
-    let (mut code, mut previous) = (String::from(first), digit(first));
-    for next in letters.filter(|letter| !matches!(letter, 'H' | 'W')).map(digit) {
-        code.extend(next.filter(|_| next != previous));
-        previous = next;
-    }
-    format!("{code:0<4.4}")
 }
 
 fn not_negative(count: Expr) -> Checked<Expr> {
@@ -241,16 +226,4 @@ fn regex_extract(call: &Call) -> Checked<Expr> {
             Ok(Arc::new(extracted.collect::<StringArray>()))
         },
     ))
-}
-
-fn jaro_winkler(call: &Call) -> Checked<Expr> {
-    let texts = call.texts(0)?.into_iter().map(|text| (text, DataType::Utf8)).collect();
-    Ok(custom("jaroWinkler", texts, DataType::Float64, |arrays| {
-        let pairs = arrays[0].as_string::<i32>().iter().zip(arrays[1].as_string::<i32>());
-        Ok(Arc::new(
-            pairs
-                .map(|(one, other)| Some(strsim::jaro_winkler(one?, other?)))
-                .collect::<Float64Array>(),
-        ))
-    }))
 }

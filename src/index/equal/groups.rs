@@ -17,13 +17,13 @@ use datafusion::arrow::array::ArrayRef;
 use datafusion::common::Result;
 
 use super::columns::KeyColumn;
+use super::sampled::{Chunked, table_of_few_keys};
 use super::table::KeyTable;
 use crate::kernels::{
     KeyBatch, NO_GROUP, PerRole, Role, Workers, fit_words, for_each_null, map_in_place, valid_ends,
     vectorised, words,
 };
 use crate::tuning::ShortCut;
-use super::sampled::{Chunked, table_of_few_keys};
 
 /// Groups are numbered directly if that takes at most this many numbers for each row, plus
 /// `FEW_NUMBERS`.
@@ -77,10 +77,11 @@ impl Groups {
             let chunked = |chunks: Vec<ArrayRef>| fit_words(&chunks).map(|fit| (chunks, fit));
             let columns: Vec<Chunked> = columns.into_iter().map(chunked).collect::<Result<_>>()?;
             let key = |(chunks, as_words): Chunked, _: &Workers| KeyColumn::new(&chunks, as_words);
-            let numbering = Numbering::Hashed(match table_of_few_keys(&columns, groups, workers)? {
-                Some(table) => table,
-                None => KeyTable::build(workers.map(columns, &key)?, groups, workers)?,
-            });
+            let numbering =
+                Numbering::Hashed(match table_of_few_keys(&columns, groups, workers)? {
+                    Some(table) => table,
+                    None => KeyTable::build(workers.map(columns, &key)?, groups, workers)?,
+                });
             return Ok(Self { equalities: equalities.to_vec(), numbering });
         };
         let dense = Self { equalities: equalities.to_vec(), numbering: Numbering::Dense(digits) };

@@ -1,8 +1,9 @@
 //! What safe Rust cannot ask of the processor or the allocator. This is the crate's only `unsafe`
-//! code: `simd` has vector instructions, `prefetch` cache hints, and `unwritten` uninitialised
-//! vectors.
+//! code: `simd` and `dot_products` have vector instructions, `prefetch` cache hints, and
+//! `unwritten` uninitialised vectors.
 #![allow(unsafe_code)]
 
+pub(crate) mod dot_products;
 pub(crate) mod prefetch;
 pub(crate) mod simd;
 pub(crate) mod unwritten;
