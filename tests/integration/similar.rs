@@ -293,7 +293,7 @@ async fn few_candidates_are_proposed() {
         ("array_distance(a.ints, b.ints) < 1.5 AND a.ints[2] < 9 AND b.ints[2] < 9", 5),
     ] {
         let (rows, plan) = executed(&ctx, &joins(&spelled(condition))[0]).await;
-        let candidates = metric(&plan, "candidate_pairs");
+        let candidates = metric(&plan, "candidates");
         assert!(
             !rows.is_empty() && (rows.len()..=rows.len() + most_extra).contains(&candidates),
             "{condition}: {candidates}"

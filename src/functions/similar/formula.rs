@@ -174,7 +174,7 @@ impl Formula {
         is_strict.then_some(())?;
 
         let replaced = Arc::clone(expr).transform_down(|part| {
-            Ok(match found.iter().position(|own| **own == part) {
+            Ok(match found.iter().position(|own| PartialEq::eq(*own, &part)) {
                 Some(nth) => Transformed::new(
                     Arc::new(Column::new("size", nth)) as _,
                     true,
