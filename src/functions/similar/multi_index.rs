@@ -13,22 +13,36 @@ use crate::functions::scores::Best;
 use crate::kernels::{Workers, lanes_where, prefetch, vec_bytes, vectorised};
 
 const MAX_TABLES: u32 = 6;
-/// Finding a bucket costs about as much as comparing this many hashes.
+const LANES: usize = 16;
+const FETCHED_BUCKETS: usize = 64;
+/// The costs of reading a bucket and of each hash in it, where scanning a hash costs one.
 const BUCKET_COST: f64 = 24.0;
+const FOLDED_COST: f64 = 0.5;
 
 struct Table {
     /// The place of the substring's lowest bit.
     shift: u32,
     /// The start of each bucket, and the end of the last.
     starts: Vec<u32>,
-    hashes: Vec<u64>,
+    /// Each hash folded to 32 bits, which rules out nearly as much. `LANES` spare ones follow.
+    folded: Vec<u32>,
     rows: Vec<u32>,
+}
+
+/// A bucket that a search is about to read.
+pub(crate) struct Bucket {
+    step: u32,
+    table: u32,
+    start: u32,
+    end: u32,
 }
 
 pub(crate) struct MultiIndex {
     hashes: Vec<u64>,
     tables: Vec<Table>,
     shape: Shape,
+    /// The cost of each step, without that of the hashes in its buckets.
+    step_costs: Vec<f64>,
 }
 
 #[derive(Clone, Copy)]
@@ -56,13 +70,14 @@ impl Shape {
     fn cost(self, step: u32, rows: f64) -> f64 {
         let choose =
             |ways: f64, nth| ways * f64::from(self.bits.saturating_sub(nth)) / f64::from(nth + 1);
-        (0..step / self.tables).fold(1.0, choose) * (BUCKET_COST + rows / f64::from(1 << self.bits))
+        (0..step / self.tables).fold(1.0, choose)
+            * (BUCKET_COST + FOLDED_COST * rows / f64::from(1 << self.bits))
     }
 }
 
 impl MultiIndex {
     pub fn peak_bytes(rows: usize, radius: Option<u32>) -> usize {
-        rows * (8 + 16 * Self::most_tables(radius) as usize)
+        rows * (8 + 12 * Self::most_tables(radius) as usize)
     }
 
     fn most_tables(radius: Option<u32>) -> u32 {
@@ -109,16 +124,17 @@ impl MultiIndex {
                 rows[starts[bucket + 1] as usize] = row as u32;
                 starts[bucket + 1] += 1;
             });
-            let hashes = rows.iter().map(|&row| hashes[row as usize]).collect();
-            Ok(Table { shift, starts, hashes, rows })
+            let folded = rows.iter().map(|&row| fold(hashes[row as usize])).chain([0; LANES]);
+            Ok(Table { shift, starts, folded: folded.collect(), rows })
         };
         let tables = workers.for_rows(hashes.len()).map((0..shape.tables).collect(), &table)?;
-        Ok(Self { hashes, tables, shape })
+        let step_costs = (0..=u64::BITS).map(|step| shape.cost(step, 0.0)).collect();
+        Ok(Self { hashes, tables, shape, step_costs })
     }
 
     pub fn bytes(&self) -> usize {
         let of_table =
-            |own: &Table| vec_bytes(&own.starts) + vec_bytes(&own.hashes) + vec_bytes(&own.rows);
+            |own: &Table| vec_bytes(&own.starts) + vec_bytes(&own.folded) + vec_bytes(&own.rows);
         vec_bytes(&self.hashes) + self.tables.iter().map(of_table).sum::<usize>()
     }
 
@@ -137,69 +153,97 @@ impl MultiIndex {
         hash: u64,
         group: usize,
         rows: Range<usize>,
-        buckets: &mut Vec<Range<usize>>,
+        buckets: &mut Vec<Bucket>,
         best: &mut Best,
     ) {
-        // The cast saturates, so a radius is -1 only if no distance will do.
-        let radius = |best: &Best| (1.0 - best.least()).min(66.0) as i32 - 1;
-        let offer = |best: &mut Best, differing: u64, row: u32| {
-            let score = -f64::from(differing.count_ones());
-            best.offer(score, score, row);
-        };
         let (shape, mut step, mut allowance) = (self.shape, 0, rows.len() as f64 / 2.0);
+        let offer = |row: usize, is_new: &dyn Fn(u32) -> bool, best: &mut Best| {
+            let differing = hash ^ self.hashes[row];
+            let score = -f64::from(differing.count_ones());
+            if score >= best.least() && is_new(self.first_step(differing)) {
+                best.offer(score, score, row as u32);
+            }
+        };
         vectorised(
             #[inline(always)]
             || {
-                while step as i32 <= radius(best) && step / shape.tables <= shape.bits {
-                    allowance -= shape.cost(step, 0.0);
-                    if allowance < 0.0 {
+                loop {
+                    // The buckets of several steps are fetched together, so that their cache misses overlap.
+                    buckets.clear();
+                    while buckets.len() < FETCHED_BUCKETS && step < too_far(best) {
+                        allowance -= self.step_costs[step as usize];
+                        if allowance < 0.0 {
+                            break;
+                        }
+                        let (nth, ones) = (step % shape.tables, step / shape.tables);
+                        let table = &self.tables[nth as usize];
+                        let own = shape.bucket(hash, table.shift, group);
+                        for_each_mask(shape.bits, ones, |flipped| {
+                            let ends = &table.starts[(own ^ flipped) as usize..][..2];
+                            prefetch(&table.folded, ends[0] as usize);
+                            prefetch(&table.folded, ends[0] as usize + LANES - 1);
+                            buckets.push(Bucket { step, table: nth, start: ends[0], end: ends[1] });
+                        });
+                        step += 1;
+                    }
+                    if buckets.is_empty() {
                         break;
                     }
-                    let table = &self.tables[(step % shape.tables) as usize];
-                    let own = shape.bucket(hash, table.shift, group);
-                    buckets.clear();
-                    for_each_mask(shape.bits, step / shape.tables, |flipped| {
-                        let ends = &table.starts[(own ^ flipped) as usize..][..2];
-                        prefetch(&table.hashes, ends[0] as usize);
-                        buckets.push(ends[0] as usize..ends[1] as usize);
-                    });
-                    let most = radius(best);
+                    let (own, limit, mut compared) = (fold(hash), too_far(best), 0usize);
                     for bucket in buckets.iter() {
-                        allowance -= bucket.len() as f64;
-                        for (at, &other) in bucket.clone().zip(&table.hashes[bucket.clone()]) {
-                            if (hash ^ other).count_ones() as i32 <= most
-                                && self.first_step(hash ^ other) == step
-                                && rows.contains(&(table.rows[at] as usize))
-                            {
-                                offer(best, hash ^ other, table.rows[at]);
+                        let table = &self.tables[bucket.table as usize];
+                        let (mut first, end) = (bucket.start as usize, bucket.end as usize);
+                        compared += end - first;
+                        // Even an empty bucket takes one round, so that the branch is predictable.
+                        loop {
+                            let some: &[u32; LANES] =
+                                &table.folded[first..][..LANES].as_chunks().0[0];
+                            let near = lanes_where(|lane| (own ^ some[lane]).count_ones() < limit);
+                            let mut near = u32::from(near) & ((1 << (end - first).min(LANES)) - 1);
+                            while near != 0 {
+                                let row =
+                                    table.rows[first + near.trailing_zeros() as usize] as usize;
+                                if rows.contains(&row) {
+                                    offer(row, &|first_step| first_step == bucket.step, best);
+                                }
+                                near &= near - 1;
+                            }
+                            first += LANES;
+                            if first >= end {
+                                break;
                             }
                         }
                     }
-                    step += 1;
+                    allowance -= compared as f64 * FOLDED_COST;
                 }
-                let mut most = radius(best);
-                if allowance >= 0.0 || step as i32 > most {
+                if allowance >= 0.0 || step >= too_far(best) {
                     return;
                 }
-                let (whole, rest) = self.hashes[rows.clone()].as_chunks::<16>();
-                let mut visit = |row: usize, most: &mut i32| {
-                    if self.first_step(hash ^ self.hashes[row]) >= step {
-                        offer(best, hash ^ self.hashes[row], row as u32);
-                        *most = radius(best);
-                    }
-                };
-                for (first, some) in rows.clone().step_by(16).zip(whole) {
-                    let mut near =
-                        lanes_where(|lane| (hash ^ some[lane]).count_ones() as i32 <= most);
+                let (whole, rest) = self.hashes[rows.clone()].as_chunks::<LANES>();
+                let (is_new, mut limit) = (|first_step| first_step >= step, too_far(best));
+                for (first, some) in rows.clone().step_by(LANES).zip(whole) {
+                    let mut near = lanes_where(|lane| (hash ^ some[lane]).count_ones() < limit);
                     while near != 0 {
-                        visit(first + near.trailing_zeros() as usize, &mut most);
-                        near &= near - 1;
+                        offer(first + near.trailing_zeros() as usize, &is_new, best);
+                        (near, limit) = (near & (near - 1), too_far(best));
                     }
                 }
-                (rows.end - rest.len()..rows.end).for_each(|row| visit(row, &mut most));
+                (rows.end - rest.len()..rows.end).for_each(|row| offer(row, &is_new, best));
             },
         );
     }
+}
+
+/// The least distance that is not wanted. The cast saturates at zero.
+#[inline(always)]
+fn too_far(best: &Best) -> u32 {
+    ((-best.least()).floor() + 1.0).min(f64::from(u64::BITS + 1)) as u32
+}
+
+/// Two folded hashes differ in no more bits than the hashes do.
+#[inline(always)]
+fn fold(hash: u64) -> u32 {
+    (hash ^ hash >> 32) as u32
 }
 
 /// Calls `each` with every number of `bits` bits of which `ones` are set, by Gosper's hack.
@@ -208,7 +252,7 @@ fn for_each_mask(bits: u32, ones: u32, mut each: impl FnMut(u32)) {
     if ones == 0 {
         return each(0);
     }
-    let mut mask = (1u64 << ones) - 1;
+    let mut mask = (1u64 << ones.min(bits + 1)) - 1;
     while mask >> bits == 0 {
         each(mask as u32);
         let carried = mask + (mask & mask.wrapping_neg());
