@@ -167,8 +167,8 @@ async fn the_functions_give_what_their_models_give() {
         ("soundex('Ashcraft'), soundex('élan'), soundex(NULL)", "A261 élan NULL"),
         ("strip_accents('Müller ø 한글 й Å')", "Muller ø 한글 и A"),
         (
-            "bit_count(-1), bit_count(CAST(-1 AS SMALLINT)), bit_count(5), bit_count(NULL)",
-            "64 16 2 NULL",
+            "bit_count(-1), bit_count(CAST(-2 AS SMALLINT)), bit_count(5), bit_count(NULL)",
+            "64 15 2 NULL",
         ),
     ] {
         assert_eq!(run(&ctx, &format!("SELECT {call}")).await, [expected], "{call}");
@@ -212,6 +212,9 @@ async fn thresholds_on_sets() {
         "SHARED = cardinality(array_distinct(a.w))",
         "SHARED >= 3 AND a.id < b.id",
         "SHARED >= b.t * EITHER",
+        "SHARED >= least(a.t, b.t)",
+        "SHARED * 1.0 / nullif(cardinality(a.w) + cardinality(b.w) - SHARED, 0) > 0.4",
+        "cardinality(array_intersect([a.h, a.k, a.id], [b.h, b.k, -1])) >= 2",
         "EITHER > 0 AND 100 * SHARED / EITHER >= 50",
         "array_length(array_intersect(a.ints, b.ints)) > 3",
     ];
@@ -344,7 +347,7 @@ async fn what_an_index_cannot_bound_is_left_to_others() {
         &joins("ratio(a.s, b.s) < 20")[0],
         &joins("coalesce(ratio(a.s, b.s), 100) > 90")[0],
         &joins("SHARED * 1.0 / EITHER < 0.5")[0],
-        &joins("SHARED >= least(a.t, b.t)")[0],
+        &joins("SHARED * 2 >= 1 + least(a.t, b.t)")[0],
         &joins("cardinality(array_intersect(a.v, b.v)) > 2")[0],
         &joins("array_distance([a.t, a.h], [b.t, b.h]) < 2")[0],
         &orders("cosine_distance(a.v, b.v) : DESC")[0],

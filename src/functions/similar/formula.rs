@@ -183,8 +183,21 @@ impl Formula {
                 None => Transformed::no(part),
             })
         });
+        // The solver does not know `nullif(x, y)`. Where its NULL cannot pass, `x` passes no less.
+        let solved = Arc::clone(expr).transform_down(|part| {
+            Ok(match call(&part, "nullif") {
+                _ if found.contains(&&part) => {
+                    Transformed::new(part, false, TreeNodeRecursion::Jump)
+                }
+                Some([value, _]) if is_strict_in(&part) => {
+                    Transformed::new(Arc::clone(value), true, TreeNodeRecursion::Jump)
+                }
+                _ => Transformed::no(part),
+            })
+        });
+        let solved = &solved.ok()?.data;
         let solvers = match is_term {
-            true => Some([sides.solver(expr, &found)?, sides.solver(expr, &sizes)?]),
+            true => Some([sides.solver(solved, &found)?, sides.solver(solved, &sizes)?]),
             false => None,
         };
         let schema = Arc::new(Schema::new(fields));

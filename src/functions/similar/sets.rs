@@ -12,7 +12,7 @@ use datafusion::arrow::array::{
     Array, ArrayRef, AsArray, BinaryArray, GenericListArray, OffsetSizeTrait, StringArray,
     StringViewArray,
 };
-use datafusion::arrow::buffer::NullBuffer;
+use datafusion::arrow::buffer::{NullBuffer, ScalarBuffer};
 use datafusion::arrow::row::{RowConverter, Rows, SortField};
 use datafusion::common::Result;
 use hashbrown::HashMap;
@@ -68,6 +68,8 @@ struct Builder {
 enum Elements {
     Text(StringArray),
     Views(StringViewArray),
+    /// Integers of 64 bits, such as the hashes of shingles.
+    Words(ScalarBuffer<u64>),
     Encoded(BinaryArray),
 }
 
@@ -97,6 +99,16 @@ impl Lists {
         let elements = match (values.as_string_opt::<i32>(), values.as_string_view_opt()) {
             (Some(texts), _) => Elements::Text(texts.clone()),
             (_, Some(texts)) => Elements::Views(texts.clone()),
+            _ if values.data_type().is_integer()
+                && values.data_type().primitive_width() == Some(8) =>
+            {
+                let data = values.to_data();
+                Elements::Words(ScalarBuffer::new(
+                    data.buffers()[0].clone(),
+                    data.offset(),
+                    data.len(),
+                ))
+            }
             _ => Elements::Encoded(encoded(std::slice::from_ref(&values))?.try_into_binary()?),
         };
         Ok(Self { elements, nulls, starts })
@@ -111,6 +123,7 @@ impl Tokens for Lists {
                 _ if self.nulls.as_ref().is_some_and(|nulls| nulls.is_null(at)) => Token::NULL,
                 Elements::Text(texts) => Token::of(texts.value(at).as_bytes()),
                 Elements::Views(texts) => Token::of(texts.value(at).as_bytes()),
+                Elements::Words(words) => Token::Short(words[at]),
                 Elements::Encoded(bytes) => Token::of(bytes.value(at)),
             });
         }

@@ -3,8 +3,7 @@
 use std::sync::{Arc, LazyLock};
 
 use datafusion::arrow::array::{
-    Array, ArrayRef, AsArray, Float32Array, Float64Array, Int8Array, StringViewArray,
-    downcast_integer_array,
+    Array, ArrayRef, Float32Array, Float64Array, Int8Array, StringViewArray, downcast_integer_array,
 };
 use datafusion::arrow::compute::cast;
 use datafusion::arrow::datatypes::DataType;
@@ -137,11 +136,7 @@ fn similarity(arguments: &[ArrayRef]) -> Result<ArrayRef> {
 
 /// The bits of each integer, without extending its sign. Those of a NULL are arbitrary.
 pub(super) fn bits(integers: &ArrayRef) -> Result<Vec<u64>> {
-    let plain = match integers.as_any_dictionary_opt() {
-        Some(coded) => cast(integers, coded.values().data_type())?,
-        None => Arc::clone(integers),
-    };
-    let plain = plain.as_ref();
+    let plain = integers.as_ref();
     let mask = u64::MAX >> (64 - 8 * plain.data_type().primitive_width().unwrap_or(8).min(8));
     downcast_integer_array! {
         plain => Ok(plain.values().iter().map(|&value| i128::from(value) as u64 & mask).collect()),

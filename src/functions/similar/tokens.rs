@@ -19,8 +19,8 @@ pub(crate) enum Token<'a> {
 }
 
 impl<'a> Token<'a> {
-    /// DataFusion's set functions take NULL as a value like any other.
-    pub const NULL: Self = Self::Short(u64::MAX);
+    /// DataFusion's set functions take NULL as a value like any other. No other long token is empty.
+    pub const NULL: Self = Self::Long(&[]);
 
     #[inline(always)]
     pub fn of(bytes: &'a [u8]) -> Self {

@@ -1,4 +1,4 @@
-//! Bounds a metric from scalar quantization to 8 bits, and more tightly from 32-bit floats.
+//! Bounds a metric from scalar quantization to 8 bits, and more tightly from the floats.
 //!
 //! A vector is `scale * codes + error`. By the Cauchy-Schwarz inequality, the dot product of two
 //! differs from that of their scaled codes by at most `|error a| |b| + (|a| + |error a|) |error b|`.
@@ -8,7 +8,7 @@
 //! DataFusion's own. That holds while nothing overflows or underflows, so a vector with an extreme
 //! norm, a NaN or an infinity gets no bounds.
 
-use std::ops::RangeInclusive;
+use std::ops::{AddAssign, RangeInclusive};
 
 use crate::kernels::dot_products::{MAX_PART_NORM, PART_STEPS};
 
@@ -18,6 +18,8 @@ pub(crate) type Floats = [[u8; 4]];
 const LANES: usize = 16;
 const SQUARED_NORMS: RangeInclusive<f32> = 1e-30..=1e30;
 const DIMENSIONS: RangeInclusive<usize> = 1..=1 << 16;
+/// Below this norm, rounding to 32 bits may lose more than its usual share.
+const TINY: f64 = 1e-20;
 /// Rounding 64 codes adds at most 4 to their norm. The rest allows for the scale's own rounding.
 const PART_NORM: f32 = MAX_PART_NORM - 4.1;
 /// Adding this rounds a small float to an integer, which is then in the low bits.
@@ -112,12 +114,12 @@ impl Quantizer {
 
 /// Adds up in lanes, because a compiler may not reorder a plain sum of floats.
 #[inline(always)]
-fn lane_sums<T: Copy>(
+fn lane_sums<T: Copy, Sum: Copy + Default + AddAssign>(
     one: &[[T; LANES]],
     other: &[[T; LANES]],
-    term: impl Fn(T, T) -> f32,
-) -> [f32; LANES] {
-    let mut sums = [0.0; LANES];
+    term: impl Fn(T, T) -> Sum,
+) -> [Sum; LANES] {
+    let mut sums = [Sum::default(); LANES];
     for (one, other) in one.iter().zip(other) {
         for lane in 0..LANES {
             sums[lane] += term(one[lane], other[lane]);
@@ -128,15 +130,15 @@ fn lane_sums<T: Copy>(
 }
 
 #[inline(always)]
-fn sum(one: &Floats, other: &Floats, term: impl Fn(f32, f32) -> f32) -> f32 {
-    let term = |one, other| term(f32::from_ne_bytes(one), f32::from_ne_bytes(other));
+fn sum(one: &Floats, other: &Floats, term: impl Fn(f64, f64) -> f64) -> f64 {
+    let term = |one, other| term(f32::from_ne_bytes(one).into(), f32::from_ne_bytes(other).into());
     let ((one, rest), (other, other_rest)) = (one.as_chunks(), other.as_chunks());
     let rest = rest.iter().zip(other_rest).map(|(&one, &other)| term(one, other));
     lane_sums(one, other, term).into_iter().chain(rest).sum()
 }
 
 #[inline(always)]
-pub(crate) fn squared_norm(vector: &Floats) -> f32 {
+pub(crate) fn squared_norm(vector: &Floats) -> f64 {
     sum(vector, vector, |value, _| value * value)
 }
 
@@ -191,22 +193,30 @@ impl Metric {
         }
     }
 
-    /// The least and the greatest score, from the floats. `squared` is the [`squared_norm`] of `one`.
-    /// `None` if only DataFusion's function can tell.
+    /// The least and the greatest score, from the floats. `squared` is the [`squared_norm`] of `one`,
+    /// and `is_rounded` says whether they were rounded to 32 bits. `None` if only DataFusion's
+    /// function can tell.
     #[inline(always)]
-    pub fn fine(self, one: &Floats, squared: f32, other: &Floats) -> Option<(f64, f64)> {
+    pub fn fine(
+        self,
+        one: &Floats,
+        squared: f64,
+        other: &Floats,
+        is_rounded: bool,
+    ) -> Option<(f64, f64)> {
         (one.len() == other.len() && DIMENSIONS.contains(&one.len())).then_some(())?;
-        let tolerance = f64::from(tolerance(one.len()));
+        let of_inputs = if is_rounded { 4.0 * f64::from(f32::EPSILON) } else { 0.0 };
+        let tolerance = 4.0 * (one.len() + 64) as f64 * f64::EPSILON + of_inputs;
         let (score, slack) = if self == Self::Euclidean {
-            let distance = f64::from(sum(one, other, |x, y| (x - y) * (x - y))).sqrt();
-            // The inputs may have been rounded, and tiny squares may have been lost.
-            let lost = 2.0 * f64::from(f32::EPSILON * squared.sqrt()) + 1e-18;
-            (-distance, tolerance * distance + lost)
+            let distance = sum(one, other, |x, y| (x - y) * (x - y)).sqrt();
+            (-distance, tolerance * distance + of_inputs * (squared.sqrt() + TINY))
         } else {
             let theirs = squared_norm(other);
-            (SQUARED_NORMS.contains(&squared) && SQUARED_NORMS.contains(&theirs)).then_some(())?;
-            let norms = (f64::from(squared) * f64::from(theirs)).sqrt();
-            let dot = f64::from(sum(one, other, |x, y| x * y));
+            [squared, theirs]
+                .iter()
+                .all(|&own| SQUARED_NORMS.contains(&(own as f32)))
+                .then_some(())?;
+            let (dot, norms) = (sum(one, other, |x, y| x * y), (squared * theirs).sqrt());
             match self {
                 Self::Cosine => (dot / norms - 1.0, tolerance),
                 _ => (dot, tolerance * norms),

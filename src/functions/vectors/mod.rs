@@ -23,8 +23,10 @@ use crate::support::{
     JoinSupport, ProbeRows, Request, Sides, arguments,
 };
 use bounds::Metric;
-use screen::{BLOCK_ROWS, Block, Screen};
+use screen::{BLOCK_ROWS, Block, Question, Screen};
 
+/// A block is made smaller if its top k would have more rows than this in all.
+const MAX_KEPT: usize = 1 << 16;
 const TIME_PER_FILL: Duration = Duration::from_millis(2);
 
 /// An exact index for joins on DataFusion's `cosine_distance`, `array_distance` and
@@ -50,16 +52,23 @@ impl JoinSupport for Vectors {
 
     fn index(&self, request: Request, sides: &Sides) -> Result<Option<IndexPlan>> {
         let nulls_first = matches!(request, Request::TopK { key, .. } if key.options.nulls_first);
-        let builder = |(metric, element_bytes), goal: &mut Goal| {
+        let builder = |(metric, types): (Metric, [DataType; 2]), goal: &mut Goal| {
+            let is_rounded =
+                !types.iter().all(|own| matches!(own, DataType::Float16 | DataType::Float32));
+            let element_bytes = types[0].primitive_width().unwrap_or(1);
             goal.is_exact = false;
-            Builder { metric, element_bytes, nulls_first, goal: *goal }
+            Builder {
+                question: Question { metric, is_rounded, nulls_first },
+                element_bytes,
+                goal: *goal,
+            }
         };
         Ok(scores::plan(request, sides, |expr| recognise(expr, sides), builder))
     }
 }
 
-/// A call of a metric, with the size of the build side's numbers.
-fn recognise(expr: &PhysicalExprRef, sides: &Sides) -> Option<Call<(Metric, usize)>> {
+/// A call of a metric, with the type of each side's numbers.
+fn recognise(expr: &PhysicalExprRef, sides: &Sides) -> Option<Call<(Metric, [DataType; 2])>> {
     // Rounding can take a cosine distance a little beyond 0 and 2.
     let metrics = [
         ("cosine_distance", Metric::Cosine, Scale { worst: 2.5, best: -0.5 }),
@@ -89,16 +98,15 @@ fn recognise(expr: &PhysicalExprRef, sides: &Sides) -> Option<Call<(Metric, usiz
     if metric == Metric::Euclidean && is_written_out(build) && is_written_out(probe) {
         return None;
     }
-    let element_bytes = key::element_type(build, sides)?.primitive_width()?;
+    let types = [key::element_type(build, sides)?, key::element_type(probe, sides)?];
     let keys = [key::key(build, sides)?, key::key(probe, sides)?];
-    Some(Call { function: (metric, element_bytes), scale, keys })
+    Some(Call { function: (metric, types), scale, keys })
 }
 
 #[derive(Debug)]
 struct Builder {
-    metric: Metric,
+    question: Question,
     element_bytes: usize,
-    nulls_first: bool,
     goal: Goal,
 }
 
@@ -110,8 +118,7 @@ impl IndexBuilder for Builder {
 
     fn build(&self, rows: &BuildRows) -> Result<Option<Box<dyn Index>>> {
         let vectors = rows.keys()[0].as_binary_view().clone();
-        let screen =
-            Screen::build(self.metric, self.nulls_first, vectors, &group_rows(rows), rows.workers)?;
+        let screen = Screen::build(self.question, vectors, &group_rows(rows), rows.workers)?;
         Ok(Some(Box::new(VectorIndex { screen, thresholds: self.goal.on(rows) })))
     }
 }
@@ -161,7 +168,11 @@ impl<Least: Fn(usize) -> f64 + Send> Cursor for VectorCursor<'_, Least> {
             if self.block.is_done() {
                 let rest = &self.waiting[self.next..];
                 let Some(&(group, _)) = rest.first() else { return Ok(false) };
-                let count = rest.iter().take(BLOCK_ROWS).take_while(|own| own.0 == group).count();
+                let most = self
+                    .fine
+                    .top_k()
+                    .map_or(BLOCK_ROWS, |top| (MAX_KEPT / top.k).clamp(1, BLOCK_ROWS));
+                let count = rest.iter().take(most).take_while(|own| own.0 == group).count();
                 self.next += count;
                 let rows = rest[..count].iter().filter(|own| out.wants(own.1)).map(|&(_, row)| {
                     let mut best = thresholds.collector(self.fine.top_k());

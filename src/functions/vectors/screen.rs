@@ -1,7 +1,7 @@
 //! Exact search among vectors by filter and refine, with a blocked matrix product as the filter.
 //!
 //! ```text
-//! all pairs ─► bounds from 8-bit codes ─► bounds from 32-bit floats ─► DataFusion's function
+//! all pairs ─► bounds from 8-bit codes ─► bounds from the floats ─► DataFusion's function
 //! ```
 //!
 //! In many dimensions no tree prunes, so every pair of a group is screened. A *block* of probe
@@ -50,8 +50,18 @@ struct Slab {
     nulls: Vec<u32>,
 }
 
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Question {
+    pub metric: Metric,
+    /// Whether either side's numbers may have been rounded to 32 bits.
+    pub is_rounded: bool,
+    /// Whether a top k starts with the pairs whose score is NULL.
+    pub nulls_first: bool,
+}
+
 pub(crate) struct Screen<Build> {
     metric: Metric,
+    is_rounded: bool,
     nulls_first: bool,
     vectors: Build,
     slabs: Vec<Slab>,
@@ -95,8 +105,7 @@ impl Block<'_> {
 
 impl<Build: Vectors> Screen<Build> {
     pub fn build(
-        metric: Metric,
-        nulls_first: bool,
+        Question { metric, is_rounded, nulls_first }: Question,
         vectors: Build,
         groups: &[Range<usize>],
         workers: &Workers,
@@ -122,6 +131,7 @@ impl<Build: Vectors> Screen<Build> {
         })?;
         Ok(Self {
             metric,
+            is_rounded,
             nulls_first,
             vectors,
             slabs,
@@ -308,7 +318,7 @@ impl<Build: Vectors> Screen<Build> {
                 if let Some(next) = survivors.get(nth + 1).map(|&next| self.vectors.get(next)) {
                     (0..next.len().min(512)).step_by(16).for_each(|at| prefetch(next, at));
                 }
-                match self.metric.fine(vector, squared, self.vectors.get(row)) {
+                match self.metric.fine(vector, squared, self.vectors.get(row), self.is_rounded) {
                     Some((lower, upper)) => fine.offer(lower, upper, row as u32),
                     None => fine.keep(row as u32),
                 }
@@ -425,12 +435,15 @@ mod tests {
                     (0..dimensions)
                         .map(|_| if is_flat { 1.0 } else { random.random_range(-1.0..1.0) }),
                 );
-                let [build, probes] = [rows + 2, 26]
-                    .map(|count| Vec::from_iter((0..count).map(|_| vector(random, &centre))));
+                let is_rounded = random.random_bool(0.5);
+                let stored = |value: f64| if is_rounded { value } else { f64::from(value as f32) };
+                let mut next = |_| Vec::from_iter(vector(random, &centre).into_iter().map(stored));
+                let [build, probes] =
+                    [rows + 2, 26].map(|count| Vec::from_iter((0..count).map(&mut next)));
+                let question = Question { metric, is_rounded, nulls_first: false };
                 let groups = [0..rows, rows..rows + 2];
                 let screen =
-                    Screen::build(metric, false, narrowed(&build), &groups, &Workers::new(1))
-                        .unwrap();
+                    Screen::build(question, narrowed(&build), &groups, &Workers::new(1)).unwrap();
                 let (mut block, floats) = (Block::default(), narrowed(&probes));
                 for (row, own) in probes.iter().enumerate() {
                     let scores =
