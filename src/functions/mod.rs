@@ -9,8 +9,10 @@
 //! - `macros`: what such a function is.
 //! - `times`: differences, sums and parts of dates and times.
 //! - `picks`: `min_by` and its kin.
-//! - `intervals`: the few functions that compute, since DataFusion has no parts to make them of.
+//! - `widened`: DataFusion's own functions, on more types.
+//! - `intervals`, `calendar`: the few that compute, since DataFusion has no parts to make them of.
 
+pub(crate) mod calendar;
 mod computed;
 mod edit_distance;
 pub(crate) mod intervals;
@@ -21,6 +23,7 @@ mod scores;
 pub(crate) mod similar;
 mod times;
 mod vectors;
+mod widened;
 
 use std::sync::{Arc, LazyLock};
 
@@ -35,13 +38,14 @@ pub use networks::Networks;
 pub use similar::Similarity;
 pub(crate) use times::OVERLAPS;
 pub use vectors::Vectors;
+pub(crate) use widened::widen_signatures;
 
 static SCALARS: LazyLock<Vec<Arc<ScalarUDF>>> =
     LazyLock::new(|| times::all().into_iter().map(|own| Arc::new(own.into())).collect());
 static AGGREGATES: LazyLock<Vec<Arc<AggregateUDF>>> = LazyLock::new(picks::all);
 
 /// The supports that an application must ask for. The shell, Python and a cluster's servers have all.
-#[cfg(any(feature = "files", feature = "ballista"))]
+#[cfg(any(feature = "files", feature = "ballista", test))]
 pub(crate) fn supports() -> impl Iterator<Item = Arc<dyn crate::JoinSupport>> {
     [Arc::new(Networks) as _, Arc::new(Similarity) as _, Arc::new(Vectors) as _].into_iter()
 }
@@ -65,14 +69,6 @@ pub(crate) fn register(state: &mut SessionState) -> Result<()> {
     Ok(())
 }
 
-/// Lets DataFusion's `abs` take a difference of times, in a statement that has failed without that.
-pub(crate) fn widen_signatures(state: &mut SessionState) -> Result<()> {
-    if state.scalar_functions().get("abs").is_some_and(|own| times::is_built_in_abs(own)) {
-        state.register_udf(Arc::new(times::abs().into()))?;
-    }
-    Ok(())
-}
-
 /// Whether a bare word is a unit of time, as the first of three arguments of this function.
 pub(crate) fn takes_unit(state: &SessionState, function: &str, word: &str) -> bool {
     state.scalar_functions().get(function).is_some_and(|own| own.inner().is::<Macro>())
@@ -84,7 +80,7 @@ pub(crate) fn may_expand(expr: &Expr) -> bool {
     match expr {
         Expr::ScalarFunction(call) => {
             call.func.inner().is::<Macro>()
-                || times::is_built_in_abs(&call.func)
+                || widened::may_apply(call)
                 || intervals::is_product(expr)
         }
         Expr::AggregateFunction(call) => call.func.inner().is::<picks::Pick>(),
@@ -97,11 +93,10 @@ pub(crate) fn expanded(expr: Expr, schema: &DFSchema) -> Result<Transformed<Expr
     let expansion = match &expr {
         Expr::ScalarFunction(call) => match call.func.inner().downcast_ref::<Macro>() {
             Some(own) => Some(own.expand(&call.args, schema)?),
-            None if times::is_built_in_abs(&call.func) => times::magnitude(&call.args, schema),
-            None => None,
+            None => widened::expanded(call, schema),
         },
         Expr::AggregateFunction(call) => picks::expanded(call, schema)?,
-        Expr::BinaryExpr(sum) => intervals::with_fixed_days(sum, schema),
+        Expr::BinaryExpr(sum) => intervals::for_an_index(sum, schema),
         _ => None,
     };
     Ok(expansion.map_or(Transformed::no(expr), Transformed::yes))
