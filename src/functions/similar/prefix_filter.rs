@@ -242,7 +242,7 @@ pub(crate) struct ByScore<'a, 'b, Score> {
     pub needs: &'a mut [u32],
     pub best: &'a mut Best<'b>,
     pub score: Score,
-    /// The least score for which all needs were last raised. It starts as NaN.
+    /// The least score for which all needs were last raised, or NaN.
     pub updated_for: f64,
 }
 

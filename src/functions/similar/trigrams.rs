@@ -7,11 +7,12 @@ use std::ops::Range;
 
 use datafusion::common::Result;
 
-use super::prefix_filter::{ByScore, Judge, PrefixFilter, Scratch};
+use super::prefix_filter::{ByScore, IMPOSSIBLE, PrefixFilter, Scratch};
 use super::tokens::{ProbeSet, Sets, Token, Tokens};
 use crate::functions::scores::Best;
 use crate::kernels::Workers;
 
+const REMEMBERED_SIZES: usize = 32;
 const CHAR_BITS: u32 = 21;
 const SPACE: u64 = ' ' as u64;
 const TWO_SPACES: u64 = SPACE << CHAR_BITS | SPACE;
@@ -66,10 +67,15 @@ impl<'t, Text: Fn(usize) -> &'t str + Sync> Tokens for Trigrams<Text> {
 
 pub(crate) struct TrigramIndex(PrefixFilter);
 
+/// A group, the size of a probe set, and the least score.
+type Search = (usize, usize, f64);
+
 /// Space that one search after another uses.
 pub(crate) struct Probe {
     set: ProbeSet,
     needs: Vec<u32>,
+    /// The first needs of earlier searches, by the size of their sets.
+    remembered: [(Option<Search>, Vec<u32>); REMEMBERED_SIZES],
     scratch: Scratch,
 }
 
@@ -96,21 +102,34 @@ impl TrigramIndex {
     }
 
     pub fn probe(&self) -> Probe {
-        Probe { set: ProbeSet::default(), needs: vec![], scratch: self.0.scratch() }
+        Probe {
+            set: ProbeSet::default(),
+            needs: vec![],
+            remembered: Default::default(),
+            scratch: self.0.scratch(),
+        }
     }
 
     /// Offers `best` every row of the group that it may want, with its score.
     pub fn search(&self, text: &str, group: usize, probe: &mut Probe, best: &mut Best) {
-        let Probe { set, needs, scratch } = probe;
+        let Probe { set, needs, remembered, scratch } = probe;
         self.0.sets.look_up(&Trigrams(|_| text), 0, set);
-        let (runs, least) = (self.0.runs(group), best.least().clamp(0.0, 1.0) * (1.0 - ROUNDING));
-        let (both, share) =
-            (|run: usize| set.size + runs[run].size as usize, least / (1.0 + least));
-        needs.clear();
-        needs.extend((0..runs.len()).map(|run| (both(run) as f64 * share) as u32));
-        let score = |run: usize, overlap: u32| f64::from(jaccard(overlap as usize, both(run)));
-        let mut judge = ByScore { runs, probe: set, needs, best, score, updated_for: f64::NAN };
-        judge.update();
+        let (runs, least) = (self.0.runs(group), best.least());
+        let score = |run: usize, overlap: u32| {
+            f64::from(jaccard(overlap as usize, set.size + runs[run].size as usize))
+        };
+        let (known_for, known) = &mut remembered[set.size % REMEMBERED_SIZES];
+        if known_for.replace((group, set.size, least)) != Some((group, set.size, least)) {
+            let share = least.clamp(0.0, 1.0) * (1.0 - ROUNDING);
+            known.clear();
+            known.extend(runs.iter().enumerate().map(|(nth, run)| {
+                let too_low = (set.size as f64 + f64::from(run.size)) * share / (1.0 + share);
+                let mut overlaps = too_low as u32..=run.size.min(set.size as u32);
+                overlaps.find(|&overlap| score(nth, overlap) >= least).unwrap_or(IMPOSSIBLE)
+            }));
+        }
+        needs.clone_from(known);
+        let mut judge = ByScore { runs, probe: set, needs, best, score, updated_for: least };
         self.0.search(set, group, scratch, &mut judge);
     }
 }
@@ -148,7 +167,11 @@ mod tests {
             let least = best.least();
             let index = TrigramIndex::build(|row| &texts[row], &groups, least, &Workers::new(1));
             let index = index.unwrap().unwrap();
-            index.search(&own, 0, &mut index.probe(), &mut best);
+            // The first search leaves its needs behind.
+            let (mut probe, mut earlier) = (index.probe(), Best::new(best.top_k(), &[]));
+            earlier.start(least);
+            index.search(texts.choose(random).unwrap(), 0, &mut probe, &mut earlier);
+            index.search(&own, 0, &mut probe, &mut best);
             best.drain(|row| found.push(row));
             assert_complete(&found, &scores, least, best.top_k());
             assert!(found.iter().all(|&row| scores[row] >= least));
