@@ -5,7 +5,9 @@
 //! fast if it adds up in 16 bits instead, so the dimensions are split into *parts* whose dot products
 //! must fit those. Sums may wrap on the way, since they are right modulo 2^16.
 //!
-//! Every version gives the same exact integers. Compilers find neither instruction by themselves.
+//! Every version gives the same exact integers. Compilers find neither instruction by themselves:
+//! on an AMD Zen 3, a top 10 among 384 dimensions is six times as fast with AVX2 as without. The
+//! gains of AVX-512 and VNNI have not been measured.
 
 #[cfg(target_arch = "x86_64")]
 use std::arch::x86_64::*;
