@@ -1,10 +1,12 @@
 //! The SQL functions that we add, and the indexes for joins on them.
 //!
-//! Each of `edit_distance`, `networks` and `shapes` is a [`JoinSupport`](crate::JoinSupport), and knows nothing of the operator.
-//! `computed` makes their functions.
+//! Each of `edit_distance`, `networks`, `shapes`, `similar` and `vectors` is a
+//! [`JoinSupport`](crate::JoinSupport), and knows nothing of the operator. `computed` makes their
+//! functions, and `scores` reads thresholds and orders for the last two.
 //!
-//! The others let a join be pasted from another engine, and nearly all are macros. An analyzer rule expands a call into DataFusion's own operators and
-//! functions, in such a way that each part reads one argument. Indexes then see plain arithmetic.
+//! The others let a join be pasted from another engine, and nearly all are macros. An analyzer rule
+//! expands a call into DataFusion's own operators and functions, in such a way that each part reads
+//! one argument. Indexes then see plain arithmetic.
 //!
 //! - `macros`: what such a function is.
 //! - `times`: differences, sums and parts of dates and times.
@@ -19,9 +21,12 @@ pub(crate) mod intervals;
 mod macros;
 mod networks;
 mod picks;
+mod scores;
 #[cfg(feature = "shapes")]
 pub(crate) mod shapes;
+pub(crate) mod similar;
 mod times;
+mod vectors;
 mod widened;
 
 use std::sync::{Arc, LazyLock};
@@ -34,7 +39,9 @@ use datafusion::logical_expr::{AggregateUDF, Expr, ScalarUDF};
 pub(crate) use edit_distance::EditDistance;
 use macros::Macro;
 pub use networks::Networks;
+pub use similar::Similarity;
 pub(crate) use times::OVERLAPS;
+pub use vectors::Vectors;
 pub(crate) use widened::widen_signatures;
 
 static SCALARS: LazyLock<Vec<Arc<ScalarUDF>>> =
@@ -44,7 +51,8 @@ static AGGREGATES: LazyLock<Vec<Arc<AggregateUDF>>> = LazyLock::new(picks::all);
 /// The supports that an application must ask for. The shell, Python and a cluster's servers have all.
 #[cfg(any(feature = "files", feature = "ballista", test))]
 pub(crate) fn supports() -> impl Iterator<Item = Arc<dyn crate::JoinSupport>> {
-    let all = [Arc::new(Networks) as _].into_iter();
+    let all =
+        [Arc::new(Networks) as _, Arc::new(Similarity) as _, Arc::new(Vectors) as _].into_iter();
     #[cfg(feature = "shapes")]
     let all = all.chain([Arc::new(shapes::Shapes) as _]);
     all

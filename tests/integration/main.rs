@@ -20,6 +20,7 @@ mod oracle;
 mod registration;
 mod shapes;
 mod shell;
+mod similar;
 mod sources;
 mod sql_files;
 mod subqueries;
