@@ -15,6 +15,7 @@ use std::collections::{HashMap, HashSet};
 use std::ops::ControlFlow;
 
 use datafusion::common::{DataFusionError, Result};
+use datafusion::sql::sqlparser::ast::DataType;
 use datafusion::sql::sqlparser::ast::{
     Expr, FunctionArg, FunctionArgExpr, Ident, JoinOperator, Query, Select, SelectItem, SetExpr,
     TableFactor, Value, VisitMut, VisitorMut, visit_expressions,
@@ -213,11 +214,18 @@ fn type_texts(body: &mut SetExpr) -> Result<()> {
         _ => return Ok(()),
     };
     for at in 0..rows.first().map_or(0, |row| row.content.len()) {
-        let mut column = rows.iter().filter_map(|row| row.content.get(at));
+        let column = rows.iter().filter_map(|row| row.content.get(at));
         let is_computed = |own: &&Expr| {
             !matches!(own, Expr::Value(_) | Expr::Identifier(_) | Expr::UnaryOp { .. })
         };
-        let Some(example) = column.find(is_computed).cloned() else { continue };
+        // As a date, text would lose its time of day.
+        let is_date = |own: &&Expr| match own {
+            Expr::TypedString(typed) => typed.data_type == DataType::Date,
+            other => matches!(other, Expr::Cast { data_type: DataType::Date, .. }),
+        };
+        let Some(example) = column.filter(is_computed).min_by_key(is_date).cloned() else {
+            continue;
+        };
         for value in rows.iter_mut().filter_map(|row| row.content.get_mut(at)) {
             if matches!(value, Expr::Value(own) if matches!(own.value, Value::SingleQuotedString(_)))
             {

@@ -12,7 +12,8 @@ use datafusion::sql::sqlparser::ast::{
     Expr, GroupByExpr, Query, Select, SelectItem, Visit, VisitMut, VisitorMut, visit_expressions,
 };
 
-use super::{MergeColumns, Visible};
+use super::{MergeColumns, Parts, Visible};
+use crate::hint::spellings::tree::for_each_own_expr;
 
 fn expr_of(item: &SelectItem) -> Option<&Expr> {
     match item {
@@ -61,6 +62,24 @@ impl MergeColumns<'_> {
             {
                 column.value = twin.clone();
             }
+        }
+    }
+
+    /// Substitutes the merged columns themselves wherever they can be read, since an equal output
+    /// may have another type.
+    pub(super) fn substitute_where_in_reach(&self, select: &mut Select, columns: &[Visible]) {
+        if !self.has_groups(select) {
+            return self.substitute(&mut Parts(select), columns, true);
+        }
+        self.substitute(&mut select.projection, columns, true);
+        self.substitute(&mut select.selection, columns, true);
+        for clause in select.having.iter_mut().chain(&mut select.qualify) {
+            let _ = for_each_own_expr(clause, |part| {
+                if self.is_aggregate(part) {
+                    self.substitute(part, columns, true);
+                }
+                Ok(())
+            });
         }
     }
 

@@ -307,13 +307,15 @@ impl<'a> MergeColumns<'a> {
             select.from.iter_mut().zip(from).for_each(|(old, new)| take_tables(old, new));
             return Ok(vec![]);
         };
-        self.prefer_outputs(select, &mut columns);
         let Some(items) = self.select_list(select, &columns) else { return Ok(vec![]) };
+        let before_groups = columns.clone();
+        self.prefer_outputs(select, &mut columns);
         let (mut having, mut qualify) = (select.having.take(), select.qualify.take());
         having.iter_mut().for_each(|own| self.resolve_aliases(own, false, select, &columns));
         qualify.iter_mut().for_each(|own| self.resolve_aliases(own, true, select, &columns));
         (select.having, select.qualify) = (having, qualify);
         (select.projection, select.from) = (items, vec![]);
+        self.substitute_where_in_reach(select, &before_groups);
         self.substitute(&mut Parts(select), &columns, true);
         select.from = from;
         Ok(columns)

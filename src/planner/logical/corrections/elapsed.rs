@@ -10,7 +10,7 @@
 use std::collections::{BTreeMap, BTreeSet};
 
 use datafusion::common::Result;
-use datafusion::common::tree_node::{Transformed, TreeNode, TreeNodeRecursion};
+use datafusion::common::tree_node::{Transformed, TreeNode};
 use datafusion::logical_expr::utils::{conjunction, disjunction, split_conjunction};
 use datafusion::logical_expr::{Expr, LogicalPlan, when};
 
@@ -18,7 +18,25 @@ use crate::functions::calendar::{has_days, summands};
 use crate::functions::intervals::may_span_sides;
 
 fn spans_sides(expr: &Expr) -> bool {
-    summands(expr).is_some_and(|(time, length)| may_span_sides(time, length))
+    summands(expr).is_some_and(|(time, length)| is_column(length) && may_span_sides(time, length))
+}
+
+/// The interval is tested ahead of any guard, so it must be one that cannot fail.
+fn is_column(interval: &Expr) -> bool {
+    match interval {
+        Expr::Negative(inner) => is_column(inner),
+        Expr::Cast(cast) => matches!(*cast.expr, Expr::Column(_)),
+        _ => false,
+    }
+}
+
+/// DataFusion knows the subqueries that are left to it by the shape of their terms.
+fn must_stay(term: &Expr) -> bool {
+    use Expr::{Exists, InSubquery, ScalarSubquery, SetComparison};
+    let is_subquery = |part: &Expr| {
+        matches!(part, Exists(_) | InSubquery(_) | ScalarSubquery(_) | SetComparison(_))
+    };
+    term.is_volatile() || term.contains_outer() || has_part(term, is_subquery)
 }
 
 fn has_part(expr: &Expr, test: impl Fn(&Expr) -> bool) -> bool {
@@ -36,7 +54,7 @@ pub(super) fn with_plain_sums(plan: LogicalPlan) -> Result<Transformed<LogicalPl
         // The terms on the same tables share one choice, so that two limits still make one band.
         let (mut terms, mut by_tables) = (vec![], BTreeMap::<_, Vec<Expr>>::new());
         for term in split_conjunction(&condition) {
-            if has_part(term, spans_sides) && !term.is_volatile() {
+            if has_part(term, spans_sides) && !must_stay(term) {
                 let tables = term.column_refs().into_iter().map(|own| &own.relation);
                 by_tables.entry(BTreeSet::from_iter(tables)).or_default().push(term.clone());
             } else {
@@ -53,16 +71,12 @@ pub(super) fn with_plain_sums(plan: LogicalPlan) -> Result<Transformed<LogicalPl
 fn either_way(test: Expr) -> Result<Expr> {
     let mut needs_calendar = vec![];
     let plain = test.clone().transform_down(|part| match summands(&part) {
-        Some((time, length)) if has_part(&part, spans_sides) => {
+        Some((time, length)) if is_column(length) && has_part(&part, spans_sides) => {
             let own = has_days(length.clone());
             // The optimizer may compute the plain sum for all rows, so it must never fail.
             let elapsed = when(!own.clone(), length.clone()).end()?;
             needs_calendar.push(own);
             Ok(Transformed::yes(time.clone() + elapsed))
-        }
-        // A `CASE` may guard an interval that cannot be computed.
-        _ if matches!(part, Expr::Case(_)) => {
-            Ok(Transformed::new(part, false, TreeNodeRecursion::Jump))
         }
         _ => Ok(Transformed::no(part)),
     })?;

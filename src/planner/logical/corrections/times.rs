@@ -165,7 +165,13 @@ fn on_one_scale(operands: &[Typed], is_comparison: bool) -> Result<Vec<(Expr, Ex
     };
     let needs_fine = moments().any(|(operand, own)| is_fine(own) && has_fine_digits(operand));
     let has_late_constant = moments().any(|(operand, own)| {
-        !is_fine(own) && literal_as(operand, own).is_some() && !fits(operand)
+        let is_late_time = |part: &Expr| {
+            Ok(matches!(part, Expr::Literal(value, _) if value.data_type().is_temporal())
+                && is_late(part))
+        };
+        !is_fine(own)
+            && (literal_as(operand, own).is_some() && !fits(operand)
+                || operand.exists(is_late_time).unwrap_or(false))
     });
     // Beside a date, DataFusion takes every time as UTC.
     let in_unit = |unit, own: &DataType| match own {
