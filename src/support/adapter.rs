@@ -141,14 +141,28 @@ impl Adapter {
     }
 
     /// The pairs with a NULL sort key that may be among a top k. They all tie, so any k will do.
-    fn null_pairs(&self, own: &[u32], searched: &[Option<Group>], demand: Demand) -> RangeCursor {
+    ///
+    /// `held_back` gets each probe row's NULL rows that are needed only if its k-th key is NULL too.
+    fn null_pairs(
+        &self,
+        own: &[u32],
+        searched: &[Option<Group>],
+        demand: Demand,
+        held_back: &mut Vec<Range<u32>>,
+    ) -> RangeCursor {
         let (mut ranges, mut rows) = (vec![], vec![]);
         let Some(order) = self.kind.order else { return RangeCursor::of_rows(ranges, rows) };
         let k = demand.first.max(1);
+        held_back.resize(if demand.with_ties { own.len() } else { 0 }, 0..0);
         for (row, (&own, searched)) in (0..).zip(own.iter().zip(searched)) {
             let with_keys = self.group(own).map_or(0..0, |group| group.start..group.end);
             let tied = match searched {
-                Some(_) if !order.nulls_first && with_keys.len() >= k => continue,
+                Some(_) if !order.nulls_first && with_keys.len() >= k => {
+                    if let Some(held) = held_back.get_mut(row as usize) {
+                        *held = self.nulls.range(own);
+                    }
+                    continue;
+                }
                 Some(_) => [0..0, self.nulls.range(own)],
                 None => [with_keys, self.nulls.range(own)],
             };
@@ -171,12 +185,20 @@ impl JoinIndex for Adapter {
             for_each_null(std::slice::from_ref(key), |row| groups[row] = None);
         }
         Ok(Box::new(LazyCursor::new(move |demand: Demand| {
-            let (name, nulls) = (self.name(), Some(self.null_pairs(&own, &groups, demand)));
+            let (name, mut held_back) = (self.name(), vec![]);
+            let nulls = Some(self.null_pairs(&own, &groups, demand, &mut held_back));
             let (k, with_ties) = (demand.first.max(1), demand.with_ties);
             let rows = ProbeRows { keys, groups: groups.clone(), k, with_ties };
             let search = Some(guarded(name, || self.index.search(rows))?);
-            Ok(Box::new(AdapterCursor { name, nulls, search, groups, pairs: vec![], passed: 0 })
-                as Box<dyn Cursor>)
+            Ok(Box::new(AdapterCursor {
+                name,
+                nulls,
+                held_back,
+                search,
+                groups,
+                pairs: vec![],
+                passed: 0,
+            }) as Box<dyn Cursor>)
         })))
     }
 
@@ -194,6 +216,7 @@ struct AdapterCursor<'a> {
     /// Each of the two cursors is dropped when it ends.
     nulls: Option<RangeCursor>,
     search: Option<Box<dyn search::Cursor + 'a>>,
+    held_back: Vec<Range<u32>>,
     groups: Vec<Option<Group>>,
     /// The pairs of the support's latest `fill`, and how many of them the operator has.
     pairs: Vec<(u32, u32)>,
@@ -213,10 +236,14 @@ impl Cursor for AdapterCursor<'_> {
             self.pairs.clear();
             self.passed = 0;
             let (pairs, groups, room) = (&mut self.pairs, &self.groups, out.room().max(1));
-            let mut found = search::Candidates { pairs, groups, demand, room };
+            let mut found = search::Candidates { pairs, groups, demand, room, may_be_null: vec![] };
             if !guarded(self.name, || search.fill(&mut found))? {
                 self.search = None;
             }
+            let release =
+                |row: u32| Some((std::mem::take(self.held_back.get_mut(row as usize)?), row));
+            let (ranges, rows) = found.may_be_null.into_iter().filter_map(release).unzip();
+            self.nulls = Some(RangeCursor::of_rows(ranges, rows));
         }
         out.append(|slots, room| {
             let count = room.min(self.pairs.len() - self.passed);

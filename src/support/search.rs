@@ -64,6 +64,7 @@ pub struct Candidates<'a> {
     pub(super) groups: &'a [Option<Group>],
     pub(super) demand: Demand<'a>,
     pub(super) room: usize,
+    pub(super) may_be_null: Vec<u32>,
 }
 
 impl Candidates<'_> {
@@ -73,6 +74,12 @@ impl Candidates<'_> {
         if self.groups[probe_row].is_some_and(|group| group.rows().contains(&build_row)) {
             self.pairs.push((probe_row as u32, build_row as u32));
         }
+    }
+
+    /// For a top k by a function that can be NULL where no key is: says that a probe row may have
+    /// fewer than k candidates for which it is not. The rows with a NULL key then tie with the k-th.
+    pub fn may_end_in_null(&mut self, probe_row: usize) {
+        self.may_be_null.push(probe_row as u32);
     }
 
     /// Whether the cursor should return soon. Further pairs are kept, in memory that is not counted.

@@ -129,6 +129,7 @@ fn orders(order: &str) -> Vec<String> {
     };
     vec![
         top("", "", " LIMIT 3"),
+        top(", b.id AS other", "", ", other DESC LIMIT 12"),
         top(", b.id AS other", "WHERE b.k = a.k AND b.id <> a.id", ", other LIMIT 2"),
     ]
 }
@@ -248,6 +249,7 @@ async fn orders_on_text_sets_and_hashes() {
         "SHARED * 1.0 / EITHER : DESC NULLS LAST",
         "1 - 2.0 * SHARED / nullif(cardinality(a.w) + cardinality(b.w), 0)",
         "SHARED : DESC",
+        "SHARED * 1.0 / nullif(cardinality(a.w), 0) : DESC NULLS LAST",
     ];
     assert_indexed(similarity(), &keys, orders).await;
 }

@@ -54,6 +54,11 @@ impl<'a> Best<'a> {
         self.least
     }
 
+    /// Whether it is a top k that has fewer than k rows with known scores.
+    pub fn is_short(&self) -> bool {
+        self.top_k.is_some() && self.least == f64::MIN
+    }
+
     /// How many rows are held.
     pub fn added(&self) -> usize {
         self.added

@@ -362,6 +362,9 @@ impl SetCursor<'_> {
                 };
                 filter.search(&self.set, group, &mut self.scratch, &mut judge);
                 self.best.drain(|other| out.push(row, other));
+                if self.best.is_short() {
+                    out.may_end_in_null(row);
+                }
             }
         }
     }

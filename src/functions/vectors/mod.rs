@@ -184,6 +184,7 @@ impl<Least: Fn(usize) -> f64 + Send> Cursor for VectorCursor<'_, Least> {
             screen.advance(&mut self.block, &self.vectors, &mut self.fine, |row, other| {
                 out.push(row, other)
             });
+            self.block.short_rows().for_each(|row| out.may_end_in_null(row));
             if out.is_full() || start.elapsed() > TIME_PER_FILL {
                 return Ok(true);
             }

@@ -101,6 +101,11 @@ impl Block<'_> {
     pub fn is_done(&self) -> bool {
         self.slabs.is_empty()
     }
+
+    /// The probe rows whose top k has ended with fewer than k known scores.
+    pub fn short_rows(&self) -> impl Iterator<Item = usize> {
+        self.members.iter().filter(|own| self.is_done() && own.best.is_short()).map(|own| own.row)
+    }
 }
 
 impl<Build: Vectors> Screen<Build> {
