@@ -50,10 +50,12 @@ impl PanelStep {
     }
 }
 
+type TileStep = [[i8; 4]; TILE];
+
 /// Six vectors.
 #[derive(Default)]
 pub(crate) struct Tile {
-    steps: Vec<[[i8; 4]; TILE]>,
+    steps: Vec<TileStep>,
     /// The negated sum of each part.
     sums: Vec<[[i16; 2]; TILE]>,
 }
@@ -86,7 +88,7 @@ impl Tile {
     fn parts<'a>(
         &'a self,
         panel: &'a Panel,
-    ) -> impl Iterator<Item = (&'a [[i16; 2]; TILE], (&'a [[[i8; 4]; TILE]], &'a Panel))> {
+    ) -> impl Iterator<Item = (&'a [[i16; 2]; TILE], (&'a [TileStep], &'a Panel))> {
         self.sums.iter().zip(self.steps.chunks(PART_STEPS).zip(panel.chunks(PART_STEPS)))
     }
 }
