@@ -33,6 +33,9 @@ mod release {
     /// Whether comparisons take -0.0 for 0.0 inside dictionaries and nested values too.
     pub(crate) const NESTED_ZEROS_ARE_EQUAL: bool = false;
 
+    /// Whether a null-aware join, as of `NOT IN`, may have more than one key.
+    pub(crate) const NULL_AWARE_JOINS_TAKE_ROWS: bool = false;
+
     /// Whether `array_distance` is the root of a plain sum of squares, which may overflow.
     pub(crate) const DISTANCE_IS_UNSCALED: bool = true;
 
@@ -53,6 +56,11 @@ mod release {
         None
     }
 
+    /// Whether the node makes or reads the rows of a `MATERIALIZED` CTE.
+    pub(crate) fn is_materialized_cte(_: &LogicalPlan) -> bool {
+        false
+    }
+
     pub(crate) fn native_as_of(_: &LogicalPlan) -> Option<NativeAsOf<'_>> {
         None
     }
@@ -68,6 +76,8 @@ mod release {
     use super::*;
 
     pub(crate) const NESTED_ZEROS_ARE_EQUAL: bool = true;
+
+    pub(crate) const NULL_AWARE_JOINS_TAKE_ROWS: bool = true;
 
     pub(crate) const DISTANCE_IS_UNSCALED: bool = false;
 
@@ -87,6 +97,10 @@ mod release {
 
     pub(crate) fn projection_of(join: &SortMergeJoinExec) -> Option<Vec<usize>> {
         join.projection.clone()
+    }
+
+    pub(crate) fn is_materialized_cte(node: &LogicalPlan) -> bool {
+        matches!(node, LogicalPlan::MaterializedCte(_))
     }
 
     pub(crate) fn native_as_of(plan: &LogicalPlan) -> Option<NativeAsOf<'_>> {

@@ -66,6 +66,7 @@ async fn null_aware_mark_joins_and_joins_with_one_constant_row_stay_as_they_are(
     ];
     for sql in [
         "SELECT x FROM a WHERE x = 1 OR x NOT IN (SELECT y FROM b)",
+        "SELECT x FROM a WHERE x = 1 OR (x, x) NOT IN (SELECT y, y + 0 FROM b WHERE y IS NOT NULL)",
         "SELECT x FROM a JOIN (SELECT max(y) AS most FROM b) ON x < most",
     ] {
         as_without_the_extension(&tables, sql).await;

@@ -14,8 +14,8 @@ use datafusion::arrow::datatypes::SchemaRef;
 use datafusion::catalog::Session;
 use datafusion::common::{Result, exec_datafusion_err};
 use datafusion::datasource::memory::MemorySourceConfig;
-use datafusion::execution::SessionState;
 use datafusion::execution::context::QueryPlanner;
+use datafusion::execution::{FunctionRegistry, SessionState};
 use datafusion::logical_expr::{Explain, LogicalPlan};
 use datafusion::physical_optimizer::PhysicalOptimizerRule;
 use datafusion::physical_plan::streaming::StreamingTableExec;
@@ -30,6 +30,7 @@ use super::shipment::{Shipment, pack};
 use super::stages::PartitionPreservedSides;
 use crate::exec::pool_limit;
 use crate::options::BroadcastJoinOptions;
+use crate::planner::Notes;
 use crate::planner::{PlanBroadcastJoins, UnpinJoins};
 use crate::session::{SessionStateBuilderExt, rebuild};
 
@@ -59,7 +60,15 @@ pub async fn connect_to_cluster(state: SessionState, scheduler: &str) -> Result<
     let scheduler = Scheduler { address: scheduler.into() };
     scheduler.call(state.config(), None).await?;
     let local = Arc::clone(state.query_planner());
-    let state = state.upgrade_for_ballista(scheduler.url())?;
+    let (old, mut state) = (state.clone(), state.upgrade_for_ballista(scheduler.url())?);
+    // Ballista has put its own list of functions in place of the session's.
+    for support in Notes::supports(old.config_options()).iter() {
+        for function in support.support.functions() {
+            old.udf(function.name())
+                .into_iter()
+                .try_for_each(|own| state.register_udf(own).map(drop))?;
+        }
+    }
     let planner = ClientPlanner { scheduler, local, stock: Arc::clone(state.query_planner()) };
     let state = rebuild(&state, |builder| {
         let mut builder = builder.with_broadcast_join().with_query_planner(Arc::new(planner));

@@ -10,7 +10,7 @@ use super::values::notation::Notation;
 pub const READ_HELP: &str = "\
 Says how to read a table, or without TABLE every file. For FROM 'file', TABLE is the path.
 
-format=csv|tsv|txt|bed|gtf|gff|vcf|xlsx|json|parquet|arrow
+format=csv|tsv|txt|bed|gtf|gff|vcf|xlsx|json|geojson|parquet|arrow
 encoding=utf-8|utf-16le|windows-1252|...
 delimiter=CHARACTER|tab|space|none
 quote=CHARACTER|none

@@ -34,6 +34,7 @@ use parking_lot::Mutex;
 use tokio::sync::OnceCell;
 
 use crate::compat::Projection;
+use crate::compat::is_materialized_cte;
 use crate::exec::{SpillWriter, SpilledBatches, batch_of};
 use crate::planner::trees::any_node;
 
@@ -98,11 +99,17 @@ pub(super) fn repeatable(
         );
     }
     let varies = may_vary(&plan)?;
-    if varies && has_parameters {
+    // Such a CTE's rows are bound to the statement's own plan, and no separate query can read them.
+    let has_cte = any_node(&plan, is_materialized_cte)?;
+    if varies && has_cte {
+        return plan_err!(
+            "this subquery reads rows that may differ each time, so their CTE cannot be MATERIALIZED"
+        );
+    } else if varies && has_parameters {
         return plan_err!(
             "this subquery reads rows that may differ each time, so they must be computed without parameters of PREPARE"
         );
-    } else if !varies && (has_parameters || nodes <= MOST_COPIED_NODES) {
+    } else if !varies && (has_cte || has_parameters || nodes <= MOST_COPIED_NODES) {
         return Ok(plan);
     }
     let coerced = TypeCoercion::new().analyze(plan.clone(), config)?;

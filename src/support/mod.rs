@@ -18,7 +18,7 @@
 //! use datafusion::physical_expr::expressions::binary;
 //! use datafusion_broadcast_join::support::{JoinSupport, Sides, arguments};
 //!
-//! /// `divides(d, n)` is true only if `d <= n`.
+//! /// `divides(d, n)` takes positive numbers, and so is true only if `d <= n`.
 //! #[derive(Debug)]
 //! struct Divides(Arc<ScalarUDF>);
 //!
@@ -99,7 +99,8 @@ pub trait JoinSupport: Any + Debug + Send + Sync {
 #[derive(Clone, Copy, Debug)]
 #[non_exhaustive]
 pub enum Request<'a> {
-    /// The pairs for which this term is true. `AND`, `OR` and `NOT` have been taken apart.
+    /// The pairs for which this term is true. `AND` and `OR` have been taken apart. A call within it
+    /// may be negated or tested for NULL, so match the whole term, or solve it with [`Sides::limits`].
     Term(&'a PhysicalExprRef),
     /// For each probe row, the first [`ProbeRows::k`] build rows in an order.
     #[non_exhaustive]

@@ -32,7 +32,8 @@ impl ProbeRows {
     }
 
     /// For a top k: the search for a row may stop once this many of its candidates are sure to come
-    /// no later than every row of its group that is left out. It is at least one.
+    /// no later than every row of its group that is left out. It is at least one, and may far
+    /// exceed the group's rows.
     pub fn k(&self) -> usize {
         self.k
     }

@@ -103,7 +103,8 @@ impl Limits {
         Some(Self { range, by_row })
     }
 
-    /// The least number, for any pair of rows. It is infinite if there is no such limit.
+    /// The least number, for any pair of rows. Without a limit it is the least of the part's type, and
+    /// if nothing can pass it is above [`Self::greatest`].
     pub fn least(&self) -> f64 {
         self.range.0
     }

@@ -45,9 +45,10 @@ async fn client_of(executor: ExecutorProcessConfig, folder: &TempDir) -> Session
         work_dir: Some(folder.path().to_string_lossy().into()),
         ..executor
     })));
-    let client = connect_to_cluster(session().state(), &address.to_string()).await.unwrap();
+    let local = session();
+    local.register_join_support(Arc::new(Networks::default()));
+    let client = connect_to_cluster(local.state(), &address.to_string()).await.unwrap();
     client.register_join_support(Arc::new(Gaps));
-    client.register_join_support(Arc::new(Networks::default()));
     while tokio::net::TcpStream::connect((LOOPBACK, port)).await.is_err() {
         tokio::time::sleep(Duration::from_millis(20)).await;
     }

@@ -65,6 +65,34 @@ async fn predicates_tell_edges_corners_and_holes_apart() {
 }
 
 #[tokio::test]
+async fn collections_and_crossing_lines_are_the_unions_of_their_parts() {
+    let ctx = with_shapes(session());
+    let square = "GEOMETRYCOLLECTION(POLYGON((0 0,4 0,4 4,0 4,0 0)),POINT(9 9))";
+    let halves = "GEOMETRYCOLLECTION(POLYGON((0 0,1 0,0.3 0.7,0 0)),POLYGON((0 0,1 0,1 -1,0 0)))";
+    let tests = ["Contains", "Covers", "Touches", "Crosses", "Overlaps", "Equals"];
+    for (one, other, expected) in [
+        (square, "POLYGON((9 9,10 9,10 10,9 9))", "false false true false false false"),
+        (halves, "POINT(0.3 0.7)", "false true true false false false"),
+        (halves, "POINT(0.5 0)", "true true false false false false"),
+        (halves, "POLYGON((0 0,1 -1,1 0,0.3 0.7,0 0))", "true true false false false true"),
+        (
+            "MULTILINESTRING((3 1,1 2),(2 3,3 0))",
+            "LINESTRING(2 3,3 0)",
+            "true true false false false false",
+        ),
+        ("LINESTRING(0 0 7,3 1 7)", "LINESTRING(1 2,1 -1)", "false false false true false false"),
+    ] {
+        let calls = tests
+            .map(|name| format!("ST_{name}(ST_GeomFromText('{one}'), ST_GeomFromText('{other}'))"));
+        assert_eq!(run(&ctx, &format!("SELECT {}", calls.join(", "))).await, [expected], "{other}");
+    }
+    assert_eq!(
+        run(&ctx, "SELECT ST_AsText(NULL), ST_Covers(NULL, ST_Point(0, 0))").await,
+        ["NULL NULL"]
+    );
+}
+
+#[tokio::test]
 async fn what_is_no_geometry_gets_an_error_with_its_cause() {
     let ctx = with_shapes(session());
     let nested = format!("ST_GeomFromWKB(X'{}')", "010700000001000000".repeat(40));

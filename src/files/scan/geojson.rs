@@ -81,7 +81,7 @@ impl Features {
         let is_feature = member(&members, "type") == Some("\"Feature\"");
         let geometry = if is_feature { member(&members, "geometry") } else { Some(feature) };
         self.geometries.append_option(geometry.map(wkb_of_geojson).transpose()?);
-        let properties = member(&members, "properties").unwrap_or("{}");
+        let properties = member(&members, "properties").filter(|own| *own != "[]").unwrap_or("{}");
         let names: Members = parsed(properties)?;
         let id = member(&members, "id").filter(|_| !names.contains_key("id"));
         self.has_properties |= id.is_some() || !names.is_empty();

@@ -1,12 +1,14 @@
 //! GeoParquet: a Parquet file's metadata says which binary columns hold geometries, and in which
 //! coordinate system. DataFusion skips that metadata.
 
+use std::collections::BTreeSet;
+
 use datafusion::arrow::datatypes::{FieldRef, Schema};
 use datafusion::parquet::arrow::parquet_to_arrow_schema;
 use datafusion::parquet::file::metadata::FileMetaData;
 use serde_json::Value;
 
-use crate::functions::shapes::{geometry_field, is_geometry};
+use crate::functions::shapes::{geometry_field, is_geometry, system_of};
 
 pub fn may_have_geometries(schema: &Schema) -> bool {
     schema.fields().iter().any(|field| field.data_type().is_binary())
@@ -39,4 +41,16 @@ pub fn with_geometries(schema: &Schema, file: &FileMetaData) -> Schema {
         Vec::from_iter(schema.fields().iter().map(marked)),
         schema.metadata().clone(),
     )
+}
+
+/// The schemas are those of one table's files, and have the same columns.
+pub fn warn_if_systems_differ(schemas: &[Schema]) {
+    for (at, field) in schemas[0].fields().iter().enumerate() {
+        let systems =
+            BTreeSet::from_iter(schemas.iter().filter_map(|own| system_of(own.field(at))));
+        if systems.len() > 1 {
+            let (name, systems) = (field.name(), Vec::from_iter(systems).join(", "));
+            log::warn!("the files declare different coordinate systems for {name} ({systems})");
+        }
+    }
 }

@@ -130,10 +130,17 @@ async fn infer(
     if super::geoparquet::may_have_geometries(&schema) {
         use datafusion::datasource::physical_plan::parquet::metadata::DFParquetMetadata;
         let cache = state.runtime_env().cache_manager.get_file_metadata_cache();
-        let first =
-            DFParquetMetadata::new(&*store, &objects[0]).with_file_metadata_cache(Some(cache));
-        let first = first.fetch_metadata().await?;
-        return Ok(Arc::new(super::geoparquet::with_geometries(&schema, first.file_metadata())));
+        let mut marked = vec![];
+        for object in &objects {
+            let file = DFParquetMetadata::new(&*store, object)
+                .with_file_metadata_cache(Some(Arc::clone(&cache)));
+            marked.push(super::geoparquet::with_geometries(
+                &schema,
+                file.fetch_metadata().await?.file_metadata(),
+            ));
+        }
+        super::geoparquet::warn_if_systems_differ(&marked);
+        return Ok(Arc::new(marked.swap_remove(0)));
     }
     Ok(schema)
 }

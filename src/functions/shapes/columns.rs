@@ -10,8 +10,8 @@ use datafusion::arrow::array::{
     Array, ArrayRef, AsArray, BinaryViewArray, BinaryViewBuilder, BooleanArray, Float64Array,
     StringViewArray,
 };
-use datafusion::arrow::compute::nullif;
-use datafusion::arrow::datatypes::{Field, Float64Type};
+use datafusion::arrow::compute::{cast, nullif};
+use datafusion::arrow::datatypes::{DataType, Field, Float64Type};
 use datafusion::common::tree_node::{TreeNode, TreeNodeRecursion};
 use datafusion::common::{Result, exec_err};
 use datafusion::logical_expr::{Expr, LogicalPlan};
@@ -22,7 +22,6 @@ use super::parts::{bodies, parts};
 use super::prepared::Prepared;
 use super::segments::{Bounds, Xy};
 use super::{wkb, wkt};
-use crate::kernels::byte_strings;
 
 const EXTENSION: (&str, &str) = ("ARROW:extension:name", "geoarrow.wkb");
 const DETAILS: &str = "ARROW:extension:metadata";
@@ -39,7 +38,7 @@ pub(crate) fn is_geometry(field: &Field) -> bool {
 }
 
 /// The name of the coordinate system that a column declares.
-fn system_of(field: &Field) -> Option<String> {
+pub(crate) fn system_of(field: &Field) -> Option<String> {
     let details = field.metadata().get(DETAILS).filter(|_| is_geometry(field))?;
     let system = serde_json::from_str::<Value>(details).ok()?.get_mut("crs")?.take();
     let name = match (&system, system["id"]["authority"].as_str()) {
@@ -77,7 +76,7 @@ pub(crate) fn warn_of_mixed_systems(plan: &LogicalPlan) -> Result<()> {
 }
 
 pub(super) fn bytes(array: &ArrayRef) -> Result<BinaryViewArray> {
-    byte_strings(std::slice::from_ref(array))
+    Ok(cast(array, &DataType::BinaryView)?.as_binary_view().clone())
 }
 
 /// Writes a geometry for each value, as WKB.
@@ -106,7 +105,7 @@ pub(super) fn plain(array: &ArrayRef) -> Result<BinaryViewArray> {
     }
     encoded(values.iter(), |own| {
         let mut geometry = wkb::read(own)?;
-        geometry.drop_z_and_m();
+        geometry.set_z_and_m([false; 2]);
         Ok(geometry)
     })
 }

@@ -56,7 +56,10 @@ fn geometry(text: &str, depth: usize) -> Result<Geometry> {
 }
 
 fn multiple(kind: Kind, members: Vec<Geometry>) -> Result<Geometry> {
-    Geometry::multiple(kind, members.first().map_or([false; 2], |first| first.has), members)
+    let has_z = members.iter().any(|member| member.has[0]);
+    let mut all = Geometry::multiple(kind, [false; 2], members)?;
+    all.set_z_and_m([has_z, false]);
+    Ok(all)
 }
 
 fn single(kind: Kind, coordinates: &str) -> Result<Geometry> {

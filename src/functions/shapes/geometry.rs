@@ -83,9 +83,9 @@ impl Geometry {
         position.iter().zip(are_present).filter(|(_, is)| *is).map(|(own, _)| *own)
     }
 
-    pub fn drop_z_and_m(&mut self) {
-        self.has = [false; 2];
-        self.members.iter_mut().for_each(Self::drop_z_and_m);
+    pub fn set_z_and_m(&mut self, has: [bool; 2]) {
+        self.has = has;
+        self.members.iter_mut().for_each(|member| member.set_z_and_m(has));
     }
 }
 

@@ -167,7 +167,7 @@ impl PartIndex {
         group: Group,
         Scratch { outline, hits, near }: &mut Scratch<'a>,
         mut found: impl FnMut(usize) -> bool,
-    ) -> Result<()> {
+    ) {
         outline.read(wkb);
         hits.clear();
         for bounds in outline.bounds() {
@@ -199,8 +199,7 @@ impl PartIndex {
                         } else {
                             self.geometries.value(row)
                         };
-                        predicate
-                            .holds(Operand { wkb: own, parts: near }, Operand { wkb, parts })?
+                        predicate.holds(Operand { wkb: own, parts: near }, Operand { wkb, parts })
                     }
                     _ => {
                         let radius = radius.or(self.radii.as_ref().map(|all| all[row]));
@@ -211,8 +210,7 @@ impl PartIndex {
                     break;
                 }
             }
-            Ok(())
-        })
+        });
     }
 
     fn nearest(
@@ -319,7 +317,8 @@ impl Index for PartIndex {
                         out.wants(row)
                     })
                 },
-            )
+            );
+            Ok(())
         }))
     }
 }

@@ -2,7 +2,8 @@
 //!
 //! - `geometry` is a geometry as a tree, which `wkb`, `wkt` and `geojson` read and write.
 //! - `parts` reads plain WKB in place, as points, lines and polygons. `segments`, `prepared` and
-//!   `raster` serve its tests, and `predicates` and `relate` combine those for whole geometries.
+//!   `raster` serve its tests, and `predicates` combines those for whole geometries. `relate`
+//!   decides the rest in `exact` arithmetic.
 //! - `sql` has the functions, and `columns` their conversions of Arrow arrays.
 //! - `rtree` is the tree of boxes, on which `index` and `sphere` build the indexes over `keys`.
 //!
@@ -10,6 +11,7 @@
 //! cannot change the outcome, so even an invalid polygon gives the same rows either way.
 
 mod columns;
+mod exact;
 mod geojson;
 mod geometry;
 mod index;
@@ -37,7 +39,7 @@ use crate::support::{IndexPlan, JoinSupport, Request, Side, Sides, arguments, pa
 use columns::Empty;
 pub(crate) use columns::warn_of_mixed_systems;
 #[cfg(feature = "files")]
-pub(crate) use columns::{as_text, geometry_field, is_geometry};
+pub(crate) use columns::{as_text, geometry_field, is_geometry, system_of};
 #[cfg(feature = "files")]
 pub(crate) use geojson::as_wkb as wkb_of_geojson;
 use index::Search;

@@ -1,9 +1,7 @@
 //! The spatial predicates and the distance of two whole geometries.
 //!
 //! Most pairs are settled by the tests on parts: those that do not intersect, those with a single
-//! point, and those whose paths do not meet. Only the rest need the full DE-9IM matrix of `relate`.
-
-use datafusion::common::Result;
+//! point, and those whose paths do not meet. Only the rest need `relate`.
 
 use super::geometry::Kind;
 use super::parts::{Location, Part, parts};
@@ -61,7 +59,7 @@ pub(super) fn are_within(one: &[Part], other: &[Part], radius: f64) -> bool {
 
 impl Operand<'_> {
     #[inline]
-    fn kind(&self) -> Option<Kind> {
+    pub fn kind(&self) -> Option<Kind> {
         take_kind(&mut { self.wkb })
     }
 
@@ -127,10 +125,10 @@ impl Predicate {
 
     /// Neither geometry may be empty.
     #[inline]
-    pub fn holds(self, one: Operand, other: Operand) -> Result<bool> {
+    pub fn holds(self, one: Operand, other: Operand) -> bool {
         use Predicate::*;
         if self == Intersects {
-            return Ok(intersect(one.parts, other.parts));
+            return intersect(one.parts, other.parts);
         }
         let is_swapped = match self {
             Within | CoveredBy => true,
@@ -143,13 +141,13 @@ impl Predicate {
         let are_simple =
             [one, other].iter().all(|own| own.kind() != Some(Kind::GeometryCollection));
         if let Some(point) = other.as_point().filter(|_| are_simple && test != Equals) {
-            return Ok(matches!(
+            return matches!(
                 (test, one.locate(point)),
                 (Contains | Covers, Location::Interior) | (Covers | Touches, Location::Boundary)
-            ));
+            );
         }
         if !intersect(one.parts, other.parts) {
-            return Ok(false);
+            return false;
         }
         let paths_meet = || any_pair(one.parts, other.parts, |one, other| one.paths_meet(other));
         let settled = match test {
@@ -157,6 +155,6 @@ impl Predicate {
             Touches | Equals if are_simple && !paths_meet() => Some(false),
             _ => None,
         };
-        settled.map_or_else(|| relate(test, one.wkb, other.wkb), Ok)
+        settled.unwrap_or_else(|| relate(test, one, other))
     }
 }

@@ -88,12 +88,12 @@ impl Outlines {
 /// Applies `compute` to each row's two geometries, with the row's number.
 fn on_pairs<T, Output: Array + FromIterator<Option<T>> + 'static>(
     arrays: &[ArrayRef],
-    compute: impl Fn(Operand, Operand, usize) -> Result<Option<T>>,
+    compute: impl Fn(Operand, Operand, usize) -> Option<T>,
 ) -> Result<ArrayRef> {
     let (ones, others) = (plain(&arrays[0])?, plain(&arrays[1])?);
     let (mut of_ones, mut of_others) = (Outlines::default(), Outlines::default());
     let results = ones.iter().zip(&others).enumerate().map(|(row, pair)| {
-        let (Some(one), Some(other)) = pair else { return Ok(None) };
+        let (Some(one), Some(other)) = pair else { return None };
         let are_long = Prepared::suits(one.len().min(other.len()));
         of_ones.of(one, are_long).with_parts(one, |of_one| {
             of_others.of(other, are_long).with_parts(other, |of_other| {
@@ -105,16 +105,16 @@ fn on_pairs<T, Output: Array + FromIterator<Option<T>> + 'static>(
             })
         })
     });
-    Ok(Arc::new(results.collect::<Result<Output>>()?))
+    Ok(Arc::new(results.collect::<Output>()))
 }
 
 fn test(
     usage: &str,
     description: &str,
-    holds: impl Fn(Operand, Operand) -> Result<bool> + Send + Sync + 'static,
+    holds: impl Fn(Operand, Operand) -> bool + Send + Sync + 'static,
 ) -> Function {
     function(usage, description, taking(&[Shape, Shape]), DataType::Boolean, move |arrays| {
-        on_pairs::<_, BooleanArray>(arrays, |one, other, _| holds(one, other).map(Some))
+        on_pairs::<_, BooleanArray>(arrays, |one, other, _| Some(holds(one, other)))
     })
 }
 
@@ -136,8 +136,8 @@ pub(super) static PREDICATES: LazyLock<[(Predicate, Function); 9]> = LazyLock::n
     ];
     all.map(|(predicate, description)| {
         let holds = move |one: Operand, other: Operand| match (one.parts, other.parts) {
-            ([], []) => Ok(predicate == Equals),
-            ([], _) | (_, []) => Ok(false),
+            ([], []) => predicate == Equals,
+            ([], _) | (_, []) => false,
             _ => predicate.holds(one, other),
         };
         (predicate, test(&format!("ST_{predicate:?}(a, b)"), description, holds))
@@ -146,7 +146,7 @@ pub(super) static PREDICATES: LazyLock<[(Predicate, Function); 9]> = LazyLock::n
 
 static DISJOINT: LazyLock<Function> = LazyLock::new(|| {
     test("ST_Disjoint(a, b)", "Whether the geometries share no point.", |one, other| {
-        Ok(!intersect(one.parts, other.parts))
+        !intersect(one.parts, other.parts)
     })
 });
 
@@ -160,8 +160,8 @@ pub(super) static DISTANCE: LazyLock<Function> = LazyLock::new(|| {
         DataType::Float64,
         |arrays| {
             on_pairs::<_, Float64Array>(arrays, |one, other, _| {
-                Ok(Some(distance_below(one.parts, other.parts, f64::INFINITY, 0.0))
-                    .filter(|own| own.is_finite()))
+                Some(distance_below(one.parts, other.parts, f64::INFINITY, 0.0))
+                    .filter(|own| own.is_finite())
             })
         },
     )
@@ -173,7 +173,7 @@ pub(super) static DWITHIN: LazyLock<Function> = LazyLock::new(|| {
     function("ST_DWithin(a, b, distance)", description, signature, DataType::Boolean, |arrays| {
         let radii = arrays[2].as_primitive::<Float64Type>();
         on_pairs::<_, BooleanArray>(arrays, |one, other, row| {
-            Ok(radii.is_valid(row).then(|| are_within(one.parts, other.parts, radii.value(row))))
+            radii.is_valid(row).then(|| are_within(one.parts, other.parts, radii.value(row)))
         })
     })
 });

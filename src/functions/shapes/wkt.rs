@@ -1,5 +1,6 @@
 //! Reads well-known text (WKT) with the `wkt` crate, and writes it as PostGIS does.
 
+use std::borrow::Cow;
 use std::fmt::Write;
 
 use datafusion::common::{Result, exec_datafusion_err, exec_err};
@@ -13,12 +14,31 @@ pub(super) fn read(text: &str) -> Result<Geometry> {
     let has_srid = |(prefix, _): &(&str, &str)| prefix.trim().to_uppercase().starts_with("SRID=");
     let text = text.split_once(';').filter(has_srid).map_or(text, |(_, rest)| rest).trim();
     let parsed = check_outline(text)
-        .and_then(|()| text.parse().map_err(|cause| exec_datafusion_err!("{cause}")))
+        .and_then(|()| {
+            with_dimensions(text).parse().map_err(|cause| exec_datafusion_err!("{cause}"))
+        })
         .and_then(|parsed| converted(&parsed, 0));
     parsed.map_err(|cause| {
         let start = String::from_iter(text.chars().take(40));
         exec_datafusion_err!("'{start}' is no WKT geometry: {}", cause.message())
     })
+}
+
+/// PostGIS writes `POINT(1 2 3)` for what the parser knows as `POINT Z (1 2 3)`.
+fn with_dimensions(text: &str) -> Cow<'_, str> {
+    let first = text.split([',', ')']).next().and_then(|start| start.rsplit('(').next());
+    let tag = match first.map_or(0, |first| first.split_whitespace().count()) {
+        3 => " Z(",
+        4 => " ZM(",
+        _ => return text.into(),
+    };
+    let tagged = text.split_inclusive('(').map(|piece| {
+        let word = piece.trim_end_matches(['(', ' ']).to_uppercase();
+        let is_type =
+            ["POINT", "STRING", "POLYGON", "COLLECTION"].iter().any(|own| word.ends_with(own));
+        if is_type { word + tag } else { piece.into() }
+    });
+    tagged.collect()
 }
 
 /// The parser would recurse without a limit, and would ignore text after the geometry.

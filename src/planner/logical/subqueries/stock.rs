@@ -16,6 +16,7 @@ use datafusion::optimizer::{Analyzer, Optimizer, OptimizerContext};
 
 use super::pull_up::bounds_of;
 use super::scope::{any_part, binds, free_references, has_subquery, is_correlated, needs_join};
+use crate::compat::NULL_AWARE_JOINS_TAKE_ROWS;
 use crate::hint::row_fields;
 use crate::planner::trees::any_node;
 
@@ -37,6 +38,7 @@ pub(super) fn answers(plan: &LogicalPlan, config: &ConfigOptions) -> bool {
     let is_refused = |node: &LogicalPlan| {
         let is_left_over = |input: &&LogicalPlan| matches!(input, LogicalPlan::Subquery(_));
         matches!(node, LogicalPlan::Join(join) if join.null_aware && join.on.len() > 1)
+            && !NULL_AWARE_JOINS_TAKE_ROWS
             || node.inputs().iter().any(is_left_over)
             || reads_missing_column(node)
             || node.expressions().iter().any(|expr| expr.contains_outer() || needs_join(expr))
