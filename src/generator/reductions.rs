@@ -345,13 +345,14 @@ impl Writer {
         let comparison = format!("{} {operator} {}", own.sql, other.sql);
         let on = self.pick(&["true", "true", "true", "a.k = b.k", "a.id - b.id < 9"]);
         let ([a, b], value) = (self.sides_of_a_subquery(), key.without_negative_zero());
+        // Arrow's cast of a dictionary to a view makes a NULL value empty, so a NULL key may match.
         either(
             &format!(
                 "SELECT a.id, {value} FROM {a} a ASOF JOIN {b} b MATCH_CONDITION ({comparison}) ON {on}"
             ),
             &format!(
                 "SELECT a.id, {value} FROM {a} a LEFT JOIN {b} b ON {on} AND {comparison} \
-                 QUALIFY row_number() OVER (PARTITION BY a.nth ORDER BY {} {direction}) = 1",
+                 QUALIFY row_number() OVER (PARTITION BY a.nth ORDER BY {} {direction} NULLS LAST) = 1",
                 key.sql
             ),
         )
