@@ -226,6 +226,8 @@ impl Writer {
             2 => SELDOM[3].into(),
             _ => self.pick(&SELDOM[3..]).into(),
         };
-        format!("SELECT /*+ BROADCAST(b) */ a.id, b.id FROM {a} a JOIN {b} b ON {condition}")
+        // A few distinct texts are numbered from a sample.
+        let keys = if self.chance(0.4) { "'k' || a.k = 'k' || b.k AND" } else { "" };
+        format!("SELECT /*+ BROADCAST(b) */ a.id, b.id FROM {a} a JOIN {b} b ON {keys} {condition}")
     }
 }
