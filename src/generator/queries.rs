@@ -226,8 +226,9 @@ impl Writer {
             2 => SELDOM[3].into(),
             _ => self.pick(&SELDOM[3..]).into(),
         };
-        // A few distinct texts are numbered from a sample.
-        let keys = if self.chance(0.4) { "'k' || a.k = 'k' || b.k AND" } else { "" };
+        // A few distinct texts are numbered from a sample, which may miss the two rare ones.
+        let few = "'k' || least(abs(a.id % 40), 2) = 'k' || least(abs(b.id % 40), 2) AND";
+        let keys = if self.chance(0.4) { few } else { "" };
         format!("SELECT /*+ BROADCAST(b) */ a.id, b.id FROM {a} a JOIN {b} b ON {keys} {condition}")
     }
 }

@@ -335,7 +335,11 @@ impl Writer {
     pub fn as_of(&mut self) -> String {
         let family = self.family();
         let families = if self.chance(0.15) { [&["i8"][..], &["digits"]] } else { [family; 2] };
-        let (own, other) = (self.column("a", families[0]), self.column("b", families[1]));
+        let (own, mut other) = (self.column("a", families[0]), self.column("b", families[1]));
+        // Arrow's cast of a dictionary to a view makes a NULL value empty, and either may win that tie.
+        if other.sql == "b.coded" {
+            other.sql = "arrow_cast(b.coded, 'Utf8')".into();
+        }
         let common = comparison_coercion(own.data_type(), other.data_type());
         let key =
             common.and_then(|common| self.tried(format!("arrow_cast({}, '{common}')", other.sql)));
@@ -345,14 +349,13 @@ impl Writer {
         let comparison = format!("{} {operator} {}", own.sql, other.sql);
         let on = self.pick(&["true", "true", "true", "a.k = b.k", "a.id - b.id < 9"]);
         let ([a, b], value) = (self.sides_of_a_subquery(), key.without_negative_zero());
-        // Arrow's cast of a dictionary to a view makes a NULL value empty, so a NULL key may match.
         either(
             &format!(
                 "SELECT a.id, {value} FROM {a} a ASOF JOIN {b} b MATCH_CONDITION ({comparison}) ON {on}"
             ),
             &format!(
                 "SELECT a.id, {value} FROM {a} a LEFT JOIN {b} b ON {on} AND {comparison} \
-                 QUALIFY row_number() OVER (PARTITION BY a.nth ORDER BY {} {direction} NULLS LAST) = 1",
+                 QUALIFY row_number() OVER (PARTITION BY a.nth ORDER BY {} {direction}) = 1",
                 key.sql
             ),
         )
