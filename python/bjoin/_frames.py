@@ -47,7 +47,7 @@ def _with_geometries(frame: Any) -> Any:
             "ARROW:extension:metadata": json.dumps(details),
         }
         field = pyarrow.field(str(name), pyarrow.large_binary(), metadata=marks)
-        wkb = pyarrow.array(array.to_wkb(), field.type)
+        wkb = pyarrow.array(library("geopandas").GeoSeries(array).to_wkb().to_numpy(), field.type)
         table = table.set_column(frame.columns.get_loc(name), field, wkb)
     return table
 
