@@ -15,4 +15,4 @@ pub use crate::hint::{Parameter, Parameters};
 #[cfg(feature = "cli")]
 pub use crate::program::{TlsFiles, connect};
 pub use crate::secrets::without_secrets;
-pub use crate::standalone::{Settings, Standalone, parse_size};
+pub use crate::standalone::{Settings, Standalone, parse_size, plan_text};

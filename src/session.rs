@@ -178,7 +178,7 @@ impl SessionContextExt for SessionContext {
     async fn sql_with_hint_warnings(&self, sql: &str) -> Result<(DataFrame, Vec<HintWarning>)> {
         let state = current_state(self);
         let statement = parse_statement(&state, sql)?;
-        let Planned { plan, warnings } = plan_statement(state, statement, sql).await?;
+        let Planned { plan, warnings } = plan_statement(&state, statement, sql).await?;
         Ok((self.execute_logical_plan(plan).await?, warnings))
     }
 }

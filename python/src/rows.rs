@@ -7,10 +7,10 @@ use datafusion::arrow::datatypes::{Schema, SchemaRef};
 use datafusion::arrow::error::ArrowError;
 use datafusion::arrow::util::display::{ArrayFormatter, FormatOptions};
 use datafusion::common::Result;
-use datafusion::physical_plan::display::DisplayableExecutionPlan;
-use datafusion::physical_plan::{collect, displayable};
 use datafusion::prelude::DataFrame;
-use datafusion_broadcast_join::front_end::{distinct_names, printable, with_geometries_as_text};
+use datafusion_broadcast_join::front_end::{
+    distinct_names, plan_text, printable, with_geometries_as_text,
+};
 use datafusion_broadcast_join::{Files, datafusion};
 use futures::TryStreamExt;
 use pyo3::prelude::*;
@@ -111,14 +111,7 @@ impl Rows {
     }
 
     fn explain(&self, python: Python, analyze: bool) -> PyResult<String> {
-        run(python, || async {
-            let plan = self.0.create_physical_plan().await?;
-            if !analyze {
-                return Ok(displayable(plan.as_ref()).indent(false).to_string());
-            }
-            collect(Arc::clone(&plan), Arc::new(self.0.task_ctx())).await?;
-            Ok(DisplayableExecutionPlan::with_metrics(plan.as_ref()).indent(false).to_string())
-        })
+        run(python, || plan_text(self.0.clone(), analyze))
     }
 
     fn write(&self, python: Python, path: &str) -> PyResult<()> {

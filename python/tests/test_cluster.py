@@ -46,8 +46,8 @@ def test_queries_and_flows_run_on_the_cluster(tls, is_secure):
         session = bjoin.connect(cluster=address, **tls)
         result = session.sql(JOIN, **TABLES)
         assert result.to_arrow().to_pydict() == {"ip": [5, 17], "lo": [0, 10]}
-        plans = session.sql(f"EXPLAIN {JOIN}", **TABLES).to_arrow()["plan"].to_pylist()
-        assert "Stage 1" in plans[-1]
+        assert "Stage 1" in result.explain()
+        assert "candidates=" in result.explain(analyze=True)
         flow = session.flow(
             """source() ~> hits
             source() ~> nets

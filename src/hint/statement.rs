@@ -1,5 +1,6 @@
 //! Plans one statement with its hints.
 
+use std::borrow::Cow;
 use std::collections::{HashMap, HashSet};
 use std::sync::Arc;
 
@@ -58,15 +59,17 @@ pub(crate) fn parse_statement(state: &SessionState, sql: &str) -> Result<Stateme
 
 /// The hints are read from `sql`, which the statement was parsed from.
 pub(crate) async fn plan_statement(
-    mut state: SessionState,
+    state: &SessionState,
     mut statement: Statement,
     sql: &str,
 ) -> Result<Planned> {
+    // A copy of the state costs as much as parsing does, so it is made only for a change.
+    let mut state = Cow::Borrowed(state);
     let corrects = BroadcastJoinOptions::of(state.config_options()).corrections;
     let is_registered = state.analyzer().rules.iter().any(|rule| rule.name() == LOWERING_RULE);
     // The shell's and Python's sessions have the functions from their start.
     if is_registered && !state.scalar_functions().contains_key(functions::OVERLAPS) {
-        functions::register(&mut state)?;
+        functions::register(state.to_mut())?;
     }
     let mut counted = FindCounted::default();
     let mut clauses = Clauses { state: &state, corrects, has_closest_join: false };
@@ -76,7 +79,7 @@ pub(crate) async fn plan_statement(
     rewrite(&mut statement, &mut NumberPaths::default())?;
     let mut planned = match plan_with_merged_columns(&state, &statement, sql, merges).await {
         Err(error) if is_registered && is_about_the_text(&error) => {
-            functions::widen_signatures(&mut state)?;
+            functions::widen_signatures(state.to_mut())?;
             let repaired = rewrite(&mut statement, &mut Repairs::default());
             match (repaired, plan_with_merged_columns(&state, &statement, sql, merges).await) {
                 (Ok(()), Ok(planned)) => planned,
@@ -122,14 +125,14 @@ async fn plan_with_merged_columns(
 ) -> Result<Planned> {
     let tables = Arc::new(TableColumns::default());
     loop {
-        let (mut listening, mut merged) = (state.clone(), statement.clone());
+        let (mut listening, mut merged) = (Cow::Borrowed(state), statement.clone());
         let known = tables.known.lock().clone();
         let mut merging = MergeColumns::new(&known, state);
         if merges {
             rewrite(&mut merged, &mut merging)?;
         }
         if merging.has_found {
-            listening.register_relation_planner(Arc::clone(&tables) as _)?;
+            listening.to_mut().register_relation_planner(Arc::clone(&tables) as _)?;
         }
         let planned = plan_with_marks(listening, merged, sql).await;
         if *tables.known.lock() == known {
@@ -139,7 +142,7 @@ async fn plan_with_merged_columns(
 }
 
 async fn plan_with_marks(
-    mut state: SessionState,
+    mut state: Cow<'_, SessionState>,
     mut statement: Statement,
     sql: &str,
 ) -> Result<Planned> {
@@ -148,7 +151,7 @@ async fn plan_with_marks(
     rewrite(&mut statement, &mut as_of)?;
     rewrite(&mut statement, &mut rows)?;
     if as_of.has_marked || rows.has_marked {
-        marker::register(&mut state)?;
+        marker::register(state.to_mut())?;
     }
     let mut warnings = vec![];
     let hints = read_hints(sql, dialect_of(&state)?.as_ref(), &mut warnings)?;
@@ -162,7 +165,7 @@ async fn plan_with_marks(
         state.statement_to_plan(statement).await?
     } else {
         let marker = Arc::new(MarkRelations::new(resolver.marks));
-        state.register_relation_planner(Arc::clone(&marker) as _)?;
+        state.to_mut().register_relation_planner(Arc::clone(&marker) as _)?;
         let plan = state.statement_to_plan(statement).await?;
         warnings.append(&mut marker.warnings.lock());
         raise_nameless_marks(plan)?

@@ -42,6 +42,9 @@ pub(super) fn read_hints(
     warnings: &mut Vec<HintWarning>,
 ) -> Result<HashMap<Location, Vec<Hint>>> {
     let mut hints: HashMap<Location, Vec<Hint>> = HashMap::new();
+    if !sql.contains("/*+") {
+        return Ok(hints);
+    }
     let mut select = None;
     for TokenWithSpan { token, span } in
         Tokenizer::new(dialect, sql).tokenize_with_location().map_err(ParserError::from)?

@@ -2,9 +2,10 @@
 
 use std::io::Write;
 
-use crate::front_end::{Bindings, Factory, Job, Request, Table, check_all, signs_of_a_file};
+use crate::front_end::{
+    Bindings, Factory, Job, Request, Table, check_all, plan_text, signs_of_a_file,
+};
 use datafusion::common::{Result, plan_err};
-use datafusion::physical_plan::displayable;
 
 use crate::program::arguments::{Arguments, FlowArguments, NamedPath};
 use crate::program::notices::{Results, say};
@@ -80,8 +81,7 @@ async fn explain(shell: &Shell, jobs: &mut [Job], bindings: &Bindings) -> Result
     for job in jobs {
         let activity = job.activity.as_ref().map(|name| format!("{name}.")).unwrap_or_default();
         for (name, frame) in job.plans(&shell.session, bindings).await? {
-            let plan = frame.create_physical_plan().await?;
-            plans += &format!("{activity}{name}:\n{}", displayable(plan.as_ref()).indent(false));
+            plans += &format!("{activity}{name}:\n{}", plan_text(frame, false).await?);
         }
     }
     Ok(Results.write_all(plans.as_bytes())?)

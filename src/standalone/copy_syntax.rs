@@ -30,6 +30,9 @@ fn text_of(token: &Token) -> Option<&str> {
 impl Ending {
     /// `None` unless the statement is a `COPY`, or explains one.
     pub fn of(sql: &str, dialect: Dialect) -> Result<Option<Self>> {
+        if !sql.to_uppercase().contains("COPY") {
+            return Ok(None);
+        }
         let (mut tokens, is_cut_short) = tokens(sql, dialect);
         tokens.retain(|(token, _)| !matches!(token, Token::Whitespace(_) | Token::SemiColon));
         let keyword = |at: usize| match tokens.get(at) {

@@ -8,6 +8,7 @@ use datafusion::arrow::datatypes::SchemaRef;
 use datafusion::catalog::{Session, TableProvider};
 use datafusion::common::tree_node::TreeNodeRecursion;
 use datafusion::common::{Result, TableReference, exec_err};
+use datafusion::execution::SessionState;
 use datafusion::logical_expr::{DdlStatement, Expr, LogicalPlan, TableType};
 use datafusion::physical_plan::ExecutionPlan;
 use datafusion::prelude::DataFrame;
@@ -62,9 +63,18 @@ impl Standalone {
     }
 
     /// Runs a plan, and remembers the view that it creates.
-    pub(super) async fn execute(&self, plan: LogicalPlan, sql: &str) -> Result<DataFrame> {
-        let LogicalPlan::Ddl(DdlStatement::CreateView(view)) = &plan else {
-            return self.context.execute_logical_plan(plan).await;
+    pub(super) async fn execute(
+        &self,
+        state: SessionState,
+        plan: LogicalPlan,
+        sql: &str,
+    ) -> Result<DataFrame> {
+        let view = match &plan {
+            LogicalPlan::Ddl(DdlStatement::CreateView(view)) => view,
+            LogicalPlan::Ddl(_) | LogicalPlan::Statement(_) => {
+                return self.context.execute_logical_plan(plan).await;
+            }
+            _ => return Ok(DataFrame::new(state, plan)),
         };
         let (name, mut files, mut read) =
             (view.name.clone(), self.paths.versions(), HashSet::new());

@@ -4,6 +4,7 @@ mod copy;
 mod copy_format;
 mod copy_rows;
 mod copy_syntax;
+mod explain;
 mod fresh;
 mod letter_case;
 mod quoted_paths;
@@ -21,6 +22,7 @@ use datafusion::execution::runtime_env::RuntimeEnvBuilder;
 use datafusion::execution::{SendableRecordBatchStream, SessionState, SessionStateBuilder};
 use datafusion::prelude::{DataFrame, SessionConfig, SessionContext};
 use datafusion::sql::parser::Statement;
+pub use explain::plan_text;
 use fresh::Definition;
 use parking_lot::Mutex;
 use quoted_paths::{QuotedPaths, SignedUrls};
@@ -276,11 +278,11 @@ impl Standalone {
                 false => copy.target = shown_url(&copy.target),
             }
         }
-        let Planned { plan, warnings } = plan_statement(state, statement, &sql).await?;
+        let Planned { plan, warnings } = plan_statement(&state, statement, &sql).await?;
         warnings.iter().for_each(|warning| log::warn!("{warning}"));
         match copying {
             Some(copying) => copying.run(&self.context, plan).await,
-            None => self.execute(plan, &sql).await,
+            None => self.execute(state, plan, &sql).await,
         }
     }
 }

@@ -25,6 +25,7 @@ use datafusion::optimizer::AnalyzerRule;
 use datafusion::optimizer::analyzer::type_coercion::TypeCoercion;
 use datafusion::sql::sqlparser::ast::BinaryOperator;
 
+use super::traps::compared;
 use crate::compat::map_expressions;
 use crate::functions;
 use crate::options::BroadcastJoinOptions;
@@ -172,6 +173,10 @@ impl AnalyzerRule for CorrectTraps {
                 })
             })
         };
-        map_all(unique::without_nullable_keys(plan)?, is_computed, change, unchanged)
+        let may_change = |part: &Expr| {
+            matches!(part, Expr::SimilarTo(_) | Expr::ScalarFunction(_))
+                || !compared(part).is_empty()
+        };
+        map_all(unique::without_nullable_keys(plan)?, may_change, change, unchanged)
     }
 }
