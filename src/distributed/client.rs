@@ -4,6 +4,7 @@
 //! encodes the result as a job. A plan that has no work for a cluster, or cannot be sent, runs on
 //! the client.
 
+use std::any::Any;
 use std::sync::Arc;
 
 use async_trait::async_trait;
@@ -12,6 +13,7 @@ use datafusion::arrow::array::{RecordBatch, StringArray};
 use datafusion::arrow::datatypes::SchemaRef;
 use datafusion::catalog::Session;
 use datafusion::common::Result;
+use datafusion::common::cast::as_string_array;
 use datafusion::datasource::memory::MemorySourceConfig;
 use datafusion::execution::context::QueryPlanner;
 use datafusion::execution::{FunctionRegistry, SessionState};
@@ -20,7 +22,7 @@ use datafusion::physical_optimizer::PhysicalOptimizerRule;
 use datafusion::physical_plan::stream::RecordBatchStreamAdapter;
 use datafusion::physical_plan::streaming::StreamingTableExec;
 use datafusion::physical_plan::{collect, displayable, execute_stream};
-use datafusion::prelude::SessionContext;
+use datafusion::prelude::{DataFrame, SessionContext};
 use futures::{FutureExt, StreamExt, stream};
 
 use super::Plan;
@@ -129,6 +131,26 @@ pub async fn connect_to_cluster_with_tls(
 ) -> Result<SessionContext> {
     *state.config_mut() = secure_session(state.config().clone(), tls);
     connect_to_cluster(state, scheduler).await
+}
+
+/// What `EXPLAIN` says of the physical plan and its stages, since the frame's own physical plan only
+/// reads a job's result. `None` unless the frame is a query in a cluster's session.
+#[cfg_attr(not(feature = "files"), allow(dead_code))]
+pub(crate) async fn plan_on_cluster(frame: DataFrame, analyze: bool) -> Result<Option<String>> {
+    let (state, plan) = frame.into_parts();
+    let planner: &dyn Any = state.query_planner().as_ref();
+    if !planner.is::<ClientPlanner>()
+        || matches!(plan, LogicalPlan::Explain(_) | LogicalPlan::Analyze(_))
+    {
+        return Ok(None);
+    }
+    let mut parts = vec![];
+    for batch in DataFrame::new(state, plan).explain(false, analyze)?.collect().await? {
+        let (kinds, texts) = (as_string_array(batch.column(0))?, as_string_array(batch.column(1))?);
+        let physical = kinds.iter().zip(texts).filter(|(kind, _)| *kind != Some("logical_plan"));
+        parts.extend(physical.filter_map(|(_, text)| Some(format!("{}\n", text?.trim_end()))));
+    }
+    Ok(Some(parts.join("\n")))
 }
 
 /// In a session's extensions, it fails a job that Ballista would queue until an executor comes.

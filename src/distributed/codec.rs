@@ -26,7 +26,7 @@ use super::closures::{decode_closure, encode_closure};
 #[cfg(feature = "delta")]
 use super::delta::DeltaScanExec;
 use super::partitioned::encoding::{decode_route, encode_route};
-use super::rollback::RollbackGuardExec;
+use super::stage_guard::StageGuardExec;
 use super::supports::Registry;
 use super::tasks::merge::{MergeMatchesExec, Merging};
 use super::tasks::task_join::{InputLayout, TaskJoinExec};
@@ -133,7 +133,7 @@ impl PhysicalCodec {
                 Node::Pinned(Box::new(converter.execution_plan_to_proto(&bare, self)?))
             } else if let Some(BroadcastTimeoutExec { timeout, .. }) = plan.downcast_ref() {
                 Node::TimeoutNanoseconds(timeout.as_nanos().try_into().unwrap_or(u64::MAX))
-            } else if let Some(RollbackGuardExec { is_rolled_back, .. }) = plan.downcast_ref() {
+            } else if let Some(StageGuardExec { is_rolled_back, .. }) = plan.downcast_ref() {
                 Node::IsRolledBack(*is_rolled_back)
             } else {
                 return Ok(None);
@@ -257,7 +257,7 @@ impl PhysicalExtensionCodec for PhysicalCodec {
                 Ok(Arc::new(BroadcastTimeoutExec { input, timeout }))
             }
             (Some(Node::IsRolledBack(is_rolled_back)), [input]) => {
-                Ok(Arc::new(RollbackGuardExec { input: Arc::clone(input), is_rolled_back }))
+                Ok(Arc::new(StageGuardExec { input: Arc::clone(input), is_rolled_back }))
             }
             #[cfg(feature = "delta")]
             (Some(Node::Delta(node)), [scan]) => Ok(Arc::new(DeltaScanExec::decode(&node, scan)?)),

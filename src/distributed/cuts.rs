@@ -1,7 +1,7 @@
 //! Keeps the scheduler from changing a stage as it cuts the plan.
 //!
 //! Ballista runs DataFusion's `EnsureRequirements` on each stage again, without the statistics or
-//! the order of its inputs. That may drop a merge together with its limit, so `RollbackGuardExec`
+//! the order of its inputs. That may drop a merge together with its limit, so `StageGuardExec`
 //! turns the rewrite down in a stage that reads another. In a stage that only scans, it may add a
 //! hash repartition to reach the target number of partitions, and each task would then take the
 //! wrong rows. With a target of one it has nothing to add.

@@ -1,7 +1,7 @@
 //! Submits an encoded plan to the scheduler, and streams its result back.
 //!
 //! To the client's plan, a job is a table scan. It is submitted again if a stage was rolled back
-//! (see `rollback`), which is safe because no row has been returned by then. Dropping the stream
+//! (see `stage_guard`), which is safe because no row has been returned by then. Dropping the stream
 //! cancels a job that is still running.
 
 use std::sync::Arc;
@@ -22,8 +22,8 @@ use futures::TryStreamExt;
 use super::Plan;
 use super::cuts::for_scheduler;
 use super::prepared::{LogicalCodec, prepared};
-use super::rollback::ROLLED_BACK;
 use super::scheduler::Scheduler;
+use super::stage_guard::ROLLED_BACK;
 
 const ATTEMPTS: usize = 3;
 

@@ -14,7 +14,7 @@
 //! - `shipment`, `codec`, `wire`, `prepared`, `job`, `scheduler`: encode the plan and submit it.
 //! - `closures`, `delta`, `shared_rows`, `scalar_subqueries`, `deferred`: send what DataFusion's codec cannot.
 //! - `tasks`: the join on an executor. `supports`: the supports that a server has or lacks.
-//! - `cores`, `cuts`, `leaves`, `rollback`: work around faults of Ballista.
+//! - `cores`, `cuts`, `leaves`, `orders`, `stage_guard`: work around faults of Ballista.
 
 mod client;
 mod closures;
@@ -26,14 +26,15 @@ mod deferred;
 mod delta;
 mod job;
 mod leaves;
+mod orders;
 mod partitioned;
 mod prepared;
-mod rollback;
 mod scalar_subqueries;
 mod scheduler;
 mod servers;
 mod shared_rows;
 mod shipment;
+mod stage_guard;
 mod stages;
 mod supports;
 mod tasks;
@@ -42,6 +43,8 @@ mod wire;
 
 use std::sync::Arc;
 
+#[cfg(feature = "files")]
+pub(crate) use client::plan_on_cluster;
 pub use client::{connect_to_cluster, connect_to_cluster_with_tls};
 use datafusion::logical_expr::ScalarUDF;
 pub use servers::ClusterConfigExt;

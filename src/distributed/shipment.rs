@@ -14,6 +14,7 @@ use ballista_core::extension::SessionConfigExt;
 use datafusion::catalog::Session;
 use datafusion::common::tree_node::TreeNode;
 use datafusion::common::{Result, exec_datafusion_err, exec_err};
+use datafusion::physical_plan::limit::GlobalLimitExec;
 use datafusion::physical_plan::memory::LazyMemoryExec;
 use datafusion::physical_plan::projection::ProjectionExec;
 use datafusion::physical_plan::repartition::RepartitionExec;
@@ -156,7 +157,9 @@ fn unsendable<'a>(plan: &'a Plan, codec: &PhysicalCodec) -> &'a Plan {
 fn first_change<'a>(sent: &'a Plan, received: &Plan) -> Option<&'a str> {
     let outline = |plan: &Plan| {
         let types: Vec<_> = plan.schema().fields().iter().map(|f| f.data_type().clone()).collect();
-        (plan.name().to_owned(), types, plan.fetch(), plan.children().len(), window_details(plan))
+        // The codec cuts these numbers to 32 bits.
+        let limits = (plan.fetch(), plan.downcast_ref().map(GlobalLimitExec::skip));
+        (plan.name().to_owned(), types, limits, plan.children().len(), window_details(plan))
     };
     // A series without columns arrives with the right schema, and then yields a column too many.
     let is_bare_series = sent.is::<LazyMemoryExec>() && sent.schema().fields().is_empty();

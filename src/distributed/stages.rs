@@ -32,12 +32,12 @@ use datafusion::physical_plan::joins::{
 };
 use datafusion::physical_plan::limit::LocalLimitExec;
 use datafusion::physical_plan::repartition::RepartitionExec;
-use datafusion::physical_plan::sorts::sort::SortExec;
 use datafusion::physical_plan::union::UnionExec;
 
 use super::Plan;
 use super::leaves::with_scans_as_leaves;
-use super::rollback::guarded;
+use super::orders::with_explicit_sorts;
+use super::stage_guard::guarded;
 use super::tasks::merge::{MergeMatchesExec, Merging};
 use super::tasks::messages::route_column;
 use super::tasks::task_join::{InputLayout, TaskJoinExec};
@@ -84,16 +84,10 @@ pub(super) struct Limits {
 }
 
 pub(super) fn for_tasks(plan: Plan, limits: Limits) -> Result<Plan> {
-    let rewritten = replace_nodes(without_endless_limits(plan)?, |plan| {
+    let plan = with_explicit_sorts(without_endless_limits(plan)?)?;
+    let rewritten = replace_nodes(plan, |plan| {
         if let Some(join) = plan.downcast_ref::<BroadcastNestedLoopJoinExec>() {
             return join_for_tasks(join, limits).map(Some);
-        }
-        // Ballista's shuffle does not merge its inputs in order.
-        if plan.downcast_ref().is_some_and(RepartitionExec::preserve_order)
-            && let Some(order) = plan.output_ordering()
-        {
-            let sort = SortExec::new(order.clone(), Arc::clone(plan));
-            return Ok(Some(Arc::new(sort.with_preserve_partitioning(true)) as Plan));
         }
         let collects_left = match plan.downcast_ref::<HashJoinExec>() {
             // Ballista gives a null-aware join a single task, which it needs.

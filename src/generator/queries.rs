@@ -123,9 +123,16 @@ impl Writer {
                 "SELECT {hint} {one}.x AS p, {other}.x AS q FROM {from} {filter} ORDER BY p {}, q LIMIT 5",
                 self.pick(&["", "DESC", "DESC NULLS LAST"])
             ),
-            4 => format!(
-                "SELECT {hint} {outputs}, rank() OVER (ORDER BY {one}.k, {other}.x) FROM {from} {filter}"
-            ),
+            4 => {
+                // The two keys are known to be equal if the join is on them.
+                let keys = match self.chance(0.5) {
+                    true => format!("PARTITION BY {one}.k, {other}.k ORDER BY"),
+                    false => format!("ORDER BY {one}.k,"),
+                };
+                format!(
+                    "SELECT {hint} {outputs}, rank() OVER ({keys} {other}.x) FROM {from} {filter}"
+                )
+            }
             _ => format!("SELECT {hint} {outputs} FROM {from} {filter}"),
         }
     }

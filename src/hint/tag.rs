@@ -38,23 +38,30 @@ impl JoinHints {
     }
 
     pub(super) fn tag(self, filter: Option<Expr>) -> Expr {
+        filter.into_iter().fold(self.function().call(vec![]), Expr::and)
+    }
+
+    fn name(self) -> String {
         let mut name = String::from(NAME_PREFIX);
         for (side, strategy) in [("left", self.left), ("right", self.right)] {
             strategy.inspect(|strategy| _ = write!(name, "_{side}_{strategy}"));
         }
-        let tag = self.function(name.to_ascii_lowercase()).call(vec![]);
-        filter.into_iter().fold(tag, Expr::and)
+        name.to_ascii_lowercase()
     }
 
-    fn function(self, name: String) -> ScalarUDF {
+    fn function(self) -> ScalarUDF {
         // Volatile, so that no rule folds or moves it.
-        Tag { hints: self, name, signature: Signature::nullary(Volatility::Volatile) }.into()
+        Tag { hints: self, name: self.name(), signature: Signature::nullary(Volatility::Volatile) }
+            .into()
     }
 
     /// The tag with this name, for an executor. A join that cannot follow its hints keeps the tag.
     #[cfg(feature = "ballista")]
     pub fn spent_tag(name: &str) -> Option<ScalarUDF> {
-        name.starts_with(NAME_PREFIX).then(|| Self::default().function(name.into()))
+        name.starts_with(NAME_PREFIX).then_some(())?;
+        let choices = || super::STRATEGIES.iter().map(|(_, own)| Some(*own)).chain([None]);
+        let mut all = choices().flat_map(|left| choices().map(move |right| Self { left, right }));
+        all.find(|hints| hints.name() == name).map(Self::function)
     }
 
     /// The hints in a physical join filter, and the rest of it.

@@ -35,6 +35,35 @@ fn functions_windows_and_subqueries_give_the_local_rows() {
 }
 
 #[test]
+fn windows_keep_the_orders_that_a_shuffle_loses() {
+    let rank = "rank() OVER (PARTITION BY site ORDER BY hit)";
+    let first = "(SELECT * FROM hits ORDER BY site, hit LIMIT 900)";
+    let queries = [
+        format!("SELECT hit, {rank} FROM hits WHERE site = 3"),
+        format!("SELECT hit, {rank}, sum(hit) OVER (PARTITION BY site ORDER BY hit, ip) FROM hits WHERE site = 3"),
+        "SELECT hit, sum(ip) OVER (PARTITION BY site) FROM hits WHERE site = 3".into(),
+        "SELECT hit, rank() OVER (PARTITION BY k, site ORDER BY hit DESC) FROM (SELECT *, 'x' AS k FROM hits)".into(),
+        "SELECT hit, net, rank() OVER (PARTITION BY site, zone ORDER BY hit, net) FROM hits JOIN nets ON site = zone AND ip < lo AND lo < 200".into(),
+        format!("SELECT hit, rank() OVER (ORDER BY site, hit), {rank} FROM hits"),
+        format!("SELECT hit, {rank} FROM {first}"),
+        format!("SELECT hit, sum(ip) OVER (PARTITION BY site) FROM {first}"),
+        "SELECT value, rank() OVER (PARTITION BY value ORDER BY value % 3) FROM range(900) JOIN nets ON value = net".into(),
+    ];
+    let cluster = Cluster::start(2);
+    // DataFusion repartitions only what has more rows than a batch.
+    for settings in ["batch_size = 16", "target_partitions = 1"] {
+        let with_settings = |sql| format!("SET datafusion.execution.{settings}; {sql}");
+        cluster.assert_as_local(&[], &queries.each_ref().map(with_settings));
+    }
+}
+
+#[test]
+fn an_offset_beyond_32_bits_skips_every_row() {
+    let remote = Cluster::start(1).run("SELECT net FROM nets ORDER BY net OFFSET 4294967297");
+    assert_eq!((remote.status, remote.out.lines().skip(1).count()), (0, 0), "{}", remote.errors);
+}
+
+#[test]
 fn a_window_that_would_arrive_changed_runs_on_the_client() {
     let cluster = Cluster::start(1);
     for windows in [
@@ -119,6 +148,11 @@ fn a_flow_gives_the_local_rows() {
         assert_eq!((&*local.0, &*remote.0), ("", ""));
         assert!(local.1.len() > 7 && local == remote, "{stream}");
     }
+    let flow = ["flow", "all.dfs", "--table", "Nets=nets", "--table", "Hits=hits"];
+    let explain =
+        [&flow[..], &["--preview", "Joined", "--explain"], &cluster.client_flags()].concat();
+    let plans = bjoin_in(cluster.folder.path(), &explain, "");
+    assert!(plans.out.contains("Stage 2"), "{}{}", plans.out, plans.errors);
     let (errors, _) = run("Checked", &cluster.client_flags());
     assert!(errors.contains("the cluster at") && errors.contains("has failed: 599"), "{errors}");
 }

@@ -1,8 +1,8 @@
-//! Keeps a lost executor from doubling rows.
+//! Keeps the scheduler from changing a stage's rows, by planning it again or by rolling it back.
 //!
 //! ```text
 //! shuffle                           shuffle
-//!   stage that reads another  ──►     RollbackGuardExec
+//!   stage that reads another  ──►     StageGuardExec
 //!                                       stage that reads another
 //! ```
 //!
@@ -63,7 +63,7 @@ fn with_guard(input: Plan) -> Result<Plan> {
     if merges(&input) || !input.exists(|node| Ok(may_cut(node)))? {
         return Ok(input);
     }
-    Ok(Arc::new(RollbackGuardExec { input, is_rolled_back: false }))
+    Ok(Arc::new(StageGuardExec { input, is_rolled_back: false }))
 }
 
 /// Whether the stage has been cut, and waits for the stages that it reads.
@@ -72,18 +72,18 @@ fn has_placeholders(stage: &Plan) -> Result<bool> {
 }
 
 #[derive(Debug)]
-pub(super) struct RollbackGuardExec {
+pub(super) struct StageGuardExec {
     pub input: Plan,
     pub is_rolled_back: bool,
 }
 
-impl DisplayAs for RollbackGuardExec {
+impl DisplayAs for StageGuardExec {
     fn fmt_as(&self, format: DisplayFormatType, f: &mut fmt::Formatter) -> fmt::Result {
         if format == DisplayFormatType::TreeRender { Ok(()) } else { f.write_str(self.name()) }
     }
 }
 
-impl ExecutionPlan for RollbackGuardExec {
+impl ExecutionPlan for StageGuardExec {
     passes_input_on!();
 
     /// Detects a rollback, the only rewrite that turns the stage's readers back into placeholders.
