@@ -51,22 +51,24 @@ impl Automaton {
     /// Calls `found` with a literal's number for each of its occurrences, until `found` returns
     /// false. Returns whether the search reached the end of the text.
     pub fn find(&self, text: &[u8], mut found: impl FnMut(usize) -> bool) -> bool {
-        let automaton = self.dense.get().unwrap_or_else(|| self.before_dense(text.len() as isize));
+        let automaton = self.dense.get().unwrap_or(&self.sparse);
         automaton.find_overlapping_iter(text).all(|hit| found(hit.pattern().as_usize()))
     }
 
-    /// Counts `bytes` of text, and returns the automaton to search them with. The thread that uses
-    /// up `patience` builds the dense one, while the others go on with the sparse one.
-    fn before_dense(&self, bytes: isize) -> &AhoCorasick {
+    /// Counts text that has been searched. The thread that uses up `patience` builds the dense
+    /// automaton, while the others go on with the sparse one. All threads share the counter, so
+    /// call this for many texts at a time.
+    pub fn count_searched(&self, bytes: usize) {
+        let bytes = bytes as isize;
         if self.is_small
+            && self.dense.get().is_none()
             && (1..=bytes).contains(&self.patience.fetch_sub(bytes, Relaxed))
             && ShortCut::DenseAutomaton.is_taken()
             && let Ok(dense) =
                 AhoCorasick::builder().kind(Some(AhoCorasickKind::DFA)).build(&self.literals)
         {
-            return self.dense.get_or_init(|| dense);
+            self.dense.get_or_init(|| dense);
         }
-        &self.sparse
     }
 
     /// The memory used, including the dense automaton even if it is not built yet.
@@ -95,6 +97,7 @@ mod tests {
                 found.push(nth);
                 true
             });
+            automaton.count_searched(7);
             found.sort_unstable();
             assert_eq!(found, [0, 0, 1]);
             assert!(round > 0 || automaton.dense.get().is_none());

@@ -131,14 +131,16 @@ impl Literals {
     }
 
     /// Calls `found` at least once with the id of each unanchored literal that the text contains.
-    pub fn find_anywhere(&self, text: &[u8], mut found: impl FnMut(u32)) {
-        let Some((automaton, ids)) = &self.automaton else { return };
+    /// Returns the bytes that the automaton has read, for [`Self::count_searched`].
+    pub fn find_anywhere(&self, text: &[u8], mut found: impl FnMut(u32)) -> usize {
+        let Some((automaton, ids)) = &self.automaton else { return 0 };
         // In a repetitive text the automaton reports the same literals over and over. Once that has
         // cost as much as a search for each literal would, those searches take over.
         let mut hits_left =
             ids.len() * (HITS_PER_SEARCH.get() + text.len() / SEARCHED_BYTES_PER_HIT);
-        let mut is_complete = true;
+        let (mut is_complete, mut searched) = (true, 0);
         let mut search = |stretch: Range<usize>| {
+            searched += stretch.len();
             is_complete = is_complete
                 && (stretch.is_empty()
                     || automaton.find(&text[stretch], |nth| {
@@ -156,6 +158,11 @@ impl Literals {
             let present = automaton.literals.iter().map(|literal| memmem::find(text, literal));
             present.zip(ids).filter(|(at, _)| at.is_some()).for_each(|(_, &id)| found(id));
         }
+        searched
+    }
+
+    pub fn count_searched(&self, bytes: usize) {
+        self.automaton.iter().for_each(|(automaton, _)| automaton.count_searched(bytes));
     }
 
     pub fn bytes(&self) -> usize {

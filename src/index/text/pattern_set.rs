@@ -108,6 +108,8 @@ pub(crate) struct TextScan {
     seen: HashSet<u32>,
     /// The positions that are still to be tried against the current row.
     untried: Vec<Range<usize>>,
+    /// The bytes that the automaton has read during this `fill`.
+    searched: usize,
 }
 
 impl TextScan {
@@ -119,21 +121,23 @@ impl TextScan {
             folded: String::new(),
             seen: HashSet::new(),
             untried: vec![],
+            searched: 0,
         }
     }
 
     /// As [`Cursor::fill`](crate::index::Cursor::fill), with the texts as probe rows.
     pub fn fill(&mut self, patterns: &PatternSet, demand: Demand, out: &mut Candidates) -> bool {
-        let mut work = 0;
-        while !out.is_full() && work < WORK_PER_FILL.get() {
-            work += 32
-                + match self.untried.pop() {
-                    Some(positions) => self.try_first_pattern(patterns, positions, demand, out),
-                    None if self.next_row == self.texts.len() => return false,
-                    None => self.start_next_row(patterns, demand, out),
-                };
+        let (mut work, mut has_more) = (0, true);
+        while has_more && !out.is_full() && work < WORK_PER_FILL.get() {
+            work += 32;
+            match self.untried.pop() {
+                Some(positions) => work += self.try_first_pattern(patterns, positions, demand, out),
+                None if self.next_row == self.texts.len() => has_more = false,
+                None => work += self.start_next_row(patterns, demand, out),
+            }
         }
-        true
+        patterns.literals.count_searched(std::mem::take(&mut self.searched));
+        has_more
     }
 
     /// Finds the literals in the next text, and emits or queues their patterns. Returns the number
@@ -166,7 +170,7 @@ impl TextScan {
         };
         patterns.literals.find_at_ends(text.as_bytes(), &mut add);
         self.seen.clear();
-        patterns.literals.find_anywhere(text.as_bytes(), |literal| {
+        self.searched += patterns.literals.find_anywhere(text.as_bytes(), |literal| {
             if self.seen.insert(literal) {
                 add(literal);
             }
