@@ -67,13 +67,20 @@ pub(super) fn radii(keys: &[ArrayRef]) -> Option<ScalarBuffer<f64>> {
     Some(keys.get(1)?.as_primitive::<Float64Type>().values().clone())
 }
 
+impl Search {
+    /// A search for the nearest parts starts at the root, so it has no use for a grid.
+    fn has_directories(self) -> bool {
+        !matches!(self, Self::Nearest)
+    }
+}
+
 impl IndexBuilder for Search {
     /// The worst case is a multipoint, with an entry for every 21 bytes.
     fn peak_bytes(&self, size: &BuildSize) -> usize {
         let per_part =
             2 * size_of::<Entry>() + 2 * size_of::<Narrow<2>>() + Forest::<2>::BYTES_PER_BOX;
         (size.rows * (per_part + 24) + size.value_bytes).max(size.value_bytes / 21 * per_part)
-            + Directory::peak_bytes(size.rows)
+            + if self.has_directories() { Directory::peak_bytes(size.rows) } else { 0 }
     }
 
     fn build(&self, rows: &BuildRows) -> Result<Option<Box<dyn Index>>> {
@@ -132,8 +139,7 @@ impl IndexBuilder for Search {
             let end = entries.partition_point(|entry| (entry.row as usize) < group.rows().end);
             let own = &mut boxes[start..end];
             arrange(own, rows.workers)?;
-            let is_for_term = !matches!(self, Self::Nearest);
-            let directory = is_for_term.then(|| Directory::new(forest.next_node(), own));
+            let directory = self.has_directories().then(|| Directory::new(forest.next_node(), own));
             directories.push(directory.flatten().map(Box::new));
             roots.push(forest.add(own.iter().map(|(own, _)| *own)));
             start = end;
