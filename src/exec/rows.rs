@@ -21,7 +21,11 @@ use datafusion::arrow::datatypes::ArrowPrimitiveType;
 use datafusion::common::Result;
 
 use crate::condition::SlotValues;
-use crate::kernels::vectorised;
+use crate::kernels::{FAR_AHEAD, prefetch_far, vectorised};
+use crate::tuning::{Branch, Threshold};
+
+/// Reads at scattered places of a larger column mostly miss the processor's own caches.
+const NEAR_BYTES: Threshold = Threshold::new(4 << 20, 256);
 
 #[derive(Clone)]
 pub(crate) enum Rows {
@@ -103,7 +107,10 @@ impl Rows {
                 Some(repeated) => return Ok(repeated),
                 None => vec![row; times].into(),
             },
-            Self::Listed(rows) => rows.clone(),
+            Self::Listed(rows) => match take_with_prefetch(column, rows) {
+                Some(taken) => return Ok(taken),
+                None => rows.clone(),
+            },
         };
         Ok(take(column, &UInt32Array::new(indices, None), None)?)
     }
@@ -121,8 +128,36 @@ impl Rows {
         let Self::Listed(rows) = &self else { return self };
         let (Some(&first), Some(&last)) = (rows.first(), rows.last()) else { return self };
         let is_consecutive = last.wrapping_sub(first) as usize == rows.len() - 1
-            && rows.iter().zip(&rows[1..]).fold(true, |all, (&row, &next)| all & (row + 1 == next));
+            && vectorised(
+                #[inline(always)]
+                || {
+                    rows.iter()
+                        .zip(&rows[1..])
+                        .fold(true, |all, (&row, &next)| all & (row + 1 == next))
+                },
+            );
         if is_consecutive { Self::Range(first..last + 1) } else { self }
+    }
+}
+
+/// Arrow's `take` does not prefetch. `None` unless the column is large, primitive and without NULLs.
+fn take_with_prefetch(column: &ArrayRef, rows: &[u32]) -> Option<ArrayRef> {
+    fn take<T: ArrowPrimitiveType>(column: &PrimitiveArray<T>, rows: &[u32]) -> ArrayRef {
+        let values = &column.values()[..];
+        let taken = rows.iter().enumerate().map(|(nth, &row)| {
+            prefetch_far(values, rows.get(nth + FAR_AHEAD).map_or(0, |&later| later as usize));
+            values[row as usize]
+        });
+        let taken = PrimitiveArray::<T>::new(taken.collect(), None);
+        Arc::new(taken.with_data_type(column.data_type().clone()))
+    }
+    let column = column.as_ref();
+    let bytes = column.data_type().primitive_width()? * column.len();
+    let is_far = bytes > NEAR_BYTES.get() && column.null_count() == 0;
+    Branch::FarGather.count_if(is_far);
+    downcast_primitive_array! {
+        column => is_far.then(|| take(column, rows)),
+        _ => None
     }
 }
 

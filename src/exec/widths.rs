@@ -8,6 +8,7 @@ use datafusion::arrow::array::{Array, ArrayRef, AsArray, MAX_INLINE_VIEW_LEN, Of
 use datafusion::arrow::datatypes::DataType;
 
 use super::compact::own_bytes;
+use crate::kernels::longest_view;
 use crate::tuning::Threshold;
 
 /// The most bytes of pairs that are handled at a time, unless a single pair has more.
@@ -54,7 +55,7 @@ fn wide_rows(columns: &[&[ArrayRef]], rows: usize) -> Option<Vec<usize>> {
         let of_column = |chunks: &&[ArrayRef]| chunks.iter().map(|chunk| widest(chunk)).max();
         columns.iter().filter_map(of_column).sum::<usize>() >= WIDE_BYTES.get()
     };
-    if !may_be_wide(widest_by_buffers) || !may_be_wide(widest) {
+    if !may_be_wide(widest_at_most) || !may_be_wide(widest) {
         return None;
     }
     let mut widths = vec![0; rows];
@@ -70,21 +71,27 @@ fn wide_rows(columns: &[&[ArrayRef]], rows: usize) -> Option<Vec<usize>> {
 }
 
 fn widest(array: &dyn Array) -> usize {
+    if let Some(texts) = array.as_string_view_opt() {
+        return longest_view(texts.views()) as usize;
+    }
     let mut widest = 0;
     for_each_width(array, &mut |width| widest = width.max(widest));
     widest
 }
 
-/// An upper bound on [`widest`]. For string views it reads only the sizes of the buffers.
-fn widest_by_buffers(array: &dyn Array) -> usize {
-    match array.as_string_view_opt() {
-        Some(texts) => texts
-            .data_buffers()
-            .iter()
-            .map(|own| own.len())
-            .fold(MAX_INLINE_VIEW_LEN as usize, usize::max),
-        None => widest(array),
+/// A quick upper bound on [`widest`], as far as [`WIDE_BYTES`]. For string views it reads only the sizes of
+/// the buffers, and for lists it takes every item to be the widest.
+fn widest_at_most(array: &dyn Array) -> usize {
+    if let Some(texts) = array.as_string_view_opt() {
+        let buffers = texts.data_buffers().iter().map(|own| own.len());
+        return buffers.fold(MAX_INLINE_VIEW_LEN as usize, usize::max);
     }
+    let Some(lists) = array.as_list_opt::<i32>() else { return widest(array) };
+    let (first, end) = (lists.offsets()[0] as usize, lists.offsets()[lists.len()] as usize);
+    let items = lists.values().slice(first, end - first);
+    let of_item =
+        items.data_type().primitive_width().unwrap_or_else(|| widest_at_most(&items).max(1));
+    of_item.saturating_mul(lists.offsets().lengths().max().unwrap_or(0)).min(WIDE_BYTES.get())
 }
 
 /// Visits the width of every row, or of none if the type has a small fixed width.

@@ -9,6 +9,7 @@ use std::ops::Range;
 use datafusion::common::Result;
 
 use super::candidates::{Candidates, Cursor, Demand, PAIRS_PER_STEP};
+use crate::kernels::vectorised;
 
 /// Ranges up to this length are listed without a branch.
 const SHORT: usize = 4;
@@ -89,7 +90,10 @@ impl Cursor for OneMatchCursor {
                 let rows = self.next..self.positions.len().min(self.next + room + PAIRS_PER_STEP);
                 self.next = rows.end;
                 let positions = &self.positions[rows.clone()];
-                if !positions.contains(&NO_POSITION) {
+                if vectorised(
+                    #[inline(always)]
+                    || !positions.contains(&NO_POSITION),
+                ) {
                     slots.write_rows(rows.start as u32, positions);
                     return rows.len();
                 }

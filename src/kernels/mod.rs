@@ -34,8 +34,8 @@ pub(crate) use native::simd::{
 pub(crate) use native::simd::{lanes_overlapping, outcode};
 pub(crate) use normalized_keys::{
     KeyBatch, byte_strings, clamped_words, fit_words, for_each_null, is_hashable, is_narrow,
-    is_ordered, native_values, ordered_words, signed, strings, total_order, valid_ends, value_type,
-    words,
+    is_ordered, longest_view, native_values, ordered_words, signed, strings, total_order,
+    valid_ends, value_type, words,
 };
 pub(crate) use radix_sort::{Sorted, radix_sorted};
 pub(crate) use rank_index::RankIndex;

@@ -219,6 +219,14 @@ pub(crate) fn byte_strings(chunks: &[ArrayRef]) -> Result<BinaryViewArray> {
     Ok(viewed.as_binary_view().clone())
 }
 
+/// The length of the longest string that these Arrow views stand for.
+pub(crate) fn longest_view(views: &[u128]) -> u32 {
+    vectorised(
+        #[inline(always)]
+        || views.iter().fold(0, |longest, &view| longest.max(view as u32)),
+    )
+}
+
 pub(crate) fn strings(chunks: &[ArrayRef]) -> Result<StringViewArray> {
     let viewed = concat_converted(chunks, |plain| Ok(cast(plain, &DataType::Utf8View)?))?;
     Ok(viewed.as_string_view().clone())

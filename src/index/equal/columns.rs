@@ -16,7 +16,7 @@ use datafusion::arrow::compute::take;
 use datafusion::common::Result;
 use hashbrown::DefaultHashBuilder;
 
-use crate::kernels::{NO_GROUP, byte_strings, for_each_null, is_narrow, words};
+use crate::kernels::{NO_GROUP, byte_strings, for_each_null, is_narrow, longest_view, words};
 
 /// Arrow keeps a string of at most this many bytes inside its view.
 const INLINE_BYTES: u32 = 12;
@@ -68,11 +68,15 @@ impl KeyColumn {
                 .zip(&words[rows])
                 .for_each(|(hash, word)| *hash = hasher.hash_one((*hash, *word)));
         }
-        if let (KeyValues::Bytes(bytes), None) = (&self.values, &self.nulls)
-            && bytes.data_buffers().is_empty()
-        {
-            let views = hashes.iter_mut().zip(&bytes.views()[rows]);
-            return views.for_each(|(hash, view)| *hash = hasher.hash_one((*hash, *view)));
+        // A view alone takes one multiplication to hash, where a pair would take two.
+        let of_view = |hash: u64, view: u128| hasher.hash_one(view ^ u128::from(hash));
+        if let (KeyValues::Bytes(bytes), None) = (&self.values, &self.nulls) {
+            // Short strings may come with buffers too, such as a Parquet file's dictionary.
+            let views = &bytes.views()[rows.clone()];
+            if bytes.data_buffers().is_empty() || longest_view(views) <= INLINE_BYTES {
+                let views = hashes.iter_mut().zip(views);
+                return views.for_each(|(hash, view)| *hash = of_view(*hash, *view));
+            }
         }
         let valid = hashes.iter_mut().zip(rows).filter(|(_, row)| !self.is_null(*row));
         match &self.values {
@@ -81,7 +85,7 @@ impl KeyColumn {
             }
             KeyValues::Bytes(bytes) => valid.for_each(|(hash, row)| {
                 *hash = match bytes.views()[row] {
-                    view if view as u32 <= INLINE_BYTES => hasher.hash_one((*hash, view)),
+                    view if view as u32 <= INLINE_BYTES => of_view(*hash, view),
                     _ => hasher.hash_one((*hash, bytes.value(row))),
                 }
             }),
@@ -109,7 +113,11 @@ impl KeyColumn {
     /// that are `NO_GROUP` are skipped.
     pub fn equals_all(&self, start: usize, other: &Self, rows: &[u32]) -> bool {
         fn same<T: PartialEq>(own: &[T], others: &[T], rows: &[u32]) -> bool {
-            own.iter().zip(rows).all(|(own, &row)| *own == *others.get(row as usize).unwrap_or(own))
+            // Keys nearly always agree, so an early exit would only add a branch.
+            let pairs = own.iter().zip(rows);
+            pairs.fold(true, |all, (own, &row)| {
+                all & (own == others.get(row as usize).unwrap_or(own))
+            })
         }
         match (&self.values, &other.values) {
             _ if self.nulls.is_some() || other.nulls.is_some() => {}

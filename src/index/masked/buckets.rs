@@ -13,6 +13,7 @@ const MIXER: u32 = 0x9e37_79b1;
 /// The size of the Bloom filter, in bits for each possible bucket.
 const BITS_PER_BUCKET: usize = 16;
 const MAX_BITS: usize = 1 << 28;
+const UNROLLED: usize = 8;
 
 /// One column of the tuples to look up: the same digit for all rows, or a digit for each.
 #[derive(Clone, Copy)]
@@ -105,8 +106,9 @@ impl BucketTable {
             .iter()
             .map(|place| if let Digits::Same(digit) = place { *digit } else { 0 })
             .collect();
-        let (mut hashes, mut missing) =
-            (vec![hash(&self.factors, &same); rows], Vec::with_capacity(rows));
+        // The padding lets the filter be read for several rows in each turn of the loop.
+        let padded = rows.next_multiple_of(UNROLLED);
+        let (mut hashes, mut missing) = (vec![hash(&self.factors, &same); padded], vec![0; padded]);
         vectorised(
             #[inline(always)]
             || {
@@ -117,15 +119,17 @@ impl BucketTable {
                     }
                 }
                 let (bits, shift) = (self.bits.as_slice(), self.shift);
-                missing.extend(
-                    hashes.iter().map(|hash| bits[(hash >> shift) as usize & (bits.len() - 1)]),
-                );
+                let turns =
+                    missing.as_chunks_mut().0.iter_mut().zip(hashes.as_chunks::<UNROLLED>().0);
+                for (words, hashes) in turns {
+                    *words = hashes.map(|hash| bits[(hash >> shift) as usize]);
+                }
                 for (word, &hash) in missing.iter_mut().zip(&hashes) {
                     *word = two_bits(hash) & !*word;
                 }
             },
         );
-        for row in bits_where(&missing, |missing| missing == 0).set_indices() {
+        for row in bits_where(&missing[..rows], |missing| missing == 0).set_indices() {
             let is_same = |bucket: &u32| {
                 places
                     .iter()

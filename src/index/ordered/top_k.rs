@@ -3,7 +3,8 @@
 //!
 //! The build rows are sorted by that key within each group (the rows with equal equality keys). For
 //! an as-of join the bounds select a range, and the top k lie at one end of it. For the nearest
-//! value, the search finds the probe key's place and widens a range around it.
+//! value, the search finds the probe key's place and widens a range around it. The single nearest
+//! row takes just one search in a [`Voronoi1d`].
 //!
 //! ```text
 //! b.t <= p.t ORDER BY b.t DESC    End::Greatest
@@ -21,6 +22,7 @@ use datafusion::common::Result;
 use super::bound::Bound;
 use super::inequalities::{Dimension, build_dimensions};
 use super::sorted::SortedRows;
+use super::voronoi::Voronoi1d;
 use crate::index::candidates::{Cursor, Demand};
 use crate::index::cursors::{LazyCursor, NO_POSITION, OneMatchCursor, RangeCursor};
 use crate::index::join_index::{BuildKeys, BuiltIndex, JoinIndex};
@@ -29,7 +31,7 @@ use crate::index::spec::{IndexKind, KeySize};
 use crate::kernels::{
     AHEAD, KeyBatch, NO_GROUP, Role, Workers, as_floats, integer_range, value_type, vec_bytes,
 };
-use crate::tuning::Branch;
+use crate::tuning::{Branch, ShortCut};
 
 /// Where the top k lie among the sorted rows that pass the bounds.
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -47,8 +49,8 @@ struct SortedTopKIndex {
     end: End,
     /// With further sort keys, the runs of positions that are needed together since they still tie.
     ties: Option<Vec<Range<usize>>>,
-    /// Whether differences of codes are true distances.
-    tells_distances: bool,
+    /// Present for `End::Around` if differences of codes are true distances.
+    voronoi: Option<Voronoi1d>,
     /// The largest magnitude of a probe key whose distance to a build key cannot overflow. For a
     /// key beyond it, every row of the group is a candidate.
     reach: f64,
@@ -76,7 +78,8 @@ impl IndexKind for SortedTopK {
     }
 
     fn peak_bytes(&self, size: KeySize) -> usize {
-        size.bytes(44) + self.tie_break.as_ref().map_or(0, |order| order.peak_bytes(size))
+        size.bytes(if self.end == End::Around { 58 } else { 44 })
+            + self.tie_break.as_ref().map_or(0, |order| order.peak_bytes(size))
     }
 
     fn knows_order(&self) -> bool {
@@ -109,10 +112,22 @@ impl IndexKind for SortedTopK {
             ties = Some(if self.keeps_ties { order.ties } else { vec![] });
         }
         let is_float = value_type(source.column(bounds[0].keys.build)[0].data_type()).is_floating();
-        let tells_distances = dimension.encoder.keeps_distances() && !is_float;
-        let index = SortedTopKIndex { dimension, sorted, end, ties, tells_distances, reach };
+        let has_voronoi = end == End::Around && dimension.encoder.keeps_distances() && !is_float;
+        let voronoi =
+            has_voronoi.then(|| halfway(sorted.words(), codes.top, workers)).transpose()?;
+        let index = SortedTopKIndex { dimension, sorted, end, ties, voronoi, reach };
         Ok((Box::new(index), order.rows))
     }
+}
+
+/// Puts each border halfway between two neighbouring keys. A NULL key, which has the code `top`, is
+/// never nearer than the key before it.
+fn halfway(words: &[u64], top: u64, workers: &Workers) -> Result<Voronoi1d> {
+    let border = |at: usize, first: u64| match words[at + 1] {
+        last if last == first + top => last,
+        next => words[at].midpoint(next),
+    };
+    Voronoi1d::new(words, top, border, workers)
 }
 
 impl JoinIndex for SortedTopKIndex {
@@ -138,6 +153,7 @@ impl JoinIndex for SortedTopKIndex {
         self.sorted.bytes()
             + self.dimension.encoder.bytes()
             + self.ties.as_ref().map_or(0, vec_bytes)
+            + self.voronoi.as_ref().map_or(0, Voronoi1d::bytes)
     }
 }
 
@@ -188,12 +204,18 @@ impl SortedTopKIndex {
         demand: Demand,
     ) -> Box<dyn Cursor> {
         let is_in_reach = |value: &f64| value.abs() <= self.reach;
+        if let Some(voronoi) = self.voronoi.as_ref().filter(|_| demand.wants_one())
+            && values.iter().fold(true, |all, value| all & is_in_reach(value))
+            && ShortCut::NearestValue.is_taken()
+        {
+            return Box::new(OneMatchCursor::new(voronoi.positions(groups, codes)));
+        }
         let count = u32::try_from(demand.first).unwrap_or(u32::MAX);
         let centres = self.sorted.ranks(groups, codes.clone(), 0);
         let range = |row: usize| match groups[row] {
             group if group != NO_GROUP && is_in_reach(&values[row]) => {
                 self.sorted.prefetch_around(centres.get(row + AHEAD).map_or(0, |&later| later));
-                self.sorted.around(group, codes[row], centres[row], count, self.tells_distances)
+                self.sorted.around(group, codes[row], centres[row], count, self.voronoi.is_some())
             }
             group => self.sorted.positions(group, 0..self.dimension.encoder.top + 1),
         };

@@ -56,7 +56,7 @@ pub(crate) fn vectorised<R>(work: impl FnOnce() -> R) -> R {
 }
 
 #[inline]
-pub(crate) fn map_in_place(words: &mut [u64], change: impl Fn(u64) -> u64) {
+pub(crate) fn map_in_place<T: Copy>(words: &mut [T], change: impl Fn(T) -> T) {
     vectorised(
         #[inline(always)]
         || {

@@ -13,12 +13,15 @@ use std::hint::select_unpredictable;
 use std::ops::Range;
 
 use crate::kernels::native::simd::lanes_where;
+use crate::tuning::Branch;
 
 const SLOTS: usize = 14;
 /// The average load. With uniformly random words, about one bucket in 700 then overflows.
 const WORDS_PER_BUCKET: usize = 6;
 const SUFFIX_BITS: u32 = 16;
 const SAMPLES: usize = 256;
+/// How many words are put into buckets at a time.
+const RUN: usize = 32;
 
 /// `SLOTS` suffixes in order, then the low and the high half of the first word's position.
 #[derive(Clone, Copy)]
@@ -144,13 +147,21 @@ impl BucketRange {
         let (mut start, end) = (before(first), before(first + buckets.len()));
         let (mut previous, mut slot) = (usize::MAX, 0);
         // Until the next loop, a bucket's position holds the end of its words in `sorted`.
-        for (&word, next) in sorted[start..end].iter().zip(start as u32 + 1..) {
-            let scaled = self.scale(word);
-            slot = if scaled.bucket() == previous { SLOTS.min(slot + 1) } else { 0 };
-            previous = scaled.bucket();
-            let bucket = &mut buckets[previous - first];
-            bucket.0[slot] = scaled.suffix();
-            bucket.set_position(next);
+        for (words, from) in sorted[start..end].chunks(RUN).zip((start as u32..).step_by(RUN)) {
+            // Words that only add to a full bucket, as frequent keys do, need not be read.
+            if slot == SLOTS && self.scale(words[words.len() - 1]).bucket() == previous {
+                Branch::FullRankBucket.count_if(true);
+                buckets[previous - first].set_position(from + words.len() as u32);
+                continue;
+            }
+            for (&word, next) in words.iter().zip(from + 1..) {
+                let scaled = self.scale(word);
+                slot = if scaled.bucket() == previous { SLOTS.min(slot + 1) } else { 0 };
+                previous = scaled.bucket();
+                let bucket = &mut buckets[previous - first];
+                bucket.0[slot] = scaled.suffix();
+                bucket.set_position(next);
+            }
         }
         let mut crowded = vec![];
         for (bucket, nth) in buckets.iter_mut().zip(first..) {

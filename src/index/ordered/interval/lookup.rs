@@ -21,7 +21,7 @@ use crate::index::join_index::{BuiltIndex, JoinIndex, MAX_ROWS};
 use crate::index::ordered::bound::Bound;
 use crate::index::ordered::key_encoder::KeyEncoder;
 use crate::index::ordered::sorted::put_in_groups;
-use crate::kernels::{KeyBatch, NO_GROUP, SortedWords, Workers, for_each_null};
+use crate::kernels::{KeyBatch, NO_GROUP, SortedWords, Workers, for_each_null, map_in_place};
 
 /// The condition that one probe key lies between the start and the end of a build row's range. All
 /// three must use the same key encoder.
@@ -93,9 +93,7 @@ impl JoinIndex for DisjointRangeIndex {
         let mut words = self.encoder.codes(key)?;
         put_in_groups(&mut words, &groups, self.encoder.top, 0, |code| code);
         let mut ranks = self.edges.ranks(&words);
-        ranks
-            .iter_mut()
-            .for_each(|rank| *rank = if *rank % 2 == 1 { *rank / 2 } else { NO_POSITION });
+        map_in_place(&mut ranks, |rank| if rank % 2 == 1 { rank / 2 } else { NO_POSITION });
         Ok(Box::new(OneMatchCursor::new(ranks)))
     }
 
