@@ -48,6 +48,8 @@ fn windows_keep_the_orders_that_a_shuffle_loses() {
         format!("SELECT hit, {rank} FROM {first}"),
         format!("SELECT hit, sum(ip) OVER (PARTITION BY site) FROM {first}"),
         "SELECT value, rank() OVER (PARTITION BY value ORDER BY value % 3) FROM range(900) JOIN nets ON value = net".into(),
+        "SELECT ip FROM hits UNION ALL SELECT lo FROM nets ORDER BY ip".into(),
+        format!("SELECT {rank} FROM hits UNION ALL SELECT rank() OVER (PARTITION BY zone ORDER BY lo) FROM nets"),
     ];
     let cluster = Cluster::start(2);
     // DataFusion repartitions only what has more rows than a batch.
@@ -55,6 +57,16 @@ fn windows_keep_the_orders_that_a_shuffle_loses() {
         let with_settings = |sql| format!("SET datafusion.execution.{settings}; {sql}");
         cluster.assert_as_local(&[], &queries.each_ref().map(with_settings));
     }
+    let stacked = format!(
+        "EXPLAIN SELECT sum(r) OVER (PARTITION BY site ORDER BY hit)
+         FROM (SELECT site, hit, 1 + {rank} AS r FROM hits WHERE site = 3)"
+    );
+    let plans = cluster.run(&stacked).out;
+    let stages = plans.split_once("distributed_plan").unwrap().1;
+    assert_eq!(
+        (stages.matches("WindowAggExec").count(), stages.matches("SortExec").count()),
+        (2, 1)
+    );
 }
 
 #[test]
