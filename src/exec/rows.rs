@@ -21,11 +21,7 @@ use datafusion::arrow::datatypes::ArrowPrimitiveType;
 use datafusion::common::Result;
 
 use crate::condition::SlotValues;
-use crate::kernels::{FAR_AHEAD, prefetch_far, vectorised};
-use crate::tuning::{Branch, Threshold};
-
-/// Reads at scattered places of a larger column mostly miss the processor's own caches.
-const NEAR_BYTES: Threshold = Threshold::new(4 << 20, 256);
+use crate::kernels::{NEAR_BYTES, far_items, vectorised};
 
 #[derive(Clone)]
 pub(crate) enum Rows {
@@ -85,18 +81,13 @@ impl Rows {
 
     /// Keeps the entries at the set bits of `kept`, of which there must be `count`.
     pub fn filter(&self, kept: &BooleanBuffer, count: usize) -> Self {
-        let listed = |row_at: &dyn Fn(&mut Vec<u32>)| {
-            let mut rows = Vec::with_capacity(count);
-            row_at(&mut rows);
-            Self::Listed(rows.into())
-        };
         match self {
             _ if count == self.len() => self.clone(),
             Self::Repeated { row, .. } => Self::Repeated { row: *row, times: count },
             Self::Range(range) => {
-                listed(&|out| out.extend(kept.set_indices_u32().map(|at| range.start + at)))
+                Self::Listed(at_set_bits(kept, count, |at| range.start + at as u32))
             }
-            Self::Listed(rows) => listed(&|out| out.extend(kept.set_indices().map(|at| rows[at]))),
+            Self::Listed(rows) => Self::Listed(at_set_bits(kept, count, |at| rows[at])),
         }
     }
 
@@ -140,21 +131,39 @@ impl Rows {
     }
 }
 
+/// Counts each word's bits first, which spares `set_indices` its checks for every bit.
+fn at_set_bits(
+    bits: &BooleanBuffer,
+    count: usize,
+    row_at: impl Fn(usize) -> u32,
+) -> ScalarBuffer<u32> {
+    let mut rows = vec![0; count];
+    vectorised(
+        #[inline(always)]
+        || {
+            let mut done = 0;
+            for (nth, mut word) in bits.bit_chunks().iter_padded().enumerate() {
+                let more = word.count_ones() as usize;
+                for row in &mut rows[done..done + more] {
+                    *row = row_at(64 * nth + word.trailing_zeros() as usize);
+                    word &= word - 1;
+                }
+                done += more;
+            }
+        },
+    );
+    rows.into()
+}
+
 /// Arrow's `take` does not prefetch. `None` unless the column is large, primitive and without NULLs.
 fn take_with_prefetch(column: &ArrayRef, rows: &[u32]) -> Option<ArrayRef> {
     fn take<T: ArrowPrimitiveType>(column: &PrimitiveArray<T>, rows: &[u32]) -> ArrayRef {
-        let values = &column.values()[..];
-        let taken = rows.iter().enumerate().map(|(nth, &row)| {
-            prefetch_far(values, rows.get(nth + FAR_AHEAD).map_or(0, |&later| later as usize));
-            values[row as usize]
-        });
-        let taken = PrimitiveArray::<T>::new(taken.collect(), None);
+        let taken = PrimitiveArray::<T>::new(far_items(column.values(), rows).collect(), None);
         Arc::new(taken.with_data_type(column.data_type().clone()))
     }
     let column = column.as_ref();
     let bytes = column.data_type().primitive_width()? * column.len();
     let is_far = bytes > NEAR_BYTES.get() && column.null_count() == 0;
-    Branch::FarGather.count_if(is_far);
     downcast_primitive_array! {
         column => is_far.then(|| take(column, rows)),
         _ => None

@@ -8,7 +8,7 @@ use datafusion::arrow::array::{Array, ArrayRef, AsArray, MAX_INLINE_VIEW_LEN, Of
 use datafusion::arrow::datatypes::DataType;
 
 use super::compact::own_bytes;
-use crate::kernels::longest_view;
+use crate::kernels::{longest_view, vectorised};
 use crate::tuning::Threshold;
 
 /// The most bytes of pairs that are handled at a time, unless a single pair has more.
@@ -74,9 +74,19 @@ fn widest(array: &dyn Array) -> usize {
     if let Some(texts) = array.as_string_view_opt() {
         return longest_view(texts.views()) as usize;
     }
+    if let Some(texts) = array.as_string_opt::<i32>() {
+        return longest(texts.offsets());
+    }
     let mut widest = 0;
     for_each_width(array, &mut |width| widest = width.max(widest));
     widest
+}
+
+fn longest(offsets: &[i32]) -> usize {
+    vectorised(
+        #[inline(always)]
+        || offsets.iter().zip(&offsets[1..]).fold(0, |most, (start, end)| most.max(end - start)),
+    ) as usize
 }
 
 /// A quick upper bound on [`widest`], as far as [`WIDE_BYTES`]. For string views it reads only the sizes of
@@ -91,7 +101,7 @@ fn widest_at_most(array: &dyn Array) -> usize {
     let items = lists.values().slice(first, end - first);
     let of_item =
         items.data_type().primitive_width().unwrap_or_else(|| widest_at_most(&items).max(1));
-    of_item.saturating_mul(lists.offsets().lengths().max().unwrap_or(0)).min(WIDE_BYTES.get())
+    of_item.saturating_mul(longest(lists.offsets())).min(WIDE_BYTES.get())
 }
 
 /// Visits the width of every row, or of none if the type has a small fixed width.

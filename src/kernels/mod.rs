@@ -25,7 +25,7 @@ pub(crate) use group_offsets::{GroupOffsets, NO_GROUP};
 pub(crate) use memory::vec_bytes;
 pub(crate) use native::dot_products;
 pub(crate) use native::prefetch::{
-    AHEAD, CACHED_BYTES, FAR_AHEAD, prefetch, prefetch_all, prefetch_far,
+    AHEAD, CACHED_BYTES, FAR_AHEAD, NEAR_BYTES, far_items, prefetch, prefetch_all, prefetch_far,
 };
 pub(crate) use native::simd::{
     bits_where, lanes_where, lanes_within, least_step, map_in_place, map_onto, vectorised,

@@ -13,6 +13,7 @@ use std::sync::atomic::{AtomicBool, Ordering};
 use datafusion::common::{Result, exec_err};
 use parking_lot::Mutex;
 
+use super::native::prefetch::{NEAR_BYTES, far_items};
 use super::native::unwritten::{Piece, Unwritten};
 use crate::tuning::{ShortCut, Threshold, inherited};
 
@@ -171,10 +172,11 @@ impl Workers {
         self.joined_from(&parts, |part, piece| piece.extend(part.iter().copied()))
     }
 
-    /// The items at all of `places`, in order. The loop is so short that many cache misses overlap.
+    /// The items at all of `places`, in order.
     pub fn gather<T: Copy + Send + Sync>(&self, items: &[T], places: &[&[u32]]) -> Result<Vec<T>> {
-        self.joined_from(places, |places, piece| {
-            piece.extend(places.iter().map(move |&at| items[at as usize]));
+        self.joined_from(places, |places, piece| match size_of_val(items) > NEAR_BYTES.get() {
+            true => piece.extend(far_items(items, places)),
+            false => piece.extend(places.iter().map(move |&at| items[at as usize])),
         })
     }
 

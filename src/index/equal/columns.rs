@@ -113,11 +113,7 @@ impl KeyColumn {
     /// that are `NO_GROUP` are skipped.
     pub fn equals_all(&self, start: usize, other: &Self, rows: &[u32]) -> bool {
         fn same<T: PartialEq>(own: &[T], others: &[T], rows: &[u32]) -> bool {
-            // Keys nearly always agree, so an early exit would only add a branch.
-            let pairs = own.iter().zip(rows);
-            pairs.fold(true, |all, (own, &row)| {
-                all & (own == others.get(row as usize).unwrap_or(own))
-            })
+            own.iter().zip(rows).all(|(own, &row)| *own == *others.get(row as usize).unwrap_or(own))
         }
         match (&self.values, &other.values) {
             _ if self.nulls.is_some() || other.nulls.is_some() => {}

@@ -5,15 +5,17 @@
 //! hash is a weighted sum of the digits, so digits that all rows share are hashed only once.
 //! Buckets are numbered from zero in the order of insertion.
 
+use datafusion::arrow::util::bit_iterator::BitIndexIterator;
 use hashbrown::HashTable;
 
-use crate::kernels::{bits_where, vec_bytes, vectorised};
+use crate::kernels::{lanes_where, vec_bytes, vectorised};
 
 const MIXER: u32 = 0x9e37_79b1;
 /// The size of the Bloom filter, in bits for each possible bucket.
 const BITS_PER_BUCKET: usize = 16;
 const MAX_BITS: usize = 1 << 28;
-const UNROLLED: usize = 8;
+/// So many rows are hashed at a time, which keeps their hashes in the first-level cache.
+const TILE_ROWS: usize = 256;
 
 /// One column of the tuples to look up: the same digit for all rows, or a digit for each.
 #[derive(Clone, Copy)]
@@ -106,40 +108,58 @@ impl BucketTable {
             .iter()
             .map(|place| if let Digits::Same(digit) = place { *digit } else { 0 })
             .collect();
-        // The padding lets the filter be read for several rows in each turn of the loop.
-        let padded = rows.next_multiple_of(UNROLLED);
-        let (mut hashes, mut missing) = (vec![hash(&self.factors, &same); padded], vec![0; padded]);
-        vectorised(
-            #[inline(always)]
-            || {
-                for (place, factor) in places.iter().zip(&self.factors) {
-                    let Digits::Each(digits) = place else { continue };
-                    for (hash, digit) in hashes.iter_mut().zip(*digits) {
-                        *hash = hash.wrapping_add(factor.wrapping_mul(*digit));
+        let same = hash(&self.factors, &same);
+        let (mut hashes, mut passed) = ([0; TILE_ROWS], [0; TILE_ROWS / 64]);
+        for start in (0..rows).step_by(TILE_ROWS) {
+            let tile = start..rows.min(start + TILE_ROWS);
+            vectorised(
+                #[inline(always)]
+                || {
+                    hashes.fill(same);
+                    for (place, factor) in places.iter().zip(&self.factors) {
+                        let Digits::Each(digits) = place else { continue };
+                        for (hash, digit) in hashes.iter_mut().zip(&digits[tile.clone()]) {
+                            *hash = hash.wrapping_add(factor.wrapping_mul(*digit));
+                        }
                     }
+                    for (passed, hashes) in passed.iter_mut().zip(hashes.as_chunks().0) {
+                        *passed = self.may_contain(hashes);
+                    }
+                },
+            );
+            let passed = passed.map(u64::to_le_bytes);
+            for nth in BitIndexIterator::new(passed.as_flattened(), 0, tile.len()) {
+                let is_same = |bucket: &u32| {
+                    places
+                        .iter()
+                        .zip(&self.digits[*bucket as usize * places.len()..])
+                        .all(|(place, &digit)| place.at(start + nth) == digit)
+                };
+                if let Some(&bucket) = self.table.find(widened(hashes[nth]), is_same) {
+                    found(start + nth, bucket);
                 }
-                let (bits, shift) = (self.bits.as_slice(), self.shift);
-                let turns =
-                    missing.as_chunks_mut().0.iter_mut().zip(hashes.as_chunks::<UNROLLED>().0);
-                for (words, hashes) in turns {
-                    *words = hashes.map(|hash| bits[(hash >> shift) as usize]);
-                }
-                for (word, &hash) in missing.iter_mut().zip(&hashes) {
-                    *word = two_bits(hash) & !*word;
-                }
-            },
-        );
-        for row in bits_where(&missing[..rows], |missing| missing == 0).set_indices() {
-            let is_same = |bucket: &u32| {
-                places
-                    .iter()
-                    .zip(&self.digits[*bucket as usize * places.len()..])
-                    .all(|(place, &digit)| place.at(row) == digit)
-            };
-            if let Some(&bucket) = self.table.find(widened(hashes[row]), is_same) {
-                found(row, bucket);
             }
         }
+    }
+
+    /// Sets a bit for each hash that passes the Bloom filter.
+    #[inline(always)]
+    fn may_contain(&self, hashes: &[u32; 64]) -> u64 {
+        let (bits, shift, mut missing) = (self.bits.as_slice(), self.shift, [0; 64]);
+        for (word, hash) in missing.iter_mut().zip(hashes) {
+            *word = bits[(hash >> shift) as usize];
+        }
+        for (word, &hash) in missing.iter_mut().zip(hashes) {
+            *word = two_bits(hash) & !*word;
+        }
+        let mut passed = 0;
+        for (nth, some) in missing.as_chunks::<16>().0.iter().enumerate() {
+            passed |= u64::from(lanes_where(
+                #[inline(always)]
+                |lane| some[lane] == 0,
+            )) << (16 * nth);
+        }
+        passed
     }
 
     pub fn bytes(&self) -> usize {

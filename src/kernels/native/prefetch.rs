@@ -10,7 +10,7 @@
 #[cfg(target_arch = "x86_64")]
 use std::arch::x86_64::{_MM_HINT_T0, _MM_HINT_T1, _mm_prefetch};
 
-use crate::tuning::Threshold;
+use crate::tuning::{Branch, Threshold};
 
 /// A loop asks for memory this many items before it needs it.
 pub(crate) const AHEAD: usize = 32;
@@ -18,6 +18,8 @@ pub(crate) const AHEAD: usize = 32;
 pub(crate) const CACHED_BYTES: Threshold = Threshold::new(1 << 19, 64);
 /// A table that mostly misses the last-level cache too is prefetched this many items ahead.
 pub(crate) const FAR_AHEAD: usize = 96;
+/// Reads at scattered places of a larger table mostly miss the processor's own caches.
+pub(crate) const NEAR_BYTES: Threshold = Threshold::new(4 << 20, 256);
 
 /// Starts to bring an item into the cache. `at` may be out of bounds.
 #[inline(always)]
@@ -38,6 +40,16 @@ pub(crate) fn prefetch_all<T>(items: &[T]) {
 #[inline(always)]
 pub(crate) fn prefetch_far<T>(items: &[T], at: usize) {
     fetch::<true, T>(items.as_ptr(), at);
+}
+
+/// The items at these places, for a table of over [`NEAR_BYTES`].
+#[inline(always)]
+pub(crate) fn far_items<'a, T: Copy>(items: &'a [T], places: &'a [u32]) -> impl Iterator<Item = T> {
+    Branch::FarGather.count();
+    places.iter().enumerate().map(move |(nth, &place)| {
+        prefetch_far(items, places.get(nth + FAR_AHEAD).map_or(0, |&later| later as usize));
+        items[place as usize]
+    })
 }
 
 #[inline(always)]
