@@ -13,7 +13,7 @@ use datafusion::physical_plan::stream::RecordBatchStreamAdapter;
 use datafusion::physical_plan::{DisplayAs, DisplayFormatType, ExecutionPlan};
 use futures::TryStreamExt;
 
-use super::unary::{Plan, only_input, passes_input_on, write_name};
+use super::unary::{Plan, only_input, passes_input_on, passes_statistics_on, write_name};
 use crate::exec::run::input::within;
 use crate::options::Timeout;
 
@@ -33,6 +33,7 @@ impl DisplayAs for BroadcastTimeoutExec {
 
 impl ExecutionPlan for BroadcastTimeoutExec {
     passes_input_on!();
+    passes_statistics_on!();
 
     fn with_new_children(self: Arc<Self>, children: Vec<Plan>) -> Result<Plan> {
         let input = only_input(self.as_ref(), children)?;
@@ -54,18 +55,5 @@ impl ExecutionPlan for BroadcastTimeoutExec {
             })
         });
         Ok(Box::pin(RecordBatchStreamAdapter::new(self.schema(), batches)))
-    }
-
-    fn child_stats_requests(&self, partition: Option<usize>) -> Vec<ChildStats> {
-        vec![ChildStats::At(partition)]
-    }
-
-    fn statistics_from_inputs(
-        &self,
-        inputs: &[Arc<Statistics>],
-        _: &StatisticsArgs,
-    ) -> Result<Arc<Statistics>> {
-        let unknown = || Arc::new(Statistics::new_unknown(&self.schema()));
-        Ok(inputs.first().cloned().unwrap_or_else(unknown))
     }
 }

@@ -84,3 +84,22 @@ macro_rules! passes_input_on {
     };
 }
 pub(crate) use passes_input_on;
+
+/// The methods of `ExecutionPlan` for a node that has the statistics of `self.input`.
+macro_rules! passes_statistics_on {
+    () => {
+        fn child_stats_requests(&self, partition: Option<usize>) -> Vec<ChildStats> {
+            vec![ChildStats::At(partition)]
+        }
+
+        fn statistics_from_inputs(
+            &self,
+            inputs: &[Arc<Statistics>],
+            _: &StatisticsArgs,
+        ) -> Result<Arc<Statistics>> {
+            let unknown = || Arc::new(Statistics::new_unknown(&self.schema()));
+            Ok(inputs.first().cloned().unwrap_or_else(unknown))
+        }
+    };
+}
+pub(crate) use passes_statistics_on;

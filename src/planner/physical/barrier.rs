@@ -19,7 +19,7 @@ use std::sync::Arc;
 
 use datafusion::common::config::ConfigOptions;
 use datafusion::common::tree_node::{TreeNode, TreeNodeRecursion};
-use datafusion::common::{JoinSide, JoinType, Result};
+use datafusion::common::{JoinSide, JoinType, Result, Statistics};
 use datafusion::execution::{SendableRecordBatchStream, TaskContext};
 use datafusion::physical_expr::PhysicalExprRef;
 use datafusion::physical_expr::expressions::Column;
@@ -34,13 +34,14 @@ use datafusion::physical_plan::joins::HashJoinExec;
 use datafusion::physical_plan::joins::utils::build_join_schema;
 use datafusion::physical_plan::projection::ProjectionExec;
 use datafusion::physical_plan::repartition::RepartitionExec;
+use datafusion::physical_plan::statistics::{ChildStats, StatisticsArgs};
 use datafusion::physical_plan::union::UnionExec;
 use datafusion::physical_plan::{DisplayAs, DisplayFormatType, ExecutionPlan};
 
 use super::Plan;
 use crate::compat::filters_on;
 use crate::exec::BroadcastNestedLoopJoinExec;
-use crate::exec::unary::{only_input, passes_input_on};
+use crate::exec::unary::{only_input, passes_input_on, passes_statistics_on};
 use crate::planner::trees::replace_nodes;
 
 type Rule = Arc<dyn PhysicalOptimizerRule + Send + Sync>;
@@ -202,6 +203,8 @@ impl DisplayAs for BarrierExec {
 
 impl ExecutionPlan for BarrierExec {
     passes_input_on!();
+    // A filter above learns from them which columns are constant, and sorts may rely on that.
+    passes_statistics_on!();
 
     fn with_new_children(self: Arc<Self>, children: Vec<Plan>) -> Result<Plan> {
         Ok(Arc::new(Self { input: only_input(self.as_ref(), children)?, open: self.open.clone() }))

@@ -99,3 +99,15 @@ async fn a_filter_still_reaches_the_scan_below_a_join_that_keeps_both_its_keys()
     assert!(scan.contains("DynamicFilter"), "{shown}");
     assert_eq!(run(&ctx, sql).await, ["300"]);
 }
+
+#[tokio::test]
+async fn a_filter_above_a_limit_still_knows_its_constant_column() {
+    let (ctx, _folder) = with_files().await;
+    run(&ctx, "SET broadcast_join.corrections = true").await;
+    run(&ctx, "SET datafusion.execution.target_partitions = 2").await;
+    run(&ctx, "SET datafusion.execution.batch_size = 16").await;
+    let sql = "SELECT count(l), sum(l) FROM (
+                 SELECT lag(k) OVER (PARTITION BY y, k % 8 ORDER BY k) AS l
+                 FROM (SELECT * FROM q ORDER BY y, k LIMIT 160) WHERE y + 1 = 2)";
+    assert_eq!(run(&ctx, sql).await, ["8 120"]);
+}
