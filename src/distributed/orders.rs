@@ -1,4 +1,4 @@
-//! Sorts explicitly wherever an operator would not find on an executor the order that the client saw.
+//! Adds a sort wherever an executor would lack an order that the client's plan relies on.
 //!
 //! ```text
 //! window, by g            window, by g

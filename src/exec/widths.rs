@@ -89,8 +89,8 @@ fn longest(offsets: &[i32]) -> usize {
     ) as usize
 }
 
-/// A quick upper bound on [`widest`], as far as [`WIDE_BYTES`]. For string views it reads only the sizes of
-/// the buffers, and for lists it takes every item to be the widest.
+/// A quick upper bound on [`widest`], as far as [`WIDE_BYTES`]. For string views it reads only the
+/// sizes of the buffers, and for lists it takes every item to be the widest.
 fn widest_at_most(array: &dyn Array) -> usize {
     if let Some(texts) = array.as_string_view_opt() {
         let buffers = texts.data_buffers().iter().map(|own| own.len());

@@ -119,3 +119,15 @@ impl ScalarUDFImpl for Tag {
         Ok(ColumnarValue::Scalar(ScalarValue::Boolean(Some(true))))
     }
 }
+
+#[cfg(all(test, feature = "ballista"))]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn only_the_names_of_tags_are_taken_for_tags() {
+        let hints = JoinHints { left: Some(Strategy::ShuffleHash), right: None };
+        assert_eq!(JoinHints::spent_tag(&hints.name()), Some(hints.function()));
+        assert_eq!(JoinHints::spent_tag("join_hints_of_mine"), None);
+    }
+}

@@ -150,7 +150,7 @@ impl BucketRange {
         for (words, from) in sorted[start..end].chunks(RUN).zip((start as u32..).step_by(RUN)) {
             // Words that only add to a full bucket, as frequent keys do, need not be read.
             if slot == SLOTS && self.scale(words[words.len() - 1]).bucket() == previous {
-                Branch::FullRankBucket.count_if(true);
+                Branch::FullRankBucket.count();
                 buckets[previous - first].set_position(from + words.len() as u32);
                 continue;
             }
